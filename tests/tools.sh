@@ -1,0 +1,47 @@
+# shellcheck shell=bash
+# Installers shared by tests/run and .ci/run. Each does nothing when its tool is there, and otherwise says so first.
+
+tools=target/test-tools
+
+say() { printf '%s\n' "$*" >&2; }
+
+# need_system NAME DEBIAN_PACKAGES CHECK...: makes the command CHECK succeed.
+need_system() {
+    local name=$1 packages root=()
+    read -ra packages <<<"$2"
+    shift 2
+    "$@" >/dev/null 2>&1 && return
+    if ! command -v apt-get >/dev/null; then
+        say "The tests need $name. Install it with your system's package manager, then run this again."
+        exit 1
+    fi
+    [[ $EUID -eq 0 ]] || root=(sudo)
+    say "Installing $name: ${root[*]} apt-get install ${packages[*]}"
+    "${root[@]}" apt-get update -qq
+    "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${packages[@]}"
+    if ! "$@" >/dev/null 2>&1; then
+        say "The tests need $name, and this system's package does not provide it. Install it, then run this again."
+        exit 1
+    fi
+}
+
+# need_pypi PACKAGE VERSION COMMAND LINK: makes $tools/LINK run the package's COMMAND. Needs no root.
+need_pypi() {
+    local folder=$1-$2
+    if [[ ! -x $tools/$folder/bin/$3 ]]; then
+        need_system "Python with pip" "python3 python3-pip" python3 -m pip --version
+        say "Installing $1 $2 from PyPI into $tools"
+        PIP_ROOT_USER_ACTION=ignore \
+            python3 -m pip install --quiet --disable-pip-version-check --upgrade --target "$tools/$folder" "$1==$2"
+    fi
+    ln -sf "$folder/bin/$3" "$tools/$4"
+}
+
+# need_npm FOLDER: installs what the folder's lock file names, again whenever that file changes.
+need_npm() {
+    need_system "Node.js 18 or newer" nodejs node -e 'process.exit(parseInt(process.versions.node) >= 18 ? 0 : 1)'
+    cmp -s "$1/package-lock.json" "$1/node_modules/.installed" && return
+    need_system npm npm npm --version
+    say "Installing the npm packages of $1"
+    (cd "$1" && npm ci --ignore-scripts --no-audit --no-fund && cp package-lock.json node_modules/.installed)
+}
