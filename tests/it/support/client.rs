@@ -82,6 +82,12 @@ impl Client {
         panic!("a redirect loop: {reply:?}");
     }
 
+    /// Creates a personal access token with every scope, from this client's session.
+    pub async fn create_token(&self) -> String {
+        let body = serde_json::json!({ "name": "script", "scopes": ["*"] });
+        self.post("/_auth/tokens").header("sec-fetch-site", "same-origin").json(&body).await.expect(201).string("token")
+    }
+
     /// The `Cookie` header that a request to `url` would carry.
     pub fn cookie_header(&self, url: &str) -> String {
         let url = self.resolve(url);

@@ -1,10 +1,14 @@
 //! What the tests share: the real binary, real servers, a client and a backend. Each stops when it is dropped.
 
 mod backend;
+mod browser;
 mod client;
 mod gateway;
 mod nats;
+mod oidc;
+mod peer;
 mod process;
+mod site;
 mod socket;
 
 use std::fs::File;
@@ -15,9 +19,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 pub use backend::{Backend, Body, Echo, full};
+pub use browser::Browser;
 pub use client::{Client, Reply};
 pub use gateway::{ADMIN, Gateway, LOCAL, PASSWORD, SECRET, doorward};
 pub use nats::Nats;
+pub use oidc::{CLIENT_SECRET, Oidc};
+pub use site::{COOKIE, EVERYONE, Site};
 pub use socket::{Socket, raw};
 
 /// How long a test waits for something that should happen. Generous, because tests share few cores.

@@ -54,6 +54,11 @@ impl Process {
         let _ = child.wait();
     }
 
+    /// Closes standard input and waits for the exit that follows.
+    pub fn hang_up(&self) {
+        let _ = self.child.lock().wait();
+    }
+
     pub fn assert_running(&self) {
         let status = self.child.lock().try_wait().unwrap();
         assert_eq!(status, None, "{} has exited", self.name);
