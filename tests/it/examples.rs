@@ -1,0 +1,96 @@
+//! Every configuration that the project ships or shows passes `doorward check`.
+
+use std::path::{Path, PathBuf};
+
+use toml::Value;
+
+use crate::support::{Gateway, SECRET};
+
+fn root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+}
+
+fn files_under(dir: &Path, extension: &str) -> Vec<PathBuf> {
+    let paths = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    let paths = paths.flat_map(|path| if path.is_dir() { files_under(&path, extension) } else { vec![path] });
+    paths.filter(|path| path.extension().is_some_and(|own| own == extension)).collect()
+}
+
+/// The environment variables and files that an example leaves to its reader.
+struct Surroundings {
+    variables: Vec<String>,
+    /// Each file's path as the example writes it, and its contents.
+    files: Vec<(String, String)>,
+    identity: rcgen::CertifiedKey<rcgen::KeyPair>,
+}
+
+impl Surroundings {
+    fn collect(&mut self, parent: &str, key: &str, value: &Value) {
+        match value {
+            Value::Table(table) => table.iter().for_each(|(name, value)| self.collect(key, name, value)),
+            Value::Array(items) => items.iter().for_each(|item| self.collect(parent, key, item)),
+            Value::String(name) if key == "env" => self.variables.push(name.clone()),
+            Value::String(path) => {
+                let contents = match (parent, key) {
+                    ("public_key", "file") => self.identity.signing_key.public_key_pem(),
+                    (_, "file" | "credentials") => SECRET.into(),
+                    (_, "ca" | "certificate") => self.identity.cert.pem(),
+                    (_, "key") => self.identity.signing_key.serialize_pem(),
+                    _ => return,
+                };
+                self.files.push((path.clone(), contents));
+            }
+            _ => {}
+        }
+    }
+}
+
+async fn assert_passes(place: &str, config: &str) {
+    let table = config.parse().unwrap_or_else(|error| panic!("{place}: {error}"));
+    let identity = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+    let mut needs = Surroundings { variables: Vec::new(), files: Vec::new(), identity };
+    needs.collect("", "", &Value::Table(table));
+
+    let (mut gateway, mut config) = (Gateway::unconfigured(), config.to_owned());
+    for name in &needs.variables {
+        gateway = gateway.env(name, SECRET);
+    }
+    for (path, contents) in &needs.files {
+        // An absolute path must not be written to, so every file moves beside the config.
+        let name = path.replace('/', "_");
+        config = config.replace(&format!("\"{path}\""), &format!("\"{name}\""));
+        gateway = gateway.file(&name, contents);
+    }
+    let output = gateway.file("config.toml", config).run(&["check"]).await;
+    assert_eq!(output.code, Some(0), "{place}: {}", output.stderr);
+}
+
+#[tokio::test]
+async fn every_toml_block_in_the_readme_and_the_docs_passes_check() {
+    let mut blocks = 0;
+    for page in files_under(&root().join("docs"), "md").into_iter().chain([root().join("README.md")]) {
+        let text = std::fs::read_to_string(&page).unwrap_or_else(|error| panic!("{}: {error}", page.display()));
+        for (at, fence) in text.match_indices("```toml") {
+            let (config, _) = text[at + fence.len()..].split_once("```").unwrap();
+            assert_passes(&format!("{}:{}", page.display(), text[..at].lines().count() + 1), config).await;
+            blocks += 1;
+        }
+    }
+    assert!(blocks > 0);
+}
+
+#[tokio::test]
+async fn every_config_in_deploy_passes_check() {
+    let files = files_under(&root().join("deploy"), "toml");
+    assert!(!files.is_empty());
+    for file in files {
+        assert_passes(&file.display().to_string(), &std::fs::read_to_string(&file).unwrap()).await;
+    }
+}
+
+#[tokio::test]
+async fn the_shipped_config_passes_check_as_it_is_with_no_warning() {
+    let config = std::fs::read(root().join("config.toml")).unwrap();
+    let output = Gateway::unconfigured().file("config.toml", config).run(&["check"]).await;
+    assert_eq!((output.code, &*output.stderr), (Some(0), ""));
+}
