@@ -1,0 +1,97 @@
+//! Signing out: in a browser, and when the provider says so.
+
+use std::time::Duration;
+
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::header::SET_COOKIE;
+use serde::Deserialize;
+
+use super::{Answer, Call};
+use crate::credential::{Kind, Source};
+use crate::headers::cookies;
+use crate::keys::Unverified;
+use crate::pages;
+use crate::refusal::{Reason, Refusal};
+use crate::session::{Session, SessionId};
+
+pub async fn ask(call: Call) -> Response {
+    pages::sign_out(&call.app.config.site)
+}
+
+pub async fn signed_out(call: Call) -> Response {
+    pages::signed_out(&call.app.config.site)
+}
+
+pub async fn log_out(call: Call) -> Answer {
+    call.require_same_origin()?;
+    let site = &call.app.config.site;
+    let here = format!("{}/signed-out", site.prefix);
+    let mut next = here.clone();
+    if let Some(Session { provider, grant: Some(grant), .. }) = end_own(&call).await?
+        && let Some(oidc) = call.app.providers.get(&provider).and_then(|provider| provider.oidc())
+    {
+        let origin = site.origin_of(&call.target.host).unwrap_or(&site.origin);
+        match oidc.end_session_url(&grant, &format!("{origin}{here}")).await {
+            Ok(url) => next = url.map_or(next, String::from),
+            Err(refusal) => tracing::warn!(reason = refusal.to_string(), "signed out here, but not at the provider"),
+        }
+    }
+    Ok(forget_cookie(&call, pages::redirect(StatusCode::SEE_OTHER, &next)))
+}
+
+/// Ends the session that made this request. A cookie's is not refreshed first, so this works with the provider down.
+pub async fn end_own(call: &Call) -> Result<Option<Session>, Refusal> {
+    let id = match call.credential()? {
+        None => return Ok(None),
+        Some(cookie) if cookie.kind == Kind::Cookie => SessionId::of_cookie(cookie.secret()),
+        Some(_) => match &call.identify().await?.source {
+            Source::Session { id, .. } => id.clone(),
+            _ => return Err(not_a_session()),
+        },
+    };
+    call.app.sessions.end(&id).await
+}
+
+pub fn not_a_session() -> Refusal {
+    Reason::Forbidden.says("This needs a session: the cookie, or an access token.")
+}
+
+pub fn forget_cookie(call: &Call, mut response: Response) -> Response {
+    let site = &call.app.config.site;
+    if call.credential().is_ok_and(|credential| credential.is_some_and(|own| own.kind == Kind::Cookie)) {
+        response.headers_mut().append(SET_COOKIE, cookies::set(&site.session_cookie, "", Duration::ZERO, site));
+    }
+    response
+}
+
+#[derive(Deserialize)]
+struct Notice {
+    logout_token: String,
+}
+
+pub async fn backchannel(call: Call) -> Answer {
+    let (app, notice) = (&call.app, call.form::<Notice>()?);
+    let bad = |cause: &str| {
+        Reason::BadRequest.says("The logout token is not valid.").because(format!("logout token: {cause}"))
+    };
+    let jwt = Unverified::parse(&notice.logout_token).map_err(|cause| bad(&cause))?;
+    let mut names = Vec::new();
+    let mut verified = None;
+    // Two providers may be one client of one issuer, with different rules.
+    for provider in app.providers.iter() {
+        if let Some(oidc) = provider.oidc().filter(|oidc| oidc.is_addressed_by(&jwt)) {
+            verified = Some(oidc.verify_logout(&jwt, call.now).await?);
+            names.push(&provider.name);
+        }
+    }
+    let token = verified.ok_or_else(|| bad("its `iss` and `aud` match no provider"))?;
+    if token.is_spent(&app.records).await? {
+        return Err(bad("it was used before"));
+    }
+    for name in names {
+        app.sessions.end_for_provider(name, &token).await?;
+    }
+    token.spend(&app.records).await?;
+    Ok(StatusCode::OK.into_response())
+}

@@ -1,0 +1,110 @@
+//! Doorward's own endpoints, under the prefix.
+
+mod call;
+mod logout;
+mod password;
+mod public;
+mod session;
+mod sign_in;
+mod tokens;
+mod users;
+
+use std::sync::{Arc, LazyLock};
+
+use axum::Router;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{delete, get, post};
+use http::header::CONTENT_TYPE;
+use http::request::Parts;
+use http::{Request, StatusCode};
+use hyper::body::Incoming;
+use serde::Serialize;
+use tower_service::Service;
+
+use call::Call;
+
+use crate::app::App;
+use crate::pages;
+use crate::refusal::{Reason, Refusal};
+use crate::target::{Client, Target};
+use crate::telemetry::Visit;
+
+type Answer = Result<Response, Refusal>;
+
+static ROUTER: LazyLock<Router> = LazyLock::new(|| {
+    Router::new()
+        .route("/login", get(sign_in::choose).post(password::sign_in))
+        .route("/login/{provider}", get(sign_in::start))
+        .route("/callback", get(sign_in::finish))
+        .route("/setup", get(password::setup_page).post(password::setup))
+        .route("/logout", get(logout::ask).post(logout::log_out))
+        .route("/signed-out", get(logout::signed_out))
+        .route("/backchannel-logout", post(logout::backchannel))
+        .route("/session", post(session::create).get(session::show).delete(session::end))
+        .route("/session/refresh", post(session::refresh))
+        .route("/sessions", get(session::list))
+        .route("/sessions/{id}", delete(session::end_one))
+        .route("/tokens", post(tokens::create).get(tokens::list))
+        .route("/tokens/{id}", delete(tokens::revoke))
+        .route("/user", get(users::me))
+        .route("/users", post(users::create))
+        .route("/roles", get(users::roles))
+        .route("/providers", get(public::providers))
+        .route("/jwks.json", get(public::jwks))
+        .route("/healthz", get(public::health))
+        .route("/readyz", get(public::readiness))
+        .route("/assets/{name}", get(public::asset))
+        .fallback(async || no_such_endpoint())
+});
+
+pub async fn serve(
+    app: &Arc<App>,
+    (head, target, client): (&Parts, Target, &Client),
+    body: Incoming,
+    visit: &mut Visit<'_>,
+) -> Answer {
+    let endpoint = app.config.site.own_path(target.path()).unwrap_or_default();
+    let request = Request::builder().method(&target.method).uri(endpoint).body(axum::body::Body::empty());
+    let mut request = request.map_err(|_| no_such_endpoint())?;
+    let call = Call::read(app, (head, target, client), body).await?;
+    request.extensions_mut().insert(call.clone());
+    let Ok(mut response) = ROUTER.clone().call(request).await;
+    call.report(visit);
+    match (response.extensions_mut().remove(), response.status()) {
+        (Some(Unanswered(refusal)), _) => return Err(refusal),
+        (None, StatusCode::METHOD_NOT_ALLOWED) => {
+            let allowed = response.headers().get(http::header::ALLOW).and_then(|methods| methods.to_str().ok());
+            return Err(
+                Reason::MethodNotAllowed.says(format!("This endpoint takes {}.", allowed.unwrap_or("another method")))
+            );
+        }
+        _ => visit.refusal = response.extensions_mut().remove(),
+    }
+    pages::protect(response.headers_mut());
+    Ok(response)
+}
+
+/// Carries a handler's refusal through the router, so that the gateway answers it like any other.
+#[derive(Clone)]
+struct Unanswered(Refusal);
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let mut response = self.reason.status().into_response();
+        response.extensions_mut().insert(Unanswered(self));
+        response
+    }
+}
+
+fn no_such_endpoint() -> Refusal {
+    Reason::NotFound.says("Doorward has no such endpoint.")
+}
+
+fn json(status: StatusCode, value: &impl Serialize) -> Answer {
+    let text = serde_json::to_string(value).map_err(Refusal::internal)?;
+    Ok((status, [(CONTENT_TYPE, "application/json")], text + "\n").into_response())
+}
+
+fn done() -> Answer {
+    Ok(StatusCode::NO_CONTENT.into_response())
+}

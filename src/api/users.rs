@@ -1,0 +1,42 @@
+//! `/user`, `/users` and `/roles`.
+
+use http::StatusCode;
+use serde_json::Value;
+
+use super::{Answer, Call, json};
+use crate::authority::NewUser;
+use crate::policy::Caller;
+use crate::refusal::Reason;
+
+fn view(caller: &Caller) -> Value {
+    serde_json::json!({
+        "id": caller.user,
+        "username": caller.username,
+        "email": caller.email,
+        "roles": caller.roles,
+        "permissions": caller.permissions,
+    })
+}
+
+pub async fn me(call: Call) -> Answer {
+    json(StatusCode::OK, &view(&call.caller("account:read").await?.caller))
+}
+
+pub async fn roles(call: Call) -> Answer {
+    call.caller("account:read").await?;
+    json(StatusCode::OK, &call.app.config.roles)
+}
+
+pub async fn create(call: Call) -> Answer {
+    let creator = &call.account("admin:users").await?.who.caller;
+    let new = call.json::<NewUser>()?;
+    // Otherwise a role with `admin:users` alone could make itself an admin.
+    let granted = call.app.config.roles.permissions(&new.roles);
+    if let Some(wider) = granted.iter().find(|wanted| !creator.permissions.iter().any(|own| own.covers(wanted))) {
+        return Err(
+            Reason::Forbidden.says(format!("You cannot give a role that grants {wider}, which you do not have."))
+        );
+    }
+    let user = call.app.authority.create_user(new, call.now).await?;
+    json(StatusCode::CREATED, &view(&user.caller(&call.app.config)?))
+}

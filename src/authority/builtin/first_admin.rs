@@ -1,0 +1,90 @@
+//! The first admin: from the config, or through a one-time link.
+
+use std::time::Duration;
+
+use secrecy::ExposeSecret;
+use serde::{Deserialize, Serialize};
+
+use super::{Builtin, NewUser, User, UserKey};
+use crate::policy::{ADMIN, Username};
+use crate::refusal::{Reason, Refusal};
+use crate::store::{Expect, Record};
+use crate::time::Time;
+
+const ID: &str = "first";
+const PURPOSE: &str = "purpose:first-admin";
+const LINK_LIFE: Duration = Duration::from_secs(24 * 3600);
+/// A claim whose user has not appeared by then was left by a process that died.
+const CLAIM_LIFE: Duration = Duration::from_secs(30);
+
+/// Only one can be created, so two people with links cannot both become the first.
+#[derive(Serialize, Deserialize)]
+struct Claim {
+    user: UserKey,
+    at: Time,
+}
+
+impl Record for Claim {
+    const KIND: &'static str = "admin";
+}
+
+impl Builtin {
+    /// Makes the configured admin if there is no admin yet. With none configured, returns the link that makes one.
+    pub async fn ensure_admin(&self, now: Time) -> Result<Option<String>, Refusal> {
+        let Some((_, settings)) = self.config.password_provider() else { return Ok(None) };
+        if self.vacancy(now).await?.is_none() {
+            return Ok(None);
+        }
+        let Some((username, password)) = &settings.admin else {
+            let token = self.records.sealer.seal_text(PURPOSE, &(now + LINK_LIFE))?;
+            return Ok(Some(self.config.site.url(&format!("/setup?token={token}"))));
+        };
+        match self.create_first_admin(username.clone(), password.expose_secret(), now).await {
+            Err(refusal) if refusal.is_fault() => return Err(refusal),
+            Err(refusal) if refusal.reason == Reason::Conflict => {
+                tracing::warn!(
+                    username = username.as_str(),
+                    "the configured admin was not created: that username is taken"
+                );
+            }
+            // Another replica got there first.
+            Ok(_) | Err(_) => {}
+        }
+        Ok(None)
+    }
+
+    pub async fn check_setup_link(&self, token: &str, now: Time) -> Result<(), Refusal> {
+        if self.records.sealer.open_text::<Time>(PURPOSE, token).is_none_or(|end| end <= now) {
+            return Err(
+                Reason::Forbidden.says("This link is incomplete or has expired. Restart Doorward for a new one.")
+            );
+        }
+        self.vacancy(now).await?.map(drop).ok_or_else(used)
+    }
+
+    pub async fn create_first_admin(&self, username: Username, password: &str, now: Time) -> Result<UserKey, Refusal> {
+        let claim = Claim { user: UserKey::local(username.as_str()), at: now };
+        let new = NewUser { username, password: Some(password.into()), email: None, roles: vec![ADMIN.into()] };
+        let user = self.prepare_user(new, now).await?;
+        if !self.records.write(ID, &claim, self.vacancy(now).await?.ok_or_else(used)?).await? {
+            return Err(used());
+        }
+        let inserted = self.insert_user(&user).await;
+        if inserted.as_ref().is_err_and(|refusal| refusal.reason == Reason::Conflict) {
+            self.records.delete::<Claim>(ID).await?;
+        }
+        inserted
+    }
+
+    /// What a new claim must replace; `None` when there is a first admin.
+    async fn vacancy(&self, now: Time) -> Result<Option<Expect>, Refusal> {
+        let Some(claim) = self.records.get_stored::<Claim>(ID).await? else { return Ok(Some(Expect::Absent)) };
+        let holds =
+            now < claim.record.at + CLAIM_LIFE || self.records.get::<User>(claim.record.user.as_str()).await?.is_some();
+        Ok((!holds).then_some(Expect::Revision(claim.revision)))
+    }
+}
+
+fn used() -> Refusal {
+    Reason::Forbidden.says("This link has been used: there is an admin already.")
+}

@@ -1,0 +1,133 @@
+//! Personal access tokens. Only a hash is stored, and the first half of that hash is the token's id.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Builtin, User, UserKey};
+use crate::authority::Standing;
+use crate::keys;
+use crate::policy::{Caller, Method, Scope};
+use crate::refusal::{Reason, Refusal};
+use crate::store::{Index, Record};
+use crate::time::Time;
+
+pub const TOKEN_PREFIX: &str = "dw_";
+const MAX_PER_USER: usize = 500;
+const TOUCH_EVERY: Duration = Duration::from_secs(60);
+const BY_USER: Index = Index("user-tokens");
+
+pub struct NewToken {
+    pub name: String,
+    pub scopes: Vec<Scope>,
+    pub expires_at: Option<Time>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Token {
+    pub id: String,
+    hash: String,
+    pub user: UserKey,
+    pub name: String,
+    pub scopes: Vec<Scope>,
+    pub created_at: Time,
+    pub expires_at: Option<Time>,
+    pub last_used_at: Option<Time>,
+}
+
+impl Token {
+    /// When its next use is worth writing down.
+    pub fn touch_at(&self) -> Time {
+        self.last_used_at.map_or(Time::default(), |last| last + TOUCH_EVERY)
+    }
+}
+
+impl Record for Token {
+    const KIND: &'static str = "token";
+
+    /// It is kept a week longer, so that its holder is told "expired" and its owner can see which one it was.
+    fn expires_at(&self) -> Option<Time> {
+        self.expires_at.map(|end| end + Duration::from_secs(7 * 24 * 3600))
+    }
+}
+
+fn id_and_hash(secret: &str) -> (String, String) {
+    let hash = hex::encode(keys::sha256(secret));
+    (hash.chars().take(32).collect(), hash)
+}
+
+impl Builtin {
+    /// Also returns the secret, which exists nowhere else.
+    pub async fn create_token(&self, user: &UserKey, new: NewToken, now: Time) -> Result<(Token, String), Refusal> {
+        if BY_USER.ids(&self.records, user.as_str()).await?.len() >= MAX_PER_USER {
+            return Err(
+                Reason::Conflict.says(format!("You have {MAX_PER_USER} tokens, which is the most. Revoke one first."))
+            );
+        }
+        let secret = format!("{TOKEN_PREFIX}{}", keys::random_secret());
+        let (id, hash) = id_and_hash(&secret);
+        let NewToken { name, scopes, expires_at } = new;
+        let token =
+            Token { id, hash, user: user.clone(), name, scopes, created_at: now, expires_at, last_used_at: None };
+        BY_USER.add(&self.records, user.as_str(), &token.id, Record::expires_at(&token)).await?;
+        self.records.put(&token.id, &token).await?;
+        Ok((token, secret))
+    }
+
+    pub async fn tokens(&self, user: &UserKey) -> Result<Vec<Token>, Refusal> {
+        let mut tokens: Vec<Token> =
+            BY_USER.records(&self.records, user.as_str()).await?.into_iter().map(|x| x.1).collect();
+        tokens.sort_by_key(|token| token.created_at);
+        Ok(tokens)
+    }
+
+    /// False when the user has no such token.
+    pub async fn revoke_token(&self, user: &UserKey, id: &str) -> Result<bool, Refusal> {
+        if !keys::is_hex(id, 32) || self.records.get::<Token>(id).await?.is_none_or(|token| token.user != *user) {
+            return Ok(false);
+        }
+        self.records.delete::<Token>(id).await?;
+        BY_USER.remove(&self.records, user.as_str(), id).await;
+        Ok(true)
+    }
+
+    pub async fn resolve_token(&self, secret: &str, now: Time) -> Result<(Standing, Token), Refusal> {
+        let invalid = || Reason::AuthInvalid.says("This token is not valid. It may have been revoked.");
+        if !secret.strip_prefix(TOKEN_PREFIX).is_some_and(keys::is_secret) {
+            return Err(invalid().because("the token is malformed"));
+        }
+        let (id, hash) = id_and_hash(secret);
+        let mut stamps = vec![self.records.stamp::<Token>(&id)];
+        let token =
+            self.records.get::<Token>(&id).await?.filter(|token| keys::same(&token.hash, &hash)).ok_or_else(invalid)?;
+        let expires_at = token.expires_at.unwrap_or(Time::NEVER);
+        if now >= expires_at {
+            return Err(Refusal::expired());
+        }
+        stamps.push(self.records.stamp::<User>(token.user.as_str()));
+        let user = self.user(&token.user).await?;
+        let confirmed_until = match user.provider.as_ref().and_then(|name| self.config.provider(name)?.oauth()) {
+            Some(provider) => user.vouched_at.map_or(Time::default(), |at| at + provider.confirm_within),
+            None => Time::NEVER,
+        };
+        if now >= confirmed_until {
+            return Err(Reason::AuthInvalid.says("This token is suspended until its owner signs in again."));
+        }
+        let caller = Caller {
+            method: Method::Token,
+            scopes: Some(token.scopes.clone()),
+            token_id: Some(id),
+            ..user.caller(&self.config)?
+        };
+        Ok((Standing { caller, stamps, fresh_until: expires_at.min(confirmed_until) }, token))
+    }
+
+    pub async fn touch_token(&self, id: &str, now: Time) -> Result<(), Refusal> {
+        let touch = |token: &mut Token| {
+            let is_due = now >= token.touch_at();
+            token.last_used_at = Some(now);
+            is_due
+        };
+        self.records.update(id, touch).await.map(drop)
+    }
+}

@@ -1,0 +1,133 @@
+//! User records. Sessions and tokens only point at one, so a change to it holds for all of them at once.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::Builtin;
+use crate::authority::Standing;
+use crate::config::Config;
+use crate::keys;
+use crate::login::Provider;
+use crate::policy::{Admitted, Caller, Identity};
+use crate::refusal::{Reason, Refusal};
+use crate::store::Record;
+use crate::time::Time;
+
+/// A hash of the provider and its stable id for the user.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct UserKey(String);
+
+impl UserKey {
+    pub fn external(provider: &str, subject: &str) -> Self {
+        Self(keys::fingerprint(&[provider, subject]))
+    }
+
+    pub fn local(username: &str) -> Self {
+        Self(keys::fingerprint(&["", &username.to_lowercase()]))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for UserKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct User {
+    /// `None` for a password account.
+    pub provider: Option<String>,
+    pub identity: Identity,
+    /// Those that an admin assigned. Mapped roles are worked out from the config on each use.
+    pub roles: Vec<String>,
+    pub password_hash: Option<String>,
+    pub disabled: bool,
+    pub created_at: Time,
+    /// When the provider last confirmed the user; `None` since it refused them.
+    pub vouched_at: Option<Time>,
+}
+
+impl Record for User {
+    const KIND: &'static str = "user";
+}
+
+impl User {
+    /// Who this user is under today's config, if it still lets them in.
+    pub fn caller(&self, config: &Config) -> Result<Caller, Refusal> {
+        let gone = |cause: &str| inactive().because(format!("user {:?}: {cause}", self.identity.subject));
+        if self.disabled {
+            return Err(gone("they are disabled"));
+        }
+        let mut admitted = match &self.provider {
+            Some(name) => {
+                let provider = config.provider(name).and_then(|provider| provider.oauth());
+                provider
+                    .ok_or_else(|| gone("their provider is no longer configured"))?
+                    .admission
+                    .judge(&self.identity)?
+            }
+            None if config.password_provider().is_none() => {
+                return Err(gone("password accounts are no longer configured"));
+            }
+            None => Admitted { user: self.identity.subject.clone(), roles: Vec::new(), forwarded_groups: Vec::new() },
+        };
+        admitted.roles.extend(self.roles.iter().cloned());
+        Ok(config.caller(&self.identity, admitted))
+    }
+}
+
+fn inactive() -> Refusal {
+    Reason::AuthInvalid.says("This account is no longer active.")
+}
+
+impl Builtin {
+    pub async fn user(&self, key: &UserKey) -> Result<User, Refusal> {
+        self.records.get(key.as_str()).await?.ok_or_else(inactive)
+    }
+
+    pub async fn standing(&self, key: &UserKey) -> Result<Standing, Refusal> {
+        let stamps = vec![self.records.stamp::<User>(key.as_str())];
+        Ok(Standing { caller: self.user(key).await?.caller(&self.config)?, stamps, fresh_until: Time::NEVER })
+    }
+
+    /// Records what a provider has just said of someone, and refuses them if that does not get them in.
+    pub async fn vouch(&self, provider: &Provider, identity: Identity, now: Time) -> Result<UserKey, Refusal> {
+        let key = UserKey::external(&provider.name, &identity.subject);
+        if let Err(refusal) = provider.settings.admission.judge(&identity) {
+            // Strangers get no record. Someone known loses their other sessions and their tokens too.
+            let withdraw = |user: &mut User| {
+                (user.identity, user.vouched_at) = (identity.clone(), None);
+                true
+            };
+            self.records.update(key.as_str(), withdraw).await?;
+            return Err(refusal);
+        }
+        let next = |known: Option<User>| match known {
+            Some(user) => User { identity: identity.clone(), vouched_at: Some(now), ..user },
+            None => User {
+                provider: Some(provider.name.clone()),
+                identity: identity.clone(),
+                roles: Vec::new(),
+                password_hash: None,
+                disabled: false,
+                created_at: now,
+                vouched_at: Some(now),
+            },
+        };
+        if self.records.upsert(key.as_str(), next).await?.disabled {
+            return Err(Reason::Forbidden
+                .says(format!("You signed in as {}, and that account is disabled.", identity.display_name())));
+        }
+        Ok(key)
+    }
+
+    /// Their provider refused them: their tokens pause until it vouches for them again.
+    pub async fn suspend(&self, key: &UserKey) -> Result<(), Refusal> {
+        self.records.update(key.as_str(), |user: &mut User| user.vouched_at.take().is_some()).await.map(drop)
+    }
+}

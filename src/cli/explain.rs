@@ -1,0 +1,109 @@
+//! `doorward explain`: the gateway's own policy, run on a request and a caller that are described, not sent.
+
+use clap::Args;
+use http::Uri;
+
+use crate::config::Config;
+use crate::policy::{Action, Admitted, Caller, Identity, Method, Route, Scope};
+use crate::refusal::Refusal;
+use crate::target::{is_forwardable, parse_host};
+
+#[derive(Args)]
+pub struct Question {
+    /// Such as GET
+    method: String,
+    /// A full URL (ws:// or wss:// for a WebSocket), or a path on public_url
+    url: String,
+    /// The caller's X-Forwarded-User. With no user, role or scope there is no caller
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// A role that the caller has; may be repeated
+    #[arg(long = "role", value_name = "ROLE")]
+    roles: Vec<String>,
+    /// Makes the credential a token with this scope; may be repeated
+    #[arg(long = "scope", value_name = "SCOPE")]
+    scopes: Vec<String>,
+    /// Makes the credential a bearer JWT
+    #[arg(long, conflicts_with = "scopes")]
+    jwt: bool,
+}
+
+impl Question {
+    pub fn answer(&self, config: &Config) -> Result<String, String> {
+        let method = self.method.to_ascii_uppercase().parse().ok().filter(is_forwardable);
+        let method = method.ok_or_else(|| format!("{:?} is not a method that Doorward forwards", self.method))?;
+        let url =
+            if self.url.starts_with('/') { format!("{}{}", config.site.origin, self.url) } else { self.url.clone() };
+        let not_a_url =
+            || format!("{:?} is not a URL; write one such as https://app.example.com/x, or just /x", self.url);
+        let uri = url.parse::<Uri>().ok().filter(|uri| uri.scheme().is_some()).ok_or_else(not_a_url)?;
+        let host = uri.host().and_then(parse_host).ok_or_else(not_a_url)?;
+        if config.site.own_path(uri.path()).is_some() {
+            return Ok(format!("route     none: paths under {} are Doorward's own endpoints", config.site.prefix));
+        }
+        let action = Action::of(&method, matches!(uri.scheme_str(), Some("ws" | "wss")));
+        let caller = self.caller(config)?;
+        let mut lines = Vec::new();
+        let verdict = config.routes.find(&host, &method, uri.path()).and_then(|matched| {
+            let mut seen = Vec::new();
+            for route in matched.routes() {
+                if !seen.contains(&route.index) {
+                    lines.extend(describe(route, config, action, if seen.is_empty() { "route" } else { "and also" }));
+                    seen.push(route.index);
+                }
+            }
+            matched.authorise(caller.as_ref(), action).map(drop)
+        });
+        lines.push(("caller", caller.as_ref().map_or("none".into(), describe_caller)));
+        lines.push(("verdict", verdict.map_or_else(|refusal| refused(&refusal), |()| "pass".into())));
+        Ok(lines.iter().map(|(label, text)| format!("{label:<10}{text}")).collect::<Vec<_>>().join("\n"))
+    }
+
+    fn caller(&self, config: &Config) -> Result<Option<Caller>, String> {
+        if self.user.is_none() && self.roles.is_empty() && self.scopes.is_empty() && !self.jwt {
+            return Ok(None);
+        }
+        if let Some(unknown) = self.roles.iter().find(|role| !config.roles.contains(role)) {
+            return Err(format!(
+                "there is no role {unknown:?}; there are: {}",
+                config.roles.names().collect::<Vec<_>>().join(", ")
+            ));
+        }
+        let scopes: Vec<_> = self.scopes.iter().cloned().map(Scope::try_from).collect::<Result<_, _>>()?;
+        let (method, scopes) = match (self.jwt, scopes.is_empty()) {
+            (true, _) => (Method::Jwt, None),
+            (false, true) => (Method::Session, None),
+            (false, false) => (Method::Token, Some(scopes)),
+        };
+        let user = self.user.clone().unwrap_or("someone".into());
+        let identity = Identity { subject: user.clone(), claims: Default::default() };
+        let admitted = Admitted { user, roles: self.roles.clone(), forwarded_groups: Vec::new() };
+        Ok(Some(Caller { method, scopes, ..config.caller(&identity, admitted) }))
+    }
+}
+
+fn describe(route: &Route, config: &Config, action: Action, label: &'static str) -> Vec<(&'static str, String)> {
+    let upstream = config.upstreams.get(route.upstream).map_or("", |upstream| &upstream.name);
+    let host = route.host.as_deref().unwrap_or_default();
+    let mut needs = match (&route.permission, route.is_public()) {
+        (_, true) => vec!["nothing".to_owned()],
+        (Some(_), _) => vec![format!("the permission {}", route.needs(action))],
+        (None, _) => vec![format!("any caller; a token needs the scope {}", route.needs(action))],
+    };
+    needs.extend((!route.roles.is_empty()).then(|| format!("the role {}", route.roles.join(" or "))));
+    needs.extend(route.owner.map(|_| "the path's owner, or an admin".to_owned()));
+    vec![
+        (label, format!("routes[{}]: {host}{} -> {upstream}", route.index, route.path)),
+        ("allows", route.allow.iter().map(|allow| allow.as_str()).collect::<Vec<_>>().join(", ")),
+        ("needs", needs.join("; ")),
+    ]
+}
+
+fn describe_caller(caller: &Caller) -> String {
+    let scopes = caller.scopes.iter().flatten().map(|scope| format!(", scope {scope}")).collect::<String>();
+    format!("{} by {}, roles {}{scopes}", caller.user, caller.method.as_str(), caller.roles.join(" "))
+}
+
+fn refused(refusal: &Refusal) -> String {
+    format!("refused, {} {}: {}", refusal.reason.status().as_u16(), refusal.reason.code(), refusal.detail)
+}

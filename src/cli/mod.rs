@@ -1,0 +1,116 @@
+//! The commands.
+
+mod explain;
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::config::{Config, Flags, Problem};
+
+/// An authenticating reverse proxy. With no command, it serves.
+#[derive(Parser)]
+#[command(name = "doorward", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Args)]
+struct Options {
+    /// The configuration [default: ./config.toml, if it exists]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The address and port to listen on [default: 127.0.0.1:8080]
+    #[arg(long, global = true, value_name = "ADDR")]
+    listen: Option<SocketAddr>,
+    /// The backend to stand in front of, such as http://127.0.0.1:3000
+    #[arg(long, global = true, value_name = "URL")]
+    upstream: Option<String>,
+    /// Where the embedded store is kept [default: ./data]
+    #[arg(long, global = true, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the gateway
+    Serve,
+    /// Check the configuration: exit 0, or 2 with what is wrong and how to fix it
+    Check,
+    /// Show which route a request matches, what it needs, and whether a caller would pass
+    Explain(explain::Question),
+    /// Print a new master secret
+    Secret,
+}
+
+/// Why a command failed, and so with which status.
+enum Failure {
+    /// The config or the arguments: status 2.
+    Input(String),
+    /// Anything else: status 1.
+    Other(String),
+}
+
+impl From<Problem> for Failure {
+    fn from(problem: Problem) -> Self {
+        Self::Input(problem.to_string())
+    }
+}
+
+pub fn main() -> ExitCode {
+    let (status, message) = match run(Cli::parse()) {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Input(message)) => (2, message),
+        Err(Failure::Other(message)) => (1, message),
+    };
+    eprintln!("error: {message}");
+    ExitCode::from(status)
+}
+
+fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
+    _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+    let Options { config, listen, upstream, data_dir } = options;
+    let flags = Flags { config, listen, upstream, data_dir };
+    match command.unwrap_or(Command::Serve) {
+        Command::Serve => block_on(crate::server::serve(Config::load(&flags)?)),
+        Command::Check => check(&Config::load(&flags)?),
+        Command::Explain(question) => print(&question.answer(&Config::load(&flags)?).map_err(Failure::Input)?),
+        Command::Secret => print(&crate::keys::random_secret()),
+    }
+}
+
+fn check(config: &Config) -> Result<(), Failure> {
+    for warning in &config.warnings {
+        eprintln!("warning: {warning}");
+    }
+    let count = |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
+    print(&format!(
+        "ok: {}, {}, {}, {}; {} store",
+        count(config.routes.all().len(), "route"),
+        count(config.upstreams.len(), "upstream"),
+        count(config.providers.len(), "provider"),
+        count(config.issuers.len(), "issuer"),
+        if config.nats.is_some() { "NATS" } else { "embedded" },
+    ))
+}
+
+fn block_on(work: impl Future<Output = Result<(), String>>) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(16).build();
+    runtime.map_err(|error| error.to_string()).and_then(|runtime| runtime.block_on(work)).map_err(Failure::Other)
+}
+
+/// Unlike `println!`, it does not panic when the reader has gone.
+fn print(text: &str) -> Result<(), Failure> {
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(Failure::Other(format!("cannot write: {error}")))
+        }
+        _ => Ok(()),
+    }
+}

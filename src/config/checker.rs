@@ -1,0 +1,134 @@
+//! What the checks of all sections share: files, secrets, URLs, certificates and the list of warnings.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use secrecy::SecretString;
+use url::{Host, Url};
+
+use super::secret::SecretSource;
+use super::{Problem, file};
+use crate::policy::Roles;
+
+pub(super) struct Checker {
+    /// The config file's folder.
+    base: PathBuf,
+    pub warnings: Vec<Problem>,
+}
+
+impl Checker {
+    pub fn new(base: &Path) -> Self {
+        Self { base: base.to_owned(), warnings: Vec::new() }
+    }
+
+    pub fn warn(&mut self, key: impl Into<String>, cause: impl Into<String>, fix: impl Into<String>) {
+        self.warnings.push(Problem::new(key, cause, fix));
+    }
+
+    pub fn path(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.base.join(path)
+    }
+
+    pub fn secret(&self, key: &str, source: &SecretSource) -> Result<SecretString, Problem> {
+        source
+            .read(&self.base)
+            .map_err(|cause| Problem::new(key, cause, "put the secret there, or name another source"))
+    }
+
+    pub fn text(&self, key: &str, path: &Path) -> Result<String, Problem> {
+        let fix = "name a readable file; a relative path starts at the config file's folder";
+        crate::text::read(&self.path(path)).map_err(|cause| Problem::new(key, cause, fix))
+    }
+
+    pub fn certificates(&self, key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Problem> {
+        let text = self.text(key, path)?;
+        let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
+        found.ok().filter(|found| !found.is_empty()).ok_or_else(|| {
+            let fix = "name a PEM file, which has a line `-----BEGIN CERTIFICATE-----`";
+            Problem::new(key, format!("{} holds no readable certificate", path.display()), fix)
+        })
+    }
+
+    /// The `ca` key of `section`. Empty means the system's roots.
+    pub fn ca(&self, section: &str, path: Option<&Path>) -> Result<Vec<CertificateDer<'static>>, Problem> {
+        path.map_or(Ok(Vec::new()), |path| self.certificates(&format!("{section}.ca"), path))
+    }
+
+    pub fn server_tls(&self, tls: &file::Tls) -> Result<Arc<rustls::ServerConfig>, Problem> {
+        let chain = self.certificates("tls.certificate", &tls.certificate)?;
+        let key = PrivateKeyDer::from_pem_slice(self.text("tls.key", &tls.key)?.as_bytes()).map_err(|_| {
+            Problem::new(
+                "tls.key",
+                format!("{} holds no private key", tls.key.display()),
+                "name an unencrypted PEM key",
+            )
+        })?;
+        let builder = rustls::ServerConfig::builder_with_provider(crate::keys::tls_provider())
+            .with_safe_default_protocol_versions();
+        let mut config = builder
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+            .map_err(|error| {
+                let fix = "name the key that belongs to the first certificate in `tls.certificate`";
+                Problem::new("tls.key", format!("the key does not fit the certificate: {error}"), fix)
+            })?;
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Ok(Arc::new(config))
+    }
+
+    /// A URL that secrets go to, or that keys come from.
+    pub fn trusted_url(&mut self, key: &str, text: &str) -> Result<Url, Problem> {
+        let url = web_url(key, text)?;
+        if url.scheme() == "http" && !is_loopback(&url) {
+            self.warn(key, "over plain http, anyone on the network path can sign in as anyone", "use https");
+        }
+        Ok(url)
+    }
+}
+
+pub(super) fn web_url(key: &str, text: &str) -> Result<Url, Problem> {
+    let fix = r#"write an http or https URL with no password, such as "https://app.example.com""#;
+    match Url::parse(text) {
+        Ok(url) if !url.username().is_empty() || url.password().is_some() => {
+            Err(Problem::new(key, "the URL holds a login", fix))
+        }
+        Ok(url) if matches!(url.scheme(), "http" | "https") && url.fragment().is_none() => Ok(url),
+        _ => Err(Problem::new(key, format!("{text:?} is not a web address"), fix)),
+    }
+}
+
+/// A scheme, host and port, with nothing after them.
+pub(super) fn origin(key: &str, text: &str) -> Result<Url, Problem> {
+    let url = web_url(key, text)?;
+    if url.path() != "/" || url.query().is_some() || text.contains('*') {
+        let fix = r#"write just a scheme, a host and perhaps a port, such as "https://app.example.com""#;
+        return Err(Problem::new(key, format!("{text:?} has a path, a query or a wildcard"), fix));
+    }
+    Ok(url)
+}
+
+pub(super) fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost" || name.ends_with(".localhost"),
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    }
+}
+
+pub(super) fn is_name(text: &str) -> bool {
+    (1..=64).contains(&text.len()) && text.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
+}
+
+/// The name of a provider, upstream or role. These appear in URLs, permissions and headers.
+pub(super) fn name(section: &str, name: &str) -> Result<(), Problem> {
+    let problem = || {
+        Problem::new(format!("{section}.{name}"), "this name cannot be used", "use 1 to 64 letters, digits, `-` or `_`")
+    };
+    is_name(name).then_some(()).ok_or_else(problem)
+}
+
+pub(super) fn role(key: &str, role: &str, roles: &Roles) -> Result<(), Problem> {
+    roles.contains(role).then_some(()).ok_or_else(|| Problem::unknown(key, "role", role, roles.names()))
+}

@@ -1,0 +1,280 @@
+//! The configuration file as it is written, with its defaults. The modules beside this one check it.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use super::secret::SecretSource;
+use super::values::{Network, OneOrMany, Period, Rate};
+use crate::policy::{Admit, Allow, Glob, PathPattern, Permission, Scope};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct File {
+    pub listen: Option<SocketAddr>,
+    pub public_url: Option<String>,
+    pub prefix: Option<String>,
+    pub data_dir: Option<PathBuf>,
+    pub secret: OneOrMany<SecretSource>,
+    pub workers: Option<NonZeroUsize>,
+    pub trusted_proxies: Vec<Network>,
+    pub tls: Option<Tls>,
+    pub store: Store,
+    pub session: Session,
+    pub log: Log,
+    pub limits: Limits,
+    pub providers: BTreeMap<String, Provider>,
+    pub issuers: BTreeMap<String, Issuer>,
+    pub roles: BTreeMap<String, Vec<Scope>>,
+    pub headers: BTreeMap<String, String>,
+    pub upstreams: BTreeMap<String, Upstream>,
+    pub routes: Vec<Route>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Tls {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Store {
+    pub url: OneOrMany<String>,
+    /// Default: `doorward`.
+    pub bucket: Option<String>,
+    pub replicas: Option<NonZeroUsize>,
+    pub max_staleness: Option<Period>,
+    pub user: Option<String>,
+    pub password: Option<SecretSource>,
+    pub token: Option<SecretSource>,
+    /// A NATS `.creds` file.
+    pub credentials: Option<PathBuf>,
+    pub ca: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Session {
+    pub cookie: String,
+    pub lifetime: Period,
+    pub idle: Period,
+    pub token_lifetime: Period,
+    pub single: bool,
+    pub refresh_grace: super::values::Grace,
+}
+
+impl Default for Session {
+    fn default() -> Self {
+        Self {
+            cookie: "doorward_session".into(),
+            lifetime: Period::days(7),
+            idle: Period::days(1),
+            token_lifetime: Period::minutes(30),
+            single: false,
+            refresh_grace: Period::seconds(10).into(),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    /// Default: text on a terminal, JSON elsewhere.
+    pub format: Option<LogFormat>,
+    pub access: bool,
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        Self { format: None, access: true }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Json,
+    Text,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    /// Wrong passwords for one account from one address before a lockout.
+    pub login_attempts: NonZeroU32,
+    pub lockout: Period,
+    /// Requests from one address to the endpoints that check a password or finish a sign-in.
+    pub sign_in_rate: Rate,
+    pub password_hashes: NonZeroUsize,
+    /// Open client connections. Further ones get a 503.
+    pub connections: NonZeroUsize,
+    /// Time to send a request's head, and again for the body of a request to Doorward itself.
+    pub header_timeout: Period,
+    /// How long a connection may stay open between requests.
+    pub keep_alive: Period,
+    /// How long a connection with a request or WebSocket under way may carry nothing.
+    pub silence: Period,
+    /// Time for one call to a provider or issuer.
+    pub provider_timeout: Period,
+    /// How long SIGTERM waits for requests under way.
+    pub drain: Period,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            login_attempts: const { NonZeroU32::new(10).unwrap() },
+            lockout: Period::minutes(15),
+            sign_in_rate: Rate::per_minute(const { NonZeroU32::new(600).unwrap() }),
+            password_hashes: const { NonZeroUsize::new(2).unwrap() },
+            connections: const { NonZeroUsize::new(20_000).unwrap() },
+            header_timeout: Period::seconds(10),
+            keep_alive: Period::seconds(75),
+            silence: Period::minutes(60),
+            provider_timeout: Period::seconds(10),
+            drain: Period::seconds(25),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum ProviderKind {
+    Oidc,
+    Github,
+    Gitlab,
+    Password,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Provider {
+    pub kind: ProviderKind,
+    /// The name on the sign-in page.
+    pub label: Option<String>,
+    /// `oidc` only.
+    pub issuer: Option<String>,
+    /// `github` and `gitlab`: where the server is, when it is not the public one.
+    pub url: Option<String>,
+    /// `github`: default `<url>/api/v3`, or GitHub's public API.
+    pub api_url: Option<String>,
+    pub ca: Option<PathBuf>,
+    pub client_id: Option<String>,
+    pub client_secret: Option<SecretSource>,
+    /// Default for `oidc`: `openid email profile`, and `offline_access` where discovery lists it.
+    pub scopes: Option<Vec<String>>,
+    /// More parameters for the authorization request.
+    #[serde(default)]
+    pub auth_params: BTreeMap<String, String>,
+    /// Whether to add the userinfo endpoint's claims to the ID token's. Default: true.
+    pub userinfo: Option<bool>,
+    /// Whether logout goes on to the provider's end-session endpoint. Default: false.
+    pub end_session: Option<bool>,
+    pub admit: Option<Admit>,
+    #[serde(default)]
+    pub roles: BTreeMap<String, Vec<String>>,
+    /// Claim names or dotted paths. Default: `groups`.
+    pub groups_claim: Option<OneOrMany<String>>,
+    /// Patterns for the groups that backends are told. Default: all.
+    pub forward_groups: Option<Vec<Glob>>,
+    pub user_prefix: Option<String>,
+    pub confirm_within: Option<Period>,
+    /// `password` only.
+    pub admin: Option<Admin>,
+    pub argon2: Option<Argon2>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Admin {
+    pub username: String,
+    pub password: SecretSource,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Argon2 {
+    pub memory_mib: u32,
+    pub passes: u32,
+    pub lanes: u32,
+}
+
+impl Default for Argon2 {
+    fn default() -> Self {
+        Self { memory_mib: 64, passes: 1, lanes: 4 }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Issuer {
+    pub issuer: String,
+    pub audience: OneOrMany<String>,
+    pub public_key: Option<SecretSource>,
+    pub jwks_url: Option<String>,
+    pub secret: Option<SecretSource>,
+    /// Narrows what the key allows, to `["PS256"]` for example.
+    pub algorithms: Option<Vec<jsonwebtoken::Algorithm>>,
+    pub ca: Option<PathBuf>,
+    pub admit: Option<Admit>,
+    #[serde(default)]
+    pub roles: BTreeMap<String, Vec<String>>,
+    pub groups_claim: Option<OneOrMany<String>>,
+    pub forward_groups: Option<Vec<Glob>>,
+    pub user_prefix: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Upstream {
+    pub servers: OneOrMany<String>,
+    pub ca: Option<PathBuf>,
+    /// The `Host` to send. Default: the client's.
+    pub host: Option<String>,
+    pub jwt_header: Option<String>,
+    #[serde(default)]
+    pub header_encoding: HeaderEncoding,
+    /// Default: 5 seconds.
+    pub connect_timeout: Option<Period>,
+    /// From the end of the request to the response's head. Default: 60 seconds.
+    pub response_timeout: Option<Period>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+pub enum HeaderEncoding {
+    #[default]
+    #[serde(rename = "utf-8")]
+    Utf8,
+    #[serde(rename = "percent")]
+    Percent,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Route {
+    pub host: Option<String>,
+    /// Default: `/*`.
+    pub path: Option<PathPattern>,
+    /// `GET` includes `HEAD`.
+    pub methods: Option<Vec<String>>,
+    pub upstream: String,
+    /// The leading part of `path` that the backend does not see, such as `/api`.
+    pub strip_prefix: Option<String>,
+    pub allow: Option<Vec<Allow>>,
+    pub permission: Option<Permission>,
+    pub roles: Option<Vec<String>>,
+    pub owner: Option<String>,
+    pub rate_limit: Option<Rate>,
+    #[serde(default)]
+    pub origins: Vec<String>,
+    #[serde(default)]
+    pub pass_authorization: bool,
+    pub websocket_query: Option<String>,
+}

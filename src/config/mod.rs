@@ -1,0 +1,173 @@
+//! The configuration, checked once into types that cannot be wrong.
+
+mod checker;
+mod file;
+mod issuer;
+mod problem;
+mod provider;
+mod route;
+mod secret;
+mod site;
+mod source;
+mod store;
+mod upstream;
+mod values;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use http::HeaderName;
+use ipnet::IpNet;
+use secrecy::SecretString;
+
+use checker::Checker;
+pub use file::{HeaderEncoding, Limits, Log, LogFormat, Session};
+pub use issuer::{Issuer, IssuerKeys};
+pub use problem::Problem;
+pub use provider::{OAuth, Password, Protocol, Provider, ProviderKind};
+pub use site::Site;
+pub use upstream::{Address, Server, Transport, Upstream};
+pub use values::Period;
+
+use crate::policy::{ADMIN, Admitted, Caller, Identity, Roles, Routes, USER, claim};
+use crate::store::NatsOptions;
+
+const MAX_WORKERS: usize = 1024;
+
+/// What the command line says. It beats the environment, which beats the file.
+#[derive(Clone, Default)]
+pub struct Flags {
+    pub config: Option<PathBuf>,
+    pub listen: Option<SocketAddr>,
+    pub upstream: Option<String>,
+    pub data_dir: Option<PathBuf>,
+}
+
+pub struct Config {
+    pub listen: SocketAddr,
+    pub site: Site,
+    pub data_dir: PathBuf,
+    /// Empty when the embedded store is to keep one of its own.
+    pub secrets: Vec<SecretString>,
+    pub workers: usize,
+    pub trusted_proxies: Vec<IpNet>,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    /// `None` for the embedded store.
+    pub nats: Option<NatsOptions>,
+    pub session: Session,
+    pub log: Log,
+    pub limits: Limits,
+    pub providers: Vec<Provider>,
+    pub issuers: Vec<Issuer>,
+    pub roles: Roles,
+    /// More claims headers, each with its claim.
+    pub headers: Vec<(HeaderName, String)>,
+    /// Every header that the config gives Doorward to set, and that no client may therefore send.
+    pub own_headers: Vec<HeaderName>,
+    pub upstreams: Vec<Upstream>,
+    pub routes: Routes,
+    /// What works, but may not be what the operator wants.
+    pub warnings: Vec<Problem>,
+}
+
+impl Config {
+    pub fn load(flags: &Flags) -> Result<Self, Problem> {
+        let default = Path::new("config.toml");
+        let path = flags.config.as_deref().or(default.exists().then_some(default));
+        let text = path.map_or(Ok(String::new()), crate::text::read);
+        let text = text.map_err(|cause| Problem::new("", cause, "give `--config` a readable TOML file"))?;
+        let environment = std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
+        let name = path.map_or_else(|| "(no config file)".into(), |path| path.display().to_string());
+        let mut source = source::Source::parse(name, &text, environment)?;
+        let mut checker = Checker::new(path.and_then(Path::parent).unwrap_or(Path::new("")));
+        let checked = source.deserialize().and_then(|file| Self::check(file, flags, &mut checker));
+        let mut config = checked.map_err(|problem| source.locate(problem))?;
+        config.warnings = checker.warnings.into_iter().map(|warning| source.locate(warning)).collect();
+        Ok(config)
+    }
+
+    fn check(mut file: file::File, flags: &Flags, checker: &mut Checker) -> Result<Self, Problem> {
+        let listen = flags.listen.or(file.listen).unwrap_or((Ipv4Addr::LOCALHOST, 8080).into());
+        if listen.port() == 0 {
+            return Err(Problem::new("listen", "port 0 would change on every start", "choose a port, such as 8080"));
+        }
+        let workers = file.workers.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
+        if workers > MAX_WORKERS {
+            return Err(Problem::new("workers", "there can be 1024 at most", "leave it out, for one to a core"));
+        }
+        let roles = check_roles(std::mem::take(&mut file.roles))?;
+        let headers = upstream::check_claims_headers(&file.headers)?;
+        let upstreams = upstream::check_all(std::mem::take(&mut file.upstreams), flags, &headers, checker)?;
+        let routes = route::check_all(std::mem::take(&mut file.routes), &upstreams, &roles, checker)?;
+        let site = Site::check(&file, listen, &routes, checker)?;
+        let issuers = issuer::check_all(file.issuers, &site, &roles, checker)?;
+        let providers = provider::check_all(file.providers, &issuers, &roles, checker)?;
+        let nats = store::check_nats(file.store, checker)?;
+        let assertion_headers = upstreams.iter().filter_map(|upstream| upstream.jwt_header.clone());
+        let own_headers = headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers).collect();
+        Ok(Self {
+            listen,
+            site,
+            data_dir: flags.data_dir.clone().unwrap_or_else(|| checker.path(file.data_dir.unwrap_or("data".into()))),
+            secrets: store::check_secrets(&file.secret.0, nats.is_some(), checker)?,
+            workers,
+            trusted_proxies: file.trusted_proxies.iter().map(|network| network.0).collect(),
+            tls: file.tls.map(|tls| checker.server_tls(&tls)).transpose()?,
+            nats,
+            session: file.session,
+            log: file.log,
+            limits: file.limits,
+            providers,
+            issuers,
+            roles,
+            headers,
+            own_headers,
+            upstreams,
+            routes,
+            warnings: Vec::new(),
+        })
+    }
+
+    pub fn provider(&self, name: &str) -> Option<&Provider> {
+        self.providers.iter().find(|provider| provider.name == name)
+    }
+
+    /// The caller that an admitted identity is under these roles and headers.
+    pub fn caller(&self, identity: &Identity, admitted: Admitted) -> Caller {
+        let mut roles = admitted.roles;
+        roles.push(USER.into());
+        roles.retain(|role| self.roles.contains(role));
+        roles.sort();
+        roles.dedup();
+        let wanted =
+            self.headers.iter().filter_map(|(_, name)| Some((name.clone(), claim(&identity.claims, name)?.clone())));
+        Caller {
+            user: admitted.user,
+            username: identity.username().map(str::to_owned),
+            email: identity.email().map(str::to_owned),
+            groups: admitted.forwarded_groups,
+            claims: wanted.collect(),
+            permissions: self.roles.permissions(&roles),
+            roles,
+            ..Caller::default()
+        }
+    }
+
+    /// There is one at most.
+    pub fn password_provider(&self) -> Option<(&Provider, &Password)> {
+        self.providers.iter().find_map(|provider| match &provider.kind {
+            ProviderKind::Password(password) => Some((provider, password)),
+            ProviderKind::OAuth(_) => None,
+        })
+    }
+}
+
+fn check_roles(roles: std::collections::BTreeMap<String, Vec<crate::policy::Scope>>) -> Result<Roles, Problem> {
+    if roles.contains_key(ADMIN) {
+        return Err(Problem::new("roles.admin", "`admin` always has every permission", "give this role another name"));
+    }
+    roles.keys().try_for_each(|name| checker::name("roles", name))?;
+    Ok(Roles::new(roles))
+}

@@ -1,0 +1,134 @@
+//! Checks `[[routes]]`.
+
+use http::Method;
+use http::header::AUTHORIZATION;
+
+use super::checker::{self, Checker};
+use super::{Problem, Upstream, file};
+use crate::policy::{Allow, Roles, Route, Routes};
+
+pub(super) fn check_all(
+    mut routes: Vec<file::Route>,
+    upstreams: &[Upstream],
+    roles: &Roles,
+    checker: &mut Checker,
+) -> Result<Routes, Problem> {
+    match (routes.is_empty(), upstreams) {
+        (true, [only]) => routes.push(file::Route { upstream: only.name.clone(), ..Default::default() }),
+        (true, _) => {
+            let fix = "add [[routes]], each with a `path` and an `upstream`";
+            return Err(Problem::new(
+                "upstreams",
+                "there are several upstreams, and no routes to choose between them",
+                fix,
+            ));
+        }
+        _ => {}
+    }
+    let mut all: Vec<Route> = Vec::new();
+    for (index, route) in routes.into_iter().enumerate() {
+        let route = check(index, route, upstreams, roles)?;
+        if let Some(earlier) = all.iter().find(|earlier| hides(earlier, &route)) {
+            let cause =
+                format!("this route never matches, because routes[{}] ({}) comes first", earlier.index, earlier.path);
+            checker.warn(format!("routes[{index}]"), cause, "the first match wins, so move it above that one");
+        }
+        all.push(route);
+    }
+    Ok(Routes::new(all))
+}
+
+fn hides(earlier: &Route, later: &Route) -> bool {
+    let has_its_methods =
+        !later.methods.is_empty() && later.methods.iter().all(|method| earlier.methods.contains(method));
+    (earlier.host.is_none() || earlier.host == later.host)
+        && (earlier.methods.is_empty() || has_its_methods)
+        && earlier.path.covers(&later.path)
+}
+
+fn check(index: usize, route: file::Route, upstreams: &[Upstream], roles: &Roles) -> Result<Route, Problem> {
+    let key = |key: &str| format!("routes[{index}].{key}");
+    let names = upstreams.iter().map(|upstream| upstream.name.as_str());
+    let Some((upstream, settings)) = upstreams.iter().enumerate().find(|(_, own)| own.name == route.upstream) else {
+        return Err(Problem::unknown(key("upstream"), "upstream", &route.upstream, names));
+    };
+    let lists = [("allow", route.allow.as_ref().map(Vec::len)), ("roles", route.roles.as_ref().map(Vec::len))];
+    let mut lists = lists.into_iter().chain([("methods", route.methods.as_ref().map(Vec::len))]);
+    if let Some((name, _)) = lists.find(|(_, length)| *length == Some(0)) {
+        return Err(Problem::new(key(name), "an empty list could mean all or none", "fill it, or remove the key"));
+    }
+    let allow = route.allow.unwrap_or(Allow::DEFAULT.into());
+    if allow.contains(&Allow::Anyone) && (route.permission.is_some() || route.roles.is_some() || route.owner.is_some())
+    {
+        let cause = "`anyone` lets everybody pass, so `permission`, `roles` and `owner` would do nothing";
+        return Err(Problem::new(key("allow"), cause, "remove `anyone`, or those keys"));
+    }
+    if route.pass_authorization && settings.jwt_header == Some(AUTHORIZATION) {
+        let cause = "the upstream's `jwt_header` would overwrite the Authorization header";
+        return Err(Problem::new(key("pass_authorization"), cause, "send the assertion in another header"));
+    }
+    if route.websocket_query.as_deref().is_some_and(|name| !checker::is_name(name)) {
+        return Err(Problem::new(
+            key("websocket_query"),
+            "this is not a parameter's name",
+            r#"write one such as "token""#,
+        ));
+    }
+    let required_roles = route.roles.unwrap_or_default();
+    required_roles.iter().try_for_each(|role| checker::role(&key("roles"), role, roles))?;
+    let path = route.path.unwrap_or_default();
+    let owner = route.owner.map(|name| {
+        let cause = format!("the path {path} has no {{{name}}}");
+        path.parameter(&name).ok_or_else(|| Problem::new(key("owner"), cause, "name one of the path's {parameters}"))
+    });
+    let strip_prefix = route.strip_prefix.map(|prefix| {
+        let cause = format!("the path {path} does not start with {prefix:?}");
+        let fix = r#"write the path's first segments, such as "/api" for "/api/*""#;
+        let segments = path.leading(&prefix).ok_or_else(|| Problem::new(key("strip_prefix"), cause, fix))?;
+        Ok((prefix.trim_end_matches('/').to_owned(), segments))
+    });
+    let origin = |text: &String| checker::origin(&key("origins"), text).map(|url| url.origin().ascii_serialization());
+    Ok(Route {
+        index,
+        host: route.host.map(|text| host(&key("host"), &text)).transpose()?,
+        methods: methods(&key("methods"), &route.methods.unwrap_or_default())?,
+        upstream,
+        strip_prefix: strip_prefix.transpose()?,
+        allow,
+        permission: route.permission,
+        implied: (format!("{}:read", route.upstream), format!("{}:write", route.upstream)),
+        roles: required_roles,
+        owner: owner.transpose()?,
+        rate_limit: route.rate_limit.map(|rate| rate.0),
+        origins: route.origins.iter().map(origin).collect::<Result<_, _>>()?,
+        pass_authorization: route.pass_authorization,
+        websocket_query: route.websocket_query,
+        path,
+    })
+}
+
+fn host(key: &str, text: &str) -> Result<String, Problem> {
+    let ascii = url::Host::parse(text).map(|host| host.to_string());
+    ascii.ok().and_then(|host| Some(crate::target::parse_host(&host)?.into_owned())).ok_or_else(|| {
+        let fix = r#"write one name with no scheme, port or wildcard, such as "app.example.com""#;
+        Problem::new(key, format!("{text:?} is not a host"), fix)
+    })
+}
+
+fn methods(key: &str, names: &[String]) -> Result<Vec<Method>, Problem> {
+    let mut methods = Vec::new();
+    for name in names {
+        let is_word = name.bytes().all(|b| b.is_ascii_alphabetic() || b == b'-');
+        let method =
+            name.to_ascii_uppercase().parse().ok().filter(|method| is_word && crate::target::is_forwardable(method));
+        let fix = r#"list methods one by one, such as ["GET", "POST"]; TRACE and CONNECT are never forwarded"#;
+        methods.push(
+            method.ok_or_else(|| Problem::new(key, format!("{name:?} is not a method that can be routed"), fix))?,
+        );
+    }
+    // Backends answer HEAD with GET's handler, so it must not fall through to a weaker route.
+    if methods.contains(&Method::GET) {
+        methods.push(Method::HEAD);
+    }
+    Ok(methods)
+}

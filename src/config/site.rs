@@ -1,0 +1,100 @@
+//! Where Doorward is, as browsers see it: its URL, its hosts, its prefix and its cookie.
+
+use std::net::SocketAddr;
+
+use url::Url;
+
+use super::checker::{self, Checker};
+use super::{Problem, file};
+use crate::policy::Routes;
+
+#[derive(Clone)]
+pub struct Site {
+    /// `public_url`, with no final slash.
+    pub origin: String,
+    pub is_https: bool,
+    /// `public_url`'s host, then those that routes name, each with its origin.
+    hosts: Vec<(String, String)>,
+    pub prefix: String,
+    /// `__Host-` over https, so that no other host can plant our cookies.
+    pub cookie_prefix: &'static str,
+    pub session_cookie: String,
+}
+
+impl Site {
+    pub fn new<'a>(url: &Url, other_hosts: impl Iterator<Item = &'a str>, prefix: &str, cookie: &str) -> Self {
+        let is_https = url.scheme() == "https";
+        let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+        let with_origin =
+            |host: &str| (host.trim_end_matches('.').to_owned(), format!("{}://{host}{port}", url.scheme()));
+        let cookie_prefix = if is_https { "__Host-" } else { "" };
+        Self {
+            origin: url.origin().ascii_serialization(),
+            is_https,
+            hosts: url.host_str().map(with_origin).into_iter().chain(other_hosts.map(with_origin)).collect(),
+            prefix: prefix.to_owned(),
+            cookie_prefix,
+            session_cookie: format!("{cookie_prefix}{cookie}"),
+        }
+    }
+
+    pub(super) fn check(
+        file: &file::File,
+        listen: SocketAddr,
+        routes: &Routes,
+        checker: &mut Checker,
+    ) -> Result<Self, Problem> {
+        let scheme = if file.tls.is_some() { "https" } else { "http" };
+        let fallback = match listen.ip().is_unspecified() {
+            true => format!("{scheme}://localhost:{}", listen.port()),
+            false => format!("{scheme}://{listen}"),
+        };
+        let url = checker::origin("public_url", file.public_url.as_deref().unwrap_or(&fallback))?;
+        if url.scheme() == "http" && !checker::is_loopback(&url) {
+            checker.warn("public_url", "over plain http, cookies and passwords can be read on the way", "use https");
+        }
+        if url.scheme() == "https" && file.tls.is_none() && file.trusted_proxies.is_empty() {
+            let cause = "something else ends TLS, but it is not trusted: every client will seem to have its address";
+            checker.warn("public_url", cause, "list that proxy in `trusted_proxies`");
+        }
+        if let Some(at) = file.trusted_proxies.iter().position(|network| network.0.prefix_len() == 0) {
+            checker.warn(
+                format!("trusted_proxies[{at}]"),
+                "any client can claim any address",
+                "list only your proxies",
+            );
+        }
+        let prefix = file.prefix.as_deref().unwrap_or("/_auth");
+        let is_word = |word: &str| checker::is_name(word.strip_prefix('.').unwrap_or(word));
+        if !prefix.strip_prefix('/').is_some_and(|rest| rest.split('/').all(is_word)) {
+            let fix = r#"write a plain path with no final slash, such as "/_auth""#;
+            return Err(Problem::new("prefix", format!("{prefix:?} cannot be the prefix"), fix));
+        }
+        let cookie = &file.session.cookie;
+        if !checker::is_name(cookie) || cookie.starts_with("__") {
+            let fix = "use letters, digits, `-` and `_`; over https `__Host-` is added for you";
+            return Err(Problem::new("session.cookie", format!("{cookie:?} cannot be the cookie's name"), fix));
+        }
+        let site = Self::new(&url, routes.all().iter().filter_map(|route| route.host.as_deref()), prefix, cookie);
+        if let Some(route) = routes.all().iter().find(|route| site.own_path(&route.path.to_string()).is_some()) {
+            let cause = format!("paths under {prefix} are Doorward's own, so this route would never match");
+            return Err(Problem::new(format!("routes[{}].path", route.index), cause, "change this path, or `prefix`"));
+        }
+        Ok(site)
+    }
+
+    /// The origin of one of our hosts. Its scheme and port are `public_url`'s, never the request's.
+    pub fn origin_of(&self, host: &str) -> Option<&str> {
+        self.hosts.iter().find(|(own, _)| own == host).map(|(_, origin)| origin.as_str())
+    }
+
+    /// What follows the prefix, if the path is under it.
+    pub fn own_path<'a>(&self, path: &'a str) -> Option<&'a str> {
+        path.strip_prefix(&self.prefix).filter(|rest| rest.is_empty() || rest.starts_with('/'))
+    }
+
+    /// The public URL of one of Doorward's own endpoints.
+    pub fn url(&self, endpoint: &str) -> String {
+        format!("{}{}{endpoint}", self.origin, self.prefix)
+    }
+}

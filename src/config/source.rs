@@ -1,0 +1,143 @@
+//! The config's text with the environment's overrides laid over it. It knows where each key came from.
+
+use std::borrow::Cow;
+
+use serde::de::IntoDeserializer;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::Problem;
+use super::file::File;
+
+const PREFIX: &str = "DOORWARD_";
+/// Other `DOORWARD_X` variables are not ours to judge: Kubernetes sets `DOORWARD_PORT` for a service of that name.
+const TOP_LEVEL: [&str; 7] = ["listen", "public_url", "prefix", "data_dir", "secret", "workers", "trusted_proxies"];
+
+pub(super) struct Source<'a> {
+    name: String,
+    text: &'a str,
+    table: DeTable<'a>,
+    overrides: Vec<Override>,
+}
+
+struct Override {
+    variable: String,
+    path: Vec<String>,
+    value: String,
+    /// `123` is text for `client_id` and a number for `workers`. Text is tried first.
+    is_text: bool,
+}
+
+impl<'a> Source<'a> {
+    pub fn parse(
+        name: String,
+        text: &'a str,
+        environment: impl Iterator<Item = (String, String)>,
+    ) -> Result<Self, Problem> {
+        let mut source = Self { name, text, table: DeTable::new(), overrides: Vec::new() };
+        source.table = DeTable::parse(text).map(Spanned::into_inner).map_err(|error| {
+            let fix = r#"correct the TOML on this line; text needs straight quotes, as in key = "value""#;
+            let mut problem = Problem::new("", error.message(), fix);
+            problem.place = source.line_at(error.span().map_or(0, |span| span.start));
+            problem
+        })?;
+        for (variable, value) in environment {
+            let Some(rest) = variable.strip_prefix(PREFIX) else { continue };
+            let rest = rest.to_ascii_lowercase();
+            let is_a_secrets_source = source.table.values().any(|value| reads_variable(value.get_ref(), &variable));
+            if (rest.contains("__") || TOP_LEVEL.contains(&rest.as_str())) && !is_a_secrets_source {
+                let path = spelled_as_in(&source.table, &rest);
+                let is_text = !value.starts_with(['[', '{']) || DeValue::parse(&value).is_err();
+                source.overrides.push(Override { variable, path, value, is_text });
+            }
+        }
+        Ok(source)
+    }
+
+    pub fn deserialize(&mut self) -> Result<File, Problem> {
+        loop {
+            let mut table = self.table.clone();
+            for change in &self.overrides {
+                let typed = DeValue::parse(&change.value).ok().filter(|_| !change.is_text);
+                let mut value = typed.map_or(DeValue::String(change.value.as_str().into()), Spanned::into_inner);
+                value.make_owned();
+                set(&mut table, &change.path, value);
+            }
+            let error = match serde_path_to_error::deserialize(Spanned::new(0..0, table).into_deserializer()) {
+                Ok(file) => return Ok(file),
+                Err(error) => error,
+            };
+            let key = error.path().to_string();
+            let could_be_typed =
+                |x: &&mut Override| x.is_text && x.path.join(".") == key && DeValue::parse(&x.value).is_ok();
+            match self.overrides.iter_mut().find(could_be_typed) {
+                Some(change) => change.is_text = false,
+                None => return Err(Problem::from_serde(key, error.inner().message())),
+            }
+        }
+    }
+
+    /// Says where the problem's key is set or, when it is missing, where the table that should hold it starts.
+    pub fn locate(&self, mut problem: Problem) -> Problem {
+        let path: Vec<_> = problem.key.split(['.', '[']).map(|word| word.trim_end_matches(']')).collect();
+        let mut found: Option<&Spanned<DeValue<'_>>> = None;
+        let mut depth = 0;
+        for word in &path {
+            let next = match found.map(Spanned::get_ref) {
+                None => self.table.get(*word),
+                Some(DeValue::Array(items)) => word.parse().ok().and_then(|at: usize| items.get(at)),
+                Some(value) => value.get(*word),
+            };
+            let Some(next) = next else { break };
+            (found, depth) = (Some(next), depth + 1);
+        }
+        let sets_it = |change: &&Override| {
+            change.path.iter().zip(&path).all(|(a, b)| a == b)
+                && (change.path.len() <= path.len() || depth < path.len())
+        };
+        problem.place = match (self.overrides.iter().find(sets_it), found) {
+            _ if problem.key.starts_with("--") => String::new(),
+            (Some(change), _) => change.variable.clone(),
+            (None, Some(value)) => self.line_at(value.span().start),
+            (None, None) => self.name.clone(),
+        };
+        problem
+    }
+
+    fn line_at(&self, offset: usize) -> String {
+        format!("{}:{}", self.name, self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1)
+    }
+}
+
+fn reads_variable(value: &DeValue<'_>, variable: &str) -> bool {
+    match value {
+        DeValue::Array(items) => items.iter().any(|item| reads_variable(item.get_ref(), variable)),
+        DeValue::Table(table) => {
+            table.get("env").is_some_and(|name| name.get_ref().as_str() == Some(variable))
+                || table.values().any(|item| reads_variable(item.get_ref(), variable))
+        }
+        _ => false,
+    }
+}
+
+/// A variable's name has no hyphens and no case, so `MY_IDP` finds the file's `my-idp`.
+fn spelled_as_in(table: &DeTable<'_>, name: &str) -> Vec<String> {
+    let mut table = Some(table);
+    let spell = |word: &str| {
+        let found =
+            table.and_then(|t| t.iter().find(|(key, _)| key.get_ref().replace('-', "_").eq_ignore_ascii_case(word)));
+        table = found.and_then(|(_, value)| value.get_ref().as_table());
+        found.map_or(word, |(key, _)| key.get_ref()).to_owned()
+    };
+    name.split("__").map(spell).collect()
+}
+
+fn set<'a>(table: &mut DeTable<'a>, path: &[String], mut value: DeValue<'a>) {
+    let Some((word, rest)) = path.split_first() else { return };
+    if !rest.is_empty() {
+        let mut inner = table.get(word.as_str()).and_then(|old| old.get_ref().as_table()).cloned().unwrap_or_default();
+        set(&mut inner, rest, value);
+        value = DeValue::Table(inner);
+    }
+    table.insert(Spanned::new(0..0, Cow::Owned(word.clone())), Spanned::new(0..0, value));
+}

@@ -1,0 +1,100 @@
+//! Checks `[store]` and the master secret.
+
+use std::num::NonZeroUsize;
+
+use async_nats::ServerAddr;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::checker::{self, Checker};
+use super::secret::SecretSource;
+use super::{Period, Problem, file};
+use crate::keys::MIN_SECRET_LENGTH;
+use crate::store::NatsOptions;
+
+const MAKE_A_SECRET: &str =
+    "make one with `doorward secret`, and give it to every replica as DOORWARD_SECRET or `secret`";
+
+pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option<NatsOptions>, Problem> {
+    if store.url.0.is_empty() {
+        let has_login = store.user.is_some() || store.token.is_some() || store.credentials.is_some();
+        if has_login
+            || store.bucket.is_some()
+            || store.ca.is_some()
+            || store.replicas.is_some_and(|count| count.get() > 1)
+        {
+            let fix = r#"add url = "nats://127.0.0.1:4222", or remove them to use the embedded store"#;
+            return Err(Problem::new("store", "these are settings for NATS, but there is no `url`", fix));
+        }
+        return Ok(None);
+    }
+    let bucket = store.bucket.unwrap_or("doorward".into());
+    if !checker::is_name(&bucket) {
+        return Err(Problem::new("store.bucket", "this name cannot be used", "use letters, digits, `-` and `_`"));
+    }
+    let replicas = store.replicas.map_or(1, NonZeroUsize::get);
+    if replicas > 5 {
+        return Err(Problem::new("store.replicas", "NATS keeps five copies at most", "use 1, 3 or 5"));
+    }
+    let user_and_password = match (store.user, store.password) {
+        (Some(user), Some(password)) => Some((user, checker.secret("store.password", &password)?)),
+        (None, None) => None,
+        _ => return Err(Problem::new("store", "`user` and `password` go together", "set both, or neither")),
+    };
+    let certificate_and_key = match (store.certificate, store.key) {
+        (Some(certificate), Some(key)) => {
+            checker.certificates("store.certificate", &certificate)?;
+            checker.text("store.key", &key)?;
+            Some((checker.path(certificate), checker.path(key)))
+        }
+        (None, None) => None,
+        _ => return Err(Problem::new("store", "`certificate` and `key` go together", "set both, or neither")),
+    };
+    checker.ca("store", store.ca.as_deref())?;
+    Ok(Some(NatsOptions {
+        servers: store.url.0.iter().flat_map(|urls| urls.split(',')).map(server).collect::<Result<_, _>>()?,
+        bucket,
+        replicas,
+        max_staleness: store.max_staleness.unwrap_or(Period::seconds(5)).0,
+        user_and_password,
+        token: store.token.map(|token| checker.secret("store.token", &token)).transpose()?,
+        credentials: store
+            .credentials
+            .map(|path| checker.text("store.credentials", &path).map(Into::into))
+            .transpose()?,
+        ca: store.ca.map(|path| checker.path(path)),
+        certificate_and_key,
+    }))
+}
+
+fn server(url: &str) -> Result<ServerAddr, Problem> {
+    if url.contains('@') {
+        let fix = "move it to `store.user` and `store.password`, or `store.token`, which are never logged";
+        return Err(Problem::new("store.url", "the URL holds a login", fix));
+    }
+    url.trim().parse().ok().filter(|address: &ServerAddr| !address.is_websocket()).ok_or_else(|| {
+        let fix = r#"write one such as "nats://127.0.0.1:4222" or "tls://nats.example.com:4222""#;
+        Problem::new("store.url", format!("{url:?} is not a NATS address"), fix)
+    })
+}
+
+pub(super) fn check_secrets(
+    sources: &[SecretSource],
+    is_nats: bool,
+    checker: &Checker,
+) -> Result<Vec<SecretString>, Problem> {
+    if sources.is_empty() && is_nats {
+        return Err(Problem::new(
+            "store.url",
+            "with NATS the master secret must be given, and there is none",
+            MAKE_A_SECRET,
+        ));
+    }
+    let read = |source| match checker.secret("secret", source) {
+        Ok(secret) if secret.expose_secret().len() >= MIN_SECRET_LENGTH => Ok(secret),
+        Ok(_) => {
+            Err(Problem::new("secret", format!("it is shorter than {MIN_SECRET_LENGTH} characters"), MAKE_A_SECRET))
+        }
+        Err(problem) => Err(problem.with_fix(MAKE_A_SECRET)),
+    };
+    sources.iter().map(read).collect()
+}

@@ -1,0 +1,155 @@
+//! Checks `[upstreams]` and `[headers]`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use http::header::AUTHORIZATION;
+use http::{HeaderName, HeaderValue};
+use rustls::pki_types::CertificateDer;
+use url::Url;
+
+use super::checker::{self, Checker};
+use super::values::OneOrMany;
+use super::{Flags, HeaderEncoding, Period, Problem, file};
+use crate::headers::is_reserved;
+
+const WHOAMI: &str = "builtin:whoami";
+
+#[derive(Clone)]
+pub struct Upstream {
+    pub name: String,
+    /// Empty for `builtin:whoami`.
+    pub servers: Vec<Server>,
+    pub ca: Vec<CertificateDer<'static>>,
+    pub host: Option<HeaderValue>,
+    pub jwt_header: Option<HeaderName>,
+    pub header_encoding: HeaderEncoding,
+    pub connect_timeout: Duration,
+    pub response_timeout: Duration,
+}
+
+#[derive(Clone)]
+pub struct Server {
+    /// As it was written, for messages.
+    pub url: String,
+    pub address: Address,
+    pub transport: Transport,
+}
+
+#[derive(Clone)]
+pub enum Address {
+    Tcp { host: String, port: u16 },
+    Unix(PathBuf),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Transport {
+    Http,
+    Https,
+    H2c,
+}
+
+pub(super) fn check_all(
+    mut upstreams: BTreeMap<String, file::Upstream>,
+    flags: &Flags,
+    claims_headers: &[(HeaderName, String)],
+    checker: &Checker,
+) -> Result<Vec<Upstream>, Problem> {
+    if upstreams.is_empty() {
+        upstreams
+            .insert("app".into(), file::Upstream { servers: OneOrMany(vec![WHOAMI.into()]), ..Default::default() });
+    }
+    if flags.upstream.is_some() && upstreams.len() > 1 {
+        return Err(Problem::new(
+            "--upstream",
+            "the config has several upstreams",
+            "change `servers` in the config instead",
+        ));
+    }
+    let check = |(name, upstream): (String, file::Upstream)| {
+        checker::name("upstreams", &name)?;
+        let section = format!("upstreams.{name}");
+        let key = |key: &str| format!("{section}.{key}");
+        let servers = match &flags.upstream {
+            Some(url) => servers("--upstream", std::slice::from_ref(url), &Checker::new("".as_ref()))?,
+            None => servers(&key("servers"), &upstream.servers.0, checker)?,
+        };
+        let host = upstream.host.map(|host| {
+            let value = crate::target::parse_host(&host).and_then(|_| HeaderValue::from_str(&host).ok());
+            value.ok_or_else(|| {
+                Problem::new(key("host"), format!("{host:?} is not a host"), "write a name, and perhaps a port")
+            })
+        });
+        let jwt_header = upstream.jwt_header.map(|name| match name.eq_ignore_ascii_case("authorization") {
+            true => Ok(AUTHORIZATION),
+            false => header_name(&key("jwt_header"), &name, claims_headers),
+        });
+        Ok(Upstream {
+            servers,
+            ca: checker.ca(&section, upstream.ca.as_deref())?,
+            host: host.transpose()?,
+            jwt_header: jwt_header.transpose()?,
+            header_encoding: upstream.header_encoding,
+            connect_timeout: upstream.connect_timeout.unwrap_or(Period::seconds(5)).0,
+            response_timeout: upstream.response_timeout.unwrap_or(Period::seconds(60)).0,
+            name,
+        })
+    };
+    upstreams.into_iter().map(check).collect()
+}
+
+fn servers(key: &str, urls: &[String], checker: &Checker) -> Result<Vec<Server>, Problem> {
+    match urls {
+        [] => Err(Problem::new(key, "the list is empty", r#"add a server, such as "http://127.0.0.1:3000""#)),
+        [only] if only == WHOAMI => Ok(Vec::new()),
+        _ => {
+            urls.iter().map(|url| server(url, checker).map_err(|(cause, fix)| Problem::new(key, cause, fix))).collect()
+        }
+    }
+}
+
+fn server(text: &str, checker: &Checker) -> Result<Server, (String, &'static str)> {
+    if let Some(path) = text.strip_prefix("unix:").filter(|path| !path.is_empty()) {
+        let address = Address::Unix(checker.path(path.strip_prefix("//").unwrap_or(path)));
+        return Ok(Server { url: text.into(), address, transport: Transport::Http });
+    }
+    let fix = r#"write "http://host:port", "https://..", "h2c://..", "unix:/path", or "builtin:whoami" on its own"#;
+    let wrong = || (format!("{text:?} is not a server's address"), fix);
+    let url = Url::parse(text).map_err(|_| wrong())?;
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err(("the URL holds a login".into(), fix));
+    }
+    let transport = match url.scheme() {
+        "http" => Transport::Http,
+        "https" => Transport::Https,
+        "h2c" => Transport::H2c,
+        _ => return Err(wrong()),
+    };
+    if !matches!(url.path(), "" | "/") || url.query().is_some() || url.fragment().is_some() {
+        return Err((format!("{text:?} has a path, but requests keep their own"), "remove all that follows the port"));
+    }
+    let host = url.host_str().ok_or_else(wrong)?.trim_matches(['[', ']']).to_owned();
+    Ok(Server {
+        url: text.into(),
+        address: Address::Tcp { host, port: url.port_or_known_default().unwrap_or(80) },
+        transport,
+    })
+}
+
+pub(super) fn check_claims_headers(headers: &BTreeMap<String, String>) -> Result<Vec<(HeaderName, String)>, Problem> {
+    let mut all = Vec::new();
+    for (name, claim) in headers {
+        all.push((header_name(&format!("headers.{name}"), name, &all)?, claim.clone()));
+    }
+    Ok(all)
+}
+
+fn header_name(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<HeaderName, Problem> {
+    let wrong = |cause: &str| Problem::new(key, format!("{name:?} {cause}"), "choose another name, such as X-Org");
+    let name = HeaderName::try_from(name).map_err(|_| wrong("is not a header's name"))?;
+    if is_reserved(&name) || taken.iter().any(|(other, _)| *other == name) {
+        return Err(wrong("already has a meaning"));
+    }
+    Ok(name)
+}

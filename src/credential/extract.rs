@@ -1,0 +1,97 @@
+//! Finds the one credential that a request is judged on.
+
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+use secrecy::{ExposeSecret, SecretString};
+
+use crate::authority::TOKEN_PREFIX;
+use crate::config::Site;
+use crate::headers::{X_API_KEY, cookies};
+use crate::refusal::{Reason, Refusal};
+use crate::target::Target;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Cookie,
+    Token,
+    /// Or whatever else stands in `Authorization`.
+    Jwt,
+}
+
+/// Where a credential was, so that it can be kept from the backend.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Carrier {
+    Cookie,
+    Authorization,
+    ApiKey,
+    Query,
+}
+
+pub struct Credential {
+    pub kind: Kind,
+    pub carrier: Carrier,
+    secret: SecretString,
+}
+
+/// Where to look, beside the cookie and `X-API-Key`.
+#[derive(Clone, Copy)]
+pub struct Sources<'a> {
+    pub authorization: bool,
+    pub websocket_query: Option<&'a str>,
+}
+
+impl Sources<'_> {
+    pub const USUAL: Self = Self { authorization: true, websocket_query: None };
+}
+
+impl Credential {
+    /// A credential in a header beats the cookie, so a bad one never falls back to it.
+    pub fn find(
+        headers: &HeaderMap,
+        target: &Target,
+        site: &Site,
+        sources: Sources<'_>,
+    ) -> Result<Option<Self>, Refusal> {
+        let authorization = headers.get_all(AUTHORIZATION).into_iter().filter(|_| sources.authorization).map(|value| {
+            let bearer =
+                value.as_bytes().split_at_checked(7).filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
+            Self::presented(Carrier::Authorization, bearer.map_or(&[], |(_, rest)| rest.trim_ascii()))
+        });
+        let api_keys =
+            headers.get_all(X_API_KEY).into_iter().map(|value| Self::presented(Carrier::ApiKey, value.as_bytes()));
+        let query = sources.websocket_query.filter(|_| target.is_websocket).zip(target.uri.query());
+        let in_query = query.into_iter().flat_map(|(wanted, query)| {
+            let values = form_urlencoded::parse(query.as_bytes()).filter(move |(name, _)| name == wanted);
+            values.map(|(_, value)| Self::presented(Carrier::Query, value.as_bytes()))
+        });
+        let mut found = authorization.chain(api_keys.filter(|key| key.kind == Kind::Token)).chain(in_query);
+        match (found.next(), found.next()) {
+            (Some(_), Some(_)) => Err(Reason::BadRequest.says("This request has two credentials. Send only one.")),
+            (Some(only), None) => Ok(Some(only)),
+            (None, _) => Self::cookie(headers, site),
+        }
+    }
+
+    pub fn cookie(headers: &HeaderMap, site: &Site) -> Result<Option<Self>, Refusal> {
+        let mut values = cookies::sessions(headers, site);
+        let Some(first) = values.next() else { return Ok(None) };
+        if values.any(|other| other != first) {
+            let detail =
+                "This request has two session cookies; another site may have set one. Clear this site's cookies.";
+            return Err(Reason::BadRequest.says(detail));
+        }
+        Ok(Some(Self::new(Kind::Cookie, Carrier::Cookie, first)))
+    }
+
+    fn presented(carrier: Carrier, secret: &[u8]) -> Self {
+        Self::new(if secret.starts_with(TOKEN_PREFIX.as_bytes()) { Kind::Token } else { Kind::Jwt }, carrier, secret)
+    }
+
+    fn new(kind: Kind, carrier: Carrier, secret: &[u8]) -> Self {
+        Self { kind, carrier, secret: str::from_utf8(secret).unwrap_or_default().into() }
+    }
+
+    pub fn secret(&self) -> &str {
+        self.secret.expose_secret()
+    }
+}

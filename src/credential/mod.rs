@@ -1,0 +1,266 @@
+//! From a credential (cookie, bearer JWT or token) to a caller, through a cache that the store's watch keeps true.
+
+mod extract;
+mod issuers;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+
+pub use extract::{Carrier, Credential, Kind, Sources};
+use issuers::Issuers;
+
+use crate::authority::{ACCESS_AUDIENCE, ACCESS_TYPE, Authority, Standing, UserKey};
+use crate::background::Background;
+use crate::config::Config;
+use crate::headers::{Assertions, ClaimsHeaders};
+use crate::keys::{self, Unverified};
+use crate::policy::Caller;
+use crate::refusal::{Reason, Refusal, Remedy};
+use crate::session::{self, Session, SessionId, Sessions};
+use crate::store::{Records, Stamp};
+use crate::time::Time;
+
+const CACHE_BYTES: u64 = 192 << 20;
+const CACHE_ENTRIES: usize = 130_000;
+/// If writing down a use fails, the next try comes this much later.
+const TOUCH_RETRY: Duration = Duration::from_secs(10);
+
+/// The stored thing that a credential stands for.
+#[derive(Clone)]
+pub enum Source {
+    Session {
+        id: SessionId,
+        user: UserKey,
+    },
+    Token {
+        id: String,
+        user: UserKey,
+        expires_at: Option<Time>,
+    },
+    /// A bearer JWT from elsewhere: there is no record, and no account.
+    Issuer,
+}
+
+/// A good credential's caller, with all that is worth keeping beside it.
+pub struct Identified {
+    pub caller: Caller,
+    pub source: Source,
+    pub headers: ClaimsHeaders,
+    pub assertions: Assertions,
+    pub stamps: Vec<Stamp>,
+    fresh_until: Time,
+    /// A bearer JWT's `exp`.
+    pub expires_at: Time,
+    touch_at: AtomicU64,
+}
+
+impl Identified {
+    fn new(standing: Standing, source: Source, expires_at: Time, touch_at: Time) -> Self {
+        let Standing { caller, stamps, fresh_until } = standing;
+        let (headers, assertions) = Default::default();
+        Self {
+            caller,
+            source,
+            headers,
+            assertions,
+            stamps,
+            fresh_until,
+            expires_at,
+            touch_at: touch_at.millis().into(),
+        }
+    }
+
+    /// When it is next due to be worked out again, or to have its use written down.
+    pub fn due_at(&self) -> Time {
+        self.fresh_until.min(Time::default() + Duration::from_millis(self.touch_at.load(Ordering::Relaxed)))
+    }
+}
+
+type CacheKey = (Kind, [u8; 32]);
+
+#[derive(Clone)]
+struct Size;
+
+impl Weighter<CacheKey, Arc<Identified>> for Size {
+    /// An estimate: each text is held once by the caller and again by its headers.
+    fn weight(&self, _: &CacheKey, entry: &Arc<Identified>) -> u64 {
+        let Caller { user, username, email, groups, claims, permissions, scopes, .. } = &entry.caller;
+        let texts = groups.iter().chain(username).chain(email).chain([user]).map(|text| 2 * text.len() + 32);
+        let patterns = permissions.iter().chain(scopes.iter().flatten()).map(|scope| scope.as_str().len() + 32);
+        (1000 + texts.chain(patterns).chain(claims.iter().map(|(_, value)| 3 * value.to_string().len())).sum::<usize>())
+            as u64
+    }
+}
+
+pub struct Credentials {
+    config: Arc<Config>,
+    records: Arc<Records>,
+    authority: Arc<Authority>,
+    sessions: Arc<Sessions>,
+    background: Background,
+    issuers: Issuers,
+    cache: Cache<CacheKey, Arc<Identified>, Size>,
+}
+
+impl Credentials {
+    pub fn new(
+        config: Arc<Config>,
+        records: Arc<Records>,
+        authority: Arc<Authority>,
+        sessions: Arc<Sessions>,
+        background: Background,
+    ) -> Self {
+        let cache = Cache::with_weighter(CACHE_ENTRIES, CACHE_BYTES, Size);
+        Self { issuers: Issuers::new(config.clone()), config, records, authority, sessions, background, cache }
+    }
+
+    pub async fn identify(&self, credential: &Credential, now: Time) -> Result<Arc<Identified>, Refusal> {
+        self.identify_since(credential, now, now).await
+    }
+
+    /// For a stream, whose bearer JWT need only have been unexpired when it was `opened_at`.
+    pub async fn identify_since(
+        &self,
+        credential: &Credential,
+        opened_at: Time,
+        now: Time,
+    ) -> Result<Arc<Identified>, Refusal> {
+        let key = (credential.kind, keys::sha256(credential.secret()));
+        let identified = match self.cached(&key, now)? {
+            Some(identified) => identified,
+            None => Box::pin(self.resolve_into_cache(credential, key, now)).await?,
+        };
+        if opened_at >= identified.expires_at {
+            return Err(Refusal::expired());
+        }
+        self.note_use(&identified, now);
+        Ok(identified)
+    }
+
+    fn cached(&self, key: &CacheKey, now: Time) -> Result<Option<Arc<Identified>>, Refusal> {
+        let Some(entry) = self.cache.get(key) else { return Ok(None) };
+        // Liveness first: when the watch recovers, it outdates the stamps before it counts as live again.
+        if !entry.stamps.is_empty() {
+            self.records.store.check_live()?;
+        }
+        Ok((now < entry.fresh_until && self.records.store.changes().are_current(&entry.stamps)).then_some(entry))
+    }
+
+    async fn resolve_into_cache(
+        &self,
+        credential: &Credential,
+        key: CacheKey,
+        now: Time,
+    ) -> Result<Arc<Identified>, Refusal> {
+        let resolved = match credential.kind {
+            Kind::Cookie => {
+                self.resolve_cookie(credential.secret(), now).await.map_err(|refusal| match refusal.reason {
+                    Reason::AuthInvalid => refusal.with(Remedy::SignIn),
+                    _ => refusal,
+                })
+            }
+            Kind::Token => self.resolve_token(credential.secret(), now).await,
+            Kind::Jwt => self.resolve_jwt(credential.secret(), now).await,
+        };
+        let identified = Arc::new(resolved.inspect_err(|_| drop(self.cache.remove(&key)))?);
+        self.cache.insert(key, identified.clone());
+        Ok(identified)
+    }
+
+    async fn resolve_cookie(&self, cookie: &str, now: Time) -> Result<Identified, Refusal> {
+        if !keys::is_secret(cookie) {
+            return Err(session::ended().because("the cookie is malformed"));
+        }
+        let id = SessionId::of_cookie(cookie);
+        let (mut stamp, mut session) = self.read_session(&id, now).await?;
+        if now >= session.jwt_expires_at {
+            self.sessions.refresh(&id).await?;
+            (stamp, session) = self.read_session(&id, now).await?;
+            if now >= session.jwt_expires_at {
+                return Err(Refusal::provider_unavailable("another replica has taken over the refresh"));
+            }
+        }
+        let mut identified = self.of_session(id, stamp, &session, Time::NEVER).await?;
+        identified.fresh_until = identified.fresh_until.min(session.jwt_expires_at);
+        Ok(identified)
+    }
+
+    async fn read_session(&self, id: &SessionId, now: Time) -> Result<(Stamp, Session), Refusal> {
+        let stamp = self.records.stamp::<Session>(id.as_str());
+        Ok((stamp, self.sessions.get(id, now).await?))
+    }
+
+    async fn of_session(
+        &self,
+        id: SessionId,
+        stamp: Stamp,
+        session: &Session,
+        expires_at: Time,
+    ) -> Result<Identified, Refusal> {
+        let mut standing = self.authority.standing(&session.user).await?;
+        standing.stamps.push(stamp);
+        standing.fresh_until = standing.fresh_until.min(self.sessions.deadline(session));
+        let source = Source::Session { id, user: session.user.clone() };
+        Ok(Identified::new(standing, source, expires_at, self.sessions.touch_at(session)))
+    }
+
+    async fn resolve_token(&self, secret: &str, now: Time) -> Result<Identified, Refusal> {
+        let (standing, token) = self.authority.resolve_token(secret, now).await?;
+        let touch_at = token.touch_at();
+        let source = Source::Token { id: token.id, user: token.user, expires_at: token.expires_at };
+        Ok(Identified::new(standing, source, Time::NEVER, touch_at))
+    }
+
+    async fn resolve_jwt(&self, text: &str, now: Time) -> Result<Identified, Refusal> {
+        let jwt = Unverified::parse(text).map_err(invalid_jwt)?;
+        let own_audience = [ACCESS_AUDIENCE.to_owned()];
+        if self.issuers.knows(&jwt) || !jwt.names_audience(&own_audience) {
+            let (standing, expires_at) = self.issuers.verify(&jwt, now).await?;
+            return Ok(Identified::new(standing, Source::Issuer, expires_at, Time::NEVER));
+        }
+        // `iss` is not compared: only Doorward holds the key, and a new `public_url` should sign nobody out.
+        let verified = self.authority.signer.keys().await?.verify(&jwt).map_err(invalid_jwt)?;
+        let id =
+            verified.text("sid").and_then(SessionId::parse).filter(|_| verified.typ.as_deref() == Some(ACCESS_TYPE));
+        let id = id.ok_or_else(|| invalid_jwt("it is not an access token".into()))?;
+        let (stamp, session) = self.read_session(&id, now).await?;
+        self.of_session(id, stamp, &session, verified.expires_at().map_err(invalid_jwt)?).await
+    }
+
+    /// Whether a JWT claims to come from Doorward or from one of its issuers.
+    pub fn is_ours(&self, credential: &Credential) -> bool {
+        credential.kind != Kind::Jwt
+            || Unverified::parse(credential.secret()).is_ok_and(|jwt| {
+                self.issuers.knows(&jwt)
+                    || jwt.issuer() == Some(&self.config.site.origin)
+                    || jwt.names_audience(&[ACCESS_AUDIENCE.to_owned()])
+            })
+    }
+
+    /// Writes down the use when that is due, off the request's path.
+    fn note_use(&self, identified: &Identified, now: Time) {
+        let claim = |due: u64| (now.millis() >= due).then(|| (now + TOUCH_RETRY).millis());
+        if identified.touch_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).is_err() {
+            return;
+        }
+        let (source, sessions, authority) = (identified.source.clone(), self.sessions.clone(), self.authority.clone());
+        self.background.spawn(async move {
+            let written = match source {
+                Source::Session { id, .. } => sessions.touch(&id, now).await,
+                Source::Token { id, .. } => authority.touch_token(&id, now).await,
+                Source::Issuer => Ok(()),
+            };
+            if let Err(refusal) = written {
+                tracing::warn!(reason = refusal.to_string(), "cannot record a credential's last use");
+            }
+        });
+    }
+}
+
+fn invalid_jwt(cause: String) -> Refusal {
+    Reason::AuthInvalid.says("This token is not valid.").because(format!("bearer JWT: {cause}"))
+}

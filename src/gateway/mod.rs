@@ -1,0 +1,117 @@
+//! One request, one way: normalise, match a route, identify, authorise, forward.
+
+mod cors;
+mod guard;
+mod refuse;
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{Request, Response};
+use hyper::body::Incoming;
+
+use crate::app::App;
+use crate::credential::{Carrier, Credential, Identified, Sources};
+use crate::headers::foreign_origin;
+use crate::policy::{Action, Matched};
+use crate::proxy::{Body, Outbound, Payload};
+use crate::rate::address_key;
+use crate::refusal::{Reason, Refusal};
+use crate::target::{Client, Peer, Target};
+use crate::telemetry::Visit;
+use crate::time::Time;
+use crate::{api, pages};
+
+pub async fn handle(app: &Arc<App>, request: Request<Incoming>, peer: &Peer) -> Response<Body> {
+    let (mut head, body) = request.into_parts();
+    let payload = Payload { body, upgrade: head.extensions.remove(), worker: peer.worker };
+    let client = Client::of(&head.headers, peer, &app.config.trusted_proxies);
+    let mut visit = Visit::new(&app.config, &head, &client);
+    let mut response = match pass(app, (&head, &client), payload, &mut visit).await {
+        Ok(response) => response,
+        Err(refusal) => refuse::answer(app, &head, &client, visit.refusal.insert(refusal)).map(Body::Own),
+    };
+    if let Some(route) = visit.route {
+        cors::allow(route, &head.headers, response.headers_mut());
+    }
+    visit.status = Some(response.status());
+    response
+}
+
+async fn pass<'a>(
+    app: &'a Arc<App>,
+    (head, client): (&Parts, &Client),
+    payload: Payload,
+    visit: &mut Visit<'a>,
+) -> Result<Response<Body>, Refusal> {
+    let (config, now) = (&*app.config, Time::now());
+    let target = Target::parse(head, client)?;
+    if config.site.own_path(target.path()).is_some() {
+        return Box::pin(api::serve(app, (head, target, client), payload.body, visit))
+            .await
+            .map(|own| own.map(Body::Own));
+    }
+    if let Some(answer) = cors::preflight(&config.routes, &target, &head.headers) {
+        return Ok(answer.map(Body::Own));
+    }
+    let matched = config.routes.find(&target.host, &target.method, target.path())?;
+    visit.route = Some(matched.route());
+    let presented = identify(app, head, &target, &matched, now).await?;
+    let who = presented.as_ref().map(|(_, who)| who);
+    visit.who = who.cloned();
+    limit_rate(app, &matched, who, client)?;
+    let permit = matched.authorise(who.map(|who| &who.caller), target.action())?;
+
+    let is_guarded = permit.names_caller();
+    let consumed = presented.as_ref().map(|(credential, _)| credential.carrier).zip(visit.who.as_deref());
+    let mut outbound = Outbound::new(permit, config, (head, &target, client), consumed)?;
+    outbound.assert_caller(&app.authority.signer, now).await?;
+    if outbound.upstream.servers.is_empty() {
+        return Ok(pages::whoami(&config.site, &outbound, &head.headers).map(Body::Own));
+    }
+    let guard = presented.filter(|_| is_guarded).map(|presented| guard::watch(app, &target, presented, now));
+    app.proxy.forward(&outbound, payload, guard, now).await
+}
+
+/// The request's credential and its caller. `None` means that there is none, never that checking it failed.
+async fn identify(
+    app: &App,
+    head: &Parts,
+    target: &Target,
+    matched: &Matched<'_>,
+    now: Time,
+) -> Result<Option<(Credential, Arc<Identified>)>, Refusal> {
+    let (site, route, is_public) = (&app.config.site, matched.route(), matched.is_public());
+    let sources =
+        Sources { authorization: !route.pass_authorization, websocket_query: route.websocket_query.as_deref() };
+    let Some(credential) = Credential::find(&head.headers, target, site, sources)? else { return Ok(None) };
+    let is_cookie = credential.carrier == Carrier::Cookie;
+    if is_cookie
+        && target.action() == Action::Write
+        && let Some(origin) = foreign_origin(&head.headers, target, site)
+        && !matched.routes().all(|route| route.lists_origin(origin))
+    {
+        return if is_public { Ok(None) } else { Err(Refusal::cross_origin(origin)) };
+    }
+    match app.credentials.identify(&credential, now).await {
+        Ok(who) => Ok(Some((credential, who))),
+        // A public page must not break for someone whose session has ended, or who has a token for the backend itself.
+        Err(refusal) if is_public && !refusal.is_fault() && (is_cookie || !app.credentials.is_ours(&credential)) => {
+            Ok(None)
+        }
+        Err(refusal) if is_cookie && refusal.reason == Reason::Forbidden => {
+            Err(refusal.with(pages::other_account(site)))
+        }
+        Err(refusal) => Err(refusal),
+    }
+}
+
+fn limit_rate(app: &App, matched: &Matched<'_>, who: Option<&Arc<Identified>>, client: &Client) -> Result<(), Refusal> {
+    let mut limited: Vec<_> =
+        matched.routes().filter(|route| route.rate_limit.is_some()).map(|route| route.index).collect();
+    limited.sort_unstable();
+    limited.dedup();
+    limited.into_iter().filter_map(|index| app.route_rates.get(index)?.as_ref()).try_for_each(|limit| {
+        limit.take(&who.map_or_else(|| address_key(client.address), |who| format!("user {}", who.caller.user)))
+    })
+}

@@ -1,0 +1,65 @@
+//! Puts a refusal on the wire: a page or a redirect for browsers, JSON for programs, a status for gRPC.
+
+use axum::response::{IntoResponse, Response};
+use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::request::Parts;
+use http::{HeaderValue, Method, StatusCode};
+use serde_json::json;
+
+use crate::app::App;
+use crate::headers::{Audience, X_REQUEST_ID};
+use crate::pages;
+use crate::refusal::{Reason, Refusal, Remedy};
+use crate::target::Client;
+
+pub fn answer(app: &App, head: &Parts, client: &Client, refusal: &Refusal) -> Response {
+    let request_id = client.request_id.to_str().unwrap_or_default();
+    let mut response = match Audience::of(&head.headers) {
+        Audience::Grpc => ([(CONTENT_TYPE, "application/grpc")], refusal.grpc_headers()).into_response(),
+        Audience::Navigation => page(app, head, refusal, request_id),
+        Audience::Program => {
+            let status = refusal.reason.status();
+            let problem = json!({
+                "type": "about:blank",
+                "title": status.canonical_reason(),
+                "status": status.as_u16(),
+                "code": refusal.reason.code(),
+                "detail": refusal.detail,
+                "request_id": request_id,
+            });
+            (status, [(CONTENT_TYPE, "application/problem+json")], format!("{problem}\n")).into_response()
+        }
+    };
+    let challenge = match refusal.reason {
+        _ if response.status().is_redirection() => None,
+        Reason::AuthRequired => Some(r#"Bearer realm="doorward""#),
+        Reason::AuthInvalid | Reason::AuthExpired => Some(r#"Bearer realm="doorward", error="invalid_token""#),
+        Reason::InsufficientScope => Some(r#"Bearer realm="doorward", error="insufficient_scope""#),
+        _ => None,
+    };
+    let headers = response.headers_mut();
+    headers.extend(challenge.map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
+    if let Remedy::Wait(wait) = refusal.remedy {
+        headers.insert(RETRY_AFTER, (wait.as_secs() + 1).into());
+    }
+    headers.insert(X_REQUEST_ID, client.request_id.clone());
+    pages::protect(headers);
+    response
+}
+
+fn page(app: &App, head: &Parts, refusal: &Refusal, request_id: &str) -> Response {
+    let site = &app.config.site;
+    let sign_in = |return_to| pages::link(site, "/login", return_to);
+    let action = match &refusal.remedy {
+        Remedy::SignIn if app.config.providers.is_empty() => None,
+        Remedy::SignIn if matches!(head.method, Method::GET | Method::HEAD) => {
+            let wanted = head.uri.path_and_query().map_or("/", |all| all.as_str());
+            return pages::redirect(StatusCode::FOUND, &sign_in(wanted));
+        }
+        // A redirect would drop the form's data without a word.
+        Remedy::SignIn => Some(("Sign in", sign_in("/"))),
+        Remedy::Link(label, address) => Some((*label, address.to_string())),
+        Remedy::None | Remedy::Wait(_) => None,
+    };
+    pages::refusal(site, refusal, action, request_id)
+}

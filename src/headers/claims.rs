@@ -1,0 +1,179 @@
+//! A caller as a backend sees it: the claims headers, and the signed assertion. Both are made once and kept.
+
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use http::header::AUTHORIZATION;
+use http::{HeaderName, HeaderValue};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use crate::config::HeaderEncoding;
+use crate::keys::SigningKeys;
+use crate::policy::{Caller, Scope};
+use crate::refusal::Refusal;
+use crate::time::Time;
+
+const USER: HeaderName = HeaderName::from_static("x-forwarded-user");
+const USERNAME: HeaderName = HeaderName::from_static("x-forwarded-preferred-username");
+const EMAIL: HeaderName = HeaderName::from_static("x-forwarded-email");
+const GROUPS: HeaderName = HeaderName::from_static("x-forwarded-groups");
+const ROLES: HeaderName = HeaderName::from_static("x-forwarded-roles");
+const SCOPES: HeaderName = HeaderName::from_static("x-forwarded-scopes");
+const TOKEN_ID: HeaderName = HeaderName::from_static("x-forwarded-token-id");
+const SESSION_KEY: HeaderName = HeaderName::from_static("x-forwarded-session-key");
+const AUTH_METHOD: HeaderName = HeaderName::from_static("x-forwarded-auth-method");
+const TRUNCATED: HeaderName = HeaderName::from_static("x-forwarded-truncated");
+
+pub(super) const NAMES: [HeaderName; 10] =
+    [USER, USERNAME, EMAIL, GROUPS, ROLES, SCOPES, TOKEN_ID, SESSION_KEY, AUTH_METHOD, TRUNCATED];
+
+/// A header's name and value together. nginx takes 8 KiB a line by default.
+const MAX_LINE: usize = 7900;
+/// An assertion with more bytes of groups than this would not fit a line.
+const MAX_ASSERTED_GROUPS: usize = 3000;
+const ASSERTION_LIFE: Duration = Duration::from_secs(60);
+
+type Lines = Vec<(HeaderName, HeaderValue)>;
+
+/// One caller's headers, in each encoding that has been asked for.
+#[derive(Default)]
+pub struct ClaimsHeaders {
+    utf8: OnceLock<Lines>,
+    percent: OnceLock<Lines>,
+}
+
+impl ClaimsHeaders {
+    pub fn get(&self, caller: &Caller, more: &[(HeaderName, String)], encoding: HeaderEncoding) -> &Lines {
+        let slot = if encoding == HeaderEncoding::Utf8 { &self.utf8 } else { &self.percent };
+        slot.get_or_init(|| build(caller, more, encoding))
+    }
+}
+
+fn build(caller: &Caller, more: &[(HeaderName, String)], encoding: HeaderEncoding) -> Lines {
+    let mut writer = Writer { encoding, lines: Vec::new(), truncated: Vec::new() };
+    writer.text(USER, Some(&caller.user));
+    writer.text(USERNAME, caller.username.as_deref());
+    writer.text(EMAIL, caller.email.as_deref());
+    writer.list(GROUPS, &caller.groups);
+    writer.list(ROLES, &caller.roles);
+    writer.text(SCOPES, scope_text(caller).as_deref());
+    writer.text(TOKEN_ID, caller.token_id.as_deref());
+    writer.text(AUTH_METHOD, Some(caller.method.as_str()));
+    let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    for (name, claim) in more {
+        match caller.claims.iter().find(|(own, _)| own == claim).map(|(_, value)| value) {
+            None | Some(Value::Null) => {}
+            Some(Value::Array(items)) => writer.list(name.clone(), &items.iter().map(plain).collect::<Vec<_>>()),
+            Some(value) => writer.text(name.clone(), Some(&plain(value))),
+        }
+    }
+    if !writer.truncated.is_empty() {
+        let names = writer.truncated.iter().map(HeaderName::as_str).collect::<Vec<_>>().join(",");
+        let message = "claims were cut to fit a header line; for groups, choose which to send with `forward_groups`";
+        tracing::warn!(user = caller.user, headers = names, "{message}");
+        writer.lines.push((TRUNCATED, super::value(names)));
+    }
+    writer.lines
+}
+
+fn scope_text(caller: &Caller) -> Option<String> {
+    caller.scopes.as_ref().map(|scopes| scopes.iter().map(Scope::as_str).collect::<Vec<_>>().join(" "))
+}
+
+struct Writer {
+    encoding: HeaderEncoding,
+    lines: Lines,
+    truncated: Vec<HeaderName>,
+}
+
+impl Writer {
+    /// Half a name would be another name, so a value that is too long is left out whole.
+    fn text(&mut self, name: HeaderName, text: Option<&str>) {
+        match text.map(|text| self.encode(text, false)) {
+            Some(text) if name.as_str().len() + text.len() > MAX_LINE => self.truncated.push(name),
+            Some(text) => self.lines.push((name, super::value(text))),
+            None => {}
+        }
+    }
+
+    fn list(&mut self, name: HeaderName, items: &[String]) {
+        let mut line = String::new();
+        for item in items {
+            let item = self.encode(item, true);
+            if name.as_str().len() + line.len() + item.len() >= MAX_LINE {
+                self.truncated.push(name.clone());
+                break;
+            }
+            line.extend([if line.is_empty() { "" } else { "," }, &item]);
+        }
+        if !line.is_empty() {
+            self.lines.push((name, super::value(line)));
+        }
+    }
+
+    fn encode(&self, text: &str, is_item: bool) -> String {
+        let is_percent = self.encoding == HeaderEncoding::Percent;
+        let mut encoded = String::with_capacity(text.len());
+        for (at, c) in text.char_indices() {
+            // Parsers trim the space around a value or an item, which would make " admin" into "admin".
+            let is_outer_space = c.is_whitespace() && (at == 0 || at + c.len_utf8() == text.len());
+            let is_escaped = c.is_control()
+                || is_outer_space
+                || (c == ',' && is_item)
+                || (c == '%' && (is_item || is_percent))
+                || (is_percent && !c.is_ascii());
+            if is_escaped {
+                encoded.extend(c.encode_utf8(&mut [0; 4]).bytes().map(percent_encoding::percent_encode_byte));
+            } else {
+                encoded.push(c);
+            }
+        }
+        encoded
+    }
+}
+
+/// One caller's assertions, by audience. Each is used for half its life, so a backend has the other half.
+#[derive(Default)]
+pub struct Assertions(Mutex<Vec<(String, Time, HeaderValue)>>);
+
+impl Assertions {
+    pub fn cached(&self, audience: &str, now: Time) -> Option<HeaderValue> {
+        self.0.lock().iter().find(|(own, renew_at, _)| own == audience && now < *renew_at).map(|entry| entry.2.clone())
+    }
+
+    pub fn sign(
+        &self,
+        caller: &Caller,
+        (issuer, audience): (&str, &str),
+        header: &HeaderName,
+        keys: &SigningKeys,
+        now: Time,
+    ) -> Result<HeaderValue, Refusal> {
+        let groups_fit = json!(caller.groups).to_string().len() <= MAX_ASSERTED_GROUPS;
+        let mut claims = json!({
+            "iss": issuer,
+            "aud": audience,
+            "sub": caller.user,
+            "iat": now.seconds(),
+            "exp": (now + ASSERTION_LIFE).seconds(),
+            "preferred_username": caller.username,
+            "email": caller.email,
+            "groups": groups_fit.then_some(&caller.groups),
+            "groups_omitted": (!groups_fit).then_some(true),
+            "roles": caller.roles,
+            "scope": scope_text(caller),
+            "token_id": caller.token_id,
+            "auth_method": caller.method.as_str(),
+        });
+        if let Some(claims) = claims.as_object_mut() {
+            claims.retain(|_, value| !value.is_null());
+        }
+        let jwt = keys.sign("JWT", &claims)?;
+        let value = super::value(if header == AUTHORIZATION { format!("Bearer {jwt}") } else { jwt });
+        let mut all = self.0.lock();
+        all.retain(|(own, ..)| own != audience);
+        all.push((audience.to_owned(), now + ASSERTION_LIFE / 2, value.clone()));
+        Ok(value)
+    }
+}

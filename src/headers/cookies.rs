@@ -1,0 +1,87 @@
+//! Doorward's cookies: finding them, setting them, and keeping them apart from the backends'.
+//!
+//! The `Cookie` header is split as bytes and never re-encoded, because other apps' cookies may be malformed and must
+//! pass exactly as they came.
+
+use std::time::Duration;
+
+use cookie::{Cookie, SameSite};
+use http::header::COOKIE;
+use http::{HeaderMap, HeaderValue};
+
+use crate::config::Site;
+
+/// With three random characters, the name of a cookie that binds sign-in attempts to a browser.
+pub const BINDING: &str = "dwl_";
+pub const BINDING_SUFFIX: usize = 3;
+
+fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let lines = headers.get_all(COOKIE).into_iter();
+    lines
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'))
+        .map(<[u8]>::trim_ascii)
+        .filter(|pair| !pair.is_empty())
+}
+
+fn split(pair: &[u8]) -> (&[u8], &[u8]) {
+    let mut halves = pair.splitn(2, |byte| *byte == b'=').map(<[u8]>::trim_ascii);
+    (halves.next().unwrap_or_default(), halves.next().unwrap_or_default())
+}
+
+/// Every value sent for the session cookie.
+pub fn sessions<'a>(headers: &'a HeaderMap, site: &Site) -> impl Iterator<Item = &'a [u8]> {
+    pairs(headers)
+        .map(split)
+        .filter(|(name, value)| *name == site.session_cookie.as_bytes() && !value.is_empty())
+        .map(|pair| pair.1)
+}
+
+/// Every binding cookie, as name and value.
+pub fn bindings<'a>(headers: &'a HeaderMap, site: &Site) -> impl Iterator<Item = (&'a str, &'a str)> {
+    let text =
+        pairs(headers).map(split).filter_map(|(name, value)| str::from_utf8(name).ok().zip(str::from_utf8(value).ok()));
+    text.filter(|(name, _)| name.strip_prefix(site.cookie_prefix).is_some_and(|name| is_binding(name.as_bytes())))
+}
+
+fn is_binding(name: &[u8]) -> bool {
+    let suffix = name.strip_prefix(BINDING.as_bytes());
+    suffix.is_some_and(|rest| {
+        rest.len() == BINDING_SUFFIX && rest.iter().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(b))
+    })
+}
+
+/// With or without `__Host-`, since a browser may hold both after a move to https.
+fn is_ours(name: &[u8], site: &Site) -> bool {
+    let name = name.strip_prefix(b"__Host-").unwrap_or(name);
+    is_binding(name) || site.session_cookie.as_bytes().get(site.cookie_prefix.len()..) == Some(name)
+}
+
+/// The `Cookie` header for a backend: one line, as HTTP/1.1 wants it, without ours.
+pub fn for_backend(headers: &HeaderMap, site: &Site) -> Option<HeaderValue> {
+    let mut kept = Vec::new();
+    for line in headers.get_all(COOKIE) {
+        let mut separator: &[u8] = b"; ";
+        for pair in line.as_bytes().split(|byte| *byte == b';').filter(|pair| !is_ours(split(pair).0, site)) {
+            if !kept.is_empty() {
+                kept.extend_from_slice(separator);
+            }
+            kept.extend_from_slice(if separator == b";" { pair } else { pair.trim_ascii_start() });
+            separator = b";";
+        }
+    }
+    (!kept.is_empty()).then(|| super::value(kept))
+}
+
+/// Whether a backend's `Set-Cookie` would set one of ours.
+pub fn sets_ours(line: &HeaderValue, site: &Site) -> bool {
+    let (name, value) = split(line.as_bytes().split(|byte| *byte == b';').next().unwrap_or_default());
+    // A cookie with no name is sent back as its bare value, so `=name=x` returns as `name=x`.
+    is_ours(if name.is_empty() { split(value).0 } else { name }, site)
+}
+
+/// A `Set-Cookie` value. A zero `life` removes the cookie.
+pub fn set(name: &str, value: &str, life: Duration, site: &Site) -> HeaderValue {
+    let life = life.try_into().unwrap_or(cookie::time::Duration::MAX);
+    let cookie = Cookie::build((name, value)).path("/").http_only(true).same_site(SameSite::Lax).secure(site.is_https);
+    super::value(cookie.max_age(life).to_string())
+}

@@ -1,0 +1,188 @@
+//! Checks JWTs. The key decides the algorithm; the token can only pick among what its key allows.
+
+use std::time::Duration;
+
+use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
+use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Header};
+use serde_json::Value;
+
+use crate::policy::Claims;
+use crate::time::Time;
+
+/// How far ahead of ours a signer's clock may be.
+const SKEW: Duration = Duration::from_secs(30);
+/// A token with no `kid` is tried against this many keys at most.
+const MAX_TRIES: usize = 8;
+
+#[derive(Clone)]
+pub struct PublicKey {
+    id: Option<String>,
+    key: DecodingKey,
+    algorithms: Vec<Algorithm>,
+}
+
+impl PublicKey {
+    fn new(key: DecodingKey) -> Self {
+        let algorithms = match (key.family(), key.try_get_as_bytes().map(<[u8]>::len)) {
+            (AlgorithmFamily::Ec, Ok(65)) => vec![Algorithm::ES256],
+            (AlgorithmFamily::Ec, Ok(97)) => vec![Algorithm::ES384],
+            (AlgorithmFamily::Ec, _) => Vec::new(),
+            (family, _) => family.algorithms().to_vec(),
+        };
+        Self { id: None, key, algorithms }
+    }
+
+    pub fn from_secret(secret: &str) -> Result<Self, String> {
+        DecodingKey::from_secret(secret.as_bytes()).map(Self::new).map_err(|error| error.to_string())
+    }
+
+    pub fn from_pem(pem: &str) -> Result<Self, String> {
+        if pem.contains("PRIVATE KEY-----") {
+            return Err("this is a private key".into());
+        }
+        let readers = [DecodingKey::from_rsa_pem, DecodingKey::from_ec_pem, DecodingKey::from_ed_pem];
+        let key = readers.iter().find_map(|read| read(pem.as_bytes()).ok()).map(Self::new);
+        key.filter(|key| !key.algorithms.is_empty())
+            .ok_or_else(|| "this is not an RSA, P-256, P-384 or Ed25519 public key in PEM form".into())
+    }
+
+    /// `None` for a key that cannot check a signature, and for a published "secret".
+    pub fn from_jwk(jwk: &Jwk) -> Option<Self> {
+        let is_usable = match &jwk.algorithm {
+            AlgorithmParameters::RSA(_) | AlgorithmParameters::EllipticCurve(_) => true,
+            AlgorithmParameters::OctetKeyPair(pair) => pair.curve == EllipticCurve::Ed25519,
+            _ => false,
+        };
+        if !is_usable || jwk.common.public_key_use.as_ref().is_some_and(|usage| *usage != PublicKeyUse::Signature) {
+            return None;
+        }
+        let key = Self { id: jwk.common.key_id.clone(), ..Self::new(DecodingKey::from_jwk(jwk).ok()?) };
+        match jwk.common.key_algorithm {
+            Some(named) => key.only(&[named.to_string().parse().ok()?]),
+            None => Some(key),
+        }
+    }
+
+    /// `None` when the key fits none of them.
+    pub fn only(mut self, algorithms: &[Algorithm]) -> Option<Self> {
+        self.algorithms.retain(|algorithm| algorithms.contains(algorithm));
+        (!self.algorithms.is_empty()).then_some(self)
+    }
+}
+
+/// A JWT that has been parsed, and of which nothing may be believed yet.
+pub struct Unverified<'a> {
+    text: &'a str,
+    header: Header,
+    claims: Claims,
+}
+
+impl<'a> Unverified<'a> {
+    pub fn parse(text: &'a str) -> Result<Self, String> {
+        let parsed = jsonwebtoken::dangerous::insecure_decode(text)
+            .map_err(|error| format!("it is not a signed JWT: {error}"))?;
+        Ok(Self { text, header: parsed.header, claims: parsed.claims })
+    }
+
+    /// Who it claims to be from, which only chooses the keys to try.
+    pub fn issuer(&self) -> Option<&str> {
+        self.claims.get("iss")?.as_str()
+    }
+
+    pub fn names_audience(&self, audiences: &[String]) -> bool {
+        has_audience(&self.claims, audiences)
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        self.header.alg
+    }
+
+    pub fn key_id(&self) -> Option<&str> {
+        self.header.kid.as_deref()
+    }
+
+    pub(super) fn candidates<'k>(&self, keys: &'k [PublicKey]) -> impl Iterator<Item = &'k PublicKey> {
+        keys.iter().filter(|key| key.id.is_none() || self.header.kid.is_none() || key.id == self.header.kid)
+    }
+
+    pub fn verify(&self, keys: &[PublicKey]) -> Result<Verified, String> {
+        if self.header.crit.is_some() {
+            return Err("it has critical header parameters, and Doorward knows none".into());
+        }
+        let algorithm = self.header.alg;
+        let (message, signature) = self.text.rsplit_once('.').unwrap_or_default();
+        let mut usable =
+            self.candidates(keys).filter(|key| key.algorithms.contains(&algorithm)).take(MAX_TRIES).peekable();
+        if usable.peek().is_none() {
+            return Err(format!(
+                "no key fits its algorithm {algorithm:?} and kid {:?}",
+                self.key_id().unwrap_or_default()
+            ));
+        }
+        let is_signed =
+            |key: &PublicKey| jsonwebtoken::crypto::verify(signature, message.as_bytes(), &key.key, algorithm);
+        if !usable.any(|key| is_signed(key).unwrap_or(false)) {
+            return Err("its signature is wrong".into());
+        }
+        Ok(Verified { typ: self.header.typ.clone(), claims: self.claims.clone() })
+    }
+}
+
+fn has_audience(claims: &Claims, audiences: &[String]) -> bool {
+    let is_ours = |value: &Value| audiences.iter().any(|audience| value == audience);
+    claims.get("aud").is_some_and(|aud| aud.as_array().map_or_else(|| is_ours(aud), |list| list.iter().any(is_ours)))
+}
+
+pub struct Expected<'a> {
+    pub issuer: &'a str,
+    pub audiences: &'a [String],
+    /// The config section that sets them, for messages.
+    pub section: &'a str,
+}
+
+/// A JWT whose signature is good. Only [`Unverified::verify`] makes one.
+#[non_exhaustive]
+pub struct Verified {
+    pub typ: Option<String>,
+    pub claims: Claims,
+}
+
+impl Verified {
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.claims.get(name)?.as_str()
+    }
+
+    pub fn has_audience(&self, audiences: &[String]) -> bool {
+        has_audience(&self.claims, audiences)
+    }
+
+    pub fn time(&self, name: &str) -> Result<Option<Time>, String> {
+        let Some(value) = self.claims.get(name) else { return Ok(None) };
+        let seconds = value.as_f64().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        seconds.map(|since| Some(Time::default() + since)).ok_or_else(|| format!("its `{name}` is not a time"))
+    }
+
+    /// The caller compares this with the time on every use, so that a verified token can be cached.
+    pub fn expires_at(&self) -> Result<Time, String> {
+        self.time("exp")?.ok_or_else(|| "it has no `exp`, so it would never expire".into())
+    }
+
+    /// Checks `iss`, `aud` and `nbf`.
+    pub fn check(&self, expected: &Expected<'_>, now: Time) -> Result<(), String> {
+        let Expected { issuer, audiences, section } = expected;
+        if self.text("iss") != Some(issuer) {
+            return Err(format!(
+                "issuer mismatch: the config has {issuer:?}, the token says {:?}; set `{section}.issuer`",
+                self.text("iss").unwrap_or_default()
+            ));
+        }
+        if !self.has_audience(audiences) {
+            let found = self.claims.get("aud").unwrap_or(&Value::Null);
+            return Err(format!("audience mismatch: `{section}` expects {audiences:?}, the token has {found}"));
+        }
+        match self.time("nbf")? {
+            Some(start) if start > now + SKEW => Err(format!("it is not valid before {start}; check both clocks")),
+            _ => Ok(()),
+        }
+    }
+}

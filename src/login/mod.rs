@@ -1,0 +1,183 @@
+//! OAuth providers and their flows: authorization code with PKCE, and asking again later.
+
+mod attempt;
+mod discovery;
+mod github;
+mod oidc;
+mod return_address;
+mod token_endpoint;
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+pub use attempt::Attempt;
+pub use discovery::Discovery;
+use github::Github;
+pub use oidc::{LogoutToken, Oidc};
+pub use return_address::ReturnAddress;
+
+use crate::config::{Config, OAuth, Protocol};
+use crate::policy::Identity;
+use crate::refusal::{Reason, Refusal};
+use crate::remote::Remote;
+use crate::time::Time;
+
+/// What a provider gave us for one sign-in. It stays in the sealed session, and never leaves for a browser or backend.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Grant {
+    pub access_token: String,
+    pub refresh_token: Option<String>,
+    /// The last one that was verified.
+    pub id_token: Option<String>,
+    /// The provider's own id for its session, which back-channel logout names.
+    pub sid: Option<String>,
+    pub expires_in: Option<Duration>,
+}
+
+/// A grant after its refresh token was used, and before anything in the reply has been checked.
+pub struct Rotated {
+    pub grant: Grant,
+    new_id_token: Option<String>,
+}
+
+pub struct Provider {
+    pub name: String,
+    pub settings: OAuth,
+    flow: Flow,
+}
+
+enum Flow {
+    Oidc(Box<Oidc>),
+    Github(Box<Github>),
+}
+
+impl Provider {
+    fn new(name: &str, settings: &OAuth, timeout: Duration) -> Self {
+        let remote = Remote::new(&settings.admission.section, &settings.ca, timeout);
+        let flow = match &settings.protocol {
+            Protocol::Oidc { issuer, is_gitlab } => {
+                Flow::Oidc(Box::new(Oidc::new(issuer, *is_gitlab, settings, remote)))
+            }
+            Protocol::Github { url, api_url } => Flow::Github(Box::new(Github::new(url, api_url, settings, remote))),
+        };
+        Self { name: name.into(), settings: settings.clone(), flow }
+    }
+
+    pub fn oidc(&self) -> Option<&Oidc> {
+        match &self.flow {
+            Flow::Oidc(oidc) => Some(oidc),
+            Flow::Github(_) => None,
+        }
+    }
+
+    /// Where to send the browser. `other_account` has the provider ask who the user is, even if it knows.
+    pub async fn authorization_url(&self, attempt: &Attempt, state: &str, other_account: bool) -> Result<Url, Refusal> {
+        let Authorization { mut url, scopes, account_prompt } = match &self.flow {
+            Flow::Oidc(oidc) => oidc.authorization(attempt).await?,
+            Flow::Github(github) => github.authorization()?,
+        };
+        let mut more = self.settings.auth_params.clone();
+        if other_account {
+            let prompt = more.entry("prompt".into()).or_default();
+            if !prompt.contains(account_prompt) {
+                *prompt = format!("{account_prompt} {prompt}").trim_end().to_owned();
+            }
+        }
+        url.query_pairs_mut()
+            .append_pair("response_type", "code")
+            .append_pair("client_id", &self.settings.client_id)
+            .append_pair("redirect_uri", &attempt.redirect_uri)
+            .append_pair("scope", &self.settings.scopes.as_ref().map_or(scopes.into(), |scopes| scopes.join(" ")))
+            .append_pair("state", state)
+            .append_pair("code_challenge", &attempt.challenge())
+            .append_pair("code_challenge_method", "S256")
+            .extend_pairs(more);
+        Ok(url)
+    }
+
+    /// `issuer` is the callback's `iss` (RFC 9207), which shows a code that was meant for another provider.
+    pub async fn redeem(
+        &self,
+        attempt: &Attempt,
+        code: &str,
+        issuer: Option<&str>,
+        now: Time,
+    ) -> Result<(Identity, Grant), Refusal> {
+        let verifier = attempt.verifier();
+        let form = [
+            ("grant_type", "authorization_code"),
+            ("code", code),
+            ("redirect_uri", &attempt.redirect_uri),
+            ("code_verifier", &verifier),
+        ];
+        match &self.flow {
+            Flow::Oidc(oidc) => oidc.redeem(&form, &attempt.nonce(), issuer, now).await,
+            Flow::Github(github) => github.redeem(&form, issuer).await,
+        }
+    }
+
+    /// Uses the refresh token, if there is one. The old one may be dead afterwards, so store the result at once.
+    pub async fn rotate(&self, grant: &Grant) -> Result<Rotated, Refusal> {
+        let Some(refresh_token) = &grant.refresh_token else {
+            return Ok(Rotated { grant: grant.clone(), new_id_token: None });
+        };
+        let form = [("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
+        let tokens = match &self.flow {
+            Flow::Oidc(oidc) => oidc.tokens(&form).await?,
+            Flow::Github(github) => github.tokens(&form).await?,
+        };
+        let (mut new, new_id_token) = tokens.into_grant();
+        new.refresh_token.get_or_insert_with(|| refresh_token.clone());
+        Ok(Rotated { grant: Grant { id_token: grant.id_token.clone(), sid: grant.sid.clone(), ..new }, new_id_token })
+    }
+
+    /// What the provider says of the user now. `None` when there is no way to ask it.
+    pub async fn identify(&self, rotated: &mut Rotated, subject: &str, now: Time) -> Result<Option<Identity>, Refusal> {
+        let identity = match &self.flow {
+            Flow::Oidc(_) if rotated.grant.refresh_token.is_none() => {
+                rotated.grant.expires_in = None;
+                return Ok(None);
+            }
+            Flow::Oidc(oidc) => oidc.identify_again(rotated, now).await?,
+            Flow::Github(github) => github.identify(&rotated.grant.access_token).await?,
+        };
+        if identity.subject != subject {
+            return Err(refused(format!(
+                "{}: a refresh came back for another subject",
+                self.settings.admission.section
+            )));
+        }
+        Ok(Some(identity))
+    }
+}
+
+/// A flow's part of the authorization request.
+struct Authorization {
+    url: Url,
+    scopes: &'static str,
+    account_prompt: &'static str,
+}
+
+/// A no about this user or this sign-in, as opposed to a fault.
+fn refused(cause: String) -> Refusal {
+    Reason::AuthInvalid.says("The provider did not confirm this sign-in.").because(cause)
+}
+
+pub struct Providers(Vec<Provider>);
+
+impl Providers {
+    pub fn new(config: &Config) -> Self {
+        let timeout = config.limits.provider_timeout.0;
+        Self(config.providers.iter().filter_map(|own| Some(Provider::new(&own.name, own.oauth()?, timeout))).collect())
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Provider> {
+        self.0.iter().find(|provider| provider.name == name)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Provider> {
+        self.0.iter()
+    }
+}

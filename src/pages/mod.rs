@@ -1,0 +1,124 @@
+//! HTML pages. They are rendered here, work without JavaScript, and load nothing from elsewhere.
+
+mod sign_in;
+mod whoami;
+
+use askama::Template;
+use axum::response::{Html, IntoResponse, Response};
+use http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS,
+    X_FRAME_OPTIONS,
+};
+use http::{HeaderMap, HeaderValue, StatusCode};
+
+pub use sign_in::{SignIn, setup};
+pub use whoami::whoami;
+
+use crate::config::Site;
+use crate::headers;
+use crate::refusal::{Reason, Refusal, Remedy};
+
+/// A content type and its text.
+pub fn asset(name: &str) -> Option<(&'static str, &'static str)> {
+    match name {
+        "style.css" => Some(("text/css; charset=utf-8", include_str!("assets/style.css"))),
+        "sign-in.js" => Some(("text/javascript; charset=utf-8", include_str!("assets/sign-in.js"))),
+        "logo.svg" => Some(("image/svg+xml", include_str!("assets/logo.svg"))),
+        _ => None,
+    }
+}
+
+/// The headers that everything Doorward itself answers carries.
+pub fn protect(headers: &mut HeaderMap) {
+    // No `form-action`: browsers apply it to the redirects after a form too, and those go to providers.
+    const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'";
+    for (name, value) in [
+        (CACHE_CONTROL, "no-store"),
+        (CONTENT_SECURITY_POLICY, POLICY),
+        // Keeps a link's secret out of `Referer`, and unlike `no-referrer` leaves our own forms their `Origin`.
+        (REFERRER_POLICY, "strict-origin"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (X_FRAME_OPTIONS, "DENY"),
+    ] {
+        headers.entry(name).or_insert(HeaderValue::from_static(value));
+    }
+}
+
+/// The path of one of Doorward's endpoints, with a return address.
+pub fn link(site: &Site, endpoint: &str, return_to: &str) -> String {
+    format!(
+        "{}{endpoint}?rd={}",
+        site.prefix,
+        form_urlencoded::byte_serialize(return_to.as_bytes()).collect::<String>()
+    )
+}
+
+pub fn sign_in_link(site: &Site) -> Remedy {
+    Remedy::Link("Sign in", link(site, "/login", "/").into())
+}
+
+pub fn other_account(site: &Site) -> Remedy {
+    Remedy::Link("Use another account", format!("{}&other=1", link(site, "/login", "/")).into())
+}
+
+pub fn redirect(status: StatusCode, to: &str) -> Response {
+    (status, [(LOCATION, headers::value(to))]).into_response()
+}
+
+fn render(page: &impl Template) -> Response {
+    page.render().map_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response(), |html| Html(html).into_response())
+}
+
+/// A form, perhaps shown again with the reason why it was refused. The refusal rides along for the log.
+fn render_form(page: &impl Template, refusal: Option<Refusal>) -> Response {
+    let mut response = render(page);
+    if let Some(refusal) = refusal {
+        *response.status_mut() = refusal.reason.status();
+        if let Remedy::Wait(wait) = refusal.remedy {
+            response.headers_mut().insert(RETRY_AFTER, (wait.as_secs() + 1).into());
+        }
+        response.extensions_mut().insert(refusal);
+    }
+    response
+}
+
+#[derive(Template)]
+#[template(path = "message.html")]
+struct Message<'a> {
+    site: &'a Site,
+    title: &'a str,
+    text: &'a str,
+    /// A link's label and address.
+    action: Option<(&'a str, String)>,
+    /// A refusal's code and request id, to quote to the operator.
+    reference: Option<(&'a str, &'a str)>,
+}
+
+pub fn refusal(site: &Site, refusal: &Refusal, action: Option<(&str, String)>, request_id: &str) -> Response {
+    let title = match refusal.reason {
+        Reason::AuthRequired | Reason::AuthInvalid | Reason::AuthExpired => "Not signed in",
+        Reason::Forbidden | Reason::InsufficientScope => "No access",
+        Reason::NotFound => "Not found",
+        Reason::RateLimited => "Too many requests",
+        _ if refusal.is_fault() => "Not available right now",
+        _ => "That did not work",
+    };
+    let reference = Some((refusal.reason.code(), request_id));
+    (refusal.reason.status(), render(&Message { site, title, text: &refusal.detail, action, reference }))
+        .into_response()
+}
+
+pub fn signed_out(site: &Site) -> Response {
+    let action = Some(("Sign in again", link(site, "/login", "/")));
+    render(&Message { site, title: "Signed out", text: "Your session has ended.", action, reference: None })
+}
+
+#[derive(Template)]
+#[template(path = "sign-out.html")]
+struct SignOut<'a> {
+    site: &'a Site,
+}
+
+pub fn sign_out(site: &Site) -> Response {
+    render(&SignOut { site })
+}

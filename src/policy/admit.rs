@@ -1,0 +1,233 @@
+//! From what a provider or issuer says about someone to whether they get in, and with which roles.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use wildmatch::WildMatchPattern;
+
+use crate::refusal::{Reason, Refusal};
+
+pub type Claims = serde_json::Map<String, Value>;
+
+const MAX_SUBJECT: usize = 512;
+
+/// A claim by its exact name (which may hold dots, as URLs do), or else by a dotted path.
+pub fn claim<'a>(claims: &'a Claims, name: &str) -> Option<&'a Value> {
+    claims.get(name).or_else(|| {
+        let mut splits = name.match_indices('.').filter_map(|(at, _)| Some((name.get(..at)?, name.get(at + 1..)?)));
+        splits.find_map(|(head, rest)| claim(claims.get(head)?.as_object()?, rest))
+    })
+}
+
+/// A list's items, or a single value as a list of one.
+fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
+/// Someone as their provider or issuer describes them, in OpenID Connect's claim names.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    pub subject: String,
+    pub claims: Claims,
+}
+
+impl Identity {
+    pub fn new(claims: Claims) -> Result<Self, String> {
+        let subject = claims.get("sub").and_then(Value::as_str).ok_or("the `sub` claim is missing or is not text")?;
+        // HTTP drops the spaces around a header's value, so "alice " would reach a backend as "alice".
+        let is_clean = subject.trim() == subject && !subject.contains(char::is_control);
+        if subject.is_empty() || subject.len() > MAX_SUBJECT || !is_clean {
+            return Err(format!("`sub` must be 1 to {MAX_SUBJECT} bytes, with no control characters or outer spaces"));
+        }
+        Ok(Self { subject: subject.to_owned(), claims })
+    }
+
+    fn text(&self, name: &str) -> Option<&str> {
+        self.claims.get(name)?.as_str().filter(|text| !text.is_empty())
+    }
+
+    pub fn username(&self) -> Option<&str> {
+        self.text("preferred_username").or_else(|| self.text("nickname"))
+    }
+
+    /// `None` when the provider does not say. Cognito sends text; Entra has a claim of its own.
+    fn email_is_verified(&self) -> Option<bool> {
+        let value = self.claims.get("email_verified").or_else(|| self.claims.get("xms_edov"))?;
+        Some(*value == true || *value == "true" || *value == "1")
+    }
+
+    /// The email address, unless the provider says that nobody checked it.
+    pub fn email(&self) -> Option<&str> {
+        self.text("email").filter(|_| self.email_is_verified() != Some(false))
+    }
+
+    fn verified_email(&self) -> Option<&str> {
+        self.text("email").filter(|_| self.email_is_verified() == Some(true))
+    }
+
+    /// What the user would recognise as their account.
+    pub fn display_name(&self) -> &str {
+        self.text("email").or_else(|| self.username()).unwrap_or(&self.subject)
+    }
+}
+
+/// Text in which `*` stands for any run of characters.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(from = "String")]
+pub struct Glob(WildMatchPattern<'*', '\0'>);
+
+impl From<String> for Glob {
+    fn from(text: String) -> Self {
+        Self(WildMatchPattern::new(&text))
+    }
+}
+
+/// Who gets in: anyone on one of the lists, provided that all of `claims` hold.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Admit {
+    pub everyone: bool,
+    pub emails: Vec<String>,
+    pub email_domains: Vec<String>,
+    pub groups: Vec<String>,
+    pub subjects: Vec<Glob>,
+    pub claims: BTreeMap<String, Value>,
+}
+
+impl Admit {
+    pub fn has_lists(&self) -> bool {
+        !(self.emails.is_empty() && self.email_domains.is_empty() && self.groups.is_empty() && self.subjects.is_empty())
+    }
+
+    fn passes(&self, identity: &Identity, groups: &[String]) -> bool {
+        let email = identity.verified_email();
+        let domain = email.and_then(|email| Some(email.rsplit_once('@')?.1));
+        let on = |list: &[String], own: Option<&str>| {
+            own.is_some_and(|own| list.iter().any(|x| x.eq_ignore_ascii_case(own)))
+        };
+        let listed = on(&self.emails, email)
+            || on(&self.email_domains, domain)
+            || self.groups.iter().any(|group| groups.contains(group))
+            || self.subjects.iter().any(|pattern| pattern.0.matches(&identity.subject));
+        let claims_hold = self.claims.iter().all(|(name, wanted)| {
+            claim(&identity.claims, name).is_some_and(|found| items(found).iter().any(|x| items(wanted).contains(x)))
+        });
+        let has_rule = self.has_lists() || !self.claims.is_empty();
+        self.everyone || (has_rule && claims_hold && (listed || !self.has_lists()))
+    }
+}
+
+/// All the rules of one provider or issuer.
+#[derive(Clone, Debug)]
+pub struct Admission {
+    /// Where they stand in the config, such as `providers.company`.
+    pub section: String,
+    pub admit: Admit,
+    pub roles: BTreeMap<String, Vec<String>>,
+    pub groups_claims: Vec<String>,
+    pub forward_groups: Option<Vec<Glob>>,
+    pub user_prefix: String,
+}
+
+/// What an admitted identity comes to.
+pub struct Admitted {
+    pub user: String,
+    pub roles: Vec<String>,
+    pub forwarded_groups: Vec<String>,
+}
+
+impl Admission {
+    pub fn judge(&self, identity: &Identity) -> Result<Admitted, Refusal> {
+        let mut groups = self.groups(identity)?;
+        if !self.admit.passes(identity, &groups) {
+            let email = match (identity.text("email"), identity.verified_email()) {
+                (None, _) => "no email".to_owned(),
+                (Some(email), None) => format!("the unverified email {email:?}"),
+                (_, Some(email)) => format!("the email {email:?}"),
+            };
+            let detail = format!("You signed in as {}, and that account has no access here.", identity.display_name());
+            return Err(Reason::Forbidden.says(detail).because(format!(
+                "`{}.admit` does not admit subject {:?}, with {email} and {} groups",
+                self.section,
+                identity.subject,
+                groups.len()
+            )));
+        }
+        let mapped = self.roles.iter().filter(|(_, wanted)| wanted.iter().any(|group| groups.contains(group)));
+        let roles = mapped.map(|(role, _)| role.clone()).collect();
+        if let Some(patterns) = &self.forward_groups {
+            groups.retain(|group| patterns.iter().any(|pattern| pattern.0.matches(group)));
+        }
+        Ok(Admitted { user: format!("{}{}", self.user_prefix, identity.subject), roles, forwarded_groups: groups })
+    }
+
+    fn groups(&self, identity: &Identity) -> Result<Vec<String>, Refusal> {
+        let claims = &identity.claims;
+        let overflowed = claim(claims, "_claim_names.groups").is_some() || claims.contains_key("hasgroups");
+        if overflowed && !claims.contains_key("groups") && self.groups_claims.iter().any(|name| name == "groups") {
+            let detail = format!(
+                "You signed in as {}, but the provider left out your groups because there are too many (groups overage). \
+                 An administrator can have it send only the groups assigned to this application.",
+                identity.display_name()
+            );
+            return Err(Reason::Forbidden.says(detail).because(format!(
+                "groups overage: the provider left out the groups of subject {:?} because there are too many; have it \
+                 send only the application's groups, or use app roles with `{}.groups_claim = \"roles\"`",
+                identity.subject, self.section
+            )));
+        }
+        let mut seen = std::collections::HashSet::new();
+        let values = self.groups_claims.iter().filter_map(|name| claim(claims, name)).flat_map(items);
+        Ok(values.filter_map(Value::as_str).filter(|g| !g.is_empty() && seen.insert(*g)).map(str::to_owned).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn identity(claims: Value) -> Result<Identity, String> {
+        Identity::new(serde_json::from_value(claims).unwrap())
+    }
+
+    #[test]
+    fn admit_rules_hold_as_documented() {
+        let domain = json!({"email_domains": ["example.com"]});
+        let both = json!({"groups": ["ops"], "claims": {"org.plan": ["paid", "trial"]}});
+        for (admit, mut claims, expected) in [
+            (&json!({}), json!({}), false),
+            (&json!({"everyone": true}), json!({}), true),
+            (&domain, json!({"email": "a@EXAMPLE.com", "email_verified": true}), true),
+            (&domain, json!({"email": "a@example.com"}), false),
+            (&domain, json!({"email": "a@example.com", "email_verified": "false"}), false),
+            (&domain, json!({"email": "a@notexample.com", "email_verified": true}), false),
+            (&domain, json!({"email": "a@example.com@evil.test", "email_verified": true}), false),
+            (&json!({"subjects": ["repo:acme/*"]}), json!({}), true),
+            (&json!({"subjects": ["repo:acme/?pp"]}), json!({}), false),
+            (&both, json!({"groups": "ops", "org": {"plan": "paid"}}), true),
+            (&both, json!({"groups": "ops", "org": {"plan": "free"}}), false),
+            (&both, json!({"groups": ["dev"], "org": {"plan": "paid"}}), false),
+        ] {
+            claims["sub"] = json!("repo:acme/app");
+            let rules = Admission {
+                section: "issuers.ci".into(),
+                admit: serde_json::from_value(admit.clone()).unwrap(),
+                roles: BTreeMap::new(),
+                groups_claims: vec!["groups".into()],
+                forward_groups: None,
+                user_prefix: String::new(),
+            };
+            assert_eq!(rules.judge(&identity(claims.clone()).unwrap()).is_ok(), expected, "{admit} on {claims}");
+        }
+    }
+
+    #[test]
+    fn a_subject_that_a_backend_would_read_as_another_is_refused() {
+        for subject in [json!(""), json!("alice "), json!("a\nb"), json!(7), json!("a".repeat(513))] {
+            assert!(identity(json!({ "sub": subject })).is_err(), "{subject}");
+        }
+    }
+}

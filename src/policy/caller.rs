@@ -1,0 +1,71 @@
+//! What every credential resolves to, and the only thing that policy, headers and logs see.
+
+use super::{ADMIN, Scope};
+use crate::refusal::{Reason, Refusal};
+
+/// How a caller proved who they are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Method {
+    #[default]
+    Session,
+    Jwt,
+    Token,
+}
+
+impl Method {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Session => "session",
+            Self::Jwt => "jwt",
+            Self::Token => "token",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Caller {
+    /// The stable id that backends get in `X-Forwarded-User`.
+    pub user: String,
+    pub username: Option<String>,
+    pub email: Option<String>,
+    /// The groups that backends are told. Admission and roles were worked out from all of them.
+    pub groups: Vec<String>,
+    /// The claims that `[headers]` asks for, by claim name.
+    pub claims: Vec<(String, serde_json::Value)>,
+    pub roles: Vec<String>,
+    pub permissions: Vec<Scope>,
+    pub method: Method,
+    /// `None` restricts nothing; an empty list allows nothing.
+    pub scopes: Option<Vec<Scope>>,
+    pub token_id: Option<String>,
+}
+
+impl Caller {
+    pub fn has_role(&self, role: &str) -> bool {
+        self.roles.iter().any(|own| own == role)
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.has_role(ADMIN)
+    }
+
+    /// A role must grant the permission, and the scopes must leave it.
+    pub fn require(&self, permission: &str, is_owner: bool) -> Result<(), Refusal> {
+        if !self.permissions.iter().any(|granted| granted.allows(permission, is_owner)) {
+            return Err(
+                Reason::Forbidden.says(format!("This needs the permission {permission}, which you do not have."))
+            );
+        }
+        self.require_scope(permission, is_owner)
+    }
+
+    pub(super) fn require_scope(&self, permission: &str, is_owner: bool) -> Result<(), Refusal> {
+        match &self.scopes {
+            Some(scopes) if !scopes.iter().any(|scope| scope.allows(permission, is_owner)) => {
+                Err(Reason::InsufficientScope
+                    .says(format!("This needs the scope {permission}, which the token lacks.")))
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! Who may do what: callers, routes, roles and scopes. Everything here is pure, with no I/O.
+
+mod account;
+mod admit;
+mod caller;
+mod path;
+mod pattern;
+mod permission;
+mod route;
+
+pub use account::{MAX_PASSWORD, Username, check_email, check_password};
+pub use admit::{Admission, Admit, Admitted, Claims, Glob, Identity, claim};
+pub use caller::{Caller, Method};
+pub use path::Readings;
+pub use pattern::PathPattern;
+pub use permission::{ADMIN, Permission, Roles, Scope, USER};
+pub use route::{Action, Allow, Matched, Permit, Route, Routes};

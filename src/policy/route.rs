@@ -1,0 +1,312 @@
+//! Routes: which one a request is for, and whether its caller may pass.
+
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+
+use super::pattern::Fit;
+use super::{Caller, Method, PathPattern, Permission, Readings};
+use crate::refusal::{Reason, Refusal};
+
+/// A word in a route's `allow`.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Allow {
+    Anyone,
+    Session,
+    Jwt,
+    Token,
+}
+
+impl Allow {
+    pub const DEFAULT: [Self; 3] = [Self::Session, Self::Jwt, Self::Token];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Anyone => "anyone",
+            Self::Session => "session",
+            Self::Jwt => "jwt",
+            Self::Token => "token",
+        }
+    }
+}
+
+impl From<Method> for Allow {
+    fn from(method: Method) -> Self {
+        match method {
+            Method::Session => Self::Session,
+            Method::Jwt => Self::Jwt,
+            Method::Token => Self::Token,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    Read,
+    Write,
+}
+
+impl Action {
+    pub fn of(method: &http::Method, is_websocket: bool) -> Self {
+        let is_safe = matches!(*method, http::Method::GET | http::Method::HEAD | http::Method::OPTIONS);
+        if is_safe && !is_websocket { Self::Read } else { Self::Write }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Route {
+    /// Its place among the routes, from 0.
+    pub index: usize,
+    pub host: Option<String>,
+    pub path: PathPattern,
+    /// Empty for all methods.
+    pub methods: Vec<http::Method>,
+    /// Its upstream's place among the upstreams.
+    pub upstream: usize,
+    /// The prefix that the backend does not see, and how many segments it has.
+    pub strip_prefix: Option<(String, usize)>,
+    pub allow: Vec<Allow>,
+    pub permission: Option<Permission>,
+    /// `<upstream>:read` and `<upstream>:write`, which bind scopes where no permission is named.
+    pub implied: (String, String),
+    /// The caller needs one of these, if there are any.
+    pub roles: Vec<String>,
+    /// Which segment of the path must name the caller.
+    pub owner: Option<usize>,
+    pub rate_limit: Option<governor::Quota>,
+    pub origins: Vec<String>,
+    pub pass_authorization: bool,
+    pub websocket_query: Option<String>,
+}
+
+impl Route {
+    pub fn is_public(&self) -> bool {
+        self.allow.contains(&Allow::Anyone)
+    }
+
+    pub fn allows(&self, method: Method) -> bool {
+        self.allow.contains(&method.into())
+    }
+
+    pub fn lists_origin(&self, origin: &str) -> bool {
+        self.origins.iter().any(|listed| listed == origin)
+    }
+
+    pub fn needs(&self, action: Action) -> &str {
+        match (&self.permission, action) {
+            (Some(permission), _) => permission.as_str(),
+            (None, Action::Read) => &self.implied.0,
+            (None, Action::Write) => &self.implied.1,
+        }
+    }
+
+    fn fit(&self, host: &str, method: &http::Method, path: &str) -> Fit {
+        let applies = self.host.as_ref().is_none_or(|own| own == host)
+            && (self.methods.is_empty() || self.methods.contains(method));
+        if applies { self.path.fit(path) } else { Fit::No }
+    }
+}
+
+/// A route that one reading of the path leads to.
+#[derive(Clone)]
+struct Rule<'r> {
+    route: &'r Route,
+    owner: Option<String>,
+}
+
+impl<'r> Rule<'r> {
+    fn new(route: &'r Route, path: &str) -> Self {
+        let segment = |at: usize| path.split('/').nth(at + 1).unwrap_or_default();
+        Self { route, owner: route.owner.map(|at| percent_decode_str(segment(at)).decode_utf8_lossy().into_owned()) }
+    }
+
+    fn check(&self, caller: Option<&Caller>, action: Action) -> Result<(), Refusal> {
+        let route = self.route;
+        if route.is_public() {
+            return Ok(());
+        }
+        let caller = caller.ok_or_else(|| match route.allows(Method::Session) {
+            true => Refusal::sign_in_required(),
+            false => Reason::AuthRequired.says("This route needs a token."),
+        })?;
+        if !route.allows(caller.method) {
+            let allowed: Vec<_> = route.allow.iter().map(|allow| allow.as_str()).collect();
+            let (allowed, sent) = (allowed.join(" or a "), caller.method.as_str());
+            return Err(Reason::Forbidden.says(format!("This route takes a {allowed}, not a {sent}.")));
+        }
+        if !route.roles.is_empty() && !route.roles.iter().any(|role| caller.has_role(role)) {
+            let roles = route.roles.join(" or ");
+            return Err(Reason::Forbidden.says(format!("This needs the role {roles}, which you do not have.")));
+        }
+        let is_owner = self.owner.as_ref() == Some(&caller.user);
+        if self.owner.is_some() && !is_owner && !caller.is_admin() {
+            return Err(Reason::Forbidden.says("This belongs to another user."));
+        }
+        match route.permission {
+            Some(_) => caller.require(route.needs(action), is_owner),
+            None => caller.require_scope(route.needs(action), is_owner),
+        }
+    }
+}
+
+pub struct Routes(Vec<Route>);
+
+impl Routes {
+    pub fn new(routes: Vec<Route>) -> Self {
+        Self(routes)
+    }
+
+    pub fn all(&self) -> &[Route] {
+        &self.0
+    }
+
+    /// The first route that fits, along with those that any other reading of the path would get.
+    pub fn find(&self, host: &str, method: &http::Method, path: &str) -> Result<Matched<'_>, Refusal> {
+        let readings = Readings::of(path)?;
+        let mut others = Vec::new();
+        let first = self.first(host, method, &readings.literal, &mut others);
+        let first = first.ok_or_else(|| Reason::NotFound.says("No route matches this request."))?;
+        for reading in &readings.others {
+            let Some(rule) = self.first(host, method, reading, &mut others) else {
+                let detail = format!("A backend could read this path as {reading:?}, which no route matches.");
+                return Err(Reason::BadRequest.says(detail));
+            };
+            others.push(rule);
+        }
+        Ok(Matched { first, others })
+    }
+
+    /// Adds to `loose` the earlier routes that a server which ignores case or a final slash would choose.
+    fn first<'r>(
+        &'r self,
+        host: &str,
+        method: &http::Method,
+        path: &str,
+        loose: &mut Vec<Rule<'r>>,
+    ) -> Option<Rule<'r>> {
+        for route in &self.0 {
+            match route.fit(host, method, path) {
+                Fit::No => {}
+                Fit::Loose => loose.push(Rule::new(route, path)),
+                Fit::Exact => return Some(Rule::new(route, path)),
+            }
+        }
+        None
+    }
+}
+
+#[derive(Clone)]
+pub struct Matched<'r> {
+    first: Rule<'r>,
+    others: Vec<Rule<'r>>,
+}
+
+impl<'r> Matched<'r> {
+    /// The route that the request is forwarded by.
+    pub fn route(&self) -> &'r Route {
+        self.first.route
+    }
+
+    /// Every route whose rules the request must meet. One may come more than once.
+    pub fn routes(&self) -> impl Iterator<Item = &'r Route> {
+        self.rules().map(|rule| rule.route)
+    }
+
+    fn rules(&self) -> impl Iterator<Item = &Rule<'r>> {
+        std::iter::once(&self.first).chain(&self.others)
+    }
+
+    pub fn is_public(&self) -> bool {
+        self.routes().all(Route::is_public)
+    }
+
+    /// The only source of a [`Permit`].
+    pub fn authorise(&self, caller: Option<&Caller>, action: Action) -> Result<Permit<'r>, Refusal> {
+        self.rules().try_for_each(|rule| rule.check(caller, action))?;
+        let route = self.route();
+        // On a public route a token speaks for its user only within its scopes. Outside them it passes as nobody.
+        let names_caller =
+            caller.is_some_and(|caller| !route.is_public() || caller.require_scope(route.needs(action), false).is_ok());
+        Ok(Permit { route, names_caller })
+    }
+}
+
+/// Proof that a request was authorised. The proxy takes one, so forgetting to authorise does not compile.
+pub struct Permit<'r> {
+    route: &'r Route,
+    names_caller: bool,
+}
+
+impl<'r> Permit<'r> {
+    pub fn route(&self) -> &'r Route {
+        self.route
+    }
+
+    /// Whether the backend is told who is calling.
+    pub fn names_caller(&self) -> bool {
+        self.names_caller
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// `/admin/*` and `/key` need a caller; all else is public.
+    fn site() -> Routes {
+        let route = |path: &str, allow| Route {
+            path: path.to_owned().try_into().unwrap(),
+            allow: vec![allow],
+            ..Route::default()
+        };
+        Routes::new(vec![route("/admin/*", Allow::Session), route("/key", Allow::Session), route("/*", Allow::Anyone)])
+    }
+
+    fn is_open(path: &str) -> bool {
+        site().find("h", &http::Method::GET, path).and_then(|matched| matched.authorise(None, Action::Read)).is_ok()
+    }
+
+    /// A backend with the given habits, written apart from the code under test.
+    fn backend_reads(path: &str, habits: &[u8]) -> String {
+        let mut path = path.to_owned();
+        for habit in habits {
+            path = match habit {
+                0 => percent_decode_str(&path).decode_utf8_lossy().into_owned(),
+                1 => url::Url::parse("http://h").unwrap().join(&path).map_or(path.clone(), |url| url.path().to_owned()),
+                2 => path.split('/').map(|s| s.split(';').next().unwrap()).collect::<Vec<_>>().join("/"),
+                3 => path.replace('\\', "/"),
+                4 => path.split('/').filter(|s| !s.is_empty()).fold(String::new(), |all, s| all + "/" + s),
+                _ => path.to_lowercase(),
+            };
+        }
+        path
+    }
+
+    const PIECES: &[&str] = &[
+        "/", "/", "/", "admin", "admin", "ADMIN", "%61dmin", "key", "x", "..", ".", "%2e", "%2f", "%252F", "\\", "%5C",
+        ";", "%3b", "%3f", "%09",
+    ];
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 4000, ..crate::seeded() })]
+
+        #[test]
+        fn no_backend_reads_an_open_path_as_a_guarded_one(
+            pieces in prop::collection::vec(prop::sample::select(PIECES), 1..6),
+            habits in prop::collection::vec(0u8..6, 0..5),
+        ) {
+            let path = format!("/{}", pieces.concat());
+            let read = backend_reads(&path, &habits);
+            if read == "/key" || read == "/admin" || read.starts_with("/admin/") {
+                prop_assert!(!is_open(&path), "{path} is open, and can be read as {read}");
+            }
+        }
+
+        #[test]
+        fn ordinary_public_paths_stay_open(path in r"/x(/[a-zA-Z0-9_~-]{1,5}(\.js|%2Fb|%20b|%C3%A9|;v=1)?){0,4}/?") {
+            prop_assert!(is_open(&path));
+        }
+    }
+}

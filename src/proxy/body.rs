@@ -1,0 +1,143 @@
+//! Bodies in both directions. Neither is ever buffered: a frame is read only when the other side can take it.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::HeaderMap;
+use hyper::body::{Body as _, Frame, Incoming, SizeHint};
+use tokio::sync::oneshot;
+
+use super::Guard;
+use super::outbound::is_spoofable;
+use super::pool::Lease;
+use crate::config::Config;
+use crate::headers;
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
+type Polled<E> = Poll<Option<Result<Frame<Bytes>, E>>>;
+
+/// The body of an answer to a client.
+pub enum Body {
+    Own(axum::body::Body),
+    Upstream(Relay),
+    /// A 101 has no body. This carries the bytes that follow it, once the connection has been handed over.
+    Tunnel(BoxFuture<'static, ()>),
+}
+
+impl hyper::body::Body for Body {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<BoxError> {
+        match self.get_mut() {
+            Self::Own(body) => Pin::new(body).poll_frame(cx).map_err(Into::into),
+            Self::Upstream(relay) => relay.poll(cx),
+            Self::Tunnel(_) => Poll::Ready(None),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Own(body) => body.is_end_stream(),
+            Self::Upstream(relay) => relay.body.is_end_stream(),
+            Self::Tunnel(_) => true,
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Own(body) => body.size_hint(),
+            Self::Upstream(relay) => relay.body.size_hint(),
+            Self::Tunnel(_) => SizeHint::with_exact(0),
+        }
+    }
+}
+
+/// A backend's body on its way to the client, for as long as the client's credential holds.
+pub struct Relay {
+    body: Incoming,
+    _lease: Option<Lease>,
+    guard: Option<Guard>,
+    is_grpc: bool,
+    has_started: bool,
+    was_cut: bool,
+}
+
+impl Relay {
+    pub(super) fn new(body: Incoming, lease: Option<Lease>, guard: Option<Guard>, is_grpc: bool) -> Self {
+        Self { body, _lease: lease, guard, is_grpc, has_started: false, was_cut: false }
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Polled<BoxError> {
+        if self.was_cut {
+            return Poll::Ready(None);
+        }
+        // A short body is there whole on the first poll, and then the guard never has to start.
+        if !std::mem::replace(&mut self.has_started, true)
+            && let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx)
+        {
+            return Poll::Ready(frame).map_err(Into::into);
+        }
+        if let Some(Poll::Ready(refusal)) = self.guard.as_mut().map(|guard| guard.as_mut().poll(cx)) {
+            self.was_cut = true;
+            // An error breaks the stream off, so that the client cannot take what it has for the whole.
+            return Poll::Ready(Some(if self.is_grpc {
+                Ok(Frame::trailers(refusal.grpc_headers()))
+            } else {
+                Err(refusal.into())
+            }));
+        }
+        Pin::new(&mut self.body).poll_frame(cx).map_err(Into::into)
+    }
+}
+
+/// A client's body on its way to a backend.
+#[derive(Default)]
+pub(super) struct Upload(Option<Uploading>);
+
+struct Uploading {
+    body: Incoming,
+    config: Arc<Config>,
+    /// Dropped with the body, which is how the end of the upload is known.
+    _under_way: oneshot::Sender<()>,
+}
+
+impl Upload {
+    pub fn new(body: Incoming, config: &Arc<Config>) -> (Self, Option<oneshot::Receiver<()>>) {
+        if body.is_end_stream() {
+            return (Self(None), None);
+        }
+        let (under_way, ended) = oneshot::channel();
+        (Self(Some(Uploading { body, config: config.clone(), _under_way: under_way })), Some(ended))
+    }
+}
+
+impl hyper::body::Body for Upload {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<hyper::Error> {
+        let Some(upload) = &mut self.0 else { return Poll::Ready(None) };
+        let mut frame = ready!(Pin::new(&mut upload.body).poll_frame(cx));
+        // Some backends merge trailers into the headers, so they are as much a way to forge a claim.
+        if let Some(Ok(frame)) = &mut frame
+            && let Some(trailers) = frame.trailers_mut()
+        {
+            let harmless =
+                trailers.iter().filter(|(name, _)| !is_spoofable(name, &upload.config) && !headers::is_reserved(name));
+            *trailers = harmless.map(|(name, value)| (name.clone(), value.clone())).collect::<HeaderMap>();
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.as_ref().is_none_or(|upload| upload.body.is_end_stream())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.as_ref().map_or(SizeHint::with_exact(0), |upload| upload.body.size_hint())
+    }
+}

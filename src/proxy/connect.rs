@@ -1,0 +1,72 @@
+//! Opens a connection to one server of an upstream. It is driven by the thread that opened it.
+
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsConnector;
+
+use super::body::Upload;
+use crate::config::{Address, Server, Transport};
+
+pub(super) enum Connection {
+    Http1(http1::SendRequest<Upload>),
+    Http2(http2::SendRequest<Upload>),
+}
+
+pub(super) struct Connector {
+    ca: Vec<CertificateDer<'static>>,
+    http1: OnceLock<TlsConnector>,
+    http2: OnceLock<TlsConnector>,
+}
+
+impl Connector {
+    pub fn new(ca: &[CertificateDer<'static>]) -> Self {
+        Self { ca: ca.to_vec(), http1: OnceLock::new(), http2: OnceLock::new() }
+    }
+
+    pub async fn connect(&self, server: &Server, is_http2: bool) -> io::Result<Connection> {
+        let (host, port) = match &server.address {
+            Address::Unix(path) => return handshake(UnixStream::connect(path).await?, is_http2).await,
+            Address::Tcp { host, port } => (host.as_str(), *port),
+        };
+        let stream = TcpStream::connect((host, port)).await?;
+        stream.set_nodelay(true)?;
+        if server.transport != Transport::Https {
+            return handshake(stream, is_http2).await;
+        }
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let stream = self.tls(is_http2).connect(name, stream).await?;
+        let agreed_on_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        handshake(stream, agreed_on_http2).await
+    }
+
+    fn tls(&self, is_http2: bool) -> &TlsConnector {
+        (if is_http2 { &self.http2 } else { &self.http1 }).get_or_init(|| {
+            let mut config = crate::remote::tls_config(&self.ca);
+            config.alpn_protocols.extend(is_http2.then(|| b"h2".to_vec()));
+            config.alpn_protocols.push(b"http/1.1".to_vec());
+            Arc::new(config).into()
+        })
+    }
+}
+
+/// A connection's own errors are dropped here: the request that was using it gets them too.
+async fn handshake(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    is_http2: bool,
+) -> io::Result<Connection> {
+    let stream = TokioIo::new(stream);
+    if is_http2 {
+        let (sender, connection) = http2::handshake(TokioExecutor::new(), stream).await.map_err(io::Error::other)?;
+        tokio::spawn(connection);
+        return Ok(Connection::Http2(sender));
+    }
+    let (sender, connection) = http1::Builder::new().writev(false).handshake(stream).await.map_err(io::Error::other)?;
+    tokio::spawn(connection.with_upgrades());
+    Ok(Connection::Http1(sender))
+}

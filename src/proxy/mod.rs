@@ -1,0 +1,126 @@
+//! Forwards a permitted request to its upstream, and streams the answer back.
+
+mod body;
+mod connect;
+mod outbound;
+mod pool;
+mod tunnel;
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use http::header::{CONNECTION, SET_COOKIE, UPGRADE};
+use http::{HeaderMap, HeaderName, Response, StatusCode};
+use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
+use tokio::sync::oneshot;
+use tokio::time::{sleep, timeout};
+
+pub use body::Body;
+use body::{Relay, Upload};
+pub use outbound::Outbound;
+use pool::Pool;
+
+use crate::config::{Config, Upstream};
+use crate::headers::{self, cookies};
+use crate::refusal::{Reason, Refusal};
+use crate::time::Time;
+
+/// Resolves, with the reason, once a request under way would no longer be let in.
+pub type Guard = BoxFuture<'static, Refusal>;
+
+/// Most answers come sooner than this, and so never pay for a guard or a second timer.
+const QUICK: Duration = Duration::from_secs(1);
+
+pub struct Proxy {
+    config: Arc<Config>,
+    /// By upstream.
+    pools: Vec<Pool>,
+}
+
+/// The parts of a request that are used up by forwarding it.
+pub struct Payload {
+    pub body: Incoming,
+    pub upgrade: Option<OnUpgrade>,
+    pub worker: usize,
+}
+
+impl Proxy {
+    pub fn new(config: &Arc<Config>) -> Self {
+        let pools = config.upstreams.iter().map(|upstream| Pool::new(upstream, config.workers)).collect();
+        Self { config: config.clone(), pools }
+    }
+
+    pub async fn forward(
+        &self,
+        outbound: &Outbound<'_>,
+        payload: Payload,
+        mut guard: Option<Guard>,
+        now: Time,
+    ) -> Result<Response<Body>, Refusal> {
+        let pool =
+            self.pools.get(outbound.route().upstream).ok_or_else(|| Refusal::internal("the route has no upstream"))?;
+        let (upload, uploaded) = Upload::new(payload.body, &self.config);
+        let mut exchange = pin!(pool.send(outbound, upload, payload.worker, now));
+        let (mut response, lease) = match timeout(QUICK, &mut exchange).await {
+            Ok(answer) => answer?,
+            Err(_) => tokio::select! {
+                biased;
+                answer = exchange => answer?,
+                refusal = Box::pin(give_up(outbound.upstream, uploaded, &mut guard)) => return Err(refusal),
+            },
+        };
+        let is_websocket = outbound.target.is_websocket && headers::has_item(response.headers(), &UPGRADE, "websocket");
+        self.clean(response.headers_mut());
+        *response.version_mut() = outbound.version();
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            return tunnel::open(response, payload.upgrade.filter(|_| is_websocket), guard);
+        }
+        let is_grpc = headers::is_grpc(response.headers());
+        Ok(response.map(|body| Body::Upstream(Relay::new(body, lease, guard, is_grpc))))
+    }
+
+    /// Removes from a backend's answer what ends at this hop, and any attempt to set one of our cookies.
+    fn clean(&self, headers: &mut HeaderMap) {
+        let named = headers::items(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case("keep-alive"));
+        let named = named.filter_map(|name| HeaderName::try_from(name).ok());
+        let doomed: Vec<_> = headers.keys().filter(|name| headers::is_hop_by_hop(name)).cloned().chain(named).collect();
+        for name in doomed {
+            headers.remove(name);
+        }
+        let site = &self.config.site;
+        if headers.get_all(SET_COOKIE).iter().any(|line| cookies::sets_ours(line, site)) {
+            let kept: Vec<_> =
+                headers.get_all(SET_COOKIE).iter().filter(|line| !cookies::sets_ours(line, site)).cloned().collect();
+            headers.remove(SET_COOKIE);
+            headers.extend(kept.into_iter().map(|line| (SET_COOKIE, line)));
+        }
+    }
+}
+
+/// Resolves when an answer is no longer worth waiting for. The time that an upload takes does not count.
+async fn give_up(upstream: &Upstream, uploaded: Option<oneshot::Receiver<()>>, guard: &mut Option<Guard>) -> Refusal {
+    let too_slow = async {
+        let mut remaining = upstream.response_timeout.saturating_sub(QUICK);
+        if let Some(uploaded) = uploaded {
+            _ = uploaded.await;
+            remaining = upstream.response_timeout;
+        }
+        sleep(remaining).await;
+    };
+    tokio::select! {
+        refusal = revoked(guard) => refusal,
+        () = too_slow => Reason::UpstreamTimeout
+            .says("The backend did not answer in time.")
+            .because(format!("no answer within `upstreams.{}.response_timeout`", upstream.name)),
+    }
+}
+
+async fn revoked(guard: &mut Option<Guard>) -> Refusal {
+    match guard {
+        Some(guard) => guard.await,
+        None => std::future::pending().await,
+    }
+}

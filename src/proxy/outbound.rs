@@ -1,0 +1,170 @@
+//! The request head that a backend receives. It is built afresh from what may pass, plus what Doorward adds.
+
+use http::header::{AUTHORIZATION, CONNECTION, COOKIE, EXPECT, HOST, TE, UPGRADE};
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Version};
+
+use crate::authority::{Signer, TOKEN_PREFIX};
+use crate::config::{Config, Upstream};
+use crate::credential::{Carrier, Identified};
+use crate::headers::{
+    self, X_API_KEY, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID, cookies,
+};
+use crate::policy::{Permit, Route};
+use crate::refusal::{Reason, Refusal};
+use crate::target::{Client, Target};
+use crate::time::Time;
+
+pub struct Outbound<'a> {
+    permit: Permit<'a>,
+    config: &'a Config,
+    pub upstream: &'a Upstream,
+    pub target: &'a Target,
+    head: &'a Parts,
+    client: &'a Client,
+    who: Option<&'a Identified>,
+    /// Where the credential that Doorward used up was.
+    consumed: Option<Carrier>,
+    pub path: PathAndQuery,
+    assertion: Option<HeaderValue>,
+}
+
+impl<'a> Outbound<'a> {
+    pub fn new(
+        permit: Permit<'a>,
+        config: &'a Config,
+        (head, target, client): (&'a Parts, &'a Target, &'a Client),
+        credential: Option<(Carrier, &'a Identified)>,
+    ) -> Result<Self, Refusal> {
+        let route = permit.route();
+        let consumed = credential.map(|(carrier, _)| carrier);
+        Ok(Self {
+            upstream: config
+                .upstreams
+                .get(route.upstream)
+                .ok_or_else(|| Refusal::internal("the route has no upstream"))?,
+            path: path(target, route, consumed)?,
+            who: credential.map(|(_, who)| who).filter(|_| permit.names_caller()),
+            assertion: None,
+            permit,
+            config,
+            target,
+            head,
+            client,
+            consumed,
+        })
+    }
+
+    /// Adds the signed assertion, if the upstream wants one.
+    pub async fn assert_caller(&mut self, signer: &Signer, now: Time) -> Result<(), Refusal> {
+        let (Some(who), Some(header)) = (self.who, &self.upstream.jwt_header) else { return Ok(()) };
+        let (issuer, audience) = (&*self.config.site.origin, &*self.upstream.name);
+        self.assertion = Some(match who.assertions.cached(audience, now) {
+            Some(assertion) => assertion,
+            None => who.assertions.sign(&who.caller, (issuer, audience), header, &*signer.keys().await?, now)?,
+        });
+        Ok(())
+    }
+
+    pub fn route(&self) -> &'a Route {
+        self.permit.route()
+    }
+
+    pub(super) fn version(&self) -> Version {
+        self.head.version
+    }
+
+    pub(super) fn is_grpc(&self) -> bool {
+        headers::is_grpc(&self.head.headers)
+    }
+
+    pub fn host(&self) -> &HeaderValue {
+        self.upstream.host.as_ref().unwrap_or(&self.target.authority)
+    }
+
+    /// The header that holds a credential which Doorward added.
+    pub fn secret_header(&self) -> Option<&HeaderName> {
+        self.upstream.jwt_header.as_ref().filter(|_| self.assertion.is_some())
+    }
+
+    pub fn headers(&self) -> HeaderMap {
+        let (theirs, config) = (&self.head.headers, self.config);
+        let claims = self.who.map(|who| who.headers.get(&who.caller, &config.headers, self.upstream.header_encoding));
+        let mut ours = HeaderMap::with_capacity(theirs.len() + claims.map_or(0, Vec::len) + 6);
+        ours.insert(HOST, self.host().clone());
+        let this_hop: Vec<_> =
+            headers::items(theirs, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case("keep-alive")).collect();
+        for (name, value) in theirs {
+            if self.passes(name, value) && !this_hop.iter().any(|named| named.eq_ignore_ascii_case(name.as_str())) {
+                ours.append(name, value.clone());
+            }
+        }
+        if let Some(cookie) = cookies::for_backend(theirs, &config.site) {
+            ours.insert(COOKIE, cookie);
+        }
+        if self.target.is_websocket {
+            ours.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+            ours.insert(UPGRADE, HeaderValue::from_static("websocket"));
+        } else if headers::has_item(theirs, &TE, "trailers") {
+            ours.insert(TE, HeaderValue::from_static("trailers"));
+        }
+        ours.insert(X_FORWARDED_FOR, self.client.forwarded_for.clone());
+        ours.insert(X_FORWARDED_PROTO, if self.client.is_https { HTTPS } else { HTTP });
+        ours.insert(X_FORWARDED_HOST, self.target.authority.clone());
+        ours.insert(X_REQUEST_ID, self.client.request_id.clone());
+        if let Some((prefix, _)) = &self.route().strip_prefix {
+            ours.insert(X_FORWARDED_PREFIX, headers::value(prefix));
+        }
+        for (name, value) in claims.into_iter().flatten() {
+            ours.insert(name, value.clone());
+        }
+        if let (Some(name), Some(assertion)) = (&self.upstream.jwt_header, &self.assertion) {
+            ours.insert(name, assertion.clone());
+        }
+        ours
+    }
+
+    fn passes(&self, name: &HeaderName, value: &HeaderValue) -> bool {
+        if name == AUTHORIZATION {
+            self.consumed != Some(Carrier::Authorization)
+        } else if name == X_API_KEY {
+            !value.as_bytes().starts_with(TOKEN_PREFIX.as_bytes())
+        } else {
+            name != HOST
+                && name != COOKIE
+                && name != EXPECT
+                && !headers::is_hop_by_hop(name)
+                && !is_spoofable(name, self.config)
+        }
+    }
+}
+
+const HTTP: HeaderValue = HeaderValue::from_static("http");
+const HTTPS: HeaderValue = HeaderValue::from_static("https");
+
+/// Whether a backend would take this header as coming from a gateway.
+pub(super) fn is_spoofable(name: &HeaderName, config: &Config) -> bool {
+    headers::is_believed(name) || config.own_headers.iter().any(|own| headers::same_name(own.as_ref(), name.as_ref()))
+}
+
+/// The path and query as they came, less the route's prefix and a credential in the query.
+fn path(target: &Target, route: &Route, consumed: Option<Carrier>) -> Result<PathAndQuery, Refusal> {
+    let credential = route.websocket_query.as_deref().filter(|_| consumed == Some(Carrier::Query));
+    if let (None, None, Some(all)) = (&route.strip_prefix, credential, target.uri.path_and_query()) {
+        return Ok(all.clone());
+    }
+    let stripped = route.strip_prefix.as_ref().map_or(0, |(_, segments)| *segments);
+    let rest = target.path().splitn(stripped + 2, '/').nth(stripped + 1).unwrap_or_default();
+    // What is left would be read as a host and a path, which is a reading that no route has judged.
+    let start = percent_encoding::percent_decode_str(rest).find(|byte| !byte.is_ascii_whitespace());
+    if stripped > 0 && matches!(start, Some(b'/' | b'\\')) {
+        return Err(Reason::BadRequest.says("The path has a doubled slash after its prefix."));
+    }
+    let is_credential =
+        |pair: &str| form_urlencoded::parse(pair.as_bytes()).any(|(name, _)| Some(&*name) == credential);
+    let pairs: Vec<_> =
+        target.uri.query().into_iter().flat_map(|query| query.split('&')).filter(|x| !is_credential(x)).collect();
+    let query = if pairs.is_empty() { String::new() } else { format!("?{}", pairs.join("&")) };
+    format!("/{rest}{query}").try_into().map_err(Refusal::internal)
+}

@@ -1,0 +1,245 @@
+//! An upstream's servers, taken in turn, and each worker thread's own idle connections to them.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use http::{HeaderValue, Request, Response, Uri, Version};
+use hyper::body::{Body as _, Incoming};
+use hyper::client::conn::{http1, http2};
+use parking_lot::Mutex;
+use tokio::time::timeout;
+
+use super::body::Upload;
+use super::connect::{Connection, Connector};
+use super::outbound::Outbound;
+use crate::config::{Server, Transport, Upstream};
+use crate::refusal::{Reason, Refusal, with_sources};
+use crate::time::Time;
+
+/// For each server and worker.
+const MAX_IDLE: usize = 256;
+const MAX_IDLE_TIME: Duration = Duration::from_secs(50);
+/// A server that refused a connection is tried last for this long.
+const PASSED_OVER: Duration = Duration::from_secs(5);
+
+pub(super) struct Pool {
+    members: Vec<Member>,
+    turn: AtomicUsize,
+    connector: Connector,
+    connect_timeout: Duration,
+}
+
+struct Member {
+    server: Server,
+    down_until: AtomicU64,
+    /// By worker.
+    idle: Vec<Arc<Idle>>,
+}
+
+#[derive(Default)]
+struct Idle {
+    http1: Mutex<Vec<(http1::SendRequest<Upload>, Time)>>,
+    /// Shared by all requests. The lock is held while it is being opened.
+    http2: tokio::sync::Mutex<Option<http2::SendRequest<Upload>>>,
+}
+
+/// An HTTP/1 connection in use. Dropping this makes it idle again.
+pub(super) struct Lease {
+    sender: Option<http1::SendRequest<Upload>>,
+    home: Arc<Idle>,
+    since: Time,
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let mut idle = self.home.http1.lock();
+        if idle.len() >= MAX_IDLE {
+            idle.retain(|(sender, _)| !sender.is_closed());
+        }
+        if let Some(sender) = self.sender.take().filter(|sender| !sender.is_closed() && idle.len() < MAX_IDLE) {
+            idle.push((sender, self.since));
+        }
+    }
+}
+
+type Answer = (Response<Incoming>, Option<Lease>);
+
+enum Failure {
+    /// Nothing was sent, so another server may have the request.
+    Unreachable(io::Error, Upload),
+    Final(Refusal),
+}
+
+impl Pool {
+    pub fn new(upstream: &Upstream, workers: usize) -> Self {
+        let member = |server: &Server| Member {
+            server: server.clone(),
+            down_until: AtomicU64::new(0),
+            idle: (0..workers).map(|_| Arc::default()).collect(),
+        };
+        Self {
+            members: upstream.servers.iter().map(member).collect(),
+            turn: AtomicUsize::new(0),
+            connector: Connector::new(&upstream.ca),
+            connect_timeout: upstream.connect_timeout,
+        }
+    }
+
+    pub async fn send(
+        &self,
+        outbound: &Outbound<'_>,
+        mut upload: Upload,
+        worker: usize,
+        now: Time,
+    ) -> Result<Answer, Refusal> {
+        let mut order: smallvec::SmallVec<[&Member; 8]> = self.members.iter().collect();
+        if order.len() > 1 {
+            order.rotate_left(self.turn.fetch_add(1, Ordering::Relaxed) % self.members.len());
+            order.sort_by_cached_key(|member| now.millis() < member.down_until.load(Ordering::Relaxed));
+        }
+        let mut causes = Vec::new();
+        for member in order {
+            let Some(idle) = member.idle.get(worker) else { continue };
+            match self.send_to(&member.server, idle, outbound, upload, now).await {
+                Ok(answer) => return Ok(answer),
+                Err(Failure::Final(refusal)) => return Err(refusal),
+                Err(Failure::Unreachable(error, unsent)) => {
+                    member.down_until.store((Time::now() + PASSED_OVER).millis(), Ordering::Relaxed);
+                    causes.push(format!("cannot connect to {}: {}", member.server.url, with_sources(&error)));
+                    upload = unsent;
+                }
+            }
+        }
+        Err(Reason::UpstreamUnavailable.says("The backend cannot be reached.").because(causes.join("; ")))
+    }
+
+    async fn send_to(
+        &self,
+        server: &Server,
+        idle: &Arc<Idle>,
+        outbound: &Outbound<'_>,
+        mut upload: Upload,
+        now: Time,
+    ) -> Result<Answer, Failure> {
+        let wants_http2 = match server.transport {
+            Transport::Http => false,
+            Transport::Https => outbound.is_grpc(),
+            Transport::H2c => !outbound.target.is_websocket,
+        };
+        let is_repeatable = upload.is_end_stream() && outbound.target.method.is_idempotent();
+        let mut may_reuse = true;
+        loop {
+            let (connection, is_reused) = match (may_reuse && !wants_http2).then(|| idle.take_http1(now)).flatten() {
+                Some(sender) => (Connection::Http1(sender), true),
+                None => match Box::pin(self.open(server, idle, wants_http2, may_reuse)).await {
+                    Ok(opened) => opened,
+                    Err(error) => return Err(Failure::Unreachable(error, upload)),
+                },
+            };
+            let sent = match connection {
+                Connection::Http1(mut sender) => {
+                    let response = sender.try_send_request(http1_request(outbound, upload)).await;
+                    response.map(|response| {
+                        (response, Some(Lease { sender: Some(sender), home: idle.clone(), since: now }))
+                    })
+                }
+                Connection::Http2(mut sender) => {
+                    let request = http2_request(outbound, server, upload).map_err(Failure::Final)?;
+                    Box::pin(sender.try_send_request(request)).await.map(|response| (response, None))
+                }
+            };
+            let mut failed = match sent {
+                Ok(answer) => return Ok(answer),
+                Err(failed) => failed,
+            };
+            // A second try is harmless if nothing was written, or if the request can be repeated and the server had
+            // merely closed a connection that was idle.
+            upload = match (failed.take_message(), failed.into_error()) {
+                (Some(unsent), _) if is_reused => unsent.into_body(),
+                (Some(unsent), error) => return Err(Failure::Unreachable(io::Error::other(error), unsent.into_body())),
+                (None, error) if is_reused && is_repeatable && !error.is_parse() => Upload::default(),
+                (None, error) => return Err(Failure::Final(broken(server, &error))),
+            };
+            may_reuse = false;
+        }
+    }
+
+    /// Also says whether the connection is an old one.
+    async fn open(
+        &self,
+        server: &Server,
+        idle: &Idle,
+        wants_http2: bool,
+        may_reuse: bool,
+    ) -> io::Result<(Connection, bool)> {
+        let open = async {
+            if !wants_http2 {
+                return Ok((self.connector.connect(server, false).await?, false));
+            }
+            let mut shared = idle.http2.lock().await;
+            if let Some(sender) = shared.as_ref().filter(|sender| may_reuse && !sender.is_closed()) {
+                return Ok((Connection::Http2(sender.clone()), true));
+            }
+            let connection = self.connector.connect(server, true).await?;
+            if let Connection::Http2(sender) = &connection {
+                *shared = Some(sender.clone());
+            }
+            Ok((connection, false))
+        };
+        timeout(self.connect_timeout, open)
+            .await
+            .map_err(|_| io::Error::other("no connection within `connect_timeout`"))?
+    }
+}
+
+impl Idle {
+    /// The most recently used, so that the others can age out.
+    fn take_http1(&self, now: Time) -> Option<http1::SendRequest<Upload>> {
+        let mut idle = self.http1.lock();
+        if idle.first().is_some_and(|(_, since)| *since + MAX_IDLE_TIME <= now) {
+            idle.retain(|(_, since)| now < *since + MAX_IDLE_TIME);
+        }
+        let ready = idle.iter().rposition(|(sender, _)| sender.is_ready())?;
+        Some(idle.remove(ready).0)
+    }
+}
+
+fn http1_request(outbound: &Outbound<'_>, upload: Upload) -> Request<Upload> {
+    let mut headers = outbound.headers();
+    if upload.size_hint().exact().is_none() {
+        // Said outright, or a GET's body of unknown length would be dropped.
+        headers.remove(CONTENT_LENGTH);
+        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    let mut request = Request::new(upload);
+    *request.method_mut() = outbound.target.method.clone();
+    *request.uri_mut() = outbound.path.clone().into();
+    *request.headers_mut() = headers;
+    request
+}
+
+fn http2_request(outbound: &Outbound<'_>, server: &Server, upload: Upload) -> Result<Request<Upload>, Refusal> {
+    let scheme = if server.transport == Transport::Https { "https" } else { "http" };
+    let uri = Uri::builder().scheme(scheme).authority(outbound.host().as_bytes()).path_and_query(outbound.path.clone());
+    let mut request = http1_request(outbound, upload);
+    *request.uri_mut() = uri.build().map_err(|_| Reason::BadRequest.says("The Host header is not a host and port."))?;
+    *request.version_mut() = Version::HTTP_2;
+    request.headers_mut().remove(HOST);
+    request.headers_mut().remove(TRANSFER_ENCODING);
+    Ok(request)
+}
+
+fn broken(server: &Server, error: &hyper::Error) -> Refusal {
+    // To hyper's client, the body that we hand it is "the user's".
+    match error.is_user() {
+        true => Reason::BadRequest.says("The request's body is malformed or broke off.").because(with_sources(error)),
+        false => Reason::UpstreamUnavailable.says("The backend did not give a usable answer.").because(format!(
+            "{}: {}",
+            server.url,
+            with_sources(error)
+        )),
+    }
+}

@@ -1,0 +1,162 @@
+//! Every way to say no. One `Refusal` becomes the page, the JSON, the gRPC status and the log line.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+/// The kind of a refusal, which fixes its status and its stable code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    AuthRequired,
+    AuthInvalid,
+    AuthExpired,
+    Forbidden,
+    InsufficientScope,
+    BadRequest,
+    NotFound,
+    MethodNotAllowed,
+    RequestTimeout,
+    Conflict,
+    TooLarge,
+    HeadTooLarge,
+    RateLimited,
+    Internal,
+    UpstreamUnavailable,
+    StoreUnavailable,
+    ProviderUnavailable,
+    UpstreamTimeout,
+}
+
+impl Reason {
+    /// The HTTP status, the code in JSON and logs, and the gRPC status.
+    fn wire(self) -> (StatusCode, &'static str, u16) {
+        match self {
+            Self::AuthRequired => (StatusCode::UNAUTHORIZED, "auth_required", 16),
+            Self::AuthInvalid => (StatusCode::UNAUTHORIZED, "auth_invalid", 16),
+            Self::AuthExpired => (StatusCode::UNAUTHORIZED, "auth_expired", 16),
+            Self::Forbidden => (StatusCode::FORBIDDEN, "auth_forbidden", 7),
+            Self::InsufficientScope => (StatusCode::FORBIDDEN, "insufficient_scope", 7),
+            Self::BadRequest => (StatusCode::BAD_REQUEST, "bad_request", 3),
+            Self::NotFound => (StatusCode::NOT_FOUND, "not_found", 12),
+            Self::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", 12),
+            Self::RequestTimeout => (StatusCode::REQUEST_TIMEOUT, "request_timeout", 4),
+            Self::Conflict => (StatusCode::CONFLICT, "conflict", 6),
+            Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "too_large", 8),
+            Self::HeadTooLarge => (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "too_large", 8),
+            Self::RateLimited => (StatusCode::TOO_MANY_REQUESTS, "rate_limited", 8),
+            Self::Internal => (StatusCode::INTERNAL_SERVER_ERROR, "internal", 13),
+            Self::UpstreamUnavailable => (StatusCode::BAD_GATEWAY, "upstream_unavailable", 14),
+            Self::StoreUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable", 14),
+            Self::ProviderUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "provider_unavailable", 14),
+            Self::UpstreamTimeout => (StatusCode::GATEWAY_TIMEOUT, "upstream_timeout", 4),
+        }
+    }
+
+    pub fn status(self) -> StatusCode {
+        self.wire().0
+    }
+
+    pub fn code(self) -> &'static str {
+        self.wire().1
+    }
+
+    /// A refusal of this kind, with the sentence that the client reads.
+    pub fn says(self, detail: impl Into<Cow<'static, str>>) -> Refusal {
+        Refusal { reason: self, detail: detail.into(), cause: None, remedy: Remedy::None }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    pub reason: Reason,
+    pub detail: Cow<'static, str>,
+    /// For the operator's log alone: it may name configuration, or say whether a user exists.
+    pub cause: Option<String>,
+    pub remedy: Remedy,
+}
+
+/// What the client can do about a refusal.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Remedy {
+    None,
+    Wait(Duration),
+    /// A browser that is navigating is sent to sign in.
+    SignIn,
+    /// A page offers this label as a link to this address.
+    Link(&'static str, Box<str>),
+}
+
+impl Refusal {
+    pub fn because(mut self, cause: impl fmt::Display) -> Self {
+        self.cause = Some(cause.to_string());
+        self
+    }
+
+    pub fn rate_limited(detail: &'static str, wait: Duration) -> Self {
+        Reason::RateLimited.says(detail).with(Remedy::Wait(wait))
+    }
+
+    pub fn with(self, remedy: Remedy) -> Self {
+        Self { remedy, ..self }
+    }
+
+    pub fn sign_in_required() -> Self {
+        Reason::AuthRequired.says("Sign in, or send a token.").with(Remedy::SignIn)
+    }
+
+    pub fn expired() -> Self {
+        Reason::AuthExpired.says("This token has expired.")
+    }
+
+    pub fn cross_origin(origin: &str) -> Self {
+        Reason::Forbidden.says("A page on another site made this request, and it may not use your session.").because(
+            format!("cross-origin request from \"{origin:.200}\"; to allow that on a route, list it in `origins`"),
+        )
+    }
+
+    pub fn grpc_headers(&self) -> HeaderMap {
+        const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+        let message = HeaderValue::try_from(utf8_percent_encode(&self.detail, ESCAPED).to_string());
+        let status = (HeaderName::from_static("grpc-status"), self.reason.wire().2.into());
+        message.into_iter().map(|text| (HeaderName::from_static("grpc-message"), text)).chain([status]).collect()
+    }
+
+    pub fn provider_unavailable(cause: impl fmt::Display) -> Self {
+        Reason::ProviderUnavailable
+            .says("The sign-in provider cannot be used right now. Try again shortly.")
+            .because(cause)
+    }
+
+    pub fn internal(cause: impl fmt::Display) -> Self {
+        Reason::Internal.says("Doorward could not complete this request. Its log says why.").because(cause)
+    }
+
+    /// Whether the fault is ours or a dependency's, so that nothing was learnt about the caller.
+    pub fn is_fault(&self) -> bool {
+        self.reason.status().is_server_error()
+    }
+}
+
+/// The fullest explanation, for logs.
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.cause.as_deref().unwrap_or(&self.detail))
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+/// An error with all its sources. Network libraries keep the useful part ("connection refused") at the bottom.
+pub fn with_sources(error: &dyn std::error::Error) -> String {
+    let mut text = error.to_string();
+    for source in std::iter::successors(error.source(), |error| error.source()) {
+        let part = source.to_string();
+        if !text.contains(&part) {
+            text = format!("{text}: {part}");
+        }
+    }
+    text
+}

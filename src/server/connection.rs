@@ -1,0 +1,149 @@
+//! One client connection: TLS, HTTP/1.1 or HTTP/2, and the WebSocket that it may turn into.
+
+use std::convert::Infallible;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use http::header::CONNECTION;
+use http::{HeaderValue, Request, Response, Version};
+use hyper::body::{Frame, Incoming, SizeHint};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+use super::activity::{Activity, Phase, UnderWay, Watched};
+use crate::app::App;
+use crate::gateway;
+use crate::proxy::Body;
+use crate::target::{MAX_HEAD, Peer};
+
+const MAX_STREAMS: u32 = 250;
+/// At shutdown a request may already be on the wire, and closing at once would fail it.
+const LINGER: Duration = Duration::from_millis(250);
+
+struct Connection {
+    app: Arc<App>,
+    peer: Peer,
+    activity: Arc<Activity>,
+    stop: CancellationToken,
+    tunnel: Mutex<Option<BoxFuture<'static, ()>>>,
+}
+
+pub async fn serve(app: Arc<App>, stream: std::net::TcpStream, peer: Peer, stop: CancellationToken) {
+    let Ok(stream) = stream.set_nodelay(true).and_then(|()| tokio::net::TcpStream::from_std(stream)) else { return };
+    let connection = Arc::new(Connection { app, peer, activity: Arc::default(), stop, tunnel: Mutex::new(None) });
+    let (config, activity) = (&connection.app.config, &connection.activity);
+    let stream = Watched { stream, activity: activity.clone() };
+    // Boxed, so that a WebSocket does not keep the HTTP state's memory for its whole life.
+    let http: BoxFuture<'_, bool> = match &config.tls {
+        None => Box::pin(connection.speak_http(stream)),
+        Some(tls) => {
+            let handshake = Box::pin(TlsAcceptor::from(tls.clone()).accept(stream));
+            let Ok(Ok(stream)) = timeout(config.limits.header_timeout.0, handshake).await else { return };
+            Box::pin(connection.speak_http(stream))
+        }
+    };
+    let ended_well = http.await;
+    let tunnel = connection.tunnel.lock().take();
+    if let Some(tunnel) = tunnel.filter(|_| ended_well) {
+        let _under_way = activity.begin(false);
+        tokio::select! {
+            () = tunnel => {}
+            _ = activity.overdue(&config.limits) => {}
+        }
+    }
+}
+
+impl Connection {
+    async fn speak_http(self: &Arc<Self>, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> bool {
+        let mut builder = auto::Builder::new(TokioExecutor::new());
+        builder.http1().max_buf_size(MAX_HEAD).writev(false).header_read_timeout(None);
+        builder.http2().max_header_list_size(MAX_HEAD as u32).max_concurrent_streams(MAX_STREAMS);
+        let this = self.clone();
+        let service = service_fn(move |request| this.clone().answer(request));
+        let mut http = pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
+        let limits = &self.app.config.limits;
+        let is_time_to_close = async {
+            tokio::select! {
+                phase = self.activity.overdue(limits) => phase == Phase::Idle,
+                () = self.stop.cancelled() => {
+                    tokio::time::sleep(LINGER).await;
+                    true
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            result = &mut http => return self.ended(result),
+            is_orderly = is_time_to_close => if !is_orderly { return false },
+        }
+        http.as_mut().graceful_shutdown();
+        tokio::select! {
+            result = http => self.ended(result),
+            _ = self.activity.overdue(limits) => false,
+        }
+    }
+
+    /// hyper answers a head that it cannot parse by itself, so that request's log line is written here.
+    fn ended(&self, result: Result<(), Box<dyn std::error::Error + Send + Sync>>) -> bool {
+        let error = result.as_ref().err().and_then(|error| error.downcast_ref::<hyper::Error>());
+        if let Some(error) = error.filter(|error| error.is_parse() && self.app.config.log.access) {
+            let (status, code) = if error.is_parse_too_large() { (431, "too_large") } else { (400, "bad_request") };
+            tracing::info!(status, address = %self.peer.address, code, reason = error.to_string(), "request");
+        }
+        result.is_ok()
+    }
+
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Counted>, Infallible> {
+        let is_http2 = request.version() == Version::HTTP_2;
+        let under_way = self.activity.begin(is_http2);
+        let (mut head, body) = gateway::handle(&self.app, request, &self.peer).await.into_parts();
+        let body = match body {
+            Body::Tunnel(tunnel) => {
+                *self.tunnel.lock() = Some(tunnel);
+                Body::Own(axum::body::Body::empty())
+            }
+            body => {
+                if !is_http2 && self.stop.is_cancelled() {
+                    head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
+                }
+                body
+            }
+        };
+        Ok(Response::from_parts(head, Counted { body, _under_way: under_way }))
+    }
+}
+
+/// A body that keeps its request counted as under way.
+struct Counted {
+    body: Body,
+    _under_way: UnderWay,
+}
+
+impl hyper::body::Body for Counted {
+    type Data = <Body as hyper::body::Body>::Data;
+    type Error = <Body as hyper::body::Body>::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Self::Data>, Self::Error>>> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

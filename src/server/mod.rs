@@ -1,0 +1,182 @@
+//! The listener, the worker threads, start-up and shutdown.
+
+mod activity;
+mod connection;
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::runtime::{Builder, Handle};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::app::{self, App};
+use crate::background::Background;
+use crate::config::Config;
+use crate::store::StoreError;
+use crate::target::Peer;
+
+const BACKLOG: u32 = 4096;
+const RETRY: Duration = Duration::from_millis(250);
+const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
+    content-type: text/plain\r\ncontent-length: 22\r\n\r\nToo many connections.\n";
+
+/// Serves until SIGTERM or SIGINT. The calling runtime accepts connections and does the background work.
+pub async fn serve(config: Config) -> Result<(), String> {
+    let _flush_logs = crate::telemetry::start_logging(&config.log);
+    for warning in &config.warnings {
+        tracing::warn!(reason = warning.to_string().replace("\n  ", "; "), "check the config");
+    }
+    // Each proxied request holds two sockets, and the usual soft limit is 1024.
+    _ = rlimit::increase_nofile_limit((config.limits.connections.get() as u64).saturating_mul(2).saturating_add(1024));
+    let mut signals = Signals::new().map_err(|error| format!("cannot listen for signals: {error}"))?;
+    let listener = listen(config.listen).map_err(|error| {
+        format!("cannot listen on {}: {error}; choose another address with --listen", config.listen)
+    })?;
+    let background = Background::here();
+    let records = Arc::new(app::open_records(&config).await?);
+    let app = Arc::new(App::new(config, records, &background));
+    if let Err(error @ StoreError::Misconfigured(_)) = app.authority.signer.check_secret().await {
+        return Err(error.to_string());
+    }
+    let workers = (0..app.config.workers).map(start_worker).collect::<Result<_, _>>();
+    let workers = workers.map_err(|error| format!("cannot start a worker thread: {error}"))?;
+    if !prepare(&app).await {
+        tokio::spawn(keep_preparing(app.clone()));
+    }
+    tracing::info!(address = %app.config.listen, url = app.config.site.origin, "listening");
+
+    let mut server = Server {
+        app,
+        workers,
+        connections: TaskTracker::new(),
+        stop: CancellationToken::new(),
+        accepted: 0,
+        turned_away: 0,
+    };
+    loop {
+        tokio::select! {
+            accepted = listener.accept() => server.take(accepted).await,
+            () = signals.next() => break,
+        }
+    }
+    // Those in the backlog believe that they are connected, and would be reset.
+    for _ in 0..BACKLOG {
+        let Ok(accepted) = timeout(Duration::ZERO, listener.accept()).await else { break };
+        server.take(accepted).await;
+    }
+    drop(listener);
+    server.drain(&mut signals).await;
+    // A refresh that is cut off between the provider's answer and the store loses its session.
+    tokio::select! {
+        _ = timeout(server.app.config.limits.provider_timeout.0, background.finish()) => {}
+        () = signals.next() => {}
+    }
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+/// A thread with a runtime of its own. A connection, and the backend connections it uses, never leave their thread.
+fn start_worker(index: usize) -> std::io::Result<Handle> {
+    let runtime = Builder::new_current_thread().enable_all().max_blocking_threads(16).build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new()
+        .name(format!("worker-{index}"))
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}
+
+async fn prepare(app: &App) -> bool {
+    let Ok(link) = app.prepare().await else { return false };
+    if let Some(link) = link {
+        // On standard output, apart from the logs, because it is a secret.
+        _ = writeln!(
+            std::io::stdout(),
+            "\nOpen this link to create the first admin. It works once, within 24 hours:\n\n    {link}\n"
+        );
+    }
+    true
+}
+
+async fn keep_preparing(app: Arc<App>) {
+    while !prepare(&app).await {
+        sleep(RETRY).await;
+    }
+}
+
+struct Server {
+    app: Arc<App>,
+    workers: Vec<Handle>,
+    connections: TaskTracker,
+    stop: CancellationToken,
+    accepted: usize,
+    turned_away: u64,
+}
+
+impl Server {
+    async fn take(&mut self, accepted: std::io::Result<(TcpStream, SocketAddr)>) {
+        let (mut stream, address) = match accepted.and_then(|(stream, address)| Ok((stream.into_std()?, address))) {
+            Ok(accepted) => accepted,
+            Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => return,
+            Err(error) => {
+                tracing::error!(reason = error.to_string(), "cannot accept a connection");
+                return sleep(RETRY).await;
+            }
+        };
+        let is_tls = self.app.config.tls.is_some();
+        if self.connections.len() >= self.app.config.limits.connections.get() {
+            self.turned_away += 1;
+            if self.turned_away.is_power_of_two() {
+                tracing::warn!(total = self.turned_away, "connections are being turned away at `limits.connections`");
+            }
+            if !is_tls {
+                _ = stream.write(BUSY);
+            }
+            return;
+        }
+        self.accepted = self.accepted.wrapping_add(1);
+        let worker = self.accepted % self.workers.len();
+        if let Some(runtime) = self.workers.get(worker) {
+            let peer = Peer::new(address, is_tls, worker);
+            self.connections
+                .spawn_on(connection::serve(self.app.clone(), stream, peer, self.stop.child_token()), runtime);
+        }
+    }
+
+    async fn drain(&self, signals: &mut Signals) {
+        tracing::info!(connections = self.connections.len(), "draining; signal again to stop at once");
+        self.stop.cancel();
+        self.connections.close();
+        tokio::select! {
+            _ = timeout(self.app.config.limits.drain.0, self.connections.wait()) => {}
+            () = signals.next() => {}
+        }
+    }
+}
+
+struct Signals(Signal, Signal);
+
+impl Signals {
+    fn new() -> std::io::Result<Self> {
+        Ok(Self(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?))
+    }
+
+    async fn next(&mut self) {
+        tokio::select! {
+            _ = self.0.recv() => {}
+            _ = self.1.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Sessions: the one record that a sign-in creates, whichever provider did it.
+
+mod pair;
+mod record;
+mod refresh;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use record::Pair;
+pub use record::{Session, SessionId};
+
+use crate::authority::{Authority, UserKey};
+use crate::background::Background;
+use crate::config::Config;
+use crate::keys;
+use crate::login::{Grant, LogoutToken, Providers};
+use crate::refusal::{Reason, Refusal};
+use crate::store::{Index, Records};
+use crate::time::Time;
+
+const BY_USER: Index = Index("user-sessions");
+const BY_PROVIDER_SID: Index = Index("provider-sessions");
+
+/// A sign-in that has succeeded.
+pub struct SignIn {
+    pub user: UserKey,
+    pub provider: String,
+    pub grant: Option<Grant>,
+    pub address: IpAddr,
+    pub user_agent: String,
+}
+
+pub struct Sessions {
+    config: Arc<Config>,
+    records: Arc<Records>,
+    authority: Arc<Authority>,
+    providers: Arc<Providers>,
+    background: Background,
+    flights: refresh::Flights,
+}
+
+impl Sessions {
+    pub fn new(
+        config: Arc<Config>,
+        records: Arc<Records>,
+        authority: Arc<Authority>,
+        providers: Arc<Providers>,
+        background: Background,
+    ) -> Self {
+        Self { config, records, authority, providers, background, flights: refresh::Flights::default() }
+    }
+
+    /// Returns the cookie's value.
+    pub async fn start_with_cookie(&self, sign_in: SignIn, now: Time) -> Result<String, Refusal> {
+        let cookie = keys::random_secret();
+        self.start(&SessionId::of_cookie(&cookie), sign_in, None, now).await?;
+        Ok(cookie)
+    }
+
+    async fn start(&self, id: &SessionId, sign_in: SignIn, pair: Option<Pair>, now: Time) -> Result<Session, Refusal> {
+        let settings = &self.config.session;
+        let (jwt, jwt_expires_at) = self.issue(id, &sign_in.user, sign_in.grant.as_ref()).await?;
+        let session = Session {
+            user: sign_in.user,
+            provider: sign_in.provider,
+            jwt,
+            jwt_expires_at,
+            grant: sign_in.grant,
+            pair,
+            lease: None,
+            address: sign_in.address,
+            user_agent: sign_in.user_agent,
+            created_at: now,
+            last_used_at: now,
+            idle_at: now + settings.idle.0,
+            ends_at: now + settings.lifetime.0,
+        };
+        BY_USER.add(&self.records, session.user.as_str(), id.as_str(), Some(session.ends_at)).await?;
+        if let Some(group) = session.provider_sid() {
+            BY_PROVIDER_SID.add(&self.records, &group, id.as_str(), Some(session.ends_at)).await?;
+        }
+        self.records.put(id.as_str(), &session).await?;
+        if settings.single {
+            // Of two sign-ins at the same moment, both agree on which one is the older.
+            let mut all = self.of_user(&session.user).await?;
+            all.pop();
+            self.end_all(all).await?;
+        }
+        Ok(session)
+    }
+
+    /// A new JWT and its expiry. It fails if the user is no longer let in.
+    async fn issue(&self, id: &SessionId, user: &UserKey, grant: Option<&Grant>) -> Result<(String, Time), Refusal> {
+        let caller = self.authority.standing(user).await?.caller;
+        let life =
+            grant.and_then(|grant| grant.expires_in).unwrap_or(Duration::MAX).min(self.config.session.token_lifetime.0);
+        let now = Time::now();
+        Ok((self.authority.issue(&caller, id.as_str(), life, now).await?, now + life))
+    }
+
+    pub async fn get(&self, id: &SessionId, now: Time) -> Result<Session, Refusal> {
+        let session = self.records.get::<Session>(id.as_str()).await?;
+        session.filter(|session| now < self.deadline(session)).ok_or_else(ended)
+    }
+
+    /// When it ends unless it is used. Shortening `lifetime` holds for sessions that already exist.
+    pub fn deadline(&self, session: &Session) -> Time {
+        session.ends_at.min(session.idle_at).min(session.created_at + self.config.session.lifetime.0)
+    }
+
+    /// When its next use is worth writing down. A session can so end up to that much before `idle` has passed.
+    pub fn touch_at(&self, session: &Session) -> Time {
+        session.last_used_at + (self.config.session.idle.0 / 10).min(Duration::from_secs(5 * 60))
+    }
+
+    pub async fn touch(&self, id: &SessionId, now: Time) -> Result<(), Refusal> {
+        let touch = |session: &mut Session| {
+            let is_due = now >= self.touch_at(session);
+            session.mark_used(now, self.config.session.idle.0);
+            is_due
+        };
+        self.records.update(id.as_str(), touch).await.map(drop)
+    }
+
+    /// Oldest first.
+    pub async fn of_user(&self, user: &UserKey) -> Result<Vec<(SessionId, Session)>, Refusal> {
+        self.find(&BY_USER, user.as_str()).await
+    }
+
+    async fn find(&self, index: &Index, group: &str) -> Result<Vec<(SessionId, Session)>, Refusal> {
+        let found = index.records::<Session>(&self.records, group).await?;
+        let mut sessions: Vec<_> =
+            found.into_iter().filter_map(|(id, session)| Some((SessionId::parse(&id)?, session))).collect();
+        sessions.sort_by_key(|(_, session)| session.created_at);
+        Ok(sessions)
+    }
+
+    /// Returns the session, if there was one.
+    pub async fn end(&self, id: &SessionId) -> Result<Option<Session>, Refusal> {
+        let Some(session) = self.records.get::<Session>(id.as_str()).await? else { return Ok(None) };
+        self.remove(id, &session).await?;
+        Ok(Some(session))
+    }
+
+    async fn remove(&self, id: &SessionId, session: &Session) -> Result<(), Refusal> {
+        self.records.delete::<Session>(id.as_str()).await?;
+        BY_USER.remove(&self.records, session.user.as_str(), id.as_str()).await;
+        if let Some(group) = session.provider_sid() {
+            BY_PROVIDER_SID.remove(&self.records, &group, id.as_str()).await;
+        }
+        Ok(())
+    }
+
+    async fn end_all(&self, sessions: Vec<(SessionId, Session)>) -> Result<(), Refusal> {
+        for (id, session) in sessions {
+            self.remove(&id, &session).await?;
+        }
+        Ok(())
+    }
+
+    /// Ends the sessions that a provider's logout token names.
+    pub async fn end_for_provider(&self, provider: &str, token: &LogoutToken) -> Result<(), Refusal> {
+        let mut named = Vec::new();
+        if let Some(sid) = &token.sid {
+            named = self.find(&BY_PROVIDER_SID, &record::sid_group(provider, sid)).await?;
+        }
+        if let Some(subject) = &token.subject {
+            // A session whose ID token had no `sid` could be the one that is meant.
+            let all = self.of_user(&UserKey::external(provider, subject)).await?;
+            named
+                .extend(all.into_iter().filter(|(_, session)| token.sid.is_none() || session.provider_sid().is_none()));
+        }
+        self.end_all(named).await
+    }
+}
+
+pub fn ended() -> Refusal {
+    Reason::AuthInvalid.says("This session has ended. Sign in again.")
+}

@@ -1,0 +1,95 @@
+//! A session as it is stored.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::authority::UserKey;
+use crate::keys;
+use crate::login::Grant;
+use crate::store::Record;
+use crate::time::Time;
+
+/// The hash of the cookie. It is no secret: it names a session, and cannot be used as one.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct SessionId(String);
+
+impl SessionId {
+    pub fn of_cookie(cookie: &str) -> Self {
+        Self(hex::encode(keys::sha256(cookie)))
+    }
+
+    /// For a session that no cookie holds.
+    pub(super) fn random() -> Self {
+        Self(hex::encode(keys::random::<32>()))
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        keys::is_hex(text, 64).then(|| Self(text.into()))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Session {
+    pub user: UserKey,
+    pub provider: String,
+    pub jwt: String,
+    pub jwt_expires_at: Time,
+    pub grant: Option<Grant>,
+    /// `None` when a cookie holds the session.
+    pub(super) pair: Option<Pair>,
+    pub(super) lease: Option<Lease>,
+    pub address: IpAddr,
+    pub user_agent: String,
+    pub created_at: Time,
+    pub last_used_at: Time,
+    pub(super) idle_at: Time,
+    pub ends_at: Time,
+}
+
+impl Session {
+    pub fn is_held_by_cookie(&self) -> bool {
+        self.pair.is_none()
+    }
+
+    pub(super) fn mark_used(&mut self, now: Time, idle: Duration) {
+        (self.last_used_at, self.idle_at) = (now, now + idle);
+    }
+
+    pub(super) fn provider_sid(&self) -> Option<String> {
+        Some(sid_group(&self.provider, self.grant.as_ref()?.sid.as_ref()?))
+    }
+}
+
+pub(super) fn sid_group(provider: &str, sid: &str) -> String {
+    keys::fingerprint(&[provider, sid])
+}
+
+impl Record for Session {
+    const KIND: &'static str = "session";
+
+    fn expires_at(&self) -> Option<Time> {
+        Some(self.ends_at.min(self.idle_at))
+    }
+}
+
+/// The state of a session that is held by an access and refresh token pair.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Pair {
+    /// Every refresh token of the session is an HMAC under this, so an old one can be told from a made-up one.
+    pub key: String,
+    pub generation: u32,
+    pub rotated_at: Time,
+}
+
+/// Says that a replica is refreshing the session. It counts up for as long as that replica lives.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct Lease {
+    pub holder: u64,
+    pub beat: u32,
+}

@@ -1,0 +1,194 @@
+//! Reactive refresh: once per session, across all replicas.
+//!
+//! Providers rotate refresh tokens and take a second use for theft. So within a process, requests share one flight;
+//! between processes, the flight first takes a lease in the session by compare-and-swap. The holder keeps the lease
+//! counting, and others take over when they have watched it stand still, so no two clocks are ever compared.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::record::Lease;
+use super::{Session, SessionId, Sessions, ended};
+use crate::keys;
+use crate::login::Grant;
+use crate::refusal::{Reason, Refusal};
+use crate::store::{Expect, Stored};
+use crate::time::Time;
+
+const BEAT: Duration = Duration::from_secs(1);
+const TAKE_OVER_AFTER: Duration = Duration::from_secs(5);
+/// How long a request waits for a refresh. The refresh itself goes on.
+const REQUEST_WAIT: Duration = Duration::from_secs(30);
+/// How long a rotated refresh token is held in memory while the store is down.
+const KEEP_TRYING: Duration = Duration::from_secs(15 * 60);
+const RETRY: Duration = Duration::from_millis(200);
+const MAX_FLIGHTS: usize = 10_000;
+
+type Flight = Shared<BoxFuture<'static, Result<(), Refusal>>>;
+
+#[derive(Default)]
+pub(super) struct Flights(Mutex<HashMap<SessionId, Flight>>);
+
+impl Sessions {
+    /// Gets the session a new JWT, or ends it. It finishes even if the caller stops waiting.
+    pub async fn refresh(self: &Arc<Self>, id: &SessionId) -> Result<(), Refusal> {
+        let flight = self.join_flight(id)?;
+        timeout(REQUEST_WAIT, flight)
+            .await
+            .map_err(|_| Refusal::provider_unavailable("the refresh is still under way"))?
+    }
+
+    fn join_flight(self: &Arc<Self>, id: &SessionId) -> Result<Flight, Refusal> {
+        let mut flights = self.flights.0.lock();
+        if let Some(flight) = flights.get(id) {
+            return Ok(flight.clone());
+        }
+        if flights.len() >= MAX_FLIGHTS {
+            return Err(Refusal::provider_unavailable("too many refreshes are waiting for providers"));
+        }
+        let (sessions, own_id) = (self.clone(), id.clone());
+        let task = self.background.spawn(async move {
+            let outcome = sessions.fly(&own_id).await;
+            sessions.flights.0.lock().remove(&own_id);
+            outcome
+        });
+        let flight = task.map(|joined| joined.map_err(Refusal::internal)?).boxed().shared();
+        flights.insert(id.clone(), flight.clone());
+        Ok(flight)
+    }
+
+    async fn fly(&self, id: &SessionId) -> Result<(), Refusal> {
+        let Some((session, holder)) = self.take_lease(id).await? else { return Ok(()) };
+        let leased = Leased { sessions: self, id, holder };
+        let mut grant = session.grant.clone();
+        let outcome = tokio::select! {
+            outcome = self.renew(&session, &mut grant, &leased) => outcome,
+            never = leased.keep() => match never {},
+        };
+        if let Some(no) = outcome.as_ref().err().filter(|refusal| !refusal.is_fault()) {
+            // After a takeover, the no may be about the other replica's use of the same token.
+            if leased.write(|_| {}).await? {
+                self.authority.suspend(&session.user).await?;
+                self.remove(id, &session).await?;
+                return Err(ended().because(format!("the refresh was refused, which ends the session: {no}")));
+            }
+            return Ok(());
+        }
+        let release = |session: &mut Session| {
+            (session.lease, session.grant) = (None, grant.clone());
+            if let Ok((jwt, expires_at)) = &outcome {
+                (session.jwt, session.jwt_expires_at) = (jwt.clone(), *expires_at);
+                session.mark_used(Time::now(), self.config.session.idle.0);
+            }
+        };
+        leased.write(release).await?;
+        outcome.map(drop)
+    }
+
+    /// `None` when someone else has refreshed the session meanwhile.
+    async fn take_lease(&self, id: &SessionId) -> Result<Option<(Session, u64)>, Refusal> {
+        let mut watched: Option<(Lease, Instant)> = None;
+        let mut expired_at = None;
+        loop {
+            let stamp = self.records.stamp::<Session>(id.as_str());
+            let Stored { record: mut session, revision } =
+                self.records.get_stored::<Session>(id.as_str()).await?.ok_or_else(ended)?;
+            if Time::now() < session.jwt_expires_at
+                || *expired_at.get_or_insert(session.jwt_expires_at) != session.jwt_expires_at
+            {
+                return Ok(None);
+            }
+            match (session.lease, watched) {
+                (None, Some(_)) => {
+                    return Err(Refusal::provider_unavailable("another replica's refresh has just failed"));
+                }
+                (Some(lease), Some((seen, since))) if lease == seen && since.elapsed() >= TAKE_OVER_AFTER => {}
+                (Some(lease), _) => {
+                    let since =
+                        watched.filter(|(seen, _)| *seen == lease).map_or_else(Instant::now, |(_, since)| since);
+                    watched = Some((lease, since));
+                    _ = timeout_at(since + TAKE_OVER_AFTER, self.records.store.changes().changed(&[stamp])).await;
+                    continue;
+                }
+                (None, None) => {}
+            }
+            let holder = u64::from_be_bytes(keys::random());
+            session.lease = Some(Lease { holder, beat: 0 });
+            if self.records.write(id.as_str(), &session, Expect::Revision(revision)).await? {
+                return Ok(Some((session, holder)));
+            }
+        }
+    }
+
+    /// Asks the provider again. `grant` is left as it must be stored, whatever the outcome.
+    async fn renew(
+        &self,
+        session: &Session,
+        grant: &mut Option<Grant>,
+        leased: &Leased<'_>,
+    ) -> Result<(String, Time), Refusal> {
+        let user = self.authority.user(&session.user).await?;
+        if let (Some(grant), Some(provider)) = (grant.as_mut(), self.providers.get(&session.provider)) {
+            let mut rotated = provider.rotate(grant).await?;
+            if rotated.grant != *grant {
+                grant.clone_from(&rotated.grant);
+                leased.write(|session| session.grant = Some(grant.clone())).await?;
+            }
+            let identity = provider.identify(&mut rotated, &user.identity.subject, Time::now()).await?;
+            *grant = rotated.grant;
+            if let Some(identity) = identity {
+                self.authority.vouch(provider, identity, Time::now()).await?;
+            }
+        }
+        self.issue(leased.id, &session.user, grant.as_ref()).await
+    }
+}
+
+struct Leased<'a> {
+    sessions: &'a Sessions,
+    id: &'a SessionId,
+    holder: u64,
+}
+
+impl Leased<'_> {
+    /// Changes the session if it still exists and the lease is still ours, and says whether that was so.
+    async fn try_write(&self, change: &impl Fn(&mut Session)) -> Result<bool, Refusal> {
+        let mut is_ours = false;
+        let beat_and_change = |session: &mut Session| {
+            let lease = session.lease.as_mut().filter(|lease| lease.holder == self.holder);
+            is_ours = lease.map(|lease| lease.beat = lease.beat.wrapping_add(1)).is_some();
+            if is_ours {
+                change(session);
+            }
+            is_ours
+        };
+        let exists = self.sessions.records.update(self.id.as_str(), beat_and_change).await?.is_some();
+        Ok(exists && is_ours)
+    }
+
+    /// The same, waiting out an outage of the store.
+    async fn write(&self, change: impl Fn(&mut Session)) -> Result<bool, Refusal> {
+        let start = Instant::now();
+        loop {
+            match self.try_write(&change).await {
+                Err(refusal) if refusal.reason == Reason::StoreUnavailable && start.elapsed() < KEEP_TRYING => {
+                    sleep(RETRY).await
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn keep(&self) -> std::convert::Infallible {
+        loop {
+            sleep(BEAT).await;
+            _ = self.try_write(&|_| {}).await;
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! The store for a single replica: one redb file. All disk work runs on blocking threads.
+
+use std::fs::{DirBuilder, File};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+
+use super::{Changes, Entry, Expect, Revision, StoreError};
+use crate::time::Time;
+
+/// Revision, expiry in milliseconds, value.
+type Row<'a> = (u64, u64, &'a [u8]);
+
+const RECORDS: TableDefinition<&str, Row> = TableDefinition::new("records");
+const EXPIRIES: TableDefinition<(u64, &str), ()> = TableDefinition::new("expiries");
+const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
+
+const FORMAT: u64 = 1;
+const PAGE_CACHE: usize = 8 << 20;
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+const SWEEP_BATCH: usize = 10_000;
+
+pub struct Embedded {
+    database: Arc<Database>,
+    pub(super) changes: Arc<Changes>,
+    /// Whether anything had been written before this start.
+    pub had_data: bool,
+}
+
+impl Embedded {
+    pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
+        let path = data_dir.join("doorward.redb");
+        let failed = |cause: &dyn std::fmt::Display| {
+            StoreError::Misconfigured(format!("cannot open {}: {cause}", path.display()))
+        };
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(data_dir)
+            .and_then(|()| File::options().append(true).create(true).mode(0o600).open(&path))
+            .map_err(|error| failed(&format!("{error}; set `data_dir` to a folder that this user can write")))?;
+        let database = Database::builder().set_cache_size(PAGE_CACHE).create(&path).map_err(|error| match error {
+            DatabaseError::DatabaseAlreadyOpen => {
+                failed(&"another Doorward is using it; stop that one, or give replicas a NATS server with `store.url`")
+            }
+            error => failed(&error),
+        })?;
+        let (format, had_data) = prepare(&database).map_err(|error| failed(&error))?;
+        if format != FORMAT {
+            return Err(failed(&format!("it has format version {format}, which needs a newer Doorward")));
+        }
+        let database = Arc::new(database);
+        tokio::spawn(sweep_forever(Arc::downgrade(&database)));
+        Ok(Self { database, changes: Arc::default(), had_data })
+    }
+
+    pub(super) async fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
+        let key = key.to_owned();
+        blocking(self.database.clone(), move |database| {
+            let records = database.begin_read()?.open_table(RECORDS)?;
+            Ok(records.get(key.as_str())?.and_then(|row| live(row.value())))
+        })
+        .await
+    }
+
+    pub(super) async fn list(&self, prefix: &str) -> Result<Vec<(String, Entry)>, StoreError> {
+        // `/` is the character after `.`.
+        let (from, to) = (format!("{prefix}."), format!("{prefix}/"));
+        blocking(self.database.clone(), move |database| {
+            let mut entries = Vec::new();
+            for pair in database.begin_read()?.open_table(RECORDS)?.range(from.as_str()..to.as_str())? {
+                let (key, row) = pair?;
+                entries.extend(live(row.value()).map(|entry| (key.value().to_owned(), entry)));
+            }
+            Ok(entries)
+        })
+        .await
+    }
+
+    pub(super) async fn put(
+        &self,
+        key: &str,
+        value: Bytes,
+        expect: Expect,
+        expires_at: Option<Time>,
+    ) -> Result<Option<Revision>, StoreError> {
+        self.write(key, move |transaction, key| {
+            let current = transaction.open_table(RECORDS)?.get(key)?.and_then(|row| live(row.value()));
+            let found = current.map_or(Expect::Absent, |entry| Expect::Revision(entry.revision));
+            if expect != Expect::Anything && expect != found {
+                return Ok(None);
+            }
+            remove(transaction, key)?;
+            let mut meta = transaction.open_table(META)?;
+            let revision = meta.get("revision")?.map_or(0, |last| last.value()) + 1;
+            meta.insert("revision", revision)?;
+            let expiry = expires_at.map_or(u64::MAX, Time::millis);
+            transaction.open_table(RECORDS)?.insert(key, (revision, expiry, &value[..]))?;
+            if expires_at.is_some() {
+                transaction.open_table(EXPIRIES)?.insert((expiry, key), ())?;
+            }
+            Ok(Some(Revision(revision)))
+        })
+        .await
+    }
+
+    pub(super) async fn delete(&self, key: &str) -> Result<(), StoreError> {
+        self.write(key, remove).await
+    }
+
+    async fn write<T: Send + 'static>(
+        &self,
+        key: &str,
+        change: impl FnOnce(&WriteTransaction, &str) -> Result<T, redb::Error> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let (key, changes) = (key.to_owned(), self.changes.clone());
+        blocking(self.database.clone(), move |database| {
+            // This thread goes on when the request that started it is cancelled, so it announces the change itself.
+            let _announce = changes.announce_on_drop(&key);
+            let transaction = database.begin_write()?;
+            let result = change(&transaction, &key)?;
+            transaction.commit()?;
+            Ok(result)
+        })
+        .await
+    }
+}
+
+/// Creates the tables. Returns the file's format version, and whether it was ever written to.
+fn prepare(database: &Database) -> Result<(u64, bool), redb::Error> {
+    let transaction = database.begin_write()?;
+    let mut meta = transaction.open_table(META)?;
+    let format = meta.get("format")?.map(|format| format.value());
+    let had_data = meta.get("revision")?.is_some();
+    if let Some(format) = format {
+        return Ok((format, had_data));
+    }
+    meta.insert("format", FORMAT)?;
+    drop(meta);
+    transaction.open_table(RECORDS)?;
+    transaction.open_table(EXPIRIES)?;
+    transaction.commit()?;
+    Ok((FORMAT, false))
+}
+
+fn live((revision, expiry, value): Row<'_>) -> Option<Entry> {
+    (Time::now().millis() < expiry)
+        .then(|| Entry { value: Bytes::copy_from_slice(value), revision: Revision(revision) })
+}
+
+fn remove(transaction: &WriteTransaction, key: &str) -> Result<(), redb::Error> {
+    if let Some(row) = transaction.open_table(RECORDS)?.remove(key)? {
+        transaction.open_table(EXPIRIES)?.remove((row.value().1, key))?;
+    }
+    Ok(())
+}
+
+async fn blocking<T: Send + 'static>(
+    database: Arc<Database>,
+    work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
+) -> Result<T, StoreError> {
+    let failed = |cause: &dyn std::fmt::Display| StoreError::Unavailable(format!("the embedded store failed: {cause}"));
+    let result = tokio::task::spawn_blocking(move || work(&database)).await;
+    result.map_err(|error| failed(&error))?.map_err(|error| failed(&error))
+}
+
+async fn sweep_forever(database: Weak<Database>) {
+    loop {
+        tokio::time::sleep(SWEEP_EVERY).await;
+        let Some(database) = database.upgrade() else { return };
+        if let Err(error) = blocking(database, |database| sweep(database, Time::now())).await {
+            tracing::warn!(reason = error.to_string(), "cannot remove expired records");
+        }
+    }
+}
+
+fn sweep(database: &Database, now: Time) -> Result<(), redb::Error> {
+    let transaction = database.begin_write()?;
+    let mut expired = Vec::new();
+    for pair in transaction.open_table(EXPIRIES)?.range(..(now.millis(), ""))?.take(SWEEP_BATCH) {
+        expired.push(pair?.0.value().1.to_owned());
+    }
+    if !expired.is_empty() {
+        expired.iter().try_for_each(|key| remove(&transaction, key))?;
+        transaction.commit()?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use redb::ReadableTableMetadata;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_sweep_takes_expired_records_out_of_the_file_and_spares_renewed_ones() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Embedded::open(folder.path()).unwrap();
+        let after = |hours: u64| Time::now() + Duration::from_secs(hours * 3600);
+        for (key, expiry) in
+            [("gone", Some(after(1))), ("renewed", Some(after(1))), ("renewed", Some(after(3))), ("kept", None)]
+        {
+            store.put(key, Bytes::new(), Expect::Anything, expiry).await.unwrap();
+        }
+        sweep(&store.database, after(2)).unwrap();
+        let file = store.database.begin_read().unwrap();
+        let records = file.open_table(RECORDS).unwrap();
+        let keys: Vec<_> = records.iter().unwrap().map(|pair| pair.unwrap().0.value().to_owned()).collect();
+        assert_eq!(keys, ["kept", "renewed"]);
+        assert_eq!(file.open_table(EXPIRIES).unwrap().len().unwrap(), 1);
+    }
+}

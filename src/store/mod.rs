@@ -1,0 +1,137 @@
+//! The store: a small key-value interface with revisions and expiry, on NATS JetStream KV or in an embedded file.
+
+mod changes;
+mod embedded;
+mod index;
+mod nats;
+mod records;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub use changes::{Changes, Stamp};
+pub use embedded::Embedded;
+pub use index::Index;
+pub use nats::{Nats, NatsOptions};
+pub use records::{Record, Records, Stored};
+
+use crate::refusal::{Reason, Refusal};
+use crate::time::Time;
+
+/// Below NATS's default message size of 1 MiB, and the same for both stores.
+pub const MAX_VALUE: usize = 960 * 1024;
+
+/// Changes with every write to a key, and never comes back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Revision(u64);
+
+#[derive(Debug)]
+pub struct Entry {
+    pub value: Bytes,
+    pub revision: Revision,
+}
+
+/// What a write requires of the key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Expect {
+    Anything,
+    Absent,
+    Revision(Revision),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    /// It may pass. A write that ends this way may or may not have happened.
+    #[error("{0}")]
+    Unavailable(String),
+    /// It will not pass until the operator changes something.
+    #[error("{0}")]
+    Misconfigured(String),
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        Reason::StoreUnavailable.says("The session store cannot be used right now. Try again shortly.").because(error)
+    }
+}
+
+/// Keys are words of `[A-Za-z0-9_-]` joined by dots.
+pub enum Store {
+    Embedded(Embedded),
+    Nats(Arc<Nats>),
+}
+
+impl Store {
+    pub async fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
+        check_key(key)?;
+        match self {
+            Self::Embedded(store) => store.get(key).await,
+            Self::Nats(store) => store.get(key).await,
+        }
+    }
+
+    /// `None` when the key was not as expected. The store removes the value once `expires_at` has passed.
+    pub async fn put(
+        &self,
+        key: &str,
+        value: Bytes,
+        expect: Expect,
+        expires_at: Option<Time>,
+    ) -> Result<Option<Revision>, StoreError> {
+        check_key(key)?;
+        if value.len() > MAX_VALUE {
+            return Err(StoreError::Unavailable(format!("the record {key} is larger than 960 KiB")));
+        }
+        let _announce = self.changes().announce_on_drop(key);
+        match self {
+            Self::Embedded(store) => store.put(key, value, expect, expires_at).await,
+            Self::Nats(store) => store.put(key, value, expect, expires_at).await,
+        }
+    }
+
+    pub async fn delete(&self, key: &str) -> Result<(), StoreError> {
+        check_key(key)?;
+        let _announce = self.changes().announce_on_drop(key);
+        match self {
+            Self::Embedded(store) => store.delete(key).await,
+            Self::Nats(store) => store.delete(key).await,
+        }
+    }
+
+    /// The entries whose keys start with `prefix` and a dot, in order of key.
+    pub async fn list(&self, prefix: &str) -> Result<Vec<(String, Entry)>, StoreError> {
+        check_key(prefix)?;
+        match self {
+            Self::Embedded(store) => store.list(prefix).await,
+            Self::Nats(store) => store.list(prefix).await,
+        }
+    }
+
+    /// The watch: it tells of every write and delete, by this replica or another.
+    pub fn changes(&self) -> &Arc<Changes> {
+        match self {
+            Self::Embedded(store) => &store.changes,
+            Self::Nats(store) => &store.changes,
+        }
+    }
+
+    /// Fails when the watch may have missed something, so that nothing cached can be trusted.
+    pub fn check_live(&self) -> Result<(), StoreError> {
+        match self {
+            Self::Embedded(_) => Ok(()),
+            Self::Nats(store) => store.check_live(),
+        }
+    }
+}
+
+/// Users' text is hashed before it becomes a key. This keeps a slip from turning into a NATS wildcard.
+fn check_key(key: &str) -> Result<(), StoreError> {
+    let is_word =
+        |word: &str| !word.is_empty() && word.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_');
+    if key.len() <= 512 && key.split('.').all(is_word) {
+        Ok(())
+    } else {
+        Err(StoreError::Unavailable(format!("{key:?} is not a valid store key")))
+    }
+}

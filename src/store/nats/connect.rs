@@ -1,0 +1,169 @@
+//! Connects to NATS, checks that the server will do, and creates the bucket.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use async_nats::jetstream::context::{CreateStreamErrorKind, GetStreamErrorKind};
+use async_nats::jetstream::stream::{Config, DiscardPolicy, Info, Republish, Stream};
+use async_nats::jetstream::{self, Context, ErrorCode};
+use async_nats::{Client, ConnectErrorKind, ConnectOptions, ServerAddr};
+use secrecy::{ExposeSecret, SecretString};
+
+use super::unavailable;
+use crate::refusal::with_sources;
+use crate::store::StoreError;
+
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Default)]
+pub struct NatsOptions {
+    pub servers: Vec<ServerAddr>,
+    pub bucket: String,
+    pub replicas: usize,
+    pub max_staleness: Duration,
+    pub user_and_password: Option<(String, SecretString)>,
+    pub token: Option<SecretString>,
+    /// The text of a `.creds` file.
+    pub credentials: Option<SecretString>,
+    pub ca: Option<PathBuf>,
+    pub certificate_and_key: Option<(PathBuf, PathBuf)>,
+}
+
+impl NatsOptions {
+    /// Where the server announces each write, followed by its key.
+    pub(super) fn changes_prefix(&self) -> String {
+        format!("doorward.{}.changed.", self.bucket)
+    }
+
+    fn stream_name(&self) -> String {
+        format!("KV_{}", self.bucket)
+    }
+
+    fn client_options(&self) -> Result<ConnectOptions, StoreError> {
+        let mut options = ConnectOptions::new()
+            .name("doorward")
+            .connection_timeout(TIMEOUT)
+            .request_timeout(Some(TIMEOUT))
+            // Unanswered pings are how a connection that died without closing is noticed.
+            .ping_interval(TIMEOUT)
+            .reconnect_delay_callback(|attempts| Duration::from_millis(100 * attempts.min(5) as u64));
+        if let Some((user, password)) = &self.user_and_password {
+            options = options.user_and_password(user.clone(), password.expose_secret().into());
+        }
+        if let Some(token) = &self.token {
+            options = options.token(token.expose_secret().into());
+        }
+        if let Some(credentials) = &self.credentials {
+            options = options.credentials(credentials.expose_secret()).map_err(|error| {
+                StoreError::Misconfigured(format!("`store.credentials` is not a NATS creds file: {error}"))
+            })?;
+        }
+        if let Some(ca) = &self.ca {
+            options = options.add_root_certificates(ca.clone()).require_tls(true);
+        }
+        if let Some((certificate, key)) = &self.certificate_and_key {
+            options = options.add_client_certificate(certificate.clone(), key.clone()).require_tls(true);
+        }
+        Ok(options)
+    }
+}
+
+pub(super) struct Link {
+    pub client: Client,
+    pub jetstream: Context,
+    pub stream: Stream<()>,
+}
+
+impl Link {
+    pub async fn connect(options: &NatsOptions) -> Result<Self, StoreError> {
+        let client = options.client_options()?.connect(options.servers.as_slice()).await.map_err(|error| {
+            let cause = with_sources(&error);
+            match error.kind() {
+                ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => StoreError::Misconfigured(format!(
+                    "NATS refused our credentials ({cause}); set `store.user` and `store.password`, `store.token` or \
+                     `store.credentials`"
+                )),
+                kind if kind == ConnectErrorKind::Tls || is_tls(&error) => {
+                    StoreError::Misconfigured(format!("TLS with NATS failed ({cause}); check `store.url` and `store.ca`"))
+                }
+                _ => unavailable(error),
+            }
+        })?;
+        let server = client.server_info();
+        if !client.is_server_compatible(2, 11, 0) {
+            return Err(StoreError::Misconfigured(format!(
+                "nats-server {} is too old: Doorward needs 2.11 or newer, which can expire single keys; upgrade it",
+                server.version
+            )));
+        }
+        let mut jetstream = jetstream::new(client.clone());
+        jetstream.set_timeout(TIMEOUT);
+        let stream = jetstream.get_stream_no_info(options.stream_name()).await.map_err(unavailable)?;
+        Ok(Self { client, jetstream, stream })
+    }
+
+    /// The bucket's state, after creating it if need be.
+    pub async fn bucket(&self, options: &NatsOptions) -> Result<Info, StoreError> {
+        let republish = Some(Republish {
+            source: format!("$KV.{}.>", options.bucket),
+            destination: format!("{}>", options.changes_prefix()),
+            headers_only: true,
+        });
+        let stream = match self.jetstream.get_stream(options.stream_name()).await {
+            Ok(stream) => stream,
+            Err(error) => match error.kind() {
+                GetStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_NOT_FOUND => {
+                    self.create_bucket(options, republish.clone()).await?
+                }
+                _ if !self.client.server_info().jetstream && self.client.server_info().cluster.is_none() => {
+                    return Err(StoreError::Misconfigured(
+                        "JetStream is off on the NATS server; start it with `-js`".into(),
+                    ));
+                }
+                _ => return Err(unavailable(error)),
+            },
+        };
+        let info = stream.cached_info().clone();
+        if info.config.republish != republish || !info.config.allow_message_ttl {
+            return Err(StoreError::Misconfigured(format!(
+                "the NATS bucket {:?} was not created by Doorward; choose another with `store.bucket`",
+                options.bucket
+            )));
+        }
+        // With no leader a follower answers, and it may be behind.
+        if info.config.num_replicas > 1 && info.cluster.as_ref().is_none_or(|cluster| cluster.leader.is_none()) {
+            return Err(StoreError::Unavailable("the NATS bucket has no leader".into()));
+        }
+        Ok(info)
+    }
+
+    async fn create_bucket(&self, options: &NatsOptions, republish: Option<Republish>) -> Result<Stream, StoreError> {
+        let config = Config {
+            name: options.stream_name(),
+            description: Some("Doorward's sessions, tokens and users".into()),
+            subjects: vec![format!("$KV.{}.>", options.bucket)],
+            num_replicas: options.replicas,
+            max_messages_per_subject: 1,
+            discard: DiscardPolicy::New,
+            allow_rollup: true,
+            deny_delete: true,
+            allow_message_ttl: true,
+            republish,
+            ..Config::default()
+        };
+        self.jetstream.create_stream(config).await.map_err(|error| match error.kind() {
+            CreateStreamErrorKind::JetStream(cause)
+                if cause.error_code() == ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED =>
+            {
+                StoreError::Misconfigured("`store.replicas` is above 1, but the NATS server is not in a cluster".into())
+            }
+            _ => unavailable(error),
+        })
+    }
+}
+
+/// The client reports a refused certificate as an I/O error.
+fn is_tls(error: &async_nats::ConnectError) -> bool {
+    let io = std::error::Error::source(error).and_then(|source| source.downcast_ref::<std::io::Error>());
+    io.and_then(std::io::Error::get_ref).is_some_and(|inner| inner.is::<rustls::Error>())
+}

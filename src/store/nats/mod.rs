@@ -1,0 +1,165 @@
+//! The store for any number of replicas: one JetStream KV bucket.
+//!
+//! It speaks to the bucket's stream rather than through the client's KV wrapper, which reads from any follower (a
+//! revoked session could come back) and cannot set a time to live on an update.
+
+mod connect;
+mod watch;
+
+use std::error::Error;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use async_nats::HeaderMap;
+use async_nats::connection::State;
+use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MESSAGE_TTL, NATS_ROLLUP};
+use async_nats::jetstream::stream::LastRawMessageErrorKind;
+use async_nats::jetstream::{self, ErrorCode};
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use connect::Link;
+pub use connect::NatsOptions;
+use watch::Liveness;
+
+use super::{Changes, Entry, Expect, Revision, StoreError};
+use crate::refusal::with_sources;
+use crate::time::Time;
+
+const OPERATION: &str = "KV-Operation";
+/// A delete leaves a marker, which nothing reads. It only needs to go away.
+const MARKER_LIFE: Duration = Duration::from_secs(60);
+const PARALLEL_READS: usize = 32;
+
+pub struct Nats {
+    options: NatsOptions,
+    link: OnceLock<Link>,
+    liveness: Liveness,
+    pub(super) changes: Arc<Changes>,
+}
+
+impl Nats {
+    /// Fails only for what waiting will not mend. A server that is down is picked up when it is back.
+    pub async fn open(options: NatsOptions) -> Result<Arc<Self>, StoreError> {
+        let liveness = Liveness::new(options.max_staleness);
+        let store = Arc::new(Self { options, link: OnceLock::new(), liveness, changes: Arc::default() });
+        let first = watch::begin(&store).await;
+        if let Err(error @ StoreError::Misconfigured(_)) = first {
+            return Err(error);
+        }
+        tokio::spawn(watch::forever(store.clone(), first));
+        Ok(store)
+    }
+
+    pub(super) fn check_live(&self) -> Result<(), StoreError> {
+        self.liveness.check()
+    }
+
+    /// Fails at once during an outage, so that requests do not queue up to hit the server when it returns.
+    fn link(&self) -> Result<&Link, StoreError> {
+        self.check_live()?;
+        let link = self.link.get().filter(|link| link.client.connection_state() == State::Connected);
+        link.ok_or_else(|| StoreError::Unavailable("the connection to NATS is down".into()))
+    }
+
+    fn subject(&self, key: &str) -> String {
+        format!("$KV.{}.{key}", self.options.bucket)
+    }
+
+    pub(super) async fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
+        Ok(self
+            .last(key)
+            .await?
+            .and_then(|(sequence, value)| Some(Entry { value: value?, revision: Revision(sequence) })))
+    }
+
+    /// The key's last message, from the stream's leader: its sequence, and its value unless it marks a delete.
+    async fn last(&self, key: &str) -> Result<Option<(u64, Option<Bytes>)>, StoreError> {
+        match self.link()?.stream.get_last_raw_message_by_subject(&self.subject(key)).await {
+            Ok(message) => {
+                let is_value = message.headers.get(OPERATION).is_none_or(|operation| operation.as_str() == "PUT");
+                Ok(Some((message.sequence, is_value.then_some(message.payload))))
+            }
+            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
+            Err(error) => Err(unavailable(error)),
+        }
+    }
+
+    pub(super) async fn list(&self, prefix: &str) -> Result<Vec<(String, Entry)>, StoreError> {
+        let subjects =
+            self.link()?.stream.info_with_subjects(self.subject(&format!("{prefix}.>"))).await.map_err(unavailable)?;
+        let start = self.subject("").len();
+        let keys = subjects.map_ok(|(mut subject, _)| subject.split_off(start));
+        let mut keys: Vec<String> = keys.try_collect().await.map_err(unavailable)?;
+        keys.sort();
+        let reads = stream::iter(keys).map(|key| async move { Ok(self.get(&key).await?.map(|entry| (key, entry))) });
+        reads.buffered(PARALLEL_READS).try_filter_map(|found| async { Ok(found) }).try_collect().await
+    }
+
+    pub(super) async fn put(
+        &self,
+        key: &str,
+        value: Bytes,
+        expect: Expect,
+        expires_at: Option<Time>,
+    ) -> Result<Option<Revision>, StoreError> {
+        let headers = |last_sequence: Option<u64>| {
+            let mut headers = expires_at.map_or_else(HeaderMap::new, |end| lasting(Time::now().until(end)));
+            if let Some(sequence) = last_sequence {
+                headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, sequence.to_string());
+            }
+            headers
+        };
+        let last_sequence = match expect {
+            Expect::Anything => None,
+            Expect::Absent => Some(0),
+            Expect::Revision(Revision(sequence)) => Some(sequence),
+        };
+        let written = self.publish(key, headers(last_sequence), value.clone()).await?;
+        if written.is_some() || expect != Expect::Absent {
+            return Ok(written);
+        }
+        match self.last(key).await? {
+            Some((_, Some(_))) => Ok(None),
+            marker => self.publish(key, headers(Some(marker.map_or(0, |(sequence, _)| sequence))), value).await,
+        }
+    }
+
+    pub(super) async fn delete(&self, key: &str) -> Result<(), StoreError> {
+        let mut headers = lasting(MARKER_LIFE);
+        headers.insert(OPERATION, "PURGE");
+        headers.insert(NATS_ROLLUP, "sub");
+        self.publish(key, headers, Bytes::new()).await.map(drop)
+    }
+
+    async fn publish(&self, key: &str, headers: HeaderMap, value: Bytes) -> Result<Option<Revision>, StoreError> {
+        let sent = self.link()?.jetstream.publish_with_headers(self.subject(key), headers, value).await;
+        match sent.map_err(unavailable)?.await {
+            Ok(ack) => Ok(Some(Revision(ack.sequence))),
+            Err(error) => match code(&error) {
+                Some(ErrorCode::STREAM_WRONG_LAST_SEQUENCE | ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT) => {
+                    Ok(None)
+                }
+                _ => Err(unavailable(error)),
+            },
+        }
+    }
+}
+
+fn lasting(life: Duration) -> HeaderMap {
+    // The server counts in nanoseconds of an i64.
+    const LONGEST: u64 = 100 * 365 * 24 * 3600;
+    let mut headers = HeaderMap::new();
+    headers.insert(NATS_MESSAGE_TTL, (life.as_secs() + 1).min(LONGEST).to_string());
+    headers
+}
+
+/// The server's own error code, wherever the client put it.
+fn code(error: &(dyn Error + 'static)) -> Option<ErrorCode> {
+    let mut chain = std::iter::successors(Some(error), |error| (*error).source());
+    chain.find_map(|error| error.downcast_ref::<jetstream::Error>()).map(jetstream::Error::error_code)
+}
+
+fn unavailable(error: impl Error) -> StoreError {
+    StoreError::Unavailable(format!("NATS: {}", with_sources(&error)))
+}

@@ -1,0 +1,162 @@
+//! Follows the bucket's changes, and proves that none was missed.
+//!
+//! The server announces every write with its place in the stream. A gap in those numbers means a lost announcement.
+//! A lost *last* one leaves no gap, so the leader is also asked, again and again, for the latest number. Either doubt
+//! makes everything cached out of date. Caches are trusted for `max_staleness` after the last answer.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use async_nats::Subscriber;
+use async_nats::header::NATS_SEQUENCE;
+use async_nats::jetstream::stream::Info;
+use futures_util::StreamExt;
+use parking_lot::Mutex;
+use tokio::time::sleep;
+
+use super::{Link, Nats, unavailable};
+use crate::store::StoreError;
+
+const RETRY: Duration = Duration::from_millis(200);
+/// How long an announcement may trail the leader's answer before it counts as lost.
+const TRAIL: Duration = Duration::from_millis(50);
+
+pub(super) struct Liveness {
+    start: Instant,
+    max_staleness: Duration,
+    /// Milliseconds after `start`.
+    trusted_until: AtomicU64,
+    fault: Mutex<Option<String>>,
+}
+
+impl Liveness {
+    pub fn new(max_staleness: Duration) -> Self {
+        Self { start: Instant::now(), max_staleness, trusted_until: AtomicU64::new(0), fault: Mutex::new(None) }
+    }
+
+    fn remaining(&self) -> Duration {
+        Duration::from_millis(self.trusted_until.load(Ordering::SeqCst)).saturating_sub(self.start.elapsed())
+    }
+
+    pub fn check(&self) -> Result<(), StoreError> {
+        if self.remaining().is_zero() {
+            let fault = self.fault.lock().clone();
+            return Err(StoreError::Unavailable(
+                fault.unwrap_or_else(|| "NATS has not answered within `store.max_staleness`".into()),
+            ));
+        }
+        Ok(())
+    }
+
+    /// Every change made before `asked` has been announced here.
+    fn prove(&self, asked: Instant) {
+        let until = asked.saturating_duration_since(self.start) + self.max_staleness;
+        self.trusted_until.store(u64::try_from(until.as_millis()).unwrap_or(u64::MAX), Ordering::SeqCst);
+        if self.fault.lock().take().is_some() {
+            tracing::info!("the store answers again");
+        }
+    }
+
+    fn fail(&self, error: &StoreError) {
+        let reason = error.to_string();
+        if self.fault.lock().replace(reason.clone()).is_none() {
+            tracing::error!(reason, "the store is unavailable");
+        }
+    }
+}
+
+pub(super) struct Watch {
+    announcements: Subscriber,
+    bucket: Info,
+}
+
+pub(super) async fn begin(store: &Nats) -> Result<Watch, StoreError> {
+    let link = match store.link.get() {
+        Some(link) => link,
+        None => {
+            let link = Link::connect(&store.options).await?;
+            store.link.get_or_init(|| link)
+        }
+    };
+    let announcements =
+        link.client.subscribe(format!("{}>", store.options.changes_prefix())).await.map_err(unavailable)?;
+    let asked = Instant::now();
+    let bucket = link.bucket(&store.options).await?;
+    store.changes.announce_all();
+    store.liveness.prove(asked);
+    Ok(Watch { announcements, bucket })
+}
+
+pub(super) async fn forever(store: Arc<Nats>, mut watch: Result<Watch, StoreError>) {
+    loop {
+        match (watch, store.link.get()) {
+            (Ok(Watch { announcements, bucket }), Some(link)) => {
+                let seen = AtomicU64::new(bucket.state.last_sequence);
+                tokio::select! {
+                    () = listen(&store, announcements, &seen) => {}
+                    () = probe(&store, link, bucket, &seen) => {}
+                    () = end_streams_when_stale(&store) => {}
+                }
+            }
+            (Err(error), _) => store.liveness.fail(&error),
+            (Ok(_), None) => {}
+        }
+        sleep(RETRY).await;
+        watch = begin(&store).await;
+    }
+}
+
+async fn listen(store: &Nats, mut announcements: Subscriber, seen: &AtomicU64) {
+    let prefix = store.options.changes_prefix();
+    while let Some(message) = announcements.next().await {
+        let header = message.headers.as_ref().and_then(|headers| headers.get(NATS_SEQUENCE));
+        let Some(sequence) = header.and_then(|value| value.as_str().parse::<u64>().ok()) else { continue };
+        if sequence > seen.fetch_max(sequence, Ordering::SeqCst).saturating_add(1) {
+            store.changes.announce_all();
+        } else if let Some(key) = message.subject.strip_prefix(&prefix) {
+            store.changes.announce(key);
+        }
+    }
+}
+
+async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
+    let interval = (store.options.max_staleness / 4).min(Duration::from_secs(1));
+    let mut pause = interval;
+    loop {
+        sleep(pause).await;
+        let (asked, seen_before) = (Instant::now(), seen.load(Ordering::SeqCst));
+        let latest = match link.bucket(&store.options).await {
+            Ok(latest) => latest,
+            Err(error) => {
+                store.liveness.fail(&error);
+                pause = RETRY;
+                continue;
+            }
+        };
+        let last = latest.state.last_sequence;
+        if seen.load(Ordering::SeqCst) < last {
+            sleep(TRAIL).await;
+        }
+        let was_replaced = last < seen_before || latest.created != bucket.created;
+        if was_replaced || seen.load(Ordering::SeqCst) < last {
+            store.changes.announce_all();
+            seen.store(last, Ordering::SeqCst);
+        }
+        store.liveness.prove(asked);
+        (bucket, pause) = (latest, interval);
+    }
+}
+
+/// An open stream waits for changes. Once none can be heard, it must be judged again like any request.
+async fn end_streams_when_stale(store: &Nats) {
+    let mut was_live = true;
+    loop {
+        let remaining = store.liveness.remaining();
+        if was_live && remaining.is_zero() {
+            store.changes.announce_all();
+        }
+        was_live = !remaining.is_zero();
+        sleep(if was_live { remaining } else { RETRY }).await;
+    }
+}

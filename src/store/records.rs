@@ -1,0 +1,127 @@
+//! Typed, sealed records on top of the store.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Entry, Expect, Revision, Stamp, Store, StoreError};
+use crate::keys::Sealer;
+use crate::refusal::Refusal;
+use crate::time::Time;
+
+/// How often a change is tried again after losing a race.
+const ATTEMPTS: usize = 50;
+
+pub trait Record: Serialize + DeserializeOwned {
+    /// The first word of its key.
+    const KIND: &'static str;
+
+    fn expires_at(&self) -> Option<Time> {
+        None
+    }
+
+    fn key(id: &str) -> String {
+        format!("{}.{id}", Self::KIND)
+    }
+}
+
+pub struct Stored<R> {
+    pub record: R,
+    pub revision: Revision,
+}
+
+pub struct Records {
+    pub store: Store,
+    pub sealer: Sealer,
+}
+
+impl Records {
+    /// Take it before the read that it is to vouch for.
+    pub fn stamp<R: Record>(&self, id: &str) -> Stamp {
+        self.store.changes().stamp(&R::key(id))
+    }
+
+    pub async fn get<R: Record>(&self, id: &str) -> Result<Option<R>, StoreError> {
+        Ok(self.get_stored(id).await?.map(|stored| stored.record))
+    }
+
+    pub async fn get_stored<R: Record>(&self, id: &str) -> Result<Option<Stored<R>>, StoreError> {
+        let key = R::key(id);
+        self.store.get(&key).await?.map_or(Ok(None), |entry| self.open(&key, &entry))
+    }
+
+    /// The records whose ids start with `group` and a dot, each with the rest of its id.
+    pub async fn list<R: Record>(&self, group: &str) -> Result<Vec<(String, R)>, StoreError> {
+        let prefix = R::key(group);
+        let mut records = Vec::new();
+        for (key, entry) in self.store.list(&prefix).await? {
+            let rest = key.get(prefix.len() + 1..).unwrap_or_default();
+            records.extend(self.open(&key, &entry)?.map(|stored| (rest.to_owned(), stored.record)));
+        }
+        Ok(records)
+    }
+
+    /// A record that cannot be opened is an error and never "absent": nobody is signed out or overwritten for it.
+    fn open<R: Record>(&self, key: &str, entry: &Entry) -> Result<Option<Stored<R>>, StoreError> {
+        let opened = self.sealer.open::<R>(key, &entry.value);
+        let record =
+            opened.map_err(|error| StoreError::Misconfigured(format!("cannot open the record {key}: {error}")))?;
+        // NATS expires by whole seconds, so a record can outstay its time a little.
+        let is_live = record.expires_at().is_none_or(|end| Time::now() < end);
+        Ok(is_live.then_some(Stored { record, revision: entry.revision }))
+    }
+
+    /// False when the key was not as expected.
+    pub async fn write<R: Record>(&self, id: &str, record: &R, expect: Expect) -> Result<bool, Refusal> {
+        let key = R::key(id);
+        let sealed = self.sealer.seal(&key, record)?;
+        Ok(self.store.put(&key, sealed.into(), expect, record.expires_at()).await?.is_some())
+    }
+
+    pub async fn put<R: Record>(&self, id: &str, record: &R) -> Result<(), Refusal> {
+        self.write(id, record, Expect::Anything).await.map(drop)
+    }
+
+    /// False when the id is taken.
+    pub async fn create<R: Record>(&self, id: &str, record: &R) -> Result<bool, Refusal> {
+        self.write(id, record, Expect::Absent).await
+    }
+
+    pub async fn delete<R: Record>(&self, id: &str) -> Result<(), StoreError> {
+        self.store.delete(&R::key(id)).await
+    }
+
+    /// Changes a record if it exists, and returns it as it then is. `change` says whether there is anything to write.
+    pub async fn update<R: Record>(
+        &self,
+        id: &str,
+        mut change: impl FnMut(&mut R) -> bool,
+    ) -> Result<Option<R>, Refusal> {
+        for _ in 0..ATTEMPTS {
+            let Some(Stored { mut record, revision }) = self.get_stored(id).await? else { return Ok(None) };
+            if !change(&mut record) || self.write(id, &record, Expect::Revision(revision)).await? {
+                return Ok(Some(record));
+            }
+        }
+        Err(contended::<R>())
+    }
+
+    /// Writes what `next` makes of the record, or of its absence.
+    pub async fn upsert<R: Record>(&self, id: &str, mut next: impl FnMut(Option<R>) -> R) -> Result<R, Refusal> {
+        let key = R::key(id);
+        for _ in 0..ATTEMPTS {
+            let (current, expect) = match self.store.get(&key).await? {
+                Some(entry) => (self.open(&key, &entry)?.map(|stored| stored.record), Expect::Revision(entry.revision)),
+                None => (None, Expect::Absent),
+            };
+            let record = next(current);
+            if self.write(id, &record, expect).await? {
+                return Ok(record);
+            }
+        }
+        Err(contended::<R>())
+    }
+}
+
+fn contended<R: Record>() -> Refusal {
+    StoreError::Unavailable(format!("too many writers at once on one {} record", R::KIND)).into()
+}

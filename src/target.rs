@@ -1,0 +1,170 @@
+//! What a request asks for and who sent it, worked out once. Nothing that an untrusted peer says of itself counts.
+
+use std::borrow::Cow;
+use std::net::{IpAddr, SocketAddr};
+
+use http::header::{CONNECTION, HOST, TRANSFER_ENCODING, UPGRADE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, Uri, Version};
+use ipnet::IpNet;
+
+use crate::headers::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID};
+use crate::policy::Action;
+use crate::refusal::{Reason, Refusal};
+
+pub const MAX_HEAD: usize = 64 * 1024;
+const MAX_HOPS: usize = 32;
+
+/// The other end of a connection.
+pub struct Peer {
+    pub address: IpAddr,
+    text: HeaderValue,
+    pub is_tls: bool,
+    /// The thread that serves it.
+    pub worker: usize,
+}
+
+impl Peer {
+    pub fn new(address: SocketAddr, is_tls: bool, worker: usize) -> Self {
+        let address = address.ip().to_canonical();
+        Self { address, text: headers::value(address.to_string()), is_tls, worker }
+    }
+}
+
+/// Where a request comes from: the peer, or whoever a trusted proxy says stands behind it.
+#[derive(Clone)]
+pub struct Client {
+    pub address: IpAddr,
+    pub forwarded_for: HeaderValue,
+    pub is_https: bool,
+    pub request_id: HeaderValue,
+    pub via_trusted_proxy: bool,
+}
+
+impl Client {
+    pub fn of(headers: &HeaderMap, peer: &Peer, trusted: &[IpNet]) -> Self {
+        let is_trusted = |address: &IpAddr| trusted.iter().any(|network| network.contains(address));
+        let mut client = Self {
+            address: peer.address,
+            forwarded_for: peer.text.clone(),
+            is_https: peer.is_tls,
+            request_id: new_request_id(),
+            via_trusted_proxy: is_trusted(&peer.address),
+        };
+        if !client.via_trusted_proxy {
+            return client;
+        }
+        // Each proxy appends to the list, so it is true from the right up to the first address that is not a proxy's.
+        let mut chain = peer.address.to_string();
+        for hop in headers::items(headers, &X_FORWARDED_FOR).rev().take(MAX_HOPS).map_while(parse_address) {
+            (client.address, chain) = (hop, format!("{hop}, {chain}"));
+            if !is_trusted(&hop) {
+                break;
+            }
+        }
+        client.forwarded_for = headers::value(chain);
+        if let Some(scheme) = headers::items(headers, &X_FORWARDED_PROTO).next_back() {
+            client.is_https = scheme.eq_ignore_ascii_case("https") || scheme.eq_ignore_ascii_case("wss");
+        }
+        let is_sane =
+            |id: &&HeaderValue| (1..=200).contains(&id.len()) && id.as_bytes().iter().all(u8::is_ascii_graphic);
+        if let Some(id) = headers.get(X_REQUEST_ID).filter(is_sane) {
+            client.request_id = id.clone();
+        }
+        client
+    }
+}
+
+fn parse_address(text: &str) -> Option<IpAddr> {
+    let address = text.parse().or_else(|_| text.parse::<SocketAddr>().map(|with_port| with_port.ip()));
+    address.ok().map(|address| address.to_canonical())
+}
+
+fn new_request_id() -> HeaderValue {
+    let mut digits = [b'0'; 32];
+    _ = hex::encode_to_slice(fastrand::u128(..).to_be_bytes(), &mut digits);
+    headers::value(digits)
+}
+
+#[derive(Clone)]
+pub struct Target {
+    pub method: Method,
+    pub uri: Uri,
+    /// The host as it was sent, with any port.
+    pub authority: HeaderValue,
+    /// In lower case, with no port and no final dot.
+    pub host: String,
+    pub is_websocket: bool,
+}
+
+impl Target {
+    pub fn parse(head: &Parts, client: &Client) -> Result<Self, Refusal> {
+        let headers = &head.headers;
+        let uri_size = head.uri.path_and_query().map_or(0, |all| all.as_str().len());
+        if uri_size + headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum::<usize>()
+            > MAX_HEAD
+        {
+            return Err(Reason::HeadTooLarge.says("The request's line and headers are larger than 64 KiB."));
+        }
+        if !is_forwardable(&head.method) {
+            return Err(Reason::MethodNotAllowed.says("TRACE, CONNECT and methods in lower case are never forwarded."));
+        }
+        if headers.contains_key(TRANSFER_ENCODING)
+            && !headers::items(headers, &TRANSFER_ENCODING).map(str::to_lowercase).eq(["chunked"])
+        {
+            return Err(Reason::BadRequest.says("The only Transfer-Encoding that is accepted is chunked."));
+        }
+        let authority = authority(head, client)?;
+        let host = authority.to_str().ok().and_then(parse_host);
+        let host = host.ok_or_else(|| Reason::BadRequest.says("The Host header is not a host and port."))?.into_owned();
+        let is_websocket = head.method == Method::GET
+            && head.version == Version::HTTP_11
+            && headers::has_item(headers, &UPGRADE, "websocket")
+            && headers::has_item(headers, &CONNECTION, "upgrade");
+        Ok(Self { method: head.method.clone(), uri: head.uri.clone(), authority, host, is_websocket })
+    }
+
+    pub fn path(&self) -> &str {
+        self.uri.path()
+    }
+
+    pub fn action(&self) -> Action {
+        Action::of(&self.method, self.is_websocket)
+    }
+}
+
+fn authority(head: &Parts, client: &Client) -> Result<HeaderValue, Refusal> {
+    let mut hosts = head.headers.get_all(HOST).iter();
+    let own = match (head.uri.authority(), hosts.next(), hosts.next()) {
+        (None, Some(host), None) => host.clone(),
+        (Some(named), host, None)
+            if host.is_none_or(|host| host.as_bytes().eq_ignore_ascii_case(named.as_str().as_bytes())) =>
+        {
+            headers::value(named.as_str())
+        }
+        _ => return Err(Reason::BadRequest.says("A request must name exactly one host.")),
+    };
+    let forwarded = client.via_trusted_proxy.then(|| headers::items(&head.headers, &X_FORWARDED_HOST).next_back());
+    Ok(forwarded.flatten().map_or(own, headers::value))
+}
+
+/// Some backends put a method into upper case before they route it, so `delete` must not pass as an unknown one.
+pub fn is_forwardable(method: &Method) -> bool {
+    !matches!(method.as_str(), "TRACE" | "TRACK" | "CONNECT")
+        && !method.as_str().bytes().any(|b| b.is_ascii_lowercase())
+}
+
+/// The host of `host[:port]`, in the form that routes compare.
+pub fn parse_host(authority: &str) -> Option<Cow<'_, str>> {
+    let host = match authority.rsplit_once(':') {
+        Some((host, port)) if port.bytes().all(|b| b.is_ascii_digit()) && port.len() <= 5 => host,
+        _ => authority,
+    };
+    if let Some(address) = host.strip_prefix('[') {
+        return Some(format!("[{}]", address.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok()?).into());
+    }
+    let host = host.strip_suffix('.').unwrap_or(host);
+    let is_label =
+        |label: &str| !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_');
+    (host.len() <= 253 && host.split('.').all(is_label)).then(|| host.to_ascii_lowercase().into())
+}

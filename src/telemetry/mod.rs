@@ -1,0 +1,48 @@
+//! Logs: where they go, and the one line that each request gets.
+
+mod visit;
+
+use std::io::IsTerminal;
+
+use tracing::Level;
+use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::{Layer, SubscriberExt};
+use tracing_subscriber::util::SubscriberInitExt;
+
+pub use visit::Visit;
+
+use crate::config::{Log, LogFormat};
+
+/// Past this many unwritten lines new ones are dropped, so that a stuck reader cannot stop the proxy.
+const MAX_WAITING_LINES: usize = 16_384;
+
+/// Logs go to standard error from a thread of their own. Dropping the result writes out what is left.
+pub fn start_logging(settings: &Log) -> WorkerGuard {
+    let (writer, flush) =
+        NonBlockingBuilder::default().buffered_lines_limit(MAX_WAITING_LINES).finish(std::io::stderr());
+    tokio::spawn(report_dropped_lines(writer.error_counter()));
+    let layer = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
+    let layer = match (settings.format, std::io::stderr().is_terminal()) {
+        (Some(LogFormat::Text), _) | (None, true) => layer.boxed(),
+        (Some(LogFormat::Json), _) | (None, false) => layer.json().flatten_event(true).boxed(),
+    };
+    // Libraries' own messages are left out: nobody has checked them for secrets.
+    tracing_subscriber::registry().with(layer).with(Targets::new().with_target("doorward", Level::INFO)).init();
+    flush
+}
+
+async fn report_dropped_lines(counter: ErrorCounter) {
+    let mut reported = 0;
+    loop {
+        tokio::time::sleep(std::time::Duration::from_secs(10)).await;
+        let dropped = counter.dropped_lines();
+        if dropped > reported {
+            tracing::warn!(
+                lines = dropped - reported,
+                "log lines were dropped, because standard error is read too slowly"
+            );
+            reported = dropped;
+        }
+    }
+}

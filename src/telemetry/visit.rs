@@ -1,0 +1,88 @@
+//! What is known about one request. It is logged when dropped, so one that the client abandons is logged too.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use http::StatusCode;
+use http::header::HOST;
+use http::request::Parts;
+use tracing::Level;
+
+use crate::config::Config;
+use crate::credential::Identified;
+use crate::policy::Route;
+use crate::refusal::Refusal;
+use crate::target::Client;
+
+/// nginx's status for a client that left before the answer.
+const CLIENT_LEFT: u16 = 499;
+const MAX_FIELD: usize = 1024;
+
+pub struct Visit<'a> {
+    config: &'a Config,
+    head: &'a Parts,
+    client: &'a Client,
+    start: Instant,
+    pub route: Option<&'a Route>,
+    pub who: Option<Arc<Identified>>,
+    /// Whom this request signed in.
+    pub signed_in: Option<String>,
+    pub refusal: Option<Refusal>,
+    pub status: Option<StatusCode>,
+}
+
+impl<'a> Visit<'a> {
+    pub fn new(config: &'a Config, head: &'a Parts, client: &'a Client) -> Self {
+        Self {
+            config,
+            head,
+            client,
+            start: Instant::now(),
+            route: None,
+            who: None,
+            signed_in: None,
+            refusal: None,
+            status: None,
+        }
+    }
+}
+
+fn cut(text: &str) -> &str {
+    text.get(..text.floor_char_boundary(MAX_FIELD)).unwrap_or_default()
+}
+
+impl Drop for Visit<'_> {
+    fn drop(&mut self) {
+        let is_fault = self.refusal.as_ref().is_some_and(Refusal::is_fault);
+        if !self.config.log.access && !is_fault {
+            return;
+        }
+        let caller = self.who.as_ref().map(|who| &who.caller);
+        let host = self.head.uri.host().or_else(|| self.head.headers.get(HOST)?.to_str().ok());
+        let upstream = self.route.and_then(|route| self.config.upstreams.get(route.upstream));
+        let reason = self.refusal.as_ref().map(Refusal::to_string);
+        // The query stays out, since it may hold a secret. Text goes in as `&str`, which both formats escape.
+        macro_rules! line {
+            ($level:expr) => {
+                tracing::event!(
+                    $level,
+                    request_id = self.client.request_id.to_str().ok(),
+                    method = cut(self.head.method.as_str()),
+                    host = host.map(cut),
+                    path = cut(self.head.uri.path()),
+                    status = self.status.map_or(CLIENT_LEFT, |status| status.as_u16()),
+                    duration_ms = self.start.elapsed().as_micros() as f64 / 1000.0,
+                    address = %self.client.address,
+                    user = self.signed_in.as_deref().or(caller.map(|caller| caller.user.as_str())),
+                    auth = caller.map(|caller| caller.method.as_str()),
+                    token_id = caller.and_then(|caller| caller.token_id.as_deref()),
+                    upstream = upstream.map(|upstream| upstream.name.as_str()),
+                    code = self.refusal.as_ref().map(|refusal| refusal.reason.code()),
+                    reason = reason.as_deref().map(cut),
+                    "request"
+                )
+            };
+        }
+        if is_fault { line!(Level::ERROR) } else { line!(Level::INFO) }
+    }
+}
