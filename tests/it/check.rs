@@ -107,7 +107,7 @@ async fn mismatches(cases: &[(&str, &str, &str)], code: i32, label: &str) -> Str
         let config = SNIPPETS.iter().fold(config.to_string(), |config, (name, text)| config.replace(name, text));
         let line = config.lines().position(|line| line.ends_with(HERE)).unwrap() + 1;
         let output = Gateway::unconfigured().file("config.toml", &config).run(&["check"]).await;
-        let (said_cause, said_fix) = output.stderr.split_once("fix: ").unwrap_or_default();
+        let (said_cause, said_fix) = output.stderr.split_once("\n  fix: ").unwrap_or_default();
         let is_right = output.code == Some(code)
             && said_cause.contains(&format!("{label}config.toml:{line}: "))
             && said_cause.contains(cause)

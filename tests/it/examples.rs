@@ -2,8 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
+use jsonwebtoken::Algorithm;
 use toml::Value;
 
+use crate::mocks::keys::Key;
 use crate::support::{Gateway, SECRET};
 
 fn root() -> &'static Path {
@@ -32,7 +34,7 @@ impl Surroundings {
             Value::String(name) if key == "env" => self.variables.push(name.clone()),
             Value::String(path) => {
                 let contents = match (parent, key) {
-                    ("public_key", "file") => self.identity.signing_key.public_key_pem(),
+                    ("public_key", "file") => Key::new(Algorithm::RS256).public_pem,
                     (_, "file" | "credentials") => SECRET.into(),
                     (_, "ca" | "certificate") => self.identity.cert.pem(),
                     (_, "key") => self.identity.signing_key.serialize_pem(),
