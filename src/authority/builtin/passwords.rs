@@ -97,23 +97,15 @@ impl Builtin {
         }
         let key = UserKey::local(username.trim());
         let failures_id = keys::fingerprint(&[key.as_str(), &address_key(address)]);
-        // The count is read and written within the turn, so guesses sent all at once are counted too.
+        // Counted before it is checked, so that guesses sent all at once count too; and within the turn, so that a
+        // crowd of right passwords waiting in line does not.
         let turn = self.hasher.turn().await?;
-        let (limits, now) = (&self.config.limits, Time::now());
-        let failures = self.records.get::<Failures>(&failures_id).await?;
-        if let Some(locked) = failures.as_ref().filter(|failures| failures.count >= limits.login_attempts.get()) {
-            return Err(Refusal::rate_limited(
-                "Too many failed sign-ins. Wait, then try again.",
-                now.until(locked.until),
-            ));
-        }
+        self.count_attempt(&failures_id).await?;
         let user = self.records.get::<User>(key.as_str()).await?;
         let is_right = turn.verify(password, user.as_ref().and_then(|user| user.password_hash.as_deref())).await?;
         let cause = match user {
             Some(user) if is_right && !user.disabled => {
-                if failures.is_some() {
-                    self.records.delete::<Failures>(&failures_id).await?;
-                }
+                self.records.delete::<Failures>(&failures_id).await?;
                 return Ok(key);
             }
             Some(user) if is_right => format!("{:?} is disabled", user.identity.subject),
@@ -121,10 +113,21 @@ impl Builtin {
             // The name stays out of the log: people type passwords into that field.
             None => "no such user".into(),
         };
-        let count = |old: Option<Failures>| old.map_or(0, |old| old.count).saturating_add(1);
-        self.records
-            .upsert(&failures_id, |old| Failures { count: count(old), until: Time::now() + limits.lockout.0 })
-            .await?;
         Err(wrong(&cause))
+    }
+
+    async fn count_attempt(&self, id: &str) -> Result<(), Refusal> {
+        let (limits, now) = (&self.config.limits, Time::now());
+        let check = |count: u32, until| match count > limits.login_attempts.get() {
+            true => Err(Refusal::rate_limited("Too many failed sign-ins. Wait, then try again.", now.until(until))),
+            false => Ok(()),
+        };
+        // Read first, so that knocking on a locked account neither writes nor lengthens the lockout.
+        if let Some(old) = self.records.get::<Failures>(id).await? {
+            check(old.count.saturating_add(1), old.until)?;
+        }
+        let count = |old: Option<Failures>| old.map_or(0, |old| old.count).saturating_add(1);
+        let new = self.records.upsert(id, |old| Failures { count: count(old), until: now + limits.lockout.0 }).await?;
+        check(new.count, new.until)
     }
 }
