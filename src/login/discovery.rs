@@ -28,6 +28,8 @@ pub struct Metadata {
     #[serde(default)]
     pub scopes_supported: Vec<String>,
     #[serde(default)]
+    pub id_token_signing_alg_values_supported: Vec<String>,
+    #[serde(default)]
     pub token_endpoint_auth_methods_supported: Vec<String>,
     #[serde(default)]
     pub authorization_response_iss_parameter_supported: bool,

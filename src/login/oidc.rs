@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use http::StatusCode;
-use jsonwebtoken::AlgorithmFamily;
 use secrecy::ExposeSecret;
 use url::Url;
 
@@ -162,8 +161,11 @@ impl Oidc {
 
     /// The outer error is a fault; the inner one says why the token is bad.
     async fn verify(&self, jwt: &Unverified<'_>, now: Time) -> Result<Result<Verified, String>, Refusal> {
-        let verified = match (jwt.algorithm().family(), &self.settings.client_secret) {
-            (AlgorithmFamily::Hmac, Some(secret)) => {
+        // More people know the client secret than the provider's key, so it counts only if the provider has no other.
+        let offered = &self.discovery.metadata(&self.remote).await?.id_token_signing_alg_values_supported;
+        let signs_with_secret = !offered.is_empty() && offered.iter().all(|name| name.starts_with("HS"));
+        let verified = match &self.settings.client_secret {
+            Some(secret) if signs_with_secret => {
                 PublicKey::from_secret(secret.expose_secret()).and_then(|key| jwt.verify(&[key]))
             }
             _ => jwt.verify(&self.jwks.keys_for(jwt, self.discovery.jwks(&self.remote)).await?.keys),

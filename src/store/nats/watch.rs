@@ -143,8 +143,11 @@ async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
             store.changes.announce_all();
             seen.store(last, Ordering::SeqCst);
         }
-        store.liveness.prove(asked);
-        (bucket, pause) = (latest, interval);
+        // An answer that sat out an outage proves little, and would make readiness flap. Ask again at once.
+        if asked.elapsed() < store.options.max_staleness / 2 {
+            store.liveness.prove(asked);
+        }
+        (bucket, pause) = (latest, interval.saturating_sub(asked.elapsed()));
     }
 }
 
