@@ -1,0 +1,33 @@
+//! The integration tests, in one binary so that they link once. They drive the real `doorward` over real sockets.
+
+mod accounts;
+mod admission;
+mod backends;
+mod bearer;
+mod check;
+mod cli;
+mod examples;
+mod expiry;
+mod first_minute;
+mod github;
+mod gitlab;
+mod headers;
+mod limits;
+mod logout;
+mod logs;
+mod mocks;
+mod nats;
+mod origins;
+mod policy;
+mod provider_faults;
+mod proxy;
+mod purposes;
+mod refresh;
+mod routing;
+mod sign_in;
+mod sign_in_pages;
+mod store;
+mod story;
+mod streams;
+mod support;
+mod tokens;
