@@ -21,7 +21,8 @@ async fn the_link_leads_chromium_to_whoami(gateway: Gateway) {
     let page = tab.shows("x-forwarded-user").await;
     assert_eq!(page.url, gateway.url("/"));
     assert!(page.text.contains("marguerite"), "{page:?}");
-    let user = tab.evaluate("fetch('/_auth/user').then((reply) => reply.json())").await;
+    let access = gateway.access_token("marguerite").await;
+    let user = gateway.get("/_auth/user").bearer(&access).await.expect(200).json();
     assert!(user["roles"].as_array().unwrap().contains(&"admin".into()), "{user}");
 }
 

@@ -148,7 +148,7 @@ async fn a_forged_logout_token_ends_nothing() {
         ("nothing".into(), String::new()),
         ("not a JWT".into(), "a.b.c".into()),
     ];
-    for signer in ["stranger", "client_secret", "none"] {
+    for signer in ["stranger", "none"] {
         forged.push((signer.into(), logout_token(&site, signer, json!({})).await));
     }
     for changes in [

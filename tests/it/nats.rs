@@ -129,10 +129,11 @@ async fn another_master_secret_is_refused_unless_the_old_one_is_listed_too() {
 async fn a_dump_of_the_store_holds_no_credential_and_no_name() {
     let (site, _second, nats) = Site::replicated("", &format!("{EVERYONE}{LOCAL}")).await;
     let client = site.sign_in("alice").await;
-    let (access, refresh) = site.gateway.token_pair(ADMIN).await;
+    site.gateway.add_user("marguerite", &[]).await;
+    let (access, refresh) = site.gateway.token_pair("marguerite").await;
     let mut private = site.oidc.seen().await.tokens;
     private.extend([client.cookie(COOKIE).unwrap(), client.create_token().await, access, refresh]);
-    private.extend(["alice", "example.com", ADMIN, "argon2", SECRET].map(String::from));
+    private.extend(["alice", "example.com", "marguerite", "argon2", SECRET].map(String::from));
 
     let records = dump(&nats).await;
 
@@ -170,14 +171,17 @@ async fn expired_records_leave_the_bucket() {
     let check = async |release| {
         let nats = Nats::new("").release(release).started().await;
         let gateway = gateway(&nats, "session.lifetime = \"4s\"").started().await;
-        let bucket = nats.bucket().await;
-        let messages = async || bucket.status().await.unwrap().info.state.messages;
-        let before = messages().await;
+        let stream = nats.bucket().await.stream;
+        // The stream's subjects, unlike the bucket's keys, include markers that a removal might leave.
+        let holds_session = async || {
+            let subjects: Vec<_> = stream.info_with_subjects(">").await.unwrap().try_collect().await.unwrap();
+            subjects.iter().any(|(subject, _)| subject.contains("session"))
+        };
 
         gateway.signed_in(ADMIN).await;
-        assert!(messages().await > before);
+        assert!(holds_session().await);
 
-        eventually(&format!("the {release} server drops the session"), async || messages().await == before).await;
+        eventually(&format!("the {release} server drops the session"), async || !holds_session().await).await;
     };
     tokio::join!(check("current"), check("oldest"));
 }

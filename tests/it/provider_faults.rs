@@ -55,7 +55,6 @@ async fn an_id_token_that_is_wrong_in_any_way_signs_no_one_in() {
         json!({ "claims": { "sub": null } }),
         json!({ "claims": { "sub": "" } }),
         json!({ "signer": "stranger" }),
-        json!({ "signer": "client_secret" }),
         json!({ "signer": "none" }),
     ] {
         site.oidc.set(json!({ "id_token": change })).await;
@@ -66,6 +65,17 @@ async fn an_id_token_that_is_wrong_in_any_way_signs_no_one_in() {
 
     // Signing it again, unchanged, is not what made those fail.
     site.oidc.set(json!({ "id_token": {} })).await;
+    site.sign_in("alice").await;
+}
+
+#[tokio::test]
+async fn a_token_signed_with_the_client_secret_is_refused_unless_the_provider_signs_that_way() {
+    let mut site = Site::start("", EVERYONE).await;
+    site.oidc.set(json!({ "id_token": { "signer": "client_secret" } })).await;
+    assert_eq!(site.try_sign_in("alice").await.0.cookie(COOKIE), None);
+
+    site.oidc.set(json!({ "amend": { "discovery": { "id_token_signing_alg_values_supported": ["HS256"] } } })).await;
+    site.gateway.restart().await;
     site.sign_in("alice").await;
 }
 

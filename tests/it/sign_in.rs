@@ -199,8 +199,7 @@ async fn cancelling_at_the_provider_gives_a_page_and_no_loop() {
 #[tokio::test]
 async fn a_sign_in_writes_nothing_until_it_finishes_and_can_finish_on_another_replica() {
     let (site, second, nats) = Site::replicated("", EVERYONE).await;
-    let bucket = nats.bucket().await;
-    let writes = async || bucket.status().await.unwrap().info.state.last_sequence;
+    let writes = async || nats.bucket().await.status().await.unwrap().info.state.last_sequence;
     let (before, client) = (writes().await, site.gateway.client());
 
     for _ in 0..20 {

@@ -68,7 +68,6 @@ impl Echo {
 }
 
 pub struct Backend {
-    pub port: u16,
     /// Such as `http://127.0.0.1:20002`.
     pub url: String,
     seen: Arc<Mutex<Vec<Echo>>>,
@@ -112,7 +111,7 @@ impl Backend {
                 });
             }
         });
-        Self { port, url: format!("http://127.0.0.1:{port}"), seen, _server: server }
+        Self { url: format!("http://127.0.0.1:{port}"), seen, _server: server }
     }
 
     /// The default handler.

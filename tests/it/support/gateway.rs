@@ -31,23 +31,6 @@ pub struct Output {
     pub stderr: String,
 }
 
-/// Runs `doorward ARGS` in `dir` to its end.
-pub async fn doorward(dir: &Path, args: &[&str]) -> Output {
-    finish(Process::spawn("doorward", &mut command(dir, args))).await
-}
-
-fn command(dir: &Path, args: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_doorward"));
-    // The developer's own DOORWARD_ and proxy variables must not reach it.
-    command.current_dir(dir).args(args).env_clear();
-    command
-}
-
-async fn finish(process: Process) -> Output {
-    let code = process.exited().await.code();
-    Output { code, stdout: process.stdout(), stderr: process.stderr() }
-}
-
 pub struct Gateway {
     pub port: u16,
     /// Where it listens, such as `http://127.0.0.1:20001`.
@@ -143,7 +126,9 @@ impl Gateway {
     /// Runs `doorward ARGS` to its end, in this gateway's folder and environment. With no arguments it serves
     /// `config.toml`, which suits a start that must be refused.
     pub async fn run(&self, args: &[&str]) -> Output {
-        finish(self.launch(args)).await
+        let process = self.launch(args);
+        let code = process.exited().await.code();
+        Output { code, stdout: process.stdout(), stderr: process.stderr() }
     }
 
     /// Sends SIGTERM and does not wait.
@@ -174,7 +159,10 @@ impl Gateway {
     }
 
     fn launch(&self, args: &[&str]) -> Process {
-        Process::spawn(&format!("doorward at {}", self.origin), command(self.dir(), args).envs(self.env.clone()))
+        let mut command = Command::new(env!("CARGO_BIN_EXE_doorward"));
+        // The developer's own DOORWARD_ and proxy variables must not reach it.
+        command.current_dir(self.dir()).args(args).env_clear().envs(self.env.clone());
+        Process::spawn(&format!("doorward at {}", self.origin), &mut command)
     }
 
     fn process(&self) -> &Process {

@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 pub use backend::{Backend, Body, Echo, full};
 pub use browser::Browser;
 pub use client::{Client, Reply};
-pub use gateway::{ADMIN, Gateway, LOCAL, PASSWORD, SECRET, doorward};
+pub use gateway::{ADMIN, Gateway, LOCAL, PASSWORD, SECRET};
 pub use nats::Nats;
 pub use oidc::{CLIENT_SECRET, Oidc};
 pub use site::{COOKIE, EVERYONE, Site};

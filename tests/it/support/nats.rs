@@ -9,7 +9,6 @@ use super::process::Process;
 use super::{SECRET, eventually, free_port};
 
 pub struct Nats {
-    pub port: u16,
     /// Such as `nats://127.0.0.1:20003`.
     pub url: String,
     process: Option<Process>,
@@ -28,7 +27,7 @@ impl Nats {
         let config =
             format!("listen: 127.0.0.1:{port}\njetstream {{ store_dir: data, max_file_store: 1GB }}\n{config}");
         std::fs::write(dir.path().join("nats.conf"), config).unwrap();
-        Self { port, url: format!("nats://127.0.0.1:{port}"), process: None, dir, binary: binary("current") }
+        Self { url: format!("nats://127.0.0.1:{port}"), process: None, dir, binary: binary("current") }
     }
 
     /// Chooses another of the releases that tests/run installs: `oldest` or `too-old`.
@@ -81,7 +80,7 @@ impl Nats {
         format!("secret = \"{SECRET}\"\nstore.url = \"{}\"\n", self.url)
     }
 
-    /// Doorward's bucket, as someone with access to the server sees it.
+    /// Doorward's bucket, as someone with access to the server sees it. Its `status()` is that of this moment.
     pub async fn bucket(&self) -> async_nats::jetstream::kv::Store {
         let client = async_nats::connect(&self.url).await.unwrap();
         async_nats::jetstream::new(client).get_key_value("doorward").await.unwrap()
