@@ -84,7 +84,8 @@ pub async fn open_records(config: &Config) -> Result<Records, String> {
         Some(options) => Store::Nats(Nats::open(options.clone()).await.map_err(|error| error.to_string())?),
         None => {
             let store = Embedded::open(&config.data_dir).map_err(|error| error.to_string())?;
-            if secrets.is_empty() {
+            // A generated secret still opens what it sealed after the config has been given another.
+            if secrets.is_empty() || config.data_dir.join("secret").exists() {
                 secrets.push(keys::load_or_create_secret(&config.data_dir, !store.had_data)?);
             }
             Store::Embedded(store)

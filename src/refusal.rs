@@ -85,8 +85,20 @@ pub enum Remedy {
     Wait(Duration),
     /// A browser that is navigating is sent to sign in.
     SignIn,
+    /// The methods that the endpoint does take.
+    Methods(HeaderValue),
     /// A page offers this label as a link to this address.
     Link(&'static str, Box<str>),
+}
+
+impl Remedy {
+    pub fn header(&self) -> Option<(HeaderName, HeaderValue)> {
+        match self {
+            Self::Wait(wait) => Some((http::header::RETRY_AFTER, (wait.as_secs() + 1).into())),
+            Self::Methods(methods) => Some((http::header::ALLOW, methods.clone())),
+            Self::None | Self::SignIn | Self::Link(..) => None,
+        }
+    }
 }
 
 impl Refusal {

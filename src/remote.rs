@@ -35,7 +35,7 @@ pub struct Remote {
     /// The config section that it serves, for messages.
     pub section: String,
     ca: Vec<CertificateDer<'static>>,
-    timeout: Duration,
+    pub timeout: Duration,
     client: OnceLock<Result<reqwest::Client, String>>,
 }
 

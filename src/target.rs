@@ -8,6 +8,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Uri, Version};
 use ipnet::IpNet;
 
+use crate::config::Site;
 use crate::headers::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID};
 use crate::policy::Action;
 use crate::refusal::{Reason, Refusal};
@@ -98,7 +99,7 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn parse(head: &Parts, client: &Client) -> Result<Self, Refusal> {
+    pub fn parse(head: &Parts, client: &Client, site: &Site) -> Result<Self, Refusal> {
         let headers = &head.headers;
         let uri_size = head.uri.path_and_query().map_or(0, |all| all.as_str().len());
         if uri_size + headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum::<usize>()
@@ -114,7 +115,7 @@ impl Target {
         {
             return Err(Reason::BadRequest.says("The only Transfer-Encoding that is accepted is chunked."));
         }
-        let authority = authority(head, client)?;
+        let authority = authority(head, client, site)?;
         let host = authority.to_str().ok().and_then(parse_host);
         let host = host.ok_or_else(|| Reason::BadRequest.says("The Host header is not a host and port."))?.into_owned();
         let is_websocket = head.method == Method::GET
@@ -133,10 +134,14 @@ impl Target {
     }
 }
 
-fn authority(head: &Parts, client: &Client) -> Result<HeaderValue, Refusal> {
+fn authority(head: &Parts, client: &Client, site: &Site) -> Result<HeaderValue, Refusal> {
     let mut hosts = head.headers.get_all(HOST).iter();
     let own = match (head.uri.authority(), hosts.next(), hosts.next()) {
         (None, Some(host), None) => host.clone(),
+        // Load balancers' health checks often name no host.
+        (None, None, _) if head.version == Version::HTTP_10 && site.own_path(head.uri.path()).is_some() => {
+            HeaderValue::from_static("localhost")
+        }
         (Some(named), host, None)
             if host.is_none_or(|host| host.as_bytes().eq_ignore_ascii_case(named.as_str().as_bytes())) =>
         {

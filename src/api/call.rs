@@ -4,14 +4,13 @@ use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
 use axum::extract::{FromRequestParts, Path};
-use bytes::Bytes;
 use http::HeaderMap;
 use http::header::USER_AGENT;
 use http::request::Parts;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
-use hyper::body::{Body, Incoming};
+use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
 
+use super::body::Held;
 use crate::app::App;
 use crate::authority::UserKey;
 use crate::credential::{Carrier, Credential, Identified, Source, Sources};
@@ -25,7 +24,6 @@ use crate::target::{Client, Target};
 use crate::telemetry::Visit;
 use crate::time::Time;
 
-const MAX_BODY: usize = 1 << 20;
 const MAX_USER_AGENT: usize = 256;
 
 #[derive(Clone)]
@@ -36,7 +34,7 @@ pub struct Input {
     pub headers: HeaderMap,
     pub target: Target,
     pub client: Client,
-    body: Bytes,
+    body: Held,
     pub now: Time,
     who: OnceLock<Arc<Identified>>,
     signed_in: OnceLock<String>,
@@ -81,23 +79,13 @@ impl Call {
         (head, target, client): (&Parts, Target, &Client),
         body: Incoming,
     ) -> Result<Self, Refusal> {
-        let too_large = || Reason::TooLarge.says("The request's body is larger than 1 MiB.");
-        if body.size_hint().lower() > MAX_BODY as u64 {
-            return Err(too_large());
-        }
-        let body =
-            tokio::time::timeout(app.config.limits.header_timeout.0, Limited::new(body, MAX_BODY).collect()).await;
-        let body = body.map_err(|_| Reason::RequestTimeout.says("The request's body took too long to arrive."))?;
-        let body = body.map_err(|error| match error.is::<LengthLimitError>() {
-            true => too_large(),
-            false => Reason::BadRequest.says("The request's body is malformed or broke off."),
-        })?;
+        let body = super::body::read(&target.method, body, app.config.limits.header_timeout.0).await?;
         Ok(Self(Arc::new(Input {
             app: app.clone(),
             headers: head.headers.clone(),
             target,
             client: client.clone(),
-            body: body.to_bytes(),
+            body,
             now: Time::now(),
             who: OnceLock::new(),
             signed_in: OnceLock::new(),
@@ -111,7 +99,7 @@ impl Call {
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
         let bad = |detail: String| Reason::BadRequest.says(format!("{detail:.400}"));
         let text =
-            crate::text::decode(&self.body).map_err(|cause| bad(format!("The body cannot be read: {cause}.")))?;
+            crate::text::decode(&self.body.bytes).map_err(|cause| bad(format!("The body cannot be read: {cause}.")))?;
         let value: serde_json::Value =
             serde_json::from_str(&text).map_err(|error| bad(format!("The body is not JSON: {error}.")))?;
         if !value.is_object() {
@@ -129,7 +117,7 @@ impl Call {
     }
 
     pub fn form<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
-        serde_urlencoded::from_bytes(&self.body)
+        serde_urlencoded::from_bytes(&self.body.bytes)
             .map_err(|error| Reason::BadRequest.says(format!("In the form: {error}.")))
     }
 

@@ -76,21 +76,21 @@ pub async fn backchannel(call: Call) -> Answer {
         Reason::BadRequest.says("The logout token is not valid.").because(format!("logout token: {cause}"))
     };
     let jwt = Unverified::parse(&notice.logout_token).map_err(|cause| bad(&cause))?;
-    let mut names = Vec::new();
+    let mut named = Vec::new();
     let mut verified = None;
     // Two providers may be one client of one issuer, with different rules.
     for provider in app.providers.iter() {
         if let Some(oidc) = provider.oidc().filter(|oidc| oidc.is_addressed_by(&jwt)) {
             verified = Some(oidc.verify_logout(&jwt, call.now).await?);
-            names.push(&provider.name);
+            named.push(provider);
         }
     }
     let token = verified.ok_or_else(|| bad("its `iss` and `aud` match no provider"))?;
     if token.is_spent(&app.records).await? {
         return Err(bad("it was used before"));
     }
-    for name in names {
-        app.sessions.end_for_provider(name, &token).await?;
+    for provider in named {
+        app.sessions.end_for_provider(provider, &token).await?;
     }
     token.spend(&app.records).await?;
     Ok(StatusCode::OK.into_response())

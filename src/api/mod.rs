@@ -1,5 +1,6 @@
 //! Doorward's own endpoints, under the prefix.
 
+mod body;
 mod call;
 mod logout;
 mod password;
@@ -25,7 +26,7 @@ use call::Call;
 
 use crate::app::App;
 use crate::pages;
-use crate::refusal::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal, Remedy};
 use crate::target::{Client, Target};
 use crate::telemetry::Visit;
 
@@ -73,10 +74,8 @@ pub async fn serve(
     match (response.extensions_mut().remove(), response.status()) {
         (Some(Unanswered(refusal)), _) => return Err(refusal),
         (None, StatusCode::METHOD_NOT_ALLOWED) => {
-            let allowed = response.headers().get(http::header::ALLOW).and_then(|methods| methods.to_str().ok());
-            return Err(
-                Reason::MethodNotAllowed.says(format!("This endpoint takes {}.", allowed.unwrap_or("another method")))
-            );
+            let allowed = response.headers_mut().remove(http::header::ALLOW).map_or(Remedy::None, Remedy::Methods);
+            return Err(Reason::MethodNotAllowed.says("This endpoint does not take that method.").with(allowed));
         }
         _ => visit.refusal = response.extensions_mut().remove(),
     }

@@ -18,6 +18,8 @@ struct Credentials {
 }
 
 pub async fn create(call: Call) -> Answer {
+    // Another site's page could otherwise lock its visitor out with wrong passwords.
+    call.require_same_origin()?;
     let given = call.json::<Credentials>()?;
     let sign_in = password::check(&call, given.provider.as_deref(), &given.username, &given.password).await?;
     json(StatusCode::OK, &call.app.sessions.start_with_pair(sign_in, call.now).await?)

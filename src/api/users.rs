@@ -6,7 +6,6 @@ use serde_json::Value;
 use super::{Answer, Call, json};
 use crate::authority::NewUser;
 use crate::policy::Caller;
-use crate::refusal::Reason;
 
 fn view(caller: &Caller) -> Value {
     serde_json::json!({
@@ -30,13 +29,7 @@ pub async fn roles(call: Call) -> Answer {
 pub async fn create(call: Call) -> Answer {
     let creator = &call.account("admin:users").await?.who.caller;
     let new = call.json::<NewUser>()?;
-    // Otherwise a role with `admin:users` alone could make itself an admin.
-    let granted = call.app.config.roles.permissions(&new.roles);
-    if let Some(wider) = granted.iter().find(|wanted| !creator.permissions.iter().any(|own| own.covers(wanted))) {
-        return Err(
-            Reason::Forbidden.says(format!("You cannot give a role that grants {wider}, which you do not have."))
-        );
-    }
+    creator.may_give(&new.roles, &call.app.config.roles)?;
     let user = call.app.authority.create_user(new, call.now).await?;
     json(StatusCode::CREATED, &view(&user.caller(&call.app.config)?))
 }

@@ -68,6 +68,13 @@ pub struct OAuth {
     pub confirm_within: Duration,
 }
 
+impl OAuth {
+    pub fn server(&self) -> &str {
+        let (Protocol::Oidc { issuer: server, .. } | Protocol::Github { url: server, .. }) = &self.protocol;
+        server
+    }
+}
+
 #[derive(Clone)]
 pub enum Protocol {
     Oidc { issuer: String, is_gitlab: bool },

@@ -45,7 +45,7 @@ async fn pass<'a>(
     visit: &mut Visit<'a>,
 ) -> Result<Response<Body>, Refusal> {
     let (config, now) = (&*app.config, Time::now());
-    let target = Target::parse(head, client)?;
+    let target = Target::parse(head, client, &config.site)?;
     if config.site.own_path(target.path()).is_some() {
         return Box::pin(api::serve(app, (head, target, client), payload.body, visit))
             .await
@@ -56,11 +56,12 @@ async fn pass<'a>(
     }
     let matched = config.routes.find(&target.host, &target.method, target.path())?;
     visit.route = Some(matched.route());
-    let presented = identify(app, head, &target, &matched, now).await?;
-    let who = presented.as_ref().map(|(_, who)| who);
-    visit.who = who.cloned();
-    limit_rate(app, &matched, who, client)?;
-    let permit = matched.authorise(who.map(|who| &who.caller), target.action())?;
+    let presented = identify(app, head, &target, &matched, now).await;
+    visit.who = presented.iter().flatten().map(|(_, who)| who.clone()).next();
+    // Before a bad credential is refused, so that those count too.
+    limit_rate(app, &matched, visit.who.as_ref(), client)?;
+    let presented = presented?;
+    let permit = matched.authorise(visit.who.as_ref().map(|who| &who.caller), target.action())?;
 
     let is_guarded = permit.names_caller();
     let consumed = presented.as_ref().map(|(credential, _)| credential.carrier).zip(visit.who.as_deref());

@@ -1,7 +1,7 @@
 //! Puts a refusal on the wire: a page or a redirect for browsers, JSON for programs, a status for gRPC.
 
 use axum::response::{IntoResponse, Response};
-use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::json;
@@ -39,9 +39,7 @@ pub fn answer(app: &App, head: &Parts, client: &Client, refusal: &Refusal) -> Re
     };
     let headers = response.headers_mut();
     headers.extend(challenge.map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
-    if let Remedy::Wait(wait) = refusal.remedy {
-        headers.insert(RETRY_AFTER, (wait.as_secs() + 1).into());
-    }
+    headers.extend(refusal.remedy.header());
     headers.insert(X_REQUEST_ID, client.request_id.clone());
     pages::protect(headers);
     response
@@ -59,7 +57,7 @@ fn page(app: &App, head: &Parts, refusal: &Refusal, request_id: &str) -> Respons
         // A redirect would drop the form's data without a word.
         Remedy::SignIn => Some(("Sign in", sign_in("/"))),
         Remedy::Link(label, address) => Some((*label, address.to_string())),
-        Remedy::None | Remedy::Wait(_) => None,
+        Remedy::None | Remedy::Wait(_) | Remedy::Methods(_) => None,
     };
     pages::refusal(site, refusal, action, request_id)
 }

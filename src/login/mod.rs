@@ -34,6 +34,8 @@ pub struct Grant {
     /// The provider's own id for its session, which back-channel logout names.
     pub sid: Option<String>,
     pub expires_in: Option<Duration>,
+    /// The names of the claims that userinfo last gave. One that it later leaves out is no longer true.
+    pub from_userinfo: Vec<String>,
 }
 
 /// A grant after its refresh token was used, and before anything in the reply has been checked.
@@ -130,20 +132,33 @@ impl Provider {
         };
         let (mut new, new_id_token) = tokens.into_grant();
         new.refresh_token.get_or_insert_with(|| refresh_token.clone());
-        Ok(Rotated { grant: Grant { id_token: grant.id_token.clone(), sid: grant.sid.clone(), ..new }, new_id_token })
+        Ok(Rotated {
+            grant: Grant {
+                access_token: new.access_token,
+                refresh_token: new.refresh_token,
+                expires_in: new.expires_in,
+                ..grant.clone()
+            },
+            new_id_token,
+        })
     }
 
     /// What the provider says of the user now. `None` when there is no way to ask it.
-    pub async fn identify(&self, rotated: &mut Rotated, subject: &str, now: Time) -> Result<Option<Identity>, Refusal> {
+    pub async fn identify(
+        &self,
+        rotated: &mut Rotated,
+        known: &Identity,
+        now: Time,
+    ) -> Result<Option<Identity>, Refusal> {
         let identity = match &self.flow {
             Flow::Oidc(_) if rotated.grant.refresh_token.is_none() => {
                 rotated.grant.expires_in = None;
                 return Ok(None);
             }
-            Flow::Oidc(oidc) => oidc.identify_again(rotated, now).await?,
+            Flow::Oidc(oidc) => oidc.identify_again(rotated, known, now).await?,
             Flow::Github(github) => github.identify(&rotated.grant.access_token).await?,
         };
-        if identity.subject != subject {
+        if identity.subject != known.subject {
             return Err(refused(format!(
                 "{}: a refresh came back for another subject",
                 self.settings.admission.section

@@ -121,24 +121,29 @@ impl Oidc {
         }
         grant.sid = verified.text("sid").map(str::to_owned);
         grant.id_token = Some(id_token);
-        Ok((self.identity(verified.claims, &grant.access_token).await?, grant))
+        Ok((self.identity(verified.claims, &mut grant).await?, grant))
     }
 
-    pub(super) async fn identify_again(&self, rotated: &mut Rotated, now: Time) -> Result<Identity, Refusal> {
+    /// A refresh need not bring an ID token. Then what is `known` stands in, which may be newer than this grant.
+    pub(super) async fn identify_again(
+        &self,
+        rotated: &mut Rotated,
+        known: &Identity,
+        now: Time,
+    ) -> Result<Identity, Refusal> {
+        let mut claims = known.claims.clone();
+        claims.retain(|name, _| name == "sub" || !rotated.grant.from_userinfo.contains(name));
         if let Some(id_token) = rotated.new_id_token.take() {
-            self.verify_id_token(&id_token, now).await?;
+            claims = self.verify_id_token(&id_token, now).await?.claims;
             rotated.grant.id_token = Some(id_token);
         }
-        // Whichever ID token the grant holds was verified before it was put there.
-        let claims =
-            jsonwebtoken::dangerous::insecure_decode_claims(rotated.grant.id_token.as_deref().unwrap_or_default());
-        self.identity(claims.map_err(Refusal::internal)?, &rotated.grant.access_token).await
+        self.identity(claims, &mut rotated.grant).await
     }
 
-    async fn identity(&self, mut claims: Claims, access_token: &str) -> Result<Identity, Refusal> {
+    async fn identity(&self, mut claims: Claims, grant: &mut Grant) -> Result<Identity, Refusal> {
         let metadata = self.discovery.metadata(&self.remote).await?;
         if let Some(url) = metadata.userinfo_endpoint.as_ref().filter(|_| self.settings.userinfo) {
-            let reply = self.remote.get_as(url.as_str(), access_token).await?;
+            let reply = self.remote.get_as(url.as_str(), &grant.access_token).await?;
             if reply.status == StatusCode::UNAUTHORIZED {
                 let section = &self.remote.section;
                 return Err(refused(format!(
@@ -153,6 +158,7 @@ impl Oidc {
             if more.get("email").is_some_and(|email| claims.get("email") != Some(email)) {
                 claims.retain(|name, _| name != "email_verified" && name != "xms_edov");
             }
+            grant.from_userinfo = more.keys().cloned().collect();
             claims.extend(more);
         }
         claims.retain(|name, _| !PASSING.contains(&name.as_str()));

@@ -50,6 +50,7 @@ impl Tokens {
             refresh_token: self.refresh_token.filter(|token| !token.is_empty()),
             id_token: None,
             sid: None,
+            from_userinfo: Vec::new(),
             expires_in: seconds.filter(|seconds| *seconds > 0).map(Duration::from_secs),
         };
         (grant, self.id_token)
@@ -79,6 +80,10 @@ pub(super) async fn call(
         secret => {
             fields.extend([("client_id", &*client.client_id)].into_iter().chain(secret.map(|x| ("client_secret", x))))
         }
+    }
+    // Giving up on a refresh throws away the only copy of the next refresh token, so it gets much longer.
+    if form.contains(&("grant_type", "refresh_token")) {
+        request = request.timeout(remote.timeout * 6);
     }
     let reply = remote.send(request.form(&fields)).await?;
     // GitHub reports errors with status 200, so the body is looked at first.

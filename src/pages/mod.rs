@@ -6,8 +6,7 @@ mod whoami;
 use askama::Template;
 use axum::response::{Html, IntoResponse, Response};
 use http::header::{
-    CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS,
-    X_FRAME_OPTIONS,
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
 
@@ -74,9 +73,7 @@ fn render_form(page: &impl Template, refusal: Option<Refusal>) -> Response {
     let mut response = render(page);
     if let Some(refusal) = refusal {
         *response.status_mut() = refusal.reason.status();
-        if let Remedy::Wait(wait) = refusal.remedy {
-            response.headers_mut().insert(RETRY_AFTER, (wait.as_secs() + 1).into());
-        }
+        response.headers_mut().extend(refusal.remedy.header());
         response.extensions_mut().insert(refusal);
     }
     response

@@ -1,6 +1,6 @@
 //! What every credential resolves to, and the only thing that policy, headers and logs see.
 
-use super::{ADMIN, Scope};
+use super::{ADMIN, Roles, Scope, USER};
 use crate::refusal::{Reason, Refusal};
 
 /// How a caller proved who they are.
@@ -57,6 +57,25 @@ impl Caller {
             );
         }
         self.require_scope(permission, is_owner)
+    }
+
+    /// Nobody can give a role that they lack, nor through a token more than its scopes leave them.
+    pub fn may_give(&self, roles: &[String], defined: &Roles) -> Result<(), Refusal> {
+        let roles: Vec<_> = roles.iter().filter(|role| *role != USER && defined.contains(role)).cloned().collect();
+        if let Some(role) = roles.iter().find(|role| !self.is_admin() && !self.has_role(role)) {
+            return Err(
+                Reason::Forbidden.says(format!("You cannot give or take the role {role}, which you do not have."))
+            );
+        }
+        let is_left =
+            |wanted: &Scope| self.scopes.as_ref().is_none_or(|own| own.iter().any(|scope| scope.covers(wanted)));
+        match defined.permissions(&roles).into_iter().find(|wanted| !is_left(wanted)) {
+            Some(wider) => {
+                Err(Reason::InsufficientScope
+                    .says(format!("That grants {wider}, which is outside this token's scopes.")))
+            }
+            None => Ok(()),
+        }
     }
 
     pub(super) fn require_scope(&self, permission: &str, is_owner: bool) -> Result<(), Refusal> {

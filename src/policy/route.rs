@@ -169,7 +169,8 @@ impl Routes {
         for reading in &readings.others {
             let Some(rule) = self.first(host, method, reading, &mut others) else {
                 let detail = format!("A backend could read this path as {reading:?}, which no route matches.");
-                return Err(Reason::BadRequest.says(detail));
+                let cause = format!("{detail} To allow that, end the path of routes[{}] in /*", first.route.index);
+                return Err(Reason::BadRequest.says(detail).because(cause));
             };
             others.push(rule);
         }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
 use http::HeaderMap;
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 use tokio::sync::oneshot;
@@ -101,26 +102,38 @@ pub(super) struct Upload(Option<Uploading>);
 struct Uploading {
     body: Incoming,
     config: Arc<Config>,
+    /// A backend may answer early and go on reading, so the answer's guard alone would not stop an upload.
+    guard: Option<Shared<Guard>>,
     /// Dropped with the body, which is how the end of the upload is known.
     _under_way: oneshot::Sender<()>,
 }
 
 impl Upload {
-    pub fn new(body: Incoming, config: &Arc<Config>) -> (Self, Option<oneshot::Receiver<()>>) {
+    pub fn new(
+        body: Incoming,
+        config: &Arc<Config>,
+        guard: &mut Option<Guard>,
+    ) -> (Self, Option<oneshot::Receiver<()>>) {
         if body.is_end_stream() {
             return (Self(None), None);
         }
+        let shared = guard.take().map(FutureExt::shared);
+        *guard = shared.clone().map(FutureExt::boxed);
         let (under_way, ended) = oneshot::channel();
-        (Self(Some(Uploading { body, config: config.clone(), _under_way: under_way })), Some(ended))
+        (Self(Some(Uploading { body, config: config.clone(), guard: shared, _under_way: under_way })), Some(ended))
     }
 }
 
 impl hyper::body::Body for Upload {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = BoxError;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<hyper::Error> {
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<BoxError> {
         let Some(upload) = &mut self.0 else { return Poll::Ready(None) };
+        if let Some(Poll::Ready(refusal)) = upload.guard.as_mut().map(|guard| guard.poll_unpin(cx)) {
+            self.0 = None;
+            return Poll::Ready(Some(Err(refusal.into())));
+        }
         let mut frame = ready!(Pin::new(&mut upload.body).poll_frame(cx));
         // Some backends merge trailers into the headers, so they are as much a way to forge a claim.
         if let Some(Ok(frame)) = &mut frame
@@ -130,7 +143,7 @@ impl hyper::body::Body for Upload {
                 trailers.iter().filter(|(name, _)| !is_spoofable(name, &upload.config) && !headers::is_reserved(name));
             *trailers = harmless.map(|(name, value)| (name.clone(), value.clone())).collect::<HeaderMap>();
         }
-        Poll::Ready(frame)
+        Poll::Ready(frame).map_err(Into::into)
     }
 
     fn is_end_stream(&self) -> bool {

@@ -13,6 +13,9 @@ use tokio_rustls::TlsConnector;
 use super::body::Upload;
 use crate::config::{Address, Server, Transport};
 
+/// Each stream has this window and the connection has all there is, so a client that stops reading stalls only itself.
+const STREAM_WINDOW: u32 = 256 * 1024;
+
 pub(super) enum Connection {
     Http1(http1::SendRequest<Upload>),
     Http2(http2::SendRequest<Upload>),
@@ -62,7 +65,12 @@ async fn handshake(
 ) -> io::Result<Connection> {
     let stream = TokioIo::new(stream);
     if is_http2 {
-        let (sender, connection) = http2::handshake(TokioExecutor::new(), stream).await.map_err(io::Error::other)?;
+        let (sender, connection) = http2::Builder::new(TokioExecutor::new())
+            .initial_connection_window_size(i32::MAX.cast_unsigned())
+            .initial_stream_window_size(STREAM_WINDOW)
+            .handshake(stream)
+            .await
+            .map_err(io::Error::other)?;
         tokio::spawn(connection);
         return Ok(Connection::Http2(sender));
     }

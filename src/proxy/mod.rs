@@ -10,6 +10,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::header::{CONNECTION, SET_COOKIE, UPGRADE};
 use http::{HeaderMap, HeaderName, Response, StatusCode};
@@ -62,16 +63,25 @@ impl Proxy {
     ) -> Result<Response<Body>, Refusal> {
         let pool =
             self.pools.get(outbound.route().upstream).ok_or_else(|| Refusal::internal("the route has no upstream"))?;
-        let (upload, uploaded) = Upload::new(payload.body, &self.config);
+        let (upload, uploaded) = Upload::new(payload.body, &self.config, &mut guard);
         let mut exchange = pin!(pool.send(outbound, upload, payload.worker, now));
-        let (mut response, lease) = match timeout(QUICK, &mut exchange).await {
-            Ok(answer) => answer?,
+        let answer = match timeout(QUICK, &mut exchange).await {
+            Ok(answer) => answer,
             Err(_) => tokio::select! {
                 biased;
-                answer = exchange => answer?,
-                refusal = Box::pin(give_up(outbound.upstream, uploaded, &mut guard)) => return Err(refusal),
+                refusal = Box::pin(give_up(outbound.upstream, uploaded, &mut guard)) => Err(refusal),
+                answer = exchange => answer,
             },
         };
+        let (mut response, lease) = answer.map_err(|refusal| match refusal.reason {
+            Reason::UpstreamTimeout => {
+                pool.forget_http2(payload.worker);
+                refusal
+            }
+            // An upload that the guard cut off looks like one that broke off.
+            Reason::BadRequest => guard.take().and_then(FutureExt::now_or_never).unwrap_or(refusal),
+            _ => refusal,
+        })?;
         let is_websocket = outbound.target.is_websocket && headers::has_item(response.headers(), &UPGRADE, "websocket");
         self.clean(response.headers_mut());
         *response.version_mut() = outbound.version();

@@ -167,6 +167,12 @@ impl Pool {
         }
     }
 
+    /// After a timeout: a shared connection may have died without closing, and would take every later request along.
+    pub fn forget_http2(&self, worker: usize) {
+        let slots = self.members.iter().filter_map(|member| member.idle.get(worker)?.http2.try_lock().ok());
+        slots.for_each(|mut shared| *shared = None);
+    }
+
     /// Also says whether the connection is an old one.
     async fn open(
         &self,

@@ -46,7 +46,7 @@ pub async fn serve(config: Config) -> Result<(), String> {
     }
     let workers = (0..app.config.workers).map(start_worker).collect::<Result<_, _>>();
     let workers = workers.map_err(|error| format!("cannot start a worker thread: {error}"))?;
-    if !prepare(&app).await {
+    if prepare(&app).await.is_err() {
         tokio::spawn(keep_preparing(app.clone()));
     }
     tracing::info!(address = %app.config.listen, url = app.config.site.origin, "listening");
@@ -98,20 +98,24 @@ fn start_worker(index: usize) -> std::io::Result<Handle> {
     Ok(handle)
 }
 
-async fn prepare(app: &App) -> bool {
-    let Ok(link) = app.prepare().await else { return false };
-    if let Some(link) = link {
+async fn prepare(app: &App) -> Result<(), String> {
+    if let Some(link) = app.prepare().await.map_err(|refusal| refusal.to_string())? {
         // On standard output, apart from the logs, because it is a secret.
         _ = writeln!(
             std::io::stdout(),
             "\nOpen this link to create the first admin. It works once, within 24 hours:\n\n    {link}\n"
         );
     }
-    true
+    Ok(())
 }
 
 async fn keep_preparing(app: Arc<App>) {
-    while !prepare(&app).await {
+    let mut logged = String::new();
+    while let Err(reason) = prepare(&app).await {
+        if reason != logged {
+            tracing::warn!(reason, "not ready yet");
+            logged = reason;
+        }
         sleep(RETRY).await;
     }
 }

@@ -15,7 +15,7 @@ use crate::authority::{Authority, UserKey};
 use crate::background::Background;
 use crate::config::Config;
 use crate::keys;
-use crate::login::{Grant, LogoutToken, Providers};
+use crate::login::{Grant, LogoutToken, Provider, Providers};
 use crate::refusal::{Reason, Refusal};
 use crate::store::{Index, Records};
 use crate::time::Time;
@@ -70,6 +70,7 @@ impl Sessions {
             grant: sign_in.grant,
             pair,
             lease: None,
+            failed_refreshes: 0,
             address: sign_in.address,
             user_agent: sign_in.user_agent,
             created_at: now,
@@ -161,14 +162,14 @@ impl Sessions {
     }
 
     /// Ends the sessions that a provider's logout token names.
-    pub async fn end_for_provider(&self, provider: &str, token: &LogoutToken) -> Result<(), Refusal> {
+    pub async fn end_for_provider(&self, provider: &Provider, token: &LogoutToken) -> Result<(), Refusal> {
         let mut named = Vec::new();
         if let Some(sid) = &token.sid {
-            named = self.find(&BY_PROVIDER_SID, &record::sid_group(provider, sid)).await?;
+            named = self.find(&BY_PROVIDER_SID, &record::sid_group(&provider.name, sid)).await?;
         }
         if let Some(subject) = &token.subject {
             // A session whose ID token had no `sid` could be the one that is meant.
-            let all = self.of_user(&UserKey::external(provider, subject)).await?;
+            let all = self.of_user(&UserKey::external(&provider.name, provider.settings.server(), subject)).await?;
             named
                 .extend(all.into_iter().filter(|(_, session)| token.sid.is_none() || session.provider_sid().is_none()));
         }

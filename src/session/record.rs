@@ -44,6 +44,7 @@ pub struct Session {
     /// `None` when a cookie holds the session.
     pub(super) pair: Option<Pair>,
     pub(super) lease: Option<Lease>,
+    pub(super) failed_refreshes: u32,
     pub address: IpAddr,
     pub user_agent: String,
     pub created_at: Time,

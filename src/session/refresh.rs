@@ -23,8 +23,8 @@ use crate::time::Time;
 
 const BEAT: Duration = Duration::from_secs(1);
 const TAKE_OVER_AFTER: Duration = Duration::from_secs(5);
-/// How long a request waits for a refresh. The refresh itself goes on.
-const REQUEST_WAIT: Duration = Duration::from_secs(30);
+/// After this many failures in a row, a session's requests share each further failure for a beat.
+const FAILURES_BEFORE_PAUSE: u32 = 5;
 /// How long a rotated refresh token is held in memory while the store is down.
 const KEEP_TRYING: Duration = Duration::from_secs(15 * 60);
 const RETRY: Duration = Duration::from_millis(200);
@@ -39,7 +39,7 @@ impl Sessions {
     /// Gets the session a new JWT, or ends it. It finishes even if the caller stops waiting.
     pub async fn refresh(self: &Arc<Self>, id: &SessionId) -> Result<(), Refusal> {
         let flight = self.join_flight(id)?;
-        timeout(REQUEST_WAIT, flight)
+        timeout(self.config.limits.provider_timeout.0 + TAKE_OVER_AFTER, flight)
             .await
             .map_err(|_| Refusal::provider_unavailable("the refresh is still under way"))?
     }
@@ -55,7 +55,12 @@ impl Sessions {
         let (sessions, own_id) = (self.clone(), id.clone());
         let task = self.background.spawn(async move {
             let outcome = sessions.fly(&own_id).await;
-            sessions.flights.0.lock().remove(&own_id);
+            let is_failing = |session: Session| session.failed_refreshes >= FAILURES_BEFORE_PAUSE;
+            if outcome.is_err() && sessions.get(&own_id, Time::now()).await.is_ok_and(is_failing) {
+                tokio::spawn(sleep(BEAT).map(move |()| sessions.flights.0.lock().remove(&own_id)));
+            } else {
+                sessions.flights.0.lock().remove(&own_id);
+            }
             outcome
         });
         let flight = task.map(|joined| joined.map_err(Refusal::internal)?).boxed().shared();
@@ -74,7 +79,7 @@ impl Sessions {
         if let Some(no) = outcome.as_ref().err().filter(|refusal| !refusal.is_fault()) {
             // After a takeover, the no may be about the other replica's use of the same token.
             if leased.write(|_| {}).await? {
-                self.authority.suspend(&session.user).await?;
+                self.authority.suspend(&session.user, session.jwt_expires_at).await?;
                 self.remove(id, &session).await?;
                 return Err(ended().because(format!("the refresh was refused, which ends the session: {no}")));
             }
@@ -82,6 +87,7 @@ impl Sessions {
         }
         let release = |session: &mut Session| {
             (session.lease, session.grant) = (None, grant.clone());
+            session.failed_refreshes = if outcome.is_ok() { 0 } else { session.failed_refreshes.saturating_add(1) };
             if let Ok((jwt, expires_at)) = &outcome {
                 (session.jwt, session.jwt_expires_at) = (jwt.clone(), *expires_at);
                 session.mark_used(Time::now(), self.config.session.idle.0);
@@ -140,7 +146,7 @@ impl Sessions {
                 grant.clone_from(&rotated.grant);
                 leased.write(|session| session.grant = Some(grant.clone())).await?;
             }
-            let identity = provider.identify(&mut rotated, &user.identity.subject, Time::now()).await?;
+            let identity = provider.identify(&mut rotated, &user.identity, Time::now()).await?;
             *grant = rotated.grant;
             if let Some(identity) = identity {
                 self.authority.vouch(provider, identity, Time::now()).await?;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Builtin, NewUser, User, UserKey};
 use crate::policy::{ADMIN, Username};
 use crate::refusal::{Reason, Refusal};
-use crate::store::{Expect, Record};
+use crate::store::{Expect, Record, StoreError};
 use crate::time::Time;
 
 const ID: &str = "first";
@@ -33,7 +33,7 @@ impl Builtin {
     pub async fn ensure_admin(&self, now: Time) -> Result<Option<String>, Refusal> {
         let Some((_, settings)) = self.config.password_provider() else { return Ok(None) };
         if self.vacancy(now).await?.is_none() {
-            return Ok(None);
+            return self.wait_for_claimant().await;
         }
         let Some((username, password)) = &settings.admin else {
             let token = self.records.sealer.seal_text(PURPOSE, &(now + LINK_LIFE))?;
@@ -48,8 +48,17 @@ impl Builtin {
                 );
             }
             // Another replica got there first.
-            Ok(_) | Err(_) => {}
+            Err(_) => return self.wait_for_claimant().await,
+            Ok(_) => {}
         }
+        Ok(None)
+    }
+
+    /// Fails, so as to be tried again, until the admin who was claimed exists.
+    async fn wait_for_claimant(&self) -> Result<Option<String>, Refusal> {
+        let pending = || StoreError::Unavailable("the first admin is still being created".into());
+        let claim = self.records.get::<Claim>(ID).await?.ok_or_else(pending)?;
+        self.records.get::<User>(claim.user.as_str()).await?.ok_or_else(pending)?;
         Ok(None)
     }
 

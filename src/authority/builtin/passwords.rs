@@ -70,6 +70,7 @@ impl Builtin {
         let identity = Identity { subject, claims };
         Ok(User {
             provider: None,
+            server: String::new(),
             identity,
             roles: new.roles,
             password_hash,

@@ -19,8 +19,9 @@ use crate::time::Time;
 pub struct UserKey(String);
 
 impl UserKey {
-    pub fn external(provider: &str, subject: &str) -> Self {
-        Self(keys::fingerprint(&[provider, subject]))
+    /// The server counts too: user 42 of one GitLab is not user 42 of the next one to be given that name.
+    pub fn external(provider: &str, server: &str, subject: &str) -> Self {
+        Self(keys::fingerprint(&[provider, server, subject]))
     }
 
     pub fn local(username: &str) -> Self {
@@ -42,6 +43,8 @@ impl fmt::Display for UserKey {
 pub struct User {
     /// `None` for a password account.
     pub provider: Option<String>,
+    /// The provider's issuer or URL.
+    pub server: String,
     pub identity: Identity,
     /// Those that an admin assigned. Mapped roles are worked out from the config on each use.
     pub roles: Vec<String>,
@@ -65,7 +68,10 @@ impl User {
         }
         let mut admitted = match &self.provider {
             Some(name) => {
-                let provider = config.provider(name).and_then(|provider| provider.oauth());
+                let provider = config
+                    .provider(name)
+                    .and_then(|provider| provider.oauth())
+                    .filter(|own| own.server() == self.server);
                 provider
                     .ok_or_else(|| gone("their provider is no longer configured"))?
                     .admission
@@ -97,7 +103,7 @@ impl Builtin {
 
     /// Records what a provider has just said of someone, and refuses them if that does not get them in.
     pub async fn vouch(&self, provider: &Provider, identity: Identity, now: Time) -> Result<UserKey, Refusal> {
-        let key = UserKey::external(&provider.name, &identity.subject);
+        let key = UserKey::external(&provider.name, provider.settings.server(), &identity.subject);
         if let Err(refusal) = provider.settings.admission.judge(&identity) {
             // Strangers get no record. Someone known loses their other sessions and their tokens too.
             let withdraw = |user: &mut User| {
@@ -111,6 +117,7 @@ impl Builtin {
             Some(user) => User { identity: identity.clone(), vouched_at: Some(now), ..user },
             None => User {
                 provider: Some(provider.name.clone()),
+                server: provider.settings.server().into(),
                 identity: identity.clone(),
                 roles: Vec::new(),
                 password_hash: None,
@@ -126,8 +133,12 @@ impl Builtin {
         Ok(key)
     }
 
-    /// Their provider refused them: their tokens pause until it vouches for them again.
-    pub async fn suspend(&self, key: &UserKey) -> Result<(), Refusal> {
-        self.records.update(key.as_str(), |user: &mut User| user.vouched_at.take().is_some()).await.map(drop)
+    /// Their provider refused a session of theirs: their tokens pause until it vouches for them again. If it has done
+    /// so since that session went `stale_at`, it was the session that was too old, and not the user who was refused.
+    pub async fn suspend(&self, key: &UserKey, stale_at: Time) -> Result<(), Refusal> {
+        self.records
+            .update(key.as_str(), |user: &mut User| user.vouched_at.take_if(|at| *at <= stale_at).is_some())
+            .await
+            .map(drop)
     }
 }

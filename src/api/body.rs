@@ -1,0 +1,50 @@
+//! Reads the body of a request to Doorward itself. Anyone can send one, so each is bounded, and so is their sum.
+
+use std::time::Duration;
+
+use http::Method;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::refusal::{Reason, Refusal};
+
+const MAX_BODY: usize = 1 << 20;
+/// Real bodies are smaller than this, so a flood of large ones cannot keep them out.
+const FREE: usize = 8 << 10;
+
+static BUDGET: Semaphore = Semaphore::const_new(32 << 20);
+
+#[derive(Default)]
+pub struct Held {
+    pub bytes: Vec<u8>,
+    charge: Option<SemaphorePermit<'static>>,
+}
+
+pub async fn read(method: &Method, mut body: Incoming, time: Duration) -> Result<Held, Refusal> {
+    let too_large = || Reason::TooLarge.says("The request's body is larger than 1 MiB.");
+    if body.size_hint().lower() > MAX_BODY as u64 {
+        return Err(too_large());
+    }
+    let mut held = Held::default();
+    if matches!(*method, Method::GET | Method::HEAD | Method::DELETE) {
+        return Ok(held);
+    }
+    let whole = async {
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|_| Reason::BadRequest.says("The request's body is malformed or broke off."))?;
+            held.bytes.extend_from_slice(&frame.into_data().unwrap_or_default());
+            if held.bytes.len() > MAX_BODY {
+                return Err(too_large());
+            }
+            if held.bytes.len() > FREE && held.charge.is_none() {
+                let busy = |_| Refusal::rate_limited("Too many large requests are under way. Try again shortly.", time);
+                held.charge = Some(BUDGET.try_acquire_many(MAX_BODY as u32).map_err(busy)?);
+            }
+        }
+        Ok(held)
+    };
+    tokio::time::timeout(time, whole)
+        .await
+        .map_err(|_| Reason::RequestTimeout.says("The request's body took too long to arrive."))?
+}
