@@ -10,7 +10,7 @@ use crate::credential::Credentials;
 use crate::keys::{self, Sealer};
 use crate::login::Providers;
 use crate::proxy::Proxy;
-use crate::rate::RateLimit;
+use crate::rate::Rates;
 use crate::refusal::Refusal;
 use crate::session::Sessions;
 use crate::store::{Embedded, Nats, Records, Store, StoreError};
@@ -24,16 +24,14 @@ pub struct App {
     pub sessions: Arc<Sessions>,
     pub credentials: Credentials,
     pub proxy: Proxy,
-    pub sign_in_rate: RateLimit,
-    /// By route.
-    pub route_rates: Vec<Option<RateLimit>>,
+    pub rates: Rates,
     is_prepared: AtomicBool,
 }
 
 impl App {
-    pub fn new(config: Config, records: Arc<Records>, background: &Background) -> Self {
+    pub async fn new(config: Config, records: Arc<Records>, background: &Background) -> Result<Self, String> {
         let config = Arc::new(config);
-        let authority = Arc::new(Authority::new(config.clone(), records.clone()));
+        let authority = Arc::new(Authority::new(config.clone(), records.clone()).await?);
         let providers = Arc::new(Providers::new(&config));
         let sessions = Arc::new(Sessions::new(
             config.clone(),
@@ -42,7 +40,7 @@ impl App {
             providers.clone(),
             background.clone(),
         ));
-        Self {
+        Ok(Self {
             credentials: Credentials::new(
                 config.clone(),
                 records.clone(),
@@ -51,22 +49,24 @@ impl App {
                 background.clone(),
             ),
             proxy: Proxy::new(&config),
-            sign_in_rate: RateLimit::new(config.limits.sign_in_rate.0),
-            route_rates: config.routes.all().iter().map(|route| route.rate_limit.map(RateLimit::new)).collect(),
+            rates: Rates::new(&config),
             is_prepared: AtomicBool::new(false),
             config,
             records,
             authority,
             providers,
             sessions,
-        }
+        })
     }
 
     /// Puts into the store what must be there: the signing keys and the configured admin. Returns the link that
     /// creates the first admin, if one is needed.
     pub async fn prepare(&self) -> Result<Option<String>, Refusal> {
         self.authority.signer.keys().await?;
-        let link = self.authority.ensure_admin(Time::now()).await?;
+        let link = match self.authority.builtin() {
+            Ok(builtin) => builtin.ensure_admin(Time::now()).await?,
+            Err(_) => None,
+        };
         self.is_prepared.store(true, Ordering::SeqCst);
         Ok(link)
     }

@@ -1,16 +1,42 @@
 //! Rate limits by key, counted in this replica's memory.
 
 use std::net::{IpAddr, Ipv6Addr};
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use quick_cache::sync::Cache;
 
+use crate::config::Config;
 use crate::refusal::Refusal;
 
 /// Past this many keys the least used are forgotten, and start afresh.
 const KEYS: usize = 50_000;
+
+pub struct Rates {
+    /// By address.
+    pub sign_ins: RateLimit,
+    /// By device code.
+    pub device_polls: RateLimit,
+    /// By user, and by address.
+    pub device_guesses: RateLimit,
+    /// For each route that has a limit: by caller, or by address.
+    pub routes: Vec<Option<RateLimit>>,
+}
+
+impl Rates {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            sign_ins: RateLimit::new(config.limits.sign_in_rate.0),
+            device_polls: RateLimit::new(
+                Quota::per_second(NonZeroU32::MIN).allow_burst(const { NonZeroU32::new(3).unwrap() }),
+            ),
+            device_guesses: RateLimit::new(Quota::per_minute(const { NonZeroU32::new(20).unwrap() })),
+            routes: config.routes.all().iter().map(|route| route.rate_limit.map(RateLimit::new)).collect(),
+        }
+    }
+}
 
 pub struct RateLimit {
     quota: Quota,

@@ -13,22 +13,23 @@ use crate::refusal::{Refusal, with_sources};
 
 const MAX_REPLY: usize = 1 << 20;
 
-/// Trusts `ca` alone, or the system's roots when it is empty. Those are read on first use, to keep the start quick.
-pub fn tls_config(ca: &[CertificateDer<'static>]) -> ClientConfig {
+/// `ca` alone, or the system's roots when it is empty. Those are read on first use, to keep the start quick.
+pub fn roots(ca: &[CertificateDer<'static>]) -> Arc<RootCertStore> {
+    fn store(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates);
+        Arc::new(roots)
+    }
     static SYSTEM: LazyLock<Arc<RootCertStore>> =
-        LazyLock::new(|| roots(rustls_native_certs::load_native_certs().certs));
-    let roots = if ca.is_empty() { SYSTEM.clone() } else { roots(ca.to_vec()) };
-    #[expect(clippy::expect_used, reason = "aws-lc-rs has cipher suites for the default versions")]
-    let builder = ClientConfig::builder_with_provider(crate::keys::tls_provider())
-        .with_safe_default_protocol_versions()
-        .expect("TLS");
-    builder.with_root_certificates(roots).with_no_client_auth()
+        LazyLock::new(|| store(rustls_native_certs::load_native_certs().certs));
+    if ca.is_empty() { SYSTEM.clone() } else { store(ca.to_vec()) }
 }
 
-fn roots(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates);
-    Arc::new(roots)
+pub fn tls_config(ca: &[CertificateDer<'static>]) -> ClientConfig {
+    let builder =
+        ClientConfig::builder_with_provider(crate::keys::tls_provider()).with_safe_default_protocol_versions();
+    #[expect(clippy::expect_used, reason = "aws-lc-rs has cipher suites for the default versions")]
+    builder.expect("no TLS version is usable").with_root_certificates(roots(ca)).with_no_client_auth()
 }
 
 pub struct Remote {

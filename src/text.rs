@@ -1,7 +1,8 @@
-//! Reads text files as people really save them.
+//! Reads text files as people really save them, and writes files that hold secrets.
 
-use std::fs::File;
-use std::io::Read;
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 const MAX_FILE: u64 = 4 << 20;
@@ -28,4 +29,24 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         return Err(format!("line {line} is not valid {}; save the file as UTF-8", encoding.name()));
     }
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Replaces a file whole or not at all, readable by its owner alone.
+pub fn write_private(path: &Path, bytes: &[u8]) -> Result<(), String> {
+    write_private_with(path, |file| file.write_all(bytes))
+}
+
+pub fn write_private_with(path: &Path, fill: impl FnOnce(&mut File) -> std::io::Result<()>) -> Result<(), String> {
+    let draft = path.with_added_extension("new");
+    let write = || {
+        // A draft left by a crash may have another mode.
+        _ = fs::remove_file(&draft);
+        let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
+        fill(&mut file)
+            .and_then(|()| file.sync_all())
+            .and_then(|()| fs::rename(&draft, path))
+            .inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        File::open(path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref()))?.sync_all()
+    };
+    write().map_err(|error| format!("cannot write {}: {error}", path.display()))
 }

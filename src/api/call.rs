@@ -12,14 +12,14 @@ use serde::de::DeserializeOwned;
 
 use super::body::Held;
 use crate::app::App;
-use crate::authority::UserKey;
+use crate::authority::{Owner, Proven, UserKey};
 use crate::credential::{Carrier, Credential, Identified, Source, Sources};
 use crate::headers::foreign_origin;
 use crate::login::Grant;
 use crate::policy::Action;
 use crate::rate::address_key;
 use crate::refusal::{Reason, Refusal};
-use crate::session::SignIn;
+use crate::session::{SessionId, SignIn, TokenPair};
 use crate::target::{Client, Target};
 use crate::telemetry::Visit;
 use crate::time::Time;
@@ -71,6 +71,12 @@ impl<S: Send + Sync> FromRequestParts<S> for Named {
 pub struct Account {
     pub who: Arc<Identified>,
     pub user: UserKey,
+}
+
+impl Account {
+    pub fn owner(&self) -> Owner<'_> {
+        Owner { key: &self.user, name: &self.who.caller.user }
+    }
 }
 
 impl Call {
@@ -133,11 +139,11 @@ impl Call {
     }
 
     pub fn limit_sign_ins(&self) -> Result<(), Refusal> {
-        self.app.sign_in_rate.take(&address_key(self.client.address))
+        self.app.rates.sign_ins.take(&address_key(self.client.address))
     }
 
     pub fn credential(&self) -> Result<Option<Credential>, Refusal> {
-        let credential = Credential::find(&self.headers, &self.target, &self.app.config.site, Sources::USUAL)?;
+        let credential = Credential::find(&self.headers, &self.target, &self.app.config, Sources::USUAL)?;
         if self.target.action() == Action::Write
             && credential.as_ref().is_some_and(|own| own.carrier == Carrier::Cookie)
         {
@@ -160,19 +166,47 @@ impl Call {
     }
 
     pub async fn account(&self, permission: &str) -> Result<Account, Refusal> {
-        let who = self.caller(permission).await?;
+        Self::account_of(self.caller(permission).await?)
+    }
+
+    pub fn account_of(who: Arc<Identified>) -> Result<Account, Refusal> {
         match &who.source {
-            Source::Session { user, .. } | Source::Token { user, .. } => Ok(Account { user: user.clone(), who }),
+            Source::Session { user, .. } | Source::Token { user, .. } | Source::Jwt { user } => {
+                Ok(Account { user: user.clone(), who })
+            }
             Source::Issuer => Err(Reason::Forbidden.says("A caller with another issuer's JWT has no account here.")),
         }
     }
 
-    /// Describes a sign-in that has succeeded, and names its user in the log.
-    pub async fn sign_in(&self, user: UserKey, provider: &str, grant: Option<Grant>) -> Result<SignIn, Refusal> {
-        _ = self.signed_in.set(self.app.authority.standing(&user).await?.caller.user);
+    /// For what a person must decide at a page, and no program for them.
+    pub async fn browser_session(&self) -> Result<(Account, SessionId), Refusal> {
+        let account = self.account("account:write").await?;
+        match (account.who.source.clone(), self.credential()?) {
+            (Source::Session { id, .. }, Some(credential)) if credential.carrier == Carrier::Cookie => {
+                Ok((account, id))
+            }
+            _ => Err(Reason::Forbidden.says("This needs a browser that is signed in.")),
+        }
+    }
+
+    /// Describes a sign-in that has succeeded.
+    pub fn sign_in(&self, proven: Proven, grant: Option<Grant>) -> SignIn {
         let agent =
             self.headers.get(USER_AGENT).map(|agent| String::from_utf8_lossy(agent.as_bytes())).unwrap_or_default();
         let user_agent = agent.chars().take(MAX_USER_AGENT).collect();
-        Ok(SignIn { user, provider: provider.into(), grant, address: self.client.address, user_agent })
+        SignIn { proven, grant, scopes: None, approved_by: None, address: self.client.address, user_agent }
+    }
+
+    pub async fn start_with_cookie(&self, sign_in: SignIn) -> Result<String, Refusal> {
+        self.app.sessions.start_with_cookie(sign_in, Time::now()).await.map(|started| self.note_sign_in(started))
+    }
+
+    pub async fn start_with_pair(&self, sign_in: SignIn) -> Result<TokenPair, Refusal> {
+        self.app.sessions.start_with_pair(sign_in, Time::now()).await.map(|started| self.note_sign_in(started))
+    }
+
+    fn note_sign_in<T>(&self, (credential, user): (T, String)) -> T {
+        _ = self.signed_in.set(user);
+        credential
     }
 }

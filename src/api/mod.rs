@@ -2,6 +2,8 @@
 
 mod body;
 mod call;
+mod device;
+mod k8shell;
 mod logout;
 mod password;
 mod public;
@@ -25,6 +27,7 @@ use tower_service::Service;
 use call::Call;
 
 use crate::app::App;
+use crate::config::Config;
 use crate::pages;
 use crate::refusal::{Reason, Refusal, Remedy};
 use crate::target::{Client, Target};
@@ -50,6 +53,17 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
         .route("/user", get(users::me))
         .route("/users", post(users::create))
         .route("/roles", get(users::roles))
+        .route(device::WELL_KNOWN, get(device::metadata))
+        .route("/oauth/device", post(device::open))
+        .route("/oauth/token", post(device::token))
+        .route("/oauth/revoke", post(device::revoke))
+        .route("/device", get(device::ask).post(device::answer))
+        .route("/k8shell/providers", get(k8shell::providers))
+        .route("/k8shell/login", get(k8shell::login))
+        .route("/k8shell/confirm", get(k8shell::ask).post(k8shell::answer))
+        .route("/k8shell/token", get(k8shell::poll))
+        .route("/k8shell/logout", get(logout::ask).post(k8shell::log_out))
+        .route("/k8shell/profile", get(k8shell::profile))
         .route("/providers", get(public::providers))
         .route("/jwks.json", get(public::jwks))
         .route("/healthz", get(public::health))
@@ -58,13 +72,22 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
         .fallback(async || no_such_endpoint())
 });
 
+/// Which of Doorward's own endpoints a request is for, if any.
+pub fn endpoint(config: &Config, target: &Target) -> Option<String> {
+    let elsewhere = || match config.k8shell {
+        Some(_) => k8shell::alias(&target.method, target.path()),
+        None => device::asks_for_metadata(config, target).then_some(device::WELL_KNOWN),
+    };
+    config.site.own_path(target.path()).or_else(elsewhere).map(str::to_owned)
+}
+
 pub async fn serve(
     app: &Arc<App>,
+    endpoint: String,
     (head, target, client): (&Parts, Target, &Client),
     body: Incoming,
     visit: &mut Visit<'_>,
 ) -> Answer {
-    let endpoint = app.config.site.own_path(target.path()).unwrap_or_default();
     let request = Request::builder().method(&target.method).uri(endpoint).body(axum::body::Body::empty());
     let mut request = request.map_err(|_| no_such_endpoint())?;
     let call = Call::read(app, (head, target, client), body).await?;

@@ -2,9 +2,8 @@
 
 use serde::Deserialize;
 
-use super::sign_in::enter;
+use super::sign_in::{self, enter};
 use super::{Answer, Call};
-use crate::authority::UserKey;
 use crate::login::ReturnAddress;
 use crate::pages;
 use crate::policy::Username;
@@ -19,24 +18,20 @@ struct Form {
     token: Option<String>,
 }
 
-fn no_passwords() -> Refusal {
-    Reason::BadRequest.says("There are no password accounts here.")
-}
-
-async fn as_sign_in(call: &Call, user: UserKey) -> Result<SignIn, Refusal> {
-    let (provider, _) = call.app.config.password_provider().ok_or_else(no_passwords)?;
-    call.sign_in(user, &provider.name, None).await
-}
-
 pub async fn check(call: &Call, provider: Option<&str>, username: &str, password: &str) -> Result<SignIn, Refusal> {
     call.limit_sign_ins()?;
-    let (own, _) = call.app.config.password_provider().ok_or_else(no_passwords)?;
-    if provider.is_some_and(|name| name != own.name) {
-        return Err(
-            Reason::BadRequest.says(format!("`provider` must be {:?}, the one that takes passwords.", own.name))
-        );
+    match call.app.config.password_provider() {
+        None if call.app.config.k8shell.is_none() => {
+            return Err(Reason::BadRequest.says("There are no password accounts here."));
+        }
+        Some((own, _)) if provider.is_some_and(|name| name != own.name) => {
+            return Err(
+                Reason::BadRequest.says(format!("`provider` must be {:?}, the one that takes passwords.", own.name))
+            );
+        }
+        _ => {}
     }
-    as_sign_in(call, call.app.authority.check_password(username, password, call.client.address).await?).await
+    Ok(call.sign_in(call.app.authority.check_password(username, password, call.client.address).await?, None))
 }
 
 pub async fn sign_in(call: Call) -> Answer {
@@ -46,7 +41,7 @@ pub async fn sign_in(call: Call) -> Answer {
     match check(&call, None, &form.username, &form.password).await {
         Ok(sign_in) => enter(&call, sign_in, &return_to).await,
         Err(refusal) if refusal.is_fault() => Err(refusal),
-        Err(refusal) => Ok(pages::SignIn::new(config, return_to, false).again(&form.username, refusal)),
+        Err(refusal) => Ok(sign_in::page(&call, return_to).await?.again(&form.username, refusal)),
     }
 }
 
@@ -61,12 +56,13 @@ pub async fn setup(call: Call) -> Answer {
     let (site, form) = (&call.app.config.site, call.form::<Form>()?);
     let token = form.token.unwrap_or_default();
     check_link(&call, &token).await?;
+    let builtin = call.app.authority.builtin()?;
     let created = match Username::try_from(form.username.trim().to_owned()) {
-        Ok(username) => call.app.authority.create_first_admin(username, &form.password, call.now).await,
+        Ok(username) => builtin.create_first_admin(username, &form.password, call.now).await,
         Err(detail) => Err(Reason::BadRequest.says(detail)),
     };
     match created {
-        Ok(user) => enter(&call, as_sign_in(&call, user).await?, &ReturnAddress::new(None, site)).await,
+        Ok(user) => enter(&call, call.sign_in(builtin.by_password(user), None), &ReturnAddress::new(None, site)).await,
         Err(refusal) if refusal.is_fault() => Err(refusal),
         Err(refusal) => Ok(pages::setup(site, &token, &form.username, Some(refusal))),
     }
@@ -74,6 +70,6 @@ pub async fn setup(call: Call) -> Answer {
 
 async fn check_link(call: &Call, token: &str) -> Result<(), Refusal> {
     call.limit_sign_ins()?;
-    let checked = call.app.authority.check_setup_link(token, call.now).await;
+    let checked = call.app.authority.builtin()?.check_setup_link(token, call.now).await;
     checked.map_err(|refusal| refusal.with(pages::sign_in_link(&call.app.config.site)))
 }

@@ -7,9 +7,18 @@ use serde_json::json;
 
 use super::call::{Call, Named};
 use super::{Answer, json, no_such_endpoint};
+use crate::authority::K8shell;
 use crate::pages;
 
 pub async fn providers(call: Call) -> Answer {
+    if let Some(identity) = call.app.authority.k8shell() {
+        call.limit_sign_ins()?;
+        let view = |name| json!({ "name": name, "kind": "k8shell", "label": name });
+        return json(
+            StatusCode::OK,
+            &json!({ "providers": identity.web_providers().await?.iter().map(view).collect::<Vec<_>>() }),
+        );
+    }
     let all = call.app.config.providers.iter();
     let views: Vec<_> =
         all.map(|own| json!({ "name": own.name, "kind": own.kind_name(), "label": own.label })).collect();
@@ -28,6 +37,7 @@ pub async fn health() -> Answer {
 /// A provider or backend that is down does not count: every replica would be taken out of service at once.
 pub async fn readiness(call: Call) -> Answer {
     call.app.records.store.check_live()?;
+    call.app.authority.k8shell().map_or(Ok(()), K8shell::check_live)?;
     call.app.check_prepared()?;
     json(StatusCode::OK, &json!({ "status": "ready" }))
 }

@@ -22,7 +22,7 @@ pub async fn create(call: Call) -> Answer {
     call.require_same_origin()?;
     let given = call.json::<Credentials>()?;
     let sign_in = password::check(&call, given.provider.as_deref(), &given.username, &given.password).await?;
-    json(StatusCode::OK, &call.app.sessions.start_with_pair(sign_in, call.now).await?)
+    json(StatusCode::OK, &call.start_with_pair(sign_in).await?)
 }
 
 #[derive(Deserialize)]

@@ -4,8 +4,9 @@ use axum::response::Response;
 use http::StatusCode;
 use http::header::{SET_COOKIE, USER_AGENT};
 
-use super::Answer;
 use super::call::{Call, Named};
+use super::{Answer, k8shell};
+use crate::authority::Proven;
 use crate::credential::Credential;
 use crate::headers::cookies;
 use crate::login::{Attempt, Provider, ReturnAddress};
@@ -17,58 +18,103 @@ fn return_address(call: &Call) -> ReturnAddress {
     ReturnAddress::new(call.query("rd").as_deref(), &call.app.config.site)
 }
 
-pub async fn choose(call: Call) -> Answer {
+/// The sign-in page, with every way in that there is.
+pub async fn page(call: &Call, return_to: ReturnAddress) -> Result<pages::SignIn<'_>, Refusal> {
     let config = &call.app.config;
-    let page = pages::SignIn::new(config, return_address(&call), call.query("other").is_some());
+    let (choices, has_passwords) = match call.app.authority.k8shell().zip(config.k8shell.as_ref()) {
+        Some((identity, settings)) => {
+            call.limit_sign_ins()?;
+            let names = identity.web_providers().await?;
+            let labelled = |name: String| (name.rsplit('/').next().unwrap_or_default().to_owned(), name);
+            let has_passwords = settings.password_form || names.is_empty();
+            (names.into_iter().map(labelled).collect(), has_passwords)
+        }
+        None => {
+            let oauth = config.providers.iter().filter(|provider| provider.oauth().is_some());
+            (oauth.map(|own| (own.label.clone(), own.name.clone())).collect(), config.password_provider().is_some())
+        }
+    };
+    Ok(pages::SignIn::new(&config.site, choices, has_passwords, return_to, call.query("other").is_some()))
+}
+
+pub async fn choose(call: Call) -> Answer {
+    if call.app.config.providers.is_empty() && call.app.config.k8shell.is_none() {
+        return Err(Reason::NotFound.says("There is no way to sign in here: no provider is configured."));
+    }
+    let page = page(&call, return_address(&call)).await?;
     // A `#fragment` is known only to the browser, and is lost at the first page that the provider shows. So a browser
     // gets a page whose script adds it to the return address. Other clients have none, and cannot run the script.
     let is_browser = call.headers.get(USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"));
-    match (config.providers.as_slice(), call.app.providers.iter().next()) {
-        ([], _) => Err(Reason::NotFound.says("There is no way to sign in here: no provider is configured.")),
-        ([_], Some(_)) if is_browser => Ok(page.moving_on()),
-        ([_], Some(only)) => go_to(&call, only).await,
-        _ => Ok(page.show()),
+    match page.only_provider() {
+        Some(_) if is_browser => Ok(page.moving_on()),
+        Some(only) => start(call.clone(), Named(only.into())).await,
+        None => Ok(page.show()),
     }
 }
 
 pub async fn start(call: Call, Named(name): Named) -> Answer {
-    let config = &call.app.config;
-    match (call.app.providers.get(&name), config.provider(&name)) {
+    if let Some(identity) = call.app.authority.k8shell() {
+        return k8shell::start(&call, identity, &name, None).await;
+    }
+    match (call.app.providers.get(&name), call.app.config.provider(&name)) {
         (Some(provider), _) => go_to(&call, provider).await,
-        (None, Some(_)) => Ok(pages::SignIn::new(config, return_address(&call), false).show()),
+        (None, Some(_)) => Ok(page(&call, return_address(&call)).await?.show()),
         (None, None) => Err(Reason::NotFound.says("There is no such provider.")),
     }
 }
 
-async fn go_to(call: &Call, provider: &Provider) -> Answer {
-    let (site, return_to) = (&call.app.config.site, return_address(call));
-    let other_account = call.query("other").is_some();
-    let origin = match site.origin_of(&call.target.host) {
-        Some(origin) => origin,
-        // A proxy in front that rewrites `Host` would make the move below go round for ever.
-        None if call.query("moved").is_some() => &site.origin,
-        // The binding cookie must be set on the host that the provider will send the browser back to.
-        None => {
-            let there = pages::link(site, &format!("/login/{}", provider.name), return_to.as_str());
-            let other = if other_account { "&other=1" } else { "" };
-            return Ok(pages::redirect(StatusCode::FOUND, &format!("{}{there}{other}&moved=1", site.origin)));
+/// The origin that the provider will send the browser back to. The binding cookie must be set there, so a browser
+/// that is somewhere else gets a redirect to it instead.
+pub fn own_origin(call: &Call) -> Result<&str, Box<Response>> {
+    let site = &call.app.config.site;
+    match (site.origin_of(&call.target.host), call.query("moved")) {
+        (Some(origin), _) => Ok(origin),
+        // A proxy in front that rewrites `Host` would make the move go round for ever.
+        (None, Some(_)) => Ok(&site.origin),
+        (None, None) => {
+            let there = format!(
+                "{}{}?{}&moved=1",
+                site.origin,
+                call.target.path(),
+                call.target.uri.query().unwrap_or_default()
+            );
+            Err(Box::new(pages::redirect(StatusCode::FOUND, &there)))
         }
+    }
+}
+
+async fn go_to(call: &Call, provider: &Provider) -> Answer {
+    let origin = match own_origin(call) {
+        Ok(origin) => origin,
+        Err(moved) => return Ok(*moved),
     };
-    let (attempt, binding) = Attempt::start(&provider.name, origin, return_to, (&call.headers, site), call.now);
-    let url = provider.authorization_url(&attempt, &attempt.state(&call.app.records.sealer)?, other_account).await?;
+    let (attempt, binding) =
+        Attempt::start(&provider.name, origin, return_address(call), (&call.headers, &call.app.config.site), call.now);
+    let state = attempt.state(&call.app.records.sealer)?;
+    let url = provider.authorization_url(&attempt, &state, call.query("other").is_some()).await?;
     let mut response = pages::redirect(StatusCode::FOUND, url.as_str());
     response.headers_mut().append(SET_COOKIE, binding);
     Ok(response)
 }
 
+pub struct Redeemed {
+    pub sign_in: SignIn,
+    /// Where to go in place of the attempt's return address.
+    pub detour: Option<ReturnAddress>,
+}
+
 pub async fn finish(call: Call) -> Answer {
-    let site = &call.app.config.site;
-    let attempt = call.query("state").and_then(|state| Attempt::from_state(&state, &call.app.records.sealer));
+    call.limit_sign_ins()?;
+    let (site, state) = (&call.app.config.site, call.query("state").unwrap_or_default());
+    let attempt = match call.app.authority.k8shell() {
+        Some(_) => k8shell::waiting(&call, &state).await?,
+        None => Attempt::from_state(&state, &call.app.records.sealer).map(|attempt| (attempt, None)),
+    };
     let return_to =
-        attempt.as_ref().map_or_else(|| ReturnAddress::new(None, site), |attempt| attempt.return_to.clone());
+        attempt.as_ref().map_or_else(|| ReturnAddress::new(None, site), |(attempt, _)| attempt.return_to.clone());
     let again = pages::link(site, "/login", return_to.as_str());
-    let refusal = match redeem(&call, attempt, &again).await {
-        Ok(sign_in) => return enter(&call, sign_in, &return_to).await,
+    let refusal = match redeem(&call, &state, attempt, &again).await {
+        Ok(Redeemed { sign_in, detour }) => return enter(&call, sign_in, &detour.unwrap_or(return_to)).await,
         Err(refusal) => refusal,
     };
     // Back, a bookmark, or a tab that waited too long: whoever is signed in has nothing to do here.
@@ -78,39 +124,48 @@ pub async fn finish(call: Call) -> Answer {
     Err(if refusal.remedy == Remedy::None { refusal.with(Remedy::Link("Start again", again.into())) } else { refusal })
 }
 
-async fn redeem(call: &Call, attempt: Option<Attempt>, again: &str) -> Result<SignIn, Refusal> {
+async fn redeem(
+    call: &Call,
+    state: &str,
+    attempt: Option<(Attempt, Option<String>)>,
+    again: &str,
+) -> Result<Redeemed, Refusal> {
     let app = &call.app;
-    call.limit_sign_ins()?;
     let stale = || Reason::BadRequest.says("This sign-in link is no longer valid.");
-    let attempt = attempt.ok_or_else(|| stale().because("the callback's `state` is missing or is not ours"))?;
-    let provider = app.providers.get(&attempt.provider).ok_or_else(stale)?;
+    let (attempt, cli_state) =
+        attempt.ok_or_else(|| stale().because("the callback's `state` is missing or is not ours"))?;
     attempt.claim(&call.headers, &app.config.site, &app.records, call.now).await?;
     if let Some(error) = call.query("error") {
         let description = call.query("error_description").unwrap_or_default();
         let cause =
-            format!("providers.{}: the provider answered \"{error:.100}\": \"{description:.300}\"", provider.name);
+            format!("providers.{}: the provider answered \"{error:.100}\": \"{description:.300}\"", attempt.provider);
         return Err(match error.as_str() {
             "server_error" | "temporarily_unavailable" => Refusal::provider_unavailable(cause),
             _ => Reason::Forbidden.says(format!("The provider did not sign you in ({error:.100}).")).because(cause),
         });
     }
     let code = call.query("code").ok_or_else(|| stale().because("the callback has no `code`"))?;
+    let Ok(builtin) = app.authority.builtin() else { return k8shell::redeem(call, (state, &code), cli_state).await };
+    let provider = app.providers.get(&attempt.provider).ok_or_else(stale)?;
     let redeemed = provider.redeem(&attempt, &code, call.query("iss").as_deref(), call.now).await;
     let (identity, grant) = redeemed.map_err(|refusal| match refusal.reason {
         Reason::AuthInvalid => Refusal { reason: Reason::BadRequest, ..refusal },
         _ => refusal,
     })?;
-    let user = app.authority.vouch(provider, identity, call.now).await.map_err(|refusal| match refusal.reason {
+    let user = builtin.vouch(provider, identity, call.now).await.map_err(|refusal| match refusal.reason {
         Reason::Forbidden => refusal.with(Remedy::Link("Use another account", format!("{again}&other=1").into())),
         _ => refusal,
     })?;
-    call.sign_in(user, &provider.name, Some(grant)).await
+    Ok(Redeemed {
+        sign_in: call.sign_in(Proven { user, provider: provider.name.clone(), jwt: None }, Some(grant)),
+        detour: None,
+    })
 }
 
 /// Gives the browser its new session, and sends it on.
 pub async fn enter(call: &Call, sign_in: SignIn, return_to: &ReturnAddress) -> Result<Response, Refusal> {
     let (config, sessions) = (&call.app.config, &call.app.sessions);
-    let cookie = sessions.start_with_cookie(sign_in, call.now).await?;
+    let cookie = call.start_with_cookie(sign_in).await?;
     // The browser is about to forget its old cookie, so a later logout could not end that session.
     if let Ok(Some(old)) = Credential::cookie(&call.headers, &config.site) {
         sessions.end(&SessionId::of_cookie(old.secret())).await?;

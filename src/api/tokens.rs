@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::call::{Call, Named};
 use super::{Answer, done, json};
-use crate::authority::{NewToken, Token};
+use crate::authority::{NewToken, TokenInfo};
 use crate::config::Period;
 use crate::credential::{Identified, Source};
 use crate::policy::Scope;
@@ -14,9 +14,6 @@ use crate::refusal::{Reason, Refusal};
 use crate::time::Time;
 
 const MAX_NAME: usize = 100;
-/// With the longest scopes, the list must still fit one header line.
-const MAX_SCOPES: usize = 100;
-const MAX_SCOPE_BYTES: usize = 4096;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,11 +32,7 @@ impl Request {
         if name.is_empty() || name.chars().count() > MAX_NAME || name.contains(char::is_control) {
             return Err(bad("`name` must have 1 to 100 characters, and no control characters."));
         }
-        if self.scopes.len() > MAX_SCOPES
-            || self.scopes.iter().map(|x| x.as_str().len()).sum::<usize>() > MAX_SCOPE_BYTES
-        {
-            return Err(bad("`scopes` may have 100 items and 4096 bytes at most."));
-        }
+        Scope::check_list(&self.scopes).map_err(bad)?;
         let life = match &self.expires_in {
             Value::Null => None,
             Value::String(text) => Some(Period::parse(text)),
@@ -64,8 +57,8 @@ struct View {
     last_used_at: Option<String>,
 }
 
-impl From<Token> for View {
-    fn from(token: Token) -> Self {
+impl From<TokenInfo> for View {
+    fn from(token: TokenInfo) -> Self {
         Self {
             id: token.id,
             token: None,
@@ -80,18 +73,23 @@ impl From<Token> for View {
 
 pub async fn create(call: Call) -> Answer {
     let account = call.account("tokens:write").await?;
-    let new = within_parent(call.json::<Request>()?.check(call.now)?, &account.who)?;
-    let (token, secret) = call.app.authority.create_token(&account.user, new, call.now).await?;
+    let new = within_parent(call.json::<Request>()?.check(call.now)?, &account.who, call.now)?;
+    let (token, secret) = call.app.authority.create_token(account.owner(), new, call.now).await?;
     json(StatusCode::CREATED, &View { token: Some(secret), ..token.into() })
 }
 
 /// A token cannot make one that is wider or lives longer than itself.
-fn within_parent(mut new: NewToken, parent: &Identified) -> Result<NewToken, Refusal> {
+fn within_parent(mut new: NewToken, parent: &Identified, now: Time) -> Result<NewToken, Refusal> {
     if let Some(own) = &parent.caller.scopes
         && let Some(wider) = new.scopes.iter().find(|wanted| !own.iter().any(|scope| scope.covers(wanted)))
     {
         return Err(
             Reason::InsufficientScope.says(format!("This token cannot create one with the wider scope {wider}."))
+        );
+    }
+    if matches!(parent.source, Source::Token { expires_at: Some(end), .. } if end <= now) {
+        return Err(
+            Reason::Forbidden.says("This token's expiry is not known, so it cannot create another. Use a session.")
         );
     }
     if let Source::Token { expires_at: Some(end), .. } = parent.source
@@ -106,13 +104,13 @@ fn within_parent(mut new: NewToken, parent: &Identified) -> Result<NewToken, Ref
 
 pub async fn list(call: Call) -> Answer {
     let account = call.account("tokens:read").await?;
-    let tokens: Vec<View> = call.app.authority.tokens(&account.user).await?.into_iter().map(View::from).collect();
+    let tokens: Vec<View> = call.app.authority.tokens(account.owner()).await?.into_iter().map(View::from).collect();
     json(StatusCode::OK, &serde_json::json!({ "tokens": tokens }))
 }
 
 pub async fn revoke(call: Call, Named(id): Named) -> Answer {
     let account = call.account("tokens:write").await?;
-    match call.app.authority.revoke_token(&account.user, &id).await? {
+    match call.app.authority.revoke_token(account.owner(), &id).await? {
         true => done(),
         false => Err(Reason::NotFound.says("You have no such token.")),
     }

@@ -30,6 +30,6 @@ pub async fn create(call: Call) -> Answer {
     let creator = &call.account("admin:users").await?.who.caller;
     let new = call.json::<NewUser>()?;
     creator.may_give(&new.roles, &call.app.config.roles)?;
-    let user = call.app.authority.create_user(new, call.now).await?;
+    let user = call.app.authority.builtin()?.create_user(new, call.now).await?;
     json(StatusCode::CREATED, &view(&user.caller(&call.app.config)?))
 }

@@ -1,13 +1,26 @@
-//! The authority: who knows users, issues their JWTs and resolves their tokens.
+//! The authority: who knows users, issues their JWTs and resolves their tokens. Built in, or k8shell's Identity.
 
 mod builtin;
+mod k8shell;
+mod lockout;
 mod signer;
 
-pub use builtin::{Builtin as Authority, NewToken, NewUser, TOKEN_PREFIX, Token, UserKey};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::json;
+
+pub use builtin::{Builtin, NewUser, UserKey};
+pub use k8shell::K8shell;
+use lockout::Lockout;
 pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
 
-use crate::policy::Caller;
-use crate::store::Stamp;
+use crate::config::Config;
+use crate::keys;
+use crate::policy::{Caller, MAX_PASSWORD, Scope};
+use crate::refusal::{Reason, Refusal};
+use crate::store::{Records, Stamp};
 use crate::time::Time;
 
 /// A caller, and what must stay as it is for that to hold.
@@ -17,4 +30,216 @@ pub struct Standing {
     pub stamps: Vec<Stamp>,
     /// When it must be worked out again, even if none of them changes.
     pub fresh_until: Time,
+    /// False when only asking again can tell that it was revoked.
+    pub is_cacheable: bool,
+    /// The authority's own JWT for the user, which backends get in place of an assertion.
+    pub user_jwt: Option<String>,
+}
+
+impl Standing {
+    pub fn new(caller: Caller, stamps: Vec<Stamp>, fresh_until: Time) -> Self {
+        Self { caller, stamps, fresh_until, is_cacheable: true, user_jwt: None }
+    }
+}
+
+#[derive(Clone)]
+pub struct Jwt {
+    pub text: String,
+    pub expires_at: Time,
+}
+
+/// Someone who has just proved who they are.
+pub struct Proven {
+    pub user: UserKey,
+    pub provider: String,
+    /// The JWT for their session, if the authority gave one along with its answer.
+    pub jwt: Option<Jwt>,
+}
+
+/// What the authority needs to know of a session.
+#[derive(Clone, Copy)]
+pub struct Holder<'a> {
+    pub user: &'a UserKey,
+    pub jwt: &'a str,
+    pub since: Time,
+    /// Whether the session has a provider's grant of its own to ask again with.
+    pub has_grant: bool,
+}
+
+/// Whose tokens are meant.
+#[derive(Clone, Copy)]
+pub struct Owner<'a> {
+    pub key: &'a UserKey,
+    pub name: &'a str,
+}
+
+pub struct NewToken {
+    pub name: String,
+    pub scopes: Vec<Scope>,
+    pub expires_at: Option<Time>,
+}
+
+/// What may be shown of a token.
+pub struct TokenInfo {
+    pub id: String,
+    pub name: String,
+    pub scopes: Vec<Scope>,
+    pub created_at: Time,
+    pub expires_at: Option<Time>,
+    pub last_used_at: Option<Time>,
+}
+
+pub struct ResolvedToken {
+    pub standing: Standing,
+    pub user: UserKey,
+    /// How long a token that it creates may live.
+    pub expires_at: Option<Time>,
+    /// When its next use is worth writing down.
+    pub touch_at: Time,
+}
+
+pub struct Authority {
+    config: Arc<Config>,
+    pub signer: Signer,
+    kind: Kind,
+}
+
+enum Kind {
+    Builtin(Builtin),
+    K8shell(K8shell),
+}
+
+impl Authority {
+    pub async fn new(config: Arc<Config>, records: Arc<Records>) -> Result<Self, String> {
+        let kind = match &config.k8shell {
+            Some(settings) => Kind::K8shell(K8shell::new(settings.clone(), config.clone(), records.clone()).await?),
+            None => Kind::Builtin(Builtin::new(config.clone(), records.clone())),
+        };
+        Ok(Self { config, signer: Signer::new(records), kind })
+    }
+
+    /// For what only the built-in authority can do.
+    pub fn builtin(&self) -> Result<&Builtin, Refusal> {
+        match &self.kind {
+            Kind::Builtin(builtin) => Ok(builtin),
+            Kind::K8shell(_) => {
+                Err(Reason::NotFound.says("This is not offered here: accounts are kept by k8shell Identity."))
+            }
+        }
+    }
+
+    pub fn k8shell(&self) -> Option<&K8shell> {
+        match &self.kind {
+            Kind::K8shell(k8shell) => Some(k8shell),
+            Kind::Builtin(_) => None,
+        }
+    }
+
+    /// Who a session's holder is now, if they are still let in.
+    pub async fn standing(&self, holder: Holder<'_>, now: Time) -> Result<Standing, Refusal> {
+        match &self.kind {
+            Kind::Builtin(builtin) => builtin.standing(holder, now).await,
+            Kind::K8shell(k8shell) => k8shell.standing(holder).await,
+        }
+    }
+
+    /// A session's next JWT. `life` is a wish: Identity decides for itself.
+    pub async fn issue(&self, holder: Holder<'_>, session_id: &str, life: Duration) -> Result<Jwt, Refusal> {
+        match &self.kind {
+            Kind::Builtin(builtin) => {
+                let caller = builtin.standing(holder, Time::now()).await?.caller;
+                self.sign(&caller, session_id, Time::now() + life).await
+            }
+            Kind::K8shell(k8shell) => k8shell.reissue(holder.jwt).await,
+        }
+    }
+
+    /// The access token of a session that is held by a token pair. Identity's JWT could not be revoked, so it is
+    /// never handed out.
+    pub async fn access_token(&self, holder: Holder<'_>, session_id: &str, expires_at: Time) -> Result<Jwt, Refusal> {
+        match &self.kind {
+            Kind::Builtin(_) => Ok(Jwt { text: holder.jwt.into(), expires_at }),
+            Kind::K8shell(k8shell) => {
+                let expires_at = expires_at.min(Time::now() + self.config.session.token_lifetime.0);
+                self.sign(&k8shell.standing(holder).await?.caller, session_id, expires_at).await
+            }
+        }
+    }
+
+    async fn sign(&self, caller: &Caller, session_id: &str, expires_at: Time) -> Result<Jwt, Refusal> {
+        let claims = json!({
+            "iss": self.config.site.origin,
+            "aud": ACCESS_AUDIENCE,
+            "sub": caller.user,
+            "sid": session_id,
+            "jti": keys::encode(keys::random::<16>()),
+            "iat": Time::now().seconds(),
+            "exp": expires_at.seconds(),
+            "roles": caller.roles,
+        });
+        Ok(Jwt { text: self.signer.keys().await?.sign(ACCESS_TYPE, &claims)?, expires_at })
+    }
+
+    pub async fn check_password(&self, username: &str, password: &str, address: IpAddr) -> Result<Proven, Refusal> {
+        if password.len() > MAX_PASSWORD || username.len() > MAX_PASSWORD {
+            return Err(wrong_password("the username or password is too long"));
+        }
+        match &self.kind {
+            Kind::Builtin(builtin) => builtin.check_password(username.trim(), password, address).await,
+            Kind::K8shell(k8shell) => k8shell.check_password(username.trim(), password, address).await,
+        }
+    }
+
+    pub async fn resolve_token(&self, secret: &str, now: Time) -> Result<ResolvedToken, Refusal> {
+        if !secret.strip_prefix(&self.config.token_prefix).is_some_and(keys::is_secret) {
+            return Err(invalid_token().because("the token is malformed"));
+        }
+        match &self.kind {
+            Kind::Builtin(builtin) => builtin.resolve_token(secret, now).await,
+            Kind::K8shell(k8shell) => k8shell.resolve_token(secret, now).await,
+        }
+    }
+
+    /// Also returns the secret, which is kept nowhere.
+    pub async fn create_token(
+        &self,
+        owner: Owner<'_>,
+        new: NewToken,
+        now: Time,
+    ) -> Result<(TokenInfo, String), Refusal> {
+        match &self.kind {
+            Kind::Builtin(builtin) => builtin.create_token(owner.key, new, now).await,
+            Kind::K8shell(k8shell) => k8shell.create_token(owner.name, new, now).await,
+        }
+    }
+
+    /// Oldest first.
+    pub async fn tokens(&self, owner: Owner<'_>) -> Result<Vec<TokenInfo>, Refusal> {
+        let mut tokens = match &self.kind {
+            Kind::Builtin(builtin) => builtin.tokens(owner.key).await?,
+            Kind::K8shell(k8shell) => k8shell.tokens(owner.name).await?,
+        };
+        tokens.sort_by_key(|token| token.created_at);
+        Ok(tokens)
+    }
+
+    /// False when the owner has no such token.
+    pub async fn revoke_token(&self, owner: Owner<'_>, id: &str) -> Result<bool, Refusal> {
+        match &self.kind {
+            Kind::Builtin(builtin) => builtin.revoke_token(owner.key, id).await,
+            Kind::K8shell(k8shell) => k8shell.revoke_token(owner.name, id).await,
+        }
+    }
+}
+
+fn wrong_password(cause: &str) -> Refusal {
+    Reason::AuthInvalid.says("The username or password is wrong.").because(format!("password sign-in: {cause}"))
+}
+
+fn invalid_token() -> Refusal {
+    Reason::AuthInvalid.says("This token is not valid. It may have been revoked.")
+}
+
+fn inactive() -> Refusal {
+    Reason::AuthInvalid.says("This account is no longer active.")
 }

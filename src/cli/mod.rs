@@ -1,6 +1,8 @@
 //! The commands.
 
 mod explain;
+mod keyring;
+mod login;
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -47,6 +49,17 @@ enum Command {
     Explain(explain::Question),
     /// Print a new master secret
     Secret,
+    /// Sign in to a gateway from this terminal, through a browser on any device
+    Login {
+        url: String,
+        /// Limit the sign-in to this scope; may be repeated
+        #[arg(long = "scope", value_name = "SCOPE")]
+        scopes: Vec<String>,
+    },
+    /// Print a valid access token for a gateway that you are signed in to
+    Token { url: String },
+    /// End this terminal's session at a gateway
+    Logout { url: String },
 }
 
 /// Why a command failed, and so with which status.
@@ -60,6 +73,12 @@ enum Failure {
 impl From<Problem> for Failure {
     fn from(problem: Problem) -> Self {
         Self::Input(problem.to_string())
+    }
+}
+
+impl From<String> for Failure {
+    fn from(message: String) -> Self {
+        Self::Other(message)
     }
 }
 
@@ -77,15 +96,19 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let Options { config, listen, upstream, data_dir } = options;
     let flags = Flags { config, listen, upstream, data_dir };
-    match command.unwrap_or(Command::Serve) {
+    let gateway = |url: &str| login::Gateway::new(url).map_err(Failure::Input);
+    Ok(match command.unwrap_or(Command::Serve) {
         Command::Serve => block_on(crate::server::serve(Config::load(&flags)?)),
         Command::Check => check(&Config::load(&flags)?),
         Command::Explain(question) => print(&question.answer(&Config::load(&flags)?).map_err(Failure::Input)?),
         Command::Secret => print(&crate::keys::random_secret()),
-    }
+        Command::Login { url, scopes } => block_on(gateway(&url)?.login(&scopes)),
+        Command::Token { url } => print(&block_on(gateway(&url)?.signed_in())?.access_token),
+        Command::Logout { url } => block_on(gateway(&url)?.logout()),
+    }?)
 }
 
-fn check(config: &Config) -> Result<(), Failure> {
+fn check(config: &Config) -> Result<(), String> {
     for warning in &config.warnings {
         eprintln!("warning: {warning}");
     }
@@ -100,17 +123,15 @@ fn check(config: &Config) -> Result<(), Failure> {
     ))
 }
 
-fn block_on(work: impl Future<Output = Result<(), String>>) -> Result<(), Failure> {
+fn block_on<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(16).build();
-    runtime.map_err(|error| error.to_string()).and_then(|runtime| runtime.block_on(work)).map_err(Failure::Other)
+    runtime.map_err(|error| error.to_string()).and_then(|runtime| runtime.block_on(work))
 }
 
 /// Unlike `println!`, it does not panic when the reader has gone.
-fn print(text: &str) -> Result<(), Failure> {
+fn print(text: &str) -> Result<(), String> {
     match writeln!(std::io::stdout(), "{text}") {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-            Err(Failure::Other(format!("cannot write: {error}")))
-        }
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(format!("cannot write: {error}")),
         _ => Ok(()),
     }
 }

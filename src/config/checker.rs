@@ -8,7 +8,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use secrecy::SecretString;
 use url::{Host, Url};
 
-use super::secret::SecretSource;
+use super::secret::{LiveSecret, SecretSource};
 use super::{Problem, file};
 use crate::policy::Roles;
 
@@ -35,6 +35,10 @@ impl Checker {
         source
             .read(&self.base)
             .map_err(|cause| Problem::new(key, cause, "put the secret there, or name another source"))
+    }
+
+    pub fn live_secret(&self, key: &str, source: SecretSource) -> Result<LiveSecret, Problem> {
+        self.secret(key, &source).map(|value| LiveSecret::new(source, &self.base, value))
     }
 
     pub fn text(&self, key: &str, path: &Path) -> Result<String, Problem> {

@@ -28,6 +28,7 @@ pub(super) struct File {
     pub limits: Limits,
     pub providers: BTreeMap<String, Provider>,
     pub issuers: BTreeMap<String, Issuer>,
+    pub k8shell: Option<K8shell>,
     pub roles: BTreeMap<String, Vec<Scope>>,
     pub headers: BTreeMap<String, String>,
     pub upstreams: BTreeMap<String, Upstream>,
@@ -62,7 +63,8 @@ pub(super) struct Store {
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Session {
-    pub cookie: String,
+    /// Default: `doorward_session`, or k8shell's name for it.
+    pub cookie: Option<String>,
     pub lifetime: Period,
     pub idle: Period,
     pub token_lifetime: Period,
@@ -73,7 +75,7 @@ pub struct Session {
 impl Default for Session {
     fn default() -> Self {
         Self {
-            cookie: "doorward_session".into(),
+            cookie: None,
             lifetime: Period::days(7),
             idle: Period::days(1),
             token_lifetime: Period::minutes(30),
@@ -229,6 +231,29 @@ pub(super) struct Issuer {
     pub groups_claim: Option<OneOrMany<String>>,
     pub forward_groups: Option<Vec<Glob>>,
     pub user_prefix: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct K8shell {
+    pub url: String,
+    pub ca: Option<PathBuf>,
+    pub service_token: SecretSource,
+    /// Either half of the key, as PEM.
+    pub public_key: Option<SecretSource>,
+    /// In place of `public_key`, for HS256.
+    pub secret: Option<SecretSource>,
+    /// Default: `identity.k8shell`.
+    pub issuer: Option<String>,
+    /// Default: `k8shell`.
+    pub audience: Option<OneOrMany<String>>,
+    /// For each call. Default: 5 seconds.
+    pub timeout: Option<Period>,
+    /// How long a resolved token is remembered. Default: not at all.
+    pub token_cache: Option<super::values::Grace>,
+    /// Whether the sign-in page has a password form beside Identity's providers.
+    #[serde(default)]
+    pub password_form: bool,
 }
 
 #[derive(Default, Deserialize)]

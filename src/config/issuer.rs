@@ -8,6 +8,7 @@ use secrecy::ExposeSecret;
 
 use super::checker::{self, Checker};
 use super::provider::Rules;
+use super::secret::SecretSource;
 use super::{Problem, Site, file};
 use crate::keys::{MIN_SECRET_LENGTH, PublicKey};
 use crate::policy::{Admission, Roles};
@@ -92,24 +93,7 @@ fn keys(section: &str, issuer: &file::Issuer, checker: &mut Checker) -> Result<I
             let pem = checker.secret(&key("public_key"), pem)?;
             PublicKey::from_pem(pem.expose_secret()).map_err(|cause| Problem::new(key("public_key"), cause, fix))?
         }
-        (None, None, Some(secret)) => {
-            let wrong = |cause: &str, fix| Problem::new(key("secret"), cause, fix);
-            let secret = checker.secret(&key("secret"), secret)?;
-            if secret.expose_secret().contains("-----BEGIN") {
-                return Err(wrong(
-                    "this is a PEM key, and anyone who has seen it could sign with it",
-                    "use `public_key`",
-                ));
-            }
-            if secret.expose_secret().len() < MIN_SECRET_LENGTH {
-                return Err(wrong(
-                    "it is shorter than 32 characters, so it can be guessed",
-                    "make one with `doorward secret`",
-                ));
-            }
-            PublicKey::from_secret(secret.expose_secret())
-                .map_err(|cause| wrong(&cause, "make one with `doorward secret`"))?
-        }
+        (None, None, Some(secret)) => shared_secret(&key("secret"), secret, checker)?,
         _ => {
             let fix = "keep just one of `public_key`, `jwks_url` and `secret`";
             return Err(Problem::new(section, "there is more than one source of keys", fix));
@@ -123,4 +107,16 @@ fn keys(section: &str, issuer: &file::Issuer, checker: &mut Checker) -> Result<I
         ));
     }
     Ok(IssuerKeys::Fixed(fixed))
+}
+
+pub(super) fn shared_secret(key: &str, source: &SecretSource, checker: &Checker) -> Result<PublicKey, Problem> {
+    let wrong = |cause: &str, fix| Problem::new(key, cause, fix);
+    let secret = checker.secret(key, source)?;
+    if secret.expose_secret().contains("-----BEGIN") {
+        return Err(wrong("this is a PEM key, and anyone who has seen it could sign with it", "use `public_key`"));
+    }
+    if secret.expose_secret().len() < MIN_SECRET_LENGTH {
+        return Err(wrong("it is shorter than 32 characters, so it can be guessed", "make one with `doorward secret`"));
+    }
+    PublicKey::from_secret(secret.expose_secret()).map_err(|cause| wrong(&cause, "make one with `doorward secret`"))
 }

@@ -3,6 +3,7 @@
 mod checker;
 mod file;
 mod issuer;
+mod k8shell;
 mod problem;
 mod provider;
 mod route;
@@ -25,6 +26,7 @@ use secrecy::SecretString;
 use checker::Checker;
 pub use file::{HeaderEncoding, Limits, Log, LogFormat, Session};
 pub use issuer::{Issuer, IssuerKeys};
+pub use k8shell::K8shell;
 pub use problem::Problem;
 pub use provider::{OAuth, Password, Protocol, Provider, ProviderKind};
 pub use site::Site;
@@ -61,6 +63,9 @@ pub struct Config {
     pub limits: Limits,
     pub providers: Vec<Provider>,
     pub issuers: Vec<Issuer>,
+    pub k8shell: Option<Arc<K8shell>>,
+    /// What personal access tokens start with.
+    pub token_prefix: String,
     pub roles: Roles,
     /// More claims headers, each with its claim.
     pub headers: Vec<(HeaderName, String)>,
@@ -101,9 +106,14 @@ impl Config {
         let headers = upstream::check_claims_headers(&file.headers)?;
         let upstreams = upstream::check_all(std::mem::take(&mut file.upstreams), flags, &headers, checker)?;
         let routes = route::check_all(std::mem::take(&mut file.routes), &upstreams, &roles, checker)?;
-        let site = Site::check(&file, listen, &routes, checker)?;
+        let k8shell = k8shell::check(&mut file, checker)?.map(Arc::new);
+        let site = Site::check(&file, listen, &routes, k8shell.is_some(), checker)?;
         let issuers = issuer::check_all(file.issuers, &site, &roles, checker)?;
-        let providers = provider::check_all(file.providers, &issuers, &roles, checker)?;
+        let providers = if k8shell.is_some() {
+            Vec::new()
+        } else {
+            provider::check_all(file.providers, &issuers, &roles, checker)?
+        };
         let nats = store::check_nats(file.store, checker)?;
         let assertion_headers = upstreams.iter().filter_map(|upstream| upstream.jwt_header.clone());
         let own_headers = headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers).collect();
@@ -121,6 +131,8 @@ impl Config {
             limits: file.limits,
             providers,
             issuers,
+            token_prefix: if k8shell.is_some() { "k8sh_" } else { "dw_" }.into(),
+            k8shell,
             roles,
             headers,
             own_headers,
@@ -138,7 +150,6 @@ impl Config {
     pub fn caller(&self, identity: &Identity, admitted: Admitted) -> Caller {
         let mut roles = admitted.roles;
         roles.push(USER.into());
-        roles.retain(|role| self.roles.contains(role));
         roles.sort();
         roles.dedup();
         let wanted =

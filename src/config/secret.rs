@@ -2,7 +2,9 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use secrecy::SecretString;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, Visitor};
@@ -29,6 +31,32 @@ impl SecretSource {
             "" => Err(format!("{source} is empty")),
             secret => Ok(secret.into()),
         }
+    }
+}
+
+/// A secret that is read again while Doorward runs, because its file is rotated.
+pub struct LiveSecret {
+    source: SecretSource,
+    base: PathBuf,
+    last: Mutex<(Instant, SecretString)>,
+}
+
+impl LiveSecret {
+    pub(super) fn new(source: SecretSource, base: &Path, value: SecretString) -> Self {
+        Self { source, base: base.into(), last: Mutex::new((Instant::now(), value)) }
+    }
+
+    pub fn current(&self) -> SecretString {
+        let (at, value) = self.last.lock().clone();
+        if at.elapsed() < Duration::from_secs(1) { value } else { self.read_again() }
+    }
+
+    /// A file that is missing or empty for a moment, while it is being replaced, leaves the old value.
+    pub fn read_again(&self) -> SecretString {
+        let read = self.source.read(&self.base);
+        let mut last = self.last.lock();
+        *last = (Instant::now(), read.unwrap_or_else(|_| last.1.clone()));
+        last.1.clone()
     }
 }
 

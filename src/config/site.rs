@@ -8,6 +8,9 @@ use super::checker::{self, Checker};
 use super::{Problem, file};
 use crate::policy::Routes;
 
+/// Its clients know it by exactly this name, so it gets no `__Host-`.
+const K8SHELL_COOKIE: &str = "k8shell-session";
+
 #[derive(Clone)]
 pub struct Site {
     /// `public_url`, with no final slash.
@@ -34,7 +37,7 @@ impl Site {
             hosts: url.host_str().map(with_origin).into_iter().chain(other_hosts.map(with_origin)).collect(),
             prefix: prefix.to_owned(),
             cookie_prefix,
-            session_cookie: format!("{cookie_prefix}{cookie}"),
+            session_cookie: if cookie == K8SHELL_COOKIE { cookie.into() } else { format!("{cookie_prefix}{cookie}") },
         }
     }
 
@@ -42,6 +45,7 @@ impl Site {
         file: &file::File,
         listen: SocketAddr,
         routes: &Routes,
+        is_k8shell: bool,
         checker: &mut Checker,
     ) -> Result<Self, Problem> {
         let scheme = if file.tls.is_some() { "https" } else { "http" };
@@ -70,7 +74,8 @@ impl Site {
             let fix = r#"write a plain path with no final slash, such as "/_auth""#;
             return Err(Problem::new("prefix", format!("{prefix:?} cannot be the prefix"), fix));
         }
-        let cookie = &file.session.cookie;
+        let cookie =
+            file.session.cookie.as_deref().unwrap_or(if is_k8shell { K8SHELL_COOKIE } else { "doorward_session" });
         if !checker::is_name(cookie) || cookie.starts_with("__") {
             let fix = "use letters, digits, `-` and `_`; over https `__Host-` is added for you";
             return Err(Problem::new("session.cookie", format!("{cookie:?} cannot be the cookie's name"), fix));

@@ -4,8 +4,7 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::authority::TOKEN_PREFIX;
-use crate::config::Site;
+use crate::config::{Config, Site};
 use crate::headers::{X_API_KEY, cookies};
 use crate::refusal::{Reason, Refusal};
 use crate::target::Target;
@@ -49,26 +48,32 @@ impl Credential {
     pub fn find(
         headers: &HeaderMap,
         target: &Target,
-        site: &Site,
+        config: &Config,
         sources: Sources<'_>,
     ) -> Result<Option<Self>, Refusal> {
+        let presented = |carrier, secret: &[u8]| {
+            Self::new(
+                if secret.starts_with(config.token_prefix.as_bytes()) { Kind::Token } else { Kind::Jwt },
+                carrier,
+                secret,
+            )
+        };
         let authorization = headers.get_all(AUTHORIZATION).into_iter().filter(|_| sources.authorization).map(|value| {
             let bearer =
                 value.as_bytes().split_at_checked(7).filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
-            Self::presented(Carrier::Authorization, bearer.map_or(&[], |(_, rest)| rest.trim_ascii()))
+            presented(Carrier::Authorization, bearer.map_or(&[], |(_, rest)| rest.trim_ascii()))
         });
-        let api_keys =
-            headers.get_all(X_API_KEY).into_iter().map(|value| Self::presented(Carrier::ApiKey, value.as_bytes()));
+        let api_keys = headers.get_all(X_API_KEY).into_iter().map(|value| presented(Carrier::ApiKey, value.as_bytes()));
         let query = sources.websocket_query.filter(|_| target.is_websocket).zip(target.uri.query());
         let in_query = query.into_iter().flat_map(|(wanted, query)| {
             let values = form_urlencoded::parse(query.as_bytes()).filter(move |(name, _)| name == wanted);
-            values.map(|(_, value)| Self::presented(Carrier::Query, value.as_bytes()))
+            values.map(move |(_, value)| presented(Carrier::Query, value.as_bytes()))
         });
         let mut found = authorization.chain(api_keys.filter(|key| key.kind == Kind::Token)).chain(in_query);
         match (found.next(), found.next()) {
             (Some(_), Some(_)) => Err(Reason::BadRequest.says("This request has two credentials. Send only one.")),
             (Some(only), None) => Ok(Some(only)),
-            (None, _) => Self::cookie(headers, site),
+            (None, _) => Self::cookie(headers, &config.site),
         }
     }
 
@@ -81,10 +86,6 @@ impl Credential {
             return Err(Reason::BadRequest.says(detail));
         }
         Ok(Some(Self::new(Kind::Cookie, Carrier::Cookie, first)))
-    }
-
-    fn presented(carrier: Carrier, secret: &[u8]) -> Self {
-        Self::new(if secret.starts_with(TOKEN_PREFIX.as_bytes()) { Kind::Token } else { Kind::Jwt }, carrier, secret)
     }
 
     fn new(kind: Kind, carrier: Carrier, secret: &[u8]) -> Self {

@@ -70,7 +70,7 @@ impl Issuers {
         let caller =
             Caller { method: Method::Jwt, ..self.config.caller(&identity, settings.admission.judge(&identity)?) };
         let fresh_until = if matches!(settings.keys, IssuerKeys::Fixed(_)) { Time::NEVER } else { now + VERIFY_AGAIN };
-        Ok((Standing { caller, stamps: Vec::new(), fresh_until }, expires_at))
+        Ok((Standing::new(caller, Vec::new(), fresh_until), expires_at))
     }
 
     /// An issuer signs all its kinds of token with one key, so the rest must be told apart by their marks.

@@ -13,7 +13,7 @@ use quick_cache::sync::Cache;
 pub use extract::{Carrier, Credential, Kind, Sources};
 use issuers::Issuers;
 
-use crate::authority::{ACCESS_AUDIENCE, ACCESS_TYPE, Authority, Standing, UserKey};
+use crate::authority::{ACCESS_AUDIENCE, ACCESS_TYPE, Authority, K8shell, Standing, UserKey};
 use crate::background::Background;
 use crate::config::Config;
 use crate::headers::{Assertions, ClaimsHeaders};
@@ -37,9 +37,12 @@ pub enum Source {
         user: UserKey,
     },
     Token {
-        id: String,
         user: UserKey,
         expires_at: Option<Time>,
+    },
+    /// A bearer JWT from k8shell's Identity.
+    Jwt {
+        user: UserKey,
     },
     /// A bearer JWT from elsewhere: there is no record, and no account.
     Issuer,
@@ -52,7 +55,10 @@ pub struct Identified {
     pub headers: ClaimsHeaders,
     pub assertions: Assertions,
     pub stamps: Vec<Stamp>,
+    /// Sent to backends in place of an assertion.
+    pub user_jwt: Option<String>,
     fresh_until: Time,
+    is_cacheable: bool,
     /// A bearer JWT's `exp`.
     pub expires_at: Time,
     touch_at: AtomicU64,
@@ -60,7 +66,7 @@ pub struct Identified {
 
 impl Identified {
     fn new(standing: Standing, source: Source, expires_at: Time, touch_at: Time) -> Self {
-        let Standing { caller, stamps, fresh_until } = standing;
+        let Standing { caller, stamps, fresh_until, is_cacheable, user_jwt } = standing;
         let (headers, assertions) = Default::default();
         Self {
             caller,
@@ -68,7 +74,9 @@ impl Identified {
             headers,
             assertions,
             stamps,
+            user_jwt,
             fresh_until,
+            is_cacheable,
             expires_at,
             touch_at: touch_at.millis().into(),
         }
@@ -91,7 +99,9 @@ impl Weighter<CacheKey, Arc<Identified>> for Size {
         let Caller { user, username, email, groups, claims, permissions, scopes, .. } = &entry.caller;
         let texts = groups.iter().chain(username).chain(email).chain([user]).map(|text| 2 * text.len() + 32);
         let patterns = permissions.iter().chain(scopes.iter().flatten()).map(|scope| scope.as_str().len() + 32);
-        (1000 + texts.chain(patterns).chain(claims.iter().map(|(_, value)| 3 * value.to_string().len())).sum::<usize>())
+        (1000
+            + entry.user_jwt.as_ref().map_or(0, String::len)
+            + texts.chain(patterns).chain(claims.iter().map(|(_, value)| 3 * value.to_string().len())).sum::<usize>())
             as u64
     }
 }
@@ -146,6 +156,7 @@ impl Credentials {
         // Liveness first: when the watch recovers, it outdates the stamps before it counts as live again.
         if !entry.stamps.is_empty() {
             self.records.store.check_live()?;
+            self.authority.k8shell().map_or(Ok(()), K8shell::check_live)?;
         }
         Ok((now < entry.fresh_until && self.records.store.changes().are_current(&entry.stamps)).then_some(entry))
     }
@@ -167,7 +178,9 @@ impl Credentials {
             Kind::Jwt => self.resolve_jwt(credential.secret(), now).await,
         };
         let identified = Arc::new(resolved.inspect_err(|_| drop(self.cache.remove(&key)))?);
-        self.cache.insert(key, identified.clone());
+        if identified.is_cacheable {
+            self.cache.insert(key, identified.clone());
+        }
         Ok(identified)
     }
 
@@ -201,7 +214,8 @@ impl Credentials {
         session: &Session,
         expires_at: Time,
     ) -> Result<Identified, Refusal> {
-        let mut standing = self.authority.standing(&session.user).await?;
+        let mut standing = self.authority.standing(session.holder(), Time::now()).await?;
+        standing.caller.scopes.clone_from(&session.scopes);
         standing.stamps.push(stamp);
         standing.fresh_until = standing.fresh_until.min(self.sessions.deadline(session));
         let source = Source::Session { id, user: session.user.clone() };
@@ -209,26 +223,45 @@ impl Credentials {
     }
 
     async fn resolve_token(&self, secret: &str, now: Time) -> Result<Identified, Refusal> {
-        let (standing, token) = self.authority.resolve_token(secret, now).await?;
-        let touch_at = token.touch_at();
-        let source = Source::Token { id: token.id, user: token.user, expires_at: token.expires_at };
-        Ok(Identified::new(standing, source, Time::NEVER, touch_at))
+        let token = self.authority.resolve_token(secret, now).await?;
+        let source = Source::Token { user: token.user, expires_at: token.expires_at };
+        Ok(Identified::new(token.standing, source, Time::NEVER, token.touch_at))
     }
 
     async fn resolve_jwt(&self, text: &str, now: Time) -> Result<Identified, Refusal> {
         let jwt = Unverified::parse(text).map_err(invalid_jwt)?;
+        if let Some(k8shell) = self.authority.k8shell().filter(|k8shell| k8shell.signed(&jwt)) {
+            let (standing, user, expires_at) = k8shell.resolve_jwt(&jwt, now, invalid_jwt).await?;
+            return Ok(Identified::new(standing, Source::Jwt { user }, expires_at, Time::NEVER));
+        }
         let own_audience = [ACCESS_AUDIENCE.to_owned()];
         if self.issuers.knows(&jwt) || !jwt.names_audience(&own_audience) {
             let (standing, expires_at) = self.issuers.verify(&jwt, now).await?;
             return Ok(Identified::new(standing, Source::Issuer, expires_at, Time::NEVER));
         }
-        // `iss` is not compared: only Doorward holds the key, and a new `public_url` should sign nobody out.
-        let verified = self.authority.signer.keys().await?.verify(&jwt).map_err(invalid_jwt)?;
+        let (id, expires_at) = self.verify_access_token(&jwt).await?;
+        let (stamp, session) = self.read_session(&id, now).await?;
+        self.of_session(id, stamp, &session, expires_at).await
+    }
+
+    /// `iss` is not compared: only Doorward holds the key, and a new `public_url` should sign nobody out.
+    async fn verify_access_token(&self, jwt: &Unverified<'_>) -> Result<(SessionId, Time), Refusal> {
+        let verified = self.authority.signer.keys().await?.verify(jwt).map_err(invalid_jwt)?;
         let id =
             verified.text("sid").and_then(SessionId::parse).filter(|_| verified.typ.as_deref() == Some(ACCESS_TYPE));
-        let id = id.ok_or_else(|| invalid_jwt("it is not an access token".into()))?;
-        let (stamp, session) = self.read_session(&id, now).await?;
-        self.of_session(id, stamp, &session, verified.expires_at().map_err(invalid_jwt)?).await
+        Ok((
+            id.ok_or_else(|| invalid_jwt("it is not an access token".into()))?,
+            verified.expires_at().map_err(invalid_jwt)?,
+        ))
+    }
+
+    /// The session that either token of a pair was made for, even if the token is no longer good.
+    pub async fn session_of_pair(&self, token: &str, now: Time) -> Result<Option<SessionId>, Refusal> {
+        let found = match Unverified::parse(token) {
+            Ok(jwt) => self.verify_access_token(&jwt).await.map(|(id, _)| id),
+            Err(_) => self.sessions.of_refresh_token(token, now).await.map(|(id, ..)| id),
+        };
+        found.map(Some).or_else(|refusal| if refusal.is_fault() { Err(refusal) } else { Ok(None) })
     }
 
     /// Whether a JWT claims to come from Doorward or from one of its issuers.
@@ -236,6 +269,7 @@ impl Credentials {
         credential.kind != Kind::Jwt
             || Unverified::parse(credential.secret()).is_ok_and(|jwt| {
                 self.issuers.knows(&jwt)
+                    || self.authority.k8shell().is_some_and(|k8shell| k8shell.signed(&jwt))
                     || jwt.issuer() == Some(&self.config.site.origin)
                     || jwt.names_audience(&[ACCESS_AUDIENCE.to_owned()])
             })
@@ -248,11 +282,12 @@ impl Credentials {
             return;
         }
         let (source, sessions, authority) = (identified.source.clone(), self.sessions.clone(), self.authority.clone());
+        let token_id = identified.caller.token_id.clone();
         self.background.spawn(async move {
-            let written = match source {
-                Source::Session { id, .. } => sessions.touch(&id, now).await,
-                Source::Token { id, .. } => authority.touch_token(&id, now).await,
-                Source::Issuer => Ok(()),
+            let written = match (source, token_id, authority.builtin()) {
+                (Source::Session { id, .. }, ..) => sessions.touch(&id, now).await,
+                (_, Some(id), Ok(builtin)) => builtin.touch_token(&id, now).await,
+                _ => Ok(()),
             };
             if let Err(refusal) = written {
                 tracing::warn!(reason = refusal.to_string(), "cannot record a credential's last use");

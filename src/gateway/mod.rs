@@ -46,8 +46,8 @@ async fn pass<'a>(
 ) -> Result<Response<Body>, Refusal> {
     let (config, now) = (&*app.config, Time::now());
     let target = Target::parse(head, client, &config.site)?;
-    if config.site.own_path(target.path()).is_some() {
-        return Box::pin(api::serve(app, (head, target, client), payload.body, visit))
+    if let Some(endpoint) = api::endpoint(config, &target) {
+        return Box::pin(api::serve(app, endpoint, (head, target, client), payload.body, visit))
             .await
             .map(|own| own.map(Body::Own));
     }
@@ -85,7 +85,7 @@ async fn identify(
     let (site, route, is_public) = (&app.config.site, matched.route(), matched.is_public());
     let sources =
         Sources { authorization: !route.pass_authorization, websocket_query: route.websocket_query.as_deref() };
-    let Some(credential) = Credential::find(&head.headers, target, site, sources)? else { return Ok(None) };
+    let Some(credential) = Credential::find(&head.headers, target, &app.config, sources)? else { return Ok(None) };
     let is_cookie = credential.carrier == Carrier::Cookie;
     if is_cookie
         && target.action() == Action::Write
@@ -112,7 +112,7 @@ fn limit_rate(app: &App, matched: &Matched<'_>, who: Option<&Arc<Identified>>, c
         matched.routes().filter(|route| route.rate_limit.is_some()).map(|route| route.index).collect();
     limited.sort_unstable();
     limited.dedup();
-    limited.into_iter().filter_map(|index| app.route_rates.get(index)?.as_ref()).try_for_each(|limit| {
+    limited.into_iter().filter_map(|index| app.rates.routes.get(index)?.as_ref()).try_for_each(|limit| {
         limit.take(&who.map_or_else(|| address_key(client.address), |who| format!("user {}", who.caller.user)))
     })
 }

@@ -19,7 +19,7 @@ pub fn answer(app: &App, head: &Parts, client: &Client, refusal: &Refusal) -> Re
         Audience::Navigation => page(app, head, refusal, request_id),
         Audience::Program => {
             let status = refusal.reason.status();
-            let problem = json!({
+            let mut problem = json!({
                 "type": "about:blank",
                 "title": status.canonical_reason(),
                 "status": status.as_u16(),
@@ -27,7 +27,16 @@ pub fn answer(app: &App, head: &Parts, client: &Client, refusal: &Refusal) -> Re
                 "detail": refusal.detail,
                 "request_id": request_id,
             });
-            (status, [(CONTENT_TYPE, "application/problem+json")], format!("{problem}\n")).into_response()
+            let mut content_type = "application/problem+json";
+            // k8shell's clients read `status` and `msg`.
+            if let (Some(_), Some(fields)) = (&app.config.k8shell, problem.as_object_mut()) {
+                fields.insert("msg".into(), json!(refusal.detail));
+                if app.config.site.own_path(head.uri.path()).is_none() {
+                    fields.retain(|name, _| name == "status" || name == "msg");
+                    content_type = "application/json";
+                }
+            }
+            (status, [(CONTENT_TYPE, content_type)], format!("{problem}\n")).into_response()
         }
     };
     let challenge = match refusal.reason {
@@ -49,7 +58,7 @@ fn page(app: &App, head: &Parts, refusal: &Refusal, request_id: &str) -> Respons
     let site = &app.config.site;
     let sign_in = |return_to| pages::link(site, "/login", return_to);
     let action = match &refusal.remedy {
-        Remedy::SignIn if app.config.providers.is_empty() => None,
+        Remedy::SignIn if app.config.providers.is_empty() && app.config.k8shell.is_none() => None,
         Remedy::SignIn if matches!(head.method, Method::GET | Method::HEAD) => {
             let wanted = head.uri.path_and_query().map_or("/", |all| all.as_str());
             return pages::redirect(StatusCode::FOUND, &sign_in(wanted));

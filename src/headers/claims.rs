@@ -3,7 +3,6 @@
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -169,8 +168,7 @@ impl Assertions {
         if let Some(claims) = claims.as_object_mut() {
             claims.retain(|_, value| !value.is_null());
         }
-        let jwt = keys.sign("JWT", &claims)?;
-        let value = super::value(if header == AUTHORIZATION { format!("Bearer {jwt}") } else { jwt });
+        let value = super::carrying(header, &keys.sign("JWT", &claims)?);
         let mut all = self.0.lock();
         all.retain(|(own, ..)| own != audience);
         all.push((audience.to_owned(), now + ASSERTION_LIFE / 2, value.clone()));

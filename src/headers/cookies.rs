@@ -53,7 +53,7 @@ fn is_binding(name: &[u8]) -> bool {
 /// With or without `__Host-`, since a browser may hold both after a move to https.
 fn is_ours(name: &[u8], site: &Site) -> bool {
     let name = name.strip_prefix(b"__Host-").unwrap_or(name);
-    is_binding(name) || site.session_cookie.as_bytes().get(site.cookie_prefix.len()..) == Some(name)
+    is_binding(name) || site.session_cookie.trim_start_matches("__Host-").as_bytes() == name
 }
 
 /// The `Cookie` header for a backend: one line, as HTTP/1.1 wants it, without ours.

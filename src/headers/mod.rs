@@ -108,3 +108,8 @@ pub fn has_item(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
 pub fn value(text: impl AsRef<[u8]>) -> HeaderValue {
     HeaderValue::from_bytes(text.as_ref()).unwrap_or(HeaderValue::from_static(""))
 }
+
+/// A JWT as the value of `header`.
+pub fn carrying(header: &HeaderName, jwt: &str) -> HeaderValue {
+    if header == AUTHORIZATION { value(format!("Bearer {jwt}")) } else { value(jwt) }
+}

@@ -2,8 +2,13 @@
 
 use std::time::Duration;
 
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_FIXED_SIGNING, ECDSA_P384_SHA384_FIXED_SIGNING, EcdsaKeyPair, KeyPair, RsaKeyPair,
+};
 use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Header};
+use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::pem::PemObject;
 use serde_json::Value;
 
 use crate::policy::Claims;
@@ -46,6 +51,18 @@ impl PublicKey {
             .ok_or_else(|| "this is not an RSA, P-256, P-384 or Ed25519 public key in PEM form".into())
     }
 
+    /// From a public key, or from the private key that some operators hand over in its place.
+    pub fn from_either_half(pem: &str) -> Result<Self, String> {
+        let Ok(private) = PrivateKeyDer::from_pem_slice(pem.as_bytes()) else { return Self::from_pem(pem) };
+        let der = private.secret_der();
+        let curves = [&ECDSA_P256_SHA256_FIXED_SIGNING, &ECDSA_P384_SHA384_FIXED_SIGNING];
+        let ec = curves.into_iter().find_map(|curve| EcdsaKeyPair::from_private_key_der(curve, der).ok());
+        let rsa = || RsaKeyPair::from_der(der).or_else(|_| RsaKeyPair::from_pkcs8(der)).ok();
+        let key = ec.map(|pair| DecodingKey::from_ec_der(pair.public_key().as_ref()));
+        let key = key.or_else(|| rsa().map(|pair| DecodingKey::from_rsa_der(pair.public_key().as_ref())));
+        key.map(Self::new).ok_or_else(|| "this is not an RSA, P-256 or P-384 key".into())
+    }
+
     /// `None` for a key that cannot check a signature, and for a published "secret".
     pub fn from_jwk(jwk: &Jwk) -> Option<Self> {
         let is_usable = match &jwk.algorithm {
@@ -82,6 +99,10 @@ impl<'a> Unverified<'a> {
         let parsed = jsonwebtoken::dangerous::insecure_decode(text)
             .map_err(|error| format!("it is not a signed JWT: {error}"))?;
         Ok(Self { text, header: parsed.header, claims: parsed.claims })
+    }
+
+    pub fn text(&self) -> &'a str {
+        self.text
     }
 
     /// Who it claims to be from, which only chooses the keys to try.

@@ -29,7 +29,7 @@ pub struct Attempt {
     /// The nonce and the PKCE verifier both come from this.
     seed: String,
     binding: String,
-    expires_at: Time,
+    pub expires_at: Time,
 }
 
 /// Marks something as used, for as long as it could be presented again.

@@ -1,5 +1,6 @@
 //! HTML pages. They are rendered here, work without JavaScript, and load nothing from elsewhere.
 
+mod consent;
 mod sign_in;
 mod whoami;
 
@@ -10,6 +11,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
 
+pub use consent::{Consent, Decision, consent_given, device_code};
 pub use sign_in::{SignIn, setup};
 pub use whoami::whoami;
 
@@ -103,6 +105,10 @@ pub fn refusal(site: &Site, refusal: &Refusal, action: Option<(&str, String)>, r
     let reference = Some((refusal.reason.code(), request_id));
     (refusal.reason.status(), render(&Message { site, title, text: &refusal.detail, action, reference }))
         .into_response()
+}
+
+pub fn notice(site: &Site, title: &str, text: &str) -> Response {
+    render(&Message { site, title, text, action: None, reference: None })
 }
 
 pub fn signed_out(site: &Site) -> Response {

@@ -2,9 +2,10 @@
 
 use askama::Template;
 use axum::response::Response;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{link, render, render_form};
-use crate::config::{Config, Site};
+use crate::config::Site;
 use crate::login::ReturnAddress;
 use crate::refusal::Refusal;
 
@@ -13,8 +14,9 @@ use crate::refusal::Refusal;
 pub struct SignIn<'a> {
     site: &'a Site,
     return_to: ReturnAddress,
-    /// Each OAuth provider's label and link.
-    providers: Vec<(&'a str, String)>,
+    /// Each provider's label and name.
+    providers: Vec<(String, String)>,
+    other_account: bool,
     has_passwords: bool,
     is_moving_on: bool,
     username: &'a str,
@@ -22,18 +24,36 @@ pub struct SignIn<'a> {
 }
 
 impl<'a> SignIn<'a> {
-    pub fn new(config: &'a Config, return_to: ReturnAddress, other_account: bool) -> Self {
-        let other = if other_account { "&other=1" } else { "" };
-        let start = |name: &str| link(&config.site, &format!("/login/{name}"), return_to.as_str()) + other;
-        let oauth = config.providers.iter().filter(|provider| provider.oauth().is_some());
+    pub fn new(
+        site: &'a Site,
+        providers: Vec<(String, String)>,
+        has_passwords: bool,
+        return_to: ReturnAddress,
+        other_account: bool,
+    ) -> Self {
         Self {
-            site: &config.site,
-            providers: oauth.map(|provider| (provider.label.as_str(), start(&provider.name))).collect(),
-            has_passwords: config.password_provider().is_some(),
+            site,
+            return_to,
+            providers,
+            other_account,
+            has_passwords,
             is_moving_on: false,
             username: "",
             error: None,
-            return_to,
+        }
+    }
+
+    fn address(&self, provider: &str) -> String {
+        const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+        let endpoint = format!("/login/{}", utf8_percent_encode(provider, ESCAPED));
+        link(self.site, &endpoint, self.return_to.as_str()) + if self.other_account { "&other=1" } else { "" }
+    }
+
+    /// When there is nothing to choose.
+    pub fn only_provider(&self) -> Option<&str> {
+        match self.providers.as_slice() {
+            [(_, name)] if !self.has_passwords => Some(name),
+            _ => None,
         }
     }
 

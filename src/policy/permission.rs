@@ -52,6 +52,12 @@ impl Scope {
         &self.0
     }
 
+    /// A credential's scopes must fit one header line.
+    pub fn check_list(scopes: &[Self]) -> Result<(), &'static str> {
+        let fits = scopes.len() <= 100 && scopes.iter().map(|scope| scope.0.len()).sum::<usize>() <= 4096;
+        fits.then_some(()).ok_or("`scopes` may have 100 items and 4096 bytes at most.")
+    }
+
     /// `is_owner` says that the route's `owner` parameter names the caller.
     pub fn allows(&self, permission: &str, is_owner: bool) -> bool {
         let (pattern, self_only) = self.parts();

@@ -5,7 +5,7 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
-use crate::authority::{Signer, TOKEN_PREFIX};
+use crate::authority::Signer;
 use crate::config::{Config, Upstream};
 use crate::credential::{Carrier, Identified};
 use crate::headers::{
@@ -60,9 +60,12 @@ impl<'a> Outbound<'a> {
     pub async fn assert_caller(&mut self, signer: &Signer, now: Time) -> Result<(), Refusal> {
         let (Some(who), Some(header)) = (self.who, &self.upstream.jwt_header) else { return Ok(()) };
         let (issuer, audience) = (&*self.config.site.origin, &*self.upstream.name);
-        self.assertion = Some(match who.assertions.cached(audience, now) {
-            Some(assertion) => assertion,
-            None => who.assertions.sign(&who.caller, (issuer, audience), header, &*signer.keys().await?, now)?,
+        self.assertion = Some(match (&who.user_jwt, who.assertions.cached(audience, now)) {
+            (Some(jwt), _) => headers::carrying(header, jwt),
+            (None, Some(assertion)) => assertion,
+            (None, None) => {
+                who.assertions.sign(&who.caller, (issuer, audience), header, &*signer.keys().await?, now)?
+            }
         });
         Ok(())
     }
@@ -129,7 +132,7 @@ impl<'a> Outbound<'a> {
         if name == AUTHORIZATION {
             self.consumed != Some(Carrier::Authorization)
         } else if name == X_API_KEY {
-            !value.as_bytes().starts_with(TOKEN_PREFIX.as_bytes())
+            !value.as_bytes().starts_with(self.config.token_prefix.as_bytes())
         } else {
             name != HOST
                 && name != COOKIE

@@ -40,7 +40,7 @@ pub async fn serve(config: Config) -> Result<(), String> {
     })?;
     let background = Background::here();
     let records = Arc::new(app::open_records(&config).await?);
-    let app = Arc::new(App::new(config, records, &background));
+    let app = Arc::new(App::new(config, records, &background).await?);
     if let Err(error @ StoreError::Misconfigured(_)) = app.authority.signer.check_secret().await {
         return Err(error.to_string());
     }

@@ -1,5 +1,6 @@
 //! Sessions: the one record that a sign-in creates, whichever provider did it.
 
+pub mod device;
 mod pair;
 mod record;
 mod refresh;
@@ -8,14 +9,16 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use pair::TokenPair;
 use record::Pair;
 pub use record::{Session, SessionId};
 
-use crate::authority::{Authority, UserKey};
+use crate::authority::{Authority, Jwt, Proven, UserKey};
 use crate::background::Background;
 use crate::config::Config;
 use crate::keys;
 use crate::login::{Grant, LogoutToken, Provider, Providers};
+use crate::policy::Scope;
 use crate::refusal::{Reason, Refusal};
 use crate::store::{Index, Records};
 use crate::time::Time;
@@ -25,9 +28,10 @@ const BY_PROVIDER_SID: Index = Index("provider-sessions");
 
 /// A sign-in that has succeeded.
 pub struct SignIn {
-    pub user: UserKey,
-    pub provider: String,
+    pub proven: Proven,
     pub grant: Option<Grant>,
+    pub scopes: Option<Vec<Scope>>,
+    pub approved_by: Option<SessionId>,
     pub address: IpAddr,
     pub user_agent: String,
 }
@@ -52,23 +56,25 @@ impl Sessions {
         Self { config, records, authority, providers, background, flights: refresh::Flights::default() }
     }
 
-    /// Returns the cookie's value.
-    pub async fn start_with_cookie(&self, sign_in: SignIn, now: Time) -> Result<String, Refusal> {
+    /// Returns the cookie's value, and the user's id.
+    pub async fn start_with_cookie(&self, sign_in: SignIn, now: Time) -> Result<(String, String), Refusal> {
         let cookie = keys::random_secret();
-        self.start(&SessionId::of_cookie(&cookie), sign_in, None, now).await?;
-        Ok(cookie)
+        let id = SessionId::of_cookie(&cookie);
+        let user = self.start(&id, &self.draft(&id, sign_in, now).await?).await?;
+        Ok((cookie, user))
     }
 
-    async fn start(&self, id: &SessionId, sign_in: SignIn, pair: Option<Pair>, now: Time) -> Result<Session, Refusal> {
+    async fn draft(&self, id: &SessionId, sign_in: SignIn, now: Time) -> Result<Session, Refusal> {
         let settings = &self.config.session;
-        let (jwt, jwt_expires_at) = self.issue(id, &sign_in.user, sign_in.grant.as_ref()).await?;
-        let session = Session {
-            user: sign_in.user,
-            provider: sign_in.provider,
-            jwt,
-            jwt_expires_at,
+        let mut session = Session {
+            user: sign_in.proven.user,
+            provider: sign_in.proven.provider,
+            jwt: String::new(),
+            jwt_expires_at: now,
             grant: sign_in.grant,
-            pair,
+            scopes: sign_in.scopes,
+            approved_by: sign_in.approved_by,
+            pair: None,
             lease: None,
             failed_refreshes: 0,
             address: sign_in.address,
@@ -78,27 +84,35 @@ impl Sessions {
             idle_at: now + settings.idle.0,
             ends_at: now + settings.lifetime.0,
         };
+        Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = match sign_in.proven.jwt {
+            Some(jwt) => jwt,
+            None => self.issue(id, &session, session.grant.as_ref()).await?,
+        };
+        Ok(session)
+    }
+
+    /// Returns the user's id.
+    async fn start(&self, id: &SessionId, session: &Session) -> Result<String, Refusal> {
+        let user = self.authority.standing(session.holder(), session.created_at).await?.caller.user;
         BY_USER.add(&self.records, session.user.as_str(), id.as_str(), Some(session.ends_at)).await?;
         if let Some(group) = session.provider_sid() {
             BY_PROVIDER_SID.add(&self.records, &group, id.as_str(), Some(session.ends_at)).await?;
         }
-        self.records.put(id.as_str(), &session).await?;
-        if settings.single {
+        self.records.put(id.as_str(), session).await?;
+        if self.config.session.single {
             // Of two sign-ins at the same moment, both agree on which one is the older.
             let mut all = self.of_user(&session.user).await?;
             all.pop();
             self.end_all(all).await?;
         }
-        Ok(session)
+        Ok(user)
     }
 
-    /// A new JWT and its expiry. It fails if the user is no longer let in.
-    async fn issue(&self, id: &SessionId, user: &UserKey, grant: Option<&Grant>) -> Result<(String, Time), Refusal> {
-        let caller = self.authority.standing(user).await?.caller;
+    /// It fails if the user is no longer let in.
+    async fn issue(&self, id: &SessionId, session: &Session, grant: Option<&Grant>) -> Result<Jwt, Refusal> {
         let life =
             grant.and_then(|grant| grant.expires_in).unwrap_or(Duration::MAX).min(self.config.session.token_lifetime.0);
-        let now = Time::now();
-        Ok((self.authority.issue(&caller, id.as_str(), life, now).await?, now + life))
+        self.authority.issue(session.holder(), id.as_str(), life).await
     }
 
     pub async fn get(&self, id: &SessionId, now: Time) -> Result<Session, Refusal> {

@@ -1,9 +1,12 @@
 //! Sessions for programs: an access token, and a refresh token that works once.
 
+use std::sync::Arc;
+
 use aws_lc_rs::hmac;
 use serde::Serialize;
 
 use super::{Pair, Session, SessionId, Sessions, SignIn, ended};
+use crate::authority::Jwt;
 use crate::keys;
 use crate::refusal::{Reason, Refusal};
 use crate::time::Time;
@@ -31,51 +34,93 @@ fn parse(refresh_token: &str) -> Option<(SessionId, u32)> {
     Some((SessionId::parse(parts.next()?)?, parts.next()?.parse().ok()?))
 }
 
-fn current_pair(id: &SessionId, session: &Session) -> Result<TokenPair, Refusal> {
-    let pair = session.pair.as_ref().ok_or_else(ended)?;
-    Ok(TokenPair {
-        access_token: session.jwt.clone(),
-        refresh_token: pair.refresh_token(id, pair.generation),
-        token_type: "Bearer",
-        expires_in: Time::now().until(session.jwt_expires_at).as_secs_f64().ceil() as u64,
-    })
+impl Pair {
+    fn tokens(&self, id: &SessionId) -> TokenPair {
+        TokenPair {
+            access_token: self.access_token.clone(),
+            refresh_token: self.refresh_token(id, self.generation),
+            token_type: "Bearer",
+            expires_in: Time::now().until(self.access_expires_at).as_secs_f64().ceil() as u64,
+        }
+    }
+}
+
+fn invalid() -> Refusal {
+    Reason::AuthInvalid.says("This is not a refresh token of a live session. Sign in again.")
 }
 
 impl Sessions {
-    pub async fn start_with_pair(&self, sign_in: SignIn, now: Time) -> Result<TokenPair, Refusal> {
+    /// Also returns the user's id.
+    pub async fn start_with_pair(&self, sign_in: SignIn, now: Time) -> Result<(TokenPair, String), Refusal> {
         let id = SessionId::random();
-        let pair = Pair { key: keys::random_secret(), generation: 0, rotated_at: now };
-        current_pair(&id, &self.start(&id, sign_in, Some(pair), now).await?)
+        let mut session = self.draft(&id, sign_in, now).await?;
+        let tokens = self.give_pair(&id, &mut session, (keys::random_secret(), 0), now).await?.tokens(&id);
+        Ok((tokens, self.start(&id, &session).await?))
+    }
+
+    async fn give_pair<'s>(
+        &self,
+        id: &SessionId,
+        session: &'s mut Session,
+        (key, generation): (String, u32),
+        now: Time,
+    ) -> Result<&'s Pair, Refusal> {
+        let access = self.authority.access_token(session.holder(), id.as_str(), session.jwt_expires_at).await?;
+        let pair =
+            Pair { key, generation, rotated_at: now, access_token: access.text, access_expires_at: access.expires_at };
+        Ok(session.pair.insert(pair))
+    }
+
+    /// The session that a refresh token was made for, however old the token is, and which of its tokens it is.
+    pub async fn of_refresh_token(&self, refresh_token: &str, now: Time) -> Result<(SessionId, Session, u32), Refusal> {
+        let (id, generation) = parse(refresh_token).ok_or_else(invalid)?;
+        let session = self.get(&id, now).await?;
+        let is_its_own =
+            session.pair.as_ref().is_some_and(|pair| keys::same(pair.refresh_token(&id, generation), refresh_token));
+        if is_its_own { Ok((id, session, generation)) } else { Err(invalid()) }
     }
 
     /// Trades a refresh token for the next pair. One that was traded before has been copied, and ends the session.
-    pub async fn rotate(&self, refresh_token: &str, now: Time) -> Result<TokenPair, Refusal> {
-        let invalid = || Reason::AuthInvalid.says("This is not a refresh token of a live session. Sign in again.");
-        let (id, generation) = parse(refresh_token).ok_or_else(invalid)?;
-        let mut session = self.get(&id, now).await?;
-        let pair = session.pair.as_ref().filter(|pair| keys::same(pair.refresh_token(&id, generation), refresh_token));
+    pub async fn rotate(self: &Arc<Self>, refresh_token: &str, now: Time) -> Result<TokenPair, Refusal> {
+        let (id, mut session, generation) = self.of_refresh_token(refresh_token, now).await?;
+        let is_current = |session: &Session| session.pair.as_ref().is_some_and(|pair| pair.generation == generation);
         let mut is_first_use = false;
-        if pair.ok_or_else(invalid)?.generation == generation {
-            let (jwt, expires_at) = self.issue(&id, &session.user, None).await?;
+        if is_current(&session) {
+            let next = self.next(&id, session, now).await?;
             let advance = |session: &mut Session| {
-                let pair = session.pair.as_mut().filter(|pair| pair.generation == generation);
-                is_first_use = pair.is_some();
-                let Some(pair) = pair else { return false };
-                (pair.generation, pair.rotated_at) = (generation.wrapping_add(1), now);
-                (session.jwt, session.jwt_expires_at) = (jwt.clone(), expires_at);
-                session.mark_used(now, self.config.session.idle.0);
-                true
+                is_first_use = is_current(session);
+                if is_first_use {
+                    (session.jwt, session.jwt_expires_at, session.pair) =
+                        (next.jwt.clone(), next.jwt_expires_at, next.pair.clone());
+                    session.mark_used(now, self.config.session.idle.0);
+                }
+                is_first_use
             };
             session = self.records.update(id.as_str(), advance).await?.ok_or_else(ended)?;
         }
         let grace = self.config.session.refresh_grace.0;
         let is_repeat =
             |pair: &Pair| pair.generation == generation.wrapping_add(1) && pair.rotated_at.until(now) < grace;
-        if is_first_use || session.pair.as_ref().is_some_and(is_repeat) {
-            return current_pair(&id, &session);
+        if let Some(pair) = session.pair.as_ref().filter(|pair| is_first_use || is_repeat(pair)) {
+            return Ok(pair.tokens(&id));
         }
         self.remove(&id, &session).await?;
         Err(Reason::AuthInvalid
             .says("This refresh token was used before, so its session has been ended. Sign in again."))
+    }
+
+    /// The session with its next JWT and pair, not yet stored.
+    async fn next(self: &Arc<Self>, id: &SessionId, mut session: Session, now: Time) -> Result<Session, Refusal> {
+        // A terminal has no grant of its own. While the browser that let it in has one, the provider is asked with that.
+        if let Some(browser) = &session.approved_by
+            && let Err(fault) = self.refresh(browser).await
+            && fault.is_fault()
+        {
+            return Err(fault);
+        }
+        Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = self.issue(id, &session, None).await?;
+        let old = session.pair.take().ok_or_else(invalid)?;
+        self.give_pair(id, &mut session, (old.key, old.generation.wrapping_add(1)), now).await?;
+        Ok(session)
     }
 }

@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::authority::UserKey;
+use crate::authority::{Holder, UserKey};
 use crate::keys;
 use crate::login::Grant;
+use crate::policy::Scope;
 use crate::store::Record;
 use crate::time::Time;
 
 /// The hash of the cookie. It is no secret: it names a session, and cannot be used as one.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SessionId(String);
 
 impl SessionId {
@@ -41,6 +42,10 @@ pub struct Session {
     pub jwt: String,
     pub jwt_expires_at: Time,
     pub grant: Option<Grant>,
+    /// What a terminal asked to be limited to.
+    pub scopes: Option<Vec<Scope>>,
+    /// The browser's session that let a terminal in.
+    pub(super) approved_by: Option<SessionId>,
     /// `None` when a cookie holds the session.
     pub(super) pair: Option<Pair>,
     pub(super) lease: Option<Lease>,
@@ -54,6 +59,10 @@ pub struct Session {
 }
 
 impl Session {
+    pub fn holder(&self) -> Holder<'_> {
+        Holder { user: &self.user, jwt: &self.jwt, since: self.created_at, has_grant: self.grant.is_some() }
+    }
+
     pub fn is_held_by_cookie(&self) -> bool {
         self.pair.is_none()
     }
@@ -86,6 +95,9 @@ pub(super) struct Pair {
     pub key: String,
     pub generation: u32,
     pub rotated_at: Time,
+    /// Kept so that a repeat within `refresh_grace` gets the same pair.
+    pub access_token: String,
+    pub access_expires_at: Time,
 }
 
 /// Says that a replica is refreshing the session. It counts up for as long as that replica lives.

@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::record::Lease;
 use super::{Session, SessionId, Sessions, ended};
+use crate::authority::Jwt;
 use crate::keys;
 use crate::login::Grant;
 use crate::refusal::{Reason, Refusal};
@@ -79,7 +80,9 @@ impl Sessions {
         if let Some(no) = outcome.as_ref().err().filter(|refusal| !refusal.is_fault()) {
             // After a takeover, the no may be about the other replica's use of the same token.
             if leased.write(|_| {}).await? {
-                self.authority.suspend(&session.user, session.jwt_expires_at).await?;
+                if let Ok(builtin) = self.authority.builtin() {
+                    builtin.suspend(&session.user, session.jwt_expires_at).await?;
+                }
                 self.remove(id, &session).await?;
                 return Err(ended().because(format!("the refresh was refused, which ends the session: {no}")));
             }
@@ -88,9 +91,8 @@ impl Sessions {
         let release = |session: &mut Session| {
             (session.lease, session.grant) = (None, grant.clone());
             session.failed_refreshes = if outcome.is_ok() { 0 } else { session.failed_refreshes.saturating_add(1) };
-            if let Ok((jwt, expires_at)) = &outcome {
-                (session.jwt, session.jwt_expires_at) = (jwt.clone(), *expires_at);
-                session.mark_used(Time::now(), self.config.session.idle.0);
+            if let Ok(jwt) = &outcome {
+                (session.jwt, session.jwt_expires_at) = (jwt.text.clone(), jwt.expires_at);
             }
         };
         leased.write(release).await?;
@@ -133,14 +135,10 @@ impl Sessions {
     }
 
     /// Asks the provider again. `grant` is left as it must be stored, whatever the outcome.
-    async fn renew(
-        &self,
-        session: &Session,
-        grant: &mut Option<Grant>,
-        leased: &Leased<'_>,
-    ) -> Result<(String, Time), Refusal> {
-        let user = self.authority.user(&session.user).await?;
+    async fn renew(&self, session: &Session, grant: &mut Option<Grant>, leased: &Leased<'_>) -> Result<Jwt, Refusal> {
         if let (Some(grant), Some(provider)) = (grant.as_mut(), self.providers.get(&session.provider)) {
+            let builtin = self.authority.builtin()?;
+            let user = builtin.user(&session.user).await?;
             let mut rotated = provider.rotate(grant).await?;
             if rotated.grant != *grant {
                 grant.clone_from(&rotated.grant);
@@ -149,10 +147,10 @@ impl Sessions {
             let identity = provider.identify(&mut rotated, &user.identity, Time::now()).await?;
             *grant = rotated.grant;
             if let Some(identity) = identity {
-                self.authority.vouch(provider, identity, Time::now()).await?;
+                builtin.vouch(provider, identity, Time::now()).await?;
             }
         }
-        self.issue(leased.id, &session.user, grant.as_ref()).await
+        self.issue(leased.id, session, grant.as_ref()).await
     }
 }
 

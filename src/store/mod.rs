@@ -13,7 +13,7 @@ use bytes::Bytes;
 pub use changes::{Changes, Stamp};
 pub use embedded::Embedded;
 pub use index::Index;
-pub use nats::{Nats, NatsOptions};
+pub use nats::{Foreign, Nats, NatsOptions};
 pub use records::{Record, Records, Stored};
 
 use crate::refusal::{Reason, Refusal};

@@ -2,14 +2,12 @@
 
 use std::net::IpAddr;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::{Builtin, User, UserKey};
-use crate::keys;
-use crate::policy::{Claims, Identity, MAX_PASSWORD, Username, check_email, check_password};
-use crate::rate::address_key;
+use crate::authority::{Lockout, Proven, wrong_password};
+use crate::policy::{Claims, Identity, Username, check_email, check_password};
 use crate::refusal::{Reason, Refusal};
-use crate::store::Record;
 use crate::time::Time;
 
 #[derive(Deserialize)]
@@ -20,21 +18,6 @@ pub struct NewUser {
     pub email: Option<String>,
     #[serde(default)]
     pub roles: Vec<String>,
-}
-
-/// Wrong passwords for one name from one address. The name need not exist.
-#[derive(Serialize, Deserialize)]
-struct Failures {
-    count: u32,
-    until: Time,
-}
-
-impl Record for Failures {
-    const KIND: &'static str = "failures";
-
-    fn expires_at(&self) -> Option<Time> {
-        Some(self.until)
-    }
 }
 
 impl Builtin {
@@ -88,47 +71,29 @@ impl Builtin {
         }
     }
 
-    /// Failures count by account and address together, so that a stranger's guesses do not lock the owner out.
-    pub async fn check_password(&self, username: &str, password: &str, address: IpAddr) -> Result<UserKey, Refusal> {
-        let wrong = |cause: &str| {
-            Reason::AuthInvalid.says("The username or password is wrong.").because(format!("password sign-in: {cause}"))
-        };
-        if password.len() > MAX_PASSWORD || username.len() > MAX_PASSWORD {
-            return Err(wrong("the username or password is too long"));
-        }
-        let key = UserKey::local(username.trim());
-        let failures_id = keys::fingerprint(&[key.as_str(), &address_key(address)]);
-        // Counted before it is checked, so that guesses sent all at once count too; and within the turn, so that a
-        // crowd of right passwords waiting in line does not.
+    pub(in crate::authority) async fn check_password(
+        &self,
+        username: &str,
+        password: &str,
+        address: IpAddr,
+    ) -> Result<Proven, Refusal> {
+        let key = UserKey::local(username);
+        // The turn comes first, so that a crowd of right passwords waiting in line does not count as failures.
         let turn = self.hasher.turn().await?;
-        self.count_attempt(&failures_id).await?;
+        let attempt = Lockout::count(&self.records, &self.config.limits, username, address).await?;
         let user = self.records.get::<User>(key.as_str()).await?;
         let is_right = turn.verify(password, user.as_ref().and_then(|user| user.password_hash.as_deref())).await?;
-        let cause = match user {
-            Some(user) if is_right && !user.disabled => {
-                self.records.delete::<Failures>(&failures_id).await?;
-                return Ok(key);
-            }
+        Err(wrong_password(&match user {
+            Some(user) if is_right && !user.disabled => return attempt.clear().await.map(|()| self.by_password(key)),
             Some(user) if is_right => format!("{:?} is disabled", user.identity.subject),
             Some(user) => format!("wrong password for {:?}", user.identity.subject),
             // The name stays out of the log: people type passwords into that field.
             None => "no such user".into(),
-        };
-        Err(wrong(&cause))
+        }))
     }
 
-    async fn count_attempt(&self, id: &str) -> Result<(), Refusal> {
-        let (limits, now) = (&self.config.limits, Time::now());
-        let check = |count: u32, until| match count > limits.login_attempts.get() {
-            true => Err(Refusal::rate_limited("Too many failed sign-ins. Wait, then try again.", now.until(until))),
-            false => Ok(()),
-        };
-        // Read first, so that knocking on a locked account neither writes nor lengthens the lockout.
-        if let Some(old) = self.records.get::<Failures>(id).await? {
-            check(old.count.saturating_add(1), old.until)?;
-        }
-        let count = |old: Option<Failures>| old.map_or(0, |old| old.count).saturating_add(1);
-        let new = self.records.upsert(id, |old| Failures { count: count(old), until: now + limits.lockout.0 }).await?;
-        check(new.count, new.until)
+    pub fn by_password(&self, user: UserKey) -> Proven {
+        let provider = self.config.password_provider().map(|(provider, _)| provider.name.clone());
+        Proven { user, provider: provider.unwrap_or_default(), jwt: None }
     }
 }

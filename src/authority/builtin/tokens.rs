@@ -5,23 +5,16 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Builtin, User, UserKey};
-use crate::authority::Standing;
+use crate::authority::{NewToken, ResolvedToken, Standing, TokenInfo, invalid_token};
 use crate::keys;
 use crate::policy::{Caller, Method, Scope};
 use crate::refusal::{Reason, Refusal};
 use crate::store::{Index, Record};
 use crate::time::Time;
 
-pub const TOKEN_PREFIX: &str = "dw_";
 const MAX_PER_USER: usize = 500;
 const TOUCH_EVERY: Duration = Duration::from_secs(60);
 const BY_USER: Index = Index("user-tokens");
-
-pub struct NewToken {
-    pub name: String,
-    pub scopes: Vec<Scope>,
-    pub expires_at: Option<Time>,
-}
 
 #[derive(Serialize, Deserialize)]
 pub struct Token {
@@ -42,6 +35,12 @@ impl Token {
     }
 }
 
+impl From<Token> for TokenInfo {
+    fn from(Token { id, name, scopes, created_at, expires_at, last_used_at, .. }: Token) -> Self {
+        Self { id, name, scopes, created_at, expires_at, last_used_at }
+    }
+}
+
 impl Record for Token {
     const KIND: &'static str = "token";
 
@@ -58,27 +57,29 @@ fn id_and_hash(secret: &str) -> (String, String) {
 
 impl Builtin {
     /// Also returns the secret, which exists nowhere else.
-    pub async fn create_token(&self, user: &UserKey, new: NewToken, now: Time) -> Result<(Token, String), Refusal> {
+    pub async fn create_token(&self, user: &UserKey, new: NewToken, now: Time) -> Result<(TokenInfo, String), Refusal> {
         if BY_USER.ids(&self.records, user.as_str()).await?.len() >= MAX_PER_USER {
             return Err(
                 Reason::Conflict.says(format!("You have {MAX_PER_USER} tokens, which is the most. Revoke one first."))
             );
         }
-        let secret = format!("{TOKEN_PREFIX}{}", keys::random_secret());
+        let secret = format!("{}{}", self.config.token_prefix, keys::random_secret());
         let (id, hash) = id_and_hash(&secret);
         let NewToken { name, scopes, expires_at } = new;
         let token =
             Token { id, hash, user: user.clone(), name, scopes, created_at: now, expires_at, last_used_at: None };
         BY_USER.add(&self.records, user.as_str(), &token.id, Record::expires_at(&token)).await?;
         self.records.put(&token.id, &token).await?;
-        Ok((token, secret))
+        Ok((token.into(), secret))
     }
 
-    pub async fn tokens(&self, user: &UserKey) -> Result<Vec<Token>, Refusal> {
-        let mut tokens: Vec<Token> =
-            BY_USER.records(&self.records, user.as_str()).await?.into_iter().map(|x| x.1).collect();
-        tokens.sort_by_key(|token| token.created_at);
-        Ok(tokens)
+    pub async fn tokens(&self, user: &UserKey) -> Result<Vec<TokenInfo>, Refusal> {
+        Ok(BY_USER
+            .records::<Token>(&self.records, user.as_str())
+            .await?
+            .into_iter()
+            .map(|(_, token)| token.into())
+            .collect())
     }
 
     /// False when the user has no such token.
@@ -91,35 +92,30 @@ impl Builtin {
         Ok(true)
     }
 
-    pub async fn resolve_token(&self, secret: &str, now: Time) -> Result<(Standing, Token), Refusal> {
-        let invalid = || Reason::AuthInvalid.says("This token is not valid. It may have been revoked.");
-        if !secret.strip_prefix(TOKEN_PREFIX).is_some_and(keys::is_secret) {
-            return Err(invalid().because("the token is malformed"));
-        }
+    pub async fn resolve_token(&self, secret: &str, now: Time) -> Result<ResolvedToken, Refusal> {
         let (id, hash) = id_and_hash(secret);
         let mut stamps = vec![self.records.stamp::<Token>(&id)];
-        let token =
-            self.records.get::<Token>(&id).await?.filter(|token| keys::same(&token.hash, &hash)).ok_or_else(invalid)?;
+        let token = self
+            .records
+            .get::<Token>(&id)
+            .await?
+            .filter(|token| keys::same(&token.hash, &hash))
+            .ok_or_else(invalid_token)?;
         let expires_at = token.expires_at.unwrap_or(Time::NEVER);
         if now >= expires_at {
             return Err(Refusal::expired());
         }
         stamps.push(self.records.stamp::<User>(token.user.as_str()));
         let user = self.user(&token.user).await?;
-        let confirmed_until = match user.provider.as_ref().and_then(|name| self.config.provider(name)?.oauth()) {
-            Some(provider) => user.vouched_at.map_or(Time::default(), |at| at + provider.confirm_within),
-            None => Time::NEVER,
-        };
-        if now >= confirmed_until {
-            return Err(Reason::AuthInvalid.says("This token is suspended until its owner signs in again."));
-        }
+        let confirmed_until = user.check_confirmed(&self.config, now)?;
         let caller = Caller {
             method: Method::Token,
             scopes: Some(token.scopes.clone()),
             token_id: Some(id),
             ..user.caller(&self.config)?
         };
-        Ok((Standing { caller, stamps, fresh_until: expires_at.min(confirmed_until) }, token))
+        let standing = Standing::new(caller, stamps, expires_at.min(confirmed_until));
+        Ok(ResolvedToken { standing, touch_at: token.touch_at(), user: token.user, expires_at: token.expires_at })
     }
 
     pub async fn touch_token(&self, id: &str, now: Time) -> Result<(), Refusal> {

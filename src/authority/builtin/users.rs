@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::Builtin;
-use crate::authority::Standing;
+use crate::authority::{Holder, Standing, inactive};
 use crate::config::Config;
 use crate::keys;
 use crate::login::Provider;
@@ -85,10 +85,19 @@ impl User {
         admitted.roles.extend(self.roles.iter().cloned());
         Ok(config.caller(&self.identity, admitted))
     }
-}
 
-fn inactive() -> Refusal {
-    Reason::AuthInvalid.says("This account is no longer active.")
+    /// Until when something of theirs that cannot ask the provider itself, such as a token, may be used.
+    pub(super) fn check_confirmed(&self, config: &Config, now: Time) -> Result<Time, Refusal> {
+        let until = match self.provider.as_ref().and_then(|name| config.provider(name)?.oauth()) {
+            Some(provider) => self.vouched_at.map_or(Time::default(), |at| at + provider.confirm_within),
+            None => Time::NEVER,
+        };
+        if now < until {
+            Ok(until)
+        } else {
+            Err(Reason::AuthInvalid.says("This token is suspended until its owner signs in again."))
+        }
+    }
 }
 
 impl Builtin {
@@ -96,9 +105,11 @@ impl Builtin {
         self.records.get(key.as_str()).await?.ok_or_else(inactive)
     }
 
-    pub async fn standing(&self, key: &UserKey) -> Result<Standing, Refusal> {
-        let stamps = vec![self.records.stamp::<User>(key.as_str())];
-        Ok(Standing { caller: self.user(key).await?.caller(&self.config)?, stamps, fresh_until: Time::NEVER })
+    pub(in crate::authority) async fn standing(&self, holder: Holder<'_>, now: Time) -> Result<Standing, Refusal> {
+        let stamps = vec![self.records.stamp::<User>(holder.user.as_str())];
+        let user = self.user(holder.user).await?;
+        let fresh_until = if holder.has_grant { Time::NEVER } else { user.check_confirmed(&self.config, now)? };
+        Ok(Standing::new(user.caller(&self.config)?, stamps, fresh_until))
     }
 
     /// Records what a provider has just said of someone, and refuses them if that does not get them in.

@@ -4,6 +4,7 @@
 //! revoked session could come back) and cannot set a time to live on an update.
 
 mod connect;
+mod foreign;
 mod watch;
 
 use std::error::Error;
@@ -12,14 +13,15 @@ use std::time::Duration;
 
 use async_nats::HeaderMap;
 use async_nats::connection::State;
-use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MESSAGE_TTL, NATS_ROLLUP};
-use async_nats::jetstream::stream::LastRawMessageErrorKind;
+use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MARKER_REASON, NATS_MESSAGE_TTL, NATS_ROLLUP};
+use async_nats::jetstream::stream::{LastRawMessageError, LastRawMessageErrorKind, Stream};
 use async_nats::jetstream::{self, ErrorCode};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use connect::Link;
 pub use connect::NatsOptions;
+pub use foreign::Foreign;
 use watch::Liveness;
 
 use super::{Changes, Entry, Expect, Revision, StoreError};
@@ -73,16 +75,8 @@ impl Nats {
             .and_then(|(sequence, value)| Some(Entry { value: value?, revision: Revision(sequence) })))
     }
 
-    /// The key's last message, from the stream's leader: its sequence, and its value unless it marks a delete.
     async fn last(&self, key: &str) -> Result<Option<(u64, Option<Bytes>)>, StoreError> {
-        match self.link()?.stream.get_last_raw_message_by_subject(&self.subject(key)).await {
-            Ok(message) => {
-                let is_value = message.headers.get(OPERATION).is_none_or(|operation| operation.as_str() == "PUT");
-                Ok(Some((message.sequence, is_value.then_some(message.payload))))
-            }
-            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
-            Err(error) => Err(unavailable(error)),
-        }
+        last_message(&self.link()?.stream, &self.subject(key)).await.map_err(unavailable)
     }
 
     pub(super) async fn list(&self, prefix: &str) -> Result<Vec<(String, Entry)>, StoreError> {
@@ -143,6 +137,19 @@ impl Nats {
                 _ => Err(unavailable(error)),
             },
         }
+    }
+}
+
+/// A key's last message, from the stream's leader: its sequence, and its value unless it marks a removal.
+async fn last_message(stream: &Stream<()>, subject: &str) -> Result<Option<(u64, Option<Bytes>)>, LastRawMessageError> {
+    match stream.get_last_raw_message_by_subject(subject).await {
+        Ok(message) => {
+            let is_put = message.headers.get(OPERATION).is_none_or(|operation| operation.as_str() == "PUT");
+            let is_value = is_put && message.headers.get(NATS_MARKER_REASON).is_none();
+            Ok(Some((message.sequence, is_value.then_some(message.payload))))
+        }
+        Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
+        Err(error) => Err(error),
     }
 }
 

@@ -50,7 +50,7 @@ impl Liveness {
     }
 
     /// Every change made before `asked` has been announced here.
-    fn prove(&self, asked: Instant) {
+    pub fn prove(&self, asked: Instant) {
         let until = asked.saturating_duration_since(self.start) + self.max_staleness;
         self.trusted_until.store(u64::try_from(until.as_millis()).unwrap_or(u64::MAX), Ordering::SeqCst);
         if self.fault.lock().take().is_some() {
@@ -58,7 +58,7 @@ impl Liveness {
         }
     }
 
-    fn fail(&self, error: &StoreError) {
+    pub fn fail(&self, error: &StoreError) {
         let reason = error.to_string();
         if self.fault.lock().replace(reason.clone()).is_none() {
             tracing::error!(reason, "the store is unavailable");

@@ -1,0 +1,97 @@
+//! A browser's sign-in, where Identity runs the OAuth flow.
+
+use tonic::Code;
+use url::Url;
+
+use super::client::{fault, wire};
+use super::{K8shell, source, user_key};
+use crate::authority::Proven;
+use crate::refusal::{Reason, Refusal};
+use crate::time::Time;
+
+pub struct Finished {
+    pub proven: Proven,
+    pub username: String,
+    /// For a sign-in that k8shell's CLI started: its token, or why Identity made none.
+    pub cli_token: Result<String, String>,
+}
+
+impl K8shell {
+    /// Each provider's name and capabilities.
+    pub async fn providers(&self) -> Result<Vec<(String, Vec<String>)>, Refusal> {
+        let call = self
+            .client
+            .call(wire::Nothing {}, async |mut stub, request| stub.get_available_identity_providers(request).await);
+        let all = call.await.map_err(|status| fault("GetAvailableIdentityProviders", &status))?.providers;
+        Ok(all.into_iter().map(|provider| (provider.name, provider.capabilities)).collect())
+    }
+
+    /// Those that a browser can use. One that lists no capabilities is given the benefit of the doubt.
+    pub async fn web_providers(&self) -> Result<Vec<String>, Refusal> {
+        let is_web = |all: &[String]| all.is_empty() || all.iter().any(|own| own.to_lowercase().contains("web"));
+        Ok(self
+            .providers()
+            .await?
+            .into_iter()
+            .filter(|(_, capabilities)| is_web(capabilities))
+            .map(|(name, _)| name)
+            .collect())
+    }
+
+    /// Returns where to send the browser, and the `state` that it will come back with.
+    pub async fn start_flow(
+        &self,
+        provider: &str,
+        redirect_uri: &str,
+        cli_state: Option<&str>,
+    ) -> Result<(Url, String), Refusal> {
+        let start = wire::FlowStart {
+            provider: provider.into(),
+            redirect_uri: redirect_uri.into(),
+            cli_state: cli_state.unwrap_or_default().into(),
+            create_pat: cli_state.is_some(),
+        };
+        let started =
+            self.client.call(start, async |mut stub, request| stub.onboard_user_web_flow(request).await).await;
+        let started = started.map_err(|status| match status.code() {
+            Code::NotFound | Code::InvalidArgument | Code::Unimplemented => {
+                Reason::NotFound.says("There is no such provider.").because(fault("OnboardUserWebFlow", &status))
+            }
+            _ => fault("OnboardUserWebFlow", &status),
+        })?;
+        let url = Url::parse(&started.auth_url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or_else(|| Refusal::provider_unavailable("Identity's auth_url is not a web address"))?;
+        let state =
+            url.query_pairs().find(|(name, _)| name == "state").map_or(started.state, |(_, state)| state.into());
+        Ok((url, state))
+    }
+
+    pub async fn finish_flow(&self, state: &str, code: &str) -> Result<Finished, Refusal> {
+        let end = wire::FlowEnd { state: state.into(), code: code.into() };
+        let ended = self.client.call(end, async |mut stub, request| stub.complete_user_web_flow(request).await).await;
+        let ended = ended.map_err(|status| {
+            let fault = fault("CompleteUserWebFlow", &status);
+            match status.code() {
+                Code::InvalidArgument => {
+                    Reason::BadRequest.says("This sign-in link is no longer valid.").because(fault)
+                }
+                Code::PermissionDenied | Code::NotFound => {
+                    Reason::Forbidden.says("That account has no access here.").because(fault)
+                }
+                _ => fault,
+            }
+        })?;
+        let (identity, jwt) = self.accept(ended.user_token, None)?;
+        self.locks.check(&identity.subject, Time::NEVER).await.map_err(|refusal| match refusal.is_fault() {
+            true => refusal,
+            false => {
+                Reason::Forbidden.says(format!("You signed in as {}, and that account is locked.", identity.subject))
+            }
+        })?;
+        Ok(Finished {
+            proven: Proven { user: user_key(&identity.subject), provider: source(&identity).into(), jwt: Some(jwt) },
+            username: identity.subject,
+            cli_token: if ended.pat.is_empty() { Err(ended.pat_error) } else { Ok(ended.pat) },
+        })
+    }
+}

@@ -1,0 +1,191 @@
+//! `doorward login`, `token` and `logout`: a device flow client, so it works over SSH.
+
+use std::time::Duration;
+
+use http::Method;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use url::Url;
+
+use super::keyring::{Keyring, Saved};
+use crate::remote::Remote;
+use crate::time::Time;
+
+const CLIENT: &str = "doorward-cli";
+const WELL_KNOWN: &str = "/.well-known/oauth-authorization-server";
+const TIMEOUT: Duration = Duration::from_secs(45);
+
+/// A running Doorward, as the user names it.
+pub struct Gateway {
+    url: Url,
+    pub origin: String,
+    pub remote: Remote,
+}
+
+#[derive(Deserialize)]
+struct Metadata {
+    device_authorization_endpoint: String,
+    token_endpoint: String,
+    revocation_endpoint: String,
+}
+
+#[derive(Deserialize)]
+struct Opened {
+    device_code: String,
+    user_code: String,
+    verification_uri_complete: String,
+    expires_in: u64,
+    interval: u64,
+}
+
+#[derive(Deserialize)]
+struct Pair {
+    access_token: String,
+    refresh_token: String,
+    expires_in: u64,
+}
+
+#[derive(Deserialize)]
+struct OAuthError {
+    error: String,
+    #[serde(default)]
+    error_description: String,
+}
+
+impl Pair {
+    fn saved(self, token_endpoint: String, revocation_endpoint: String) -> Saved {
+        let life = Duration::from_secs(self.expires_in);
+        let renew_at =
+            Time::now() + life.saturating_sub((life / 2).clamp(Duration::from_secs(2), Duration::from_secs(60)));
+        Saved {
+            token_endpoint,
+            revocation_endpoint,
+            access_token: self.access_token,
+            refresh_token: self.refresh_token,
+            renew_at,
+        }
+    }
+}
+
+/// Text from a server, safe to put on a terminal.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
+}
+
+impl Gateway {
+    pub fn new(text: &str) -> Result<Self, String> {
+        let url = Url::parse(&if text.contains("://") { text.into() } else { format!("https://{text}") });
+        let url = url.ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or_else(|| format!("{text:?} is not a URL; write one such as https://app.example.com"))?;
+        let origin = url.origin().ascii_serialization();
+        Ok(Self { remote: Remote::new(&origin, &[], TIMEOUT), url, origin })
+    }
+
+    async fn metadata(&self) -> Result<Metadata, String> {
+        let mut cause = String::new();
+        for prefix in [self.url.path().trim_end_matches('/'), "/_auth", ""] {
+            match self.remote.get(&format!("{}{WELL_KNOWN}{prefix}", self.origin)).await {
+                Ok(metadata) => return Ok(metadata),
+                Err(refusal) => cause = refusal.to_string(),
+            }
+        }
+        Err(format!("no Doorward offers a sign-in there ({cause}); if its `prefix` was changed, add that to the URL"))
+    }
+
+    /// The outer error is a fault, which may pass; the inner one is the server's no.
+    async fn post<T: DeserializeOwned>(
+        &self,
+        url: &str,
+        form: &[(&str, &str)],
+    ) -> Result<Result<T, OAuthError>, String> {
+        if self.url.scheme() == "https" && !url.starts_with("https://") {
+            return Err(format!("{} names an endpoint that is not https; its `public_url` is wrong", self.origin));
+        }
+        let sent = async {
+            let request = self.remote.request(Method::POST, url)?.form(&[form, &[("client_id", CLIENT)]].concat());
+            let reply = self.remote.send(request).await?;
+            serde_json::from_slice(&reply.body).map_or_else(|_| reply.json().map(Ok), |error| Ok(Err(error)))
+        };
+        sent.await.map_err(|refusal: crate::refusal::Refusal| refusal.to_string())
+    }
+
+    pub async fn login(&self, scopes: &[String]) -> Result<(), String> {
+        // A damaged file is better found before the trip to the browser.
+        drop(Keyring::open()?);
+        let metadata = self.metadata().await?;
+        let opened =
+            self.post::<Opened>(&metadata.device_authorization_endpoint, &[("scope", &scopes.join(" "))]).await?;
+        let opened = opened.map_err(|no| printable(&no.error_description))?;
+        let (link, code) = (printable(&opened.verification_uri_complete), printable(&opened.user_code));
+        super::print(&format!(
+            "Open this link in a browser, on any device:\n\n    {link}\n\nCheck that it shows the code {code}."
+        ))?;
+        let pair = self.wait_for_answer(&metadata.token_endpoint, &opened).await?;
+        let mut keyring = Keyring::open()?;
+        let old = keyring
+            .gateways
+            .insert(self.origin.clone(), pair.saved(metadata.token_endpoint, metadata.revocation_endpoint));
+        keyring.save()?;
+        if let Some(old) = old {
+            _ = self.revoke(&old).await;
+        }
+        super::print(&format!("Signed in to {0}. `doorward token {0}` prints a token for curl.", self.origin))
+    }
+
+    async fn wait_for_answer(&self, endpoint: &str, opened: &Opened) -> Result<Pair, String> {
+        let form =
+            [("grant_type", "urn:ietf:params:oauth:grant-type:device_code"), ("device_code", &opened.device_code)];
+        let (end, mut interval) = (Time::now() + Duration::from_secs(opened.expires_in), opened.interval.clamp(1, 60));
+        while Time::now() < end {
+            tokio::time::sleep(Duration::from_secs(interval)).await;
+            match self.post(endpoint, &form).await {
+                Ok(Ok(pair)) => return Ok(pair),
+                Ok(Err(no)) if no.error == "authorization_pending" => {}
+                Ok(Err(no)) if no.error == "slow_down" => interval += 5,
+                Ok(Err(no)) => return Err(printable(&no.error_description)),
+                Err(fault) => eprintln!("warning: {fault}; still trying"),
+            }
+        }
+        Err("the code has expired; run the command again".into())
+    }
+
+    fn sign_in_hint(&self) -> String {
+        format!("run `doorward login {}`", self.origin)
+    }
+
+    /// The saved sign-in, with an access token that is good for a while yet.
+    pub async fn signed_in(&self) -> Result<Saved, String> {
+        let mut keyring = Keyring::open()?;
+        let saved = keyring
+            .gateways
+            .remove(&self.origin)
+            .ok_or_else(|| format!("you are not signed in; {}", self.sign_in_hint()))?;
+        if Time::now() < saved.renew_at {
+            return Ok(saved);
+        }
+        let form = [("grant_type", "refresh_token"), ("refresh_token", &saved.refresh_token)];
+        let pair = self.post::<Pair>(&saved.token_endpoint, &form).await?;
+        let pair =
+            pair.map_err(|no| format!("{} To do so, {}", printable(&no.error_description), self.sign_in_hint()))?;
+        let saved = pair.saved(saved.token_endpoint, saved.revocation_endpoint);
+        keyring.gateways.insert(self.origin.clone(), saved.clone());
+        keyring.save().map(|()| saved)
+    }
+
+    pub async fn logout(&self) -> Result<(), String> {
+        let mut keyring = Keyring::open()?;
+        let Some(saved) = keyring.gateways.remove(&self.origin) else {
+            return super::print(&format!("You were not signed in to {}.", self.origin));
+        };
+        // Forgetting a sign-in that still works would leave no way to end it from here.
+        self.revoke(&saved).await.map_err(|fault| format!("{fault}; you are still signed in, so try again"))?;
+        keyring.save()?;
+        super::print(&format!("Signed out of {}.", self.origin))
+    }
+
+    async fn revoke(&self, saved: &Saved) -> Result<(), String> {
+        let answer =
+            self.post::<serde_json::Value>(&saved.revocation_endpoint, &[("token", &saved.refresh_token)]).await?;
+        answer.map(drop).map_err(|no| printable(&no.error_description))
+    }
+}
