@@ -24,6 +24,7 @@ pub use client::{Client, Reply};
 pub use gateway::{ADMIN, Gateway, LOCAL, PASSWORD, SECRET};
 pub use nats::Nats;
 pub use oidc::{CLIENT_SECRET, Oidc};
+pub use peer::Peer;
 pub use site::{COOKIE, EVERYONE, Site};
 pub use socket::{Socket, raw};
 
