@@ -353,3 +353,33 @@ async fn a_body_that_never_arrives_is_given_up_on() {
     let head = "POST /_auth/session HTTP/1.1\r\nhost: 127.0.0.1\r\ncontent-type: application/json\r\n";
     raw(gateway.port, format!("{head}content-length: 50\r\n\r\n{{")).await.expect(408);
 }
+
+#[tokio::test]
+async fn nobody_gives_a_role_that_they_lack_or_that_is_beyond_their_tokens_scopes() {
+    let roles = "[roles]\nhr = ['admin:users']\nanalyst = ['reports:read']\noperator = []";
+    let gateway = Gateway::start(&format!("{LOCAL}{roles}")).await;
+    gateway.add_user("hana", &["hr"]).await;
+    let hr = gateway.access_token("hana").await;
+    let (_, narrow) = gateway.personal_token(ADMIN, &["admin:users"]).await;
+    let (_, wider) = gateway.personal_token(ADMIN, &["admin:users", "reports:*"]).await;
+
+    let cases = [
+        (&hr, "admin", Some("auth_forbidden")),
+        (&hr, "analyst", Some("auth_forbidden")),
+        // It grants no permission, but a route can ask for it by name.
+        (&hr, "operator", Some("auth_forbidden")),
+        (&hr, "hr", None),
+        (&narrow, "admin", Some("insufficient_scope")),
+        (&narrow, "analyst", Some("insufficient_scope")),
+        (&wider, "admin", Some("insufficient_scope")),
+        (&wider, "analyst", None),
+    ];
+    for (number, (giver, role, refusal)) in cases.into_iter().enumerate() {
+        let name = format!("new{number}");
+        let body = json!({ "username": name, "password": PASSWORD, "roles": [role] });
+        let reply = gateway.post("/_auth/users").bearer(giver).json(&body).await;
+        let expected = if refusal.is_some() { (403, 401) } else { (201, 200) };
+        assert_eq!((reply.status, sign_in(&gateway, &name, PASSWORD).await.status), expected, "{number}: {reply:?}");
+        assert_eq!(reply.json()["code"].as_str(), refusal, "{number}");
+    }
+}

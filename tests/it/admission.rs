@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{COOKIE, EVERYONE, Site};
+use crate::support::{COOKIE, EVERYONE, Oidc, Site};
 
 async fn admits(site: &Site, sub: &str, claims: &Value) -> bool {
     site.oidc.account(sub, claims.clone()).await;
@@ -127,4 +127,21 @@ async fn a_user_is_their_subject_not_their_name_or_email() {
 
     assert_eq!(id("alice").await, alice);
     assert_ne!(id("successor").await, alice);
+}
+
+#[tokio::test]
+async fn the_same_subject_at_a_providers_new_issuer_inherits_no_session_or_token() {
+    let mut site = Site::start("", EVERYONE).await;
+    let before = site.sign_in("alice").await;
+    let token = before.create_token().await;
+    site.gateway.get("/").bearer(&token).await.expect(200);
+
+    site.oidc = Oidc::start(&[&site.gateway.origin]).await;
+    site.configure("", EVERYONE);
+    site.gateway.restart().await;
+    let after = site.sign_in("alice").await;
+
+    site.gateway.get("/").bearer(&token).await.expect(401);
+    before.get("/").await.expect(401);
+    assert_eq!(after.get("/_auth/tokens").await.expect(200).json()["tokens"], json!([]));
 }

@@ -207,3 +207,19 @@ async fn a_wrong_command_line_exits_with_2_and_names_the_argument() {
         assert!(output.code == Some(2) && output.stderr.contains(said), "{args:?}: {output:?}");
     }
 }
+
+#[tokio::test]
+async fn setting_a_secret_after_a_start_without_one_keeps_the_embedded_stores_data() {
+    let mut gateway = Gateway::start(LOCAL).await;
+    gateway.add_user("ann", &[]).await;
+    let (cookie, (_, token)) = (gateway.cookie("ann").await, gateway.personal_token("ann", &["*"]).await);
+    gateway.stop().await;
+
+    gateway.configure(&format!("secret = \"{SECRET}\"\n{LOCAL}"));
+    gateway.restart().await;
+
+    for credential in [("cookie", &cookie), ("x-api-key", &token)] {
+        assert_eq!(gateway.get("/_auth/user").header(credential.0, credential.1).await.expect(200).string("id"), "ann");
+    }
+    gateway.token_pair("ann").await;
+}

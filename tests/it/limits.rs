@@ -9,7 +9,7 @@ use crate::backends::{
     Authority, ISSUER, Link, Listener, Protocol, Puppet, Wire, channel, get_exactly, jwt, next_data, open_gateway,
     soon, text,
 };
-use crate::support::{ADMIN, Backend, Gateway, LOCAL, Socket, eventually, full, raw, sleep};
+use crate::support::{ADMIN, Backend, Gateway, LOCAL, PASSWORD, Socket, eventually, full, raw, sleep};
 
 const GET: &str = "GET / HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n";
 
@@ -302,4 +302,45 @@ async fn what_a_backend_sends_beyond_its_response_reaches_no_other_client() {
     assert_eq!(first.expect(200).text(), "");
     let (second, _) = join!(gateway.get("/second"), async { backend.accept().await.serve().await });
     assert_eq!(second.expect(200).text(), "ok");
+}
+
+#[tokio::test]
+async fn large_unfinished_bodies_for_doorward_itself_are_bounded_in_sum_and_keep_no_small_one_out() {
+    let (_backend, gateway) = start("header_timeout = '10m'").await;
+    let padding = " ".repeat(16 * 1024);
+    let mut unfinished = Vec::new();
+    for _ in 0..40 {
+        let mut client = Wire::connect(gateway.port).await;
+        let head = "POST /_auth/session HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: 1000000\r\n\r\n";
+        client.write(format!("{head}{padding}")).await;
+        unfinished.push(client);
+    }
+    let body = json!({ "username": ADMIN, "password": PASSWORD }).to_string() + &padding;
+    let large = gateway.post("/_auth/session").header("content-type", "application/json").body(body);
+    let gets = async |status| large.clone().try_send().await.is_ok_and(|reply| reply.status == status);
+
+    eventually("a large body is refused", async || gets(429).await).await;
+    gateway.token_pair(ADMIN).await;
+
+    drop(unfinished);
+    eventually("a large body is taken again", async || gets(200).await).await;
+}
+
+#[tokio::test]
+async fn a_health_check_over_http_1_0_needs_no_host() {
+    let (_backend, gateway) = start("").await;
+    for endpoint in ["healthz", "readyz"] {
+        raw(gateway.port, format!("GET /_auth/{endpoint} HTTP/1.0\r\n\r\n")).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn a_405_lists_the_methods_that_are_allowed() {
+    let (_backend, gateway) = start("").await;
+    for (path, expected) in [("/_auth/user", ["GET", "HEAD"].as_slice()), ("/_auth/session/refresh", &["POST"])] {
+        let reply = gateway.request("PUT", path).await.expect_problem(405, "method_not_allowed");
+        let mut allowed: Vec<_> = reply.header("allow").expect("no Allow").split(',').map(str::trim).collect();
+        allowed.sort_unstable();
+        assert_eq!(allowed, expected, "{path}");
+    }
 }

@@ -3,7 +3,7 @@
 use http::Response;
 use serde_json::json;
 
-use crate::support::{ADMIN, Backend, Gateway, LOCAL, Socket, full};
+use crate::support::{ADMIN, Backend, Gateway, LOCAL, PASSWORD, Socket, full};
 
 const SPA: &str = "https://spa.example.com";
 const STRANGERS: [&str; 5] = [
@@ -168,4 +168,17 @@ async fn another_origin_cannot_use_the_cookie_at_doorwards_own_endpoints() {
         request.header("sec-fetch-site", "cross-site").header("origin", "https://evil.test").await.expect(403);
     }
     create.header("sec-fetch-site", "same-origin").await.expect(201);
+}
+
+#[tokio::test]
+async fn another_site_can_neither_try_a_password_nor_lock_its_visitor_out() {
+    let gateway = Gateway::start(&format!("limits.login_attempts = 2\n{LOCAL}")).await;
+    for (name, value) in [("sec-fetch-site", "cross-site"), ("origin", "https://evil.test")] {
+        for password in ["wrong", "wrong again", PASSWORD] {
+            let body = json!({ "username": ADMIN, "password": password }).to_string();
+            let request = gateway.post("/_auth/session").header("content-type", "text/plain").body(body);
+            request.header(name, value).await.expect_problem(403, "auth_forbidden");
+        }
+    }
+    gateway.token_pair(ADMIN).await;
 }

@@ -333,3 +333,13 @@ async fn other_refusals_are_pages_for_browsers_and_json_for_programs() {
         assert!(page.text().contains("<h1"), "{page:?}");
     }
 }
+
+#[tokio::test]
+async fn a_rate_limit_counts_bad_credentials_against_their_address() {
+    let (_backend, gateway) = start(&["rate_limit = '2/1h'"]).await;
+    let unknown = format!("dw_{}", "a".repeat(43));
+    for (token, status) in [(&*unknown, 401), ("not.a.jwt", 401), (&unknown, 429), (&jwt(json!({})), 200)] {
+        assert_eq!(gateway.get("/").bearer(token).await.status, status, "{token}");
+    }
+    gateway.get("/").bearer(&unknown).header("x-forwarded-for", "192.0.2.9").await.expect(401);
+}

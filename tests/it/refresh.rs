@@ -294,3 +294,69 @@ async fn an_open_websocket_is_judged_again_and_closes_when_its_user_is_removed()
 
     socket.closed().await;
 }
+
+#[tokio::test]
+async fn a_refresh_with_no_id_token_does_not_bring_back_removed_groups() {
+    let site = Site::start("", &format!("{EVERYONE}roles = {{ admin = [\"ops\"] }}")).await;
+    // Userinfo shows the removal by leaving the claim out. Where it never had the claim, a newer sign-in shows it.
+    for (claims_in, signs_in_again) in [("both", false), ("id_token", true)] {
+        site.oidc.set(json!({ "claims_in": claims_in, "amend": {} })).await;
+        site.oidc.account("alice", json!({ "groups": ["ops"] })).await;
+        let [client] = expired_sessions(&site).await;
+        site.oidc.account("alice", json!({})).await;
+        if signs_in_again {
+            site.sign_in("alice").await;
+        }
+        site.oidc.set(json!({ "amend": { "token": { "id_token": null } } })).await;
+
+        let echo = client.get("/").await.echo();
+
+        let held = (echo.header("x-forwarded-groups"), echo.header("x-forwarded-roles"));
+        assert_eq!(held, (None, Some("user")), "{claims_in}");
+    }
+}
+
+#[tokio::test]
+async fn a_refresh_that_is_answered_after_provider_timeout_loses_no_session() {
+    let site = Site::start("limits.provider_timeout = \"3s\"", EVERYONE).await;
+    let [client] = expired_sessions(&site).await;
+    site.oidc.set(json!({ "hold": "after" })).await;
+
+    client.get("/").await.expect_problem(503, "provider_unavailable");
+    site.oidc.set(json!({ "hold": null })).await;
+
+    recovers(&client, "/").await;
+    let seen = site.oidc.seen().await;
+    assert_eq!((seen.refreshes, seen.refusals), (1, 0));
+}
+
+#[tokio::test]
+async fn the_refusal_of_a_stale_session_suspends_no_token_after_a_newer_sign_in() {
+    let site = Site::start("", EVERYONE).await;
+    let [stale] = expired_sessions(&site).await;
+    let fresh = site.sign_in("alice").await;
+    let token = fresh.create_token().await;
+    site.oidc.set(json!({ "fail": { "token": { "status": 400, "body": { "error": "invalid_grant" } } } })).await;
+
+    stale.get("/").await.expect(401);
+
+    site.gateway.get("/").bearer(&token).await.expect(200);
+    fresh.get("/").await.expect(200);
+}
+
+#[tokio::test]
+async fn after_five_failed_refreshes_the_provider_is_asked_once_a_second() {
+    let site = Site::start("", EVERYONE).await;
+    let [client] = expired_sessions(&site).await;
+    site.oidc.set(json!({ "fail": { "token": { "status": 429, "body": { "error": "slow_down" } } } })).await;
+
+    let start = std::time::Instant::now();
+    for _ in 0..60 {
+        client.get("/").await.expect_problem(503, "provider_unavailable");
+    }
+
+    let (calls, seconds) = (site.oidc.seen().await.refusals, start.elapsed().as_secs() as usize);
+    assert!((5..=5 + seconds).contains(&calls), "{calls} calls in {seconds} s");
+    site.oidc.set(json!({ "fail": {} })).await;
+    recovers(&client, "/").await;
+}

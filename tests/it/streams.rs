@@ -338,3 +338,43 @@ async fn sigterm_ends_an_open_websocket_by_the_end_of_drain() {
     gateway.stop().await;
     socket.closed().await;
 }
+
+#[tokio::test]
+async fn clients_that_stop_reading_do_not_stall_others_on_a_shared_h2c_connection() {
+    let mut puppet = Puppet::start().await;
+    let gateway = open_gateway(&[&puppet.backend.url.replace("http", "h2c")], "").started().await;
+    let mut stalled = Vec::new();
+    for _ in 0..6 {
+        stalled.push(events(&gateway, &mut puppet, Protocol::Http1, NO_CREDENTIAL).await);
+    }
+    let fill = async |feed: &Feed| {
+        while tokio::time::timeout(std::time::Duration::from_secs(2), feed.data(vec![0; MIB])).await.is_ok() {}
+    };
+    futures_util::future::join_all(stalled.iter().map(|(feed, _)| fill(feed))).await;
+
+    let (feed, mut body) = events(&gateway, &mut puppet, Protocol::Http1, NO_CREDENTIAL).await;
+
+    assert_passes(&feed, &mut body, "data: for a client that reads\n\n").await;
+}
+
+#[tokio::test]
+async fn signing_out_stops_an_upload_that_the_backend_has_already_answered() {
+    let backend = Listener::start().await;
+    let gateway = Gateway::start(&format!("{LOCAL}[upstreams.app]\nservers = [{:?}]", backend.url)).await;
+    let access = gateway.access_token(ADMIN).await;
+    let mut client = Wire::connect(gateway.port).await;
+    let head = format!("POST / HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer {access}\r\nContent-Length: 9999");
+    client.write(head + "\r\n\r\n").await;
+    let mut server = backend.accept().await;
+    server.head().await;
+    server.write("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok").await;
+    assert!(client.message().await.starts_with("http/1.1 200 "));
+    client.write("before\r\n\r\n").await;
+    assert!(server.head().await.starts_with("before"));
+
+    gateway.delete("/_auth/session").bearer(&access).await.expect(204);
+
+    // The gateway may have hung up already.
+    let _ = client.try_write("after").await;
+    assert_eq!(server.closed().await, "");
+}

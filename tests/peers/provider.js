@@ -113,6 +113,7 @@ async function tokenEndpoint(ctx, next) {
 async function faults(ctx, next) {
   const [failure, amendment] = [settings.fail[paths[ctx.path]], settings.amend[paths[ctx.path]]];
   if (failure) {
+    if (ctx.path === '/token') seen.refusals += 1;
     ctx.status = failure.status;
     ctx.body = failure.body;
     return;
