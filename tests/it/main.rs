@@ -13,6 +13,7 @@ mod first_minute;
 mod github;
 mod gitlab;
 mod headers;
+mod k8shell;
 mod limits;
 mod logout;
 mod logs;
