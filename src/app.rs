@@ -3,12 +3,17 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use arc_swap::ArcSwapOption;
+use tokio_util::sync::CancellationToken;
+
+use crate::audit::Audit;
 use crate::authority::Authority;
 use crate::background::Background;
 use crate::config::Config;
 use crate::credential::Credentials;
 use crate::keys::{self, Sealer};
 use crate::login::Providers;
+use crate::mail::Mailer;
 use crate::proxy::Proxy;
 use crate::rate::Rates;
 use crate::refusal::Refusal;
@@ -16,59 +21,39 @@ use crate::session::Sessions;
 use crate::store::{Embedded, Nats, Records, Store, StoreError};
 use crate::time::Time;
 
-pub struct App {
-    pub config: Arc<Config>,
+/// What lasts as long as the process.
+pub struct Base {
     pub records: Arc<Records>,
-    pub authority: Arc<Authority>,
-    pub providers: Arc<Providers>,
-    pub sessions: Arc<Sessions>,
-    pub credentials: Credentials,
-    pub proxy: Proxy,
-    pub rates: Rates,
+    pub audit: Arc<Audit>,
+    pub background: Background,
+    current: ArcSwapOption<App>,
     is_prepared: AtomicBool,
 }
 
-impl App {
-    pub async fn new(config: Config, records: Arc<Records>, background: &Background) -> Result<Self, String> {
-        let config = Arc::new(config);
-        let authority = Arc::new(Authority::new(config.clone(), records.clone()).await?);
-        let providers = Arc::new(Providers::new(&config));
-        let sessions = Arc::new(Sessions::new(
-            config.clone(),
-            records.clone(),
-            authority.clone(),
-            providers.clone(),
-            background.clone(),
-        ));
-        Ok(Self {
-            credentials: Credentials::new(
-                config.clone(),
-                records.clone(),
-                authority.clone(),
-                sessions.clone(),
-                background.clone(),
-            ),
-            proxy: Proxy::new(&config),
-            rates: Rates::new(&config),
-            is_prepared: AtomicBool::new(false),
-            config,
+impl Base {
+    pub async fn start(config: Config) -> Result<Arc<Self>, String> {
+        let records = Arc::new(open_records(&config).await?);
+        let base = Arc::new(Self {
+            audit: Audit::start(records.clone(), config.audit.retention.0),
             records,
-            authority,
-            providers,
-            sessions,
-        })
+            background: Background::here(),
+            current: ArcSwapOption::empty(),
+            is_prepared: AtomicBool::new(false),
+        });
+        let app = App::new(&base, config, None).await?;
+        if let Err(error @ StoreError::Misconfigured(_)) =
+            app.authority.signer.check_secret(&base.records.sealer()).await
+        {
+            return Err(error.to_string());
+        }
+        base.current.store(Some(app));
+        Ok(base)
     }
 
-    /// Puts into the store what must be there: the signing keys and the configured admin. Returns the link that
-    /// creates the first admin, if one is needed.
-    pub async fn prepare(&self) -> Result<Option<String>, Refusal> {
-        self.authority.signer.keys().await?;
-        let link = match self.authority.builtin() {
-            Ok(builtin) => builtin.ensure_admin(Time::now()).await?,
-            Err(_) => None,
-        };
-        self.is_prepared.store(true, Ordering::SeqCst);
-        Ok(link)
+    /// The app for the config that holds now.
+    pub fn app(&self) -> Arc<App> {
+        #[expect(clippy::expect_used, reason = "`start` stores one before it returns the base")]
+        self.current.load_full().expect("there is no app")
     }
 
     pub fn check_prepared(&self) -> Result<(), StoreError> {
@@ -77,19 +62,96 @@ impl App {
     }
 }
 
+/// All that is built from one config. A reload builds another; a request keeps the one that it began with.
+pub struct App {
+    pub base: Arc<Base>,
+    pub config: Arc<Config>,
+    pub records: Arc<Records>,
+    pub authority: Arc<Authority>,
+    pub providers: Arc<Providers>,
+    pub sessions: Arc<Sessions>,
+    pub credentials: Credentials,
+    pub proxy: Proxy,
+    pub rates: Rates,
+    pub mailer: Mailer,
+    /// Tells open streams that there is a newer app to be judged by.
+    pub replaced: CancellationToken,
+}
+
+impl App {
+    async fn new(base: &Arc<Base>, config: Config, old: Option<&Self>) -> Result<Arc<Self>, String> {
+        let (config, records, background) = (Arc::new(config), &base.records, &base.background);
+        let authority = Arc::new(Authority::new(config.clone(), records.clone(), base.audit.clone()).await?);
+        let providers = Arc::new(Providers::new(&config));
+        let sessions = Arc::new(Sessions::new(
+            config.clone(),
+            (records.clone(), base.audit.clone(), background.clone()),
+            authority.clone(),
+            providers.clone(),
+        ));
+        Ok(Arc::new(Self {
+            credentials: Credentials::new(
+                config.clone(),
+                records.clone(),
+                authority.clone(),
+                sessions.clone(),
+                background.clone(),
+            ),
+            proxy: Proxy::new(&config),
+            rates: Rates::new(&config, old.map(|old| (&*old.config, &old.rates))),
+            mailer: Mailer::new(config.clone(), background.clone()),
+            replaced: CancellationToken::new(),
+            base: base.clone(),
+            records: records.clone(),
+            config,
+            authority,
+            providers,
+            sessions,
+        }))
+    }
+
+    /// Makes `config` the one that holds.
+    pub async fn replacing(old: &Self, config: Config) -> Result<Arc<Self>, String> {
+        let sealer = sealer(&config, false)?;
+        if config.secrets != old.config.secrets {
+            old.authority.signer.check_secret(&sealer).await.map_err(|error| error.to_string())?;
+        }
+        let app = Self::new(&old.base, config, Some(old)).await?;
+        old.records.set_sealer(sealer);
+        old.base.current.store(Some(app.clone()));
+        old.replaced.cancel();
+        Ok(app)
+    }
+
+    /// Puts into the store what must be there: keys, journals and the configured admin. Returns the link that creates
+    /// the first admin, if one is needed.
+    pub async fn prepare(&self) -> Result<Option<String>, Refusal> {
+        self.authority.signer.keys().await?;
+        self.base.audit.prepare(self.config.audit.retention.0).await?;
+        let link = match self.authority.builtin() {
+            Ok(builtin) => builtin.ensure_admin(Time::now()).await?,
+            Err(_) => None,
+        };
+        self.base.is_prepared.store(true, Ordering::SeqCst);
+        Ok(link)
+    }
+}
+
 /// Opens the configured store under the master secret.
 pub async fn open_records(config: &Config) -> Result<Records, String> {
-    let mut secrets = config.secrets.clone();
     let store = match &config.nats {
         Some(options) => Store::Nats(Nats::open(options.clone()).await.map_err(|error| error.to_string())?),
-        None => {
-            let store = Embedded::open(&config.data_dir).map_err(|error| error.to_string())?;
-            // A generated secret still opens what it sealed after the config has been given another.
-            if secrets.is_empty() || config.data_dir.join("secret").exists() {
-                secrets.push(keys::load_or_create_secret(&config.data_dir, !store.had_data)?);
-            }
-            Store::Embedded(store)
-        }
+        None => Store::Embedded(Embedded::open(&config.data_dir).map_err(|error| error.to_string())?),
     };
-    Ok(Records { store, sealer: Sealer::new(&secrets)? })
+    let sealer = sealer(config, matches!(&store, Store::Embedded(store) if !store.had_data))?;
+    Ok(Records::new(store, sealer))
+}
+
+pub fn sealer(config: &Config, may_generate: bool) -> Result<Sealer, String> {
+    let mut secrets = config.secrets.0.clone();
+    // A generated secret still opens what it sealed after the config has been given another.
+    if config.nats.is_none() && (secrets.is_empty() || config.data_dir.join("secret").exists()) {
+        secrets.push(keys::load_or_create_secret(&config.data_dir, may_generate)?);
+    }
+    Sealer::new(&secrets)
 }

@@ -9,6 +9,7 @@
 
 mod api;
 mod app;
+mod audit;
 mod authority;
 mod background;
 pub mod cli;
@@ -18,6 +19,7 @@ mod gateway;
 mod headers;
 mod keys;
 mod login;
+mod mail;
 mod pages;
 mod policy;
 mod proxy;
@@ -33,6 +35,8 @@ mod telemetry;
 mod text;
 #[doc(hidden)]
 pub mod time;
+mod user_file;
+mod views;
 
 /// Property tests give the same cases on every run.
 #[cfg(test)]

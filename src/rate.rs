@@ -9,6 +9,7 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use quick_cache::sync::Cache;
 
 use crate::config::Config;
+use crate::policy::Route;
 use crate::refusal::Refusal;
 
 /// Past this many keys the least used are forgotten, and start afresh.
@@ -16,6 +17,7 @@ const KEYS: usize = 50_000;
 
 pub struct Rates {
     /// By address.
+    pub api: RateLimit,
     pub sign_ins: RateLimit,
     /// By device code.
     pub device_polls: RateLimit,
@@ -26,26 +28,49 @@ pub struct Rates {
 }
 
 impl Rates {
-    pub fn new(config: &Config) -> Self {
+    /// A limit that a reload leaves as it was keeps its counts.
+    pub fn new(config: &Config, old: Option<(&Config, &Self)>) -> Self {
+        let kept = |quota, old: Option<&RateLimit>| {
+            old.filter(|old| old.quota == quota).cloned().unwrap_or_else(|| RateLimit::new(quota))
+        };
+        let route = |route: &Route| {
+            let is_same = |other: &&Route| {
+                (&other.host, &other.methods, other.path.to_string())
+                    == (&route.host, &route.methods, route.path.to_string())
+            };
+            let before = || {
+                old.and_then(|(config, rates)| {
+                    rates.routes.get(config.routes.all().iter().find(is_same)?.index)?.as_ref()
+                })
+            };
+            route.rate_limit.map(|quota| kept(quota, before()))
+        };
+        let (old, polls) = (
+            old.map(|(_, rates)| rates),
+            Quota::per_second(NonZeroU32::MIN).allow_burst(const { NonZeroU32::new(3).unwrap() }),
+        );
         Self {
-            sign_ins: RateLimit::new(config.limits.sign_in_rate.0),
-            device_polls: RateLimit::new(
-                Quota::per_second(NonZeroU32::MIN).allow_burst(const { NonZeroU32::new(3).unwrap() }),
+            api: kept(config.limits.api_rate.0, old.map(|old| &old.api)),
+            sign_ins: kept(config.limits.sign_in_rate.0, old.map(|old| &old.sign_ins)),
+            device_polls: kept(polls, old.map(|old| &old.device_polls)),
+            device_guesses: kept(
+                Quota::per_minute(const { NonZeroU32::new(20).unwrap() }),
+                old.map(|old| &old.device_guesses),
             ),
-            device_guesses: RateLimit::new(Quota::per_minute(const { NonZeroU32::new(20).unwrap() })),
-            routes: config.routes.all().iter().map(|route| route.rate_limit.map(RateLimit::new)).collect(),
+            routes: config.routes.all().iter().map(route).collect(),
         }
     }
 }
 
+#[derive(Clone)]
 pub struct RateLimit {
     quota: Quota,
-    buckets: Cache<String, Arc<DefaultDirectRateLimiter>>,
+    buckets: Arc<Cache<String, Arc<DefaultDirectRateLimiter>>>,
 }
 
 impl RateLimit {
     pub fn new(quota: Quota) -> Self {
-        Self { quota, buckets: Cache::new(KEYS) }
+        Self { quota, buckets: Arc::new(Cache::new(KEYS)) }
     }
 
     pub fn take(&self, key: &str) -> Result<(), Refusal> {

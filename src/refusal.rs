@@ -13,6 +13,7 @@ pub enum Reason {
     AuthRequired,
     AuthInvalid,
     AuthExpired,
+    PasswordExpired,
     Forbidden,
     InsufficientScope,
     BadRequest,
@@ -37,6 +38,7 @@ impl Reason {
             Self::AuthRequired => (StatusCode::UNAUTHORIZED, "auth_required", 16),
             Self::AuthInvalid => (StatusCode::UNAUTHORIZED, "auth_invalid", 16),
             Self::AuthExpired => (StatusCode::UNAUTHORIZED, "auth_expired", 16),
+            Self::PasswordExpired => (StatusCode::FORBIDDEN, "password_expired", 7),
             Self::Forbidden => (StatusCode::FORBIDDEN, "auth_forbidden", 7),
             Self::InsufficientScope => (StatusCode::FORBIDDEN, "insufficient_scope", 7),
             Self::BadRequest => (StatusCode::BAD_REQUEST, "bad_request", 3),
@@ -65,7 +67,14 @@ impl Reason {
 
     /// A refusal of this kind, with the sentence that the client reads.
     pub fn says(self, detail: impl Into<Cow<'static, str>>) -> Refusal {
-        Refusal { reason: self, detail: detail.into(), cause: None, remedy: Remedy::None }
+        Refusal {
+            reason: self,
+            detail: detail.into(),
+            cause: None,
+            remedy: Remedy::None,
+            is_audited: false,
+            account: None,
+        }
     }
 }
 
@@ -74,8 +83,12 @@ pub struct Refusal {
     pub reason: Reason,
     pub detail: Cow<'static, str>,
     /// For the operator's log alone: it may name configuration, or say whether a user exists.
-    pub cause: Option<String>,
+    pub cause: Option<Box<str>>,
     pub remedy: Remedy,
+    /// Whether it is in the audit trail already, as something other than a denial.
+    pub is_audited: bool,
+    /// The account that a failed sign-in was for, if it exists.
+    pub account: Option<Box<str>>,
 }
 
 /// What the client can do about a refusal.
@@ -103,7 +116,7 @@ impl Remedy {
 
 impl Refusal {
     pub fn because(mut self, cause: impl fmt::Display) -> Self {
-        self.cause = Some(cause.to_string());
+        self.cause = Some(cause.to_string().into());
         self
     }
 

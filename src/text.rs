@@ -9,6 +9,10 @@ const MAX_FILE: u64 = 4 << 20;
 
 /// UTF-8, or UTF-16 with a byte-order mark; the result has no mark, and plain newlines.
 pub fn read(path: &Path) -> Result<String, String> {
+    decode(&read_bytes(path)?).map_err(|cause| format!("{}: {cause}", path.display()))
+}
+
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
@@ -16,7 +20,7 @@ pub fn read(path: &Path) -> Result<String, String> {
     if bytes.len() as u64 > MAX_FILE {
         return Err(format!("{} is larger than 4 MiB", path.display()));
     }
-    decode(&bytes).map_err(|cause| format!("{}: {cause}", path.display()))
+    Ok(bytes)
 }
 
 pub fn decode(bytes: &[u8]) -> Result<String, String> {

@@ -1,17 +1,19 @@
 //! One request to Doorward's own endpoints: its input, and who is making it.
 
+use std::fmt::Display;
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
 use axum::extract::{FromRequestParts, Path};
 use http::HeaderMap;
-use http::header::USER_AGENT;
+use http::header::{CONTENT_TYPE, USER_AGENT};
 use http::request::Parts;
 use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
 
 use super::body::Held;
 use crate::app::App;
+use crate::audit::{Event, Kind};
 use crate::authority::{Owner, Proven, UserKey};
 use crate::credential::{Carrier, Credential, Identified, Source, Sources};
 use crate::headers::foreign_origin;
@@ -102,10 +104,54 @@ impl Call {
         (visit.who, visit.signed_in) = (self.who.get().cloned(), self.signed_in.get().cloned());
     }
 
+    pub fn text(&self) -> Result<String, Refusal> {
+        crate::text::decode(&self.body.bytes)
+            .map_err(|cause| Reason::BadRequest.says(format!("The body cannot be read: {cause}.")))
+    }
+
+    /// curl labels any body as a form, so the body has a say too.
+    pub fn is_form(&self) -> bool {
+        let is_labelled = self
+            .headers
+            .get(CONTENT_TYPE)
+            .is_some_and(|own| own.as_bytes().starts_with(b"application/x-www-form-urlencoded"));
+        is_labelled && !self.body.bytes.trim_ascii_start().starts_with(b"{")
+    }
+
+    pub fn form_or_json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
+        if self.is_form() { self.form() } else { self.json() }
+    }
+
+    /// The query. An empty parameter counts as absent, as a form's empty field should.
+    pub fn parameters<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
+        let filled = self
+            .target
+            .uri
+            .query()
+            .unwrap_or_default()
+            .split('&')
+            .filter(|pair| !pair.ends_with('='))
+            .collect::<Vec<_>>()
+            .join("&");
+        let pairs = serde_urlencoded::Deserializer::new(form_urlencoded::parse(filled.as_bytes()));
+        serde_path_to_error::deserialize(pairs)
+            .map_err(|error| Reason::BadRequest.says(format!("In the query: {:.600}.", error.to_string())))
+    }
+
+    /// Records what the caller has just done.
+    pub fn audit(&self, kind: Kind, target: impl Display, detail: impl Display) {
+        let user = self.who.get().map_or("", |who| &who.caller.user);
+        self.app.base.audit.record(Event::new(kind).by(user).on(target).detail(detail).from(&self.client));
+    }
+
+    pub fn sign_in_failed(&self, refusal: Refusal) -> Refusal {
+        self.audit(Kind::SignInFailed, refusal.account.as_deref().unwrap_or_default(), &refusal);
+        Refusal { is_audited: true, ..refusal }
+    }
+
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
         let bad = |detail: String| Reason::BadRequest.says(format!("{detail:.400}"));
-        let text =
-            crate::text::decode(&self.body.bytes).map_err(|cause| bad(format!("The body cannot be read: {cause}.")))?;
+        let text = self.text()?;
         let value: serde_json::Value =
             serde_json::from_str(&text).map_err(|error| bad(format!("The body is not JSON: {error}.")))?;
         if !value.is_object() {
@@ -155,7 +201,8 @@ impl Call {
     pub async fn identify(&self) -> Result<Arc<Identified>, Refusal> {
         let credential = self.credential()?.ok_or_else(Refusal::sign_in_required)?;
         let who = self.app.credentials.identify(&credential, self.now).await?;
-        Ok(self.who.get_or_init(|| who).clone())
+        _ = self.who.set(who.clone());
+        Ok(who)
     }
 
     /// The caller, who must have `permission` by role and within their scopes.
@@ -167,6 +214,15 @@ impl Call {
 
     pub async fn account(&self, permission: &str) -> Result<Account, Refusal> {
         Self::account_of(self.caller(permission).await?)
+    }
+
+    /// `None` for a caller who may touch everyone's things; otherwise the account whose own they may touch.
+    pub async fn own_or_all(&self, own: &str, all: &str) -> Result<Option<Account>, Refusal> {
+        if self.identify().await?.caller.require(all, false).is_ok() {
+            Ok(None)
+        } else {
+            self.account(own).await.map(Some)
+        }
     }
 
     pub fn account_of(who: Arc<Identified>) -> Result<Account, Refusal> {
@@ -194,7 +250,7 @@ impl Call {
         let agent =
             self.headers.get(USER_AGENT).map(|agent| String::from_utf8_lossy(agent.as_bytes())).unwrap_or_default();
         let user_agent = agent.chars().take(MAX_USER_AGENT).collect();
-        SignIn { proven, grant, scopes: None, approved_by: None, address: self.client.address, user_agent }
+        SignIn { proven, grant, scopes: None, approved_by: None, client: self.client.clone(), user_agent }
     }
 
     pub async fn start_with_cookie(&self, sign_in: SignIn) -> Result<String, Refusal> {

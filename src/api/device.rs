@@ -6,14 +6,15 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{Answer, Call, json};
+use crate::audit::Kind;
 use crate::authority::Proven;
 use crate::config::Config;
 use crate::pages::{self, Consent};
 use crate::policy::Scope;
 use crate::rate::address_key;
 use crate::refusal::{Reason, Refusal};
-use crate::session::SignIn;
 use crate::session::device::{DeviceRequest, LIFE, Stage, UserCode};
+use crate::session::{Session, SignIn};
 use crate::target::Target;
 
 pub const WELL_KNOWN: &str = "/.well-known/oauth-authorization-server";
@@ -110,7 +111,7 @@ pub async fn token(call: Call) -> Answer {
     let pair = match form.grant_type.as_str() {
         "refresh_token" => {
             call.limit_sign_ins()?;
-            call.app.sessions.rotate(&form.refresh_token, call.now).await
+            call.app.sessions.rotate(&form.refresh_token, &call.client, call.now).await
         }
         DEVICE_GRANT => {
             let key = crate::keys::fingerprint(&[&form.device_code]);
@@ -127,8 +128,8 @@ pub async fn token(call: Call) -> Answer {
                 Stage::Collected => return bad("invalid_grant", "This code has been used."),
                 Stage::Approved { user, by } => {
                     let started = async {
-                        let provider = call.app.sessions.get(&by, call.now).await?.provider;
-                        let sign_in = call.sign_in(Proven { user, provider, jwt: None }, None);
+                        let Session { provider, epoch, .. } = call.app.sessions.get(&by, call.now).await?;
+                        let sign_in = call.sign_in(Proven { user, provider, epoch, jwt: None }, None);
                         call.start_with_pair(SignIn { scopes: request.scopes, approved_by: Some(by), ..sign_in }).await
                     };
                     started.await
@@ -150,8 +151,10 @@ pub async fn revoke(call: Call) -> Answer {
     let Some(form) = call.form::<Form>().ok().filter(|form| !form.token.is_empty()) else {
         return bad("invalid_request", "`token` is missing.");
     };
-    if let Some(id) = call.app.credentials.session_of_pair(&form.token, call.now).await? {
-        call.app.sessions.end(&id).await?;
+    if let Some(id) = call.app.credentials.session_of_pair(&form.token, call.now).await?
+        && let Some(session) = call.app.sessions.end(&id).await?
+    {
+        call.app.base.audit.record(session.event(Kind::Logout, &id).from(&call.client));
     }
     json(StatusCode::OK, &json!({}))
 }
@@ -180,10 +183,13 @@ pub async fn answer(call: Call) -> Answer {
     let (account, by) = call.browser_session().await?;
     let decision = call.form::<pages::Decision>()?;
     let text = decision.user_code.clone().or(call.query("user_code")).unwrap_or_default();
-    let (code, _) = find(&call, account.user.as_str(), &text).await?;
+    let (code, request) = find(&call, account.user.as_str(), &text).await?;
     let answer = if decision.is_yes() { Stage::Approved { user: account.user, by } } else { Stage::Denied };
     if !DeviceRequest::answer(&call.app.records, &code, answer).await? {
         return Err(Reason::Conflict.says("This request has already been answered."));
+    }
+    if decision.is_yes() {
+        call.audit(Kind::TerminalApproved, &request.client, format!("asked from {}", request.address));
     }
     Ok(pages::consent_given(&call.app.config.site, decision.is_yes()))
 }

@@ -8,6 +8,7 @@ use http::header::SET_COOKIE;
 use serde::Deserialize;
 
 use super::{Answer, Call};
+use crate::audit;
 use crate::credential::{Kind, Source};
 use crate::headers::cookies;
 use crate::keys::Unverified;
@@ -50,7 +51,8 @@ pub async fn end_own(call: &Call) -> Result<Option<Session>, Refusal> {
             _ => return Err(not_a_session()),
         },
     };
-    call.app.sessions.end(&id).await
+    let ended = call.app.sessions.end(&id).await?;
+    Ok(ended.inspect(|session| call.app.base.audit.record(session.event(audit::Kind::Logout, &id).from(&call.client))))
 }
 
 pub fn not_a_session() -> Refusal {

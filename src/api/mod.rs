@@ -1,10 +1,16 @@
 //! Doorward's own endpoints, under the prefix.
 
+mod audit;
 mod body;
 mod call;
+mod console;
 mod device;
 mod k8shell;
+mod keys;
+mod links;
+mod listing;
 mod logout;
+mod openapi;
 mod password;
 mod public;
 mod session;
@@ -25,10 +31,12 @@ use serde::Serialize;
 use tower_service::Service;
 
 use call::Call;
+pub use openapi::Problem;
 
 use crate::app::App;
 use crate::config::Config;
 use crate::pages;
+use crate::rate::address_key;
 use crate::refusal::{Reason, Refusal, Remedy};
 use crate::target::{Client, Target};
 use crate::telemetry::Visit;
@@ -49,9 +57,28 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
         .route("/sessions", get(session::list))
         .route("/sessions/{id}", delete(session::end_one))
         .route("/tokens", post(tokens::create).get(tokens::list))
-        .route("/tokens/{id}", delete(tokens::revoke))
+        .route("/tokens/{id}", delete(tokens::revoke).patch(tokens::update))
         .route("/user", get(users::me))
-        .route("/users", post(users::create))
+        .route("/users", get(users::list).post(users::create))
+        .route("/users/{id}", get(users::show).patch(users::update).delete(users::delete))
+        .route("/users/{id}/reset", post(users::reset))
+        .route("/users/{id}/sessions", delete(session::end_users))
+        .route("/user-imports", post(users::import))
+        .route("/password", post(password::change))
+        .route("/password/forgot", get(links::forgot_page).post(links::forgot))
+        .route("/password/reset", get(links::reset_page).post(links::reset))
+        .route("/register", get(links::register_page).post(links::register))
+        .route("/register/confirm", get(links::confirm_page).post(links::confirm))
+        .route("/keys", get(keys::list))
+        .route("/keys/rotate", post(keys::rotate))
+        .route("/keys/reseal", post(keys::reseal))
+        .route("/audit", get(audit::list))
+        .route("/audit.csv", get(audit::export))
+        .route("/account", get(console::account).post(console::account))
+        .route("/admin", get(console::admin).post(console::admin))
+        .route("/admin/{tab}", get(console::admin_tab).post(console::admin_tab))
+        .route("/openapi.json", get(openapi::document))
+        .route("/client.js", get(async |call| public::asset(call, call::Named("client.js".into())).await))
         .route("/roles", get(users::roles))
         .route(device::WELL_KNOWN, get(device::metadata))
         .route("/oauth/device", post(device::open))
@@ -88,6 +115,9 @@ pub async fn serve(
     body: Incoming,
     visit: &mut Visit<'_>,
 ) -> Answer {
+    if !matches!(endpoint.as_str(), "/healthz" | "/readyz") {
+        app.rates.api.take(&address_key(client.address))?;
+    }
     let request = Request::builder().method(&target.method).uri(endpoint).body(axum::body::Body::empty());
     let mut request = request.map_err(|_| no_such_endpoint())?;
     let call = Call::read(app, (head, target, client), body).await?;

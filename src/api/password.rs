@@ -1,21 +1,34 @@
-//! The forms that take a password: signing in, and creating the first admin.
+//! Signing in with a password, changing it, and creating the first admin.
 
 use serde::Deserialize;
+use utoipa::ToSchema;
 
 use super::sign_in::{self, enter};
-use super::{Answer, Call};
+use super::{Answer, Call, done};
+use crate::audit::{Event, Kind};
+use crate::authority::Proven;
 use crate::login::ReturnAddress;
-use crate::pages;
+use crate::pages::{self, Form};
 use crate::policy::Username;
 use crate::refusal::{Reason, Refusal};
-use crate::session::SignIn;
+use crate::session::{SessionId, SignIn};
 
 #[derive(Deserialize)]
-struct Form {
+struct Submitted {
     username: String,
     password: String,
+    /// Set when the form that replaces an expired password is sent.
+    new: Option<String>,
     rd: Option<String>,
     token: Option<String>,
+}
+
+/// Records a refused password as a failed sign-in.
+fn audited<T>(call: &Call, outcome: Result<T, Refusal>) -> Result<T, Refusal> {
+    outcome.map_err(|refusal| match refusal.reason {
+        Reason::AuthInvalid | Reason::PasswordExpired => call.sign_in_failed(refusal),
+        _ => refusal,
+    })
 }
 
 pub async fn check(call: &Call, provider: Option<&str>, username: &str, password: &str) -> Result<SignIn, Refusal> {
@@ -31,40 +44,112 @@ pub async fn check(call: &Call, provider: Option<&str>, username: &str, password
         }
         _ => {}
     }
-    Ok(call.sign_in(call.app.authority.check_password(username, password, call.client.address).await?, None))
+    Ok(call.sign_in(
+        audited(call, call.app.authority.check_password(username, password, call.client.address).await)?,
+        None,
+    ))
 }
 
 pub async fn sign_in(call: Call) -> Answer {
     call.require_same_origin()?;
-    let (config, form) = (&call.app.config, call.form::<Form>()?);
+    let (config, form) = (&call.app.config, call.form::<Submitted>()?);
     let return_to = ReturnAddress::new(form.rd.as_deref(), &config.site);
-    match check(&call, None, &form.username, &form.password).await {
+    let checked = match &form.new {
+        Some(new) => {
+            replace(&call, &form.username, (&form.password, new), None).await.map(|proven| call.sign_in(proven, None))
+        }
+        None => check(&call, None, &form.username, &form.password).await,
+    };
+    match checked {
         Ok(sign_in) => enter(&call, sign_in, &return_to).await,
         Err(refusal) if refusal.is_fault() => Err(refusal),
+        Err(refusal) if refusal.reason == Reason::PasswordExpired || form.new.is_some() => {
+            Ok(Form::expired_password(config, &form.username, &return_to).show(Some(refusal)))
+        }
         Err(refusal) => Ok(sign_in::page(&call, return_to).await?.again(&form.username, refusal)),
     }
+}
+
+/// Changes a password, and ends all the user's sessions but `spared`.
+async fn replace(
+    call: &Call,
+    login: &str,
+    passwords: (&str, &str),
+    spared: Option<&SessionId>,
+) -> Result<Proven, Refusal> {
+    call.limit_sign_ins()?;
+    let (builtin, sessions) = (call.app.authority.builtin()?, &call.app.sessions);
+    let change = audited(call, builtin.prepare_change(login.trim(), passwords, call.client.address).await)?;
+    if let Some(id) = spared {
+        sessions.carry_into(id, change.epoch).await?;
+    }
+    let (proven, username) = builtin.change_password(&change, call.now).await?;
+    call.app.base.audit.record(Event::new(Kind::PasswordChanged).by(&username).from(&call.client));
+    sessions.end_for_user(&proven.user, spared, "the password was changed").await.map(|()| proven)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct PasswordChange {
+    #[schema(max_length = 1024)]
+    current: String,
+    #[schema(min_length = 8, max_length = 1024)]
+    new: String,
+    /// In place of a credential, for someone whose password has expired.
+    username: Option<String>,
+}
+
+/// Change one's password, which ends one's other sessions
+#[utoipa::path(post, path = "/password", operation_id = "changePassword", security((), ("bearer" = []), ("cookie" = [])), request_body = PasswordChange, responses((status = 204)))]
+pub async fn change(call: Call) -> Answer {
+    call.require_same_origin()?;
+    match (call.json::<PasswordChange>(), call.credential()?) {
+        (Ok(PasswordChange { current, new, username: Some(username) }), None) => {
+            drop(replace(&call, &username, (&current, &new), None).await?)
+        }
+        (given, _) => {
+            call.account("account:write").await?;
+            let given = given?;
+            change_own(&call, &given.current, &given.new).await?;
+        }
+    }
+    done()
+}
+
+pub async fn change_own(call: &Call, current: &str, new: &str) -> Result<(), Refusal> {
+    let account = call.account("account:write").await?;
+    let user = call.app.authority.builtin()?.user(&account.user).await?;
+    if user.provider.is_some() {
+        return Err(Reason::BadRequest.says("Your password is kept by your provider. Change it there."));
+    }
+    let replaced = replace(call, &user.identity.subject, (current, new), account.who.session_id()).await;
+    // A 401 would tell a client that its session is gone.
+    replaced.map(drop).map_err(|refusal| match refusal.reason {
+        Reason::AuthInvalid => {
+            Refusal { reason: Reason::Forbidden, detail: "The current password is wrong.".into(), ..refusal }
+        }
+        _ => refusal,
+    })
 }
 
 pub async fn setup_page(call: Call) -> Answer {
     let token = call.query("token").unwrap_or_default();
     check_link(&call, &token).await?;
-    Ok(pages::setup(&call.app.config.site, &token, "", None))
+    Ok(Form::setup(&call.app.config, &token, "").show(None))
 }
 
 pub async fn setup(call: Call) -> Answer {
     call.require_same_origin()?;
-    let (site, form) = (&call.app.config.site, call.form::<Form>()?);
+    let (config, form) = (&call.app.config, call.form::<Submitted>()?);
     let token = form.token.unwrap_or_default();
     check_link(&call, &token).await?;
-    let builtin = call.app.authority.builtin()?;
     let created = match Username::try_from(form.username.trim().to_owned()) {
-        Ok(username) => builtin.create_first_admin(username, &form.password, call.now).await,
+        Ok(username) => call.app.authority.builtin()?.create_first_admin(username, &form.password, call.now).await,
         Err(detail) => Err(Reason::BadRequest.says(detail)),
     };
     match created {
-        Ok(user) => enter(&call, call.sign_in(builtin.by_password(user), None), &ReturnAddress::new(None, site)).await,
-        Err(refusal) if refusal.is_fault() => Err(refusal),
-        Err(refusal) => Ok(pages::setup(site, &token, &form.username, Some(refusal))),
+        Ok(proven) => enter(&call, call.sign_in(proven, None), &ReturnAddress::new(None, &config.site)).await,
+        Err(refusal) => Form::setup(config, &token, &form.username).again(refusal),
     }
 }
 

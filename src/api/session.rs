@@ -1,22 +1,29 @@
-//! `/session` and `/sessions`: signing in from a program, and one's own sessions.
+//! `/session` and `/sessions`: signing in from a program, and seeing and ending sessions.
 
 use http::StatusCode;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
+use utoipa::ToSchema;
 
 use super::call::{Call, Named};
+use super::listing::{Paging, Whose};
 use super::{Answer, done, json, logout, password};
-use crate::credential::{Identified, Source};
+use crate::audit::Kind;
 use crate::refusal::{Reason, Refusal};
-use crate::session::{Session, SessionId};
+use crate::session::{SessionId, TokenPair};
+use crate::store::Page;
+use crate::views::{SessionView, Sessions};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Credentials {
+    /// Or the account's email.
     username: String,
     password: String,
     provider: Option<String>,
 }
 
+/// Sign in with a password
+#[utoipa::path(post, path = "/session", operation_id = "signIn", security(()), request_body = Credentials, responses((status = 200, body = TokenPair)))]
 pub async fn create(call: Call) -> Answer {
     // Another site's page could otherwise lock its visitor out with wrong passwords.
     call.require_same_origin()?;
@@ -25,74 +32,89 @@ pub async fn create(call: Call) -> Answer {
     json(StatusCode::OK, &call.start_with_pair(sign_in).await?)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Refresh {
     refresh_token: String,
 }
 
+/// Trade a refresh token, once, for the next pair
+#[utoipa::path(post, path = "/session/refresh", operation_id = "refresh", security(()), request_body = Refresh, responses((status = 200, body = TokenPair)))]
 pub async fn refresh(call: Call) -> Answer {
     call.limit_sign_ins()?;
-    json(StatusCode::OK, &call.app.sessions.rotate(&call.json::<Refresh>()?.refresh_token, call.now).await?)
+    json(
+        StatusCode::OK,
+        &call.app.sessions.rotate(&call.json::<Refresh>()?.refresh_token, &call.client, call.now).await?,
+    )
 }
 
-/// What may be shown of a session. Its JWT and the provider's tokens are not here.
-#[derive(Serialize)]
-struct View {
-    id: String,
-    user: String,
-    provider: String,
-    held_by: &'static str,
-    current: bool,
-    address: String,
-    user_agent: String,
-    created_at: String,
-    last_used_at: String,
-    expires_at: String,
-}
-
-impl View {
-    fn new(id: &SessionId, session: Session, who: &Identified) -> Self {
-        Self {
-            id: id.as_str().into(),
-            user: who.caller.user.clone(),
-            held_by: if session.is_held_by_cookie() { "cookie" } else { "tokens" },
-            current: matches!(&who.source, Source::Session { id: own, .. } if own == id),
-            address: session.address.to_string(),
-            created_at: session.created_at.to_string(),
-            last_used_at: session.last_used_at.to_string(),
-            expires_at: session.ends_at.to_string(),
-            provider: session.provider,
-            user_agent: session.user_agent,
-        }
-    }
-}
-
+/// This session
+#[utoipa::path(get, path = "/session", operation_id = "getSession", responses((status = 200, body = SessionView)))]
 pub async fn show(call: Call) -> Answer {
     let who = call.caller("account:read").await?;
-    let Source::Session { id, .. } = &who.source else { return Err(logout::not_a_session()) };
-    json(StatusCode::OK, &View::new(id, call.app.sessions.get(id, call.now).await?, &who))
+    let id = who.session_id().ok_or_else(logout::not_a_session)?;
+    json(StatusCode::OK, &SessionView::new(id, call.app.sessions.get(id, call.now).await?, Some(id)))
 }
 
+/// Sign out
+#[utoipa::path(delete, path = "/session", operation_id = "signOut", responses((status = 204)))]
 pub async fn end(call: Call) -> Answer {
     logout::end_own(&call).await?.ok_or_else(Refusal::sign_in_required)?;
     Ok(logout::forget_cookie(&call, done()?))
 }
 
+/// One's own sessions or, with `admin:sessions`, others'
+#[utoipa::path(get, path = "/sessions", operation_id = "listSessions", params(Whose, Paging), responses((status = 200, body = Sessions)))]
 pub async fn list(call: Call) -> Answer {
-    let account = call.account("account:read").await?;
-    let sessions = call.app.sessions.of_user(&account.user).await?;
-    let views: Vec<_> = sessions.into_iter().map(|(id, session)| View::new(&id, session, &account.who)).collect();
-    json(StatusCode::OK, &serde_json::json!({ "sessions": views }))
+    json(StatusCode::OK, &find(&call, &call.parameters()?).await?)
 }
 
+pub async fn find(call: &Call, whose: &Whose) -> Result<Sessions, Refusal> {
+    let (sessions, paging) = (&call.app.sessions, call.parameters::<Paging>()?);
+    let limit = paging.limit()?;
+    let who = call.caller(if whose.user().is_some() || whose.all { "admin:sessions" } else { "account:read" }).await?;
+    let page = match whose.user() {
+        Some(id) => Page { items: sessions.of_user(&call.app.authority.key_of(id).await?).await?, next: None },
+        None if whose.all => sessions.all(paging.after(), limit).await?,
+        None => Page { items: sessions.of_user(&Call::account_of(who.clone())?.user).await?, next: None },
+    };
+    let views = page.items.into_iter().map(|(id, session)| SessionView::new(&id, session, who.session_id()));
+    Ok(Sessions { sessions: views.collect(), next: page.next })
+}
+
+/// End one's own session or, with `admin:sessions`, anyone's
+#[utoipa::path(delete, path = "/sessions/{id}", operation_id = "endSession", params(("id" = String, Path)), responses((status = 204)))]
 pub async fn end_one(call: Call, Named(id): Named) -> Answer {
-    let (account, sessions) = (call.account("account:write").await?, &call.app.sessions);
+    end_by_id(&call, &id).await.and_then(|()| done())
+}
+
+pub async fn end_by_id(call: &Call, id: &str) -> Result<(), Refusal> {
+    let only = call.own_or_all("account:write", "admin:sessions").await?;
     let missing = || Reason::NotFound.says("You have no such session.");
-    let id = SessionId::parse(&id).ok_or_else(missing)?;
-    match sessions.get(&id, call.now).await {
-        Ok(session) if session.user == account.user => sessions.end(&id).await.and_then(|_| done()),
+    let id = SessionId::parse(id).ok_or_else(missing)?;
+    match call.app.sessions.get(&id, call.now).await {
+        Ok(session) if only.is_none_or(|account| account.user == session.user) => {
+            call.app.sessions.end(&id).await?;
+            call.audit(Kind::SessionEnded, &session.name, format!("session {}", id.as_str()));
+            Ok(())
+        }
         Err(refusal) if refusal.is_fault() => Err(refusal),
         _ => Err(missing()),
     }
+}
+
+/// End all of a user's sessions
+#[utoipa::path(delete, path = "/users/{id}/sessions", operation_id = "endUserSessions", params(("id" = String, Path)), responses((status = 204)))]
+pub async fn end_users(call: Call, Named(id): Named) -> Answer {
+    end_all_of(&call, &id).await.and_then(|()| done())
+}
+
+pub async fn end_all_of(call: &Call, id: &str) -> Result<(), Refusal> {
+    call.caller("admin:sessions").await?;
+    call.app
+        .sessions
+        .end_for_user(&call.app.authority.key_of(id).await?, None, "an admin ended all of the user's sessions")
+        .await?;
+    call.audit(Kind::SessionEnded, id, "all sessions");
+    Ok(())
 }

@@ -6,7 +6,6 @@ use http::header::{SET_COOKIE, USER_AGENT};
 
 use super::call::{Call, Named};
 use super::{Answer, k8shell};
-use crate::authority::Proven;
 use crate::credential::Credential;
 use crate::headers::cookies;
 use crate::login::{Attempt, Provider, ReturnAddress};
@@ -34,7 +33,7 @@ pub async fn page(call: &Call, return_to: ReturnAddress) -> Result<pages::SignIn
             (oauth.map(|own| (own.label.clone(), own.name.clone())).collect(), config.password_provider().is_some())
         }
     };
-    Ok(pages::SignIn::new(&config.site, choices, has_passwords, return_to, call.query("other").is_some()))
+    Ok(pages::SignIn::new(config, choices, has_passwords, return_to, call.query("other").is_some()))
 }
 
 pub async fn choose(call: Call) -> Answer {
@@ -90,7 +89,7 @@ async fn go_to(call: &Call, provider: &Provider) -> Answer {
     };
     let (attempt, binding) =
         Attempt::start(&provider.name, origin, return_address(call), (&call.headers, &call.app.config.site), call.now);
-    let state = attempt.state(&call.app.records.sealer)?;
+    let state = attempt.state(&call.app.records.sealer())?;
     let url = provider.authorization_url(&attempt, &state, call.query("other").is_some()).await?;
     let mut response = pages::redirect(StatusCode::FOUND, url.as_str());
     response.headers_mut().append(SET_COOKIE, binding);
@@ -108,7 +107,7 @@ pub async fn finish(call: Call) -> Answer {
     let (site, state) = (&call.app.config.site, call.query("state").unwrap_or_default());
     let attempt = match call.app.authority.k8shell() {
         Some(_) => k8shell::waiting(&call, &state).await?,
-        None => Attempt::from_state(&state, &call.app.records.sealer).map(|attempt| (attempt, None)),
+        None => Attempt::from_state(&state, &call.app.records.sealer()).map(|attempt| (attempt, None)),
     };
     let return_to =
         attempt.as_ref().map_or_else(|| ReturnAddress::new(None, site), |(attempt, _)| attempt.return_to.clone());
@@ -121,6 +120,7 @@ pub async fn finish(call: Call) -> Answer {
     if refusal.reason == Reason::BadRequest && call.identify().await.is_ok() {
         return Ok(pages::redirect(StatusCode::SEE_OTHER, return_to.as_str()));
     }
+    let refusal = if refusal.is_fault() { refusal } else { call.sign_in_failed(refusal) };
     Err(if refusal.remedy == Remedy::None { refusal.with(Remedy::Link("Start again", again.into())) } else { refusal })
 }
 
@@ -152,14 +152,11 @@ async fn redeem(
         Reason::AuthInvalid => Refusal { reason: Reason::BadRequest, ..refusal },
         _ => refusal,
     })?;
-    let user = builtin.vouch(provider, identity, call.now).await.map_err(|refusal| match refusal.reason {
+    let proven = builtin.vouch(provider, identity, call.now).await.map_err(|refusal| match refusal.reason {
         Reason::Forbidden => refusal.with(Remedy::Link("Use another account", format!("{again}&other=1").into())),
         _ => refusal,
     })?;
-    Ok(Redeemed {
-        sign_in: call.sign_in(Proven { user, provider: provider.name.clone(), jwt: None }, Some(grant)),
-        detour: None,
-    })
+    Ok(Redeemed { sign_in: call.sign_in(proven, Some(grant)), detour: None })
 }
 
 /// Gives the browser its new session, and sends it on.

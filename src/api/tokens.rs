@@ -1,28 +1,36 @@
-//! `/tokens`: one's own personal access tokens.
+//! `/tokens`: personal access tokens.
 
 use http::StatusCode;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::Value;
+use utoipa::ToSchema;
 
 use super::call::{Call, Named};
+use super::listing::{Paging, Whose};
 use super::{Answer, done, json};
-use crate::authority::{NewToken, TokenInfo};
+use crate::audit::Kind;
+use crate::authority::{NewToken, Owner};
 use crate::config::Period;
 use crate::credential::{Identified, Source};
 use crate::policy::Scope;
 use crate::refusal::{Reason, Refusal};
+use crate::store::Page;
 use crate::time::Time;
+use crate::views::{TokenView, Tokens};
 
 const MAX_NAME: usize = 100;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Request {
-    name: String,
-    scopes: Vec<Scope>,
+#[schema(as = NewToken)]
+pub struct Request {
+    #[schema(min_length = 1, max_length = 100)]
+    pub name: String,
+    #[schema(max_items = 100)]
+    pub scopes: Vec<Scope>,
     /// Seconds, or a duration such as `90d`.
     #[serde(default)]
-    expires_in: Value,
+    pub expires_in: Value,
 }
 
 impl Request {
@@ -45,37 +53,20 @@ impl Request {
     }
 }
 
-#[derive(Serialize)]
-struct View {
-    id: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    token: Option<String>,
-    name: String,
-    scopes: Vec<Scope>,
-    created_at: String,
-    expires_at: Option<String>,
-    last_used_at: Option<String>,
-}
-
-impl From<TokenInfo> for View {
-    fn from(token: TokenInfo) -> Self {
-        Self {
-            id: token.id,
-            token: None,
-            name: token.name,
-            scopes: token.scopes,
-            created_at: token.created_at.to_string(),
-            expires_at: token.expires_at.map(|at| at.to_string()),
-            last_used_at: token.last_used_at.map(|at| at.to_string()),
-        }
-    }
-}
-
+/// Create a token. Its secret is in this answer alone
+#[utoipa::path(post, path = "/tokens", operation_id = "createToken", request_body = Request, responses((status = 201, body = TokenView)))]
 pub async fn create(call: Call) -> Answer {
+    call.account("tokens:write").await?;
+    json(StatusCode::CREATED, &add(&call, call.json()?).await?)
+}
+
+pub async fn add(call: &Call, request: Request) -> Result<TokenView, Refusal> {
     let account = call.account("tokens:write").await?;
-    let new = within_parent(call.json::<Request>()?.check(call.now)?, &account.who, call.now)?;
+    let new = within_parent(request.check(call.now)?, &account.who, call.now)?;
     let (token, secret) = call.app.authority.create_token(account.owner(), new, call.now).await?;
-    json(StatusCode::CREATED, &View { token: Some(secret), ..token.into() })
+    let scopes = token.scopes.iter().map(Scope::as_str).collect::<Vec<_>>().join(" ");
+    call.audit(Kind::TokenCreated, format!("token {}", token.id), format!("{}, with scopes: {scopes}", token.name));
+    Ok(TokenView { token: Some(secret), ..token.into() })
 }
 
 /// A token cannot make one that is wider or lives longer than itself.
@@ -102,16 +93,63 @@ fn within_parent(mut new: NewToken, parent: &Identified, now: Time) -> Result<Ne
     Ok(new)
 }
 
+/// One's own tokens or, with `admin:tokens`, others'
+#[utoipa::path(get, path = "/tokens", operation_id = "listTokens", params(Whose, Paging), responses((status = 200, body = Tokens)))]
 pub async fn list(call: Call) -> Answer {
-    let account = call.account("tokens:read").await?;
-    let tokens: Vec<View> = call.app.authority.tokens(account.owner()).await?.into_iter().map(View::from).collect();
-    json(StatusCode::OK, &serde_json::json!({ "tokens": tokens }))
+    json(StatusCode::OK, &find(&call, &call.parameters()?).await?)
 }
 
+pub async fn find(call: &Call, whose: &Whose) -> Result<Tokens, Refusal> {
+    let (authority, paging) = (&call.app.authority, call.parameters::<Paging>()?);
+    let limit = paging.limit()?;
+    let who = call.caller(if whose.user().is_some() || whose.all { "admin:tokens" } else { "tokens:read" }).await?;
+    let page = match whose.user() {
+        Some(name) => {
+            Page { items: authority.tokens(Owner { key: &authority.key_of(name).await?, name }).await?, next: None }
+        }
+        None if whose.all => authority.builtin()?.all_tokens(paging.after(), limit).await?,
+        None => Page { items: authority.tokens(Call::account_of(who)?.owner()).await?, next: None },
+    };
+    Ok(Tokens { tokens: page.items.into_iter().map(Into::into).collect(), next: page.next })
+}
+
+fn missing() -> Refusal {
+    Reason::NotFound.says("You have no such token.")
+}
+
+/// Revoke one's own token or, with `admin:tokens`, anyone's
+#[utoipa::path(delete, path = "/tokens/{id}", operation_id = "revokeToken", params(("id" = String, Path)), responses((status = 204)))]
 pub async fn revoke(call: Call, Named(id): Named) -> Answer {
-    let account = call.account("tokens:write").await?;
-    match call.app.authority.revoke_token(account.owner(), &id).await? {
-        true => done(),
-        false => Err(Reason::NotFound.says("You have no such token.")),
-    }
+    remove(&call, &id).await.and_then(|()| done())
+}
+
+pub async fn remove(call: &Call, id: &str) -> Result<(), Refusal> {
+    let authority = &call.app.authority;
+    let (key, name) = match (call.own_or_all("tokens:write", "admin:tokens").await?, authority.builtin()) {
+        (None, Ok(builtin)) => builtin.token(id).await?.map(|(key, token)| (key, token.user)).ok_or_else(missing)?,
+        _ => call.account("tokens:write").await.map(|own| (own.user, own.who.caller.user.clone()))?,
+    };
+    authority.revoke_token(Owner { key: &key, name: &name }, id).await?.then_some(()).ok_or_else(missing)?;
+    call.audit(Kind::TokenRevoked, name, format!("token {id}"));
+    Ok(())
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct TokenChange {
+    active: bool,
+}
+
+/// Deactivate a token, or activate it again
+#[utoipa::path(patch, path = "/tokens/{id}", operation_id = "updateToken", params(("id" = String, Path)), request_body = TokenChange, responses((status = 200, body = TokenView)))]
+pub async fn update(call: Call, Named(id): Named) -> Answer {
+    call.caller("admin:tokens").await?;
+    json(StatusCode::OK, &set_active(&call, &id, call.json::<TokenChange>()?.active).await?)
+}
+
+pub async fn set_active(call: &Call, id: &str, active: bool) -> Result<TokenView, Refusal> {
+    call.caller("admin:tokens").await?;
+    let token = call.app.authority.builtin()?.set_token_active(id, active).await?.ok_or_else(missing)?;
+    call.audit(if active { Kind::TokenActivated } else { Kind::TokenDeactivated }, &token.user, format!("token {id}"));
+    Ok(token.into())
 }

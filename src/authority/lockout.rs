@@ -1,9 +1,19 @@
-//! Locks out someone who is guessing a password. The counts are in the store, so they hold across replicas.
+//! Locks out someone who is guessing passwords. The counts are in the store, so they hold across replicas.
+//!
+//! | Failures | Allowed | Then |
+//! |---|---|---|
+//! | One account, one address | `login_attempts` | 429 |
+//! | One address, all accounts | ten times that | 429 |
+//! | One account, all addresses | ten times that | Only addresses that it has signed in from are believed |
+//!
+//! A 429 depends only on what was typed and from where, never on whether the account exists. Where knowing the
+//! account is what locks it, the answer is that of a wrong password.
 
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::audit::{Audit, Event, Kind};
 use crate::config::Limits;
 use crate::keys;
 use crate::rate::address_key;
@@ -11,10 +21,12 @@ use crate::refusal::Refusal;
 use crate::store::{Record, Records};
 use crate::time::Time;
 
-/// Wrong passwords for one name from one address. The name need not exist.
-#[derive(Serialize, Deserialize)]
+const WIDER: u32 = 10;
+
+#[derive(Default, Serialize, Deserialize)]
 struct Failures {
-    count: u32,
+    by_name: u32,
+    by_email: u32,
     until: Time,
 }
 
@@ -26,47 +38,125 @@ impl Record for Failures {
     }
 }
 
+impl Failures {
+    fn total(&self) -> u32 {
+        self.by_name.saturating_add(self.by_email)
+    }
+
+    fn of(&mut self, is_email: bool) -> &mut u32 {
+        if is_email { &mut self.by_email } else { &mut self.by_name }
+    }
+}
+
+pub(super) struct Guess<'a> {
+    /// The account's username; or what was typed, when there is no such account.
+    pub account: &'a str,
+    pub typed_the_email: bool,
+    pub address: IpAddr,
+    pub is_from_known_address: bool,
+}
+
 /// An attempt that counts as failed until it is cleared. So guesses that are sent all at once count too.
 pub(super) struct Lockout<'a> {
     records: &'a Records,
-    id: String,
+    limits: &'a Limits,
+    guess: Guess<'a>,
+    count: u32,
+    /// Even the right password must be refused.
+    pub is_barred: bool,
+}
+
+fn id(account: Option<&str>, address: Option<IpAddr>) -> String {
+    let kind = if account.is_some() { "account" } else { "address" };
+    keys::fingerprint(&[
+        kind,
+        &account.unwrap_or_default().to_lowercase(),
+        &address.map(address_key).unwrap_or_default(),
+    ])
+}
+
+fn locked(until: Time) -> Refusal {
+    Refusal::rate_limited("Too many failed sign-ins. Wait, then try again.", Time::now().until(until))
 }
 
 impl<'a> Lockout<'a> {
-    /// Failures count by account and address together, so that a stranger's guesses do not lock the owner out.
-    pub async fn count(
-        records: &'a Records,
-        limits: &Limits,
-        username: &str,
-        address: IpAddr,
-    ) -> Result<Self, Refusal> {
-        let (id, now) = (keys::fingerprint(&[&username.to_lowercase(), &address_key(address)]), Time::now());
-        let check = |count: u32, until| match count > limits.login_attempts.get() {
-            true => Err(Refusal::rate_limited("Too many failed sign-ins. Wait, then try again.", now.until(until))),
-            false => Ok(()),
-        };
+    pub async fn count(records: &'a Records, limits: &'a Limits, guess: Guess<'a>) -> Result<Self, Refusal> {
+        let (allowed, here) = (limits.login_attempts.get(), id(Some(guess.account), Some(guess.address)));
+        let (address, account) = (id(None, Some(guess.address)), id(Some(guess.account), None));
         // Read first, so that knocking on a locked account neither writes nor lengthens the lockout.
-        if let Some(old) = records.get::<Failures>(&id).await? {
-            check(old.count.saturating_add(1), old.until)?;
+        let (old, address, account) = tokio::try_join!(
+            records.get::<Failures>(&here),
+            records.get::<Failures>(&address),
+            records.get::<Failures>(&account)
+        )?;
+        let is_spent = |failures: &Failures| failures.total() >= allowed.saturating_mul(WIDER);
+        let mut old = old.unwrap_or_default();
+        if let Some(until) = (*old.of(guess.typed_the_email) >= allowed)
+            .then_some(old.until)
+            .or(address.filter(is_spent).map(|x| x.until))
+        {
+            return Err(locked(until));
         }
-        let count = |old: Option<Failures>| old.map_or(0, |old| old.count).saturating_add(1);
-        let new = records.upsert(&id, |old| Failures { count: count(old), until: now + limits.lockout.0 }).await?;
-        check(new.count, new.until)?;
-        Ok(Self { records, id })
+        let add = |old: Option<Failures>| {
+            let mut new = Failures { until: Time::now() + limits.lockout.0, ..old.unwrap_or_default() };
+            *new.of(guess.typed_the_email) += 1;
+            new
+        };
+        let mut new = records.upsert(&here, add).await?;
+        if *new.of(guess.typed_the_email) > allowed {
+            return Err(locked(new.until));
+        }
+        let is_barred =
+            new.total() > allowed || (account.as_ref().is_some_and(is_spent) && !guess.is_from_known_address);
+        Ok(Self { records, limits, guess, count: new.total(), is_barred })
     }
 
     /// The password was right.
     pub async fn clear(self) -> Result<(), Refusal> {
-        Ok(self.records.delete::<Failures>(&self.id).await?)
+        Self::forgive(self.records, self.guess.account, self.guess.address).await
+    }
+
+    pub async fn forgive(records: &Records, account: &str, address: IpAddr) -> Result<(), Refusal> {
+        Ok(records.delete::<Failures>(&id(Some(account), Some(address))).await?)
+    }
+
+    /// The password was wrong. `name` is for the audit trail, and is given only if the account exists.
+    pub async fn fail(self, audit: &Audit, name: Option<&str>, refusal: Refusal) -> Refusal {
+        let allowed = self.limits.login_attempts.get();
+        let lockout = |name: Option<&str>, what: &str| {
+            let event = Event::new(Kind::Lockout).on(name.unwrap_or_default()).detail(what);
+            audit.record(Event { address: Some(self.guess.address), ..event });
+        };
+        if self.count == allowed {
+            lockout(name, "this account is locked for this address");
+        }
+        // These two count in a fixed window, or an office's typing mistakes would add up for ever.
+        let add = |old: Option<Failures>| {
+            let old = old.unwrap_or(Failures { until: Time::now() + self.limits.lockout.0, ..Failures::default() });
+            Failures { by_name: old.by_name.saturating_add(1), ..old }
+        };
+        let wider = [
+            (id(None, Some(self.guess.address)), None, "this address is locked for all accounts"),
+            (id(Some(self.guess.account), None), name, "this account is locked for addresses that it has not used"),
+        ];
+        for (id, name, what) in wider {
+            match self.records.upsert(&id, add).await {
+                Ok(new) if new.total() == allowed.saturating_mul(WIDER) => lockout(name, what),
+                Ok(_) => {}
+                Err(fault) => return fault,
+            }
+        }
+        Refusal { account: name.map(Into::into), ..refusal }
     }
 
     /// The password could not be checked, which is not the user's failure.
     pub async fn excuse(self, fault: Refusal) -> Refusal {
         let uncount = |failures: &mut Failures| {
-            failures.count = failures.count.saturating_sub(1);
+            let count = failures.of(self.guess.typed_the_email);
+            *count = count.saturating_sub(1);
             true
         };
-        _ = self.records.update(&self.id, uncount).await;
+        _ = self.records.update(&id(Some(self.guess.account), Some(self.guess.address)), uncount).await;
         fault
     }
 }

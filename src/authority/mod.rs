@@ -11,11 +11,11 @@ use std::time::Duration;
 
 use serde_json::json;
 
-pub use builtin::{Builtin, NewUser, UserKey};
+pub use builtin::{Builtin, NewUser, User, UserChange, UserKey, recovery_link};
 pub use k8shell::K8shell;
-use lockout::Lockout;
 pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
 
+use crate::audit::Audit;
 use crate::config::Config;
 use crate::keys;
 use crate::policy::{Caller, MAX_PASSWORD, Scope};
@@ -52,6 +52,8 @@ pub struct Jwt {
 pub struct Proven {
     pub user: UserKey,
     pub provider: String,
+    /// The user's epoch when they proved it.
+    pub epoch: u32,
     /// The JWT for their session, if the authority gave one along with its answer.
     pub jwt: Option<Jwt>,
 }
@@ -62,6 +64,7 @@ pub struct Holder<'a> {
     pub user: &'a UserKey,
     pub jwt: &'a str,
     pub since: Time,
+    pub epoch: u32,
     /// Whether the session has a provider's grant of its own to ask again with.
     pub has_grant: bool,
 }
@@ -82,6 +85,10 @@ pub struct NewToken {
 /// What may be shown of a token.
 pub struct TokenInfo {
     pub id: String,
+    /// Its owner's id.
+    pub user: String,
+    /// False when an admin has deactivated it.
+    pub active: bool,
     pub name: String,
     pub scopes: Vec<Scope>,
     pub created_at: Time,
@@ -110,12 +117,14 @@ enum Kind {
 }
 
 impl Authority {
-    pub async fn new(config: Arc<Config>, records: Arc<Records>) -> Result<Self, String> {
+    pub async fn new(config: Arc<Config>, records: Arc<Records>, audit: Arc<Audit>) -> Result<Self, String> {
         let kind = match &config.k8shell {
-            Some(settings) => Kind::K8shell(K8shell::new(settings.clone(), config.clone(), records.clone()).await?),
-            None => Kind::Builtin(Builtin::new(config.clone(), records.clone())),
+            Some(settings) => {
+                Kind::K8shell(K8shell::new(settings.clone(), config.clone(), records.clone(), audit.clone()).await?)
+            }
+            None => Kind::Builtin(Builtin::new(config.clone(), records.clone(), audit.clone())),
         };
-        Ok(Self { config, signer: Signer::new(records), kind })
+        Ok(Self { signer: Signer::new(&config, records, audit), config, kind })
     }
 
     /// For what only the built-in authority can do.
@@ -135,19 +144,28 @@ impl Authority {
         }
     }
 
+    /// From the id that backends see.
+    pub async fn key_of(&self, id: &str) -> Result<UserKey, Refusal> {
+        match &self.kind {
+            Kind::Builtin(builtin) => Ok(builtin.find(id).await?.0),
+            Kind::K8shell(_) => Ok(k8shell::user_key(id)),
+        }
+    }
+
     /// Who a session's holder is now, if they are still let in.
     pub async fn standing(&self, holder: Holder<'_>, now: Time) -> Result<Standing, Refusal> {
-        match &self.kind {
-            Kind::Builtin(builtin) => builtin.standing(holder, now).await,
-            Kind::K8shell(k8shell) => k8shell.standing(holder).await,
-        }
+        let standing = match &self.kind {
+            Kind::Builtin(builtin) => builtin.standing(holder, now).await?,
+            Kind::K8shell(k8shell) => k8shell.standing(holder).await?,
+        };
+        standing.caller.require_login().map(|()| standing)
     }
 
     /// A session's next JWT. `life` is a wish: Identity decides for itself.
     pub async fn issue(&self, holder: Holder<'_>, session_id: &str, life: Duration) -> Result<Jwt, Refusal> {
         match &self.kind {
-            Kind::Builtin(builtin) => {
-                let caller = builtin.standing(holder, Time::now()).await?.caller;
+            Kind::Builtin(_) => {
+                let caller = self.standing(holder, Time::now()).await?.caller;
                 self.sign(&caller, session_id, Time::now() + life).await
             }
             Kind::K8shell(k8shell) => k8shell.reissue(holder.jwt).await,
@@ -208,7 +226,7 @@ impl Authority {
         now: Time,
     ) -> Result<(TokenInfo, String), Refusal> {
         match &self.kind {
-            Kind::Builtin(builtin) => builtin.create_token(owner.key, new, now).await,
+            Kind::Builtin(builtin) => builtin.create_token(owner, new, now).await,
             Kind::K8shell(k8shell) => k8shell.create_token(owner.name, new, now).await,
         }
     }

@@ -1,12 +1,14 @@
-//! The signing keys that all replicas share through the store. The first to start creates them.
+//! The signing keys that all replicas share through the store. Whoever finds them missing or due makes new ones.
 
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 
-use crate::keys::{SigningKeys, StoredKeys};
+use crate::audit::{Audit, Event, Kind};
+use crate::config::Config;
+use crate::keys::{Schedule, Sealer, SigningKeys, StoredKeys};
 use crate::refusal::Refusal;
-use crate::store::{Record, Records, Stamp};
+use crate::store::{Record, Records, Stamp, StoreError};
 use crate::time::Time;
 
 /// An upstream's name has no colon, so no assertion has this audience.
@@ -20,38 +22,68 @@ impl Record for StoredKeys {
 
 pub struct Signer {
     records: Arc<Records>,
+    audit: Arc<Audit>,
+    schedule: Schedule,
     current: ArcSwapOption<(Stamp, Arc<SigningKeys>)>,
 }
 
 impl Signer {
-    pub fn new(records: Arc<Records>) -> Self {
-        Self { records, current: ArcSwapOption::empty() }
+    pub fn new(config: &Config, records: Arc<Records>, audit: Arc<Audit>) -> Self {
+        let schedule = Schedule::new(config.keys.rotate_every.0, config.session.token_lifetime.0);
+        Self { records, audit, schedule, current: ArcSwapOption::empty() }
     }
 
-    /// Fails when the store holds keys that this master secret cannot open.
-    pub async fn check_secret(&self) -> Result<(), crate::store::StoreError> {
-        self.records.get::<StoredKeys>(ID).await.map(drop)
+    /// Fails when the store holds keys that these master secrets cannot open.
+    pub async fn check_secret(&self, sealer: &Sealer) -> Result<(), StoreError> {
+        let key = StoredKeys::key(ID);
+        let opened = self.records.store.get(&key).await?.map(|entry| sealer.open_bytes(&key, &entry.value));
+        opened.transpose().map(drop).map_err(|error| StoreError::unreadable(&key, &error))
     }
 
     /// While the store is down the keys last read stay in use, so callers who need no store still get assertions.
     pub async fn keys(&self) -> Result<Arc<SigningKeys>, Refusal> {
         let known = self.current.load_full();
         match known.as_deref() {
-            Some((stamp, keys)) if self.records.store.changes().are_current(&[*stamp]) => Ok(keys.clone()),
+            Some((stamp, keys)) if self.records.store.changes().are_current(&[*stamp]) && Time::now() < keys.due_at => {
+                Ok(keys.clone())
+            }
             Some((_, keys)) => Ok(Box::pin(self.load()).await.unwrap_or_else(|_| keys.clone())),
             None => Box::pin(self.load()).await,
         }
     }
 
-    async fn load(&self) -> Result<Arc<SigningKeys>, Refusal> {
-        let stamp = self.records.stamp::<StoredKeys>(ID);
-        let mut stored = self.records.get(ID).await?;
-        if stored.is_none() {
-            self.records.create(ID, &StoredKeys::generate(Time::now())?).await?;
-            stored = self.records.get(ID).await?;
+    /// Reads them from the store. After a rotation elsewhere, a token can arrive before the news of its key.
+    pub async fn load(&self) -> Result<Arc<SigningKeys>, Refusal> {
+        let (stamp, now) = (self.records.stamp::<StoredKeys>(ID), Time::now());
+        let mut stored = self.records.get_or_create(ID, || StoredKeys::generate(now)).await?;
+        if now >= stored.due_at(self.schedule) {
+            let (next, mut has_rotated) = (StoredKeys::generate(now)?, false);
+            let advance = |keys: &mut StoredKeys| {
+                let is_due = now >= keys.due_at(self.schedule);
+                has_rotated = keys.advance(&next, self.schedule, now);
+                is_due
+            };
+            stored = self.records.update(ID, advance).await?.unwrap_or(stored);
+            if has_rotated {
+                self.audit.record(Event::new(Kind::KeysRotated).detail("on schedule"));
+            }
         }
-        let keys = Arc::new(SigningKeys::new(&stored.ok_or_else(|| Refusal::internal("the signing keys vanished"))?)?);
+        let keys = Arc::new(SigningKeys::new(&stored, self.schedule)?);
         self.current.store(Some(Arc::new((stamp, keys.clone()))));
         Ok(keys)
+    }
+
+    /// A new key signs from now on. The old one still verifies what it signed.
+    pub async fn rotate(&self, now: Time) -> Result<Arc<SigningKeys>, Refusal> {
+        let next = StoredKeys::generate(now)?;
+        self.load().await?;
+        let mut outcome = Ok(());
+        let replace = |keys: &mut StoredKeys| {
+            outcome = keys.replace_with(&next, now);
+            outcome.is_ok()
+        };
+        self.records.update(ID, replace).await?;
+        outcome?;
+        self.load().await
     }
 }

@@ -81,6 +81,15 @@ impl Gateway {
         Ok(Self { remote: Remote::new(&origin, &[], TIMEOUT), url, origin })
     }
 
+    /// Where its endpoints are: under the URL's path, or else under the usual prefix.
+    pub fn base_url(&self) -> String {
+        format!(
+            "{}{}",
+            self.origin,
+            Some(self.url.path().trim_end_matches('/')).filter(|path| !path.is_empty()).unwrap_or("/_auth")
+        )
+    }
+
     async fn metadata(&self) -> Result<Metadata, String> {
         let mut cause = String::new();
         for prefix in [self.url.path().trim_end_matches('/'), "/_auth", ""] {

@@ -1,15 +1,18 @@
 //! The commands.
 
+mod admin;
+mod api;
 mod explain;
 mod keyring;
 mod login;
+mod table;
 
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::config::{Config, Flags, Problem};
 
@@ -60,6 +63,19 @@ enum Command {
     Token { url: String },
     /// End this terminal's session at a gateway
     Logout { url: String },
+    /// Administer a running gateway's users
+    #[command(alias = "users")]
+    User(admin::Admin<admin::User>),
+    /// List, create and revoke personal access tokens
+    Tokens(admin::Admin<admin::Tokens>),
+    /// List and end sessions
+    Sessions(admin::Admin<admin::Sessions>),
+    /// Rotate the signing keys, or reseal under a new master secret
+    Keys(admin::Admin<admin::Keys>),
+    /// Search or export the audit trail
+    Audit(admin::Audit),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Why a command failed, and so with which status.
@@ -97,15 +113,30 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     let Options { config, listen, upstream, data_dir } = options;
     let flags = Flags { config, listen, upstream, data_dir };
     let gateway = |url: &str| login::Gateway::new(url).map_err(Failure::Input);
-    Ok(match command.unwrap_or(Command::Serve) {
-        Command::Serve => block_on(crate::server::serve(Config::load(&flags)?)),
-        Command::Check => check(&Config::load(&flags)?),
-        Command::Explain(question) => print(&question.answer(&Config::load(&flags)?).map_err(Failure::Input)?),
-        Command::Secret => print(&crate::keys::random_secret()),
-        Command::Login { url, scopes } => block_on(gateway(&url)?.login(&scopes)),
-        Command::Token { url } => print(&block_on(gateway(&url)?.signed_in())?.access_token),
-        Command::Logout { url } => block_on(gateway(&url)?.logout()),
-    }?)
+    let command = async {
+        match command.unwrap_or(Command::Serve) {
+            Command::Serve => crate::server::serve(Config::load(&flags)?, flags).await?,
+            Command::Check => check(&Config::load(&flags)?)?,
+            Command::Explain(question) => print(&question.answer(&Config::load(&flags)?).map_err(Failure::Input)?)?,
+            Command::Secret => print(&crate::keys::random_secret())?,
+            Command::Login { url, scopes } => gateway(&url)?.login(&scopes).await?,
+            Command::Token { url } => print(&gateway(&url)?.signed_in().await?.access_token)?,
+            Command::Logout { url } => gateway(&url)?.logout().await?,
+            Command::User(admin) => admin.run(&flags).await?,
+            Command::Tokens(admin) => admin.run(&flags).await?,
+            Command::Sessions(admin) => admin.run(&flags).await?,
+            Command::Keys(admin) => admin.run(&flags).await?,
+            Command::Audit(audit) => audit.run(&flags).await?,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "doorward", &mut script);
+                print(&String::from_utf8_lossy(&script))?;
+            }
+        }
+        Ok(())
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(16).build();
+    runtime.map_err(|error| error.to_string())?.block_on(command)
 }
 
 fn check(config: &Config) -> Result<(), String> {
@@ -121,11 +152,6 @@ fn check(config: &Config) -> Result<(), String> {
         count(config.issuers.len(), "issuer"),
         if config.nats.is_some() { "NATS" } else { "embedded" },
     ))
-}
-
-fn block_on<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(16).build();
-    runtime.map_err(|error| error.to_string()).and_then(|runtime| runtime.block_on(work))
 }
 
 /// Unlike `println!`, it does not panic when the reader has gone.

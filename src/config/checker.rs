@@ -1,5 +1,6 @@
 //! What the checks of all sections share: files, secrets, URLs, certificates and the list of warnings.
 
+use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -16,11 +17,13 @@ pub(super) struct Checker {
     /// The config file's folder.
     base: PathBuf,
     pub warnings: Vec<Problem>,
+    /// Every file that was named, so that a change to one can be noticed.
+    pub files: RefCell<Vec<PathBuf>>,
 }
 
 impl Checker {
     pub fn new(base: &Path) -> Self {
-        Self { base: base.to_owned(), warnings: Vec::new() }
+        Self { base: base.to_owned(), warnings: Vec::new(), files: RefCell::default() }
     }
 
     pub fn warn(&mut self, key: impl Into<String>, cause: impl Into<String>, fix: impl Into<String>) {
@@ -31,19 +34,29 @@ impl Checker {
         self.base.join(path)
     }
 
+    pub fn watched(&self, path: &Path) -> PathBuf {
+        self.files.borrow_mut().push(self.path(path));
+        self.path(path)
+    }
+
     pub fn secret(&self, key: &str, source: &SecretSource) -> Result<SecretString, Problem> {
+        if let SecretSource::File(path) = source {
+            self.watched(path);
+        }
         source
             .read(&self.base)
             .map_err(|cause| Problem::new(key, cause, "put the secret there, or name another source"))
     }
 
     pub fn live_secret(&self, key: &str, source: SecretSource) -> Result<LiveSecret, Problem> {
-        self.secret(key, &source).map(|value| LiveSecret::new(source, &self.base, value))
+        // It reads its file by itself, so a change to that needs no reload.
+        let value = Self::new(&self.base).secret(key, &source)?;
+        Ok(LiveSecret::new(source, &self.base, value))
     }
 
     pub fn text(&self, key: &str, path: &Path) -> Result<String, Problem> {
         let fix = "name a readable file; a relative path starts at the config file's folder";
-        crate::text::read(&self.path(path)).map_err(|cause| Problem::new(key, cause, fix))
+        crate::text::read(&self.watched(path)).map_err(|cause| Problem::new(key, cause, fix))
     }
 
     pub fn certificates(&self, key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Problem> {

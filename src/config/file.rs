@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::secret::SecretSource;
 use super::values::{Network, OneOrMany, Period, Rate};
-use crate::policy::{Admit, Allow, Glob, PathPattern, Permission, Scope};
+use crate::policy::{Admit, Allow, Glob, PasswordPolicy, PathPattern, Permission, Scope};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -29,6 +29,11 @@ pub(super) struct File {
     pub providers: BTreeMap<String, Provider>,
     pub issuers: BTreeMap<String, Issuer>,
     pub k8shell: Option<K8shell>,
+    pub accounts: Accounts,
+    pub audit: Audit,
+    pub keys: Keys,
+    pub smtp: Option<Smtp>,
+    pub branding: Branding,
     pub roles: BTreeMap<String, Vec<Scope>>,
     pub headers: BTreeMap<String, String>,
     pub upstreams: BTreeMap<String, Upstream>,
@@ -99,14 +104,14 @@ impl Default for Log {
     }
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
     Json,
     Text,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     /// Wrong passwords for one account from one address before a lockout.
@@ -114,6 +119,8 @@ pub struct Limits {
     pub lockout: Period,
     /// Requests from one address to the endpoints that check a password or finish a sign-in.
     pub sign_in_rate: Rate,
+    /// Requests from one address to all of Doorward's own endpoints, but for health checks and forward-auth.
+    pub api_rate: Rate,
     pub password_hashes: NonZeroUsize,
     /// Open client connections. Further ones get a 503.
     pub connections: NonZeroUsize,
@@ -135,6 +142,7 @@ impl Default for Limits {
             login_attempts: const { NonZeroU32::new(10).unwrap() },
             lockout: Period::minutes(15),
             sign_in_rate: Rate::per_minute(const { NonZeroU32::new(600).unwrap() }),
+            api_rate: Rate::per_minute(const { NonZeroU32::new(12_000).unwrap() }),
             password_hashes: const { NonZeroUsize::new(2).unwrap() },
             connections: const { NonZeroUsize::new(20_000).unwrap() },
             header_timeout: Period::seconds(10),
@@ -146,16 +154,17 @@ impl Default for Limits {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum ProviderKind {
     Oidc,
     Github,
     Gitlab,
+    #[default]
     Password,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Provider {
     pub kind: ProviderKind,
@@ -191,6 +200,66 @@ pub(super) struct Provider {
     /// `password` only.
     pub admin: Option<Admin>,
     pub argon2: Option<Argon2>,
+    pub policy: Option<PasswordPolicy>,
+    /// How long a password lasts. Default: for ever.
+    pub password_lifetime: Option<Period>,
+    /// Default: an hour, and a week.
+    pub reset_lifetime: Option<Period>,
+    pub invitation_lifetime: Option<Period>,
+    pub registration: Option<bool>,
+    /// The only email domains that may register. Default: any.
+    pub registration_domains: Option<Vec<String>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Accounts {
+    pub allow_delete: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Audit {
+    pub retention: Period,
+}
+
+impl Default for Audit {
+    fn default() -> Self {
+        Self { retention: Period::days(90) }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Keys {
+    pub rotate_every: Period,
+}
+
+impl Default for Keys {
+    fn default() -> Self {
+        Self { rotate_every: Period::days(90) }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Smtp {
+    /// `smtp://` for STARTTLS, or `smtps://`.
+    pub url: String,
+    pub from: String,
+    pub user: Option<String>,
+    pub password: Option<SecretSource>,
+    pub ca: Option<PathBuf>,
+    /// False sends in the clear, for a relay on the same machine.
+    pub tls: Option<bool>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Branding {
+    pub name: Option<String>,
+    /// An SVG, PNG, JPEG or WebP file.
+    pub logo: Option<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -266,6 +335,9 @@ pub(super) struct Upstream {
     pub jwt_header: Option<String>,
     #[serde(default)]
     pub header_encoding: HeaderEncoding,
+    /// Adds the usual security headers to answers that lack them.
+    #[serde(default)]
+    pub security_headers: bool,
     /// Default: 5 seconds.
     pub connect_timeout: Option<Period>,
     /// From the end of the request to the response's head. Default: 60 seconds.

@@ -9,6 +9,7 @@ mod provider;
 mod route;
 mod secret;
 mod site;
+mod smtp;
 mod source;
 mod store;
 mod upstream;
@@ -21,19 +22,20 @@ use std::sync::Arc;
 
 use http::HeaderName;
 use ipnet::IpNet;
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 
 use checker::Checker;
-pub use file::{HeaderEncoding, Limits, Log, LogFormat, Session};
+pub use file::{Accounts, Audit, HeaderEncoding, Keys, Limits, Log, LogFormat, Session};
 pub use issuer::{Issuer, IssuerKeys};
 pub use k8shell::K8shell;
 pub use problem::Problem;
 pub use provider::{OAuth, Password, Protocol, Provider, ProviderKind};
 pub use site::Site;
+pub use smtp::Smtp;
 pub use upstream::{Address, Server, Transport, Upstream};
 pub use values::Period;
 
-use crate::policy::{ADMIN, Admitted, Caller, Identity, Roles, Routes, USER, claim};
+use crate::policy::{ADMIN, Admitted, Caller, Identity, LOGIN, Roles, Routes, USER, claim};
 use crate::store::NatsOptions;
 
 const MAX_WORKERS: usize = 1024;
@@ -47,12 +49,23 @@ pub struct Flags {
     pub data_dir: Option<PathBuf>,
 }
 
+pub struct Secrets(pub Vec<SecretString>);
+
+impl PartialEq for Secrets {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.iter().map(ExposeSecret::expose_secret).eq(other.0.iter().map(ExposeSecret::expose_secret))
+    }
+}
+
 pub struct Config {
+    pub path: Option<PathBuf>,
+    /// The config's own file, and all that it names.
+    pub files: Vec<PathBuf>,
     pub listen: SocketAddr,
     pub site: Site,
     pub data_dir: PathBuf,
     /// Empty when the embedded store is to keep one of its own.
-    pub secrets: Vec<SecretString>,
+    pub secrets: Secrets,
     pub workers: usize,
     pub trusted_proxies: Vec<IpNet>,
     pub tls: Option<Arc<rustls::ServerConfig>>,
@@ -61,6 +74,10 @@ pub struct Config {
     pub session: Session,
     pub log: Log,
     pub limits: Limits,
+    pub accounts: Accounts,
+    pub audit: Audit,
+    pub keys: Keys,
+    pub smtp: Option<Smtp>,
     pub providers: Vec<Provider>,
     pub issuers: Vec<Issuer>,
     pub k8shell: Option<Arc<K8shell>>,
@@ -80,15 +97,56 @@ pub struct Config {
 impl Config {
     pub fn load(flags: &Flags) -> Result<Self, Problem> {
         let default = Path::new("config.toml");
-        let path = flags.config.as_deref().or(default.exists().then_some(default));
+        Self::read(flags.config.as_deref().or(default.exists().then_some(default)), flags, None)
+    }
+
+    /// The same file again, for a process that is running on `old`.
+    pub fn reload(flags: &Flags, old: &Self) -> Result<Self, Problem> {
+        Self::read(old.path.as_deref(), flags, Some(old))
+    }
+
+    /// Refuses a change that only a restart can make, rather than run on half of a config.
+    fn check_reloadable(self, old: &Self) -> Result<Self, Problem> {
+        let store =
+            |own: &Self| own.nats.as_ref().map(|nats| (nats.servers.clone(), nats.bucket.clone(), nats.max_staleness));
+        let fixed = [
+            ("listen", self.listen == old.listen),
+            ("workers", self.workers == old.workers),
+            ("data_dir", self.data_dir == old.data_dir),
+            ("store", store(&self) == store(old)),
+            ("log.format", self.log.format == old.log.format),
+            ("k8shell", self.k8shell.is_some() == old.k8shell.is_some()),
+        ];
+        match fixed.into_iter().find(|(_, is_same)| !is_same) {
+            Some((key, _)) => {
+                Err(Problem::new(key, "this cannot change while Doorward runs", "change it back, or restart"))
+            }
+            None => Ok(self),
+        }
+    }
+
+    fn read(path: Option<&Path>, flags: &Flags, old: Option<&Self>) -> Result<Self, Problem> {
         let text = path.map_or(Ok(String::new()), crate::text::read);
         let text = text.map_err(|cause| Problem::new("", cause, "give `--config` a readable TOML file"))?;
+        if old.is_some() && path.is_some() && text.trim().is_empty() {
+            return Err(Problem::new(
+                "",
+                "the file is empty, as if it were still being written",
+                "put the config back",
+            ));
+        }
         let environment = std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
         let name = path.map_or_else(|| "(no config file)".into(), |path| path.display().to_string());
         let mut source = source::Source::parse(name, &text, environment)?;
         let mut checker = Checker::new(path.and_then(Path::parent).unwrap_or(Path::new("")));
         let checked = source.deserialize().and_then(|file| Self::check(file, flags, &mut checker));
+        let checked = checked.and_then(|config| match old {
+            Some(old) => config.check_reloadable(old),
+            None => Ok(config),
+        });
         let mut config = checked.map_err(|problem| source.locate(problem))?;
+        config.path = path.map(Into::into);
+        config.files = checker.files.take().into_iter().chain(config.path.clone()).collect();
         config.warnings = checker.warnings.into_iter().map(|warning| source.locate(warning)).collect();
         Ok(config)
     }
@@ -114,6 +172,23 @@ impl Config {
         } else {
             provider::check_all(file.providers, &issuers, &roles, checker)?
         };
+        let smtp = file.smtp.map(|smtp| Smtp::check(smtp, checker)).transpose()?;
+        let registers =
+            |own: &&Provider| matches!(&own.kind, ProviderKind::Password(own) if own.registration.is_some());
+        if let Some(provider) = providers.iter().find(registers).filter(|_| smtp.is_none()) {
+            return Err(Problem::new(
+                format!("providers.{}.registration", provider.name),
+                "emails cannot be verified with no mail server",
+                "add [smtp]",
+            ));
+        }
+        if !roles.permissions(&[USER.into()]).iter().any(|granted| granted.allows(LOGIN, false)) {
+            checker.warn(
+                "roles.user",
+                "it lacks `login`, so only those with another role that has it can sign in",
+                "add \"login\", unless you mean that",
+            );
+        }
         let nats = store::check_nats(file.store, checker)?;
         let assertion_headers = upstreams.iter().filter_map(|upstream| upstream.jwt_header.clone());
         let own_headers = headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers).collect();
@@ -121,7 +196,7 @@ impl Config {
             listen,
             site,
             data_dir: flags.data_dir.clone().unwrap_or_else(|| checker.path(file.data_dir.unwrap_or("data".into()))),
-            secrets: store::check_secrets(&file.secret.0, nats.is_some(), checker)?,
+            secrets: Secrets(store::check_secrets(&file.secret.0, nats.is_some(), checker)?),
             workers,
             trusted_proxies: file.trusted_proxies.iter().map(|network| network.0).collect(),
             tls: file.tls.map(|tls| checker.server_tls(&tls)).transpose()?,
@@ -129,6 +204,12 @@ impl Config {
             session: file.session,
             log: file.log,
             limits: file.limits,
+            accounts: file.accounts,
+            audit: file.audit,
+            keys: file.keys,
+            smtp,
+            path: None,
+            files: Vec::new(),
             providers,
             issuers,
             token_prefix: if k8shell.is_some() { "k8sh_" } else { "dw_" }.into(),
@@ -169,7 +250,7 @@ impl Config {
     /// There is one at most.
     pub fn password_provider(&self) -> Option<(&Provider, &Password)> {
         self.providers.iter().find_map(|provider| match &provider.kind {
-            ProviderKind::Password(password) => Some((provider, password)),
+            ProviderKind::Password(password) => Some((provider, &**password)),
             ProviderKind::OAuth(_) => None,
         })
     }

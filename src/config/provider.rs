@@ -10,7 +10,7 @@ use super::checker::{self, Checker};
 use super::file::{self, ProviderKind as Kind};
 use super::values::OneOrMany;
 use super::{Issuer, Period, Problem};
-use crate::policy::{Admission, Admit, Glob, Roles, Username, check_password};
+use crate::policy::{Admission, Admit, Glob, PasswordPolicy, Roles, Username};
 
 /// Doorward sets these itself, and its safety depends on them.
 const OWN_PARAMETERS: [&str; 9] = [
@@ -41,6 +41,11 @@ impl Provider {
         }
     }
 
+    /// For one whose users are kept elsewhere: its rules, and its server.
+    pub fn external(&self) -> Option<(&Admission, &str)> {
+        self.oauth().map(|oauth| (&oauth.admission, oauth.server()))
+    }
+
     pub fn oauth(&self) -> Option<&OAuth> {
         match &self.kind {
             ProviderKind::OAuth(oauth) => Some(oauth),
@@ -51,7 +56,7 @@ impl Provider {
 
 pub enum ProviderKind {
     OAuth(Box<OAuth>),
-    Password(Password),
+    Password(Box<Password>),
 }
 
 #[derive(Clone)]
@@ -84,6 +89,12 @@ pub enum Protocol {
 pub struct Password {
     pub admin: Option<(Username, SecretString)>,
     pub argon2: argon2::Params,
+    pub policy: PasswordPolicy,
+    pub expires: Option<Duration>,
+    pub reset_lifetime: Duration,
+    pub invitation_lifetime: Duration,
+    /// The email domains that may register, or none for any. `None` when registration is off.
+    pub registration: Option<Vec<String>>,
 }
 
 pub(super) fn check_all(
@@ -107,13 +118,13 @@ pub(super) fn check_all(
             Kind::Password if all.iter().any(|other| other.oauth().is_none()) => {
                 return Err(Problem::new(section, "there can be only one password provider", "remove this one"));
             }
-            Kind::Password => ProviderKind::Password(password(&section, provider.admin, provider.argon2, checker)?),
+            Kind::Password => ProviderKind::Password(Box::new(password(&section, provider, checker)?)),
             _ => ProviderKind::OAuth(Box::new(oauth(&name, provider, roles, checker)?)),
         };
         all.push(Provider { name, label, kind });
     }
     if all.is_empty() && issuers.is_empty() {
-        let kind = ProviderKind::Password(password("providers.local", None, None, checker)?);
+        let kind = ProviderKind::Password(Box::new(password("providers.local", file::Provider::default(), checker)?));
         all.push(Provider { name: "local".into(), label: "local".into(), kind });
     }
     warn_of_shared_ids(&all, issuers, checker);
@@ -123,7 +134,7 @@ pub(super) fn check_all(
 /// A key that this kind ignores would look like a rule that holds.
 fn refuse_foreign_keys(section: &str, provider: &file::Provider) -> Result<(), Problem> {
     const OAUTH: &[Kind] = &[Kind::Oidc, Kind::Github, Kind::Gitlab];
-    let keys: [(&str, bool, &[Kind]); 18] = [
+    let keys: [(&str, bool, &[Kind]); _] = [
         ("issuer", provider.issuer.is_some(), &[Kind::Oidc]),
         ("url", provider.url.is_some(), &[Kind::Github, Kind::Gitlab]),
         ("api_url", provider.api_url.is_some(), &[Kind::Github]),
@@ -141,6 +152,12 @@ fn refuse_foreign_keys(section: &str, provider: &file::Provider) -> Result<(), P
         ("user_prefix", provider.user_prefix.is_some(), OAUTH),
         ("confirm_within", provider.confirm_within.is_some(), OAUTH),
         ("admin", provider.admin.is_some(), &[Kind::Password]),
+        ("policy", provider.policy.is_some(), &[Kind::Password]),
+        ("password_lifetime", provider.password_lifetime.is_some(), &[Kind::Password]),
+        ("reset_lifetime", provider.reset_lifetime.is_some(), &[Kind::Password]),
+        ("invitation_lifetime", provider.invitation_lifetime.is_some(), &[Kind::Password]),
+        ("registration", provider.registration.is_some(), &[Kind::Password]),
+        ("registration_domains", provider.registration_domains.is_some(), &[Kind::Password]),
         ("argon2", provider.argon2.is_some(), &[Kind::Password]),
     ];
     let Some((key, ..)) = keys.iter().find(|(_, is_set, kinds)| *is_set && !kinds.contains(&provider.kind)) else {
@@ -154,26 +171,43 @@ fn refuse_foreign_keys(section: &str, provider: &file::Provider) -> Result<(), P
     Err(Problem::new(format!("{section}.{key}"), format!("this kind of provider has no `{key}`"), fix))
 }
 
-fn password(
-    section: &str,
-    admin: Option<file::Admin>,
-    argon2: Option<file::Argon2>,
-    checker: &Checker,
-) -> Result<Password, Problem> {
-    let cost = argon2.unwrap_or_default();
+fn password(section: &str, provider: file::Provider, checker: &mut Checker) -> Result<Password, Problem> {
+    let cost = provider.argon2.unwrap_or_default();
     let argon2 = argon2::Params::new(cost.memory_mib.saturating_mul(1024), cost.passes, cost.lanes, None).ok();
     let argon2 =
         argon2.filter(|_| cost.memory_mib <= 4096 && cost.passes <= 64 && cost.lanes <= 64).ok_or_else(|| {
             let fix = "use 1 to 4096 for `memory_mib`, and 1 to 64 for `passes` and `lanes`";
             Problem::new(format!("{section}.argon2"), "these costs are out of range", fix)
         })?;
-    let Some(admin) = admin else { return Ok(Password { admin: None, argon2 }) };
+    let policy = provider.policy.unwrap_or_default();
+    if !(1..=256).contains(&policy.min_length) {
+        return Err(Problem::new(format!("{section}.policy.min_length"), "this is out of range", "use 1 to 256"));
+    }
     let wrong =
         |key: &str, cause| Problem::new(format!("{section}.admin.{key}"), cause, format!("choose another {key}"));
-    let username = Username::try_from(admin.username).map_err(|cause| wrong("username", cause))?;
-    let password = checker.secret(&format!("{section}.admin.password"), &admin.password)?;
-    check_password(password.expose_secret()).map_err(|cause| wrong("password", cause))?;
-    Ok(Password { admin: Some((username, password)), argon2 })
+    let admin = provider.admin.map(|admin| {
+        let username = Username::try_from(admin.username).map_err(|cause| wrong("username", cause))?;
+        let password = checker.secret(&format!("{section}.admin.password"), &admin.password)?;
+        policy.check(password.expose_secret()).map_err(|cause| wrong("password", cause))?;
+        Ok((username, password))
+    });
+    let registration = (provider.registration == Some(true)).then(|| provider.registration_domains.unwrap_or_default());
+    if registration.as_ref().is_some_and(Vec::is_empty) {
+        checker.warn(
+            format!("{section}.registration"),
+            "anyone with an email address can get in",
+            "set `registration_domains`",
+        );
+    }
+    Ok(Password {
+        admin: admin.transpose()?,
+        argon2,
+        policy,
+        expires: provider.password_lifetime.map(|life| life.0),
+        reset_lifetime: provider.reset_lifetime.unwrap_or(Period::minutes(60)).0,
+        invitation_lifetime: provider.invitation_lifetime.unwrap_or(Period::days(7)).0,
+        registration,
+    })
 }
 
 fn oauth(name: &str, provider: file::Provider, roles: &Roles, checker: &mut Checker) -> Result<OAuth, Problem> {

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use bytes::Bytes;
 use url::Url;
 
 use super::checker::{self, Checker};
@@ -22,6 +23,10 @@ pub struct Site {
     /// `__Host-` over https, so that no other host can plant our cookies.
     pub cookie_prefix: &'static str,
     pub session_cookie: String,
+    /// The operator's name for it, on pages and in emails.
+    pub name: String,
+    /// A content type and an image.
+    pub logo: Option<(&'static str, Bytes)>,
 }
 
 impl Site {
@@ -37,6 +42,8 @@ impl Site {
             hosts: url.host_str().map(with_origin).into_iter().chain(other_hosts.map(with_origin)).collect(),
             prefix: prefix.to_owned(),
             cookie_prefix,
+            name: "Doorward".into(),
+            logo: None,
             session_cookie: if cookie == K8SHELL_COOKIE { cookie.into() } else { format!("{cookie_prefix}{cookie}") },
         }
     }
@@ -80,11 +87,22 @@ impl Site {
             let fix = "use letters, digits, `-` and `_`; over https `__Host-` is added for you";
             return Err(Problem::new("session.cookie", format!("{cookie:?} cannot be the cookie's name"), fix));
         }
-        let site = Self::new(&url, routes.all().iter().filter_map(|route| route.host.as_deref()), prefix, cookie);
+        let mut site = Self::new(&url, routes.all().iter().filter_map(|route| route.host.as_deref()), prefix, cookie);
         if let Some(route) = routes.all().iter().find(|route| site.own_path(&route.path.to_string()).is_some()) {
             let cause = format!("paths under {prefix} are Doorward's own, so this route would never match");
             return Err(Problem::new(format!("routes[{}].path", route.index), cause, "change this path, or `prefix`"));
         }
+        if let Some(name) = &file.branding.name {
+            if !(1..=64).contains(&name.chars().count()) || name.contains(char::is_control) {
+                return Err(Problem::new(
+                    "branding.name",
+                    "this cannot be shown",
+                    "use one line of 1 to 64 characters",
+                ));
+            }
+            site.name.clone_from(name);
+        }
+        site.logo = file.branding.logo.as_deref().map(|path| logo(&checker.watched(path))).transpose()?;
         Ok(site)
     }
 
@@ -102,4 +120,17 @@ impl Site {
     pub fn url(&self, endpoint: &str) -> String {
         format!("{}{}{endpoint}", self.origin, self.prefix)
     }
+}
+
+fn logo(path: &std::path::Path) -> Result<(&'static str, Bytes), Problem> {
+    let wrong =
+        |cause: String| Problem::new("branding.logo", cause, "name an SVG, PNG, JPEG or WebP file of at most 4 MiB");
+    let content_type = match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
+        Some("svg") => "image/svg+xml",
+        Some("png") => "image/png",
+        Some("jpg" | "jpeg") => "image/jpeg",
+        Some("webp") => "image/webp",
+        _ => return Err(wrong(format!("{} is not named like an image", path.display()))),
+    };
+    Ok((content_type, crate::text::read_bytes(path).map_err(wrong)?.into()))
 }

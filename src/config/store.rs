@@ -1,6 +1,7 @@
 //! Checks `[store]` and the master secret.
 
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 
 use async_nats::ServerAddr;
 use secrecy::{ExposeSecret, SecretString};
@@ -9,7 +10,7 @@ use super::checker::{self, Checker};
 use super::secret::SecretSource;
 use super::{Period, Problem, file};
 use crate::keys::MIN_SECRET_LENGTH;
-use crate::store::NatsOptions;
+use crate::store::{NatsOptions, Secret};
 
 const MAKE_A_SECRET: &str =
     "make one with `doorward secret`, and give it to every replica as DOORWARD_SECRET or `secret`";
@@ -35,8 +36,10 @@ pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option
     if replicas > 5 {
         return Err(Problem::new("store.replicas", "NATS keeps five copies at most", "use 1, 3 or 5"));
     }
+    let live =
+        |key, source| checker.live_secret(key, source).map(|secret| Arc::new(move || secret.current()) as Secret);
     let user_and_password = match (store.user, store.password) {
-        (Some(user), Some(password)) => Some((user, checker.secret("store.password", &password)?)),
+        (Some(user), Some(password)) => Some((user, live("store.password", password)?)),
         (None, None) => None,
         _ => return Err(Problem::new("store", "`user` and `password` go together", "set both, or neither")),
     };
@@ -56,11 +59,8 @@ pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option
         replicas,
         max_staleness: store.max_staleness.unwrap_or(Period::seconds(5)).0,
         user_and_password,
-        token: store.token.map(|token| checker.secret("store.token", &token)).transpose()?,
-        credentials: store
-            .credentials
-            .map(|path| checker.text("store.credentials", &path).map(Into::into))
-            .transpose()?,
+        token: store.token.map(|token| live("store.token", token)).transpose()?,
+        credentials: store.credentials.map(|path| live("store.credentials", SecretSource::File(path))).transpose()?,
         ca: store.ca.map(|path| checker.path(path)),
         certificate_and_key,
     }))

@@ -25,6 +25,7 @@ pub struct Upstream {
     pub host: Option<HeaderValue>,
     pub jwt_header: Option<HeaderName>,
     pub header_encoding: HeaderEncoding,
+    pub security_headers: bool,
     pub connect_timeout: Duration,
     pub response_timeout: Duration,
 }
@@ -91,6 +92,7 @@ pub(super) fn check_all(
             host: host.transpose()?,
             jwt_header: jwt_header.transpose()?,
             header_encoding: upstream.header_encoding,
+            security_headers: upstream.security_headers,
             connect_timeout: upstream.connect_timeout.unwrap_or(Period::seconds(5)).0,
             response_timeout: upstream.response_timeout.unwrap_or(Period::seconds(60)).0,
             name,

@@ -82,6 +82,10 @@ impl Identified {
         }
     }
 
+    pub fn session_id(&self) -> Option<&SessionId> {
+        if let Source::Session { id, .. } = &self.source { Some(id) } else { None }
+    }
+
     /// When it is next due to be worked out again, or to have its use written down.
     pub fn due_at(&self) -> Time {
         self.fresh_until.min(Time::default() + Duration::from_millis(self.touch_at.load(Ordering::Relaxed)))
@@ -246,7 +250,11 @@ impl Credentials {
 
     /// `iss` is not compared: only Doorward holds the key, and a new `public_url` should sign nobody out.
     async fn verify_access_token(&self, jwt: &Unverified<'_>) -> Result<(SessionId, Time), Refusal> {
-        let verified = self.authority.signer.keys().await?.verify(jwt).map_err(invalid_jwt)?;
+        let mut keys = self.authority.signer.keys().await?;
+        if !keys.knows(jwt) {
+            keys = self.authority.signer.load().await?;
+        }
+        let verified = keys.verify(jwt).map_err(invalid_jwt)?;
         let id =
             verified.text("sid").and_then(SessionId::parse).filter(|_| verified.typ.as_deref() == Some(ACCESS_TYPE));
         Ok((

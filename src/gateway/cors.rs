@@ -19,7 +19,7 @@ pub fn preflight(routes: &Routes, target: &Target, request: &HeaderMap) -> Optio
     let method = request.get(ACCESS_CONTROL_REQUEST_METHOD)?;
     let origin = request.get(ORIGIN)?.to_str().ok()?;
     let matched = routes.find(&target.host, &Method::from_bytes(method.as_bytes()).ok()?, target.path()).ok()?;
-    if !matched.routes().all(|route| route.lists_origin(origin)) {
+    if !matched.lists_origin(origin) {
         return None;
     }
     let mut headers = HeaderMap::new();

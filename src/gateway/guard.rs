@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::sleep;
 
 use crate::app::App;
 use crate::credential::{Credential, Identified};
@@ -14,20 +14,25 @@ use crate::time::Time;
 
 const SHORTEST_WAIT: Duration = Duration::from_millis(50);
 
-/// Nothing runs until the guard is first polled, which a quick answer never does.
-pub fn watch(
-    app: &Arc<App>,
-    target: &Target,
-    (credential, mut who): (Credential, Arc<Identified>),
-    opened_at: Time,
-) -> Guard {
-    let (app, target) = (app.clone(), target.clone());
-    Box::pin(async move {
-        loop {
-            match Box::pin(judge_again(&app, &target, &credential, &who, opened_at)).await {
-                Ok(current) => who = current,
-                Err(refusal) => {
-                    let (user, path) = (who.caller.user.as_str(), target.path());
+/// All that is needed to judge a request again.
+pub struct Stream {
+    pub app: Arc<App>,
+    pub target: Target,
+    /// `None` for one that passed as nobody.
+    pub presented: Option<(Credential, Arc<Identified>)>,
+    /// The other site's page that opened it with our cookie.
+    pub foreign_origin: Option<String>,
+    pub opened_at: Time,
+}
+
+impl Stream {
+    /// Nothing runs until the guard is first polled, which a quick answer never does.
+    pub fn guard(mut self) -> Guard {
+        Box::pin(async move {
+            loop {
+                if let Err(refusal) = Box::pin(self.judge_again()).await {
+                    let (user, path) =
+                        (self.presented.as_ref().map(|(_, who)| who.caller.user.as_str()), self.target.path());
                     tracing::info!(
                         user,
                         path,
@@ -38,29 +43,35 @@ pub fn watch(
                     return refusal;
                 }
             }
-        }
-    })
-}
-
-/// Waits for a reason to look again, then takes the same steps as for a new request.
-async fn judge_again(
-    app: &App,
-    target: &Target,
-    credential: &Credential,
-    who: &Identified,
-    opened_at: Time,
-) -> Result<Arc<Identified>, Refusal> {
-    let token_lifetime = app.config.session.token_lifetime.0;
-    // A client cannot swap the JWT of an open stream, so one that expires gets a token lifetime to finish in.
-    let expires_at = who.expires_at.max(opened_at + token_lifetime);
-    let wait = Time::now().until(who.due_at().min(expires_at)).clamp(SHORTEST_WAIT, token_lifetime);
-    _ = timeout(wait, app.records.store.changes().changed(&who.stamps)).await;
-    let now = Time::now();
-    if now >= expires_at {
-        return Err(Refusal::expired());
+        })
     }
-    let current = app.credentials.identify_since(credential, opened_at, now).await?;
-    let matched = app.config.routes.find(&target.host, &target.method, target.path())?;
-    matched.authorise(Some(&current.caller), target.action())?;
-    Ok(current)
+
+    /// Waits for a reason to look again, then takes the same steps as for a new request.
+    async fn judge_again(&mut self) -> Result<(), Refusal> {
+        tokio::select! {
+            () = self.app.replaced.cancelled() => {}
+            outcome = self.credential_may_have_changed() => outcome?,
+        }
+        self.app = self.app.base.app();
+        if let Some((credential, who)) = &mut self.presented {
+            *who = self.app.credentials.identify_since(credential, self.opened_at, Time::now()).await?;
+        }
+        let matched = self.app.config.routes.find(&self.target.host, &self.target.method, self.target.path())?;
+        if let Some(origin) = self.foreign_origin.as_ref().filter(|origin| !matched.lists_origin(origin)) {
+            return Err(Refusal::cross_origin(origin));
+        }
+        matched.authorise(self.presented.as_ref().map(|(_, who)| &who.caller), self.target.action()).map(drop)
+    }
+
+    async fn credential_may_have_changed(&self) -> Result<(), Refusal> {
+        let Some((_, who)) = &self.presented else { return std::future::pending().await };
+        let token_lifetime = self.app.config.session.token_lifetime.0;
+        // A client cannot swap the JWT of an open stream, so one that expires gets a token lifetime to finish in.
+        let expires_at = who.expires_at.max(self.opened_at + token_lifetime);
+        tokio::select! {
+            () = sleep(Time::now().until(who.due_at().min(expires_at)).clamp(SHORTEST_WAIT, token_lifetime)) => {}
+            () = self.app.records.store.changes().changed(&who.stamps) => {}
+        }
+        if Time::now() < expires_at { Ok(()) } else { Err(Refusal::expired()) }
+    }
 }

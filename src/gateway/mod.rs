@@ -11,6 +11,7 @@ use http::{Request, Response};
 use hyper::body::Incoming;
 
 use crate::app::App;
+use crate::audit::{Event, Kind};
 use crate::credential::{Carrier, Credential, Identified, Sources};
 use crate::headers::foreign_origin;
 use crate::policy::{Action, Matched};
@@ -34,6 +35,9 @@ pub async fn handle(app: &Arc<App>, request: Request<Incoming>, peer: &Peer) -> 
     if let Some(route) = visit.route {
         cors::allow(route, &head.headers, response.headers_mut());
     }
+    if let Some(refusal) = &visit.refusal {
+        audit_denial(app, (&head, &client), visit.who.as_deref(), refusal);
+    }
     visit.status = Some(response.status());
     response
 }
@@ -56,7 +60,9 @@ async fn pass<'a>(
     }
     let matched = config.routes.find(&target.host, &target.method, target.path())?;
     visit.route = Some(matched.route());
-    let presented = identify(app, head, &target, &matched, now).await;
+    let foreign =
+        (target.action() == Action::Write).then(|| foreign_origin(&head.headers, &target, &config.site)).flatten();
+    let presented = identify(app, (head, &target), foreign, &matched, now).await;
     visit.who = presented.iter().flatten().map(|(_, who)| who.clone()).next();
     // Before a bad credential is refused, so that those count too.
     limit_rate(app, &matched, visit.who.as_ref(), client)?;
@@ -70,15 +76,32 @@ async fn pass<'a>(
     if outbound.upstream.servers.is_empty() {
         return Ok(pages::whoami(&config.site, &outbound, &head.headers).map(Body::Own));
     }
-    let guard = presented.filter(|_| is_guarded).map(|presented| guard::watch(app, &target, presented, now));
-    app.proxy.forward(&outbound, payload, guard, now).await
+    let presented = presented.filter(|_| is_guarded);
+    let foreign_origin =
+        foreign.filter(|_| presented.as_ref().is_some_and(|(own, _)| own.carrier == Carrier::Cookie)).map(Into::into);
+    let stream = guard::Stream { app: app.clone(), target: target.clone(), presented, foreign_origin, opened_at: now };
+    app.proxy.forward(&outbound, payload, Some(stream.guard()), now).await
+}
+
+/// A request with no credential at all is no denial: that is how every visit starts.
+fn audit_denial(app: &App, (head, client): (&Parts, &Client), who: Option<&Identified>, refusal: &Refusal) {
+    if matches!(refusal.reason, Reason::AuthInvalid | Reason::Forbidden | Reason::InsufficientScope)
+        && !refusal.is_audited
+    {
+        app.base.audit.record_denial(|| {
+            let event = Event::new(Kind::Denied).from(client).by(who.map_or("", |who| &who.caller.user));
+            event
+                .on(format!("{} {}", head.method, head.uri.path()))
+                .detail(format!("{}: {refusal}", refusal.reason.code()))
+        });
+    }
 }
 
 /// The request's credential and its caller. `None` means that there is none, never that checking it failed.
 async fn identify(
     app: &App,
-    head: &Parts,
-    target: &Target,
+    (head, target): (&Parts, &Target),
+    foreign_origin: Option<&str>,
     matched: &Matched<'_>,
     now: Time,
 ) -> Result<Option<(Credential, Arc<Identified>)>, Refusal> {
@@ -87,11 +110,7 @@ async fn identify(
         Sources { authorization: !route.pass_authorization, websocket_query: route.websocket_query.as_deref() };
     let Some(credential) = Credential::find(&head.headers, target, &app.config, sources)? else { return Ok(None) };
     let is_cookie = credential.carrier == Carrier::Cookie;
-    if is_cookie
-        && target.action() == Action::Write
-        && let Some(origin) = foreign_origin(&head.headers, target, site)
-        && !matched.routes().all(|route| route.lists_origin(origin))
-    {
+    if let Some(origin) = foreign_origin.filter(|origin| is_cookie && !matched.lists_origin(origin)) {
         return if is_public { Ok(None) } else { Err(Refusal::cross_origin(origin)) };
     }
     match app.credentials.identify(&credential, now).await {

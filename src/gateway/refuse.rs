@@ -6,6 +6,7 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::json;
 
+use crate::api::Problem;
 use crate::app::App;
 use crate::headers::{Audience, X_REQUEST_ID};
 use crate::pages;
@@ -18,25 +19,15 @@ pub fn answer(app: &App, head: &Parts, client: &Client, refusal: &Refusal) -> Re
         Audience::Grpc => ([(CONTENT_TYPE, "application/grpc")], refusal.grpc_headers()).into_response(),
         Audience::Navigation => page(app, head, refusal, request_id),
         Audience::Program => {
-            let status = refusal.reason.status();
-            let mut problem = json!({
-                "type": "about:blank",
-                "title": status.canonical_reason(),
-                "status": status.as_u16(),
-                "code": refusal.reason.code(),
-                "detail": refusal.detail,
-                "request_id": request_id,
-            });
-            let mut content_type = "application/problem+json";
             // k8shell's clients read `status` and `msg`.
-            if let (Some(_), Some(fields)) = (&app.config.k8shell, problem.as_object_mut()) {
-                fields.insert("msg".into(), json!(refusal.detail));
-                if app.config.site.own_path(head.uri.path()).is_none() {
-                    fields.retain(|name, _| name == "status" || name == "msg");
-                    content_type = "application/json";
-                }
-            }
-            (status, [(CONTENT_TYPE, content_type)], format!("{problem}\n")).into_response()
+            let (status, msg) = (refusal.reason.status(), app.config.k8shell.as_ref().map(|_| &*refusal.detail));
+            let mut problem = Problem::new(refusal, request_id);
+            problem.msg = msg;
+            let (content_type, body) = match msg.filter(|_| app.config.site.own_path(head.uri.path()).is_none()) {
+                Some(msg) => ("application/json", json!({ "status": status.as_u16(), "msg": msg })),
+                None => ("application/problem+json", json!(problem)),
+            };
+            (status, [(CONTENT_TYPE, content_type)], format!("{body}\n")).into_response()
         }
     };
     let challenge = match refusal.reason {

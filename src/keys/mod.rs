@@ -15,8 +15,8 @@ use rustls::crypto::CryptoProvider;
 
 pub use jwks::{Document as JwksDocument, Jwks};
 pub use master::{MIN_SECRET_LENGTH, load_or_create_secret};
-pub use seal::Sealer;
-pub use signing::{SigningKeys, StoredKeys};
+pub use seal::{OpenError, Sealer};
+pub use signing::{Schedule, SigningKeys, StoredKeys};
 pub use verifying::{Expected, PublicKey, Unverified, Verified};
 
 /// The length of [`random_secret`]'s result.

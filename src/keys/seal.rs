@@ -49,9 +49,12 @@ impl Sealer {
     }
 
     pub fn seal(&self, context: &str, value: &impl Serialize) -> Result<Vec<u8>, Refusal> {
+        self.seal_bytes(context, serde_json::to_vec(value).map_err(Refusal::internal)?)
+    }
+
+    pub fn seal_bytes(&self, context: &str, mut text: Vec<u8>) -> Result<Vec<u8>, Refusal> {
         let key = self.0.first().ok_or_else(|| Refusal::internal("there is no master secret"))?;
         let nonce = super::random::<NONCE_LEN>();
-        let mut text = serde_json::to_vec(value).map_err(Refusal::internal)?;
         key.cipher
             .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), aad(context), &mut text)
             .map_err(Refusal::internal)?;
@@ -59,6 +62,15 @@ impl Sealer {
     }
 
     pub fn open<T: DeserializeOwned>(&self, context: &str, sealed: &[u8]) -> Result<T, OpenError> {
+        serde_json::from_slice(&self.open_bytes(context, sealed)?).map_err(|_| OpenError::Damaged)
+    }
+
+    /// Whether it was sealed under the first secret.
+    pub fn is_current(&self, sealed: &[u8]) -> bool {
+        self.0.first().is_some_and(|key| sealed.get(1..5) == Some(&key.id))
+    }
+
+    pub fn open_bytes(&self, context: &str, sealed: &[u8]) -> Result<Vec<u8>, OpenError> {
         let (&version, rest) = sealed.split_first().ok_or(OpenError::Damaged)?;
         if version != VERSION {
             return Err(OpenError::Version(version));
@@ -68,7 +80,7 @@ impl Sealer {
         let key = self.0.iter().find(|key| key.id == *id).ok_or(OpenError::OtherSecret)?;
         let mut text = text.to_vec();
         let plain = key.cipher.open_in_place(Nonce::assume_unique_for_key(*nonce), aad(context), &mut text);
-        serde_json::from_slice(plain.map_err(|_| OpenError::Damaged)?).map_err(|_| OpenError::Damaged)
+        plain.map(|plain| plain.to_vec()).map_err(|_| OpenError::Damaged)
     }
 
     /// For a value that travels through a browser.

@@ -14,7 +14,7 @@ use crate::config::Site;
 use crate::headers::cookies::{self, BINDING, BINDING_SUFFIX};
 use crate::keys::{self, Sealer};
 use crate::refusal::{Reason, Refusal};
-use crate::store::{Record, Records};
+use crate::store::{Records, Spent};
 use crate::time::Time;
 
 const LIFE: Duration = Duration::from_secs(30 * 60);
@@ -30,18 +30,6 @@ pub struct Attempt {
     seed: String,
     binding: String,
     pub expires_at: Time,
-}
-
-/// Marks something as used, for as long as it could be presented again.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Spent(pub Time);
-
-impl Record for Spent {
-    const KIND: &'static str = "spent";
-
-    fn expires_at(&self) -> Option<Time> {
-        Some(self.0)
-    }
 }
 
 impl Attempt {

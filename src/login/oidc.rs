@@ -6,7 +6,6 @@ use http::StatusCode;
 use secrecy::ExposeSecret;
 use url::Url;
 
-use super::attempt::Spent;
 use super::token_endpoint::{self, ClientAuth, Form, Tokens};
 use super::{Attempt, Authorization, Discovery, Grant, Rotated, refused};
 use crate::config::OAuth;
@@ -14,7 +13,7 @@ use crate::keys::{self, Expected, Jwks, PublicKey, Unverified, Verified};
 use crate::policy::{Claims, Identity};
 use crate::refusal::{Reason, Refusal};
 use crate::remote::Remote;
-use crate::store::Records;
+use crate::store::{Records, Spent};
 use crate::time::Time;
 
 /// How far behind ours a provider's clock may be.

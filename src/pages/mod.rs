@@ -1,32 +1,41 @@
 //! HTML pages. They are rendered here, work without JavaScript, and load nothing from elsewhere.
 
 mod consent;
+pub mod console;
+mod form;
 mod sign_in;
 mod whoami;
 
 use askama::Template;
 use axum::response::{Html, IntoResponse, Response};
+use bytes::Bytes;
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 pub use consent::{Consent, Decision, consent_given, device_code};
-pub use sign_in::{SignIn, setup};
+pub use form::Form;
+pub use sign_in::SignIn;
 pub use whoami::whoami;
 
 use crate::config::Site;
 use crate::headers;
 use crate::refusal::{Reason, Refusal, Remedy};
 
-/// A content type and its text.
-pub fn asset(name: &str) -> Option<(&'static str, &'static str)> {
-    match name {
-        "style.css" => Some(("text/css; charset=utf-8", include_str!("assets/style.css"))),
-        "sign-in.js" => Some(("text/javascript; charset=utf-8", include_str!("assets/sign-in.js"))),
-        "logo.svg" => Some(("image/svg+xml", include_str!("assets/logo.svg"))),
-        _ => None,
-    }
+/// A content type and its bytes.
+pub fn asset(site: &Site, name: &str) -> Option<(&'static str, Bytes)> {
+    const SCRIPT: &str = "text/javascript; charset=utf-8";
+    let (content_type, text) = match name {
+        "style.css" => ("text/css; charset=utf-8", include_str!("assets/style.css")),
+        "sign-in.js" => (SCRIPT, include_str!("assets/sign-in.js")),
+        "console.js" => (SCRIPT, include_str!("assets/console.js")),
+        "client.js" => (SCRIPT, include_str!("assets/client.js")),
+        "logo" if site.logo.is_some() => return site.logo.clone(),
+        "logo" => ("image/svg+xml", include_str!("assets/logo.svg")),
+        _ => return None,
+    };
+    Some((content_type, text.into()))
 }
 
 /// The headers that everything Doorward itself answers carries.

@@ -1,11 +1,11 @@
-//! The sign-in page, and the form that creates the first admin.
+//! The sign-in page.
 
 use askama::Template;
 use axum::response::Response;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{link, render, render_form};
-use crate::config::Site;
+use crate::config::{Config, Site};
 use crate::login::ReturnAddress;
 use crate::refusal::Refusal;
 
@@ -18,6 +18,8 @@ pub struct SignIn<'a> {
     providers: Vec<(String, String)>,
     other_account: bool,
     has_passwords: bool,
+    can_reset: bool,
+    can_register: bool,
     is_moving_on: bool,
     username: &'a str,
     error: Option<String>,
@@ -25,14 +27,19 @@ pub struct SignIn<'a> {
 
 impl<'a> SignIn<'a> {
     pub fn new(
-        site: &'a Site,
+        config: &'a Config,
         providers: Vec<(String, String)>,
         has_passwords: bool,
         return_to: ReturnAddress,
         other_account: bool,
     ) -> Self {
+        let local = config.password_provider().map(|(_, settings)| settings);
+        let (can_reset, can_register) =
+            (local.is_some() && config.smtp.is_some(), local.is_some_and(|own| own.registration.is_some()));
         Self {
-            site,
+            site: &config.site,
+            can_reset,
+            can_register,
             return_to,
             providers,
             other_account,
@@ -69,20 +76,4 @@ impl<'a> SignIn<'a> {
     pub fn again(self, username: &'a str, refusal: Refusal) -> Response {
         render_form(&Self { username, error: Some(refusal.detail.to_string()), ..self }, Some(refusal))
     }
-}
-
-#[derive(Template)]
-#[template(path = "setup.html")]
-struct Setup<'a> {
-    site: &'a Site,
-    token: &'a str,
-    username: &'a str,
-    error: Option<String>,
-}
-
-pub fn setup(site: &Site, token: &str, username: &str, refusal: Option<Refusal>) -> Response {
-    render_form(
-        &Setup { site, token, username, error: refusal.as_ref().map(|refusal| refusal.detail.to_string()) },
-        refusal,
-    )
 }

@@ -2,7 +2,6 @@
 
 use serde::Deserialize;
 
-const MIN_PASSWORD: usize = 8;
 pub const MAX_PASSWORD: usize = 1024;
 
 /// ASCII only, so that no two names look alike, and with no colon, so that none looks like another provider's user.
@@ -29,11 +28,59 @@ impl TryFrom<String> for Username {
     }
 }
 
-pub fn check_password(password: &str) -> Result<(), String> {
-    if password.chars().count() < MIN_PASSWORD || password.len() > MAX_PASSWORD {
-        return Err(format!("A password has at least {MIN_PASSWORD} characters, and at most {MAX_PASSWORD} bytes."));
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CharacterKind {
+    Lower,
+    Upper,
+    Digit,
+    Symbol,
+}
+
+impl CharacterKind {
+    fn name_and_test(self) -> (&'static str, fn(char) -> bool) {
+        match self {
+            Self::Lower => ("a lower-case letter", char::is_lowercase),
+            Self::Upper => ("an upper-case letter", char::is_uppercase),
+            Self::Digit => ("a digit", char::is_numeric),
+            Self::Symbol => ("a symbol", |c| !c.is_alphanumeric()),
+        }
     }
-    Ok(())
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PasswordPolicy {
+    pub min_length: usize,
+    require: Vec<CharacterKind>,
+}
+
+impl Default for PasswordPolicy {
+    fn default() -> Self {
+        Self { min_length: 8, require: Vec::new() }
+    }
+}
+
+impl PasswordPolicy {
+    /// Such as "at least 12 characters, with a digit".
+    pub fn describe(&self) -> String {
+        let kinds: Vec<_> = self.require.iter().map(|kind| kind.name_and_test().0).collect();
+        format!(
+            "at least {} characters{}{}",
+            self.min_length,
+            if kinds.is_empty() { "" } else { ", with " },
+            kinds.join(" and ")
+        )
+    }
+
+    pub fn check(&self, password: &str) -> Result<(), String> {
+        if password.len() > MAX_PASSWORD {
+            return Err(format!("A password has at most {MAX_PASSWORD} bytes."));
+        }
+        let is_good = password.chars().count() >= self.min_length
+            && self.require.iter().all(|kind| password.contains(kind.name_and_test().1));
+        is_good.then_some(()).ok_or_else(|| format!("A password has {}.", self.describe()))
+    }
 }
 
 pub fn check_email(email: &str) -> Result<(), String> {

@@ -1,6 +1,6 @@
 //! What every credential resolves to, and the only thing that policy, headers and logs see.
 
-use super::{ADMIN, Roles, Scope, USER};
+use super::{ADMIN, LOGIN, Roles, Scope, USER};
 use crate::refusal::{Reason, Refusal};
 
 /// How a caller proved who they are.
@@ -47,6 +47,19 @@ impl Caller {
 
     pub fn is_admin(&self) -> bool {
         self.has_role(ADMIN)
+    }
+
+    pub fn require_login(&self) -> Result<(), Refusal> {
+        let may = self.permissions.iter().any(|granted| granted.allows(LOGIN, false));
+        let detail = || {
+            format!(
+                "You signed in as {}, and that account lacks the permission to.",
+                self.username.as_ref().unwrap_or(&self.user)
+            )
+        };
+        may.then_some(()).ok_or_else(|| {
+            Reason::Forbidden.says(detail()).because(format!("no role of {:?} grants `login`", self.user))
+        })
     }
 
     /// A role must grant the permission, and the scopes must leave it.

@@ -8,10 +8,10 @@ mod pattern;
 mod permission;
 mod route;
 
-pub use account::{MAX_PASSWORD, Username, check_email, check_password};
+pub use account::{MAX_PASSWORD, PasswordPolicy, Username, check_email};
 pub use admit::{Admission, Admit, Admitted, Claims, Glob, Identity, claim};
 pub use caller::{Caller, Method};
 pub use path::Readings;
 pub use pattern::PathPattern;
-pub use permission::{ADMIN, Permission, Roles, Scope, USER};
+pub use permission::{ADMIN, LOGIN, Permission, Roles, Scope, USER};
 pub use route::{Action, Allow, Matched, Permit, Route, Routes};

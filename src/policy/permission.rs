@@ -10,6 +10,9 @@ pub const ADMIN: &str = "admin";
 /// The role that everyone admitted has.
 pub const USER: &str = "user";
 
+/// The permission to sign in at all.
+pub const LOGIN: &str = "login";
+
 const USER_PERMISSIONS: [&str; 4] = ["account:read", "account:write", "tokens:read", "tokens:write"];
 const MAX_LENGTH: usize = 200;
 
@@ -43,7 +46,8 @@ fn is_name(text: &str) -> bool {
 }
 
 /// A pattern of permissions: `*`, `prefix:*` or an exact name, optionally followed by `:self`.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema)]
+#[schema(pattern = r"^(\*|[A-Za-z0-9_./-]+(:[A-Za-z0-9_./-]+)*(:\*)?)(:self)?$", max_length = 207)]
 #[serde(try_from = "String")]
 pub struct Scope(String);
 
@@ -111,7 +115,10 @@ impl Roles {
     /// The configured roles, together with the two that always exist.
     pub fn new(mut roles: BTreeMap<String, Vec<Scope>>) -> Self {
         roles.insert(ADMIN.into(), vec![Scope("*".into())]);
-        roles.entry(USER.into()).or_default().extend(USER_PERMISSIONS.map(|name| Scope(name.into())));
+        roles
+            .entry(USER.into())
+            .or_insert_with(|| vec![Scope(LOGIN.into())])
+            .extend(USER_PERMISSIONS.map(|name| Scope(name.into())));
         Self(roles)
     }
 

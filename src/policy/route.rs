@@ -221,6 +221,10 @@ impl<'r> Matched<'r> {
         self.routes().all(Route::is_public)
     }
 
+    pub fn lists_origin(&self, origin: &str) -> bool {
+        self.routes().all(|route| route.lists_origin(origin))
+    }
+
     /// The only source of a [`Permit`].
     pub fn authorise(&self, caller: Option<&Caller>, action: Action) -> Result<Permit<'r>, Refusal> {
         self.rules().try_for_each(|rule| rule.check(caller, action))?;

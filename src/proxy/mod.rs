@@ -84,12 +84,30 @@ impl Proxy {
         })?;
         let is_websocket = outbound.target.is_websocket && headers::has_item(response.headers(), &UPGRADE, "websocket");
         self.clean(response.headers_mut());
+        if outbound.upstream.security_headers {
+            self.add_security_headers(response.headers_mut());
+        }
         *response.version_mut() = outbound.version();
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             return tunnel::open(response, payload.upgrade.filter(|_| is_websocket), guard);
         }
         let is_grpc = headers::is_grpc(response.headers());
         Ok(response.map(|body| Body::Upstream(Relay::new(body, lease, guard, is_grpc))))
+    }
+
+    /// Those that suit nearly any app. A content security policy must be the app's own.
+    fn add_security_headers(&self, headers: &mut HeaderMap) {
+        let usual = [
+            ("x-content-type-options", "nosniff"),
+            ("x-frame-options", "SAMEORIGIN"),
+            ("referrer-policy", "strict-origin-when-cross-origin"),
+        ];
+        for (name, value) in usual
+            .into_iter()
+            .chain(self.config.site.is_https.then_some(("strict-transport-security", "max-age=31536000")))
+        {
+            headers.entry(name).or_insert(http::HeaderValue::from_static(value));
+        }
     }
 
     /// Removes from a backend's answer what ends at this hop, and any attempt to set one of our cookies.

@@ -20,7 +20,8 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::activity::{Activity, Phase, UnderWay, Watched};
-use crate::app::App;
+use crate::app::{App, Base};
+use crate::config::Limits;
 use crate::gateway;
 use crate::proxy::Body;
 use crate::target::{MAX_HEAD, Peer};
@@ -30,7 +31,9 @@ const MAX_STREAMS: u32 = 250;
 const LINGER: Duration = Duration::from_millis(250);
 
 struct Connection {
-    app: Arc<App>,
+    base: Arc<Base>,
+    /// As they were when it opened. Each request gets the config that holds then.
+    limits: Limits,
     peer: Peer,
     activity: Arc<Activity>,
     stop: CancellationToken,
@@ -39,15 +42,18 @@ struct Connection {
 
 pub async fn serve(app: Arc<App>, stream: std::net::TcpStream, peer: Peer, stop: CancellationToken) {
     let Ok(stream) = stream.set_nodelay(true).and_then(|()| tokio::net::TcpStream::from_std(stream)) else { return };
-    let connection = Arc::new(Connection { app, peer, activity: Arc::default(), stop, tunnel: Mutex::new(None) });
-    let (config, activity) = (&connection.app.config, &connection.activity);
+    let (base, limits, tls) = (app.base.clone(), app.config.limits.clone(), app.config.tls.clone());
+    drop(app);
+    let connection =
+        Arc::new(Connection { base, limits, peer, activity: Arc::default(), stop, tunnel: Mutex::new(None) });
+    let (limits, activity) = (&connection.limits, &connection.activity);
     let stream = Watched { stream, activity: activity.clone() };
     // Boxed, so that a WebSocket does not keep the HTTP state's memory for its whole life.
-    let http: BoxFuture<'_, bool> = match &config.tls {
+    let http: BoxFuture<'_, bool> = match tls {
         None => Box::pin(connection.speak_http(stream)),
         Some(tls) => {
-            let handshake = Box::pin(TlsAcceptor::from(tls.clone()).accept(stream));
-            let Ok(Ok(stream)) = timeout(config.limits.header_timeout.0, handshake).await else { return };
+            let handshake = Box::pin(TlsAcceptor::from(tls).accept(stream));
+            let Ok(Ok(stream)) = timeout(limits.header_timeout.0, handshake).await else { return };
             Box::pin(connection.speak_http(stream))
         }
     };
@@ -57,7 +63,7 @@ pub async fn serve(app: Arc<App>, stream: std::net::TcpStream, peer: Peer, stop:
         let _under_way = activity.begin(false);
         tokio::select! {
             () = tunnel => {}
-            _ = activity.overdue(&config.limits) => {}
+            _ = activity.overdue(limits) => {}
         }
     }
 }
@@ -70,7 +76,7 @@ impl Connection {
         let this = self.clone();
         let service = service_fn(move |request| this.clone().answer(request));
         let mut http = pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
-        let limits = &self.app.config.limits;
+        let limits = &self.limits;
         let is_time_to_close = async {
             tokio::select! {
                 phase = self.activity.overdue(limits) => phase == Phase::Idle,
@@ -95,7 +101,7 @@ impl Connection {
     /// hyper answers a head that it cannot parse by itself, so that request's log line is written here.
     fn ended(&self, result: Result<(), Box<dyn std::error::Error + Send + Sync>>) -> bool {
         let error = result.as_ref().err().and_then(|error| error.downcast_ref::<hyper::Error>());
-        if let Some(error) = error.filter(|error| error.is_parse() && self.app.config.log.access) {
+        if let Some(error) = error.filter(|error| error.is_parse() && self.base.app().config.log.access) {
             let (status, code) = if error.is_parse_too_large() { (431, "too_large") } else { (400, "bad_request") };
             tracing::info!(status, address = %self.peer.address, code, reason = error.to_string(), "request");
         }
@@ -105,7 +111,7 @@ impl Connection {
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Counted>, Infallible> {
         let is_http2 = request.version() == Version::HTTP_2;
         let under_way = self.activity.begin(is_http2);
-        let (mut head, body) = gateway::handle(&self.app, request, &self.peer).await.into_parts();
+        let (mut head, body) = gateway::handle(&self.base.app(), request, &self.peer).await.into_parts();
         let body = match body {
             Body::Tunnel(tunnel) => {
                 *self.tunnel.lock() = Some(tunnel);

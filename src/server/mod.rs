@@ -2,6 +2,7 @@
 
 mod activity;
 mod connection;
+mod reload;
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -15,10 +16,8 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::app::{self, App};
-use crate::background::Background;
-use crate::config::Config;
-use crate::store::StoreError;
+use crate::app::{App, Base};
+use crate::config::{Config, Flags};
 use crate::target::Peer;
 
 const BACKLOG: u32 = 4096;
@@ -27,32 +26,29 @@ const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nr
     content-type: text/plain\r\ncontent-length: 22\r\n\r\nToo many connections.\n";
 
 /// Serves until SIGTERM or SIGINT. The calling runtime accepts connections and does the background work.
-pub async fn serve(config: Config) -> Result<(), String> {
+pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     let _flush_logs = crate::telemetry::start_logging(&config.log);
-    for warning in &config.warnings {
-        tracing::warn!(reason = warning.to_string().replace("\n  ", "; "), "check the config");
-    }
+    log_warnings(&config);
     // Each proxied request holds two sockets, and the usual soft limit is 1024.
     _ = rlimit::increase_nofile_limit((config.limits.connections.get() as u64).saturating_mul(2).saturating_add(1024));
     let mut signals = Signals::new().map_err(|error| format!("cannot listen for signals: {error}"))?;
     let listener = listen(config.listen).map_err(|error| {
         format!("cannot listen on {}: {error}; choose another address with --listen", config.listen)
     })?;
-    let background = Background::here();
-    let records = Arc::new(app::open_records(&config).await?);
-    let app = Arc::new(App::new(config, records, &background).await?);
-    if let Err(error @ StoreError::Misconfigured(_)) = app.authority.signer.check_secret().await {
-        return Err(error.to_string());
-    }
+    let hangups = signal(SignalKind::hangup()).map_err(|error| format!("cannot listen for signals: {error}"))?;
+    let base = Base::start(config).await?;
+    let app = base.app();
+    tokio::spawn(reload::forever(base.clone(), flags, hangups));
     let workers = (0..app.config.workers).map(start_worker).collect::<Result<_, _>>();
     let workers = workers.map_err(|error| format!("cannot start a worker thread: {error}"))?;
-    if prepare(&app).await.is_err() {
-        tokio::spawn(keep_preparing(app.clone()));
+    if prepare(&app, true).await.is_err() {
+        tokio::spawn(keep_preparing(app.clone(), true));
     }
     tracing::info!(address = %app.config.listen, url = app.config.site.origin, "listening");
 
+    drop(app);
     let mut server = Server {
-        app,
+        base: base.clone(),
         workers,
         connections: TaskTracker::new(),
         stop: CancellationToken::new(),
@@ -74,11 +70,18 @@ pub async fn serve(config: Config) -> Result<(), String> {
     server.drain(&mut signals).await;
     // A refresh that is cut off between the provider's answer and the store loses its session.
     tokio::select! {
-        _ = timeout(server.app.config.limits.provider_timeout.0, background.finish()) => {}
+        _ = timeout(base.app().config.limits.provider_timeout.0, base.background.finish()) => {}
         () = signals.next() => {}
     }
+    base.audit.flush().await;
     tracing::info!("stopped");
     Ok(())
+}
+
+fn log_warnings(config: &Config) {
+    for warning in &config.warnings {
+        tracing::warn!(reason = warning.to_string().replace("\n  ", "; "), "check the config");
+    }
 }
 
 fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
@@ -98,8 +101,8 @@ fn start_worker(index: usize) -> std::io::Result<Handle> {
     Ok(handle)
 }
 
-async fn prepare(app: &App) -> Result<(), String> {
-    if let Some(link) = app.prepare().await.map_err(|refusal| refusal.to_string())? {
+async fn prepare(app: &App, is_start: bool) -> Result<(), String> {
+    if let Some(link) = app.prepare().await.map_err(|refusal| refusal.to_string())?.filter(|_| is_start) {
         // On standard output, apart from the logs, because it is a secret.
         _ = writeln!(
             std::io::stdout(),
@@ -109,9 +112,9 @@ async fn prepare(app: &App) -> Result<(), String> {
     Ok(())
 }
 
-async fn keep_preparing(app: Arc<App>) {
+async fn keep_preparing(app: Arc<App>, is_start: bool) {
     let mut logged = String::new();
-    while let Err(reason) = prepare(&app).await {
+    while let Err(reason) = prepare(&app.base.app(), is_start).await {
         if reason != logged {
             tracing::warn!(reason, "not ready yet");
             logged = reason;
@@ -121,7 +124,7 @@ async fn keep_preparing(app: Arc<App>) {
 }
 
 struct Server {
-    app: Arc<App>,
+    base: Arc<Base>,
     workers: Vec<Handle>,
     connections: TaskTracker,
     stop: CancellationToken,
@@ -139,8 +142,9 @@ impl Server {
                 return sleep(RETRY).await;
             }
         };
-        let is_tls = self.app.config.tls.is_some();
-        if self.connections.len() >= self.app.config.limits.connections.get() {
+        let app = self.base.app();
+        let is_tls = app.config.tls.is_some();
+        if self.connections.len() >= app.config.limits.connections.get() {
             self.turned_away += 1;
             if self.turned_away.is_power_of_two() {
                 tracing::warn!(total = self.turned_away, "connections are being turned away at `limits.connections`");
@@ -154,8 +158,7 @@ impl Server {
         let worker = self.accepted % self.workers.len();
         if let Some(runtime) = self.workers.get(worker) {
             let peer = Peer::new(address, is_tls, worker);
-            self.connections
-                .spawn_on(connection::serve(self.app.clone(), stream, peer, self.stop.child_token()), runtime);
+            self.connections.spawn_on(connection::serve(app, stream, peer, self.stop.child_token()), runtime);
         }
     }
 
@@ -164,7 +167,7 @@ impl Server {
         self.stop.cancel();
         self.connections.close();
         tokio::select! {
-            _ = timeout(self.app.config.limits.drain.0, self.connections.wait()) => {}
+            _ = timeout(self.base.app().config.limits.drain.0, self.connections.wait()) => {}
             () = signals.next() => {}
         }
     }

@@ -5,7 +5,6 @@ mod pair;
 mod record;
 mod refresh;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +12,7 @@ pub use pair::TokenPair;
 use record::Pair;
 pub use record::{Session, SessionId};
 
+use crate::audit::{Audit, Kind};
 use crate::authority::{Authority, Jwt, Proven, UserKey};
 use crate::background::Background;
 use crate::config::Config;
@@ -20,7 +20,8 @@ use crate::keys;
 use crate::login::{Grant, LogoutToken, Provider, Providers};
 use crate::policy::Scope;
 use crate::refusal::{Reason, Refusal};
-use crate::store::{Index, Records};
+use crate::store::{Index, Page, Records};
+use crate::target::Client;
 use crate::time::Time;
 
 const BY_USER: Index = Index("user-sessions");
@@ -32,11 +33,14 @@ pub struct SignIn {
     pub grant: Option<Grant>,
     pub scopes: Option<Vec<Scope>>,
     pub approved_by: Option<SessionId>,
-    pub address: IpAddr,
+    pub client: Client,
     pub user_agent: String,
 }
 
+type Shared = (Arc<Records>, Arc<Audit>, Background);
+
 pub struct Sessions {
+    audit: Arc<Audit>,
     config: Arc<Config>,
     records: Arc<Records>,
     authority: Arc<Authority>,
@@ -48,19 +52,18 @@ pub struct Sessions {
 impl Sessions {
     pub fn new(
         config: Arc<Config>,
-        records: Arc<Records>,
+        (records, audit, background): Shared,
         authority: Arc<Authority>,
         providers: Arc<Providers>,
-        background: Background,
     ) -> Self {
-        Self { config, records, authority, providers, background, flights: refresh::Flights::default() }
+        Self { config, records, audit, authority, providers, background, flights: refresh::Flights::default() }
     }
 
     /// Returns the cookie's value, and the user's id.
     pub async fn start_with_cookie(&self, sign_in: SignIn, now: Time) -> Result<(String, String), Refusal> {
         let cookie = keys::random_secret();
-        let id = SessionId::of_cookie(&cookie);
-        let user = self.start(&id, &self.draft(&id, sign_in, now).await?).await?;
+        let (id, client) = (SessionId::of_cookie(&cookie), sign_in.client.clone());
+        let user = self.start(&id, self.draft(&id, sign_in, now).await?, &client).await?;
         Ok((cookie, user))
     }
 
@@ -68,6 +71,8 @@ impl Sessions {
         let settings = &self.config.session;
         let mut session = Session {
             user: sign_in.proven.user,
+            name: String::new(),
+            epoch: sign_in.proven.epoch,
             provider: sign_in.proven.provider,
             jwt: String::new(),
             jwt_expires_at: now,
@@ -77,7 +82,7 @@ impl Sessions {
             pair: None,
             lease: None,
             failed_refreshes: 0,
-            address: sign_in.address,
+            address: sign_in.client.address,
             user_agent: sign_in.user_agent,
             created_at: now,
             last_used_at: now,
@@ -92,20 +97,21 @@ impl Sessions {
     }
 
     /// Returns the user's id.
-    async fn start(&self, id: &SessionId, session: &Session) -> Result<String, Refusal> {
-        let user = self.authority.standing(session.holder(), session.created_at).await?.caller.user;
+    async fn start(&self, id: &SessionId, mut session: Session, client: &Client) -> Result<String, Refusal> {
+        session.name = self.authority.standing(session.holder(), session.created_at).await?.caller.user;
         BY_USER.add(&self.records, session.user.as_str(), id.as_str(), Some(session.ends_at)).await?;
         if let Some(group) = session.provider_sid() {
             BY_PROVIDER_SID.add(&self.records, &group, id.as_str(), Some(session.ends_at)).await?;
         }
-        self.records.put(id.as_str(), session).await?;
+        self.records.put(id.as_str(), &session).await?;
+        self.audit.record(session.event(Kind::SignIn, id).from(client).detail(format!("with {}", session.provider)));
         if self.config.session.single {
             // Of two sign-ins at the same moment, both agree on which one is the older.
             let mut all = self.of_user(&session.user).await?;
             all.pop();
-            self.end_all(all).await?;
+            self.end_all(all, "a newer sign-in replaced it").await?;
         }
-        Ok(user)
+        Ok(session.name)
     }
 
     /// It fails if the user is no longer let in.
@@ -168,11 +174,41 @@ impl Sessions {
         Ok(())
     }
 
-    async fn end_all(&self, sessions: Vec<(SessionId, Session)>) -> Result<(), Refusal> {
+    /// Ends a session that its holder did not ask to end, and records why.
+    async fn cut_off(&self, id: &SessionId, session: &Session, why: &str) -> Result<(), Refusal> {
+        self.remove(id, session).await?;
+        self.audit.record(session.event(Kind::SessionEnded, id).detail(why));
+        Ok(())
+    }
+
+    async fn end_all(&self, sessions: Vec<(SessionId, Session)>, why: &str) -> Result<(), Refusal> {
         for (id, session) in sessions {
-            self.remove(&id, &session).await?;
+            self.cut_off(&id, &session, why).await?;
         }
         Ok(())
+    }
+
+    /// Ends all of a user's sessions but one.
+    pub async fn end_for_user(&self, user: &UserKey, spared: Option<&SessionId>, why: &str) -> Result<(), Refusal> {
+        let mut all = self.of_user(user).await?;
+        all.retain(|(id, _)| Some(id) != spared);
+        self.end_all(all, why).await
+    }
+
+    /// Lets a session outlive the password change that it is making.
+    pub async fn carry_into(&self, id: &SessionId, epoch: u32) -> Result<(), Refusal> {
+        self.records
+            .update(id.as_str(), |session: &mut Session| std::mem::replace(&mut session.epoch, epoch) != epoch)
+            .await
+            .map(drop)
+    }
+
+    /// Everyone's.
+    pub async fn all(&self, after: Option<&str>, limit: usize) -> Result<Page<(SessionId, Session)>, Refusal> {
+        let page = self.records.page(after, limit, |_, _: &Session| true).await?;
+        let items =
+            page.items.into_iter().filter_map(|(id, session)| Some((SessionId::parse(&id)?, session))).collect();
+        Ok(Page { items, next: page.next })
     }
 
     /// Ends the sessions that a provider's logout token names.
@@ -187,7 +223,7 @@ impl Sessions {
             named
                 .extend(all.into_iter().filter(|(_, session)| token.sid.is_none() || session.provider_sid().is_none()));
         }
-        self.end_all(named).await
+        self.end_all(named, "the user signed out at the provider").await
     }
 }
 

@@ -6,14 +6,16 @@ use aws_lc_rs::hmac;
 use serde::Serialize;
 
 use super::{Pair, Session, SessionId, Sessions, SignIn, ended};
+use crate::audit::Kind;
 use crate::authority::Jwt;
 use crate::keys;
 use crate::refusal::{Reason, Refusal};
+use crate::target::Client;
 use crate::time::Time;
 
 const PREFIX: &str = "dwr_";
 
-#[derive(Serialize)]
+#[derive(Serialize, utoipa::ToSchema)]
 pub struct TokenPair {
     pub access_token: String,
     pub refresh_token: String,
@@ -52,10 +54,10 @@ fn invalid() -> Refusal {
 impl Sessions {
     /// Also returns the user's id.
     pub async fn start_with_pair(&self, sign_in: SignIn, now: Time) -> Result<(TokenPair, String), Refusal> {
-        let id = SessionId::random();
+        let (id, client) = (SessionId::random(), sign_in.client.clone());
         let mut session = self.draft(&id, sign_in, now).await?;
         let tokens = self.give_pair(&id, &mut session, (keys::random_secret(), 0), now).await?.tokens(&id);
-        Ok((tokens, self.start(&id, &session).await?))
+        Ok((tokens, self.start(&id, session, &client).await?))
     }
 
     async fn give_pair<'s>(
@@ -81,7 +83,12 @@ impl Sessions {
     }
 
     /// Trades a refresh token for the next pair. One that was traded before has been copied, and ends the session.
-    pub async fn rotate(self: &Arc<Self>, refresh_token: &str, now: Time) -> Result<TokenPair, Refusal> {
+    pub async fn rotate(
+        self: &Arc<Self>,
+        refresh_token: &str,
+        client: &Client,
+        now: Time,
+    ) -> Result<TokenPair, Refusal> {
         let (id, mut session, generation) = self.of_refresh_token(refresh_token, now).await?;
         let is_current = |session: &Session| session.pair.as_ref().is_some_and(|pair| pair.generation == generation);
         let mut is_first_use = false;
@@ -102,9 +109,13 @@ impl Sessions {
         let is_repeat =
             |pair: &Pair| pair.generation == generation.wrapping_add(1) && pair.rotated_at.until(now) < grace;
         if let Some(pair) = session.pair.as_ref().filter(|pair| is_first_use || is_repeat(pair)) {
+            if is_first_use {
+                self.audit.record(session.event(Kind::Refresh, &id).from(client));
+            }
             return Ok(pair.tokens(&id));
         }
         self.remove(&id, &session).await?;
+        self.audit.record(session.event(Kind::RefreshTokenReused, &id).from(client).detail("the session was ended"));
         Err(Reason::AuthInvalid
             .says("This refresh token was used before, so its session has been ended. Sign in again."))
     }

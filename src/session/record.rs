@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::audit::{Event, Kind};
 use crate::authority::{Holder, UserKey};
 use crate::keys;
 use crate::login::Grant;
@@ -38,6 +39,9 @@ impl SessionId {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Session {
     pub user: UserKey,
+    /// The user's id as it was at the sign-in, for lists and the audit trail.
+    pub name: String,
+    pub epoch: u32,
     pub provider: String,
     pub jwt: String,
     pub jwt_expires_at: Time,
@@ -60,7 +64,18 @@ pub struct Session {
 
 impl Session {
     pub fn holder(&self) -> Holder<'_> {
-        Holder { user: &self.user, jwt: &self.jwt, since: self.created_at, has_grant: self.grant.is_some() }
+        Holder {
+            user: &self.user,
+            jwt: &self.jwt,
+            since: self.created_at,
+            epoch: self.epoch,
+            has_grant: self.grant.is_some(),
+        }
+    }
+
+    /// An audit record about it, for when there is no request to take the address from.
+    pub fn event(&self, kind: Kind, id: &SessionId) -> Event {
+        Event { address: Some(self.address), ..Event::new(kind).by(&self.name).on(format!("session {}", id.as_str())) }
     }
 
     pub fn is_held_by_cookie(&self) -> bool {

@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::record::Lease;
 use super::{Session, SessionId, Sessions, ended};
+use crate::audit::Kind;
 use crate::authority::Jwt;
 use crate::keys;
 use crate::login::Grant;
@@ -83,7 +84,7 @@ impl Sessions {
                 if let Ok(builtin) = self.authority.builtin() {
                     builtin.suspend(&session.user, session.jwt_expires_at).await?;
                 }
-                self.remove(id, &session).await?;
+                self.cut_off(id, &session, &format!("its refresh was refused: {no}")).await?;
                 return Err(ended().because(format!("the refresh was refused, which ends the session: {no}")));
             }
             return Ok(());
@@ -96,7 +97,7 @@ impl Sessions {
             }
         };
         leased.write(release).await?;
-        outcome.map(drop)
+        outcome.map(|_| self.audit.record(session.event(Kind::Refresh, id)))
     }
 
     /// `None` when someone else has refreshed the session meanwhile.
@@ -139,6 +140,9 @@ impl Sessions {
         if let (Some(grant), Some(provider)) = (grant.as_mut(), self.providers.get(&session.provider)) {
             let builtin = self.authority.builtin()?;
             let user = builtin.user(&session.user).await?;
+            if session.epoch < user.epoch {
+                return Err(ended());
+            }
             let mut rotated = provider.rotate(grant).await?;
             if rotated.grant != *grant {
                 grant.clone_from(&rotated.grant);

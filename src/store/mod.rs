@@ -3,6 +3,7 @@
 mod changes;
 mod embedded;
 mod index;
+mod journal;
 mod nats;
 mod records;
 
@@ -13,8 +14,9 @@ use bytes::Bytes;
 pub use changes::{Changes, Stamp};
 pub use embedded::Embedded;
 pub use index::Index;
-pub use nats::{Foreign, Nats, NatsOptions};
-pub use records::{Record, Records, Stored};
+pub use journal::Journal;
+pub use nats::{Foreign, Nats, NatsOptions, Secret};
+pub use records::{Record, Records, Spent, Stored};
 
 use crate::refusal::{Reason, Refusal};
 use crate::time::Time;
@@ -30,6 +32,14 @@ pub struct Revision(u64);
 pub struct Entry {
     pub value: Bytes,
     pub revision: Revision,
+    pub expires_at: Option<Time>,
+}
+
+/// A stretch of a long list.
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// Where to go on from. A page may be short, even empty, and still not be the last.
+    pub next: Option<String>,
 }
 
 /// What a write requires of the key.
@@ -48,6 +58,12 @@ pub enum StoreError {
     /// It will not pass until the operator changes something.
     #[error("{0}")]
     Misconfigured(String),
+}
+
+impl StoreError {
+    pub fn unreadable(key: &str, error: &crate::keys::OpenError) -> Self {
+        Self::Misconfigured(format!("cannot open the record {key}: {error}"))
+    }
 }
 
 impl From<StoreError> for Refusal {
@@ -105,6 +121,21 @@ impl Store {
         match self {
             Self::Embedded(store) => store.list(prefix).await,
             Self::Nats(store) => store.list(prefix).await,
+        }
+    }
+
+    /// Walks the entries under `prefix`, or all of them, in an order of the store's own. One that is written
+    /// meanwhile may come twice, but none that stays is missed. Each comes with the cursor that goes on after it.
+    pub async fn page(
+        &self,
+        prefix: Option<&str>,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Page<(String, Entry, String)>, StoreError> {
+        prefix.map(check_key).transpose()?;
+        match self {
+            Self::Embedded(store) => store.page(prefix, after, limit).await,
+            Self::Nats(store) => store.page(prefix, after, limit).await,
         }
     }
 

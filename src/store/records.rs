@@ -1,15 +1,20 @@
 //! Typed, sealed records on top of the store.
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use std::sync::Arc;
 
-use super::{Entry, Expect, Revision, Stamp, Store, StoreError};
+use arc_swap::ArcSwap;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Entry, Expect, Page, Revision, Stamp, Store, StoreError};
 use crate::keys::Sealer;
 use crate::refusal::Refusal;
 use crate::time::Time;
 
 /// How often a change is tried again after losing a race.
 const ATTEMPTS: usize = 50;
+const STRETCH: usize = 500;
+const MAX_SCAN: usize = 2000;
 
 pub trait Record: Serialize + DeserializeOwned {
     /// The first word of its key.
@@ -31,10 +36,112 @@ pub struct Stored<R> {
 
 pub struct Records {
     pub store: Store,
-    pub sealer: Sealer,
+    sealer: ArcSwap<Sealer>,
+}
+
+/// Marks something as used, for as long as it could be presented again.
+#[derive(Serialize, Deserialize)]
+pub struct Spent(pub Time);
+
+impl Record for Spent {
+    const KIND: &'static str = "spent";
+
+    fn expires_at(&self) -> Option<Time> {
+        Some(self.0)
+    }
+}
+
+/// What one stretch of resealing found.
+#[derive(Default)]
+pub struct Resealed {
+    pub resealed: usize,
+    /// Each key, and why.
+    pub unreadable: Vec<String>,
+    pub next: Option<String>,
 }
 
 impl Records {
+    pub fn new(store: Store, sealer: Sealer) -> Self {
+        Self { store, sealer: ArcSwap::from_pointee(sealer) }
+    }
+
+    pub fn sealer(&self) -> Arc<Sealer> {
+        self.sealer.load_full()
+    }
+
+    pub fn set_sealer(&self, sealer: Sealer) {
+        self.sealer.store(Arc::new(sealer));
+    }
+
+    /// Seals a stretch of the records again under the first secret. One that cannot be opened is left as it is.
+    pub async fn reseal(&self, after: Option<&str>) -> Result<Resealed, Refusal> {
+        let (page, sealer) = (self.store.page(None, after, STRETCH).await?, self.sealer());
+        let mut outcome = Resealed { next: page.next, ..Resealed::default() };
+        for (key, entry, _) in page.items {
+            let mut found = Some(entry);
+            while let Some(entry) = found.take() {
+                match sealer.open_bytes(&key, &entry.value) {
+                    Err(error) => outcome.unreadable.push(format!("{key}: {error}")),
+                    Ok(_) if sealer.is_current(&entry.value) => {}
+                    Ok(plain) => {
+                        let (sealed, expect) = (sealer.seal_bytes(&key, plain)?, Expect::Revision(entry.revision));
+                        match self.store.put(&key, sealed.into(), expect, entry.expires_at).await? {
+                            Some(_) => outcome.resealed += 1,
+                            None => found = self.store.get(&key).await?,
+                        }
+                    }
+                }
+            }
+        }
+        Ok(outcome)
+    }
+
+    /// Up to `limit` records of one kind that are `wanted`, with their ids. It looks at a bounded number.
+    pub async fn page<R: Record>(
+        &self,
+        after: Option<&str>,
+        limit: usize,
+        wanted: impl Fn(&str, &R) -> bool,
+    ) -> Result<Page<(String, R)>, StoreError> {
+        let mut found = Page { items: Vec::new(), next: after.map(str::to_owned) };
+        let stretch = (limit + 1).clamp(50, STRETCH);
+        for _ in 0..MAX_SCAN / stretch {
+            let page = self.store.page(Some(R::KIND), found.next.as_deref(), stretch).await?;
+            for (key, entry, cursor) in page.items {
+                if found.items.len() >= limit {
+                    return Ok(found);
+                }
+                let id = key.get(R::KIND.len() + 1..).unwrap_or_default();
+                match self.open::<R>(&key, &entry) {
+                    Ok(stored) => found
+                        .items
+                        .extend(stored.filter(|own| wanted(id, &own.record)).map(|own| (id.to_owned(), own.record))),
+                    Err(error) => tracing::error!(reason = error.to_string(), "a record is left out of a list"),
+                }
+                found.next = Some(cursor);
+            }
+            found.next = page.next;
+            if found.next.is_none() {
+                break;
+            }
+        }
+        Ok(found)
+    }
+
+    pub async fn get_or_create<R: Record>(
+        &self,
+        id: &str,
+        make: impl Fn() -> Result<R, Refusal>,
+    ) -> Result<R, Refusal> {
+        for _ in 0..ATTEMPTS {
+            if let Some(record) = self.get(id).await? {
+                return Ok(record);
+            }
+            self.create(id, &make()?).await?;
+        }
+        Err(contended::<R>())
+    }
+
     /// Take it before the read that it is to vouch for.
     pub fn stamp<R: Record>(&self, id: &str) -> Stamp {
         self.store.changes().stamp(&R::key(id))
@@ -62,9 +169,7 @@ impl Records {
 
     /// A record that cannot be opened is an error and never "absent": nobody is signed out or overwritten for it.
     fn open<R: Record>(&self, key: &str, entry: &Entry) -> Result<Option<Stored<R>>, StoreError> {
-        let opened = self.sealer.open::<R>(key, &entry.value);
-        let record =
-            opened.map_err(|error| StoreError::Misconfigured(format!("cannot open the record {key}: {error}")))?;
+        let record = self.sealer().open::<R>(key, &entry.value).map_err(|error| StoreError::unreadable(key, &error))?;
         // NATS expires by whole seconds, so a record can outstay its time a little.
         let is_live = record.expires_at().is_none_or(|end| Time::now() < end);
         Ok(is_live.then_some(Stored { record, revision: entry.revision }))
@@ -73,7 +178,7 @@ impl Records {
     /// False when the key was not as expected.
     pub async fn write<R: Record>(&self, id: &str, record: &R, expect: Expect) -> Result<bool, Refusal> {
         let key = R::key(id);
-        let sealed = self.sealer.seal(&key, record)?;
+        let sealed = self.sealer().seal(&key, record)?;
         Ok(self.store.put(&key, sealed.into(), expect, record.expires_at()).await?.is_some())
     }
 

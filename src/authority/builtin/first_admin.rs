@@ -6,6 +6,8 @@ use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
 
 use super::{Builtin, NewUser, User, UserKey};
+use crate::audit::{Event, Kind};
+use crate::authority::Proven;
 use crate::policy::{ADMIN, Username};
 use crate::refusal::{Reason, Refusal};
 use crate::store::{Expect, Record, StoreError};
@@ -36,7 +38,7 @@ impl Builtin {
             return self.wait_for_claimant().await;
         }
         let Some((username, password)) = &settings.admin else {
-            let token = self.records.sealer.seal_text(PURPOSE, &(now + LINK_LIFE))?;
+            let token = self.records.sealer().seal_text(PURPOSE, &(now + LINK_LIFE))?;
             return Ok(Some(self.config.site.url(&format!("/setup?token={token}"))));
         };
         match self.create_first_admin(username.clone(), password.expose_secret(), now).await {
@@ -63,7 +65,7 @@ impl Builtin {
     }
 
     pub async fn check_setup_link(&self, token: &str, now: Time) -> Result<(), Refusal> {
-        if self.records.sealer.open_text::<Time>(PURPOSE, token).is_none_or(|end| end <= now) {
+        if self.records.sealer().open_text::<Time>(PURPOSE, token).is_none_or(|end| end <= now) {
             return Err(
                 Reason::Forbidden.says("This link is incomplete or has expired. Restart Doorward for a new one.")
             );
@@ -71,7 +73,7 @@ impl Builtin {
         self.vacancy(now).await?.map(drop).ok_or_else(used)
     }
 
-    pub async fn create_first_admin(&self, username: Username, password: &str, now: Time) -> Result<UserKey, Refusal> {
+    pub async fn create_first_admin(&self, username: Username, password: &str, now: Time) -> Result<Proven, Refusal> {
         let claim = Claim { user: UserKey::local(username.as_str()), at: now };
         let new = NewUser { username, password: Some(password.into()), email: None, roles: vec![ADMIN.into()] };
         let user = self.prepare_user(new, now).await?;
@@ -82,7 +84,9 @@ impl Builtin {
         if inserted.as_ref().is_err_and(|refusal| refusal.reason == Reason::Conflict) {
             self.records.delete::<Claim>(ID).await?;
         }
-        inserted
+        let key = inserted?;
+        self.audit.record(Event::new(Kind::UserCreated).on(&user.identity.subject).detail("the first admin"));
+        Ok(self.proven(key, &user))
     }
 
     /// What a new claim must replace; `None` when there is a first admin.

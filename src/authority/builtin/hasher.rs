@@ -56,8 +56,19 @@ impl Turn {
     /// With no hash it takes as long and says no, so that the time does not tell whether an account exists.
     pub async fn verify(&self, password: &str, hash: Option<&str>) -> Result<bool, Refusal> {
         let Some(hash) = hash else { return self.hash(password).await.map(|_| false) };
+        if is_bcrypt(hash) {
+            let (password, hash) = (password.to_owned(), hash.to_owned());
+            return self.run(move |_| bcrypt::verify(password, &hash).unwrap_or(false)).await;
+        }
         let (password, hash) = (password.to_owned(), PasswordHash::new(hash).map_err(Refusal::internal)?);
         self.run(move |argon2| argon2.verify_password(password.as_bytes(), &hash).is_ok()).await
+    }
+
+    /// Whether it was made by another algorithm, or at another cost.
+    pub fn is_outdated(&self, hash: &str) -> bool {
+        let cost = |own: &Params| (own.m_cost(), own.t_cost(), own.p_cost());
+        !hash.starts_with("$argon2id$v=19$")
+            || argon2_cost(hash).is_none_or(|own| cost(&own) != cost(self.argon2.params()))
     }
 
     async fn run<T: Send + 'static>(
@@ -69,5 +80,31 @@ impl Turn {
         let thread = std::thread::Builder::new().name("password".into());
         thread.spawn(move || (sender.send(work(argon2)).is_ok(), drop(permit))).map_err(Refusal::internal)?;
         result.await.map_err(Refusal::internal)
+    }
+}
+
+fn is_bcrypt(hash: &str) -> bool {
+    ["$2a$", "$2b$", "$2y$"].iter().any(|prefix| hash.starts_with(prefix))
+}
+
+fn argon2_cost(hash: &str) -> Option<Params> {
+    let parsed = PasswordHash::new(hash).ok().filter(|parsed| parsed.hash.is_some() && parsed.salt.is_some())?;
+    parsed.algorithm.as_str().parse::<Algorithm>().ok().and(Params::try_from(&parsed).ok())
+}
+
+/// Anyone can make Doorward check a user's hash, so its cost is bounded.
+pub(super) fn check_imported(hash: &str) -> Result<(), &'static str> {
+    let is_affordable = match is_bcrypt(hash) {
+        true => hash
+            .parse::<bcrypt::HashParts>()
+            .ok()
+            .filter(|parts| parts.get_cost() >= 4)
+            .map(|parts| parts.get_cost() <= 14),
+        false => argon2_cost(hash).map(|cost| cost.m_cost() <= 128 * 1024 && cost.t_cost() <= 10),
+    };
+    match is_affordable {
+        Some(true) => Ok(()),
+        Some(false) => Err("the hash costs more than bcrypt's 14, or Argon2's 128 MiB and 10 passes."),
+        None => Err("this is not a bcrypt or Argon2 hash. MD5, SHA-1, crypt and plain passwords are not taken."),
     }
 }

@@ -1,99 +1,137 @@
-//! Password accounts: making one, checking a password, and locking out a guesser.
+//! Checking and changing a password.
 
 use std::net::IpAddr;
 
-use serde::Deserialize;
-
 use super::{Builtin, User, UserKey};
-use crate::authority::{Lockout, Proven, wrong_password};
-use crate::policy::{Claims, Identity, Username, check_email, check_password};
+use crate::authority::lockout::{Guess, Lockout};
+use crate::authority::{Proven, inactive, wrong_password};
+use crate::config::Password;
+use crate::rate::address_key;
 use crate::refusal::{Reason, Refusal};
 use crate::time::Time;
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct NewUser {
-    pub username: Username,
-    pub password: Option<String>,
-    pub email: Option<String>,
-    #[serde(default)]
-    pub roles: Vec<String>,
+const KNOWN_ADDRESSES: usize = 10;
+
+impl User {
+    pub(super) fn remember(&mut self, address: IpAddr) -> bool {
+        let is_new = !self.addresses.contains(&address_key(address));
+        if is_new {
+            self.addresses.insert(0, address_key(address));
+            self.addresses.truncate(KNOWN_ADDRESSES);
+        }
+        is_new
+    }
+
+    /// Also outdates all their sessions and links.
+    pub(super) fn set_password(&mut self, hash: &str, now: Time) {
+        (self.password_hash, self.password_set_at, self.epoch) = (Some(hash.into()), now, self.epoch + 1);
+    }
 }
 
 impl Builtin {
-    pub async fn create_user(&self, new: NewUser, now: Time) -> Result<User, Refusal> {
-        let user = self.prepare_user(new, now).await?;
-        self.insert_user(&user).await?;
-        Ok(user)
+    pub fn password_settings(&self) -> Result<&Password, Refusal> {
+        let none = || Reason::BadRequest.says("There are no password accounts here.");
+        self.config.password_provider().map(|(_, settings)| settings).ok_or_else(none)
     }
 
-    pub(super) async fn prepare_user(&self, mut new: NewUser, now: Time) -> Result<User, Refusal> {
-        let bad = |detail: String| Reason::BadRequest.says(detail);
-        if self.config.password_provider().is_none() {
-            return Err(bad(
-                "There are no password accounts here: the config has no provider of kind \"password\".".into()
-            ));
-        }
-        new.email.as_deref().map(check_email).transpose().map_err(bad)?;
-        new.password.as_deref().map(check_password).transpose().map_err(bad)?;
-        if let Some(unknown) = new.roles.iter().find(|role| !self.config.roles.contains(role)) {
-            let known = self.config.roles.names().collect::<Vec<_>>().join(", ");
-            return Err(bad(format!("`roles` has \"{unknown:.64}\", which is not one of: {known}.")));
-        }
-        new.roles.sort();
-        new.roles.dedup();
-        let password_hash = match &new.password {
-            Some(password) => Some(self.hasher.turn().await?.hash(password).await?),
-            None => None,
+    /// Hashes a password that someone has chosen, if the policy allows it.
+    pub(super) async fn hash_new(&self, password: &str) -> Result<String, Refusal> {
+        self.password_settings()?.policy.check(password).map_err(|detail| Reason::BadRequest.says(detail))?;
+        self.hasher.turn().await?.hash(password).await
+    }
+
+    /// `login` is a username or an email. An expired password passes: it is good for choosing the next one.
+    async fn verify(&self, login: &str, password: &str, address: IpAddr) -> Result<(UserKey, User), Refusal> {
+        // The turn comes first, so that a crowd of right passwords waiting in line does not count as failures.
+        let turn = self.hasher.turn().await?;
+        let found = self.find_local(login).await?;
+        let name = found.as_ref().map(|(_, user)| user.identity.subject.as_str());
+        let guess = Guess {
+            account: name.unwrap_or(login),
+            typed_the_email: name.is_some_and(|name| !name.eq_ignore_ascii_case(login)),
+            address,
+            is_from_known_address: found
+                .as_ref()
+                .is_some_and(|(_, user)| user.addresses.contains(&address_key(address))),
         };
-        let subject = new.username.as_str().to_owned();
-        let mut claims =
-            Claims::from_iter(["sub", "preferred_username"].map(|name| (name.into(), subject.clone().into())));
-        claims.extend(new.email.map(|email| ("email".into(), email.into())));
-        let identity = Identity { subject, claims };
-        Ok(User {
-            provider: None,
-            server: String::new(),
-            identity,
-            roles: new.roles,
-            password_hash,
-            disabled: false,
-            created_at: now,
-            vouched_at: None,
-        })
-    }
-
-    pub(super) async fn insert_user(&self, user: &User) -> Result<UserKey, Refusal> {
-        let key = UserKey::local(&user.identity.subject);
-        match self.records.create(key.as_str(), user).await? {
-            true => Ok(key),
-            false => Err(Reason::Conflict.says("That username is taken.")),
-        }
+        let attempt = Lockout::count(&self.records, &self.config.limits, guess).await?;
+        let hash = found.as_ref().and_then(|(_, user)| user.password_hash.as_deref());
+        let cause = match (&found, turn.verify(password, hash).await?) {
+            // What was typed stays out of the log: people type passwords into that field.
+            (None, _) => "no such user".into(),
+            (Some(_), _) if attempt.is_barred => format!("{:?} is locked out", name.unwrap_or_default()),
+            (Some(_), false) => format!("wrong password for {:?}", name.unwrap_or_default()),
+            (Some((_, user)), true) if user.disabled => format!("{:?} is disabled", user.identity.subject),
+            (Some((key, user)), true) => {
+                attempt.clear().await?;
+                let better = match hash.is_some_and(|hash| turn.is_outdated(hash)) {
+                    true => Some(turn.hash(password).await?),
+                    false => None,
+                };
+                let note = |stored: &mut User| {
+                    let better = better.clone().filter(|_| stored.epoch == user.epoch);
+                    stored.remember(address) | better.map(|hash| stored.password_hash = Some(hash)).is_some()
+                };
+                self.records.update(key.as_str(), note).await?;
+                return Ok((key.clone(), user.clone()));
+            }
+        };
+        Err(attempt.fail(&self.audit, name, wrong_password(&cause)).await)
     }
 
     pub(in crate::authority) async fn check_password(
         &self,
-        username: &str,
+        login: &str,
         password: &str,
         address: IpAddr,
     ) -> Result<Proven, Refusal> {
-        let key = UserKey::local(username);
-        // The turn comes first, so that a crowd of right passwords waiting in line does not count as failures.
-        let turn = self.hasher.turn().await?;
-        let attempt = Lockout::count(&self.records, &self.config.limits, username, address).await?;
-        let user = self.records.get::<User>(key.as_str()).await?;
-        let is_right = turn.verify(password, user.as_ref().and_then(|user| user.password_hash.as_deref())).await?;
-        Err(wrong_password(&match user {
-            Some(user) if is_right && !user.disabled => return attempt.clear().await.map(|()| self.by_password(key)),
-            Some(user) if is_right => format!("{:?} is disabled", user.identity.subject),
-            Some(user) => format!("wrong password for {:?}", user.identity.subject),
-            // The name stays out of the log: people type passwords into that field.
-            None => "no such user".into(),
-        }))
+        let (key, user) = self.verify(login, password, address).await?;
+        if self.password_settings()?.expires.is_some_and(|life| user.password_set_at + life <= Time::now()) {
+            let cause = format!("the password of {:?} has expired", user.identity.subject);
+            return Err(Reason::PasswordExpired.says("Your password has expired. Choose a new one.").because(cause));
+        }
+        Ok(self.proven(key, &user))
     }
 
-    pub fn by_password(&self, user: UserKey) -> Proven {
-        let provider = self.config.password_provider().map(|(provider, _)| provider.name.clone());
-        Proven { user, provider: provider.unwrap_or_default(), jwt: None }
+    /// The first half of a change: nothing is written yet.
+    pub async fn prepare_change(
+        &self,
+        login: &str,
+        (current, new): (&str, &str),
+        address: IpAddr,
+    ) -> Result<Change, Refusal> {
+        self.password_settings()?.policy.check(new).map_err(|detail| Reason::BadRequest.says(detail))?;
+        if new == current {
+            return Err(Reason::BadRequest.says("The new password must differ from the current one."));
+        }
+        let (key, user) = self.verify(login, current, address).await?;
+        Ok(Change { key, epoch: user.epoch + 1, hash: self.hash_new(new).await? })
     }
+
+    pub async fn change_password(&self, change: &Change, now: Time) -> Result<(Proven, String), Refusal> {
+        let set =
+            |user: &mut User| (user.epoch + 1 == change.epoch).then(|| user.set_password(&change.hash, now)).is_some();
+        let user = self.records.update(change.key.as_str(), set).await?.ok_or_else(inactive)?;
+        if user.password_hash.as_ref() != Some(&change.hash) {
+            return Err(Reason::Conflict.says("The account was changed meanwhile. Try again."));
+        }
+        Ok((self.proven(change.key.clone(), &user), user.identity.subject))
+    }
+
+    pub fn proven(&self, key: UserKey, user: &User) -> Proven {
+        let local = || Some(self.config.password_provider()?.0.name.clone());
+        Proven {
+            user: key,
+            provider: user.provider.clone().or_else(local).unwrap_or_default(),
+            epoch: user.epoch,
+            jwt: None,
+        }
+    }
+}
+
+pub struct Change {
+    key: UserKey,
+    /// What a session needs in order to outlive the change.
+    pub epoch: u32,
+    hash: String,
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Builtin, User, UserKey};
-use crate::authority::{NewToken, ResolvedToken, Standing, TokenInfo, invalid_token};
+use crate::authority::{NewToken, Owner, ResolvedToken, Standing, TokenInfo, invalid_token};
 use crate::keys;
 use crate::policy::{Caller, Method, Scope};
 use crate::refusal::{Reason, Refusal};
-use crate::store::{Index, Record};
+use crate::store::{Index, Page, Record};
 use crate::time::Time;
 
 const MAX_PER_USER: usize = 500;
@@ -21,6 +21,8 @@ pub struct Token {
     pub id: String,
     hash: String,
     pub user: UserKey,
+    owner: String,
+    active: bool,
     pub name: String,
     pub scopes: Vec<Scope>,
     pub created_at: Time,
@@ -36,8 +38,8 @@ impl Token {
 }
 
 impl From<Token> for TokenInfo {
-    fn from(Token { id, name, scopes, created_at, expires_at, last_used_at, .. }: Token) -> Self {
-        Self { id, name, scopes, created_at, expires_at, last_used_at }
+    fn from(Token { id, owner, active, name, scopes, created_at, expires_at, last_used_at, .. }: Token) -> Self {
+        Self { id, user: owner, active, name, scopes, created_at, expires_at, last_used_at }
     }
 }
 
@@ -57,7 +59,12 @@ fn id_and_hash(secret: &str) -> (String, String) {
 
 impl Builtin {
     /// Also returns the secret, which exists nowhere else.
-    pub async fn create_token(&self, user: &UserKey, new: NewToken, now: Time) -> Result<(TokenInfo, String), Refusal> {
+    pub async fn create_token(
+        &self,
+        Owner { key: user, name: owner }: Owner<'_>,
+        new: NewToken,
+        now: Time,
+    ) -> Result<(TokenInfo, String), Refusal> {
         if BY_USER.ids(&self.records, user.as_str()).await?.len() >= MAX_PER_USER {
             return Err(
                 Reason::Conflict.says(format!("You have {MAX_PER_USER} tokens, which is the most. Revoke one first."))
@@ -66,8 +73,18 @@ impl Builtin {
         let secret = format!("{}{}", self.config.token_prefix, keys::random_secret());
         let (id, hash) = id_and_hash(&secret);
         let NewToken { name, scopes, expires_at } = new;
-        let token =
-            Token { id, hash, user: user.clone(), name, scopes, created_at: now, expires_at, last_used_at: None };
+        let token = Token {
+            id,
+            hash,
+            user: user.clone(),
+            owner: owner.into(),
+            active: true,
+            name,
+            scopes,
+            created_at: now,
+            expires_at,
+            last_used_at: None,
+        };
         BY_USER.add(&self.records, user.as_str(), &token.id, Record::expires_at(&token)).await?;
         self.records.put(&token.id, &token).await?;
         Ok((token.into(), secret))
@@ -82,9 +99,25 @@ impl Builtin {
             .collect())
     }
 
+    /// Everyone's.
+    pub async fn all_tokens(&self, after: Option<&str>, limit: usize) -> Result<Page<TokenInfo>, Refusal> {
+        let page = self.records.page(after, limit, |_, _: &Token| true).await?;
+        Ok(Page { items: page.items.into_iter().map(|(_, token)| token.into()).collect(), next: page.next })
+    }
+
+    pub async fn token(&self, id: &str) -> Result<Option<(UserKey, TokenInfo)>, Refusal> {
+        let token = if keys::is_hex(id, 32) { self.records.get::<Token>(id).await? } else { None };
+        Ok(token.map(|token| (token.user.clone(), token.into())))
+    }
+
+    pub async fn set_token_active(&self, id: &str, active: bool) -> Result<Option<TokenInfo>, Refusal> {
+        let set = |token: &mut Token| std::mem::replace(&mut token.active, active) != active;
+        Ok(if keys::is_hex(id, 32) { self.records.update(id, set).await?.map(Into::into) } else { None })
+    }
+
     /// False when the user has no such token.
     pub async fn revoke_token(&self, user: &UserKey, id: &str) -> Result<bool, Refusal> {
-        if !keys::is_hex(id, 32) || self.records.get::<Token>(id).await?.is_none_or(|token| token.user != *user) {
+        if self.token(id).await?.is_none_or(|(owner, _)| owner != *user) {
             return Ok(false);
         }
         self.records.delete::<Token>(id).await?;
@@ -105,6 +138,9 @@ impl Builtin {
         if now >= expires_at {
             return Err(Refusal::expired());
         }
+        if !token.active {
+            return Err(Reason::AuthInvalid.says("An administrator has deactivated this token."));
+        }
         stamps.push(self.records.stamp::<User>(token.user.as_str()));
         let user = self.user(&token.user).await?;
         let confirmed_until = user.check_confirmed(&self.config, now)?;
@@ -114,6 +150,7 @@ impl Builtin {
             token_id: Some(id),
             ..user.caller(&self.config)?
         };
+        caller.require_login()?;
         let standing = Standing::new(caller, stamps, expires_at.min(confirmed_until));
         Ok(ResolvedToken { standing, touch_at: token.touch_at(), user: token.user, expires_at: token.expires_at })
     }

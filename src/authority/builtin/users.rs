@@ -5,11 +5,11 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::Builtin;
-use crate::authority::{Holder, Standing, inactive};
+use crate::authority::{Holder, Proven, Standing, inactive};
 use crate::config::Config;
 use crate::keys;
 use crate::login::Provider;
-use crate::policy::{Admitted, Caller, Identity};
+use crate::policy::{ADMIN, Admission, Admitted, Caller, Identity};
 use crate::refusal::{Reason, Refusal};
 use crate::store::Record;
 use crate::time::Time;
@@ -49,7 +49,13 @@ pub struct User {
     /// Those that an admin assigned. Mapped roles are worked out from the config on each use.
     pub roles: Vec<String>,
     pub password_hash: Option<String>,
+    pub password_set_at: Time,
+    /// Counts up when their password changes or they are disabled. Sessions and links from before no longer hold.
+    pub epoch: u32,
+    /// Where they have signed in from with their password, newest first.
+    pub addresses: Vec<String>,
     pub disabled: bool,
+    pub deleted: bool,
     pub created_at: Time,
     /// When the provider last confirmed the user; `None` since it refused them.
     pub vouched_at: Option<Time>,
@@ -60,6 +66,50 @@ impl Record for User {
 }
 
 impl User {
+    pub(super) fn new(identity: Identity, now: Time) -> Self {
+        Self {
+            provider: None,
+            server: String::new(),
+            identity,
+            roles: Vec::new(),
+            password_hash: None,
+            password_set_at: now,
+            epoch: 0,
+            addresses: Vec::new(),
+            disabled: false,
+            deleted: false,
+            created_at: now,
+            vouched_at: None,
+        }
+    }
+
+    fn admission<'c>(&self, config: &'c Config) -> Option<&'c Admission> {
+        config
+            .provider(self.provider.as_ref()?)?
+            .external()
+            .filter(|(_, server)| *server == self.server)
+            .map(|(admission, _)| admission)
+    }
+
+    /// As backends see it.
+    pub fn id(&self, config: &Config) -> String {
+        let unconfigured = || self.provider.as_ref().map(|name| format!("{name}:")).unwrap_or_default();
+        self.admission(config).map_or_else(unconfigured, |admission| admission.user_prefix.clone())
+            + &self.identity.subject
+    }
+
+    /// The roles that their provider's groups give them.
+    pub fn mapped_roles(&self, config: &Config) -> Vec<String> {
+        self.admission(config)
+            .and_then(|admission| admission.judge(&self.identity).ok())
+            .map(|own| own.roles)
+            .unwrap_or_default()
+    }
+
+    pub(super) fn is_admin_by_groups(&self, config: &Config) -> bool {
+        !self.disabled && self.mapped_roles(config).iter().any(|role| role == ADMIN)
+    }
+
     /// Who this user is under today's config, if it still lets them in.
     pub fn caller(&self, config: &Config) -> Result<Caller, Refusal> {
         let gone = |cause: &str| inactive().because(format!("user {:?}: {cause}", self.identity.subject));
@@ -67,22 +117,16 @@ impl User {
             return Err(gone("they are disabled"));
         }
         let mut admitted = match &self.provider {
-            Some(name) => {
-                let provider = config
-                    .provider(name)
-                    .and_then(|provider| provider.oauth())
-                    .filter(|own| own.server() == self.server);
-                provider
-                    .ok_or_else(|| gone("their provider is no longer configured"))?
-                    .admission
-                    .judge(&self.identity)?
-            }
+            Some(_) => self
+                .admission(config)
+                .ok_or_else(|| gone("their provider is no longer configured"))?
+                .judge(&self.identity)?,
             None if config.password_provider().is_none() => {
                 return Err(gone("password accounts are no longer configured"));
             }
             None => Admitted { user: self.identity.subject.clone(), roles: Vec::new(), forwarded_groups: Vec::new() },
         };
-        admitted.roles.extend(self.roles.iter().cloned());
+        admitted.roles.extend(self.roles.iter().filter(|role| config.roles.contains(role)).cloned());
         Ok(config.caller(&self.identity, admitted))
     }
 
@@ -108,40 +152,39 @@ impl Builtin {
     pub(in crate::authority) async fn standing(&self, holder: Holder<'_>, now: Time) -> Result<Standing, Refusal> {
         let stamps = vec![self.records.stamp::<User>(holder.user.as_str())];
         let user = self.user(holder.user).await?;
+        if holder.epoch < user.epoch && !user.disabled {
+            return Err(Reason::AuthInvalid.says("This session has ended. Sign in again."));
+        }
         let fresh_until = if holder.has_grant { Time::NEVER } else { user.check_confirmed(&self.config, now)? };
         Ok(Standing::new(user.caller(&self.config)?, stamps, fresh_until))
     }
 
     /// Records what a provider has just said of someone, and refuses them if that does not get them in.
-    pub async fn vouch(&self, provider: &Provider, identity: Identity, now: Time) -> Result<UserKey, Refusal> {
+    pub async fn vouch(&self, provider: &Provider, identity: Identity, now: Time) -> Result<Proven, Refusal> {
         let key = UserKey::external(&provider.name, provider.settings.server(), &identity.subject);
         if let Err(refusal) = provider.settings.admission.judge(&identity) {
             // Strangers get no record. Someone known loses their other sessions and their tokens too.
             let withdraw = |user: &mut User| {
                 (user.identity, user.vouched_at) = (identity.clone(), None);
-                true
+                !user.deleted
             };
             self.records.update(key.as_str(), withdraw).await?;
             return Err(refusal);
         }
-        let next = |known: Option<User>| match known {
-            Some(user) => User { identity: identity.clone(), vouched_at: Some(now), ..user },
-            None => User {
-                provider: Some(provider.name.clone()),
-                server: provider.settings.server().into(),
-                identity: identity.clone(),
-                roles: Vec::new(),
-                password_hash: None,
-                disabled: false,
-                created_at: now,
-                vouched_at: Some(now),
-            },
+        let next = |known: Option<User>| {
+            let epoch = known.as_ref().map_or(0, |user| user.epoch);
+            let user = known
+                .filter(|user| !user.deleted)
+                .unwrap_or_else(|| User { epoch, ..User::new(identity.clone(), now) });
+            let (provider, server) = (Some(provider.name.clone()), provider.settings.server().into());
+            User { provider, server, identity: identity.clone(), vouched_at: Some(now), ..user }
         };
-        if self.records.upsert(key.as_str(), next).await?.disabled {
+        let user = self.records.upsert(key.as_str(), next).await?;
+        if user.disabled {
             return Err(Reason::Forbidden
                 .says(format!("You signed in as {}, and that account is disabled.", identity.display_name())));
         }
-        Ok(key)
+        Ok(self.proven(key, &user))
     }
 
     /// Their provider refused a session of theirs: their tokens pause until it vouches for them again. If it has done

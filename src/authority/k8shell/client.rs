@@ -9,7 +9,6 @@ use tonic::{Code, Request, Response, Status};
 use crate::config::K8shell;
 use crate::refusal::{Refusal, with_sources};
 
-#[expect(clippy::all, clippy::unwrap_used, reason = "generated")]
 pub mod wire {
     tonic::include_proto!("identity.v1");
 }
@@ -92,6 +91,7 @@ pub fn fault(call: &str, status: &Status) -> Refusal {
         Code::Unauthenticated | Code::PermissionDenied => {
             "; Identity refuses our service token: check `k8shell.service_token`"
         }
+        Code::Cancelled | Code::DeadlineExceeded => "; Identity is slower than `k8shell.timeout`",
         _ => "",
     };
     Refusal::provider_unavailable(format!(

@@ -14,7 +14,9 @@ use tonic::Code;
 use client::{Client, fault, wire};
 use locks::Locks;
 
-use super::{Holder, Jwt, Lockout, Proven, Standing, UserKey, inactive, wrong_password};
+use super::lockout::{Guess, Lockout};
+use super::{Holder, Jwt, Proven, Standing, UserKey, inactive, wrong_password};
+use crate::audit::Audit;
 use crate::config::{self, Config};
 use crate::keys::{Expected, Unverified, Verified};
 use crate::policy::{Admitted, Caller, Claims, Identity, Method};
@@ -26,11 +28,12 @@ pub struct K8shell {
     settings: Arc<config::K8shell>,
     config: Arc<Config>,
     records: Arc<Records>,
+    audit: Arc<Audit>,
     client: Client,
     locks: Locks,
 }
 
-fn user_key(username: &str) -> UserKey {
+pub(super) fn user_key(username: &str) -> UserKey {
     // No provider has an empty name.
     UserKey::external("", "k8shell", username)
 }
@@ -40,6 +43,7 @@ impl K8shell {
         settings: Arc<config::K8shell>,
         config: Arc<Config>,
         records: Arc<Records>,
+        audit: Arc<Audit>,
     ) -> Result<Self, String> {
         Ok(Self {
             client: Client::new(settings.clone())?,
@@ -47,6 +51,7 @@ impl K8shell {
             settings,
             config,
             records,
+            audit,
         })
     }
 
@@ -180,7 +185,9 @@ impl K8shell {
         if username.is_empty() || password.is_empty() {
             return Err(wrong_password("the username or password is empty"));
         }
-        let attempt = Lockout::count(&self.records, &self.config.limits, username, address).await?;
+        // Identity has a lockout of its own for an account, wherever the guesses come from.
+        let guess = Guess { account: username, typed_the_email: false, address, is_from_known_address: true };
+        let attempt = Lockout::count(&self.records, &self.config.limits, guess).await?;
         let given = wire::Password { username: username.into(), password: password.into() };
         let checked =
             match self.client.call(given, async |mut stub, request| stub.auth_user_password(request).await).await {
@@ -189,11 +196,8 @@ impl K8shell {
                 Err(status) => return Err(attempt.excuse(fault("AuthUserPassword", &status)).await),
             };
         let Some(user) = checked.user.filter(|user| checked.valid && !checked.locked && is_active(user)) else {
-            return Err(wrong_password(if checked.locked {
-                "Identity has locked the account"
-            } else {
-                "Identity says no"
-            }));
+            let cause = if checked.locked { "Identity has locked the account" } else { "Identity says no" };
+            return Err(attempt.fail(&self.audit, None, wrong_password(cause)).await);
         };
         match self.locks.check(&user.username, Time::NEVER).await {
             Err(refusal) if !refusal.is_fault() => return Err(wrong_password(&refusal.to_string())),
@@ -201,7 +205,7 @@ impl K8shell {
         };
         attempt.clear().await?;
         let jwt = self.issue(&user.username, &user.source).await?;
-        Ok(Proven { user: user_key(&user.username), provider: user.source, jwt: Some(jwt) })
+        Ok(Proven { user: user_key(&user.username), provider: user.source, epoch: 0, jwt: Some(jwt) })
     }
 }
 

@@ -97,7 +97,16 @@ impl K8shell {
         })?;
         let NewToken { name, scopes, expires_at } = new;
         Ok((
-            TokenInfo { id: created.id.to_string(), name, scopes, created_at: now, expires_at, last_used_at: None },
+            TokenInfo {
+                id: created.id.to_string(),
+                user: username.into(),
+                active: true,
+                name,
+                scopes,
+                created_at: now,
+                expires_at,
+                last_used_at: None,
+            },
             created.token,
         ))
     }
@@ -108,6 +117,8 @@ impl K8shell {
         let tokens = listed.map_err(|status| fault("ListAccessTokens", &status))?.tokens;
         let info = |token: wire::Token| TokenInfo {
             id: token.id.to_string(),
+            user: username.into(),
+            active: true,
             name: token.name,
             scopes: scopes(token.scopes),
             created_at: time(token.created_at).unwrap_or_default(),

@@ -89,7 +89,12 @@ impl K8shell {
             }
         })?;
         Ok(Finished {
-            proven: Proven { user: user_key(&identity.subject), provider: source(&identity).into(), jwt: Some(jwt) },
+            proven: Proven {
+                user: user_key(&identity.subject),
+                provider: source(&identity).into(),
+                epoch: 0,
+                jwt: Some(jwt),
+            },
             username: identity.subject,
             cli_token: if ended.pat.is_empty() { Err(ended.pat_error) } else { Ok(ended.pat) },
         })

@@ -1,12 +1,13 @@
 //! Connects to NATS, checks that the server will do, and creates the bucket.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::jetstream::context::{CreateStreamErrorKind, GetStreamErrorKind};
 use async_nats::jetstream::stream::{Config, DiscardPolicy, Info, Republish, Stream};
 use async_nats::jetstream::{self, Context, ErrorCode};
-use async_nats::{Client, ConnectErrorKind, ConnectOptions, ServerAddr};
+use async_nats::{Auth, AuthError, Client, ConnectErrorKind, ConnectOptions, ServerAddr};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::unavailable;
@@ -15,16 +16,19 @@ use crate::store::StoreError;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Gives a secret as it is now. It is asked at each connection, so a rotated file is taken up.
+pub type Secret = Arc<dyn Fn() -> SecretString + Send + Sync>;
+
 #[derive(Clone, Default)]
 pub struct NatsOptions {
     pub servers: Vec<ServerAddr>,
     pub bucket: String,
     pub replicas: usize,
     pub max_staleness: Duration,
-    pub user_and_password: Option<(String, SecretString)>,
-    pub token: Option<SecretString>,
+    pub user_and_password: Option<(String, Secret)>,
+    pub token: Option<Secret>,
     /// The text of a `.creds` file.
-    pub credentials: Option<SecretString>,
+    pub credentials: Option<Secret>,
     pub ca: Option<PathBuf>,
     pub certificate_and_key: Option<(PathBuf, PathBuf)>,
 }
@@ -39,25 +43,35 @@ impl NatsOptions {
         format!("KV_{}", self.bucket)
     }
 
+    fn login(&self, nonce: &[u8]) -> Result<Auth, StoreError> {
+        let text = |secret: &Secret| secret().expose_secret().to_owned();
+        let mut auth = Auth::new();
+        (auth.username, auth.password) =
+            self.user_and_password.as_ref().map(|(user, password)| (user.clone(), text(password))).unzip();
+        auth.token = self.token.as_ref().map(text);
+        if let Some(file) = self.credentials.as_ref().map(text) {
+            let block = |title: &str| file.lines().skip_while(|line| !line.contains(title)).nth(1).map(str::trim);
+            let signature =
+                block("BEGIN USER NKEY SEED").and_then(|seed| nkeys::KeyPair::from_seed(seed).ok()?.sign(nonce).ok());
+            (auth.jwt, auth.signature) = block("BEGIN NATS USER JWT").map(str::to_owned).zip(signature).unzip();
+            auth.jwt
+                .as_ref()
+                .ok_or_else(|| StoreError::Misconfigured("`store.credentials` is not a NATS creds file".into()))?;
+        }
+        Ok(auth)
+    }
+
     fn client_options(&self) -> Result<ConnectOptions, StoreError> {
-        let mut options = ConnectOptions::new()
+        self.login(&[])?;
+        let this = self.clone();
+        let login = move |nonce: Vec<u8>| std::future::ready(this.login(&nonce).map_err(AuthError::new));
+        let mut options = ConnectOptions::with_auth_callback(login)
             .name("doorward")
             .connection_timeout(TIMEOUT)
             .request_timeout(Some(TIMEOUT))
             // Unanswered pings are how a connection that died without closing is noticed.
             .ping_interval(TIMEOUT)
             .reconnect_delay_callback(|attempts| Duration::from_millis(100 * attempts.min(5) as u64));
-        if let Some((user, password)) = &self.user_and_password {
-            options = options.user_and_password(user.clone(), password.expose_secret().into());
-        }
-        if let Some(token) = &self.token {
-            options = options.token(token.expose_secret().into());
-        }
-        if let Some(credentials) = &self.credentials {
-            options = options.credentials(credentials.expose_secret()).map_err(|error| {
-                StoreError::Misconfigured(format!("`store.credentials` is not a NATS creds file: {error}"))
-            })?;
-        }
         if let Some(ca) = &self.ca {
             options = options.add_root_certificates(ca.clone()).require_tls(true);
         }

@@ -5,6 +5,7 @@
 
 mod connect;
 mod foreign;
+mod journal;
 mod watch;
 
 use std::error::Error;
@@ -14,17 +15,18 @@ use std::time::Duration;
 use async_nats::HeaderMap;
 use async_nats::connection::State;
 use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MARKER_REASON, NATS_MESSAGE_TTL, NATS_ROLLUP};
+use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::stream::{LastRawMessageError, LastRawMessageErrorKind, Stream};
 use async_nats::jetstream::{self, ErrorCode};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use connect::Link;
-pub use connect::NatsOptions;
+pub use connect::{NatsOptions, Secret};
 pub use foreign::Foreign;
 use watch::Liveness;
 
-use super::{Changes, Entry, Expect, Revision, StoreError};
+use super::{Changes, Entry, Expect, Page, Revision, StoreError};
 use crate::refusal::with_sources;
 use crate::time::Time;
 
@@ -69,13 +71,36 @@ impl Nats {
     }
 
     pub(super) async fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
-        Ok(self
-            .last(key)
-            .await?
-            .and_then(|(sequence, value)| Some(Entry { value: value?, revision: Revision(sequence) })))
+        Ok(self.last(key).await?.and_then(|(_, entry)| entry))
     }
 
-    async fn last(&self, key: &str) -> Result<Option<(u64, Option<Bytes>)>, StoreError> {
+    /// In the order of writing, one round trip an entry. The server's list of all keys would not be paged.
+    pub(super) async fn page(
+        &self,
+        prefix: Option<&str>,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Page<(String, Entry, String)>, StoreError> {
+        let (filter, start) =
+            (self.subject(&prefix.map_or(">".into(), |prefix| format!("{prefix}.>"))), self.subject("").len());
+        let mut sequence: u64 = after.map_or(0, |cursor| cursor.parse().unwrap_or(u64::MAX >> 2)).min(u64::MAX >> 2);
+        let mut items = Vec::new();
+        for _ in 0..limit {
+            let message = match self.link()?.stream.get_first_raw_message_by_subject(&filter, sequence + 1).await {
+                Ok(message) => message,
+                Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => {
+                    return Ok(Page { items, next: None });
+                }
+                Err(error) => return Err(unavailable(error)),
+            };
+            sequence = message.sequence;
+            let key = message.subject.get(start..).unwrap_or_default().to_owned();
+            items.extend(entry(message).map(|entry| (key, entry, sequence.to_string())));
+        }
+        Ok(Page { items, next: Some(sequence.to_string()) })
+    }
+
+    async fn last(&self, key: &str) -> Result<Option<(u64, Option<Entry>)>, StoreError> {
         last_message(&self.link()?.stream, &self.subject(key)).await.map_err(unavailable)
     }
 
@@ -141,16 +166,28 @@ impl Nats {
 }
 
 /// A key's last message, from the stream's leader: its sequence, and its value unless it marks a removal.
-async fn last_message(stream: &Stream<()>, subject: &str) -> Result<Option<(u64, Option<Bytes>)>, LastRawMessageError> {
+async fn last_message(stream: &Stream<()>, subject: &str) -> Result<Option<(u64, Option<Entry>)>, LastRawMessageError> {
     match stream.get_last_raw_message_by_subject(subject).await {
-        Ok(message) => {
-            let is_put = message.headers.get(OPERATION).is_none_or(|operation| operation.as_str() == "PUT");
-            let is_value = is_put && message.headers.get(NATS_MARKER_REASON).is_none();
-            Ok(Some((message.sequence, is_value.then_some(message.payload))))
-        }
+        Ok(message) => Ok(Some((message.sequence, entry(message)))),
         Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
         Err(error) => Err(error),
     }
+}
+
+fn entry(message: StreamMessage) -> Option<Entry> {
+    let is_put = message.headers.get(OPERATION).is_none_or(|operation| operation.as_str() == "PUT");
+    let life = message
+        .headers
+        .get(NATS_MESSAGE_TTL)
+        .and_then(|seconds| seconds.as_str().parse().ok())
+        .map(Duration::from_secs);
+    let written_at = Time::from_seconds(message.time.unix_timestamp().unsigned_abs() + 1);
+    let entry = Entry {
+        value: message.payload,
+        revision: Revision(message.sequence),
+        expires_at: life.map(|life| written_at + life),
+    };
+    (is_put && message.headers.get(NATS_MARKER_REASON).is_none()).then_some(entry)
 }
 
 fn lasting(life: Duration) -> HeaderMap {

@@ -1,5 +1,7 @@
 //! The store for a single replica: one redb file. All disk work runs on blocking threads.
 
+mod journal;
+
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
@@ -9,7 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
-use super::{Changes, Entry, Expect, Revision, StoreError};
+use super::{Changes, Entry, Expect, Page, Revision, StoreError};
 use crate::time::Time;
 
 /// Revision, expiry in milliseconds, value.
@@ -60,7 +62,7 @@ impl Embedded {
 
     pub(super) async fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
         let key = key.to_owned();
-        blocking(self.database.clone(), move |database| {
+        self.run(move |database| {
             let records = database.begin_read()?.open_table(RECORDS)?;
             Ok(records.get(key.as_str())?.and_then(|row| live(row.value())))
         })
@@ -70,7 +72,7 @@ impl Embedded {
     pub(super) async fn list(&self, prefix: &str) -> Result<Vec<(String, Entry)>, StoreError> {
         // `/` is the character after `.`.
         let (from, to) = (format!("{prefix}."), format!("{prefix}/"));
-        blocking(self.database.clone(), move |database| {
+        self.run(move |database| {
             let mut entries = Vec::new();
             for pair in database.begin_read()?.open_table(RECORDS)?.range(from.as_str()..to.as_str())? {
                 let (key, row) = pair?;
@@ -79,6 +81,42 @@ impl Embedded {
             Ok(entries)
         })
         .await
+    }
+
+    pub(super) async fn page(
+        &self,
+        prefix: Option<&str>,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Page<(String, Entry, String)>, StoreError> {
+        let start = prefix.map(|prefix| format!("{prefix}.")).unwrap_or_default();
+        let from = after.map_or(start.clone(), |key| format!("{key}\0")).max(start.clone());
+        self.run(move |database| {
+            let mut page = Page { items: Vec::new(), next: None };
+            let mut last = None;
+            for (seen, pair) in database.begin_read()?.open_table(RECORDS)?.range(from.as_str()..)?.enumerate() {
+                let (key, row) = pair?;
+                if !key.value().starts_with(&start) {
+                    break;
+                }
+                if seen == limit {
+                    page.next = last;
+                    break;
+                }
+                page.items
+                    .extend(live(row.value()).map(|entry| (key.value().to_owned(), entry, key.value().to_owned())));
+                last = Some(key.value().to_owned());
+            }
+            Ok(page)
+        })
+        .await
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        blocking(self.database.clone(), work).await
     }
 
     pub(super) async fn put(
@@ -118,7 +156,7 @@ impl Embedded {
         change: impl FnOnce(&WriteTransaction, &str) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T, StoreError> {
         let (key, changes) = (key.to_owned(), self.changes.clone());
-        blocking(self.database.clone(), move |database| {
+        self.run(move |database| {
             // This thread goes on when the request that started it is cancelled, so it announces the change itself.
             let _announce = changes.announce_on_drop(&key);
             let transaction = database.begin_write()?;
@@ -143,13 +181,18 @@ fn prepare(database: &Database) -> Result<(u64, bool), redb::Error> {
     drop(meta);
     transaction.open_table(RECORDS)?;
     transaction.open_table(EXPIRIES)?;
+    transaction.open_table(journal::JOURNALS)?;
     transaction.commit()?;
     Ok((FORMAT, false))
 }
 
 fn live((revision, expiry, value): Row<'_>) -> Option<Entry> {
-    (Time::now().millis() < expiry)
-        .then(|| Entry { value: Bytes::copy_from_slice(value), revision: Revision(revision) })
+    let expires_at = (expiry != u64::MAX).then(|| Time::default() + Duration::from_millis(expiry));
+    (Time::now().millis() < expiry).then(|| Entry {
+        value: Bytes::copy_from_slice(value),
+        revision: Revision(revision),
+        expires_at,
+    })
 }
 
 fn remove(transaction: &WriteTransaction, key: &str) -> Result<(), redb::Error> {

@@ -1,0 +1,123 @@
+//! One audit record.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{ACTIONS, DENIALS, FAILURES, REFRESHES};
+use crate::store::Journal;
+use crate::target::Client;
+use crate::time::Time;
+
+const MAX_TEXT: usize = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[schema(as = AuditEvent)]
+pub enum Kind {
+    /// Which is also the creation of a session.
+    SignIn,
+    SignInFailed,
+    Lockout,
+    Logout,
+    Refresh,
+    RefreshTokenReused,
+    SessionEnded,
+    TerminalApproved,
+    TokenCreated,
+    TokenRevoked,
+    TokenDeactivated,
+    TokenActivated,
+    Denied,
+    PasswordChanged,
+    PasswordResetRequested,
+    PasswordReset,
+    UserCreated,
+    UserUpdated,
+    UserDisabled,
+    UserEnabled,
+    UserDeleted,
+    UsersImported,
+    AdminRecovered,
+    KeysRotated,
+    RecordsResealed,
+    AuditExported,
+}
+
+impl Kind {
+    pub(super) fn journal(self) -> Journal {
+        match self {
+            Self::Refresh => REFRESHES,
+            Self::SignInFailed | Self::Lockout | Self::PasswordResetRequested => FAILURES,
+            Self::Denied => DENIALS,
+            _ => ACTIONS,
+        }
+    }
+
+    pub fn name(self) -> String {
+        serde_json::to_value(self).ok().and_then(|name| name.as_str().map(str::to_owned)).unwrap_or_default()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Event {
+    pub at: Time,
+    pub event: Kind,
+    /// Who did it, when that is known.
+    pub user: Option<String>,
+    /// To whom or what.
+    pub target: Option<String>,
+    pub detail: Option<String>,
+    pub address: Option<IpAddr>,
+    pub request_id: Option<String>,
+    /// How many records like it were left out just before, in a flood or an outage.
+    pub skipped: u64,
+}
+
+fn cut(text: impl std::fmt::Display) -> Option<String> {
+    Some(format!("{:.MAX_TEXT$}", text.to_string())).filter(|text| !text.is_empty())
+}
+
+impl Event {
+    pub fn new(event: Kind) -> Self {
+        Self {
+            at: Time::now(),
+            event,
+            user: None,
+            target: None,
+            detail: None,
+            address: None,
+            request_id: None,
+            skipped: 0,
+        }
+    }
+
+    pub fn by(self, user: &str) -> Self {
+        Self { user: cut(user), ..self }
+    }
+
+    pub fn on(self, target: impl std::fmt::Display) -> Self {
+        Self { target: cut(target), ..self }
+    }
+
+    pub fn detail(self, detail: impl std::fmt::Display) -> Self {
+        Self { detail: cut(detail), ..self }
+    }
+
+    pub fn from(self, client: &Client) -> Self {
+        Self { address: Some(client.address), request_id: client.request_id.to_str().ok().and_then(cut), ..self }
+    }
+
+    pub(super) fn log(&self) {
+        tracing::info!(
+            event = self.event.name(),
+            user = self.user,
+            on = self.target,
+            detail = self.detail,
+            address = self.address.map(tracing::field::display),
+            request_id = self.request_id,
+            skipped = (self.skipped > 0).then_some(self.skipped),
+            "audit"
+        );
+    }
+}

@@ -1,0 +1,180 @@
+//! The audit trail: who did what, when, and from where. Each record goes to the log at once, and to the store soon.
+//!
+//! Strangers can cause failures and denials at will, and refreshes are many. Each of those has a queue and a journal
+//! of its own, so that none can crowd out the record of an action.
+
+mod event;
+mod search;
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, ArcSwapOption};
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use serde::{Deserialize, Serialize};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{sleep, timeout};
+
+pub use event::{Event, Kind};
+pub use search::Filter;
+
+use crate::keys::{self, Sealer};
+use crate::refusal::Refusal;
+use crate::store::{Journal, Record, Records, Stamp};
+
+const ACTIONS: Journal = Journal { name: "audit", capacity: 10_000_000 };
+const REFRESHES: Journal = Journal { name: "audit-refreshes", capacity: 1_000_000 };
+const FAILURES: Journal = Journal { name: "audit-failures", capacity: 1_000_000 };
+const DENIALS: Journal = Journal { name: "audit-denials", capacity: 200_000 };
+pub const JOURNALS: [Journal; 4] = [ACTIONS, REFRESHES, FAILURES, DENIALS];
+
+const QUEUE: usize = 10_000;
+const BATCH: usize = 500;
+const DENIALS_A_SECOND: NonZeroU32 = NonZeroU32::new(20).unwrap();
+const DENIAL_BURST: NonZeroU32 = NonZeroU32::new(200).unwrap();
+/// Records that arrive this close together share one write.
+const GATHER: Duration = Duration::from_millis(10);
+const RETRY: Duration = Duration::from_millis(500);
+const TRIM_EVERY: Duration = Duration::from_secs(600);
+const CONTEXT: &str = "purpose:audit";
+
+/// Records cannot be rewritten, so they are sealed under this and not under the master secret, which rotates.
+#[derive(Serialize, Deserialize)]
+struct AuditKey(String);
+
+impl Record for AuditKey {
+    const KIND: &'static str = "audit-key";
+}
+
+enum Message {
+    Event(Box<Event>),
+    /// Answered once all that came before it is stored.
+    Flush(oneshot::Sender<()>),
+}
+
+struct Queue {
+    journal: Journal,
+    sender: mpsc::Sender<Message>,
+    /// Records that were left out since the last one that was kept.
+    skipped: AtomicU64,
+}
+
+pub struct Audit {
+    records: Arc<Records>,
+    retention: ArcSwap<Duration>,
+    sealer: ArcSwapOption<(Stamp, Arc<Sealer>)>,
+    queues: Vec<Queue>,
+    denials: DefaultDirectRateLimiter,
+}
+
+impl Audit {
+    pub fn start(records: Arc<Records>, retention: Duration) -> Arc<Self> {
+        let queue = |journal| {
+            let (sender, receiver) = mpsc::channel(QUEUE);
+            (Queue { journal, sender, skipped: AtomicU64::new(0) }, receiver)
+        };
+        let (queues, receivers): (Vec<_>, Vec<_>) = JOURNALS.map(queue).into_iter().unzip();
+        let denials = RateLimiter::direct(Quota::per_second(DENIALS_A_SECOND).allow_burst(DENIAL_BURST));
+        let retention = ArcSwap::from_pointee(retention);
+        let audit = Arc::new(Self { records, retention, sealer: ArcSwapOption::empty(), queues, denials });
+        for (journal, receiver) in JOURNALS.into_iter().zip(receivers) {
+            tokio::spawn(audit.clone().write_forever(journal, receiver));
+        }
+        audit
+    }
+
+    /// Sets the journals up, or changes how long they keep records.
+    pub async fn prepare(&self, retention: Duration) -> Result<(), Refusal> {
+        self.retention.store(Arc::new(retention));
+        self.sealer().await?;
+        futures_util::future::try_join_all(JOURNALS.map(|journal| self.records.store.open_journal(journal, retention)))
+            .await?;
+        Ok(())
+    }
+
+    fn queue(&self, kind: Kind) -> Option<&Queue> {
+        let journal = kind.journal();
+        self.queues.iter().find(|queue| queue.journal.name == journal.name)
+    }
+
+    /// Never waits, and never fails: the log has the record even when the store cannot take it.
+    pub fn record(&self, mut event: Event) {
+        let Some(queue) = self.queue(event.event) else { return };
+        event.skipped = queue.skipped.swap(0, Ordering::Relaxed);
+        event.log();
+        let lost = event.skipped + 1;
+        if queue.sender.try_send(Message::Event(Box::new(event))).is_err() {
+            queue.skipped.fetch_add(lost, Ordering::Relaxed);
+        }
+    }
+
+    /// In a flood only some denials are kept, and the next one says how many were not. The rest are never built.
+    pub fn record_denial(&self, event: impl FnOnce() -> Event) {
+        match (self.denials.check(), self.queue(Kind::Denied)) {
+            (Ok(()), _) => self.record(event()),
+            (Err(_), Some(queue)) => _ = queue.skipped.fetch_add(1, Ordering::Relaxed),
+            (Err(_), None) => {}
+        }
+    }
+
+    /// Waits, for a few seconds at most, until what this replica has recorded is in the store.
+    pub async fn flush(&self) {
+        let flush = async |queue: &Queue| {
+            let (done, flushed) = oneshot::channel();
+            if queue.sender.send(Message::Flush(done)).await.is_ok() {
+                _ = flushed.await;
+            }
+        };
+        let all: Vec<_> = self.queues.iter().map(flush).collect();
+        _ = timeout(Duration::from_secs(3), futures_util::future::join_all(all)).await;
+    }
+
+    async fn sealer(&self) -> Result<Arc<Sealer>, Refusal> {
+        if let Some((stamp, sealer)) = self.sealer.load().as_deref()
+            && self.records.store.changes().are_current(&[*stamp])
+        {
+            return Ok(sealer.clone());
+        }
+        let stamp = self.records.stamp::<AuditKey>("current");
+        let AuditKey(key) = self.records.get_or_create("current", || Ok(AuditKey(keys::random_secret()))).await?;
+        let sealer = Arc::new(Sealer::new(&[key.into()]).map_err(Refusal::internal)?);
+        self.sealer.store(Some(Arc::new((stamp, sealer.clone()))));
+        Ok(sealer)
+    }
+
+    async fn write_forever(self: Arc<Self>, journal: Journal, mut queue: mpsc::Receiver<Message>) {
+        let mut trim = tokio::time::interval_at(tokio::time::Instant::now() + TRIM_EVERY, TRIM_EVERY);
+        loop {
+            let first = tokio::select! {
+                Some(first) = queue.recv() => first,
+                _ = trim.tick() => {
+                    _ = self.records.store.open_journal(journal, **self.retention.load()).await;
+                    continue;
+                }
+            };
+            if matches!(first, Message::Event(_)) && queue.len() < BATCH {
+                sleep(GATHER).await;
+            }
+            let (mut events, mut waiting) = (Vec::new(), Vec::new());
+            for message in std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok())).take(BATCH) {
+                match message {
+                    Message::Event(event) => events.push((keys::encode(keys::random::<12>()), event)),
+                    Message::Flush(done) => waiting.push(done),
+                }
+            }
+            while !events.is_empty() && self.store(journal, &events).await.is_err() {
+                sleep(RETRY).await;
+                _ = self.records.store.open_journal(journal, **self.retention.load()).await;
+            }
+            waiting.into_iter().for_each(|done| _ = done.send(()));
+        }
+    }
+
+    async fn store(&self, journal: Journal, events: &[(String, Box<Event>)]) -> Result<(), Refusal> {
+        let sealer = self.sealer().await?;
+        let sealed = events.iter().map(|(id, event)| Ok((id.clone(), sealer.seal(CONTEXT, event)?.into())));
+        Ok(self.records.store.append(journal, sealed.collect::<Result<_, Refusal>>()?).await?)
+    }
+}

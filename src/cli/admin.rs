@@ -1,0 +1,327 @@
+//! The commands that administer a running gateway through its API.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+use http::Method;
+use serde_json::{Value, json};
+
+use super::api::{Api, Where};
+use super::table::{self, Columns};
+use super::{Failure, print};
+use crate::config::{Config, Flags};
+use crate::policy::Username;
+use crate::time::Time;
+
+const USERS: Columns = &["id", "email", "roles", "disabled", "invited", "created_at"];
+const TOKENS: Columns = &["id", "user", "name", "scopes", "active", "expires_at", "last_used_at"];
+const SESSIONS: Columns = &["id", "user", "held_by", "address", "last_used_at"];
+const KEYS: Columns = &["id", "state", "signs_from", "published_until"];
+const AUDIT: Columns = &["at", "event", "user", "address", "target", "detail"];
+
+#[derive(Args)]
+pub struct Admin<C: Subcommand> {
+    #[command(subcommand)]
+    command: C,
+    #[command(flatten)]
+    place: Where,
+}
+
+#[derive(Subcommand)]
+pub enum User {
+    /// List users, or search them by id or email
+    List {
+        search: Option<String>,
+        #[arg(long, default_value_t = 100)]
+        limit: usize,
+    },
+    /// Show one user
+    Show { id: String },
+    /// Create a password account. With no password, the user is invited to choose one
+    #[command(alias = "create")]
+    Add {
+        username: String,
+        #[arg(long)]
+        email: Option<String>,
+        /// May be repeated
+        #[arg(long = "role", value_name = "ROLE")]
+        roles: Vec<String>,
+        /// Read the password from standard input
+        #[arg(long)]
+        password_stdin: bool,
+    },
+    /// Set a user's roles or email
+    Edit {
+        id: String,
+        /// All the roles that they are to have, separated by commas
+        #[arg(long, value_delimiter = ',', required_unless_present = "email")]
+        roles: Option<Vec<String>>,
+        #[arg(long)]
+        email: Option<String>,
+    },
+    /// End a user's sessions and stop their tokens
+    Disable { id: String },
+    /// Let a disabled user back in
+    Enable { id: String },
+    /// Delete a user, if `accounts.allow_delete` is on
+    Delete { id: String },
+    /// Email a user a link to choose a password, or print it
+    Reset { id: String },
+    /// Import users from htpasswd or CSV: all of them, or none
+    Import { file: PathBuf },
+    /// Print a link that makes USERNAME an admin with a new password. It needs only the config and its master secret
+    Recover { username: String },
+}
+
+#[derive(Args)]
+pub struct Whose {
+    /// This user's [default: your own]
+    #[arg(long, value_name = "ID")]
+    user: Option<String>,
+    /// Everyone's
+    #[arg(long, conflicts_with = "user")]
+    all: bool,
+    #[arg(long, default_value_t = 100)]
+    limit: usize,
+}
+
+#[derive(Subcommand)]
+pub enum Tokens {
+    /// List tokens
+    List(Whose),
+    /// Create a token of your own
+    Create {
+        name: String,
+        /// May be repeated
+        #[arg(long = "scope", value_name = "SCOPE", required = true)]
+        scopes: Vec<String>,
+        /// Such as 90d [default: never]
+        #[arg(long, value_name = "DURATION")]
+        expires_in: Option<String>,
+    },
+    /// Remove a token for good
+    Revoke { id: String },
+    /// Stop a token, but keep it
+    Deactivate { id: String },
+    /// Let a deactivated token work again
+    Activate { id: String },
+}
+
+#[derive(Subcommand)]
+pub enum Sessions {
+    /// List sessions
+    List(Whose),
+    /// End one session, or all of a user's
+    #[command(alias = "revoke")]
+    End {
+        #[arg(required_unless_present = "user")]
+        id: Option<String>,
+        #[arg(long, value_name = "ID", conflicts_with = "id")]
+        user: Option<String>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Keys {
+    /// List the signing keys
+    List,
+    /// Sign with a new key from now on
+    Rotate,
+    /// Seal every record under the first master secret, so that the others can be dropped
+    Reseal,
+}
+
+#[derive(Args)]
+pub struct Audit {
+    /// Such as sign_in or denied
+    #[arg(long)]
+    event: Option<String>,
+    /// Who did it, or to whom
+    #[arg(long, value_name = "ID")]
+    user: Option<String>,
+    #[arg(long)]
+    address: Option<String>,
+    /// Text in any field
+    #[arg(long, value_name = "TEXT")]
+    search: Option<String>,
+    /// A time in UTC, a date, or how long ago, such as 24h
+    #[arg(long, value_name = "WHEN")]
+    since: Option<String>,
+    #[arg(long, value_name = "WHEN")]
+    until: Option<String>,
+    #[arg(long, default_value_t = 100)]
+    limit: usize,
+    /// Export every record that matches, as CSV
+    #[arg(long, conflicts_with_all = ["json", "limit"])]
+    csv: bool,
+    #[command(flatten)]
+    place: Where,
+}
+
+impl Whose {
+    async fn list(self, api: &Api, name: &str, columns: Columns) -> Result<(), String> {
+        api.list(name, name, &[("user", self.user), ("all", self.all.then(|| "true".into()))], self.limit, columns)
+            .await
+    }
+}
+
+impl Admin<User> {
+    pub async fn run(self, flags: &Flags) -> Result<(), Failure> {
+        if let User::Recover { username } = self.command {
+            return recover(username, &Config::load(flags)?);
+        }
+        let api = self.place.connect(flags).await?;
+        let patch = async |id: &str, change: Value| api.call(Method::PATCH, &["users", id], Some(change)).await;
+        let user = match self.command {
+            User::List { search, limit } => {
+                return Ok(api.list("users", "users", &[("search", search)], limit, USERS).await?);
+            }
+            User::Show { id } => api.call(Method::GET, &["users", &id], None).await?,
+            User::Add { username, email, roles, password_stdin } => {
+                let password = password_stdin.then(read_password).transpose()?;
+                api.call(
+                    Method::POST,
+                    &["users"],
+                    Some(json!({ "username": username, "email": email, "roles": roles, "password": password })),
+                )
+                .await?
+            }
+            User::Edit { id, mut roles, email } => {
+                roles.iter_mut().for_each(|roles| roles.retain(|role| !role.is_empty()));
+                patch(&id, json!({ "roles": roles, "email": email })).await?
+            }
+            User::Disable { id } => patch(&id, json!({ "disabled": true })).await?,
+            User::Enable { id } => patch(&id, json!({ "disabled": false })).await?,
+            User::Reset { id } => api.call(Method::POST, &["users", &id, "reset"], None).await?,
+            User::Delete { id } => return Ok(api.delete(&["users", &id], "The user is deleted.").await?),
+            User::Import { file } => {
+                let done = api.upload("user-imports", crate::text::read(&file)?).await?;
+                return Ok(api.say(&done, &format!("Imported {} users.", table::cell(&done, "imported")))?);
+            }
+            User::Recover { .. } => return Ok(()),
+        };
+        Ok(api.show(&user, USERS, &[("link", "Pass on this link, which lets them choose a password")])?)
+    }
+}
+
+fn read_password() -> Result<String, String> {
+    if std::io::stdin().is_terminal() {
+        return Err("a password typed here would be shown; pipe it in, or leave it out to invite the user".into());
+    }
+    let text =
+        std::io::read_to_string(std::io::stdin()).map_err(|error| format!("cannot read the password: {error}"))?;
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).into())
+}
+
+fn recover(username: String, config: &Config) -> Result<(), Failure> {
+    if config.password_provider().is_none() {
+        return Err(Failure::Input(
+            "there are no password accounts; add [providers.local] with kind = \"password\" first".into(),
+        ));
+    }
+    let username = Username::try_from(username).map_err(Failure::Input)?;
+    let link =
+        crate::authority::recovery_link(&username, &crate::app::sealer(config, false)?, &config.site, Time::now());
+    let link = link.map_err(|refusal| refusal.to_string())?;
+    Ok(print(&format!(
+        "Open this link to choose a password for {}, who is then an admin. It works once, within 15 minutes:\n\n    {link}",
+        username.as_str()
+    ))?)
+}
+
+impl Admin<Tokens> {
+    pub async fn run(self, flags: &Flags) -> Result<(), Failure> {
+        let api = self.place.connect(flags).await?;
+        let set = async |id: &str, active: bool| {
+            api.call(Method::PATCH, &["tokens", id], Some(json!({ "active": active }))).await
+        };
+        let token = match self.command {
+            Tokens::List(whose) => return Ok(whose.list(&api, "tokens", TOKENS).await?),
+            Tokens::Revoke { id } => return Ok(api.delete(&["tokens", &id], "The token is revoked.").await?),
+            Tokens::Create { name, scopes, expires_in } => {
+                api.call(
+                    Method::POST,
+                    &["tokens"],
+                    Some(json!({ "name": name, "scopes": scopes, "expires_in": expires_in })),
+                )
+                .await?
+            }
+            Tokens::Deactivate { id } => set(&id, false).await?,
+            Tokens::Activate { id } => set(&id, true).await?,
+        };
+        Ok(api.show(
+            &token,
+            TOKENS,
+            &[("token", "The token, shown only now"), ("signing_secret", "Its signing secret")],
+        )?)
+    }
+}
+
+impl Admin<Sessions> {
+    pub async fn run(self, flags: &Flags) -> Result<(), Failure> {
+        let api = self.place.connect(flags).await?;
+        Ok(match self.command {
+            Sessions::List(whose) => whose.list(&api, "sessions", SESSIONS).await,
+            Sessions::End { user: Some(user), .. } => {
+                api.delete(&["users", &user, "sessions"], "All their sessions have ended.").await
+            }
+            Sessions::End { id, .. } => {
+                api.delete(&["sessions", &id.unwrap_or_default()], "The session has ended.").await
+            }
+        }?)
+    }
+}
+
+impl Admin<Keys> {
+    pub async fn run(self, flags: &Flags) -> Result<(), Failure> {
+        let api = self.place.connect(flags).await?;
+        let keys = match self.command {
+            Keys::List => api.call(Method::GET, &["keys"], None).await?,
+            Keys::Rotate => api.call(Method::POST, &["keys", "rotate"], None).await?,
+            Keys::Reseal => return Ok(reseal(&api).await?),
+        };
+        Ok(api.say(&keys, &table::render(table::items(&keys, "keys"), KEYS))?)
+    }
+}
+
+async fn reseal(api: &Api) -> Result<(), String> {
+    let (mut resealed, mut unreadable, mut after) = (0, Vec::new(), None);
+    loop {
+        let done = api.send(Method::POST, &["keys", "reseal"], &[("after", after)], None).await?;
+        resealed += done.get("resealed").and_then(Value::as_u64).unwrap_or(0);
+        unreadable.extend_from_slice(table::items(&done, "unreadable"));
+        after = done.get("next").and_then(Value::as_str).map(Into::into);
+        if after.is_none() {
+            break;
+        }
+    }
+    api.say(&json!({ "resealed": resealed, "unreadable": unreadable }), &format!("Resealed {resealed} records."))?;
+    let list = unreadable
+        .iter()
+        .filter_map(Value::as_str)
+        .map(|line| format!("\n  {}", super::login::printable(line)))
+        .collect::<String>();
+    list.is_empty().then_some(()).ok_or_else(|| {
+        format!("these records cannot be opened, and were left as they are; keep the old secrets:{list}")
+    })
+}
+
+impl Audit {
+    pub async fn run(self, flags: &Flags) -> Result<(), Failure> {
+        let api = self.place.connect(flags).await?;
+        let query = [
+            ("event", self.event),
+            ("user", self.user),
+            ("address", self.address),
+            ("search", self.search),
+            ("since", self.since),
+            ("until", self.until),
+        ];
+        Ok(if self.csv {
+            api.download("audit.csv", &query).await
+        } else {
+            api.list("audit", "records", &query, self.limit, AUDIT).await
+        }?)
+    }
+}

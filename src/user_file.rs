@@ -1,0 +1,138 @@
+//! Reads users from an htpasswd file, or from CSV as spreadsheets save it.
+
+use csv::{ReaderBuilder, StringRecord, Trim};
+
+const DELIMITERS: [u8; 4] = *b",;\t|";
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Row {
+    pub username: String,
+    pub hash: Option<String>,
+    pub email: Option<String>,
+    pub roles: Vec<String>,
+}
+
+/// Each row's line number, and the row or what is wrong with it.
+type Rows = Vec<(u64, Result<Row, String>)>;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Column {
+    Username,
+    Hash,
+    Email,
+    Roles,
+}
+
+fn column(heading: &str) -> Option<Column> {
+    match heading.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "").as_str() {
+        "username" | "user" | "login" => Some(Column::Username),
+        "passwordhash" | "hash" | "password" => Some(Column::Hash),
+        "email" | "mail" | "emailaddress" => Some(Column::Email),
+        "roles" | "role" => Some(Column::Roles),
+        _ => None,
+    }
+}
+
+pub fn parse(text: &str) -> Rows {
+    let lines = || {
+        (1..)
+            .zip(text.lines())
+            .map(|(number, line)| (number, line.trim()))
+            .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+    };
+    // The heading may stand below a title, or below Excel's `sep=;`.
+    for (skipped, line) in text.lines().enumerate().take(20) {
+        for delimiter in DELIMITERS {
+            let heading = reader(line, delimiter).next().and_then(Result::ok).unwrap_or_default();
+            if heading.iter().any(|cell| column(cell) == Some(Column::Username)) {
+                return parse_csv(text, delimiter, skipped as u64 + 1, &heading);
+            }
+        }
+    }
+    if let Some((number, _)) = lines().next().filter(|_| !lines().any(|(_, line)| line.contains(':'))) {
+        return vec![(number, Err("this is neither htpasswd (name:hash) nor CSV with a `username` column.".into()))];
+    }
+    let entry = |line: &str| match line.split(':').map(str::trim).collect::<Vec<_>>().as_slice() {
+        [name, hash, ..] => Ok(Row { username: (*name).into(), hash: Some((*hash).into()), ..Row::default() }),
+        _ => Err("this is not name:hash.".into()),
+    };
+    lines().map(|(number, line)| (number, entry(line))).collect()
+}
+
+fn reader(text: &str, delimiter: u8) -> impl Iterator<Item = csv::Result<StringRecord>> {
+    ReaderBuilder::new()
+        .delimiter(delimiter)
+        .has_headers(false)
+        .flexible(true)
+        .trim(Trim::All)
+        .from_reader(text.as_bytes())
+        .into_records()
+}
+
+fn parse_csv(text: &str, delimiter: u8, heading_line: u64, heading: &StringRecord) -> Rows {
+    let columns: Vec<_> = heading.iter().map(column).collect();
+    for (at, (cell, column)) in heading.iter().zip(&columns).enumerate() {
+        if column.is_none() && !cell.is_empty() {
+            return vec![(
+                heading_line,
+                Err(format!("the column \"{cell:.40}\" is not one of: username, email, password_hash, roles.")),
+            )];
+        }
+        if column.is_some() && columns.iter().take(at).any(|earlier| earlier == column) {
+            return vec![(heading_line, Err(format!("the column \"{cell:.40}\" comes twice.")))];
+        }
+    }
+    // The reader's own line numbers are those of where it began to look, which is before any blank lines.
+    let body: String = text.split_inclusive('\n').skip(heading_line as usize).collect();
+    let line_of = |position: Option<&csv::Position>| {
+        let (line, byte) = position.map_or((1, 0), |position| (position.line(), position.byte() as usize));
+        heading_line + line + body.bytes().skip(byte).take_while(|byte| *byte == b'\n').count() as u64
+    };
+    let row = |record: csv::Result<StringRecord>| match record {
+        Ok(record) if record.iter().all(str::is_empty) => None,
+        Ok(record) => Some((line_of(record.position()), row(&record, &columns))),
+        Err(error) => Some((line_of(error.position()), Err(error.to_string()))),
+    };
+    reader(&body, delimiter).filter_map(row).collect()
+}
+
+fn row(record: &StringRecord, columns: &[Option<Column>]) -> Result<Row, String> {
+    let mut row = Row::default();
+    for (at, cell) in record.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
+        match columns.get(at).copied().flatten() {
+            Some(Column::Username) => row.username = cell.into(),
+            Some(Column::Hash) => row.hash = Some(cell.into()),
+            Some(Column::Email) => row.email = Some(cell.into()),
+            Some(Column::Roles) => {
+                row.roles = cell.split([' ', ',', ';', '|']).filter(|role| !role.is_empty()).map(Into::into).collect()
+            }
+            None => {
+                return Err(
+                    "it has more cells than the heading; an Argon2 hash holds commas, so it needs quotes.".into()
+                );
+            }
+        }
+    }
+    Ok(row)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_way_of_saving_a_file_gives_the_same_row_and_its_true_line() {
+        for (text, line) in [
+            ("username,password_hash\nana,$2y$x\n", 2),
+            ("sep=;\nUser Name;Password Hash;\n\n;;\nana ; $2y$x;\n", 5),
+            ("Staff list\n\n\"HASH\"\t\"Username\"\n\n\n$2y$x\tana", 6),
+            ("# staff\n\nana:$2y$x:a comment\n", 3),
+        ] {
+            assert_eq!(
+                parse(text),
+                [(line, Ok(Row { username: "ana".into(), hash: Some("$2y$x".into()), ..Row::default() }))],
+                "{text}"
+            );
+        }
+    }
+}
