@@ -9,6 +9,7 @@ mod oidc;
 mod peer;
 mod process;
 mod site;
+mod smtp;
 mod socket;
 
 use std::fs::File;
@@ -26,6 +27,7 @@ pub use nats::Nats;
 pub use oidc::{CLIENT_SECRET, Oidc};
 pub use peer::Peer;
 pub use site::{COOKIE, EVERYONE, Site};
+pub use smtp::Smtp;
 pub use socket::{Socket, raw};
 
 /// How long a test waits for something that should happen. Generous, because tests share few cores.
