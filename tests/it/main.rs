@@ -20,6 +20,7 @@ mod logs;
 mod mocks;
 mod nats;
 mod origins;
+mod passwords;
 mod policy;
 mod provider_faults;
 mod proxy;
