@@ -95,6 +95,7 @@ impl App {
                 records.clone(),
                 authority.clone(),
                 sessions.clone(),
+                providers.clone(),
                 background.clone(),
             ),
             proxy: Proxy::new(&config),

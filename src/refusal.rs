@@ -98,6 +98,8 @@ pub enum Remedy {
     Wait(Duration),
     /// A browser that is navigating is sent to sign in.
     SignIn,
+    /// A client with a Kerberos ticket is asked for it.
+    Negotiate,
     /// The methods that the endpoint does take.
     Methods(HeaderValue),
     /// A page offers this label as a link to this address.
@@ -109,6 +111,7 @@ impl Remedy {
         match self {
             Self::Wait(wait) => Some((http::header::RETRY_AFTER, (wait.as_secs() + 1).into())),
             Self::Methods(methods) => Some((http::header::ALLOW, methods.clone())),
+            Self::Negotiate => Some((http::header::WWW_AUTHENTICATE, HeaderValue::from_static("Negotiate"))),
             Self::None | Self::SignIn | Self::Link(..) => None,
         }
     }

@@ -40,6 +40,9 @@ pub struct Client {
     pub is_https: bool,
     pub request_id: HeaderValue,
     pub via_trusted_proxy: bool,
+    /// Whether a trusted proxy named it, and did so readably.
+    pub is_reported: bool,
+    pub worker: usize,
 }
 
 impl Client {
@@ -51,13 +54,17 @@ impl Client {
             is_https: peer.is_tls,
             request_id: new_request_id(),
             via_trusted_proxy: is_trusted(&peer.address),
+            is_reported: false,
+            worker: peer.worker,
         };
         if !client.via_trusted_proxy {
             return client;
         }
         // Each proxy appends to the list, so it is true from the right up to the first address that is not a proxy's.
         let mut chain = peer.address.to_string();
-        for hop in headers::items(headers, &X_FORWARDED_FOR).rev().take(MAX_HOPS).map_while(parse_address) {
+        for hop in headers::items(headers, &X_FORWARDED_FOR).rev().take(MAX_HOPS).map(parse_address) {
+            client.is_reported = hop.is_some();
+            let Some(hop) = hop else { break };
             (client.address, chain) = (hop, format!("{hop}, {chain}"));
             if !is_trusted(&hop) {
                 break;

@@ -75,6 +75,7 @@ pub struct SessionView {
     pub id: String,
     pub user: String,
     pub provider: String,
+    pub profile: Option<String>,
     /// `cookie` or `tokens`.
     pub held_by: &'static str,
     /// Whether it made this request.
@@ -98,6 +99,7 @@ impl SessionView {
             expires_at: session.ends_at.to_string(),
             user: session.name,
             provider: session.provider,
+            profile: session.profile,
             user_agent: session.user_agent,
         }
     }
@@ -130,6 +132,9 @@ pub struct TokenView {
     /// The secret. It is shown only when the token is created.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
+    /// For Standard Webhooks signatures. It too is shown only then.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signing_secret: Option<String>,
     pub user: String,
     pub name: String,
     pub scopes: Vec<Scope>,
@@ -144,6 +149,7 @@ impl From<TokenInfo> for TokenView {
         Self {
             id: token.id,
             token: None,
+            signing_secret: None,
             user: token.user,
             name: token.name,
             scopes: token.scopes,

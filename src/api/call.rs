@@ -5,13 +5,12 @@ use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
 use axum::extract::{FromRequestParts, Path};
-use http::HeaderMap;
+use bytes::Bytes;
 use http::header::{CONTENT_TYPE, USER_AGENT};
 use http::request::Parts;
-use hyper::body::Incoming;
+use http::{HeaderMap, Method};
 use serde::de::DeserializeOwned;
 
-use super::body::Held;
 use crate::app::App;
 use crate::audit::{Event, Kind};
 use crate::authority::{Owner, Proven, UserKey};
@@ -19,6 +18,7 @@ use crate::credential::{Carrier, Credential, Identified, Source, Sources};
 use crate::headers::foreign_origin;
 use crate::login::Grant;
 use crate::policy::Action;
+use crate::proxy::Content;
 use crate::rate::address_key;
 use crate::refusal::{Reason, Refusal};
 use crate::session::{SessionId, SignIn, TokenPair};
@@ -36,7 +36,7 @@ pub struct Input {
     pub headers: HeaderMap,
     pub target: Target,
     pub client: Client,
-    body: Held,
+    body: Bytes,
     pub now: Time,
     who: OnceLock<Arc<Identified>>,
     signed_in: OnceLock<String>,
@@ -85,9 +85,12 @@ impl Call {
     pub async fn read(
         app: &Arc<App>,
         (head, target, client): (&Parts, Target, &Client),
-        body: Incoming,
+        body: Content,
     ) -> Result<Self, Refusal> {
-        let body = super::body::read(&target.method, body, app.config.limits.header_timeout.0).await?;
+        let body = match target.method {
+            Method::GET | Method::HEAD | Method::DELETE => Bytes::new(),
+            _ => body.whole(app.config.limits.header_timeout.0).await?,
+        };
         Ok(Self(Arc::new(Input {
             app: app.clone(),
             headers: head.headers.clone(),
@@ -104,8 +107,12 @@ impl Call {
         (visit.who, visit.signed_in) = (self.who.get().cloned(), self.signed_in.get().cloned());
     }
 
+    pub fn bytes(&self) -> &[u8] {
+        &self.body
+    }
+
     pub fn text(&self) -> Result<String, Refusal> {
-        crate::text::decode(&self.body.bytes)
+        crate::text::decode(&self.body)
             .map_err(|cause| Reason::BadRequest.says(format!("The body cannot be read: {cause}.")))
     }
 
@@ -115,7 +122,7 @@ impl Call {
             .headers
             .get(CONTENT_TYPE)
             .is_some_and(|own| own.as_bytes().starts_with(b"application/x-www-form-urlencoded"));
-        is_labelled && !self.body.bytes.trim_ascii_start().starts_with(b"{")
+        is_labelled && !self.body.trim_ascii_start().starts_with(b"{")
     }
 
     pub fn form_or_json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
@@ -169,7 +176,7 @@ impl Call {
     }
 
     pub fn form<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
-        serde_urlencoded::from_bytes(&self.body.bytes)
+        serde_urlencoded::from_bytes(&self.body)
             .map_err(|error| Reason::BadRequest.says(format!("In the form: {error}.")))
     }
 
@@ -190,9 +197,7 @@ impl Call {
 
     pub fn credential(&self) -> Result<Option<Credential>, Refusal> {
         let credential = Credential::find(&self.headers, &self.target, &self.app.config, Sources::USUAL)?;
-        if self.target.action() == Action::Write
-            && credential.as_ref().is_some_and(|own| own.carrier == Carrier::Cookie)
-        {
+        if self.target.action() == Action::Write && credential.as_ref().is_some_and(Credential::is_ambient) {
             self.require_same_origin()?;
         }
         Ok(credential)
@@ -208,7 +213,7 @@ impl Call {
     /// The caller, who must have `permission` by role and within their scopes.
     pub async fn caller(&self, permission: &str) -> Result<Arc<Identified>, Refusal> {
         let who = self.identify().await?;
-        who.caller.require(permission, !permission.starts_with("admin:"))?;
+        who.caller.require(permission, permission.starts_with("account:") || permission.starts_with("tokens:"))?;
         Ok(who)
     }
 
@@ -227,10 +232,10 @@ impl Call {
 
     pub fn account_of(who: Arc<Identified>) -> Result<Account, Refusal> {
         match &who.source {
-            Source::Session { user, .. } | Source::Token { user, .. } | Source::Jwt { user } => {
+            Source::Session { user, .. } | Source::Token { user, .. } | Source::User { user } => {
                 Ok(Account { user: user.clone(), who })
             }
-            Source::Issuer => Err(Reason::Forbidden.says("A caller with another issuer's JWT has no account here.")),
+            Source::Outsider => Err(Reason::Forbidden.says("A caller with another issuer's JWT has no account here.")),
         }
     }
 
@@ -250,7 +255,16 @@ impl Call {
         let agent =
             self.headers.get(USER_AGENT).map(|agent| String::from_utf8_lossy(agent.as_bytes())).unwrap_or_default();
         let user_agent = agent.chars().take(MAX_USER_AGENT).collect();
-        SignIn { proven, grant, scopes: None, approved_by: None, client: self.client.clone(), user_agent }
+        SignIn {
+            proven,
+            grant,
+            scopes: None,
+            approved_by: None,
+            ticket: None,
+            profile: None,
+            client: self.client.clone(),
+            user_agent,
+        }
     }
 
     pub async fn start_with_cookie(&self, sign_in: SignIn) -> Result<String, Refusal> {

@@ -62,7 +62,10 @@ async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
             let token = tokens::add(call, request).await?;
             return Ok(Outcome::secrets(
                 "Copy your new token now. It will not be shown again.".into(),
-                vec![("Token", token.token.unwrap_or_default())],
+                [("Token", token.token), ("Signing secret, for callbacks", token.signing_secret)]
+                    .into_iter()
+                    .filter_map(|(label, secret)| Some((label, secret?)))
+                    .collect(),
             ));
         }
         "create-user" => {

@@ -136,7 +136,13 @@ pub async fn start(call: &Call, identity: &K8shell, provider: &str, cli_state: O
     let return_to = ReturnAddress::new(call.query("rd").or(call.query("redirect")).or(inner).as_deref(), site);
     let redirect_uri = chosen.map_or_else(|| format!("{origin}{CALLBACK}"), String::from);
     let (url, state) = identity.start_flow(provider, &redirect_uri, cli_state.as_deref()).await?;
-    let (attempt, binding) = Attempt::start(provider, origin, return_to, (&call.headers, site), call.now);
+    let (attempt, binding) = Attempt::start(
+        provider,
+        origin,
+        (return_to, sign_in::chosen_profile(call)?.map(|own| own.name.clone())),
+        (&call.headers, site),
+        call.now,
+    );
     call.app.records.put(&keys::fingerprint(&[&state]), &Waiting { attempt, cli_state }).await?;
     let mut response = pages::redirect(StatusCode::FOUND, url.as_str());
     response.headers_mut().append(SET_COOKIE, binding);

@@ -1,7 +1,6 @@
 //! Doorward's own endpoints, under the prefix.
 
 mod audit;
-mod body;
 mod call;
 mod console;
 mod device;
@@ -12,6 +11,7 @@ mod listing;
 mod logout;
 mod openapi;
 mod password;
+mod prove;
 mod public;
 mod session;
 mod sign_in;
@@ -22,11 +22,10 @@ use std::sync::{Arc, LazyLock};
 
 use axum::Router;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{delete, get, post};
+use axum::routing::{delete, get, post, put};
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use http::{Request, StatusCode};
-use hyper::body::Incoming;
 use serde::Serialize;
 use tower_service::Service;
 
@@ -36,6 +35,7 @@ pub use openapi::Problem;
 use crate::app::App;
 use crate::config::Config;
 use crate::pages;
+use crate::proxy::Content;
 use crate::rate::address_key;
 use crate::refusal::{Reason, Refusal, Remedy};
 use crate::target::{Client, Target};
@@ -54,6 +54,9 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
         .route("/backchannel-logout", post(logout::backchannel))
         .route("/session", post(session::create).get(session::show).delete(session::end))
         .route("/session/refresh", post(session::refresh))
+        .route("/session/key", put(session::bind_key))
+        .route("/tokens/{id}/sign", post(tokens::sign))
+        .route("/profiles", get(public::profiles))
         .route("/sessions", get(session::list))
         .route("/sessions/{id}", delete(session::end_one))
         .route("/tokens", post(tokens::create).get(tokens::list))
@@ -112,7 +115,7 @@ pub async fn serve(
     app: &Arc<App>,
     endpoint: String,
     (head, target, client): (&Parts, Target, &Client),
-    body: Incoming,
+    body: Content,
     visit: &mut Visit<'_>,
 ) -> Answer {
     if !matches!(endpoint.as_str(), "/healthz" | "/readyz") {

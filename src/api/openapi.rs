@@ -52,7 +52,7 @@ impl<'a> Problem<'a> {
         users::me, users::roles, users::list, users::show, users::create, users::update, users::delete, users::reset, users::import,
         password::change, links::forgot, links::reset, links::register, links::confirm,
         keys::list, keys::rotate, keys::reseal, audit::list, audit::export,
-        public::providers, public::jwks, public::health, public::readiness,
+        session::bind_key, tokens::sign, public::profiles, public::providers, public::jwks, public::health, public::readiness,
     )
 )]
 struct Api;

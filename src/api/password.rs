@@ -3,6 +3,7 @@
 use serde::Deserialize;
 use utoipa::ToSchema;
 
+use super::prove::{self, audited};
 use super::sign_in::{self, enter};
 use super::{Answer, Call, done};
 use crate::audit::{Event, Kind};
@@ -11,62 +12,42 @@ use crate::login::ReturnAddress;
 use crate::pages::{self, Form};
 use crate::policy::Username;
 use crate::refusal::{Reason, Refusal};
-use crate::session::{SessionId, SignIn};
+use crate::session::SessionId;
 
 #[derive(Deserialize)]
 struct Submitted {
+    #[serde(default)]
     username: String,
+    #[serde(default)]
     password: String,
+    provider: Option<String>,
+    profile: Option<String>,
     /// Set when the form that replaces an expired password is sent.
     new: Option<String>,
     rd: Option<String>,
     token: Option<String>,
 }
 
-/// Records a refused password as a failed sign-in.
-fn audited<T>(call: &Call, outcome: Result<T, Refusal>) -> Result<T, Refusal> {
-    outcome.map_err(|refusal| match refusal.reason {
-        Reason::AuthInvalid | Reason::PasswordExpired => call.sign_in_failed(refusal),
-        _ => refusal,
-    })
-}
-
-pub async fn check(call: &Call, provider: Option<&str>, username: &str, password: &str) -> Result<SignIn, Refusal> {
-    call.limit_sign_ins()?;
-    match call.app.config.password_provider() {
-        None if call.app.config.k8shell.is_none() => {
-            return Err(Reason::BadRequest.says("There are no password accounts here."));
-        }
-        Some((own, _)) if provider.is_some_and(|name| name != own.name) => {
-            return Err(
-                Reason::BadRequest.says(format!("`provider` must be {:?}, the one that takes passwords.", own.name))
-            );
-        }
-        _ => {}
-    }
-    Ok(call.sign_in(
-        audited(call, call.app.authority.check_password(username, password, call.client.address).await)?,
-        None,
-    ))
-}
-
 pub async fn sign_in(call: Call) -> Answer {
-    call.require_same_origin()?;
+    call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
     let (config, form) = (&call.app.config, call.form::<Submitted>()?);
     let return_to = ReturnAddress::new(form.rd.as_deref(), &config.site);
-    let checked = match &form.new {
-        Some(new) => {
-            replace(&call, &form.username, (&form.password, new), None).await.map(|proven| call.sign_in(proven, None))
-        }
-        None => check(&call, None, &form.username, &form.password).await,
+    let profile = prove::profile(&call, form.profile.as_deref())?;
+    let checked = async {
+        let sign_in = match &form.new {
+            Some(new) => call.sign_in(replace(&call, &form.username, (&form.password, new), None).await?, None),
+            None if form.username.is_empty() && form.password.is_empty() => prove::by_address(&call, profile)?,
+            None => prove::by_password(&call, form.provider.as_deref(), &form.username, &form.password).await?,
+        };
+        prove::bind(&call, sign_in, profile).await
     };
-    match checked {
+    match checked.await {
         Ok(sign_in) => enter(&call, sign_in, &return_to).await,
         Err(refusal) if refusal.is_fault() => Err(refusal),
         Err(refusal) if refusal.reason == Reason::PasswordExpired || form.new.is_some() => {
             Ok(Form::expired_password(config, &form.username, &return_to).show(Some(refusal)))
         }
-        Err(refusal) => Ok(sign_in::page(&call, return_to).await?.again(&form.username, refusal)),
+        Err(refusal) => Ok(sign_in::page(&call, return_to, profile).await?.again(&form.username, refusal)),
     }
 }
 

@@ -41,6 +41,20 @@ pub async fn providers(call: Call) -> Answer {
     json(StatusCode::OK, &Providers { providers })
 }
 
+#[derive(Serialize, ToSchema)]
+struct Profiles {
+    profiles: Vec<String>,
+}
+
+/// The profiles' names
+#[utoipa::path(get, path = "/profiles", operation_id = "listProfiles", security(()), responses((status = 200, body = Profiles)))]
+pub async fn profiles(call: Call) -> Answer {
+    json(
+        StatusCode::OK,
+        &Profiles { profiles: call.app.config.profiles.iter().map(|profile| profile.name.clone()).collect() },
+    )
+}
+
 /// The keys that verify assertions and access tokens
 #[utoipa::path(get, path = "/jwks.json", operation_id = "getKeySet", security(()), responses((status = 200, body = Object)))]
 pub async fn jwks(call: Call) -> Answer {

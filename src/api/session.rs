@@ -6,30 +6,63 @@ use utoipa::ToSchema;
 
 use super::call::{Call, Named};
 use super::listing::{Paging, Whose};
-use super::{Answer, done, json, logout, password};
+use super::{Answer, done, json, logout, prove};
 use crate::audit::Kind;
 use crate::refusal::{Reason, Refusal};
 use crate::session::{SessionId, TokenPair};
 use crate::store::Page;
 use crate::views::{SessionView, Sessions};
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Credentials {
-    /// Or the account's email.
-    username: String,
-    password: String,
+    /// Or the account's email. With a Kerberos ticket, or from a profile's own network, leave it out.
+    username: Option<String>,
+    password: Option<String>,
     provider: Option<String>,
+    profile: Option<String>,
 }
 
-/// Sign in with a password
+/// Sign in
 #[utoipa::path(post, path = "/session", operation_id = "signIn", security(()), request_body = Credentials, responses((status = 200, body = TokenPair)))]
 pub async fn create(call: Call) -> Answer {
     // Another site's page could otherwise lock its visitor out with wrong passwords.
     call.require_same_origin()?;
-    let given = call.json::<Credentials>()?;
-    let sign_in = password::check(&call, given.provider.as_deref(), &given.username, &given.password).await?;
-    json(StatusCode::OK, &call.start_with_pair(sign_in).await?)
+    let given = if call.bytes().is_empty() { Credentials::default() } else { call.json()? };
+    call.limit_sign_ins()?;
+    let profile = prove::profile(&call, given.profile.as_deref())?;
+    let sign_in = match (given.username, given.password) {
+        (Some(username), Some(password)) => {
+            prove::by_password(&call, given.provider.as_deref(), &username, &password).await?
+        }
+        (None, None) => prove::by_ticket(&call).await?.map_or_else(|| prove::by_address(&call, profile), Ok)?,
+        _ => return Err(Reason::BadRequest.says("`username` and `password` go together.")),
+    };
+    json(StatusCode::OK, &call.start_with_pair(prove::bind(&call, sign_in, profile).await?).await?)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct AgentKey {
+    /// PEM: RSA of 2048 to 4096 bits, P-256 or Ed25519.
+    #[schema(max_length = 8192)]
+    public_key: String,
+}
+
+/// Bind an agent's public key to this session, in place of any other
+#[utoipa::path(put, path = "/session/key", operation_id = "bindKey", request_body = AgentKey, responses((status = 204)))]
+pub async fn bind_key(call: Call) -> Answer {
+    let who = call.caller("account:write").await?;
+    let id = who.session_id().ok_or_else(logout::not_a_session)?;
+    let key = crate::keys::check_agent_key(&call.json::<AgentKey>()?.public_key)
+        .map_err(|detail| Reason::BadRequest.says(detail))?;
+    call.app.sessions.bind_key(id, &key).await?;
+    call.audit(
+        Kind::SessionKeyBound,
+        format!("session {}", id.as_str()),
+        format!("{:.16}", crate::keys::fingerprint(&[&key])),
+    );
+    done()
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -5,7 +5,8 @@ use http::StatusCode;
 use http::header::{SET_COOKIE, USER_AGENT};
 
 use super::call::{Call, Named};
-use super::{Answer, k8shell};
+use super::{Answer, k8shell, prove};
+use crate::config::Profile;
 use crate::credential::Credential;
 use crate::headers::cookies;
 use crate::login::{Attempt, Provider, ReturnAddress};
@@ -18,7 +19,11 @@ fn return_address(call: &Call) -> ReturnAddress {
 }
 
 /// The sign-in page, with every way in that there is.
-pub async fn page(call: &Call, return_to: ReturnAddress) -> Result<pages::SignIn<'_>, Refusal> {
+pub async fn page<'a>(
+    call: &'a Call,
+    return_to: ReturnAddress,
+    profile: Option<&'a Profile>,
+) -> Result<pages::SignIn<'a>, Refusal> {
     let config = &call.app.config;
     let (choices, has_passwords) = match call.app.authority.k8shell().zip(config.k8shell.as_ref()) {
         Some((identity, settings)) => {
@@ -30,17 +35,27 @@ pub async fn page(call: &Call, return_to: ReturnAddress) -> Result<pages::SignIn
         }
         None => {
             let oauth = config.providers.iter().filter(|provider| provider.oauth().is_some());
-            (oauth.map(|own| (own.label.clone(), own.name.clone())).collect(), config.password_provider().is_some())
+            (
+                oauth.map(|own| (own.label.clone(), own.name.clone())).collect(),
+                config.providers.iter().any(|own| own.oauth().is_none()),
+            )
         }
     };
-    Ok(pages::SignIn::new(config, choices, has_passwords, return_to, call.query("other").is_some()))
+    let page = pages::SignIn::new(config, choices, has_passwords, return_to, call.query("other").is_some());
+    Ok(page.with_profile(
+        profile.map(|own| own.name.as_str()),
+        profile.is_some_and(|own| prove::is_local(call, own).is_ok()),
+    ))
 }
 
 pub async fn choose(call: Call) -> Answer {
     if call.app.config.providers.is_empty() && call.app.config.k8shell.is_none() {
         return Err(Reason::NotFound.says("There is no way to sign in here: no provider is configured."));
     }
-    let page = page(&call, return_address(&call)).await?;
+    let page = page(&call, return_address(&call), chosen_profile(&call)?).await?;
+    if !call.app.providers.kerberos.is_empty() && call.query("other").is_none() {
+        return negotiate(&call, page).await;
+    }
     // A `#fragment` is known only to the browser, and is lost at the first page that the provider shows. So a browser
     // gets a page whose script adds it to the return address. Other clients have none, and cannot run the script.
     let is_browser = call.headers.get(USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"));
@@ -51,13 +66,36 @@ pub async fn choose(call: Call) -> Answer {
     }
 }
 
+pub fn chosen_profile(call: &Call) -> Result<Option<&Profile>, Refusal> {
+    prove::profile(call, call.query("profile").as_deref())
+}
+
+/// The page goes out as a 401 that asks for a ticket. A browser that has one never shows it, and comes back with that.
+async fn negotiate(call: &Call, page: pages::SignIn<'_>) -> Answer {
+    call.limit_sign_ins()?;
+    let proven = async {
+        let sign_in = prove::by_ticket(call)
+            .await?
+            .ok_or_else(|| Reason::AuthRequired.says("").because("no Kerberos ticket yet").with(Remedy::Negotiate))?;
+        prove::bind(call, sign_in, chosen_profile(call)?).await
+    };
+    match proven.await {
+        Ok(sign_in) => enter(call, sign_in, &return_address(call)).await,
+        Err(refusal) if refusal.is_fault() => Err(refusal),
+        Err(refusal) => Ok(page.again("", refusal)),
+    }
+}
+
 pub async fn start(call: Call, Named(name): Named) -> Answer {
     if let Some(identity) = call.app.authority.k8shell() {
         return k8shell::start(&call, identity, &name, None).await;
     }
     match (call.app.providers.get(&name), call.app.config.provider(&name)) {
         (Some(provider), _) => go_to(&call, provider).await,
-        (None, Some(_)) => Ok(page(&call, return_address(&call)).await?.show()),
+        (None, Some(provider)) => {
+            let page = page(&call, return_address(&call), chosen_profile(&call)?).await?;
+            if provider.external().is_some() { negotiate(&call, page).await } else { Ok(page.show()) }
+        }
         (None, None) => Err(Reason::NotFound.says("There is no such provider.")),
     }
 }
@@ -87,8 +125,13 @@ async fn go_to(call: &Call, provider: &Provider) -> Answer {
         Ok(origin) => origin,
         Err(moved) => return Ok(*moved),
     };
-    let (attempt, binding) =
-        Attempt::start(&provider.name, origin, return_address(call), (&call.headers, &call.app.config.site), call.now);
+    let (attempt, binding) = Attempt::start(
+        &provider.name,
+        origin,
+        (return_address(call), chosen_profile(call)?.map(|own| own.name.clone())),
+        (&call.headers, &call.app.config.site),
+        call.now,
+    );
     let state = attempt.state(&call.app.records.sealer())?;
     let url = provider.authorization_url(&attempt, &state, call.query("other").is_some()).await?;
     let mut response = pages::redirect(StatusCode::FOUND, url.as_str());
@@ -112,15 +155,20 @@ pub async fn finish(call: Call) -> Answer {
     let return_to =
         attempt.as_ref().map_or_else(|| ReturnAddress::new(None, site), |(attempt, _)| attempt.return_to.clone());
     let again = pages::link(site, "/login", return_to.as_str());
-    let refusal = match redeem(&call, &state, attempt, &again).await {
-        Ok(Redeemed { sign_in, detour }) => return enter(&call, sign_in, &detour.unwrap_or(return_to)).await,
+    let redeemed = async {
+        let profile = prove::profile(&call, attempt.as_ref().and_then(|(attempt, _)| attempt.profile.as_deref()))?;
+        let Redeemed { sign_in, detour } = redeem(&call, &state, attempt, &again).await?;
+        Ok::<_, Refusal>((prove::bind(&call, sign_in, profile).await?, detour))
+    };
+    let refusal = match redeemed.await {
+        Ok((sign_in, detour)) => return enter(&call, sign_in, &detour.unwrap_or(return_to)).await,
         Err(refusal) => refusal,
     };
     // Back, a bookmark, or a tab that waited too long: whoever is signed in has nothing to do here.
     if refusal.reason == Reason::BadRequest && call.identify().await.is_ok() {
         return Ok(pages::redirect(StatusCode::SEE_OTHER, return_to.as_str()));
     }
-    let refusal = if refusal.is_fault() { refusal } else { call.sign_in_failed(refusal) };
+    let refusal = if refusal.is_fault() || refusal.is_audited { refusal } else { call.sign_in_failed(refusal) };
     Err(if refusal.remedy == Remedy::None { refusal.with(Remedy::Link("Start again", again.into())) } else { refusal })
 }
 
@@ -152,7 +200,7 @@ async fn redeem(
         Reason::AuthInvalid => Refusal { reason: Reason::BadRequest, ..refusal },
         _ => refusal,
     })?;
-    let proven = builtin.vouch(provider, identity, call.now).await.map_err(|refusal| match refusal.reason {
+    let proven = builtin.vouch(&provider.name, identity, call.now).await.map_err(|refusal| match refusal.reason {
         Reason::Forbidden => refusal.with(Remedy::Link("Use another account", format!("{again}&other=1").into())),
         _ => refusal,
     })?;

@@ -12,6 +12,7 @@ use crate::audit::Kind;
 use crate::authority::{NewToken, Owner};
 use crate::config::Period;
 use crate::credential::{Identified, Source};
+use crate::keys::webhook::Signed;
 use crate::policy::Scope;
 use crate::refusal::{Reason, Refusal};
 use crate::store::Page;
@@ -63,10 +64,14 @@ pub async fn create(call: Call) -> Answer {
 pub async fn add(call: &Call, request: Request) -> Result<TokenView, Refusal> {
     let account = call.account("tokens:write").await?;
     let new = within_parent(request.check(call.now)?, &account.who, call.now)?;
-    let (token, secret) = call.app.authority.create_token(account.owner(), new, call.now).await?;
+    let (token, secrets) = call.app.authority.create_token(account.owner(), new, call.now).await?;
     let scopes = token.scopes.iter().map(Scope::as_str).collect::<Vec<_>>().join(" ");
     call.audit(Kind::TokenCreated, format!("token {}", token.id), format!("{}, with scopes: {scopes}", token.name));
-    Ok(TokenView { token: Some(secret), ..token.into() })
+    Ok(TokenView {
+        token: Some(secrets.token),
+        signing_secret: secrets.signing_secret.map(|own| own.expose().into()),
+        ..token.into()
+    })
 }
 
 /// A token cannot make one that is wider or lives longer than itself.
@@ -152,4 +157,19 @@ pub async fn set_active(call: &Call, id: &str, active: bool) -> Result<TokenView
     let token = call.app.authority.builtin()?.set_token_active(id, active).await?.ok_or_else(missing)?;
     call.audit(if active { Kind::TokenActivated } else { Kind::TokenDeactivated }, &token.user, format!("token {id}"));
     Ok(token.into())
+}
+
+/// Sign a callback to a token's holder, with that token's signing secret
+#[utoipa::path(post, path = "/tokens/{id}/sign", operation_id = "signCallback",
+    params(("id" = String, Path), ("message" = Option<String>, Query, nullable = false, pattern = "^[A-Za-z0-9_-]{1,64}$", description = "Your id for it, the same on each retry")),
+    request_body(content = String, content_type = "text/plain", description = "The payload, exactly as it will be sent"), responses((status = 200, body = Signed)))]
+pub async fn sign(call: Call, Named(id): Named) -> Answer {
+    call.caller("callbacks:sign").await?;
+    let message = call.query("message").unwrap_or_else(|| hex::encode(crate::keys::random::<16>()));
+    if !crate::config::is_name(&message) {
+        return Err(Reason::BadRequest.says("`message` must be 1 to 64 letters, digits, `-` or `_`."));
+    }
+    let secret = call.app.authority.builtin()?.signing_secret(&id, call.now).await?;
+    let secret = secret.ok_or_else(|| Reason::NotFound.says("There is no such token, or it no longer works."))?;
+    json(StatusCode::OK, &secret.sign(&message, call.bytes(), call.now))
 }

@@ -23,6 +23,7 @@ pub enum Kind {
     Refresh,
     RefreshTokenReused,
     SessionEnded,
+    SessionKeyBound,
     TerminalApproved,
     TokenCreated,
     TokenRevoked,

@@ -18,6 +18,7 @@ pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
 use crate::audit::Audit;
 use crate::config::Config;
 use crate::keys;
+use crate::keys::webhook::SigningSecret;
 use crate::policy::{Caller, MAX_PASSWORD, Scope};
 use crate::refusal::{Reason, Refusal};
 use crate::store::{Records, Stamp};
@@ -67,6 +68,13 @@ pub struct Holder<'a> {
     pub epoch: u32,
     /// Whether the session has a provider's grant of its own to ask again with.
     pub has_grant: bool,
+    pub profile: Option<&'a str>,
+}
+
+impl Holder<'_> {
+    pub fn is_nobody(&self) -> bool {
+        self.profile.is_some_and(|profile| *self.user == Authority::nobody(profile))
+    }
 }
 
 /// Whose tokens are meant.
@@ -96,6 +104,12 @@ pub struct TokenInfo {
     pub last_used_at: Option<Time>,
 }
 
+/// What is shown once, when a token is created.
+pub struct Secrets {
+    pub token: String,
+    pub signing_secret: Option<SigningSecret>,
+}
+
 pub struct ResolvedToken {
     pub standing: Standing,
     pub user: UserKey,
@@ -103,6 +117,7 @@ pub struct ResolvedToken {
     pub expires_at: Option<Time>,
     /// When its next use is worth writing down.
     pub touch_at: Time,
+    pub signing_secret: Option<SigningSecret>,
 }
 
 pub struct Authority {
@@ -154,21 +169,34 @@ impl Authority {
 
     /// Who a session's holder is now, if they are still let in.
     pub async fn standing(&self, holder: Holder<'_>, now: Time) -> Result<Standing, Refusal> {
-        let standing = match &self.kind {
+        let gone = || Reason::AuthInvalid.says("This session's profile is no longer offered. Sign in again.");
+        let profile = holder.profile.map(|name| self.config.profile(name).ok_or_else(gone)).transpose()?;
+        let mut standing = match &self.kind {
+            _ if holder.is_nobody() => {
+                profile.filter(|profile| !profile.networks.is_empty()).ok_or_else(gone)?;
+                Standing::new(Caller::default(), Vec::new(), Time::NEVER)
+            }
             Kind::Builtin(builtin) => builtin.standing(holder, now).await?,
             Kind::K8shell(k8shell) => k8shell.standing(holder).await?,
         };
-        standing.caller.require_login().map(|()| standing)
+        if !holder.is_nobody() {
+            standing.caller.require_login()?;
+            profile.map(|profile| profile.check_user(&standing.caller)).transpose()?;
+        }
+        standing.caller.profile = holder.profile.map(Into::into);
+        Ok(standing)
+    }
+
+    /// Stands in for the user of the sessions that a profile's name alone has started.
+    pub fn nobody(profile: &str) -> UserKey {
+        UserKey::external("", "profile", profile)
     }
 
     /// A session's next JWT. `life` is a wish: Identity decides for itself.
     pub async fn issue(&self, holder: Holder<'_>, session_id: &str, life: Duration) -> Result<Jwt, Refusal> {
         match &self.kind {
-            Kind::Builtin(_) => {
-                let caller = self.standing(holder, Time::now()).await?.caller;
-                self.sign(&caller, session_id, Time::now() + life).await
-            }
-            Kind::K8shell(k8shell) => k8shell.reissue(holder.jwt).await,
+            Kind::K8shell(k8shell) if !holder.is_nobody() => k8shell.reissue(holder.jwt).await,
+            _ => self.sign(&self.standing(holder, Time::now()).await?.caller, session_id, Time::now() + life).await,
         }
     }
 
@@ -177,24 +205,28 @@ impl Authority {
     pub async fn access_token(&self, holder: Holder<'_>, session_id: &str, expires_at: Time) -> Result<Jwt, Refusal> {
         match &self.kind {
             Kind::Builtin(_) => Ok(Jwt { text: holder.jwt.into(), expires_at }),
-            Kind::K8shell(k8shell) => {
+            Kind::K8shell(_) => {
                 let expires_at = expires_at.min(Time::now() + self.config.session.token_lifetime.0);
-                self.sign(&k8shell.standing(holder).await?.caller, session_id, expires_at).await
+                self.sign(&self.standing(holder, Time::now()).await?.caller, session_id, expires_at).await
             }
         }
     }
 
     async fn sign(&self, caller: &Caller, session_id: &str, expires_at: Time) -> Result<Jwt, Refusal> {
-        let claims = json!({
-            "iss": self.config.site.origin,
-            "aud": ACCESS_AUDIENCE,
-            "sub": caller.user,
-            "sid": session_id,
-            "jti": keys::encode(keys::random::<16>()),
-            "iat": Time::now().seconds(),
-            "exp": expires_at.seconds(),
-            "roles": caller.roles,
-        });
+        let mut claims = json!({
+                   "iss": self.config.site.origin,
+                   "aud": ACCESS_AUDIENCE,
+                   "sub": caller.name(),
+        "profile": caller.profile,
+                   "sid": session_id,
+                   "jti": keys::encode(keys::random::<16>()),
+                   "iat": Time::now().seconds(),
+                   "exp": expires_at.seconds(),
+                   "roles": caller.roles,
+               });
+        if let Some(claims) = claims.as_object_mut() {
+            claims.retain(|_, value| !value.is_null());
+        }
         Ok(Jwt { text: self.signer.keys().await?.sign(ACCESS_TYPE, &claims)?, expires_at })
     }
 
@@ -209,7 +241,7 @@ impl Authority {
     }
 
     pub async fn resolve_token(&self, secret: &str, now: Time) -> Result<ResolvedToken, Refusal> {
-        if !secret.strip_prefix(&self.config.token_prefix).is_some_and(keys::is_secret) {
+        if !self.config.token_prefixes.iter().any(|prefix| secret.strip_prefix(prefix).is_some_and(keys::is_secret)) {
             return Err(invalid_token().because("the token is malformed"));
         }
         match &self.kind {
@@ -218,13 +250,12 @@ impl Authority {
         }
     }
 
-    /// Also returns the secret, which is kept nowhere.
     pub async fn create_token(
         &self,
         owner: Owner<'_>,
         new: NewToken,
         now: Time,
-    ) -> Result<(TokenInfo, String), Refusal> {
+    ) -> Result<(TokenInfo, Secrets), Refusal> {
         match &self.kind {
             Kind::Builtin(builtin) => builtin.create_token(owner, new, now).await,
             Kind::K8shell(k8shell) => k8shell.create_token(owner.name, new, now).await,

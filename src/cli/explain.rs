@@ -4,7 +4,7 @@ use clap::Args;
 use http::Uri;
 
 use crate::config::Config;
-use crate::policy::{Action, Admitted, Caller, Identity, Method, Route, Scope};
+use crate::policy::{Action, Admitted, Caller, Destination, Identity, Method, Route, Scope};
 use crate::refusal::Refusal;
 use crate::target::{is_forwardable, parse_host};
 
@@ -26,6 +26,12 @@ pub struct Question {
     /// Makes the credential a bearer JWT
     #[arg(long, conflicts_with = "scopes")]
     jwt: bool,
+    /// The profile that the session has
+    #[arg(long, conflicts_with_all = ["scopes", "jwt"])]
+    profile: Option<String>,
+    /// Makes the caller a local one with no credential, at this address
+    #[arg(long, value_name = "ADDR", conflicts_with_all = ["scopes", "jwt", "user", "roles", "profile"])]
+    from: Option<std::net::IpAddr>,
 }
 
 impl Question {
@@ -60,7 +66,11 @@ impl Question {
     }
 
     fn caller(&self, config: &Config) -> Result<Option<Caller>, String> {
-        if self.user.is_none() && self.roles.is_empty() && self.scopes.is_empty() && !self.jwt {
+        if self.from.is_some() {
+            return Ok(Some(Caller { method: Method::Network, address: self.from, ..Caller::default() }));
+        }
+        if self.user.is_none() && self.roles.is_empty() && self.scopes.is_empty() && !self.jwt && self.profile.is_none()
+        {
             return Ok(None);
         }
         if let Some(unknown) = self.roles.iter().find(|role| !config.roles.contains(role)) {
@@ -78,12 +88,25 @@ impl Question {
         let user = self.user.clone().unwrap_or("someone".into());
         let identity = Identity { subject: user.clone(), claims: Default::default() };
         let admitted = Admitted { user, roles: self.roles.clone(), forwarded_groups: Vec::new() };
-        Ok(Some(Caller { method, scopes, ..config.caller(&identity, admitted) }))
+        let caller = Caller { method, scopes, profile: self.profile.clone(), ..config.caller(&identity, admitted) };
+        if let Some(name) = &self.profile {
+            config
+                .profile(name)
+                .ok_or_else(|| format!("there is no profile {name:?}"))?
+                .check_user(&caller)
+                .map_err(|refusal| refusal.to_string())?;
+        }
+        Ok(Some(caller))
     }
 }
 
 fn describe(route: &Route, config: &Config, action: Action, label: &'static str) -> Vec<(&'static str, String)> {
-    let upstream = config.upstreams.get(route.upstream).map_or("", |upstream| &upstream.name);
+    let upstream = match &route.destination {
+        Destination::Upstream(at) => {
+            config.upstreams.get(*at).map(|upstream| upstream.name.clone()).unwrap_or_default()
+        }
+        Destination::Profiles(names) => format!("the profile {}", names.join(" or ")),
+    };
     let host = route.host.as_deref().unwrap_or_default();
     let mut needs = match (&route.permission, route.is_public()) {
         (_, true) => vec!["nothing".to_owned()],
@@ -91,6 +114,7 @@ fn describe(route: &Route, config: &Config, action: Action, label: &'static str)
         (None, _) => vec![format!("any caller; a token needs the scope {}", route.needs(action))],
     };
     needs.extend((!route.roles.is_empty()).then(|| format!("the role {}", route.roles.join(" or "))));
+    needs.extend(route.signed.then(|| "of a token, a signature on the body".to_owned()));
     needs.extend(route.owner.map(|_| "the path's owner, or an admin".to_owned()));
     vec![
         (label, format!("routes[{}]: {host}{} -> {upstream}", route.index, route.path)),
@@ -101,7 +125,12 @@ fn describe(route: &Route, config: &Config, action: Action, label: &'static str)
 
 fn describe_caller(caller: &Caller) -> String {
     let scopes = caller.scopes.iter().flatten().map(|scope| format!(", scope {scope}")).collect::<String>();
-    format!("{} by {}, roles {}{scopes}", caller.user, caller.method.as_str(), caller.roles.join(" "))
+    format!(
+        "{} by {}, roles {}{scopes}",
+        caller.name().unwrap_or("nobody"),
+        caller.method.as_str(),
+        caller.roles.join(" ")
+    )
 }
 
 fn refused(refusal: &Refusal) -> String {

@@ -94,6 +94,17 @@ impl Checker {
         Ok(Arc::new(config))
     }
 
+    /// Networks whose addresses stand for a credential.
+    pub fn local_networks(&mut self, key: &str, networks: &[super::values::Network]) -> Vec<ipnet::IpNet> {
+        if networks.iter().any(|network| network.0.prefix_len() == 0) {
+            self.warn(key, "this lets the whole internet in", "list only the networks that you control");
+        } else if !networks.is_empty() {
+            let cause = "a proxy or tunnel in these networks that adds no forwarding headers cannot be detected, and all its clients would pass";
+            self.warn(key, cause, "make sure that there is none, or that it sets X-Forwarded-For");
+        }
+        networks.iter().map(|network| network.0).collect()
+    }
+
     /// A URL that secrets go to, or that keys come from.
     pub fn trusted_url(&mut self, key: &str, text: &str) -> Result<Url, Problem> {
         let url = web_url(key, text)?;
@@ -134,7 +145,7 @@ pub(super) fn is_loopback(url: &Url) -> bool {
     }
 }
 
-pub(super) fn is_name(text: &str) -> bool {
+pub fn is_name(text: &str) -> bool {
     (1..=64).contains(&text.len()) && text.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
 }
 

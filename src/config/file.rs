@@ -37,6 +37,8 @@ pub(super) struct File {
     pub roles: BTreeMap<String, Vec<Scope>>,
     pub headers: BTreeMap<String, String>,
     pub upstreams: BTreeMap<String, Upstream>,
+    pub profiles: BTreeMap<String, Profile>,
+    pub tokens: Tokens,
     pub routes: Vec<Route>,
 }
 
@@ -160,6 +162,7 @@ pub(super) enum ProviderKind {
     Oidc,
     Github,
     Gitlab,
+    Kerberos,
     #[default]
     Password,
 }
@@ -197,6 +200,11 @@ pub(super) struct Provider {
     pub forward_groups: Option<Vec<Glob>>,
     pub user_prefix: Option<String>,
     pub confirm_within: Option<Period>,
+    /// `kerberos` only.
+    pub keytab: Option<PathBuf>,
+    pub service: Option<String>,
+    pub realm: Option<String>,
+    pub kdc: Option<OneOrMany<String>>,
     /// `password` only.
     pub admin: Option<Admin>,
     pub argon2: Option<Argon2>,
@@ -361,7 +369,9 @@ pub(super) struct Route {
     pub path: Option<PathPattern>,
     /// `GET` includes `HEAD`.
     pub methods: Option<Vec<String>>,
-    pub upstream: String,
+    pub upstream: Option<String>,
+    /// In place of `upstream`: go where the session's profile says.
+    pub profiles: Option<Vec<String>>,
     /// The leading part of `path` that the backend does not see, such as `/api`.
     pub strip_prefix: Option<String>,
     pub allow: Option<Vec<Allow>>,
@@ -374,4 +384,30 @@ pub(super) struct Route {
     #[serde(default)]
     pub pass_authorization: bool,
     pub websocket_query: Option<String>,
+    #[serde(default)]
+    pub networks: Vec<Network>,
+    /// A token's request must carry a signature on its body.
+    #[serde(default)]
+    pub signed: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Profile {
+    pub upstream: String,
+    #[serde(default)]
+    pub headers: BTreeMap<String, SecretSource>,
+    pub probe: Option<String>,
+    /// Who may choose it. Default: every user, or none if there are `networks`.
+    #[serde(default)]
+    pub roles: Vec<String>,
+    #[serde(default)]
+    pub networks: Vec<Network>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Tokens {
+    /// New tokens get the first. `dw_` is always recognised.
+    pub prefix: OneOrMany<String>,
 }

@@ -4,7 +4,9 @@ mod checker;
 mod file;
 mod issuer;
 mod k8shell;
+mod kerberos;
 mod problem;
+mod profile;
 mod provider;
 mod route;
 mod secret;
@@ -25,17 +27,20 @@ use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 
 use checker::Checker;
+pub use checker::is_name;
 pub use file::{Accounts, Audit, HeaderEncoding, Keys, Limits, Log, LogFormat, Session};
 pub use issuer::{Issuer, IssuerKeys};
 pub use k8shell::K8shell;
+pub use kerberos::Kerberos;
 pub use problem::Problem;
+pub use profile::Profile;
 pub use provider::{OAuth, Password, Protocol, Provider, ProviderKind};
 pub use site::Site;
 pub use smtp::Smtp;
 pub use upstream::{Address, Server, Transport, Upstream};
 pub use values::Period;
 
-use crate::policy::{ADMIN, Admitted, Caller, Identity, LOGIN, Roles, Routes, USER, claim};
+use crate::policy::{ADMIN, Admitted, Caller, Destination, Identity, LOGIN, Method, Roles, Route, Routes, USER, claim};
 use crate::store::NatsOptions;
 
 const MAX_WORKERS: usize = 1024;
@@ -81,8 +86,9 @@ pub struct Config {
     pub providers: Vec<Provider>,
     pub issuers: Vec<Issuer>,
     pub k8shell: Option<Arc<K8shell>>,
-    /// What personal access tokens start with.
-    pub token_prefix: String,
+    /// What personal access tokens start with. New ones get the first.
+    pub token_prefixes: Vec<String>,
+    pub profiles: Vec<Profile>,
     pub roles: Roles,
     /// More claims headers, each with its claim.
     pub headers: Vec<(HeaderName, String)>,
@@ -163,7 +169,8 @@ impl Config {
         let roles = check_roles(std::mem::take(&mut file.roles))?;
         let headers = upstream::check_claims_headers(&file.headers)?;
         let upstreams = upstream::check_all(std::mem::take(&mut file.upstreams), flags, &headers, checker)?;
-        let routes = route::check_all(std::mem::take(&mut file.routes), &upstreams, &roles, checker)?;
+        let profiles = profile::check_all(std::mem::take(&mut file.profiles), &upstreams, &roles, checker)?;
+        let routes = route::check_all(std::mem::take(&mut file.routes), (&upstreams, &profiles), &roles, checker)?;
         let k8shell = k8shell::check(&mut file, checker)?.map(Arc::new);
         let site = Site::check(&file, listen, &routes, k8shell.is_some(), checker)?;
         let issuers = issuer::check_all(file.issuers, &site, &roles, checker)?;
@@ -189,6 +196,16 @@ impl Config {
                 "add \"login\", unless you mean that",
             );
         }
+        let has_kerberos = providers.iter().any(|provider| matches!(provider.kind, ProviderKind::Kerberos(_)));
+        for route in routes.all() {
+            let key = |key: &str| format!("routes[{}].{key}", route.index);
+            if route.allows(Method::Negotiate) && !has_kerberos {
+                return Err(Problem::new(key("allow"), "`negotiate` needs a provider of kind \"kerberos\"", "add one"));
+            }
+            if route.signed && k8shell.is_some() {
+                return Err(Problem::new(key("signed"), "k8shell's tokens have no signing secret", "remove it"));
+            }
+        }
         let nats = store::check_nats(file.store, checker)?;
         let assertion_headers = upstreams.iter().filter_map(|upstream| upstream.jwt_header.clone());
         let own_headers = headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers).collect();
@@ -212,7 +229,8 @@ impl Config {
             files: Vec::new(),
             providers,
             issuers,
-            token_prefix: if k8shell.is_some() { "k8sh_" } else { "dw_" }.into(),
+            token_prefixes: check_prefixes(file.tokens.prefix.0, k8shell.is_some())?,
+            profiles,
             k8shell,
             roles,
             headers,
@@ -225,6 +243,26 @@ impl Config {
 
     pub fn provider(&self, name: &str) -> Option<&Provider> {
         self.providers.iter().find(|provider| provider.name == name)
+    }
+
+    pub fn profile(&self, name: &str) -> Option<&Profile> {
+        self.profiles.iter().find(|profile| profile.name == name)
+    }
+
+    /// Where a route takes this caller: the upstream's place, the upstream, and the profile that says so.
+    pub fn upstream_for(&self, route: &Route, caller: Option<&Caller>) -> Option<(usize, &Upstream, Option<&Profile>)> {
+        let (at, profile) = match &route.destination {
+            Destination::Upstream(at) => (*at, None),
+            Destination::Profiles(_) => {
+                self.profile(caller?.profile.as_ref()?).map(|profile| (profile.upstream, Some(profile)))?
+            }
+        };
+        Some((at, self.upstreams.get(at)?, profile))
+    }
+
+    /// Whether it starts like one of our personal access tokens.
+    pub fn is_token(&self, text: &[u8]) -> bool {
+        self.token_prefixes.iter().any(|prefix| text.starts_with(prefix.as_bytes()))
     }
 
     /// The caller that an admitted identity is under these roles and headers.
@@ -251,7 +289,7 @@ impl Config {
     pub fn password_provider(&self) -> Option<(&Provider, &Password)> {
         self.providers.iter().find_map(|provider| match &provider.kind {
             ProviderKind::Password(password) => Some((provider, &**password)),
-            ProviderKind::OAuth(_) => None,
+            _ => None,
         })
     }
 }
@@ -262,4 +300,22 @@ fn check_roles(roles: std::collections::BTreeMap<String, Vec<crate::policy::Scop
     }
     roles.keys().try_for_each(|name| checker::name("roles", name))?;
     Ok(Roles::new(roles))
+}
+
+fn check_prefixes(mut prefixes: Vec<String>, is_k8shell: bool) -> Result<Vec<String>, Problem> {
+    if is_k8shell && !prefixes.is_empty() {
+        return Err(Problem::new("tokens.prefix", "with [k8shell], Identity makes the tokens", "remove it"));
+    }
+    let is_good = |prefix: &String| {
+        checker::is_name(prefix) && (2..=16).contains(&prefix.len()) && prefix.ends_with(['_', '-']) && prefix != "dwr_"
+    };
+    if let Some(bad) = prefixes.iter().find(|prefix| !is_good(prefix)) {
+        return Err(Problem::new(
+            "tokens.prefix",
+            format!("{bad:?} cannot start a token"),
+            r#"write a few letters and an underscore, such as "sk_""#,
+        ));
+    }
+    prefixes.push(if is_k8shell { "k8sh_" } else { "dw_" }.into());
+    Ok(prefixes)
 }

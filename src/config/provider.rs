@@ -34,6 +34,7 @@ pub struct Provider {
 impl Provider {
     pub fn kind_name(&self) -> &'static str {
         match self.oauth().map(|oauth| &oauth.protocol) {
+            None if matches!(self.kind, ProviderKind::Kerberos(_)) => "kerberos",
             None => "password",
             Some(Protocol::Oidc { is_gitlab: false, .. }) => "oidc",
             Some(Protocol::Oidc { is_gitlab: true, .. }) => "gitlab",
@@ -43,19 +44,33 @@ impl Provider {
 
     /// For one whose users are kept elsewhere: its rules, and its server.
     pub fn external(&self) -> Option<(&Admission, &str)> {
-        self.oauth().map(|oauth| (&oauth.admission, oauth.server()))
+        match &self.kind {
+            ProviderKind::OAuth(oauth) => Some((&oauth.admission, oauth.server())),
+            ProviderKind::Kerberos(kerberos) => Some((&kerberos.admission, &kerberos.realm)),
+            ProviderKind::Password(_) => None,
+        }
+    }
+
+    /// How long its word for a user keeps their tokens working.
+    pub fn confirm_within(&self) -> Option<Duration> {
+        match &self.kind {
+            ProviderKind::OAuth(oauth) => Some(oauth.confirm_within),
+            ProviderKind::Kerberos(kerberos) => Some(kerberos.confirm_within),
+            ProviderKind::Password(_) => None,
+        }
     }
 
     pub fn oauth(&self) -> Option<&OAuth> {
         match &self.kind {
             ProviderKind::OAuth(oauth) => Some(oauth),
-            ProviderKind::Password(_) => None,
+            _ => None,
         }
     }
 }
 
 pub enum ProviderKind {
     OAuth(Box<OAuth>),
+    Kerberos(std::sync::Arc<super::Kerberos>),
     Password(Box<Password>),
 }
 
@@ -115,10 +130,11 @@ pub(super) fn check_all(
             (None, _) => name.clone(),
         };
         let kind = match provider.kind {
-            Kind::Password if all.iter().any(|other| other.oauth().is_none()) => {
+            Kind::Password if all.iter().any(|other| other.external().is_none()) => {
                 return Err(Problem::new(section, "there can be only one password provider", "remove this one"));
             }
             Kind::Password => ProviderKind::Password(Box::new(password(&section, provider, checker)?)),
+            Kind::Kerberos => ProviderKind::Kerberos(super::kerberos::check(&name, provider, roles, checker)?.into()),
             _ => ProviderKind::OAuth(Box::new(oauth(&name, provider, roles, checker)?)),
         };
         all.push(Provider { name, label, kind });
@@ -134,6 +150,7 @@ pub(super) fn check_all(
 /// A key that this kind ignores would look like a rule that holds.
 fn refuse_foreign_keys(section: &str, provider: &file::Provider) -> Result<(), Problem> {
     const OAUTH: &[Kind] = &[Kind::Oidc, Kind::Github, Kind::Gitlab];
+    const EXTERNAL: &[Kind] = &[Kind::Oidc, Kind::Github, Kind::Gitlab, Kind::Kerberos];
     let keys: [(&str, bool, &[Kind]); _] = [
         ("issuer", provider.issuer.is_some(), &[Kind::Oidc]),
         ("url", provider.url.is_some(), &[Kind::Github, Kind::Gitlab]),
@@ -145,12 +162,16 @@ fn refuse_foreign_keys(section: &str, provider: &file::Provider) -> Result<(), P
         ("auth_params", !provider.auth_params.is_empty(), OAUTH),
         ("userinfo", provider.userinfo.is_some(), &[Kind::Oidc]),
         ("end_session", provider.end_session.is_some(), &[Kind::Oidc]),
-        ("admit", provider.admit.is_some(), OAUTH),
-        ("roles", !provider.roles.is_empty(), OAUTH),
+        ("admit", provider.admit.is_some(), EXTERNAL),
+        ("roles", !provider.roles.is_empty(), EXTERNAL),
         ("groups_claim", provider.groups_claim.is_some(), &[Kind::Oidc, Kind::Gitlab]),
         ("forward_groups", provider.forward_groups.is_some(), OAUTH),
-        ("user_prefix", provider.user_prefix.is_some(), OAUTH),
-        ("confirm_within", provider.confirm_within.is_some(), OAUTH),
+        ("user_prefix", provider.user_prefix.is_some(), EXTERNAL),
+        ("confirm_within", provider.confirm_within.is_some(), EXTERNAL),
+        ("keytab", provider.keytab.is_some(), &[Kind::Kerberos]),
+        ("service", provider.service.is_some(), &[Kind::Kerberos]),
+        ("realm", provider.realm.is_some(), &[Kind::Kerberos]),
+        ("kdc", provider.kdc.is_some(), &[Kind::Kerberos]),
         ("admin", provider.admin.is_some(), &[Kind::Password]),
         ("policy", provider.policy.is_some(), &[Kind::Password]),
         ("password_lifetime", provider.password_lifetime.is_some(), &[Kind::Password]),
@@ -344,9 +365,9 @@ impl Rules {
 }
 
 fn warn_of_shared_ids(providers: &[Provider], issuers: &[Issuer], checker: &mut Checker) {
-    let external = providers.iter().filter_map(Provider::oauth).map(|oauth| &oauth.admission);
+    let external = providers.iter().filter_map(Provider::external).map(|(admission, _)| admission);
     let all: Vec<_> = external.chain(issuers.iter().map(|issuer| &issuer.admission)).collect();
-    let has_passwords = providers.iter().any(|provider| provider.oauth().is_none());
+    let has_passwords = providers.iter().any(|provider| provider.external().is_none());
     for (at, own) in all.iter().enumerate() {
         let (a, overlaps) = (&own.user_prefix, |a: &str, b: &str| a.starts_with(b) || b.starts_with(a));
         let rival =

@@ -4,17 +4,17 @@ use http::Method;
 use http::header::AUTHORIZATION;
 
 use super::checker::{self, Checker};
-use super::{Problem, Upstream, file};
-use crate::policy::{Allow, Roles, Route, Routes};
+use super::{Problem, Profile, Upstream, file};
+use crate::policy::{Allow, Destination, Roles, Route, Routes};
 
 pub(super) fn check_all(
     mut routes: Vec<file::Route>,
-    upstreams: &[Upstream],
+    (upstreams, profiles): (&[Upstream], &[Profile]),
     roles: &Roles,
     checker: &mut Checker,
 ) -> Result<Routes, Problem> {
     match (routes.is_empty(), upstreams) {
-        (true, [only]) => routes.push(file::Route { upstream: only.name.clone(), ..Default::default() }),
+        (true, [only]) => routes.push(file::Route { upstream: Some(only.name.clone()), ..Default::default() }),
         (true, _) => {
             let fix = "add [[routes]], each with a `path` and an `upstream`";
             return Err(Problem::new(
@@ -27,7 +27,7 @@ pub(super) fn check_all(
     }
     let mut all: Vec<Route> = Vec::new();
     for (index, route) in routes.into_iter().enumerate() {
-        let route = check(index, route, upstreams, roles)?;
+        let route = check(index, route, (upstreams, profiles), roles, checker)?;
         if let Some(earlier) = all.iter().find(|earlier| hides(earlier, &route)) {
             let cause =
                 format!("this route never matches, because routes[{}] ({}) comes first", earlier.index, earlier.path);
@@ -46,12 +46,54 @@ fn hides(earlier: &Route, later: &Route) -> bool {
         && earlier.path.covers(&later.path)
 }
 
-fn check(index: usize, route: file::Route, upstreams: &[Upstream], roles: &Roles) -> Result<Route, Problem> {
+/// Where a route leads, and the upstream that gives its implied permission a name.
+fn destination<'a>(
+    index: usize,
+    route: &file::Route,
+    (upstreams, profiles): (&'a [Upstream], &[Profile]),
+) -> Result<(Destination, Option<&'a Upstream>), Problem> {
     let key = |key: &str| format!("routes[{index}].{key}");
-    let names = upstreams.iter().map(|upstream| upstream.name.as_str());
-    let Some((upstream, settings)) = upstreams.iter().enumerate().find(|(_, own)| own.name == route.upstream) else {
-        return Err(Problem::unknown(key("upstream"), "upstream", &route.upstream, names));
-    };
+    match (&route.upstream, &route.profiles) {
+        (Some(name), None) => super::upstream::find(&key("upstream"), name, upstreams)
+            .map(|(at, own)| (Destination::Upstream(at), Some(own))),
+        (None, Some(names)) => {
+            let unknown = |name: &String| {
+                Problem::unknown(key("profiles"), "profile", name, profiles.iter().map(|own| own.name.as_str()))
+            };
+            let found = names
+                .iter()
+                .map(|name| profiles.iter().find(|own| own.name == *name).ok_or_else(|| unknown(name)))
+                .collect::<Result<Vec<_>, _>>()?;
+            let first =
+                found.first().ok_or_else(|| Problem::new(key("profiles"), "the list is empty", "name a profile"))?;
+            if route.allow.as_ref().is_some_and(|allow| *allow != [Allow::Session]) {
+                return Err(Problem::new(key("allow"), "only a session has a profile", "remove `allow`"));
+            }
+            Ok((Destination::Profiles(names.clone()), upstreams.get(first.upstream)))
+        }
+        (None, None) => Err(Problem::new(
+            format!("routes[{index}]"),
+            "`upstream` is missing",
+            "add `upstream = ...`, or `profiles`",
+        )),
+        _ => Err(Problem::new(
+            format!("routes[{index}]"),
+            "a route leads to one place",
+            "keep either `upstream` or `profiles`",
+        )),
+    }
+}
+
+fn check(
+    index: usize,
+    route: file::Route,
+    places: (&[Upstream], &[Profile]),
+    roles: &Roles,
+    checker: &mut Checker,
+) -> Result<Route, Problem> {
+    let key = |key: &str| format!("routes[{index}].{key}");
+    let (destination, upstream) = destination(index, &route, places)?;
+    let name = upstream.map(|own| own.name.clone()).unwrap_or_default();
     let lists = [("allow", route.allow.as_ref().map(Vec::len)), ("roles", route.roles.as_ref().map(Vec::len))];
     let mut lists = lists.into_iter().chain([("methods", route.methods.as_ref().map(Vec::len))]);
     if let Some((name, _)) = lists.find(|(_, length)| *length == Some(0)) {
@@ -63,7 +105,30 @@ fn check(index: usize, route: file::Route, upstreams: &[Upstream], roles: &Roles
         let cause = "`anyone` lets everybody pass, so `permission`, `roles` and `owner` would do nothing";
         return Err(Problem::new(key("allow"), cause, "remove `anyone`, or those keys"));
     }
-    if route.pass_authorization && settings.jwt_header == Some(AUTHORIZATION) {
+    if allow.contains(&Allow::Network) == route.networks.is_empty() {
+        let fix = r#"write both: allow = ["network"] and networks = ["127.0.0.0/8", "::1/128"]"#;
+        return Err(Problem::new(
+            key(if route.networks.is_empty() { "allow" } else { "networks" }),
+            "`network` and `networks` go together",
+            fix,
+        ));
+    }
+    if allow.contains(&Allow::Network) && (route.permission.is_some() || route.roles.is_some() || route.owner.is_some())
+    {
+        checker.warn(
+            key("allow"),
+            "a local caller has no roles and no name, so none will pass",
+            "give local callers a route of their own",
+        );
+    }
+    if route.signed && (allow.contains(&Allow::Anyone) || !allow.contains(&Allow::Token)) {
+        return Err(Problem::new(
+            key("signed"),
+            "only a token's requests are signed, and this route needs none",
+            r#"write allow = ["token"]"#,
+        ));
+    }
+    if route.pass_authorization && upstream.is_some_and(|own| own.jwt_header == Some(AUTHORIZATION)) {
         let cause = "the upstream's `jwt_header` would overwrite the Authorization header";
         return Err(Problem::new(key("pass_authorization"), cause, "send the assertion in another header"));
     }
@@ -92,11 +157,13 @@ fn check(index: usize, route: file::Route, upstreams: &[Upstream], roles: &Roles
         index,
         host: route.host.map(|text| host(&key("host"), &text)).transpose()?,
         methods: methods(&key("methods"), &route.methods.unwrap_or_default())?,
-        upstream,
+        destination,
+        networks: checker.local_networks(&key("networks"), &route.networks),
+        signed: route.signed,
         strip_prefix: strip_prefix.transpose()?,
         allow,
         permission: route.permission,
-        implied: (format!("{}:read", route.upstream), format!("{}:write", route.upstream)),
+        implied: (format!("{name}:read"), format!("{name}:write")),
         roles: required_roles,
         owner: owner.transpose()?,
         rate_limit: route.rate_limit.map(|rate| rate.0),

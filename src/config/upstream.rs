@@ -155,3 +155,9 @@ fn header_name(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<
     }
     Ok(name)
 }
+
+/// An upstream and its place, by name.
+pub(super) fn find<'a>(key: &str, name: &str, upstreams: &'a [Upstream]) -> Result<(usize, &'a Upstream), Problem> {
+    let found = upstreams.iter().enumerate().find(|(_, own)| own.name == name);
+    found.ok_or_else(|| Problem::unknown(key, "upstream", name, upstreams.iter().map(|own| own.name.as_str())))
+}

@@ -13,6 +13,9 @@ use crate::target::Target;
 pub enum Kind {
     Cookie,
     Token,
+    Negotiate,
+    /// An address that has been found to be local.
+    Network,
     /// Or whatever else stands in `Authorization`.
     Jwt,
 }
@@ -24,6 +27,7 @@ pub enum Carrier {
     Authorization,
     ApiKey,
     Query,
+    Connection,
 }
 
 pub struct Credential {
@@ -52,16 +56,17 @@ impl Credential {
         sources: Sources<'_>,
     ) -> Result<Option<Self>, Refusal> {
         let presented = |carrier, secret: &[u8]| {
-            Self::new(
-                if secret.starts_with(config.token_prefix.as_bytes()) { Kind::Token } else { Kind::Jwt },
-                carrier,
-                secret,
-            )
+            Self::new(if config.is_token(secret) { Kind::Token } else { Kind::Jwt }, carrier, secret)
         };
         let authorization = headers.get_all(AUTHORIZATION).into_iter().filter(|_| sources.authorization).map(|value| {
-            let bearer =
-                value.as_bytes().split_at_checked(7).filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
-            presented(Carrier::Authorization, bearer.map_or(&[], |(_, rest)| rest.trim_ascii()))
+            let after = |scheme: &[u8]| {
+                let (own, rest) = value.as_bytes().split_at_checked(scheme.len())?;
+                own.eq_ignore_ascii_case(scheme).then(|| rest.trim_ascii())
+            };
+            match after(b"negotiate ") {
+                Some(ticket) => Self::new(Kind::Negotiate, Carrier::Authorization, ticket),
+                None => presented(Carrier::Authorization, after(b"bearer ").unwrap_or_default()),
+            }
         });
         let api_keys = headers.get_all(X_API_KEY).into_iter().map(|value| presented(Carrier::ApiKey, value.as_bytes()));
         let query = sources.websocket_query.filter(|_| target.is_websocket).zip(target.uri.query());
@@ -86,6 +91,16 @@ impl Credential {
             return Err(Reason::BadRequest.says(detail));
         }
         Ok(Some(Self::new(Kind::Cookie, Carrier::Cookie, first)))
+    }
+
+    /// Only for an address that [`super::check_local`] has passed.
+    pub fn local(address: std::net::IpAddr) -> Self {
+        Self::new(Kind::Network, Carrier::Connection, address.to_string().as_bytes())
+    }
+
+    /// Whether a browser sends it by itself, for any site's page that asks.
+    pub fn is_ambient(&self) -> bool {
+        matches!(self.kind, Kind::Cookie | Kind::Negotiate)
     }
 
     fn new(kind: Kind, carrier: Carrier, secret: &[u8]) -> Self {

@@ -1,7 +1,8 @@
-//! From a credential (cookie, bearer JWT or token) to a caller, through a cache that the store's watch keeps true.
+//! From a credential to a caller, through a cache that the store's watch keeps true.
 
 mod extract;
 mod issuers;
+mod local;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,13 +13,16 @@ use quick_cache::sync::Cache;
 
 pub use extract::{Carrier, Credential, Kind, Sources};
 use issuers::Issuers;
+pub use local::check_local;
 
-use crate::authority::{ACCESS_AUDIENCE, ACCESS_TYPE, Authority, K8shell, Standing, UserKey};
+use crate::authority::{ACCESS_AUDIENCE, ACCESS_TYPE, Authority, Holder, K8shell, Standing, UserKey};
 use crate::background::Background;
 use crate::config::Config;
 use crate::headers::{Assertions, ClaimsHeaders};
+use crate::keys::webhook::SigningSecret;
 use crate::keys::{self, Unverified};
-use crate::policy::Caller;
+use crate::login::{Providers, kerberos};
+use crate::policy::{Caller, Method};
 use crate::refusal::{Reason, Refusal, Remedy};
 use crate::session::{self, Session, SessionId, Sessions};
 use crate::store::{Records, Stamp};
@@ -39,13 +43,14 @@ pub enum Source {
     Token {
         user: UserKey,
         expires_at: Option<Time>,
+        signing_secret: Option<SigningSecret>,
     },
-    /// A bearer JWT from k8shell's Identity.
-    Jwt {
+    /// A Kerberos ticket, or a bearer JWT from k8shell's Identity: there is an account, and no session.
+    User {
         user: UserKey,
     },
-    /// A bearer JWT from elsewhere: there is no record, and no account.
-    Issuer,
+    /// A bearer JWT from elsewhere, or a local address: there is no account.
+    Outsider,
 }
 
 /// A good credential's caller, with all that is worth keeping beside it.
@@ -115,6 +120,7 @@ pub struct Credentials {
     records: Arc<Records>,
     authority: Arc<Authority>,
     sessions: Arc<Sessions>,
+    providers: Arc<Providers>,
     background: Background,
     issuers: Issuers,
     cache: Cache<CacheKey, Arc<Identified>, Size>,
@@ -126,18 +132,43 @@ impl Credentials {
         records: Arc<Records>,
         authority: Arc<Authority>,
         sessions: Arc<Sessions>,
+        providers: Arc<Providers>,
         background: Background,
     ) -> Self {
         let cache = Cache::with_weighter(CACHE_ENTRIES, CACHE_BYTES, Size);
-        Self { issuers: Issuers::new(config.clone()), config, records, authority, sessions, background, cache }
+        Self {
+            issuers: Issuers::new(config.clone()),
+            config,
+            records,
+            authority,
+            sessions,
+            providers,
+            background,
+            cache,
+        }
     }
 
     pub async fn identify(&self, credential: &Credential, now: Time) -> Result<Arc<Identified>, Refusal> {
         self.identify_since(credential, now, now).await
     }
 
-    /// For a stream, whose bearer JWT need only have been unexpired when it was `opened_at`.
-    pub async fn identify_since(
+    /// For a stream. A bearer JWT need only have been unexpired when it was `opened_at`, and a ticket is not shown
+    /// twice.
+    pub async fn identify_again(
+        &self,
+        credential: &Credential,
+        who: &Identified,
+        opened_at: Time,
+    ) -> Result<Arc<Identified>, Refusal> {
+        match (&who.source, credential.kind) {
+            (Source::User { user }, Kind::Negotiate) => {
+                self.of_ticket(user.clone(), who.fresh_until).await.map(Arc::new)
+            }
+            _ => self.identify_since(credential, opened_at, Time::now()).await,
+        }
+    }
+
+    async fn identify_since(
         &self,
         credential: &Credential,
         opened_at: Time,
@@ -180,6 +211,20 @@ impl Credentials {
             }
             Kind::Token => self.resolve_token(credential.secret(), now).await,
             Kind::Jwt => self.resolve_jwt(credential.secret(), now).await,
+            Kind::Negotiate => self.resolve_ticket(credential.secret(), now).await,
+            Kind::Network => {
+                let caller = Caller {
+                    method: Method::Network,
+                    address: Some(credential.secret().parse().map_err(Refusal::internal)?),
+                    ..Caller::default()
+                };
+                Ok(Identified::new(
+                    Standing::new(caller, Vec::new(), Time::NEVER),
+                    Source::Outsider,
+                    Time::NEVER,
+                    Time::NEVER,
+                ))
+            }
         };
         let identified = Arc::new(resolved.inspect_err(|_| drop(self.cache.remove(&key)))?);
         if identified.is_cacheable {
@@ -220,15 +265,36 @@ impl Credentials {
     ) -> Result<Identified, Refusal> {
         let mut standing = self.authority.standing(session.holder(), Time::now()).await?;
         standing.caller.scopes.clone_from(&session.scopes);
+        standing.caller.session_key.clone_from(&session.key);
         standing.stamps.push(stamp);
         standing.fresh_until = standing.fresh_until.min(self.sessions.deadline(session));
         let source = Source::Session { id, user: session.user.clone() };
         Ok(Identified::new(standing, source, expires_at, self.sessions.touch_at(session)))
     }
 
+    async fn resolve_ticket(&self, token: &str, now: Time) -> Result<Identified, Refusal> {
+        if self.providers.kerberos.is_empty() {
+            return Err(Reason::AuthInvalid.says("Kerberos is not offered here."));
+        }
+        let (realm, identity, ticket) = kerberos::accept(&self.providers.kerberos, token, &self.records, now).await?;
+        self.of_ticket(self.authority.builtin()?.vouch(&realm.name, identity, now).await?.user, ticket.ends_at).await
+    }
+
+    async fn of_ticket(&self, user: UserKey, ends_at: Time) -> Result<Identified, Refusal> {
+        let now = Time::now();
+        if now >= ends_at {
+            return Err(Refusal::expired());
+        }
+        let holder = Holder { user: &user, jwt: "", since: now, epoch: u32::MAX, has_grant: true, profile: None };
+        let mut standing = self.authority.standing(holder, now).await?;
+        (standing.caller.method, standing.fresh_until, standing.is_cacheable) = (Method::Negotiate, ends_at, false);
+        Ok(Identified::new(standing, Source::User { user }, Time::NEVER, Time::NEVER))
+    }
+
     async fn resolve_token(&self, secret: &str, now: Time) -> Result<Identified, Refusal> {
         let token = self.authority.resolve_token(secret, now).await?;
-        let source = Source::Token { user: token.user, expires_at: token.expires_at };
+        let source =
+            Source::Token { user: token.user, expires_at: token.expires_at, signing_secret: token.signing_secret };
         Ok(Identified::new(token.standing, source, Time::NEVER, token.touch_at))
     }
 
@@ -236,12 +302,12 @@ impl Credentials {
         let jwt = Unverified::parse(text).map_err(invalid_jwt)?;
         if let Some(k8shell) = self.authority.k8shell().filter(|k8shell| k8shell.signed(&jwt)) {
             let (standing, user, expires_at) = k8shell.resolve_jwt(&jwt, now, invalid_jwt).await?;
-            return Ok(Identified::new(standing, Source::Jwt { user }, expires_at, Time::NEVER));
+            return Ok(Identified::new(standing, Source::User { user }, expires_at, Time::NEVER));
         }
         let own_audience = [ACCESS_AUDIENCE.to_owned()];
         if self.issuers.knows(&jwt) || !jwt.names_audience(&own_audience) {
             let (standing, expires_at) = self.issuers.verify(&jwt, now).await?;
-            return Ok(Identified::new(standing, Source::Issuer, expires_at, Time::NEVER));
+            return Ok(Identified::new(standing, Source::Outsider, expires_at, Time::NEVER));
         }
         let (id, expires_at) = self.verify_access_token(&jwt).await?;
         let (stamp, session) = self.read_session(&id, now).await?;
@@ -272,8 +338,11 @@ impl Credentials {
         found.map(Some).or_else(|refusal| if refusal.is_fault() { Err(refusal) } else { Ok(None) })
     }
 
-    /// Whether a JWT claims to come from Doorward or from one of its issuers.
+    /// Whether a credential claims to be one that Doorward can check.
     pub fn is_ours(&self, credential: &Credential) -> bool {
+        if credential.kind == Kind::Negotiate {
+            return !self.providers.kerberos.is_empty();
+        }
         credential.kind != Kind::Jwt
             || Unverified::parse(credential.secret()).is_ok_and(|jwt| {
                 self.issuers.knows(&jwt)

@@ -54,7 +54,7 @@ impl Stream {
         }
         self.app = self.app.base.app();
         if let Some((credential, who)) = &mut self.presented {
-            *who = self.app.credentials.identify_since(credential, self.opened_at, Time::now()).await?;
+            *who = self.app.credentials.identify_again(credential, who, self.opened_at).await?;
         }
         let matched = self.app.config.routes.find(&self.target.host, &self.target.method, self.target.path())?;
         if let Some(origin) = self.foreign_origin.as_ref().filter(|origin| !matched.lists_origin(origin)) {

@@ -8,16 +8,18 @@ use serde_json::json;
 
 use crate::api::Problem;
 use crate::app::App;
+use crate::config::Site;
 use crate::headers::{Audience, X_REQUEST_ID};
 use crate::pages;
+use crate::policy::{self, Destination, Route};
 use crate::refusal::{Reason, Refusal, Remedy};
 use crate::target::Client;
 
-pub fn answer(app: &App, head: &Parts, client: &Client, refusal: &Refusal) -> Response {
+pub fn answer(app: &App, (head, client): (&Parts, &Client), route: Option<&Route>, refusal: &Refusal) -> Response {
     let request_id = client.request_id.to_str().unwrap_or_default();
     let mut response = match Audience::of(&head.headers) {
         Audience::Grpc => ([(CONTENT_TYPE, "application/grpc")], refusal.grpc_headers()).into_response(),
-        Audience::Navigation => page(app, head, refusal, request_id),
+        Audience::Navigation => page(app, head, route, refusal, request_id),
         Audience::Program => {
             // k8shell's clients read `status` and `msg`.
             let (status, msg) = (refusal.reason.status(), app.config.k8shell.as_ref().map(|_| &*refusal.detail));
@@ -39,25 +41,37 @@ pub fn answer(app: &App, head: &Parts, client: &Client, refusal: &Refusal) -> Re
     };
     let headers = response.headers_mut();
     headers.extend(challenge.map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
-    headers.extend(refusal.remedy.header());
+    let asks_for_ticket = refusal.reason == Reason::AuthRequired
+        && challenge.is_some()
+        && route.is_some_and(|own| own.allows(policy::Method::Negotiate));
+    if let Some((name, value)) = if asks_for_ticket { Remedy::Negotiate.header() } else { refusal.remedy.header() } {
+        headers.append(name, value);
+    }
     headers.insert(X_REQUEST_ID, client.request_id.clone());
     pages::protect(headers);
     response
 }
 
-fn page(app: &App, head: &Parts, refusal: &Refusal, request_id: &str) -> Response {
+fn page(app: &App, head: &Parts, route: Option<&Route>, refusal: &Refusal, request_id: &str) -> Response {
     let site = &app.config.site;
-    let sign_in = |return_to| pages::link(site, "/login", return_to);
     let action = match &refusal.remedy {
         Remedy::SignIn if app.config.providers.is_empty() && app.config.k8shell.is_none() => None,
         Remedy::SignIn if matches!(head.method, Method::GET | Method::HEAD) => {
-            let wanted = head.uri.path_and_query().map_or("/", |all| all.as_str());
-            return pages::redirect(StatusCode::FOUND, &sign_in(wanted));
+            return pages::redirect(StatusCode::FOUND, &sign_in_address(site, head, route));
         }
         // A redirect would drop the form's data without a word.
-        Remedy::SignIn => Some(("Sign in", sign_in("/"))),
+        Remedy::SignIn => Some(("Sign in", pages::link(site, "/login", "/"))),
         Remedy::Link(label, address) => Some((*label, address.to_string())),
-        Remedy::None | Remedy::Wait(_) | Remedy::Methods(_) => None,
+        Remedy::None | Remedy::Negotiate | Remedy::Wait(_) | Remedy::Methods(_) => None,
     };
     pages::refusal(site, refusal, action, request_id)
+}
+
+/// The sign-in page, set to come back here, and with a profile that the route takes already chosen.
+pub fn sign_in_address(site: &Site, head: &Parts, route: Option<&Route>) -> String {
+    let address = pages::link(site, "/login", head.uri.path_and_query().map_or("/", |all| all.as_str()));
+    match route.map(|route| &route.destination) {
+        Some(Destination::Profiles(names)) => format!("{address}&profile={}", names.first().map_or("", String::as_str)),
+        _ => address,
+    }
 }

@@ -51,13 +51,14 @@ impl ClaimsHeaders {
 
 fn build(caller: &Caller, more: &[(HeaderName, String)], encoding: HeaderEncoding) -> Lines {
     let mut writer = Writer { encoding, lines: Vec::new(), truncated: Vec::new() };
-    writer.text(USER, Some(&caller.user));
+    writer.text(USER, caller.name());
     writer.text(USERNAME, caller.username.as_deref());
     writer.text(EMAIL, caller.email.as_deref());
     writer.list(GROUPS, &caller.groups);
     writer.list(ROLES, &caller.roles);
     writer.text(SCOPES, scope_text(caller).as_deref());
     writer.text(TOKEN_ID, caller.token_id.as_deref());
+    writer.text(SESSION_KEY, caller.session_key.as_deref());
     writer.text(AUTH_METHOD, Some(caller.method.as_str()));
     let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     for (name, claim) in more {
@@ -151,20 +152,22 @@ impl Assertions {
     ) -> Result<HeaderValue, Refusal> {
         let groups_fit = json!(caller.groups).to_string().len() <= MAX_ASSERTED_GROUPS;
         let mut claims = json!({
-            "iss": issuer,
-            "aud": audience,
-            "sub": caller.user,
-            "iat": now.seconds(),
-            "exp": (now + ASSERTION_LIFE).seconds(),
-            "preferred_username": caller.username,
-            "email": caller.email,
-            "groups": groups_fit.then_some(&caller.groups),
-            "groups_omitted": (!groups_fit).then_some(true),
-            "roles": caller.roles,
-            "scope": scope_text(caller),
-            "token_id": caller.token_id,
-            "auth_method": caller.method.as_str(),
-        });
+                   "iss": issuer,
+                   "aud": audience,
+                   "sub": caller.name(),
+        "profile": caller.profile,
+        "session_key": caller.session_key,
+                   "iat": now.seconds(),
+                   "exp": (now + ASSERTION_LIFE).seconds(),
+                   "preferred_username": caller.username,
+                   "email": caller.email,
+                   "groups": groups_fit.then_some(&caller.groups),
+                   "groups_omitted": (!groups_fit).then_some(true),
+                   "roles": caller.roles,
+                   "scope": scope_text(caller),
+                   "token_id": caller.token_id,
+                   "auth_method": caller.method.as_str(),
+               });
         if let Some(claims) = claims.as_object_mut() {
             claims.retain(|_, value| !value.is_null());
         }

@@ -1,10 +1,12 @@
 //! Cryptography, all of it from aws-lc-rs: random secrets, hashes, sealing, signing and verifying.
 
+mod agent;
 mod jwks;
 mod master;
 mod seal;
 mod signing;
 mod verifying;
+pub mod webhook;
 
 use std::sync::Arc;
 
@@ -13,6 +15,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use rustls::crypto::CryptoProvider;
 
+pub use agent::check_agent_key;
 pub use jwks::{Document as JwksDocument, Jwks};
 pub use master::{MIN_SECRET_LENGTH, load_or_create_secret};
 pub use seal::{OpenError, Sealer};

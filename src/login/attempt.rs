@@ -26,6 +26,7 @@ pub struct Attempt {
     pub provider: String,
     pub redirect_uri: String,
     pub return_to: ReturnAddress,
+    pub profile: Option<String>,
     /// The nonce and the PKCE verifier both come from this.
     seed: String,
     binding: String,
@@ -37,7 +38,7 @@ impl Attempt {
     pub fn start(
         provider: &str,
         origin: &str,
-        return_to: ReturnAddress,
+        (return_to, profile): (ReturnAddress, Option<String>),
         (headers, site): (&HeaderMap, &Site),
         now: Time,
     ) -> (Self, HeaderValue) {
@@ -52,7 +53,10 @@ impl Attempt {
         let cookie = cookies::set(&name, &binding, LIFE, site);
         let redirect_uri = format!("{origin}{}/callback", site.prefix);
         let seed = keys::random_secret();
-        (Self { provider: provider.into(), redirect_uri, return_to, seed, binding, expires_at: now + LIFE }, cookie)
+        (
+            Self { provider: provider.into(), redirect_uri, return_to, profile, seed, binding, expires_at: now + LIFE },
+            cookie,
+        )
     }
 
     pub fn state(&self, sealer: &Sealer) -> Result<String, Refusal> {

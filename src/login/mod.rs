@@ -1,8 +1,10 @@
-//! OAuth providers and their flows: authorization code with PKCE, and asking again later.
+//! Providers that keep their own users, and their flows. This file has OAuth's: authorization code with PKCE, and
+//! asking again later.
 
 mod attempt;
 mod discovery;
 mod github;
+pub mod kerberos;
 mod oidc;
 mod return_address;
 mod token_endpoint;
@@ -15,10 +17,11 @@ use url::Url;
 pub use attempt::Attempt;
 pub use discovery::Discovery;
 use github::Github;
+use kerberos::Kerberos;
 pub use oidc::{LogoutToken, Oidc};
 pub use return_address::ReturnAddress;
 
-use crate::config::{Config, OAuth, Protocol};
+use crate::config::{Config, OAuth, Protocol, ProviderKind};
 use crate::policy::Identity;
 use crate::refusal::{Reason, Refusal};
 use crate::remote::Remote;
@@ -180,19 +183,27 @@ fn refused(cause: String) -> Refusal {
     Reason::AuthInvalid.says("The provider did not confirm this sign-in.").because(cause)
 }
 
-pub struct Providers(Vec<Provider>);
+pub struct Providers {
+    oauth: Vec<Provider>,
+    pub kerberos: Vec<Kerberos>,
+}
 
 impl Providers {
     pub fn new(config: &Config) -> Self {
         let timeout = config.limits.provider_timeout.0;
-        Self(config.providers.iter().filter_map(|own| Some(Provider::new(&own.name, own.oauth()?, timeout))).collect())
+        let oauth = config.providers.iter().filter_map(|own| Some(Provider::new(&own.name, own.oauth()?, timeout)));
+        let kerberos = config.providers.iter().filter_map(|own| match &own.kind {
+            ProviderKind::Kerberos(settings) => Some(Kerberos::new(&own.name, settings.clone(), timeout)),
+            _ => None,
+        });
+        Self { oauth: oauth.collect(), kerberos: kerberos.collect() }
     }
 
     pub fn get(&self, name: &str) -> Option<&Provider> {
-        self.0.iter().find(|provider| provider.name == name)
+        self.oauth.iter().find(|provider| provider.name == name)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Provider> {
-        self.0.iter()
+        self.oauth.iter()
     }
 }

@@ -18,6 +18,12 @@ pub struct SignIn<'a> {
     providers: Vec<(String, String)>,
     other_account: bool,
     has_passwords: bool,
+    /// Each one's label and name, when there is more than one kind of password.
+    realms: Vec<(&'a str, &'a str)>,
+    profiles: Vec<&'a str>,
+    profile: &'a str,
+    /// Whether the chosen profile's name alone is enough from here.
+    is_local: bool,
     can_reset: bool,
     can_register: bool,
     is_moving_on: bool,
@@ -36,8 +42,21 @@ impl<'a> SignIn<'a> {
         let local = config.password_provider().map(|(_, settings)| settings);
         let (can_reset, can_register) =
             (local.is_some() && config.smtp.is_some(), local.is_some_and(|own| own.registration.is_some()));
+        let mut realms: Vec<_> = config
+            .providers
+            .iter()
+            .filter(|own| own.oauth().is_none())
+            .map(|own| (own.label.as_str(), own.name.as_str()))
+            .collect();
+        if realms.len() == 1 {
+            realms.clear();
+        }
         Self {
             site: &config.site,
+            realms,
+            profiles: config.profiles.iter().map(|own| own.name.as_str()).collect(),
+            profile: "",
+            is_local: false,
             can_reset,
             can_register,
             return_to,
@@ -52,14 +71,22 @@ impl<'a> SignIn<'a> {
 
     fn address(&self, provider: &str) -> String {
         const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
-        let endpoint = format!("/login/{}", utf8_percent_encode(provider, ESCAPED));
-        link(self.site, &endpoint, self.return_to.as_str()) + if self.other_account { "&other=1" } else { "" }
+        self.link_to(&format!("/login/{}", utf8_percent_encode(provider, ESCAPED)), self.profile)
+    }
+
+    fn link_to(&self, endpoint: &str, profile: &str) -> String {
+        let profile = if profile.is_empty() { String::new() } else { format!("&profile={profile}") };
+        link(self.site, endpoint, self.return_to.as_str()) + &profile + if self.other_account { "&other=1" } else { "" }
+    }
+
+    pub fn with_profile(self, profile: Option<&'a str>, is_local: bool) -> Self {
+        Self { profile: profile.unwrap_or_default(), is_local, ..self }
     }
 
     /// When there is nothing to choose.
     pub fn only_provider(&self) -> Option<&str> {
         match self.providers.as_slice() {
-            [(_, name)] if !self.has_passwords => Some(name),
+            [(_, name)] if !self.has_passwords && self.profiles.is_empty() => Some(name),
             _ => None,
         }
     }
@@ -74,6 +101,9 @@ impl<'a> SignIn<'a> {
     }
 
     pub fn again(self, username: &'a str, refusal: Refusal) -> Response {
-        render_form(&Self { username, error: Some(refusal.detail.to_string()), ..self }, Some(refusal))
+        render_form(
+            &Self { username, error: Some(refusal.detail.to_string()).filter(|text| !text.is_empty()), ..self },
+            Some(refusal),
+        )
     }
 }

@@ -11,7 +11,7 @@ use serde_json::json;
 use super::{protect, render};
 use crate::config::Site;
 use crate::headers::Audience;
-use crate::proxy::Outbound;
+use crate::proxy::{Head, Outbound};
 
 #[derive(Template)]
 #[template(path = "whoami.html")]
@@ -27,11 +27,8 @@ struct Whoami<'a> {
 pub fn whoami(site: &Site, outbound: &Outbound<'_>, request: &HeaderMap) -> Response {
     let mut headers = BTreeMap::<String, String>::new();
     for (name, value) in &outbound.headers() {
-        let value = if outbound.secret_header() == Some(name) {
-            "(hidden)".into()
-        } else {
-            String::from_utf8_lossy(value.as_bytes())
-        };
+        let value =
+            if outbound.is_secret(name) { "(hidden)".into() } else { String::from_utf8_lossy(value.as_bytes()) };
         headers
             .entry(name.to_string())
             .and_modify(|all| *all = format!("{all}, {value}"))

@@ -77,6 +77,12 @@ impl Identity {
 #[serde(from = "String")]
 pub struct Glob(WildMatchPattern<'*', '\0'>);
 
+impl Glob {
+    pub fn text(&self) -> String {
+        self.0.pattern()
+    }
+}
+
 impl From<String> for Glob {
     fn from(text: String) -> Self {
         Self(WildMatchPattern::new(&text))
@@ -91,6 +97,7 @@ pub struct Admit {
     pub emails: Vec<String>,
     pub email_domains: Vec<String>,
     pub groups: Vec<String>,
+    #[serde(alias = "principals")]
     pub subjects: Vec<Glob>,
     pub claims: BTreeMap<String, Value>,
 }

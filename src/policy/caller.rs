@@ -10,6 +10,8 @@ pub enum Method {
     Session,
     Jwt,
     Token,
+    Negotiate,
+    Network,
 }
 
 impl Method {
@@ -18,13 +20,15 @@ impl Method {
             Self::Session => "session",
             Self::Jwt => "jwt",
             Self::Token => "token",
+            Self::Negotiate => "negotiate",
+            Self::Network => "network",
         }
     }
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Caller {
-    /// The stable id that backends get in `X-Forwarded-User`.
+    /// The stable id that backends get in `X-Forwarded-User`. Empty for a local caller, who is no user.
     pub user: String,
     pub username: Option<String>,
     pub email: Option<String>,
@@ -38,9 +42,18 @@ pub struct Caller {
     /// `None` restricts nothing; an empty list allows nothing.
     pub scopes: Option<Vec<Scope>>,
     pub token_id: Option<String>,
+    pub profile: Option<String>,
+    /// An agent's public key, as base64 DER.
+    pub session_key: Option<String>,
+    /// For a caller whose address is its credential.
+    pub address: Option<std::net::IpAddr>,
 }
 
 impl Caller {
+    pub fn name(&self) -> Option<&str> {
+        Some(self.user.as_str()).filter(|user| !user.is_empty())
+    }
+
     pub fn has_role(&self, role: &str) -> bool {
         self.roles.iter().any(|own| own == role)
     }

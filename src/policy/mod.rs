@@ -14,4 +14,4 @@ pub use caller::{Caller, Method};
 pub use path::Readings;
 pub use pattern::PathPattern;
 pub use permission::{ADMIN, LOGIN, Permission, Roles, Scope, USER};
-pub use route::{Action, Allow, Matched, Permit, Route, Routes};
+pub use route::{Action, Allow, Destination, Matched, Permit, Route, Routes};

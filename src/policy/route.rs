@@ -15,6 +15,8 @@ pub enum Allow {
     Session,
     Jwt,
     Token,
+    Negotiate,
+    Network,
 }
 
 impl Allow {
@@ -26,6 +28,8 @@ impl Allow {
             Self::Session => "session",
             Self::Jwt => "jwt",
             Self::Token => "token",
+            Self::Negotiate => "negotiate",
+            Self::Network => "network",
         }
     }
 }
@@ -36,6 +40,8 @@ impl From<Method> for Allow {
             Method::Session => Self::Session,
             Method::Jwt => Self::Jwt,
             Method::Token => Self::Token,
+            Method::Negotiate => Self::Negotiate,
+            Method::Network => Self::Network,
         }
     }
 }
@@ -53,6 +59,20 @@ impl Action {
     }
 }
 
+#[derive(Debug)]
+pub enum Destination {
+    /// Its place among the upstreams.
+    Upstream(usize),
+    /// Wherever the session's profile says, which must be one of these.
+    Profiles(Vec<String>),
+}
+
+impl Default for Destination {
+    fn default() -> Self {
+        Self::Upstream(0)
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Route {
     /// Its place among the routes, from 0.
@@ -61,8 +81,9 @@ pub struct Route {
     pub path: PathPattern,
     /// Empty for all methods.
     pub methods: Vec<http::Method>,
-    /// Its upstream's place among the upstreams.
-    pub upstream: usize,
+    pub destination: Destination,
+    pub networks: Vec<ipnet::IpNet>,
+    pub signed: bool,
     /// The prefix that the backend does not see, and how many segments it has.
     pub strip_prefix: Option<(String, usize)>,
     pub allow: Vec<Allow>,
@@ -127,18 +148,35 @@ impl<'r> Rule<'r> {
         }
         let caller = caller.ok_or_else(|| match route.allows(Method::Session) {
             true => Refusal::sign_in_required(),
-            false => Reason::AuthRequired.says("This route needs a token."),
+            false => Reason::AuthRequired.says("This route needs a credential that the request does not have."),
         })?;
         if !route.allows(caller.method) {
             let allowed: Vec<_> = route.allow.iter().map(|allow| allow.as_str()).collect();
             let (allowed, sent) = (allowed.join(" or a "), caller.method.as_str());
             return Err(Reason::Forbidden.says(format!("This route takes a {allowed}, not a {sent}.")));
         }
+        if caller.address.is_some_and(|address| !route.networks.iter().any(|network| network.contains(&address))) {
+            return Err(Reason::Forbidden.says("This route is not open to your network."));
+        }
+        match &route.destination {
+            Destination::Profiles(names) if !caller.profile.as_ref().is_some_and(|own| names.contains(own)) => {
+                return Err(
+                    Reason::Forbidden.says(format!("This needs a session with the profile {}.", names.join(" or ")))
+                );
+            }
+            Destination::Profiles(_) => {}
+            _ if caller.profile.is_some() && caller.name().is_none() => {
+                return Err(
+                    Reason::Forbidden.says("This session has no user, and is good only on its profile's routes.")
+                );
+            }
+            _ => {}
+        }
         if !route.roles.is_empty() && !route.roles.iter().any(|role| caller.has_role(role)) {
             let roles = route.roles.join(" or ");
             return Err(Reason::Forbidden.says(format!("This needs the role {roles}, which you do not have.")));
         }
-        let is_owner = self.owner.as_ref() == Some(&caller.user);
+        let is_owner = self.owner.is_some() && self.owner.as_deref() == caller.name();
         if self.owner.is_some() && !is_owner && !caller.is_admin() {
             return Err(Reason::Forbidden.says("This belongs to another user."));
         }
@@ -230,9 +268,12 @@ impl<'r> Matched<'r> {
         self.rules().try_for_each(|rule| rule.check(caller, action))?;
         let route = self.route();
         // On a public route a token speaks for its user only within its scopes. Outside them it passes as nobody.
-        let names_caller =
-            caller.is_some_and(|caller| !route.is_public() || caller.require_scope(route.needs(action), false).is_ok());
-        Ok(Permit { route, names_caller })
+        let names_caller = caller.is_some_and(|caller| {
+            !route.is_public() || (caller.name().is_some() && caller.require_scope(route.needs(action), false).is_ok())
+        });
+        let needs_signature =
+            caller.is_some_and(|caller| caller.method == Method::Token) && self.routes().any(|route| route.signed);
+        Ok(Permit { route, names_caller, needs_signature })
     }
 }
 
@@ -240,11 +281,17 @@ impl<'r> Matched<'r> {
 pub struct Permit<'r> {
     route: &'r Route,
     names_caller: bool,
+    needs_signature: bool,
 }
 
 impl<'r> Permit<'r> {
     pub fn route(&self) -> &'r Route {
         self.route
+    }
+
+    /// Whether it holds only once the body's signature has been checked.
+    pub fn needs_signature(&self) -> bool {
+        self.needs_signature
     }
 
     /// Whether the backend is told who is calling.

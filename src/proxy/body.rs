@@ -11,9 +11,9 @@ use http::HeaderMap;
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 use tokio::sync::oneshot;
 
-use super::Guard;
 use super::outbound::is_spoofable;
 use super::pool::Lease;
+use super::{Content, Guard};
 use crate::config::Config;
 use crate::headers;
 
@@ -97,9 +97,14 @@ impl Relay {
 
 /// A client's body on its way to a backend.
 #[derive(Default)]
-pub(super) struct Upload(Option<Uploading>);
+pub(super) enum Upload {
+    #[default]
+    Empty,
+    Whole(Bytes),
+    Streaming(Uploading),
+}
 
-struct Uploading {
+pub(super) struct Uploading {
     body: Incoming,
     config: Arc<Config>,
     /// A backend may answer early and go on reading, so the answer's guard alone would not stop an upload.
@@ -110,17 +115,19 @@ struct Uploading {
 
 impl Upload {
     pub fn new(
-        body: Incoming,
+        body: Content,
         config: &Arc<Config>,
         guard: &mut Option<Guard>,
     ) -> (Self, Option<oneshot::Receiver<()>>) {
-        if body.is_end_stream() {
-            return (Self(None), None);
-        }
+        let body = match body {
+            Content::Streaming(body) if !body.is_end_stream() => body,
+            Content::Whole(bytes) if !bytes.is_empty() => return (Self::Whole(bytes), None),
+            _ => return (Self::Empty, None),
+        };
         let shared = guard.take().map(FutureExt::shared);
         *guard = shared.clone().map(FutureExt::boxed);
         let (under_way, ended) = oneshot::channel();
-        (Self(Some(Uploading { body, config: config.clone(), guard: shared, _under_way: under_way })), Some(ended))
+        (Self::Streaming(Uploading { body, config: config.clone(), guard: shared, _under_way: under_way }), Some(ended))
     }
 }
 
@@ -129,9 +136,12 @@ impl hyper::body::Body for Upload {
     type Error = BoxError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<BoxError> {
-        let Some(upload) = &mut self.0 else { return Poll::Ready(None) };
+        let Self::Streaming(upload) = &mut *self else {
+            let whole = if let Self::Whole(bytes) = std::mem::take(&mut *self) { Some(bytes) } else { None };
+            return Poll::Ready(whole.map(|bytes| Ok(Frame::data(bytes))));
+        };
         if let Some(Poll::Ready(refusal)) = upload.guard.as_mut().map(|guard| guard.poll_unpin(cx)) {
-            self.0 = None;
+            *self = Self::Empty;
             return Poll::Ready(Some(Err(refusal.into())));
         }
         let mut frame = ready!(Pin::new(&mut upload.body).poll_frame(cx));
@@ -147,10 +157,18 @@ impl hyper::body::Body for Upload {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(|upload| upload.body.is_end_stream())
+        match self {
+            Self::Empty => true,
+            Self::Whole(_) => false,
+            Self::Streaming(upload) => upload.body.is_end_stream(),
+        }
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.as_ref().map_or(SizeHint::with_exact(0), |upload| upload.body.size_hint())
+        match self {
+            Self::Empty => SizeHint::with_exact(0),
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Streaming(upload) => upload.body.size_hint(),
+        }
     }
 }

@@ -2,8 +2,10 @@
 
 mod body;
 mod connect;
+mod content;
 mod outbound;
 mod pool;
+mod probe;
 mod tunnel;
 
 use std::pin::pin;
@@ -14,14 +16,15 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::header::{CONNECTION, SET_COOKIE, UPGRADE};
 use http::{HeaderMap, HeaderName, Response, StatusCode};
-use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 pub use body::Body;
 use body::{Relay, Upload};
+pub use content::Content;
 pub use outbound::Outbound;
+pub use pool::Head;
 use pool::Pool;
 
 use crate::config::{Config, Upstream};
@@ -43,9 +46,8 @@ pub struct Proxy {
 
 /// The parts of a request that are used up by forwarding it.
 pub struct Payload {
-    pub body: Incoming,
+    pub body: Content,
     pub upgrade: Option<OnUpgrade>,
-    pub worker: usize,
 }
 
 impl Proxy {
@@ -61,10 +63,9 @@ impl Proxy {
         mut guard: Option<Guard>,
         now: Time,
     ) -> Result<Response<Body>, Refusal> {
-        let pool =
-            self.pools.get(outbound.route().upstream).ok_or_else(|| Refusal::internal("the route has no upstream"))?;
+        let pool = self.pools.get(outbound.place).ok_or_else(|| Refusal::internal("the route has no upstream"))?;
         let (upload, uploaded) = Upload::new(payload.body, &self.config, &mut guard);
-        let mut exchange = pin!(pool.send(outbound, upload, payload.worker, now));
+        let mut exchange = pin!(pool.send(outbound, upload, outbound.client.worker, now));
         let answer = match timeout(QUICK, &mut exchange).await {
             Ok(answer) => answer,
             Err(_) => tokio::select! {
@@ -75,7 +76,7 @@ impl Proxy {
         };
         let (mut response, lease) = answer.map_err(|refusal| match refusal.reason {
             Reason::UpstreamTimeout => {
-                pool.forget_http2(payload.worker);
+                pool.forget_http2(outbound.client.worker);
                 refusal
             }
             // An upload that the guard cut off looks like one that broke off.
@@ -84,6 +85,12 @@ impl Proxy {
         })?;
         let is_websocket = outbound.target.is_websocket && headers::has_item(response.headers(), &UPGRADE, "websocket");
         self.clean(response.headers_mut());
+        for (name, credential) in outbound.credentials {
+            // Some backends echo what they were sent.
+            if response.headers().get_all(name).iter().any(|value| value == credential) {
+                response.headers_mut().remove(name);
+            }
+        }
         if outbound.upstream.security_headers {
             self.add_security_headers(response.headers_mut());
         }

@@ -5,6 +5,7 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
+use super::Head;
 use crate::authority::Signer;
 use crate::config::{Config, Upstream};
 use crate::credential::{Carrier, Identified};
@@ -22,7 +23,11 @@ pub struct Outbound<'a> {
     pub upstream: &'a Upstream,
     pub target: &'a Target,
     head: &'a Parts,
-    client: &'a Client,
+    pub(super) client: &'a Client,
+    /// The upstream's place among the upstreams.
+    pub(super) place: usize,
+    /// A profile's.
+    pub(super) credentials: &'a [(HeaderName, HeaderValue)],
     who: Option<&'a Identified>,
     /// Where the credential that Doorward used up was.
     consumed: Option<Carrier>,
@@ -39,11 +44,12 @@ impl<'a> Outbound<'a> {
     ) -> Result<Self, Refusal> {
         let route = permit.route();
         let consumed = credential.map(|(carrier, _)| carrier);
+        let found = config.upstream_for(route, credential.map(|(_, who)| &who.caller));
+        let (place, upstream, profile) = found.ok_or_else(|| Refusal::internal("the route has no upstream"))?;
         Ok(Self {
-            upstream: config
-                .upstreams
-                .get(route.upstream)
-                .ok_or_else(|| Refusal::internal("the route has no upstream"))?,
+            upstream,
+            place,
+            credentials: profile.map_or(&[], |profile| &profile.headers),
             path: path(target, route, consumed)?,
             who: credential.map(|(_, who)| who).filter(|_| permit.names_caller()),
             assertion: None,
@@ -78,20 +84,35 @@ impl<'a> Outbound<'a> {
         self.head.version
     }
 
-    pub(super) fn is_grpc(&self) -> bool {
-        headers::is_grpc(&self.head.headers)
+    /// Whether a header holds a credential that Doorward added.
+    pub fn is_secret(&self, name: &HeaderName) -> bool {
+        (self.assertion.is_some() && self.upstream.jwt_header.as_ref() == Some(name))
+            || self.credentials.iter().any(|(own, _)| own == name)
+    }
+}
+
+impl Head for Outbound<'_> {
+    fn method(&self) -> &http::Method {
+        &self.target.method
     }
 
-    pub fn host(&self) -> &HeaderValue {
+    fn path(&self) -> &PathAndQuery {
+        &self.path
+    }
+
+    fn host(&self) -> &HeaderValue {
         self.upstream.host.as_ref().unwrap_or(&self.target.authority)
     }
 
-    /// The header that holds a credential which Doorward added.
-    pub fn secret_header(&self) -> Option<&HeaderName> {
-        self.upstream.jwt_header.as_ref().filter(|_| self.assertion.is_some())
+    fn is_grpc(&self) -> bool {
+        headers::is_grpc(&self.head.headers)
     }
 
-    pub fn headers(&self) -> HeaderMap {
+    fn is_websocket(&self) -> bool {
+        self.target.is_websocket
+    }
+
+    fn headers(&self) -> HeaderMap {
         let (theirs, config) = (&self.head.headers, self.config);
         let claims = self.who.map(|who| who.headers.get(&who.caller, &config.headers, self.upstream.header_encoding));
         let mut ours = HeaderMap::with_capacity(theirs.len() + claims.map_or(0, Vec::len) + 6);
@@ -119,7 +140,7 @@ impl<'a> Outbound<'a> {
         if let Some((prefix, _)) = &self.route().strip_prefix {
             ours.insert(X_FORWARDED_PREFIX, headers::value(prefix));
         }
-        for (name, value) in claims.into_iter().flatten() {
+        for (name, value) in claims.into_iter().flatten().chain(self.credentials) {
             ours.insert(name, value.clone());
         }
         if let (Some(name), Some(assertion)) = (&self.upstream.jwt_header, &self.assertion) {
@@ -127,12 +148,16 @@ impl<'a> Outbound<'a> {
         }
         ours
     }
+}
 
+impl Outbound<'_> {
     fn passes(&self, name: &HeaderName, value: &HeaderValue) -> bool {
-        if name == AUTHORIZATION {
+        if self.credentials.iter().any(|(own, _)| headers::same_name(own.as_ref(), name.as_ref())) {
+            false
+        } else if name == AUTHORIZATION {
             self.consumed != Some(Carrier::Authorization)
         } else if name == X_API_KEY {
-            !value.as_bytes().starts_with(self.config.token_prefix.as_bytes())
+            !self.config.is_token(value.as_bytes())
         } else {
             name != HOST
                 && name != COOKIE

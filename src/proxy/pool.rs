@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
-use http::{HeaderValue, Request, Response, Uri, Version};
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri, Version};
 use hyper::body::{Body as _, Incoming};
 use hyper::client::conn::{http1, http2};
 use parking_lot::Mutex;
@@ -14,7 +15,6 @@ use tokio::time::timeout;
 
 use super::body::Upload;
 use super::connect::{Connection, Connector};
-use super::outbound::Outbound;
 use crate::config::{Server, Transport, Upstream};
 use crate::refusal::{Reason, Refusal, with_sources};
 use crate::time::Time;
@@ -24,6 +24,22 @@ const MAX_IDLE: usize = 256;
 const MAX_IDLE_TIME: Duration = Duration::from_secs(50);
 /// A server that refused a connection is tried last for this long.
 const PASSED_OVER: Duration = Duration::from_secs(5);
+
+/// The head of a request to a backend. It is built anew for each try.
+pub trait Head {
+    fn method(&self) -> &Method;
+    fn path(&self) -> &PathAndQuery;
+    fn host(&self) -> &HeaderValue;
+    fn headers(&self) -> HeaderMap;
+
+    fn is_grpc(&self) -> bool {
+        false
+    }
+
+    fn is_websocket(&self) -> bool {
+        false
+    }
+}
 
 pub(super) struct Pool {
     members: Vec<Member>,
@@ -90,7 +106,7 @@ impl Pool {
 
     pub async fn send(
         &self,
-        outbound: &Outbound<'_>,
+        outbound: &impl Head,
         mut upload: Upload,
         worker: usize,
         now: Time,
@@ -120,16 +136,16 @@ impl Pool {
         &self,
         server: &Server,
         idle: &Arc<Idle>,
-        outbound: &Outbound<'_>,
+        outbound: &impl Head,
         mut upload: Upload,
         now: Time,
     ) -> Result<Answer, Failure> {
         let wants_http2 = match server.transport {
             Transport::Http => false,
             Transport::Https => outbound.is_grpc(),
-            Transport::H2c => !outbound.target.is_websocket,
+            Transport::H2c => !outbound.is_websocket(),
         };
-        let is_repeatable = upload.is_end_stream() && outbound.target.method.is_idempotent();
+        let is_repeatable = upload.is_end_stream() && outbound.method().is_idempotent();
         let mut may_reuse = true;
         loop {
             let (connection, is_reused) = match (may_reuse && !wants_http2).then(|| idle.take_http1(now)).flatten() {
@@ -213,7 +229,7 @@ impl Idle {
     }
 }
 
-fn http1_request(outbound: &Outbound<'_>, upload: Upload) -> Request<Upload> {
+fn http1_request(outbound: &impl Head, upload: Upload) -> Request<Upload> {
     let mut headers = outbound.headers();
     if upload.size_hint().exact().is_none() {
         // Said outright, or a GET's body of unknown length would be dropped.
@@ -221,15 +237,16 @@ fn http1_request(outbound: &Outbound<'_>, upload: Upload) -> Request<Upload> {
         headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
     let mut request = Request::new(upload);
-    *request.method_mut() = outbound.target.method.clone();
-    *request.uri_mut() = outbound.path.clone().into();
+    *request.method_mut() = outbound.method().clone();
+    *request.uri_mut() = outbound.path().clone().into();
     *request.headers_mut() = headers;
     request
 }
 
-fn http2_request(outbound: &Outbound<'_>, server: &Server, upload: Upload) -> Result<Request<Upload>, Refusal> {
+fn http2_request(outbound: &impl Head, server: &Server, upload: Upload) -> Result<Request<Upload>, Refusal> {
     let scheme = if server.transport == Transport::Https { "https" } else { "http" };
-    let uri = Uri::builder().scheme(scheme).authority(outbound.host().as_bytes()).path_and_query(outbound.path.clone());
+    let uri =
+        Uri::builder().scheme(scheme).authority(outbound.host().as_bytes()).path_and_query(outbound.path().clone());
     let mut request = http1_request(outbound, upload);
     *request.uri_mut() = uri.build().map_err(|_| Reason::BadRequest.says("The Host header is not a host and port."))?;
     *request.version_mut() = Version::HTTP_2;

@@ -13,10 +13,11 @@ use record::Pair;
 pub use record::{Session, SessionId};
 
 use crate::audit::{Audit, Kind};
-use crate::authority::{Authority, Jwt, Proven, UserKey};
+use crate::authority::{Authority, Holder, Jwt, Proven, UserKey};
 use crate::background::Background;
 use crate::config::Config;
 use crate::keys;
+use crate::login::kerberos::Ticket;
 use crate::login::{Grant, LogoutToken, Provider, Providers};
 use crate::policy::Scope;
 use crate::refusal::{Reason, Refusal};
@@ -31,10 +32,19 @@ const BY_PROVIDER_SID: Index = Index("provider-sessions");
 pub struct SignIn {
     pub proven: Proven,
     pub grant: Option<Grant>,
+    pub ticket: Option<Ticket>,
+    pub profile: Option<String>,
     pub scopes: Option<Vec<Scope>>,
     pub approved_by: Option<SessionId>,
     pub client: Client,
     pub user_agent: String,
+}
+
+impl SignIn {
+    pub fn holder(&self, now: Time) -> Holder<'_> {
+        let (jwt, profile) = (self.proven.jwt.as_ref().map_or("", |jwt| &jwt.text), self.profile.as_deref());
+        Holder { user: &self.proven.user, jwt, since: now, epoch: self.proven.epoch, has_grant: true, profile }
+    }
 }
 
 type Shared = (Arc<Records>, Arc<Audit>, Background);
@@ -87,11 +97,14 @@ impl Sessions {
             created_at: now,
             last_used_at: now,
             idle_at: now + settings.idle.0,
-            ends_at: now + settings.lifetime.0,
+            ends_at: sign_in.ticket.as_ref().map_or(Time::NEVER, Ticket::final_end).min(now + settings.lifetime.0),
+            ticket: sign_in.ticket,
+            profile: sign_in.profile,
+            key: None,
         };
         Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = match sign_in.proven.jwt {
             Some(jwt) => jwt,
-            None => self.issue(id, &session, session.grant.as_ref()).await?,
+            None => self.issue(id, &session).await?,
         };
         Ok(session)
     }
@@ -105,7 +118,7 @@ impl Sessions {
         }
         self.records.put(id.as_str(), &session).await?;
         self.audit.record(session.event(Kind::SignIn, id).from(client).detail(format!("with {}", session.provider)));
-        if self.config.session.single {
+        if self.config.session.single && !session.holder().is_nobody() {
             // Of two sign-ins at the same moment, both agree on which one is the older.
             let mut all = self.of_user(&session.user).await?;
             all.pop();
@@ -115,10 +128,40 @@ impl Sessions {
     }
 
     /// It fails if the user is no longer let in.
-    async fn issue(&self, id: &SessionId, session: &Session, grant: Option<&Grant>) -> Result<Jwt, Refusal> {
-        let life =
-            grant.and_then(|grant| grant.expires_in).unwrap_or(Duration::MAX).min(self.config.session.token_lifetime.0);
+    async fn issue(&self, id: &SessionId, session: &Session) -> Result<Jwt, Refusal> {
+        let limits = [
+            session.grant.as_ref().and_then(|grant| grant.expires_in),
+            session.ticket.as_ref().map(|ticket| ticket.life(Time::now())),
+        ];
+        let life = limits.into_iter().flatten().fold(self.config.session.token_lifetime.0, Duration::min);
         self.authority.issue(session.holder(), id.as_str(), life).await
+    }
+
+    /// Goes back to the KDC, if the session has a ticket.
+    async fn renew_ticket(&self, session: &mut Session) -> Result<(), Refusal> {
+        let realm = self.providers.kerberos.iter().find(|own| own.name == session.provider);
+        if let Some((realm, ticket)) = realm.zip(session.ticket.as_mut())
+            && realm.renew(ticket, Time::now()).await?
+        {
+            let builtin = self.authority.builtin()?;
+            builtin.vouch(&realm.name, builtin.user(&session.user).await?.identity, Time::now()).await?;
+        }
+        Ok(())
+    }
+
+    /// After a no about its user: the session ends, and their tokens pause.
+    async fn end_refused(&self, id: &SessionId, session: &Session, no: &Refusal) -> Result<Refusal, Refusal> {
+        if let Ok(builtin) = self.authority.builtin() {
+            builtin.suspend(&session.user, session.jwt_expires_at.min(Time::now())).await?;
+        }
+        self.cut_off(id, session, &format!("its refresh was refused: {no}")).await?;
+        Ok(ended().because(format!("the refresh was refused, which ends the session: {no}")))
+    }
+
+    /// A new key replaces the old one.
+    pub async fn bind_key(&self, id: &SessionId, key: &str) -> Result<(), Refusal> {
+        let bind = |session: &mut Session| session.key.replace(key.into()).as_deref() != Some(key);
+        self.records.update(id.as_str(), bind).await?.map(drop).ok_or_else(ended)
     }
 
     pub async fn get(&self, id: &SessionId, now: Time) -> Result<Session, Refusal> {

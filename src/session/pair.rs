@@ -99,6 +99,7 @@ impl Sessions {
                 if is_first_use {
                     (session.jwt, session.jwt_expires_at, session.pair) =
                         (next.jwt.clone(), next.jwt_expires_at, next.pair.clone());
+                    session.ticket.clone_from(&next.ticket);
                     session.mark_used(now, self.config.session.idle.0);
                 }
                 is_first_use
@@ -129,7 +130,10 @@ impl Sessions {
         {
             return Err(fault);
         }
-        Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = self.issue(id, &session, None).await?;
+        if let Err(refusal) = self.renew_ticket(&mut session).await {
+            return Err(if refusal.is_fault() { refusal } else { self.end_refused(id, &session, &refusal).await? });
+        }
+        Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = self.issue(id, &session).await?;
         let old = session.pair.take().ok_or_else(invalid)?;
         self.give_pair(id, &mut session, (old.key, old.generation.wrapping_add(1)), now).await?;
         Ok(session)

@@ -9,6 +9,7 @@ use crate::audit::{Event, Kind};
 use crate::authority::{Holder, UserKey};
 use crate::keys;
 use crate::login::Grant;
+use crate::login::kerberos::Ticket;
 use crate::policy::Scope;
 use crate::store::Record;
 use crate::time::Time;
@@ -46,6 +47,10 @@ pub struct Session {
     pub jwt: String,
     pub jwt_expires_at: Time,
     pub grant: Option<Grant>,
+    pub ticket: Option<Ticket>,
+    pub profile: Option<String>,
+    /// An agent's public key, as base64 DER.
+    pub key: Option<String>,
     /// What a terminal asked to be limited to.
     pub scopes: Option<Vec<Scope>>,
     /// The browser's session that let a terminal in.
@@ -69,7 +74,8 @@ impl Session {
             jwt: &self.jwt,
             since: self.created_at,
             epoch: self.epoch,
-            has_grant: self.grant.is_some(),
+            has_grant: self.grant.is_some() || self.ticket.is_some(),
+            profile: self.profile.as_deref(),
         }
     }
 

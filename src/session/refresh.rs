@@ -18,7 +18,6 @@ use super::{Session, SessionId, Sessions, ended};
 use crate::audit::Kind;
 use crate::authority::Jwt;
 use crate::keys;
-use crate::login::Grant;
 use crate::refusal::{Reason, Refusal};
 use crate::store::{Expect, Stored};
 use crate::time::Time;
@@ -73,24 +72,20 @@ impl Sessions {
     async fn fly(&self, id: &SessionId) -> Result<(), Refusal> {
         let Some((session, holder)) = self.take_lease(id).await? else { return Ok(()) };
         let leased = Leased { sessions: self, id, holder };
-        let mut grant = session.grant.clone();
+        let mut next = session.clone();
         let outcome = tokio::select! {
-            outcome = self.renew(&session, &mut grant, &leased) => outcome,
+            outcome = self.renew(&mut next, &leased) => outcome,
             never = leased.keep() => match never {},
         };
         if let Some(no) = outcome.as_ref().err().filter(|refusal| !refusal.is_fault()) {
             // After a takeover, the no may be about the other replica's use of the same token.
             if leased.write(|_| {}).await? {
-                if let Ok(builtin) = self.authority.builtin() {
-                    builtin.suspend(&session.user, session.jwt_expires_at).await?;
-                }
-                self.cut_off(id, &session, &format!("its refresh was refused: {no}")).await?;
-                return Err(ended().because(format!("the refresh was refused, which ends the session: {no}")));
+                return Err(self.end_refused(id, &session, no).await?);
             }
             return Ok(());
         }
         let release = |session: &mut Session| {
-            (session.lease, session.grant) = (None, grant.clone());
+            (session.lease, session.grant, session.ticket) = (None, next.grant.clone(), next.ticket.clone());
             session.failed_refreshes = if outcome.is_ok() { 0 } else { session.failed_refreshes.saturating_add(1) };
             if let Ok(jwt) = &outcome {
                 (session.jwt, session.jwt_expires_at) = (jwt.text.clone(), jwt.expires_at);
@@ -135,9 +130,9 @@ impl Sessions {
         }
     }
 
-    /// Asks the provider again. `grant` is left as it must be stored, whatever the outcome.
-    async fn renew(&self, session: &Session, grant: &mut Option<Grant>, leased: &Leased<'_>) -> Result<Jwt, Refusal> {
-        if let (Some(grant), Some(provider)) = (grant.as_mut(), self.providers.get(&session.provider)) {
+    /// Asks the provider again. The session's grant and ticket are left as they must be stored, whatever the outcome.
+    async fn renew(&self, session: &mut Session, leased: &Leased<'_>) -> Result<Jwt, Refusal> {
+        if let (Some(grant), Some(provider)) = (session.grant.as_mut(), self.providers.get(&session.provider)) {
             let builtin = self.authority.builtin()?;
             let user = builtin.user(&session.user).await?;
             if session.epoch < user.epoch {
@@ -151,10 +146,11 @@ impl Sessions {
             let identity = provider.identify(&mut rotated, &user.identity, Time::now()).await?;
             *grant = rotated.grant;
             if let Some(identity) = identity {
-                builtin.vouch(provider, identity, Time::now()).await?;
+                builtin.vouch(&provider.name, identity, Time::now()).await?;
             }
         }
-        self.issue(leased.id, session, grant.as_ref()).await
+        self.renew_ticket(session).await?;
+        self.issue(leased.id, session).await
     }
 }
 

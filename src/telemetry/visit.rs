@@ -59,7 +59,8 @@ impl Drop for Visit<'_> {
         }
         let caller = self.who.as_ref().map(|who| &who.caller);
         let host = self.head.uri.host().or_else(|| self.head.headers.get(HOST)?.to_str().ok());
-        let upstream = self.route.and_then(|route| self.config.upstreams.get(route.upstream));
+        let upstream =
+            self.route.and_then(|route| self.config.upstream_for(route, caller)).map(|(_, upstream, _)| upstream);
         let reason = self.refusal.as_ref().map(Refusal::to_string);
         // The query stays out, since it may hold a secret. Text goes in as `&str`, which both formats escape.
         macro_rules! line {
@@ -73,7 +74,7 @@ impl Drop for Visit<'_> {
                     status = self.status.map_or(CLIENT_LEFT, |status| status.as_u16()),
                     duration_ms = self.start.elapsed().as_micros() as f64 / 1000.0,
                     address = %self.client.address,
-                    user = self.signed_in.as_deref().or(caller.map(|caller| caller.user.as_str())),
+                    user = self.signed_in.as_deref().or(caller.and_then(|caller| caller.name())),
                     auth = caller.map(|caller| caller.method.as_str()),
                     token_id = caller.and_then(|caller| caller.token_id.as_deref()),
                     upstream = upstream.map(|upstream| upstream.name.as_str()),

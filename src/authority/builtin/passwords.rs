@@ -6,6 +6,8 @@ use super::{Builtin, User, UserKey};
 use crate::authority::lockout::{Guess, Lockout};
 use crate::authority::{Proven, inactive, wrong_password};
 use crate::config::Password;
+use crate::login::kerberos::{Kerberos, Ticket};
+use crate::policy::MAX_PASSWORD;
 use crate::rate::address_key;
 use crate::refusal::{Reason, Refusal};
 use crate::time::Time;
@@ -91,6 +93,29 @@ impl Builtin {
             return Err(Reason::PasswordExpired.says("Your password has expired. Choose a new one.").because(cause));
         }
         Ok(self.proven(key, &user))
+    }
+
+    pub async fn check_with_kdc(
+        &self,
+        realm: &Kerberos,
+        login: &str,
+        password: &str,
+        address: IpAddr,
+    ) -> Result<(Proven, Ticket), Refusal> {
+        let name = realm.name_of(login).filter(|_| (1..=MAX_PASSWORD).contains(&password.len()));
+        let name = name.ok_or_else(|| wrong_password("this cannot be a principal of the realm, or its password"))?;
+        // The KDC has a lockout of its own for a principal, wherever the guesses come from.
+        let account = format!("{}:{name}", realm.name);
+        let guess = Guess { account: &account, typed_the_email: false, address, is_from_known_address: true };
+        let attempt = Lockout::count(&self.records, &self.config.limits, guess).await?;
+        match realm.check_password(name, password).await {
+            Ok(Ok((identity, ticket))) => {
+                attempt.clear().await?;
+                Ok((self.vouch(&realm.name, identity, Time::now()).await?, ticket))
+            }
+            Ok(Err(no)) => Err(attempt.fail(&self.audit, None, wrong_password(&format!("the KDC says: {no}"))).await),
+            Err(fault) => Err(attempt.excuse(fault).await),
+        }
     }
 
     /// The first half of a change: nothing is written yet.

@@ -5,11 +5,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Builtin, User, UserKey};
-use crate::authority::{NewToken, Owner, ResolvedToken, Standing, TokenInfo, invalid_token};
+use crate::authority::{NewToken, Owner, ResolvedToken, Secrets, Standing, TokenInfo, invalid_token};
 use crate::keys;
+use crate::keys::webhook::SigningSecret;
 use crate::policy::{Caller, Method, Scope};
 use crate::refusal::{Reason, Refusal};
-use crate::store::{Index, Page, Record};
+use crate::store::{Index, Page, Record, Stamp};
 use crate::time::Time;
 
 const MAX_PER_USER: usize = 500;
@@ -20,6 +21,7 @@ const BY_USER: Index = Index("user-tokens");
 pub struct Token {
     pub id: String,
     hash: String,
+    signing_secret: SigningSecret,
     pub user: UserKey,
     owner: String,
     active: bool,
@@ -58,24 +60,25 @@ fn id_and_hash(secret: &str) -> (String, String) {
 }
 
 impl Builtin {
-    /// Also returns the secret, which exists nowhere else.
     pub async fn create_token(
         &self,
         Owner { key: user, name: owner }: Owner<'_>,
         new: NewToken,
         now: Time,
-    ) -> Result<(TokenInfo, String), Refusal> {
+    ) -> Result<(TokenInfo, Secrets), Refusal> {
         if BY_USER.ids(&self.records, user.as_str()).await?.len() >= MAX_PER_USER {
             return Err(
                 Reason::Conflict.says(format!("You have {MAX_PER_USER} tokens, which is the most. Revoke one first."))
             );
         }
-        let secret = format!("{}{}", self.config.token_prefix, keys::random_secret());
+        let secret =
+            format!("{}{}", self.config.token_prefixes.first().map_or("", String::as_str), keys::random_secret());
         let (id, hash) = id_and_hash(&secret);
         let NewToken { name, scopes, expires_at } = new;
         let token = Token {
             id,
             hash,
+            signing_secret: SigningSecret::generate(),
             user: user.clone(),
             owner: owner.into(),
             active: true,
@@ -87,7 +90,8 @@ impl Builtin {
         };
         BY_USER.add(&self.records, user.as_str(), &token.id, Record::expires_at(&token)).await?;
         self.records.put(&token.id, &token).await?;
-        Ok((token.into(), secret))
+        let secrets = Secrets { token: secret, signing_secret: Some(token.signing_secret.clone()) };
+        Ok((token.into(), secrets))
     }
 
     pub async fn tokens(&self, user: &UserKey) -> Result<Vec<TokenInfo>, Refusal> {
@@ -127,13 +131,27 @@ impl Builtin {
 
     pub async fn resolve_token(&self, secret: &str, now: Time) -> Result<ResolvedToken, Refusal> {
         let (id, hash) = id_and_hash(secret);
-        let mut stamps = vec![self.records.stamp::<Token>(&id)];
+        let stamp = self.records.stamp::<Token>(&id);
         let token = self
             .records
             .get::<Token>(&id)
             .await?
             .filter(|token| keys::same(&token.hash, &hash))
             .ok_or_else(invalid_token)?;
+        self.judge_token(token, vec![stamp], now).await
+    }
+
+    /// For signing a callback to a token's holder, which is done only while the token itself would be let in.
+    pub async fn signing_secret(&self, id: &str, now: Time) -> Result<Option<SigningSecret>, Refusal> {
+        let token = if keys::is_hex(id, 32) { self.records.get::<Token>(id).await? } else { None };
+        let Some(token) = token else { return Ok(None) };
+        self.judge_token(token, Vec::new(), now)
+            .await
+            .map(|good| good.signing_secret)
+            .or_else(|no| if no.is_fault() { Err(no) } else { Ok(None) })
+    }
+
+    async fn judge_token(&self, token: Token, mut stamps: Vec<Stamp>, now: Time) -> Result<ResolvedToken, Refusal> {
         let expires_at = token.expires_at.unwrap_or(Time::NEVER);
         if now >= expires_at {
             return Err(Refusal::expired());
@@ -147,12 +165,18 @@ impl Builtin {
         let caller = Caller {
             method: Method::Token,
             scopes: Some(token.scopes.clone()),
-            token_id: Some(id),
+            token_id: Some(token.id.clone()),
             ..user.caller(&self.config)?
         };
         caller.require_login()?;
         let standing = Standing::new(caller, stamps, expires_at.min(confirmed_until));
-        Ok(ResolvedToken { standing, touch_at: token.touch_at(), user: token.user, expires_at: token.expires_at })
+        Ok(ResolvedToken {
+            standing,
+            touch_at: token.touch_at(),
+            user: token.user,
+            expires_at: token.expires_at,
+            signing_secret: Some(token.signing_secret),
+        })
     }
 
     pub async fn touch_token(&self, id: &str, now: Time) -> Result<(), Refusal> {

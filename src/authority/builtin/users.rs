@@ -8,11 +8,12 @@ use super::Builtin;
 use crate::authority::{Holder, Proven, Standing, inactive};
 use crate::config::Config;
 use crate::keys;
-use crate::login::Provider;
 use crate::policy::{ADMIN, Admission, Admitted, Caller, Identity};
 use crate::refusal::{Reason, Refusal};
 use crate::store::Record;
 use crate::time::Time;
+
+const FRESH: std::time::Duration = std::time::Duration::from_millis(250);
 
 /// A hash of the provider and its stable id for the user.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -132,8 +133,8 @@ impl User {
 
     /// Until when something of theirs that cannot ask the provider itself, such as a token, may be used.
     pub(super) fn check_confirmed(&self, config: &Config, now: Time) -> Result<Time, Refusal> {
-        let until = match self.provider.as_ref().and_then(|name| config.provider(name)?.oauth()) {
-            Some(provider) => self.vouched_at.map_or(Time::default(), |at| at + provider.confirm_within),
+        let until = match self.provider.as_ref().and_then(|name| config.provider(name)?.confirm_within()) {
+            Some(within) => self.vouched_at.map_or(Time::default(), |at| at + within),
             None => Time::NEVER,
         };
         if now < until {
@@ -160,9 +161,10 @@ impl Builtin {
     }
 
     /// Records what a provider has just said of someone, and refuses them if that does not get them in.
-    pub async fn vouch(&self, provider: &Provider, identity: Identity, now: Time) -> Result<Proven, Refusal> {
-        let key = UserKey::external(&provider.name, provider.settings.server(), &identity.subject);
-        if let Err(refusal) = provider.settings.admission.judge(&identity) {
+    pub async fn vouch(&self, provider: &str, identity: Identity, now: Time) -> Result<Proven, Refusal> {
+        let (admission, server) = self.config.provider(provider).and_then(|own| own.external()).ok_or_else(inactive)?;
+        let key = UserKey::external(provider, server, &identity.subject);
+        if let Err(refusal) = admission.judge(&identity) {
             // Strangers get no record. Someone known loses their other sessions and their tokens too.
             let withdraw = |user: &mut User| {
                 (user.identity, user.vouched_at) = (identity.clone(), None);
@@ -176,10 +178,15 @@ impl Builtin {
             let user = known
                 .filter(|user| !user.deleted)
                 .unwrap_or_else(|| User { epoch, ..User::new(identity.clone(), now) });
-            let (provider, server) = (Some(provider.name.clone()), provider.settings.server().into());
+            let (provider, server) = (Some(provider.into()), server.into());
             User { provider, server, identity: identity.clone(), vouched_at: Some(now), ..user }
         };
-        let user = self.records.upsert(key.as_str(), next).await?;
+        // A write outdates all the user's cached credentials, so what was said a moment ago is not written again.
+        let is_same = |user: &User| user.identity == identity && user.vouched_at.is_some_and(|at| now < at + FRESH);
+        let user = match self.records.get::<User>(key.as_str()).await?.filter(is_same) {
+            Some(user) => user,
+            None => self.records.upsert(key.as_str(), next).await?,
+        };
         if user.disabled {
             return Err(Reason::Forbidden
                 .says(format!("You signed in as {}, and that account is disabled.", identity.display_name())));

@@ -9,7 +9,7 @@ use tonic::Code;
 
 use super::client::{fault, is_about_the_users_token, wire};
 use super::{K8shell, is_active, user_key};
-use crate::authority::{NewToken, ResolvedToken, TokenInfo, inactive, invalid_token};
+use crate::authority::{NewToken, ResolvedToken, Secrets, TokenInfo, inactive, invalid_token};
 use crate::policy::{Identity, Method, Scope};
 use crate::refusal::{Reason, Refusal};
 use crate::store::Record;
@@ -69,7 +69,13 @@ impl K8shell {
         standing.is_cacheable = !self.settings.token_cache.is_zero();
         standing.fresh_until = now + if standing.is_cacheable { self.settings.token_cache } else { STREAM_CHECK };
         // Identity does not say when the token expires, so one that it created could outlive it. It may create none.
-        Ok(ResolvedToken { standing, user: user_key(&user.username), expires_at: Some(now), touch_at: Time::NEVER })
+        Ok(ResolvedToken {
+            standing,
+            user: user_key(&user.username),
+            expires_at: Some(now),
+            touch_at: Time::NEVER,
+            signing_secret: None,
+        })
     }
 
     pub(in crate::authority) async fn create_token(
@@ -77,7 +83,7 @@ impl K8shell {
         username: &str,
         new: NewToken,
         now: Time,
-    ) -> Result<(TokenInfo, String), Refusal> {
+    ) -> Result<(TokenInfo, Secrets), Refusal> {
         let wanted = wire::TokenWanted {
             username: username.into(),
             name: new.name.clone(),
@@ -107,7 +113,7 @@ impl K8shell {
                 expires_at,
                 last_used_at: None,
             },
-            created.token,
+            Secrets { token: created.token, signing_secret: None },
         ))
     }
 

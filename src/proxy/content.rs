@@ -1,8 +1,9 @@
-//! Reads the body of a request to Doorward itself. Anyone can send one, so each is bounded, and so is their sum.
+//! A request's body. Most stream through. One for Doorward itself, or with a signature to check, is read whole;
+//! anyone can send one, so each is bounded, and so is their sum.
 
 use std::time::Duration;
 
-use http::Method;
+use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -15,21 +16,39 @@ const FREE: usize = 8 << 10;
 
 static BUDGET: Semaphore = Semaphore::const_new(32 << 20);
 
+pub enum Content {
+    Streaming(Incoming),
+    Whole(Bytes),
+}
+
+impl Content {
+    pub async fn whole(self, time: Duration) -> Result<Bytes, Refusal> {
+        match self {
+            Self::Streaming(body) => read(body, time).await.map(Bytes::from_owner),
+            Self::Whole(bytes) => Ok(bytes),
+        }
+    }
+}
+
+/// Bytes that count against the budget for as long as they are kept.
 #[derive(Default)]
-pub struct Held {
-    pub bytes: Vec<u8>,
+struct Held {
+    bytes: Vec<u8>,
     charge: Option<SemaphorePermit<'static>>,
 }
 
-pub async fn read(method: &Method, mut body: Incoming, time: Duration) -> Result<Held, Refusal> {
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+async fn read(mut body: Incoming, time: Duration) -> Result<Held, Refusal> {
     let too_large = || Reason::TooLarge.says("The request's body is larger than 1 MiB.");
     if body.size_hint().lower() > MAX_BODY as u64 {
         return Err(too_large());
     }
     let mut held = Held::default();
-    if matches!(*method, Method::GET | Method::HEAD | Method::DELETE) {
-        return Ok(held);
-    }
     let whole = async {
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|_| Reason::BadRequest.says("The request's body is malformed or broke off."))?;
