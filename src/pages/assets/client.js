@@ -50,7 +50,10 @@ function refresh() {
       const response = await send(endpoint("session/refresh"), { method: "POST", body });
       if (!response.ok && response.status !== 401) throw new Error(`Doorward answered ${response.status}`);
       pair = response.ok ? await response.json() : null;
-      if (!pair) return false;
+      if (!pair) {
+        current = null;
+        return false;
+      }
     }
     return (await load()) !== null;
   })().finally(() => (refreshing = null));
@@ -101,9 +104,11 @@ export async function logout() {
  * @param {TokenPair} tokens
  * @returns {Promise<User | null>}
  */
-export function useTokens(tokens) {
+export async function useTokens(tokens) {
   pair = tokens;
-  return load();
+  // The access token may have expired while the app kept it.
+  if (!(await load())) await refresh();
+  return current;
 }
 
 /**
