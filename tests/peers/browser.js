@@ -1,5 +1,7 @@
 // Headless Chromium with one profile. It can reach loopback and nothing else.
 
+import { createRequire } from 'node:module';
+
 import { chromium } from 'playwright-core';
 
 import { serve } from './control.js';
@@ -17,9 +19,51 @@ const browser = await chromium.launch({
     '--host-resolver-rules=MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
   ],
 });
-const profile = await browser.newContext();
+const DESKTOP = { width: 1280, height: 720 };
+const LOOKS = {
+  dark: ['dark', DESKTOP],
+  phone: ['light', { width: 360, height: 640 }],
+  light: ['light', DESKTOP],
+};
+
+const { javaScriptEnabled } = JSON.parse(process.argv[3]);
+const profile = await browser.newContext({ viewport: DESKTOP, javaScriptEnabled });
 profile.setDefaultTimeout(40_000);
 const tabs = [];
+
+/** What inspections have found, with every tab's script errors and CSP violations. */
+const faults = [];
+profile.on('weberror', (thrown) => faults.push(String(thrown.error())));
+profile.on('console', (message) => {
+  if (message.text().includes('Content Security Policy')) faults.push(message.text());
+});
+
+/** Notes what is wrong with a page, in each look. With SCREENSHOTS set to a folder, a picture of each goes there. */
+async function inspect(page, { name }) {
+  // axe-core needs timers, which do not run then.
+  if (!javaScriptEnabled) return;
+  await page.evaluate(createRequire(import.meta.url)('axe-core').source);
+  for (const [look, [colorScheme, viewport]] of Object.entries(LOOKS)) {
+    await page.emulateMedia({ colorScheme });
+    await page.setViewportSize(viewport);
+    // Preloading would fetch the style sheet by script, which the policy forbids.
+    const { violations } = await page.evaluate('axe.run({ preload: false, resultTypes: ["violations"] })');
+    for (const { id, impact, nodes } of violations) {
+      if (['serious', 'critical'].includes(impact)) faults.push(`${name}, ${look}: ${id} at ${nodes.map((node) => node.target)}`);
+    }
+    const excess = await page.evaluate('document.documentElement.scrollWidth - document.documentElement.clientWidth');
+    if (excess > 0) faults.push(`${name}, ${look}: scrolls ${excess} px sideways`);
+    if (process.env.SCREENSHOTS) {
+      await page.screenshot({ path: `${process.env.SCREENSHOTS}/${look}/${name}.png`, fullPage: true, caret: 'initial' });
+    }
+  }
+}
+
+/** Waits for the next page too, which may have the same words as this one. */
+async function press(page, { name }) {
+  const role = (kind) => page.getByRole(kind, { name, exact: true });
+  await Promise.all([page.waitForEvent('load'), role('button').or(role('link')).first().click()]);
+}
 
 /** Makes a command of an action on a tab. A failure says what the tab was showing. */
 const onTab = (action) => async (parameters) => {
@@ -34,11 +78,19 @@ const onTab = (action) => async (parameters) => {
 serve(
   {
     newTab: async () => tabs.push(await profile.newPage()) - 1,
+    faults: () => faults,
     cookies: () => profile.cookies(),
     goto: onTab(async (page, { url }) => void (await page.goto(url, { waitUntil: 'commit' }))),
     fill: onTab((page, { name, value }) => page.locator(`input[name="${name}"]`).fill(value)),
     submit: onTab((page) => page.locator('form button').first().click()),
     click: onTab((page, { name }) => page.getByRole('link', { name }).or(page.getByRole('button', { name })).click()),
+    press: onTab(press),
+    tick: onTab((page, { name }) => page.getByRole('checkbox', { name }).check()),
+    inspect: onTab(inspect),
+    clipboard: onTab(async (page) => {
+      await profile.grantPermissions(['clipboard-read']);
+      return page.evaluate('navigator.clipboard.readText()');
+    }),
     evaluate: onTab((page, { script }) => page.evaluate(script)),
     read: onTab(async (page, { text }) => {
       await page.locator('body', { hasText: text }).waitFor();

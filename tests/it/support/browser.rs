@@ -13,10 +13,15 @@ pub struct Browser {
 
 impl Browser {
     pub async fn start() -> Self {
+        Self::with_javascript(true).await
+    }
+
+    pub async fn with_javascript(is_on: bool) -> Self {
+        let options = json!({ "javaScriptEnabled": is_on });
         // More at once would starve the other tests on a small machine.
         static TURNS: Semaphore = Semaphore::const_new(2);
         let turn = TURNS.acquire().await.unwrap();
-        Self { peer: Peer::start("browser.js", &Value::Null, &[]).await, _turn: turn }
+        Self { peer: Peer::start("browser.js", &options, &[]).await, _turn: turn }
     }
 
     /// Opens a new tab.
@@ -24,6 +29,11 @@ impl Browser {
         let tab = Tab { peer: &self.peer, id: self.peer.call("newTab", json!({})).await };
         tab.goto(url).await;
         tab
+    }
+
+    /// So far: axe-core's serious and critical findings, sideways scrolling, CSP violations and script errors.
+    pub async fn faults(&self) -> Vec<String> {
+        serde_json::from_value(self.peer.call("faults", json!({})).await).unwrap()
     }
 
     /// A cookie as Chromium holds it: `value`, `httpOnly`, `sameSite` and so on.
@@ -52,10 +62,43 @@ impl Tab<'_> {
 
     /// Fills in inputs by name, and presses the form's button.
     pub async fn submit(&self, fields: &[(&str, &str)]) {
+        self.fill(fields).await;
+        self.call("submit", json!({})).await;
+    }
+
+    async fn fill(&self, fields: &[(&str, &str)]) {
         for (name, value) in fields {
             self.call("fill", json!({ "name": name, "value": value })).await;
         }
-        self.call("submit", json!({})).await;
+    }
+
+    /// Ticks the checkbox with this label.
+    pub async fn tick(&self, name: &str) {
+        self.call("tick", json!({ "name": name })).await;
+    }
+
+    /// Clicks the first link or button with exactly this name, and waits for the page that it leads to.
+    pub async fn press(&self, name: &str) {
+        self.call("press", json!({ "name": name })).await;
+    }
+
+    /// Fills in inputs, presses a button, and gives the next page's text, which must have `answer` in it.
+    pub async fn send(&self, fields: &[(&str, &str)], button: &str, answer: &str) -> String {
+        self.fill(fields).await;
+        self.press(button).await;
+        self.shows(answer).await.text
+    }
+
+    /// Waits for `text`, and gives all the page's. With JavaScript on, it also looks for [`Browser::faults`] in light,
+    /// in dark and at a phone's width. `name` labels them, and the screenshots.
+    pub async fn inspect(&self, name: &str, text: &str) -> String {
+        let page = self.shows(text).await;
+        self.call("inspect", json!({ "name": name })).await;
+        page.text
+    }
+
+    pub async fn clipboard(&self) -> Value {
+        self.call("clipboard", json!({})).await
     }
 
     /// Clicks the link or button with this name.
