@@ -20,6 +20,7 @@ mod logs;
 mod mocks;
 mod nats;
 mod origins;
+mod pages;
 mod passwords;
 mod policy;
 mod provider_faults;
