@@ -45,3 +45,15 @@ need_npm() {
     say "Installing the npm packages of $1"
     (cd "$1" && npm ci --ignore-scripts --no-audit --no-fund && cp package-lock.json node_modules/.installed)
 }
+
+# need_kdc: provides MIT's KDC. Debian's server packages are unpacked into $tools, as installing them starts services.
+need_kdc() {
+    local PATH=$PATH:/usr/sbin folder=$tools/krb5
+    need_system "MIT Kerberos's clients" krb5-user command -v kinit
+    [[ -x $folder/usr/sbin/kadmin.local ]] && return
+    command -v krb5kdc >/dev/null && command -v kadmin.local >/dev/null && return
+    need_system "MIT Kerberos's KDC" "libverto1 libverto-libev1" dpkg -s libverto1 libverto-libev1
+    say "Unpacking krb5-kdc and krb5-admin-server into $tools"
+    mkdir -p "$folder"
+    (cd "$folder" && apt-get download -qq krb5-kdc krb5-admin-server && for deb in *.deb; do dpkg -x "$deb" .; done)
+}
