@@ -174,7 +174,7 @@ async fn keycloaks_account_audience_is_a_401_and_the_log_has_both_audiences() {
     let (gateway, _backend) = start(&table("ci", CI, &pem(&key)).replace("\"api\"", "\"billing-service\"")).await;
     let token = key.sign(&changed(json!({"aud": "account", "azp": "billing-service"})));
     call(&gateway, &token).await.expect_problem(401, "auth_invalid");
-    let line = gateway.log_line(&["auth_invalid"]).await;
+    let line = gateway.log_line(&["auth_invalid", r#""status":401"#]).await;
     let reason = line["reason"].as_str().unwrap();
     assert!(reason.contains("billing-service") && reason.contains("account"), "{line}");
     assert!(!gateway.stderr().contains(&token));
