@@ -36,3 +36,4 @@ mod streams;
 mod support;
 mod terminal;
 mod tokens;
+mod ways_in;
