@@ -1,6 +1,7 @@
 //! The integration tests, in one binary so that they link once. They drive the real `doorward` over real sockets.
 
 mod accounts;
+mod admin;
 mod admission;
 mod backends;
 mod bearer;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use doorward::store::{Embedded, Expect, MAX_VALUE, Nats as NatsStore, NatsOptions, Revision, Store};
+use doorward::store::{Embedded, Expect, Journal, MAX_VALUE, Nats as NatsStore, NatsOptions, Revision, Store};
 use doorward::time::Time;
 use futures_util::future::join_all;
 
@@ -50,6 +50,11 @@ on_both_stores! {
     the_watch_tells_of_writes_and_deletes,
     the_largest_value_fits_and_a_larger_is_refused,
     a_key_with_a_wildcard_is_refused,
+    pages_have_each_entry_once,
+    a_walk_misses_nothing_that_stays_while_others_write,
+    a_journal_numbers_its_entries_in_order,
+    a_full_journal_drops_its_own_oldest_and_no_others,
+    a_journal_drops_what_is_older_than_it_keeps,
 }
 
 async fn put(store: &Store, key: &str, value: &str, expect: Expect) -> Option<Revision> {
@@ -148,6 +153,107 @@ async fn a_key_with_a_wildcard_is_refused(store: &Store) {
     for key in ["a.*", "a.>", "a..b", "a b", ""] {
         assert!(store.get(key).await.is_err() && store.delete(key).await.is_err(), "{key}");
     }
+}
+
+/// The keys from `after` to the end, sorted.
+async fn walk(store: &Store, prefix: Option<&str>, mut after: Option<String>, limit: usize) -> Vec<String> {
+    let mut keys = Vec::new();
+    loop {
+        let page = store.page(prefix, after.as_deref(), limit).await.unwrap();
+        assert!(page.items.len() <= limit);
+        keys.extend(page.items.into_iter().map(|(key, ..)| key));
+        after = page.next;
+        if after.is_none() {
+            keys.sort();
+            return keys;
+        }
+    }
+}
+
+async fn pages_have_each_entry_once(store: &Store) {
+    assert!(walk(store, None, None, 2).await.is_empty());
+    for key in ["a.3", "a.1", "ab.1", "a.gone", "a.2.x", "a-b.1", "a.1", "b.1"] {
+        put(store, key, key, Expect::Anything).await;
+    }
+    store.delete("a.gone").await.unwrap();
+    for limit in [1, 2, 3, 100] {
+        assert_eq!(walk(store, Some("a"), None, limit).await, ["a.1", "a.2.x", "a.3"]);
+        assert_eq!(walk(store, None, None, limit).await, ["a-b.1", "a.1", "a.2.x", "a.3", "ab.1", "b.1"]);
+    }
+    let (key, entry, cursor) = store.page(Some("a"), None, 100).await.unwrap().items.remove(0);
+    assert_eq!(entry.value, key);
+    let rest = walk(store, Some("a"), Some(cursor), 100).await;
+    assert!(rest.len() == 2 && !rest.contains(&key), "{rest:?} after {key}");
+}
+
+async fn a_walk_misses_nothing_that_stays_while_others_write(store: &Store) {
+    let keys: Vec<_> = (0..8).map(|number| format!("a.{number}")).collect();
+    for key in &keys {
+        put(store, key, "old", Expect::Anything).await;
+    }
+    let first = store.page(Some("a"), None, 3).await.unwrap();
+    let mut seen: Vec<_> = first.items.into_iter().map(|(key, ..)| key).collect();
+    for key in &keys {
+        put(store, key, "new", Expect::Anything).await;
+    }
+    store.delete(seen.last().unwrap()).await.unwrap();
+    seen.extend(walk(store, Some("a"), first.next, 3).await);
+    seen.sort();
+    seen.dedup();
+    assert_eq!(seen, keys);
+}
+
+const DAY: Duration = Duration::from_secs(86_400);
+const SMALL: Journal = Journal { name: "small", capacity: 3 };
+const LARGE: Journal = Journal { name: "small-not", capacity: 100 };
+
+async fn append(store: &Store, journal: Journal, entries: &[&'static str]) {
+    store.append(journal, entries.iter().map(|text| ((*text).into(), Bytes::from(*text))).collect()).await.unwrap();
+}
+
+async fn entries(store: &Store, journal: Journal) -> Vec<Bytes> {
+    let span = store.journal_span(journal).await.unwrap();
+    if span.is_empty() {
+        return Vec::new();
+    }
+    store.read_journal(journal, span).await.unwrap().into_iter().map(|(_, entry)| entry).collect()
+}
+
+async fn a_journal_numbers_its_entries_in_order(store: &Store) {
+    store.open_journal(LARGE, DAY).await.unwrap();
+    assert!(store.journal_span(LARGE).await.unwrap().is_empty());
+    append(store, LARGE, &["a", "b"]).await;
+    store.open_journal(LARGE, DAY).await.unwrap();
+    append(store, LARGE, &["c"]).await;
+    assert_eq!(store.journal_span(LARGE).await.unwrap(), 1..=3);
+    assert_eq!(store.read_journal(LARGE, 2..=5).await.unwrap(), [(2, "b".into()), (3, "c".into())]);
+    assert!(walk(store, None, None, 10).await.is_empty());
+}
+
+async fn a_full_journal_drops_its_own_oldest_and_no_others(store: &Store) {
+    for journal in [LARGE, SMALL] {
+        store.open_journal(journal, DAY).await.unwrap();
+    }
+    append(store, LARGE, &["kept"]).await;
+    append(store, SMALL, &["a", "b", "c", "d", "e"]).await;
+    assert_eq!(store.journal_span(SMALL).await.unwrap(), 3..=5);
+    assert_eq!(entries(store, SMALL).await, ["c", "d", "e"]);
+    assert_eq!(entries(store, LARGE).await, ["kept"]);
+}
+
+async fn a_journal_drops_what_is_older_than_it_keeps(store: &Store) {
+    store.open_journal(LARGE, DAY).await.unwrap();
+    let (start, keep) = (Time::now(), Duration::from_secs(1));
+    append(store, LARGE, &["old"]).await;
+    eventually("the entry goes", async || {
+        store.open_journal(LARGE, keep).await.unwrap();
+        entries(store, LARGE).await.is_empty()
+    })
+    .await;
+    assert!(Time::now() >= start + keep);
+    store.open_journal(LARGE, DAY).await.unwrap();
+    append(store, LARGE, &["new"]).await;
+    assert_eq!(entries(store, LARGE).await, ["new"]);
 }
 
 #[tokio::test]

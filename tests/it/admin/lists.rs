@@ -1,0 +1,83 @@
+//! Paging and searching the admin's lists.
+
+use serde_json::{Value, json};
+
+use super::{Store, Team, call, column, session_id};
+use crate::support::ADMIN;
+
+on_both_stores! {
+    users_are_paged_and_searched,
+    sessions_and_tokens_are_paged_and_listed_by_user,
+}
+
+/// Sorted, with any repeats left in.
+async fn ids(team: &Team, list: &str, query: &str) -> Vec<String> {
+    let items = team.pages(&format!("/{list}?{query}"), list).await.concat();
+    sorted(column(&items, "id").into_iter().map(String::from))
+}
+
+fn sorted(ids: impl IntoIterator<Item = String>) -> Vec<String> {
+    let mut ids = Vec::from_iter(ids);
+    ids.sort();
+    ids
+}
+
+async fn users_are_paged_and_searched(store: Store) {
+    let team = Team::on(store, "").await;
+    let names: Vec<_> = (0..120).map(|number| format!("user{number:03}")).collect();
+    let rows: String =
+        names.iter().zip(0..).map(|(name, number)| format!("{name},m{number}@d{}.example\n", number % 2)).collect();
+    team.call("POST /user-imports", json!(format!("username,email\n{rows}"))).await.expect(200);
+
+    let sizes: Vec<_> = team.pages("/users?", "users").await.iter().map(Vec::len).collect();
+    assert_eq!(sizes, [50, 50, 21]);
+    for limit in [7, 121, 500] {
+        assert_eq!(ids(&team, "users", &format!("limit={limit}")).await, [&[ADMIN.to_owned()], &names[..]].concat());
+    }
+    for (search, found) in [
+        ("user042", names[42..43].to_vec()),
+        ("M42@D0.example", names[42..43].to_vec()),
+        ("SER11", names[110..].to_vec()),
+        ("@d1.", names.iter().skip(1).step_by(2).cloned().collect()),
+        ("nobody", Vec::new()),
+        ("*", Vec::new()),
+    ] {
+        assert_eq!(ids(&team, "users", &format!("limit=7&search={search}")).await, found, "{search}");
+    }
+}
+
+async fn sessions_and_tokens_are_paged_and_listed_by_user(store: Store) {
+    let team = Team::on(store, "").await;
+    let (mut sessions, mut tokens) = (vec![session_id(&team, &team.admin).await], Vec::new());
+    for user in ["alice", "bob"] {
+        team.call("POST /users", json!({ "username": user, "password": crate::support::PASSWORD })).await.expect(201);
+        for number in 0..6 {
+            let access = team.access_token(user).await;
+            sessions.push(session_id(&team, &access).await);
+            let new = json!({ "name": format!("token {number}"), "scopes": ["*"] });
+            tokens.push(call(&team, &access, "POST /tokens", new).await.expect(201).string("id"));
+        }
+    }
+    team.call(&format!("DELETE /sessions/{}", sessions.pop().unwrap()), Value::Null).await.expect(204);
+    team.call(&format!("DELETE /tokens/{}", tokens.pop().unwrap()), Value::Null).await.expect(204);
+
+    for (list, all, own) in [("sessions", &sessions, 1), ("tokens", &tokens, 0)] {
+        let pages = team.pages(&format!("/{list}?all=true&limit=5"), list).await;
+        assert_eq!(pages.iter().map(Vec::len).collect::<Vec<_>>(), [5, 5, own + 1], "{list}");
+        assert!(!json!(pages).to_string().contains("\"dw_"), "a list shows a secret");
+        assert_eq!(ids(&team, list, "all=true&limit=5").await, sorted(all.clone()), "{list}");
+        assert_eq!(ids(&team, list, "user=Alice").await, sorted(all[own..own + 6].to_vec()), "{list}");
+        assert_eq!(ids(&team, list, "").await, all[..own], "{list}");
+        team.call(&format!("GET /{list}?user=nobody"), Value::Null).await.expect_problem(404, "not_found");
+    }
+    for list in ["users", "sessions", "tokens", "audit"] {
+        for limit in ["0", "501", "many"] {
+            let refused = team.call(&format!("GET /{list}?all=true&limit={limit}"), Value::Null).await.expect(400);
+            assert!(refused.string("detail").contains("limit"), "{refused:?}");
+        }
+        for after in ["x", "*.>", "-1", "18446744073709551615"] {
+            let reply = team.call(&format!("GET /{list}?all=true&after={after}"), Value::Null).await;
+            assert!(matches!(reply.status, 200 | 400), "{reply:?}");
+        }
+    }
+}
