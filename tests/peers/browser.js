@@ -87,8 +87,11 @@ serve(
     press: onTab(press),
     tick: onTab((page, { name }) => page.getByRole('checkbox', { name }).check()),
     inspect: onTab(inspect),
-    clipboard: onTab(async (page) => {
-      await profile.grantPermissions(['clipboard-read']);
+    copy: onTab(async (page, { index }) => {
+      const button = page.locator('[data-copy]').nth(index);
+      await button.click();
+      await button.getByText('Copied').waitFor();
+      await profile.grantPermissions(['clipboard-read', 'clipboard-write']);
       return page.evaluate('navigator.clipboard.readText()');
     }),
     evaluate: onTab((page, { script }) => page.evaluate(script)),

@@ -102,9 +102,8 @@ async fn self_service(browser: &Browser, has_scripts: bool) {
     assert_eq!(gateway.get("/_auth/user").bearer(&token).await.expect(200).string("id"), "ben");
     assert_eq!(tab.evaluate("document.querySelector('[data-copy]').hidden").await, !has_scripts);
     if has_scripts {
-        tab.click("Copy").await;
-        tab.shows("Copied").await;
-        assert_eq!(tab.clipboard().await, token);
+        assert_eq!(tab.copy(0).await, token);
+        assert_eq!(tab.copy(1).await, tab.evaluate("document.getElementById('secret-2').value").await);
     }
     tab.send(&[], "Revoke Nightly report", "The token is revoked").await;
     tab.send(&[], "End Firefox on macOS", "The session has ended").await;

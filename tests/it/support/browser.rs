@@ -97,8 +97,9 @@ impl Tab<'_> {
         page.text
     }
 
-    pub async fn clipboard(&self) -> Value {
-        self.call("clipboard", json!({})).await
+    /// Clicks one of the page's copy buttons, and gives what is then on the clipboard.
+    pub async fn copy(&self, index: usize) -> Value {
+        self.call("copy", json!({ "index": index })).await
     }
 
     /// Clicks the link or button with this name.
