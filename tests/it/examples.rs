@@ -22,14 +22,20 @@ fn files_under(dir: &Path, extension: &str) -> Vec<PathBuf> {
 struct Surroundings {
     variables: Vec<String>,
     /// Each file's path as the example writes it, and its contents.
-    files: Vec<(String, String)>,
+    files: Vec<(String, Vec<u8>)>,
     identity: rcgen::CertifiedKey<rcgen::KeyPair>,
 }
 
 impl Surroundings {
     fn collect(&mut self, parent: &str, key: &str, value: &Value) {
         match value {
-            Value::Table(table) => table.iter().for_each(|(name, value)| self.collect(key, name, value)),
+            Value::Table(table) => {
+                let text = |name| table.get(name).and_then(Value::as_str);
+                if let (Some(path), Some(service), Some(realm)) = (text("keytab"), text("service"), text("realm")) {
+                    self.files.push((path.into(), keytab(service, realm)));
+                }
+                table.iter().for_each(|(name, value)| self.collect(key, name, value));
+            }
             Value::Array(items) => items.iter().for_each(|item| self.collect(parent, key, item)),
             Value::String(name) if key == "env" => self.variables.push(name.clone()),
             Value::String(path) => {
@@ -40,11 +46,22 @@ impl Surroundings {
                     (_, "key") => self.identity.signing_key.serialize_pem(),
                     _ => return,
                 };
-                self.files.push((path.clone(), contents));
+                self.files.push((path.clone(), contents.into_bytes()));
             }
             _ => {}
         }
     }
+}
+
+/// A keytab with one AES-256 key.
+fn keytab(service: &str, realm: &str) -> Vec<u8> {
+    let counted = |bytes: &[u8]| [&(bytes.len() as u16).to_be_bytes()[..], bytes].concat();
+    let mut entry = vec![0, service.split('/').count() as u8];
+    entry.extend([realm].into_iter().chain(service.split('/')).flat_map(|part| counted(part.as_bytes())));
+    // The name's type, a date, the key's version and its enctype.
+    entry.extend([0, 0, 0, 1, 0, 0, 0, 0, 1, 0, 18]);
+    entry.extend(counted(&[7; 32]));
+    [&[5, 2][..], &(entry.len() as u32).to_be_bytes(), &entry].concat()
 }
 
 async fn assert_passes(place: &str, config: &str) {

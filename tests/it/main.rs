@@ -15,6 +15,7 @@ mod github;
 mod gitlab;
 mod headers;
 mod k8shell;
+mod kerberos;
 mod limits;
 mod logout;
 mod logs;
