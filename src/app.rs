@@ -117,6 +117,9 @@ impl App {
         if config.secrets != old.config.secrets {
             old.authority.signer.check_secret(&sealer).await.map_err(|error| error.to_string())?;
         }
+        if let Some((new, old)) = config.tls.as_ref().filter(|tls| tls.acme.is_some()).zip(old.config.tls.as_ref()) {
+            new.certificates.automatic.store(old.certificates.automatic.load_full());
+        }
         let app = Self::new(&old.base, config, Some(old)).await?;
         old.records.set_sealer(sealer);
         old.base.current.store(Some(app.clone()));

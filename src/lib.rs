@@ -12,6 +12,7 @@ mod app;
 mod audit;
 mod authority;
 mod background;
+mod backup;
 pub mod cli;
 mod config;
 mod credential;

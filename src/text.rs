@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 const MAX_FILE: u64 = 4 << 20;
 
@@ -35,22 +35,46 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// Replaces a file whole or not at all, readable by its owner alone.
-pub fn write_private(path: &Path, bytes: &[u8]) -> Result<(), String> {
-    write_private_with(path, |file| file.write_all(bytes))
+/// A file that replaces another whole or not at all, and that only its owner can read.
+pub struct Draft {
+    pub file: File,
+    path: PathBuf,
+    destination: PathBuf,
 }
 
-pub fn write_private_with(path: &Path, fill: impl FnOnce(&mut File) -> std::io::Result<()>) -> Result<(), String> {
-    let draft = path.with_added_extension("new");
-    let write = || {
-        // A draft left by a crash may have another mode.
-        _ = fs::remove_file(&draft);
-        let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
-        fill(&mut file)
-            .and_then(|()| file.sync_all())
-            .and_then(|()| fs::rename(&draft, path))
-            .inspect_err(|_| drop(fs::remove_file(&draft)))?;
-        File::open(path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref()))?.sync_all()
-    };
-    write().map_err(|error| format!("cannot write {}: {error}", path.display()))
+impl Draft {
+    pub fn new(destination: &Path) -> Result<Self, String> {
+        let path = destination.with_added_extension("new");
+        // One left by a crash may have another mode.
+        _ = fs::remove_file(&path);
+        let file = File::options().write(true).create_new(true).mode(0o600).open(&path);
+        let file = file.map_err(|error| format!("cannot write {}: {error}", destination.display()))?;
+        Ok(Self { file, path, destination: destination.into() })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn keep(self) -> Result<(), String> {
+        let folder = self.destination.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
+        let kept = self
+            .file
+            .sync_all()
+            .and_then(|()| fs::rename(&self.path, &self.destination))
+            .and_then(|()| File::open(folder)?.sync_all());
+        kept.map_err(|error| format!("cannot write {}: {error}", self.destination.display()))
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.path);
+    }
+}
+
+pub fn write_private(path: &Path, bytes: &[u8]) -> Result<(), String> {
+    let mut draft = Draft::new(path)?;
+    draft.file.write_all(bytes).map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+    draft.keep()
 }

@@ -14,7 +14,7 @@ use crate::headers::cookies;
 use crate::keys::Unverified;
 use crate::pages;
 use crate::refusal::{Reason, Refusal};
-use crate::session::{Session, SessionId};
+use crate::session::Session;
 
 pub async fn ask(call: Call) -> Response {
     pages::sign_out(&call.app.config.site)
@@ -26,26 +26,31 @@ pub async fn signed_out(call: Call) -> Response {
 
 pub async fn log_out(call: Call) -> Answer {
     call.require_same_origin()?;
-    let site = &call.app.config.site;
-    let here = format!("{}/signed-out", site.prefix);
-    let mut next = here.clone();
-    if let Some(Session { provider, grant: Some(grant), .. }) = end_own(&call).await?
-        && let Some(oidc) = call.app.providers.get(&provider).and_then(|provider| provider.oidc())
+    Ok(end_and_leave(&call).await?.1)
+}
+
+/// Returns the session that was ended, and a redirect to the signed-out page, by way of the provider if that is wanted.
+pub async fn end_and_leave(call: &Call) -> Result<(Option<Session>, Response), Refusal> {
+    let (site, ended) = (&call.app.config.site, end_own(call).await?);
+    let mut next = format!("{}/signed-out", site.prefix);
+    if let Some(Session { provider, grant: Some(grant), .. }) = &ended
+        && let Some(oidc) = call.app.providers.get(provider).and_then(|provider| provider.oidc())
     {
-        let origin = site.origin_of(&call.target.host).unwrap_or(&site.origin);
-        match oidc.end_session_url(&grant, &format!("{origin}{here}")).await {
+        match oidc.end_session_url(grant, &site.url("/signed-out")).await {
             Ok(url) => next = url.map_or(next, String::from),
             Err(refusal) => tracing::warn!(reason = refusal.to_string(), "signed out here, but not at the provider"),
         }
     }
-    Ok(forget_cookie(&call, pages::redirect(StatusCode::SEE_OTHER, &next)))
+    Ok((ended, forget_cookie(call, pages::redirect(StatusCode::SEE_OTHER, &next))))
 }
 
 /// Ends the session that made this request. A cookie's is not refreshed first, so this works with the provider down.
 pub async fn end_own(call: &Call) -> Result<Option<Session>, Refusal> {
     let id = match call.credential()? {
         None => return Ok(None),
-        Some(cookie) if cookie.kind == Kind::Cookie => SessionId::of_cookie(cookie.secret()),
+        Some(cookie) if cookie.kind == Kind::Cookie => {
+            call.app.sessions.id_of(cookie.secret(), cookie.host.as_deref()).await?
+        }
         Some(_) => match &call.identify().await?.source {
             Source::Session { id, .. } => id.clone(),
             _ => return Err(not_a_session()),
@@ -62,7 +67,7 @@ pub fn not_a_session() -> Refusal {
 pub fn forget_cookie(call: &Call, mut response: Response) -> Response {
     let site = &call.app.config.site;
     if call.credential().is_ok_and(|credential| credential.is_some_and(|own| own.kind == Kind::Cookie)) {
-        response.headers_mut().append(SET_COOKIE, cookies::set(&site.session_cookie, "", Duration::ZERO, site));
+        response.headers_mut().append(SET_COOKIE, cookies::session("", Duration::ZERO, site, &call.target.host));
     }
     response
 }

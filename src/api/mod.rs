@@ -4,11 +4,13 @@ mod audit;
 mod call;
 mod console;
 mod device;
+mod handoff;
 mod k8shell;
 mod keys;
 mod links;
 mod listing;
 mod logout;
+mod oauth2_proxy;
 mod openapi;
 mod password;
 mod prove;
@@ -22,7 +24,7 @@ use std::sync::{Arc, LazyLock};
 
 use axum::Router;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{delete, get, post, put};
+use axum::routing::{any, delete, get, post, put};
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use http::{Request, StatusCode};
@@ -48,6 +50,12 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
         .route("/login", get(sign_in::choose).post(password::sign_in))
         .route("/login/{provider}", get(sign_in::start))
         .route("/callback", get(sign_in::finish))
+        .route("/handoff", get(handoff::grant))
+        .route("/handoff/finish", get(handoff::finish))
+        .route("/sign_in", any(oauth2_proxy::sign_in_page))
+        .route("/start", any(oauth2_proxy::start))
+        .route("/sign_out", get(oauth2_proxy::sign_out).post(oauth2_proxy::sign_out))
+        .route("/userinfo", get(oauth2_proxy::userinfo))
         .route("/setup", get(password::setup_page).post(password::setup))
         .route("/logout", get(logout::ask).post(logout::log_out))
         .route("/signed-out", get(logout::signed_out))
@@ -108,7 +116,12 @@ pub fn endpoint(config: &Config, target: &Target) -> Option<String> {
         Some(_) => k8shell::alias(&target.method, target.path()),
         None => device::asks_for_metadata(config, target).then_some(device::WELL_KNOWN),
     };
-    config.site.own_path(target.path()).or_else(elsewhere).map(str::to_owned)
+    config
+        .site
+        .own_path(target.path())
+        .or_else(elsewhere)
+        .or_else(|| oauth2_proxy::alias(config, target.path()))
+        .map(str::to_owned)
 }
 
 pub async fn serve(

@@ -105,14 +105,5 @@ pub async fn bind(call: &Call, sign_in: SignIn, profile: Option<&Profile>) -> Re
     let Some(profile) = profile else { return Ok(sign_in) };
     let sign_in = SignIn { profile: Some(profile.name.clone()), ..sign_in };
     audited(call, call.app.authority.standing(sign_in.holder(call.now), call.now).await)?;
-    if let Some(path) = &profile.probe {
-        let status = call.app.proxy.probe(profile.upstream, path, &profile.headers, call.client.worker).await?;
-        if !status.is_success() {
-            let cause = format!("profiles.{}: the probe {path} answered {status}; check its `headers`", profile.name);
-            return Err(Reason::UpstreamUnavailable
-                .says(format!("The backend of the profile {} refused Doorward.", profile.name))
-                .because(cause));
-        }
-    }
-    Ok(sign_in)
+    call.app.proxy.probe(profile, call.client.worker).await.map(|()| sign_in)
 }

@@ -5,7 +5,7 @@ use http::StatusCode;
 use http::header::{SET_COOKIE, USER_AGENT};
 
 use super::call::{Call, Named};
-use super::{Answer, k8shell, prove};
+use super::{Answer, handoff, k8shell, oauth2_proxy, prove};
 use crate::config::Profile;
 use crate::credential::Credential;
 use crate::headers::cookies;
@@ -14,8 +14,8 @@ use crate::pages;
 use crate::refusal::{Reason, Refusal, Remedy};
 use crate::session::{SessionId, SignIn};
 
-fn return_address(call: &Call) -> ReturnAddress {
-    ReturnAddress::new(call.query("rd").as_deref(), &call.app.config.site)
+pub fn return_address(call: &Call) -> ReturnAddress {
+    ReturnAddress::new(call.query("rd").or_else(|| oauth2_proxy::wanted(call)).as_deref(), &call.app.config.site)
 }
 
 /// The sign-in page, with every way in that there is.
@@ -49,6 +49,16 @@ pub async fn page<'a>(
 }
 
 pub async fn choose(call: Call) -> Answer {
+    // A `#fragment` is known only to the browser, and is lost at the first page that the provider shows. So a browser
+    // gets a page whose script adds it to the return address. Other clients have none, and cannot run the script.
+    let is_browser = call.headers.get(USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"));
+    begin(call, is_browser).await
+}
+
+pub async fn begin(call: Call, keeps_fragment: bool) -> Answer {
+    if let Some(elsewhere) = handoff::start(&call, None)? {
+        return Ok(elsewhere);
+    }
     if call.app.config.providers.is_empty() && call.app.config.k8shell.is_none() {
         return Err(Reason::NotFound.says("There is no way to sign in here: no provider is configured."));
     }
@@ -56,11 +66,8 @@ pub async fn choose(call: Call) -> Answer {
     if !call.app.providers.kerberos.is_empty() && call.query("other").is_none() {
         return negotiate(&call, page).await;
     }
-    // A `#fragment` is known only to the browser, and is lost at the first page that the provider shows. So a browser
-    // gets a page whose script adds it to the return address. Other clients have none, and cannot run the script.
-    let is_browser = call.headers.get(USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"));
     match page.only_provider() {
-        Some(_) if is_browser => Ok(page.moving_on()),
+        Some(_) if keeps_fragment => Ok(page.moving_on()),
         Some(only) => start(call.clone(), Named(only.into())).await,
         None => Ok(page.show()),
     }
@@ -87,6 +94,9 @@ async fn negotiate(call: &Call, page: pages::SignIn<'_>) -> Answer {
 }
 
 pub async fn start(call: Call, Named(name): Named) -> Answer {
+    if let Some(elsewhere) = handoff::start(&call, Some(&name))? {
+        return Ok(elsewhere);
+    }
     if let Some(identity) = call.app.authority.k8shell() {
         return k8shell::start(&call, identity, &name, None).await;
     }
@@ -104,20 +114,13 @@ pub async fn start(call: Call, Named(name): Named) -> Answer {
 /// that is somewhere else gets a redirect to it instead.
 pub fn own_origin(call: &Call) -> Result<&str, Box<Response>> {
     let site = &call.app.config.site;
-    match (site.origin_of(&call.target.host), call.query("moved")) {
-        (Some(origin), _) => Ok(origin),
-        // A proxy in front that rewrites `Host` would make the move go round for ever.
-        (None, Some(_)) => Ok(&site.origin),
-        (None, None) => {
-            let there = format!(
-                "{}{}?{}&moved=1",
-                site.origin,
-                call.target.path(),
-                call.target.uri.query().unwrap_or_default()
-            );
-            Err(Box::new(pages::redirect(StatusCode::FOUND, &there)))
-        }
+    // A proxy in front that rewrites `Host` would make the move go round for ever, so there is only one.
+    if site.is_main(&call.target.host) || call.query("moved").is_some() {
+        return Ok(&site.origin);
     }
+    let there =
+        format!("{}{}?{}&moved=1", site.origin, call.target.path(), call.target.uri.query().unwrap_or_default());
+    Err(Box::new(pages::redirect(StatusCode::FOUND, &there)))
 }
 
 async fn go_to(call: &Call, provider: &Provider) -> Answer {
@@ -212,11 +215,11 @@ pub async fn enter(call: &Call, sign_in: SignIn, return_to: &ReturnAddress) -> R
     let (config, sessions) = (&call.app.config, &call.app.sessions);
     let cookie = call.start_with_cookie(sign_in).await?;
     // The browser is about to forget its old cookie, so a later logout could not end that session.
-    if let Ok(Some(old)) = Credential::cookie(&call.headers, &config.site) {
+    if let Ok(Some(old)) = Credential::cookie(&call.headers, &call.target.host, &config.site) {
         sessions.end(&SessionId::of_cookie(old.secret())).await?;
     }
     let mut response = pages::redirect(StatusCode::SEE_OTHER, return_to.as_str());
-    let cookie = cookies::set(&config.site.session_cookie, &cookie, config.session.lifetime.0, &config.site);
+    let cookie = cookies::session(&cookie, config.session.lifetime.0, &config.site, &call.target.host);
     response.headers_mut().append(SET_COOKIE, cookie);
     Ok(response)
 }

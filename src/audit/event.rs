@@ -43,6 +43,9 @@ pub enum Kind {
     KeysRotated,
     RecordsResealed,
     AuditExported,
+    Restored,
+    /// Stands in for a record that cannot be opened.
+    Unreadable,
 }
 
 impl Kind {
@@ -91,6 +94,10 @@ impl Event {
             request_id: None,
             skipped: 0,
         }
+    }
+
+    pub(super) fn unreadable(journal: Journal, number: u64, error: &crate::keys::OpenError) -> Self {
+        Self::new(Kind::Unreadable).detail(format!("record {number} of {} cannot be opened: {error}", journal.name))
     }
 
     pub fn by(self, user: &str) -> Self {

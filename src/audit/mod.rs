@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
+use futures_util::Stream;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
@@ -46,6 +47,10 @@ struct AuditKey(String);
 
 impl Record for AuditKey {
     const KIND: &'static str = "audit-key";
+}
+
+pub fn is_its_key(key: &str) -> bool {
+    key == AuditKey::key("current")
 }
 
 enum Message {
@@ -129,6 +134,38 @@ impl Audit {
         };
         let all: Vec<_> = self.queues.iter().map(flush).collect();
         _ = timeout(Duration::from_secs(3), futures_util::future::join_all(all)).await;
+    }
+
+    /// All of one journal, oldest first, a stretch at a time.
+    pub fn read_all(&self, journal: Journal) -> impl Stream<Item = Result<Vec<Event>, Refusal>> + Send {
+        let store = &self.records.store;
+        futures_util::stream::try_unfold(None, move |left: Option<(u64, u64)>| async move {
+            let (from, last) = match left {
+                Some(left) => left,
+                None => store.journal_span(journal).await?.into_inner(),
+            };
+            if from > last {
+                return Ok(None);
+            }
+            let (to, sealer) = (last.min(from + BATCH as u64), self.sealer().await?);
+            let open = |(number, sealed): (u64, bytes::Bytes)| {
+                sealer.open(CONTEXT, &sealed).unwrap_or_else(|error| Event::unreadable(journal, number, &error))
+            };
+            Ok(Some((
+                store.read_journal(journal, from..=to).await?.into_iter().map(open).collect(),
+                Some((to + 1, last)),
+            )))
+        })
+    }
+
+    /// For a restore: stores records of one journal as they were, without logging them.
+    pub async fn put_back(&self, events: Vec<Event>) -> Result<(), Refusal> {
+        let Some(journal) = events.first().map(|event| event.event.journal()) else { return Ok(()) };
+        self.store(
+            journal,
+            &events.into_iter().map(|event| (keys::random_secret(), Box::new(event))).collect::<Vec<_>>(),
+        )
+        .await
     }
 
     async fn sealer(&self) -> Result<Arc<Sealer>, Refusal> {

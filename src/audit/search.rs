@@ -56,10 +56,7 @@ impl Reader {
         while self.ahead.is_empty() && self.position >= self.first {
             let from = self.position.saturating_sub(CHUNK - 1).max(self.first);
             for (number, sealed) in store.read_journal(self.journal, from..=self.position).await? {
-                let unreadable = |error| {
-                    Event::new(Kind::Denied)
-                        .detail(format!("record {number} of {} cannot be opened: {error}", self.journal.name))
-                };
+                let unreadable = |error| Event::unreadable(self.journal, number, &error);
                 self.ahead.push((number, sealer.open(CONTEXT, &sealed).unwrap_or_else(unreadable)));
             }
             let is_past = self.ahead.iter().all(|(_, event)| event.at < since) && !self.ahead.is_empty();

@@ -105,6 +105,7 @@ fn describe(route: &Route, config: &Config, action: Action, label: &'static str)
         Destination::Upstream(at) => {
             config.upstreams.get(*at).map(|upstream| upstream.name.clone()).unwrap_or_default()
         }
+        Destination::Named(name) => format!("{name}, by forward-auth"),
         Destination::Profiles(names) => format!("the profile {}", names.join(" or ")),
     };
     let host = route.host.as_deref().unwrap_or_default();

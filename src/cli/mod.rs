@@ -2,9 +2,12 @@
 
 mod admin;
 mod api;
+mod backup;
 mod explain;
+mod import;
 mod keyring;
 mod login;
+mod online;
 mod table;
 
 use std::io::Write;
@@ -47,7 +50,11 @@ enum Command {
     /// Run the gateway
     Serve,
     /// Check the configuration: exit 0, or 2 with what is wrong and how to fix it
-    Check,
+    Check {
+        /// Also try the store, the providers and the upstreams, and print the callback URL to register
+        #[arg(long)]
+        online: bool,
+    },
     /// Show which route a request matches, what it needs, and whether a caller would pass
     Explain(explain::Question),
     /// Print a new master secret
@@ -74,8 +81,24 @@ enum Command {
     Keys(admin::Admin<admin::Keys>),
     /// Search or export the audit trail
     Audit(admin::Audit),
+    /// Print another gateway's set-up as a Doorward config
+    #[command(subcommand)]
+    Import(Import),
+    /// Write all stored data to a file, sealed under the master secret
+    Backup { file: PathBuf },
+    /// Write a backup into the configured store, of either kind
+    Restore { file: PathBuf },
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Subcommand)]
+enum Import {
+    /// From its config file, its flags and its OAUTH2_PROXY_* variables. What is not carried over is named on standard error
+    Oauth2Proxy {
+        #[arg(value_name = "FILE or FLAGS", trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
 }
 
 /// Why a command failed, and so with which status.
@@ -116,7 +139,25 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     let command = async {
         match command.unwrap_or(Command::Serve) {
             Command::Serve => crate::server::serve(Config::load(&flags)?, flags).await?,
-            Command::Check => check(&Config::load(&flags)?)?,
+            Command::Check { online } => {
+                let config = Config::load(&flags)?;
+                check(&config)?;
+                if online {
+                    online::check(config).await?;
+                }
+            }
+            Command::Import(Import::Oauth2Proxy { arguments }) => {
+                // clap takes these for ours when they come first.
+                let theirs =
+                    [("--config", flags.config.map(|path| path.display().to_string())), ("--upstream", flags.upstream)];
+                let theirs = theirs.into_iter().filter_map(|(flag, value)| Some(format!("{flag}={}", value?)));
+                let imported = import::oauth2_proxy(&arguments.into_iter().chain(theirs).collect::<Vec<_>>())
+                    .map_err(Failure::Input)?;
+                imported.notes.iter().for_each(|note| eprintln!("warning: {note}"));
+                print(imported.config.trim_end())?;
+            }
+            Command::Backup { file } => backup::backup(&Config::load(&flags)?, &file).await?,
+            Command::Restore { file } => backup::restore(&Config::load(&flags)?, &file).await?,
             Command::Explain(question) => print(&question.answer(&Config::load(&flags)?).map_err(Failure::Input)?)?,
             Command::Secret => print(&crate::keys::random_secret())?,
             Command::Login { url, scopes } => gateway(&url)?.login(&scopes).await?,

@@ -2,15 +2,14 @@
 
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
+use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use secrecy::SecretString;
 use url::{Host, Url};
 
+use super::Problem;
 use super::secret::{LiveSecret, SecretSource};
-use super::{Problem, file};
 use crate::policy::Roles;
 
 pub(super) struct Checker {
@@ -71,27 +70,6 @@ impl Checker {
     /// The `ca` key of `section`. Empty means the system's roots.
     pub fn ca(&self, section: &str, path: Option<&Path>) -> Result<Vec<CertificateDer<'static>>, Problem> {
         path.map_or(Ok(Vec::new()), |path| self.certificates(&format!("{section}.ca"), path))
-    }
-
-    pub fn server_tls(&self, tls: &file::Tls) -> Result<Arc<rustls::ServerConfig>, Problem> {
-        let chain = self.certificates("tls.certificate", &tls.certificate)?;
-        let key = PrivateKeyDer::from_pem_slice(self.text("tls.key", &tls.key)?.as_bytes()).map_err(|_| {
-            Problem::new(
-                "tls.key",
-                format!("{} holds no private key", tls.key.display()),
-                "name an unencrypted PEM key",
-            )
-        })?;
-        let builder = rustls::ServerConfig::builder_with_provider(crate::keys::tls_provider())
-            .with_safe_default_protocol_versions();
-        let mut config = builder
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-            .map_err(|error| {
-                let fix = "name the key that belongs to the first certificate in `tls.certificate`";
-                Problem::new("tls.key", format!("the key does not fit the certificate: {error}"), fix)
-            })?;
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        Ok(Arc::new(config))
     }
 
     /// Networks whose addresses stand for a credential.

@@ -21,6 +21,11 @@ pub(super) struct File {
     pub secret: OneOrMany<SecretSource>,
     pub workers: Option<NonZeroUsize>,
     pub trusted_proxies: Vec<Network>,
+    /// More hosts of ours, beside those that routes name: a name, or a whole origin.
+    pub hosts: Vec<String>,
+    pub metrics: Metrics,
+    pub forward_auth: ForwardAuth,
+    pub oauth2_proxy: Option<Oauth2Proxy>,
     pub tls: Option<Tls>,
     pub store: Store,
     pub session: Session,
@@ -45,8 +50,87 @@ pub(super) struct File {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Tls {
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    /// More of them, chosen by the name that a client asks for.
+    #[serde(default)]
+    pub certificates: Vec<Certificate>,
+    /// Where to answer plain HTTP with a redirect.
+    pub redirect: Option<SocketAddr>,
+    pub acme: Option<Acme>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Certificate {
     pub certificate: PathBuf,
     pub key: PathBuf,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Acme {
+    /// Default: Let's Encrypt.
+    pub directory: Option<String>,
+    pub email: Option<String>,
+    pub ca: Option<PathBuf>,
+    /// Default: all our hosts.
+    pub domains: Option<Vec<String>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Metrics {
+    pub listen: Option<SocketAddr>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct ForwardAuth {
+    /// Default: one that sets X-Forwarded-Method, -Host and -Uri.
+    pub ingress: Option<Ingress>,
+    /// For routes with a `name`, as an upstream's are for its own.
+    pub jwt_header: Option<String>,
+    pub header_encoding: HeaderEncoding,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Ingress {
+    Nginx,
+    Caddy,
+    Traefik,
+    Envoy,
+}
+
+/// With this section, oauth2-proxy's endpoints and headers exist. Its keys mean what they mean there.
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Oauth2Proxy {
+    pub ping_path: String,
+    pub ready_path: String,
+    pub pass_access_token: bool,
+    pub pass_authorization_header: bool,
+    pub set_authorization_header: bool,
+    pub prefer_email_to_user: bool,
+    pub skip_provider_button: bool,
+    /// Other hosts that `sign_out` may send a browser on to, such as the provider's.
+    pub sign_out_hosts: Vec<String>,
+}
+
+impl Default for Oauth2Proxy {
+    fn default() -> Self {
+        Self {
+            ping_path: "/ping".into(),
+            ready_path: "/ready".into(),
+            pass_access_token: false,
+            pass_authorization_header: false,
+            set_authorization_header: false,
+            prefer_email_to_user: false,
+            skip_provider_button: false,
+            sign_out_hosts: Vec::new(),
+        }
+    }
 }
 
 #[derive(Default, Deserialize)]
@@ -72,6 +156,8 @@ pub(super) struct Store {
 pub struct Session {
     /// Default: `doorward_session`, or k8shell's name for it.
     pub cookie: Option<String>,
+    /// Shares the cookie with every host under this domain.
+    pub cookie_domain: Option<String>,
     pub lifetime: Period,
     pub idle: Period,
     pub token_lifetime: Period,
@@ -83,6 +169,7 @@ impl Default for Session {
     fn default() -> Self {
         Self {
             cookie: None,
+            cookie_domain: None,
             lifetime: Period::days(7),
             idle: Period::days(1),
             token_lifetime: Period::minutes(30),
@@ -199,6 +286,10 @@ pub(super) struct Provider {
     /// Patterns for the groups that backends are told. Default: all.
     pub forward_groups: Option<Vec<Glob>>,
     pub user_prefix: Option<String>,
+    /// The claim that backends get as the user, in place of the stable id.
+    pub user_claim: Option<String>,
+    /// `github`: what stands between an organisation and its team. Default: `/`.
+    pub team_separator: Option<String>,
     pub confirm_within: Option<Period>,
     /// `kerberos` only.
     pub keytab: Option<PathBuf>,
@@ -370,6 +461,8 @@ pub(super) struct Route {
     /// `GET` includes `HEAD`.
     pub methods: Option<Vec<String>>,
     pub upstream: Option<String>,
+    /// In place of `upstream`, for forward-auth.
+    pub name: Option<String>,
     /// In place of `upstream`: go where the session's profile says.
     pub profiles: Option<Vec<String>>,
     /// The leading part of `path` that the backend does not see, such as `/api`.

@@ -14,6 +14,7 @@ mod site;
 mod smtp;
 mod source;
 mod store;
+mod tls;
 mod upstream;
 mod values;
 
@@ -28,7 +29,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use checker::Checker;
 pub use checker::is_name;
-pub use file::{Accounts, Audit, HeaderEncoding, Keys, Limits, Log, LogFormat, Session};
+pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Oauth2Proxy, Session};
 pub use issuer::{Issuer, IssuerKeys};
 pub use k8shell::K8shell;
 pub use kerberos::Kerberos;
@@ -37,7 +38,8 @@ pub use profile::Profile;
 pub use provider::{OAuth, Password, Protocol, Provider, ProviderKind};
 pub use site::Site;
 pub use smtp::Smtp;
-pub use upstream::{Address, Server, Transport, Upstream};
+pub use tls::{Acme, Tls, server_config, validity};
+pub use upstream::{Address, ForwardAuth, Server, Transport, Upstream};
 pub use values::Period;
 
 use crate::policy::{ADMIN, Admitted, Caller, Destination, Identity, LOGIN, Method, Roles, Route, Routes, USER, claim};
@@ -73,7 +75,10 @@ pub struct Config {
     pub secrets: Secrets,
     pub workers: usize,
     pub trusted_proxies: Vec<IpNet>,
-    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub tls: Option<Tls>,
+    pub metrics: Option<SocketAddr>,
+    pub forward_auth: ForwardAuth,
+    pub oauth2_proxy: Option<Oauth2Proxy>,
     /// `None` for the embedded store.
     pub nats: Option<NatsOptions>,
     pub session: Session,
@@ -120,6 +125,8 @@ impl Config {
             ("workers", self.workers == old.workers),
             ("data_dir", self.data_dir == old.data_dir),
             ("store", store(&self) == store(old)),
+            ("metrics.listen", self.metrics == old.metrics),
+            ("tls", self.tls.as_ref().map(|tls| tls.redirect) == old.tls.as_ref().map(|tls| tls.redirect)),
             ("log.format", self.log.format == old.log.format),
             ("k8shell", self.k8shell.is_some() == old.k8shell.is_some()),
         ];
@@ -207,7 +214,29 @@ impl Config {
             }
         }
         let nats = store::check_nats(file.store, checker)?;
-        let assertion_headers = upstreams.iter().filter_map(|upstream| upstream.jwt_header.clone());
+        let tls = file.tls.map(|tls| Tls::check(tls, &site, checker)).transpose()?;
+        for (key, address) in
+            [("metrics.listen", file.metrics.listen), ("tls.redirect", tls.as_ref().and_then(|tls| tls.redirect))]
+        {
+            if address.is_some_and(|own| {
+                own.port() == listen.port()
+                    && (own.ip() == listen.ip() || own.ip().is_unspecified() || listen.ip().is_unspecified())
+            }) {
+                return Err(Problem::new(key, "this is the public listener's address", "choose another port"));
+            }
+        }
+        let named = routes.all().iter().find(|route| matches!(route.destination, Destination::Named(_)));
+        if let Some(route) = named.filter(|_| file.trusted_proxies.is_empty() && file.oauth2_proxy.is_none()) {
+            let cause = "this route is for forward-auth, and no ingress is trusted to ask";
+            return Err(Problem::new(
+                format!("routes[{}].name", route.index),
+                cause,
+                "list the ingress in `trusted_proxies`",
+            ));
+        }
+        let forward_auth = ForwardAuth::check(file.forward_auth, &headers)?;
+        let assertion_headers =
+            upstreams.iter().map(|upstream| &upstream.jwt_header).chain([&forward_auth.jwt_header]).flatten().cloned();
         let own_headers = headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers).collect();
         Ok(Self {
             listen,
@@ -216,7 +245,10 @@ impl Config {
             secrets: Secrets(store::check_secrets(&file.secret.0, nats.is_some(), checker)?),
             workers,
             trusted_proxies: file.trusted_proxies.iter().map(|network| network.0).collect(),
-            tls: file.tls.map(|tls| checker.server_tls(&tls)).transpose()?,
+            tls,
+            metrics: file.metrics.listen,
+            forward_auth,
+            oauth2_proxy: file.oauth2_proxy,
             nats,
             session: file.session,
             log: file.log,
@@ -245,6 +277,11 @@ impl Config {
         self.providers.iter().find(|provider| provider.name == name)
     }
 
+    /// Where a running Doorward hands out backups of its embedded store.
+    pub fn backup_socket(&self) -> PathBuf {
+        self.data_dir.join("backup.sock")
+    }
+
     pub fn profile(&self, name: &str) -> Option<&Profile> {
         self.profiles.iter().find(|profile| profile.name == name)
     }
@@ -253,6 +290,7 @@ impl Config {
     pub fn upstream_for(&self, route: &Route, caller: Option<&Caller>) -> Option<(usize, &Upstream, Option<&Profile>)> {
         let (at, profile) = match &route.destination {
             Destination::Upstream(at) => (*at, None),
+            Destination::Named(_) => return None,
             Destination::Profiles(_) => {
                 self.profile(caller?.profile.as_ref()?).map(|profile| (profile.upstream, Some(profile)))?
             }
@@ -277,6 +315,7 @@ impl Config {
             user: admitted.user,
             username: identity.username().map(str::to_owned),
             email: identity.email().map(str::to_owned),
+            is_email_verified: identity.verified_email().is_some(),
             groups: admitted.forwarded_groups,
             claims: wanted.collect(),
             permissions: self.roles.permissions(&roles),

@@ -85,6 +85,7 @@ pub struct OAuth {
     pub userinfo: bool,
     pub end_session: bool,
     pub admission: Admission,
+    pub team_separator: String,
     pub confirm_within: Duration,
 }
 
@@ -172,6 +173,8 @@ fn refuse_foreign_keys(section: &str, provider: &file::Provider) -> Result<(), P
         ("service", provider.service.is_some(), &[Kind::Kerberos]),
         ("realm", provider.realm.is_some(), &[Kind::Kerberos]),
         ("kdc", provider.kdc.is_some(), &[Kind::Kerberos]),
+        ("user_claim", provider.user_claim.is_some(), OAUTH),
+        ("team_separator", provider.team_separator.is_some(), &[Kind::Github]),
         ("admin", provider.admin.is_some(), &[Kind::Password]),
         ("policy", provider.policy.is_some(), &[Kind::Password]),
         ("password_lifetime", provider.password_lifetime.is_some(), &[Kind::Password]),
@@ -264,6 +267,10 @@ fn oauth(name: &str, provider: file::Provider, roles: &Roles, checker: &mut Chec
             );
         }
     }
+    if provider.user_claim.is_some() {
+        let cause = "a name can change hands, and whoever takes one that was given up is then that user to backends";
+        checker.warn(key("user_claim"), cause, "remove it, once backends can use the stable id");
+    }
     let rules = Rules {
         admit: provider.admit,
         roles: provider.roles,
@@ -280,7 +287,8 @@ fn oauth(name: &str, provider: file::Provider, roles: &Roles, checker: &mut Chec
         auth_params: provider.auth_params,
         userinfo: provider.userinfo.unwrap_or(true),
         end_session: provider.end_session.unwrap_or(false),
-        admission: rules.check("providers", name, roles)?,
+        admission: Admission { user_claim: provider.user_claim, ..rules.check("providers", name, roles)? },
+        team_separator: provider.team_separator.unwrap_or("/".into()),
         confirm_within: provider.confirm_within.unwrap_or(Period::days(30)).0,
     })
 }
@@ -359,6 +367,7 @@ impl Rules {
             groups_claims: self.groups_claim.map_or_else(|| vec!["groups".into()], |claims| claims.0),
             forward_groups: self.forward_groups,
             user_prefix,
+            user_claim: None,
             section,
         })
     }

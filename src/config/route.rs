@@ -53,7 +53,35 @@ fn destination<'a>(
     (upstreams, profiles): (&'a [Upstream], &[Profile]),
 ) -> Result<(Destination, Option<&'a Upstream>), Problem> {
     let key = |key: &str| format!("routes[{index}].{key}");
+    if let (Some(name), None, None) = (&route.name, &route.upstream, &route.profiles) {
+        let carried = [
+            ("strip_prefix", route.strip_prefix.is_some()),
+            ("websocket_query", route.websocket_query.is_some()),
+            ("signed", route.signed),
+            ("origins", !route.origins.is_empty()),
+        ];
+        if let Some((option, _)) = carried.into_iter().find(|(_, is_set)| *is_set) {
+            let cause =
+                format!("`{option}` needs Doorward to carry the request, and with forward-auth the ingress does");
+            return Err(Problem::new(
+                key(option),
+                cause,
+                "remove it, or give the route an `upstream` in place of its `name`",
+            ));
+        }
+        if !checker::is_name(name) {
+            return Err(Problem::new(
+                key("name"),
+                "this name cannot be used",
+                "use 1 to 64 letters, digits, `-` or `_`",
+            ));
+        }
+        return Ok((Destination::Named(name.clone()), None));
+    }
     match (&route.upstream, &route.profiles) {
+        _ if route.name.is_some() => {
+            Err(Problem::new(key("name"), "a `name` stands in place of `upstream` or `profiles`", "keep one of them"))
+        }
         (Some(name), None) => super::upstream::find(&key("upstream"), name, upstreams)
             .map(|(at, own)| (Destination::Upstream(at), Some(own))),
         (None, Some(names)) => {
@@ -74,7 +102,7 @@ fn destination<'a>(
         (None, None) => Err(Problem::new(
             format!("routes[{index}]"),
             "`upstream` is missing",
-            "add `upstream = ...`, or `profiles`",
+            "add `upstream = ...`; or `profiles`; or, for forward-auth, a `name`",
         )),
         _ => Err(Problem::new(
             format!("routes[{index}]"),
@@ -93,7 +121,7 @@ fn check(
 ) -> Result<Route, Problem> {
     let key = |key: &str| format!("routes[{index}].{key}");
     let (destination, upstream) = destination(index, &route, places)?;
-    let name = upstream.map(|own| own.name.clone()).unwrap_or_default();
+    let name = upstream.map(|own| own.name.clone()).or(route.name).unwrap_or_default();
     let lists = [("allow", route.allow.as_ref().map(Vec::len)), ("roles", route.roles.as_ref().map(Vec::len))];
     let mut lists = lists.into_iter().chain([("methods", route.methods.as_ref().map(Vec::len))]);
     if let Some((name, _)) = lists.find(|(_, length)| *length == Some(0)) {

@@ -23,6 +23,7 @@ pub struct Site {
     /// `__Host-` over https, so that no other host can plant our cookies.
     pub cookie_prefix: &'static str,
     pub session_cookie: String,
+    pub cookie_domain: Option<String>,
     /// The operator's name for it, on pages and in emails.
     pub name: String,
     /// A content type and an image.
@@ -44,6 +45,7 @@ impl Site {
             cookie_prefix,
             name: "Doorward".into(),
             logo: None,
+            cookie_domain: None,
             session_cookie: if cookie == K8SHELL_COOKIE { cookie.into() } else { format!("{cookie_prefix}{cookie}") },
         }
     }
@@ -92,6 +94,30 @@ impl Site {
             let cause = format!("paths under {prefix} are Doorward's own, so this route would never match");
             return Err(Problem::new(format!("routes[{}].path", route.index), cause, "change this path, or `prefix`"));
         }
+        for (at, text) in file.hosts.iter().enumerate() {
+            let key = format!("hosts[{at}]");
+            let port = url.port().filter(|_| !text.contains(':')).map(|port| format!(":{port}")).unwrap_or_default();
+            let own = checker::origin(
+                &key,
+                &if text.contains("://") { text.clone() } else { format!("{}://{text}{port}", url.scheme()) },
+            )?;
+            if own.scheme() != url.scheme() {
+                return Err(Problem::new(key, "its scheme is not that of `public_url`", "use the same for all hosts"));
+            }
+            // After the main host, and before the routes' own, which have no port to name.
+            site.hosts.insert(1, (own.host_str().unwrap_or_default().into(), own.origin().ascii_serialization()));
+        }
+        if let Some(domain) = &file.session.cookie_domain {
+            site.cookie_domain = Some(domain.trim_start_matches('.').to_ascii_lowercase());
+            if !url.host_str().is_some_and(|host| site.shares_cookie(host)) {
+                return Err(Problem::new(
+                    "session.cookie_domain",
+                    "`public_url` is not under it",
+                    "write a domain that it is under",
+                ));
+            }
+            site.session_cookie = cookie.into();
+        }
         if let Some(name) = &file.branding.name {
             if !(1..=64).contains(&name.chars().count()) || name.contains(char::is_control) {
                 return Err(Problem::new(
@@ -109,6 +135,34 @@ impl Site {
     /// The origin of one of our hosts. Its scheme and port are `public_url`'s, never the request's.
     pub fn origin_of(&self, host: &str) -> Option<&str> {
         self.hosts.iter().find(|(own, _)| own == host).map(|(_, origin)| origin.as_str())
+    }
+
+    /// Each once, the main one first.
+    pub fn hosts(&self) -> impl Iterator<Item = &str> {
+        let firsts = self
+            .hosts
+            .iter()
+            .enumerate()
+            .filter(|(at, (host, _))| !self.hosts.iter().take(*at).any(|(earlier, _)| earlier == host));
+        firsts.map(|(_, (host, _))| host.as_str())
+    }
+
+    /// Whether it is `public_url`'s host, where browsers sign in.
+    pub fn is_main(&self, host: &str) -> bool {
+        self.hosts.first().is_some_and(|(main, _)| main == host)
+    }
+
+    /// Whether it is under `cookie_domain`.
+    pub fn shares_cookie(&self, host: &str) -> bool {
+        self.cookie_domain
+            .as_ref()
+            .and_then(|domain| host.strip_suffix(domain))
+            .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+    }
+
+    /// Whether it is one of ours that gets a cookie of its own, by a handoff.
+    pub fn has_own_cookie(&self, host: &str) -> bool {
+        !self.is_main(host) && self.origin_of(host).is_some() && !self.shares_cookie(host)
     }
 
     /// What follows the prefix, if the path is under it.

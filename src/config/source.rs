@@ -11,7 +11,8 @@ use super::file::File;
 
 const PREFIX: &str = "DOORWARD_";
 /// Other `DOORWARD_X` variables are not ours to judge: Kubernetes sets `DOORWARD_PORT` for a service of that name.
-const TOP_LEVEL: [&str; 7] = ["listen", "public_url", "prefix", "data_dir", "secret", "workers", "trusted_proxies"];
+const TOP_LEVEL: [&str; 8] =
+    ["listen", "public_url", "prefix", "data_dir", "secret", "workers", "trusted_proxies", "hosts"];
 
 pub(super) struct Source<'a> {
     name: String,
@@ -36,7 +37,10 @@ impl<'a> Source<'a> {
     ) -> Result<Self, Problem> {
         let mut source = Self { name, text, table: DeTable::new(), overrides: Vec::new() };
         source.table = DeTable::parse(text).map(Spanned::into_inner).map_err(|error| {
-            let fix = r#"correct the TOML on this line; text needs straight quotes, as in key = "value""#;
+            let fix = match error.span().and_then(|span| text.get(span)).is_some_and(|own| own.contains('\u{a0}')) {
+                true => "replace the non-breaking space on this line with an ordinary one",
+                false => r#"correct the TOML on this line; text needs straight quotes, as in key = "value""#,
+            };
             let mut problem = Problem::new("", error.message(), fix);
             problem.place = source.line_at(error.span().map_or(0, |span| span.start));
             problem

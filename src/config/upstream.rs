@@ -82,10 +82,7 @@ pub(super) fn check_all(
                 Problem::new(key("host"), format!("{host:?} is not a host"), "write a name, and perhaps a port")
             })
         });
-        let jwt_header = upstream.jwt_header.map(|name| match name.eq_ignore_ascii_case("authorization") {
-            true => Ok(AUTHORIZATION),
-            false => header_name(&key("jwt_header"), &name, claims_headers),
-        });
+        let jwt_header = upstream.jwt_header.map(|name| jwt_header(&key("jwt_header"), &name, claims_headers));
         Ok(Upstream {
             servers,
             ca: checker.ca(&section, upstream.ca.as_deref())?,
@@ -145,6 +142,24 @@ pub(super) fn check_claims_headers(headers: &BTreeMap<String, String>) -> Result
         all.push((header_name(&format!("headers.{name}"), name, &all)?, claim.clone()));
     }
     Ok(all)
+}
+
+pub struct ForwardAuth {
+    pub ingress: Option<file::Ingress>,
+    pub jwt_header: Option<HeaderName>,
+    pub header_encoding: HeaderEncoding,
+}
+
+impl ForwardAuth {
+    pub(super) fn check(section: file::ForwardAuth, taken: &[(HeaderName, String)]) -> Result<Self, Problem> {
+        let jwt_header =
+            section.jwt_header.map(|name| jwt_header("forward_auth.jwt_header", &name, taken)).transpose()?;
+        Ok(Self { ingress: section.ingress, jwt_header, header_encoding: section.header_encoding })
+    }
+}
+
+fn jwt_header(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<HeaderName, Problem> {
+    if name.eq_ignore_ascii_case("authorization") { Ok(AUTHORIZATION) } else { header_name(key, name, taken) }
 }
 
 fn header_name(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<HeaderName, Problem> {

@@ -34,6 +34,8 @@ pub struct Credential {
     pub kind: Kind,
     pub carrier: Carrier,
     secret: SecretString,
+    /// For a cookie on a host that has one of its own, which is good nowhere else.
+    pub host: Option<String>,
 }
 
 /// Where to look, beside the cookie and `X-API-Key`.
@@ -78,11 +80,11 @@ impl Credential {
         match (found.next(), found.next()) {
             (Some(_), Some(_)) => Err(Reason::BadRequest.says("This request has two credentials. Send only one.")),
             (Some(only), None) => Ok(Some(only)),
-            (None, _) => Self::cookie(headers, &config.site),
+            (None, _) => Self::cookie(headers, &target.host, &config.site),
         }
     }
 
-    pub fn cookie(headers: &HeaderMap, site: &Site) -> Result<Option<Self>, Refusal> {
+    pub fn cookie(headers: &HeaderMap, host: &str, site: &Site) -> Result<Option<Self>, Refusal> {
         let mut values = cookies::sessions(headers, site);
         let Some(first) = values.next() else { return Ok(None) };
         if values.any(|other| other != first) {
@@ -90,7 +92,10 @@ impl Credential {
                 "This request has two session cookies; another site may have set one. Clear this site's cookies.";
             return Err(Reason::BadRequest.says(detail));
         }
-        Ok(Some(Self::new(Kind::Cookie, Carrier::Cookie, first)))
+        Ok(Some(Self {
+            host: site.has_own_cookie(host).then(|| host.into()),
+            ..Self::new(Kind::Cookie, Carrier::Cookie, first)
+        }))
     }
 
     /// Only for an address that [`super::check_local`] has passed.
@@ -104,7 +109,7 @@ impl Credential {
     }
 
     fn new(kind: Kind, carrier: Carrier, secret: &[u8]) -> Self {
-        Self { kind, carrier, secret: str::from_utf8(secret).unwrap_or_default().into() }
+        Self { kind, carrier, secret: str::from_utf8(secret).unwrap_or_default().into(), host: None }
     }
 
     pub fn secret(&self) -> &str {

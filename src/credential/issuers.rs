@@ -23,7 +23,7 @@ struct Issuer {
     jwks: Jwks,
 }
 
-pub(super) struct Issuers {
+pub struct Issuers {
     config: Arc<Config>,
     all: Vec<Issuer>,
 }
@@ -37,6 +37,20 @@ impl Issuers {
             jwks: Jwks::default(),
         };
         Self { all: config.issuers.iter().map(issuer).collect(), config }
+    }
+
+    /// Fetches the keys of each that has them elsewhere.
+    pub async fn try_out(&self) -> Vec<(String, Result<(), Refusal>)> {
+        let mut outcomes = Vec::new();
+        for issuer in &self.all {
+            let fetched = match &issuer.settings.keys {
+                IssuerKeys::Fixed(_) => continue,
+                IssuerKeys::Jwks(url) => issuer.remote.get(url).await,
+                IssuerKeys::Discovery => issuer.discovery.jwks(&issuer.remote).await,
+            };
+            outcomes.push((issuer.remote.section.clone(), fetched.map(drop)));
+        }
+        outcomes
     }
 
     fn find(&self, jwt: &Unverified<'_>) -> Option<&Issuer> {

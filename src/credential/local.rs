@@ -29,7 +29,9 @@ pub fn check_local(
         );
     }
     // With DNS rebinding a page calls its own name, which then leads here. An address has no name to rebind.
-    let is_nameless = target.host == "localhost" || target.host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
+    // 0.0.0.0 and mapped addresses lead to loopback too, but browsers send them no Sec-Fetch-Site.
+    let is_plain = |address: IpAddr| !address.is_unspecified() && address.to_canonical() == address;
+    let is_nameless = target.host == "localhost" || target.host.trim_matches(['[', ']']).parse().is_ok_and(is_plain);
     if !is_nameless && site.origin_of(&target.host).is_none() {
         return Err(format!("its host {:?} is not one of ours", target.host));
     }

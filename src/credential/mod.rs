@@ -8,17 +8,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use http::{HeaderName, HeaderValue};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 pub use extract::{Carrier, Credential, Kind, Sources};
-use issuers::Issuers;
+pub use issuers::Issuers;
 pub use local::check_local;
 
-use crate::authority::{ACCESS_AUDIENCE, ACCESS_TYPE, Authority, Holder, K8shell, Standing, UserKey};
+use crate::authority::{ACCESS_AUDIENCE, ACCESS_TYPE, Authority, Holder, K8shell, Signer, Standing, UserKey};
 use crate::background::Background;
 use crate::config::Config;
-use crate::headers::{Assertions, ClaimsHeaders};
+use crate::headers::oauth2_proxy::ProviderTokens;
+use crate::headers::{self, Assertions, ClaimsHeaders};
 use crate::keys::webhook::SigningSecret;
 use crate::keys::{self, Unverified};
 use crate::login::{Providers, kerberos};
@@ -26,6 +28,7 @@ use crate::policy::{Caller, Method};
 use crate::refusal::{Reason, Refusal, Remedy};
 use crate::session::{self, Session, SessionId, Sessions};
 use crate::store::{Records, Stamp};
+use crate::telemetry::metrics;
 use crate::time::Time;
 
 const CACHE_BYTES: u64 = 192 << 20;
@@ -58,10 +61,11 @@ pub struct Identified {
     pub caller: Caller,
     pub source: Source,
     pub headers: ClaimsHeaders,
-    pub assertions: Assertions,
+    assertions: Assertions,
     pub stamps: Vec<Stamp>,
     /// Sent to backends in place of an assertion.
-    pub user_jwt: Option<String>,
+    user_jwt: Option<String>,
+    pub provider_tokens: Option<ProviderTokens>,
     fresh_until: Time,
     is_cacheable: bool,
     /// A bearer JWT's `exp`.
@@ -80,10 +84,26 @@ impl Identified {
             assertions,
             stamps,
             user_jwt,
+            provider_tokens: None,
             fresh_until,
             is_cacheable,
             expires_at,
             touch_at: touch_at.millis().into(),
+        }
+    }
+
+    /// The JWT for a backend, as the value of `header`. `parties` are the issuer and the audience.
+    pub async fn assertion(
+        &self,
+        parties: (&str, &str),
+        header: &HeaderName,
+        signer: &Signer,
+        now: Time,
+    ) -> Result<HeaderValue, Refusal> {
+        match (&self.user_jwt, self.assertions.cached(parties.1, now)) {
+            (Some(jwt), _) => Ok(headers::carrying(header, jwt)),
+            (None, Some(assertion)) => Ok(assertion),
+            (None, None) => self.assertions.sign(&self.caller, parties, header, &*signer.keys().await?, now),
         }
     }
 
@@ -109,6 +129,7 @@ impl Weighter<CacheKey, Arc<Identified>> for Size {
         let texts = groups.iter().chain(username).chain(email).chain([user]).map(|text| 2 * text.len() + 32);
         let patterns = permissions.iter().chain(scopes.iter().flatten()).map(|scope| scope.as_str().len() + 32);
         (1000
+            + entry.provider_tokens.as_ref().map_or(0, |own| own.access.len() + own.id.as_ref().map_or(0, String::len))
             + entry.user_jwt.as_ref().map_or(0, String::len)
             + texts.chain(patterns).chain(claims.iter().map(|(_, value)| 3 * value.to_string().len())).sum::<usize>())
             as u64
@@ -174,8 +195,14 @@ impl Credentials {
         opened_at: Time,
         now: Time,
     ) -> Result<Arc<Identified>, Refusal> {
-        let key = (credential.kind, keys::sha256(credential.secret()));
-        let identified = match self.cached(&key, now)? {
+        let hash = match &credential.host {
+            Some(host) => keys::sha256(format!("{host};{}", credential.secret())),
+            None => keys::sha256(credential.secret()),
+        };
+        let key = (credential.kind, hash);
+        let cached = self.cached(&key, now)?;
+        metrics::get().map(|metrics| if cached.is_some() { &metrics.cache_hits } else { &metrics.cache_misses }.inc());
+        let identified = match cached {
             Some(identified) => identified,
             None => Box::pin(self.resolve_into_cache(credential, key, now)).await?,
         };
@@ -203,12 +230,10 @@ impl Credentials {
         now: Time,
     ) -> Result<Arc<Identified>, Refusal> {
         let resolved = match credential.kind {
-            Kind::Cookie => {
-                self.resolve_cookie(credential.secret(), now).await.map_err(|refusal| match refusal.reason {
-                    Reason::AuthInvalid => refusal.with(Remedy::SignIn),
-                    _ => refusal,
-                })
-            }
+            Kind::Cookie => self.resolve_cookie(credential, now).await.map_err(|refusal| match refusal.reason {
+                Reason::AuthInvalid => refusal.with(Remedy::SignIn),
+                _ => refusal,
+            }),
             Kind::Token => self.resolve_token(credential.secret(), now).await,
             Kind::Jwt => self.resolve_jwt(credential.secret(), now).await,
             Kind::Negotiate => self.resolve_ticket(credential.secret(), now).await,
@@ -233,11 +258,11 @@ impl Credentials {
         Ok(identified)
     }
 
-    async fn resolve_cookie(&self, cookie: &str, now: Time) -> Result<Identified, Refusal> {
-        if !keys::is_secret(cookie) {
+    async fn resolve_cookie(&self, cookie: &Credential, now: Time) -> Result<Identified, Refusal> {
+        if !keys::is_secret(cookie.secret()) {
             return Err(session::ended().because("the cookie is malformed"));
         }
-        let id = SessionId::of_cookie(cookie);
+        let id = self.sessions.id_of(cookie.secret(), cookie.host.as_deref()).await?;
         let (mut stamp, mut session) = self.read_session(&id, now).await?;
         if now >= session.jwt_expires_at {
             self.sessions.refresh(&id).await?;
@@ -269,7 +294,17 @@ impl Credentials {
         standing.stamps.push(stamp);
         standing.fresh_until = standing.fresh_until.min(self.sessions.deadline(session));
         let source = Source::Session { id, user: session.user.clone() };
-        Ok(Identified::new(standing, source, expires_at, self.sessions.touch_at(session)))
+        let are_passed =
+            self.config.oauth2_proxy.as_ref().is_some_and(|own| {
+                own.pass_access_token || own.pass_authorization_header || own.set_authorization_header
+            });
+        let grant = session.grant.as_ref().filter(|_| are_passed);
+        let provider_tokens =
+            grant.map(|grant| ProviderTokens { access: grant.access_token.clone(), id: grant.id_token.clone() });
+        Ok(Identified {
+            provider_tokens,
+            ..Identified::new(standing, source, expires_at, self.sessions.touch_at(session))
+        })
     }
 
     async fn resolve_ticket(&self, token: &str, now: Time) -> Result<Identified, Refusal> {

@@ -15,11 +15,18 @@ use crate::policy::{self, Destination, Route};
 use crate::refusal::{Reason, Refusal, Remedy};
 use crate::target::Client;
 
-pub fn answer(app: &App, (head, client): (&Parts, &Client), route: Option<&Route>, refusal: &Refusal) -> Response {
+/// `origin` goes before a redirect's path, and is empty where a relative one will do.
+pub fn answer(
+    app: &App,
+    (head, client): (&Parts, &Client),
+    (audience, origin): (Audience, &str),
+    route: Option<&Route>,
+    refusal: &Refusal,
+) -> Response {
     let request_id = client.request_id.to_str().unwrap_or_default();
-    let mut response = match Audience::of(&head.headers) {
+    let mut response = match audience {
         Audience::Grpc => ([(CONTENT_TYPE, "application/grpc")], refusal.grpc_headers()).into_response(),
-        Audience::Navigation => page(app, head, route, refusal, request_id),
+        Audience::Navigation => page(app, (head, origin), route, refusal, request_id),
         Audience::Program => {
             // k8shell's clients read `status` and `msg`.
             let (status, msg) = (refusal.reason.status(), app.config.k8shell.as_ref().map(|_| &*refusal.detail));
@@ -52,16 +59,28 @@ pub fn answer(app: &App, (head, client): (&Parts, &Client), route: Option<&Route
     response
 }
 
-fn page(app: &App, head: &Parts, route: Option<&Route>, refusal: &Refusal, request_id: &str) -> Response {
+fn page(
+    app: &App,
+    (head, origin): (&Parts, &str),
+    route: Option<&Route>,
+    refusal: &Refusal,
+    request_id: &str,
+) -> Response {
     let site = &app.config.site;
     let action = match &refusal.remedy {
         Remedy::SignIn if app.config.providers.is_empty() && app.config.k8shell.is_none() => None,
         Remedy::SignIn if matches!(head.method, Method::GET | Method::HEAD) => {
-            return pages::redirect(StatusCode::FOUND, &sign_in_address(site, head, route));
+            return pages::redirect(StatusCode::FOUND, &format!("{origin}{}", sign_in_address(site, head, route)));
         }
         // A redirect would drop the form's data without a word.
         Remedy::SignIn => Some(("Sign in", pages::link(site, "/login", "/"))),
         Remedy::Link(label, address) => Some((*label, address.to_string())),
+        Remedy::None
+            if refusal.reason == Reason::Forbidden
+                && site.own_path(head.uri.path()).is_some_and(|path| path.starts_with("/admin")) =>
+        {
+            Some(("My account", format!("{}/account", site.prefix)))
+        }
         Remedy::None | Remedy::Negotiate | Remedy::Wait(_) | Remedy::Methods(_) => None,
     };
     pages::refusal(site, refusal, action, request_id)
@@ -69,9 +88,9 @@ fn page(app: &App, head: &Parts, route: Option<&Route>, refusal: &Refusal, reque
 
 /// The sign-in page, set to come back here, and with a profile that the route takes already chosen.
 pub fn sign_in_address(site: &Site, head: &Parts, route: Option<&Route>) -> String {
-    let address = pages::link(site, "/login", head.uri.path_and_query().map_or("/", |all| all.as_str()));
-    match route.map(|route| &route.destination) {
-        Some(Destination::Profiles(names)) => format!("{address}&profile={}", names.first().map_or("", String::as_str)),
-        _ => address,
-    }
+    let profile = match route.map(|route| &route.destination) {
+        Some(Destination::Profiles(names)) => names.first().map(String::as_str),
+        _ => None,
+    };
+    pages::sign_in_address(site, None, head.uri.path_and_query().map_or("/", |all| all.as_str()), profile, false)
 }

@@ -13,10 +13,10 @@ use crate::policy::{Caller, Scope};
 use crate::refusal::Refusal;
 use crate::time::Time;
 
-const USER: HeaderName = HeaderName::from_static("x-forwarded-user");
-const USERNAME: HeaderName = HeaderName::from_static("x-forwarded-preferred-username");
-const EMAIL: HeaderName = HeaderName::from_static("x-forwarded-email");
-const GROUPS: HeaderName = HeaderName::from_static("x-forwarded-groups");
+pub(super) const USER: HeaderName = HeaderName::from_static("x-forwarded-user");
+pub(super) const USERNAME: HeaderName = HeaderName::from_static("x-forwarded-preferred-username");
+pub(super) const EMAIL: HeaderName = HeaderName::from_static("x-forwarded-email");
+pub(super) const GROUPS: HeaderName = HeaderName::from_static("x-forwarded-groups");
 const ROLES: HeaderName = HeaderName::from_static("x-forwarded-roles");
 const SCOPES: HeaderName = HeaderName::from_static("x-forwarded-scopes");
 const TOKEN_ID: HeaderName = HeaderName::from_static("x-forwarded-token-id");
@@ -24,7 +24,7 @@ const SESSION_KEY: HeaderName = HeaderName::from_static("x-forwarded-session-key
 const AUTH_METHOD: HeaderName = HeaderName::from_static("x-forwarded-auth-method");
 const TRUNCATED: HeaderName = HeaderName::from_static("x-forwarded-truncated");
 
-pub(super) const NAMES: [HeaderName; 10] =
+pub const NAMES: [HeaderName; 10] =
     [USER, USERNAME, EMAIL, GROUPS, ROLES, SCOPES, TOKEN_ID, SESSION_KEY, AUTH_METHOD, TRUNCATED];
 
 /// A header's name and value together. nginx takes 8 KiB a line by default.

@@ -79,9 +79,27 @@ pub fn sets_ours(line: &HeaderValue, site: &Site) -> bool {
     is_ours(if name.is_empty() { split(value).0 } else { name }, site)
 }
 
-/// A `Set-Cookie` value. A zero `life` removes the cookie.
-pub fn set(name: &str, value: &str, life: Duration, site: &Site) -> HeaderValue {
+fn build<'a>(name: &'a str, value: &'a str, life: Duration, site: &Site) -> Cookie<'a> {
     let life = life.try_into().unwrap_or(cookie::time::Duration::MAX);
-    let cookie = Cookie::build((name, value)).path("/").http_only(true).same_site(SameSite::Lax).secure(site.is_https);
-    super::value(cookie.max_age(life).to_string())
+    Cookie::build((name, value))
+        .path("/")
+        .http_only(true)
+        .same_site(SameSite::Lax)
+        .secure(site.is_https)
+        .max_age(life)
+        .build()
+}
+
+/// A `Set-Cookie` value for a binding cookie.
+pub fn binding(name: &str, value: &str, life: Duration, site: &Site) -> HeaderValue {
+    super::value(build(name, value, life, site).to_string())
+}
+
+/// A `Set-Cookie` value for the session cookie on `host`. A zero `life` removes it.
+pub fn session(value: &str, life: Duration, site: &Site, host: &str) -> HeaderValue {
+    let mut cookie = build(&site.session_cookie, value, life, site);
+    if let Some(domain) = site.cookie_domain.as_ref().filter(|_| site.shares_cookie(host)) {
+        cookie.set_domain(domain);
+    }
+    super::value(cookie.to_string())
 }

@@ -3,12 +3,13 @@
 mod browser;
 mod claims;
 pub mod cookies;
+pub mod oauth2_proxy;
 
 use http::header::{AUTHORIZATION, CONTENT_LENGTH, COOKIE, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub use browser::{Audience, foreign_origin, is_grpc};
-pub use claims::{Assertions, ClaimsHeaders};
+pub use claims::{Assertions, ClaimsHeaders, NAMES as CLAIMS};
 
 pub const X_API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -69,6 +70,14 @@ pub fn is_believed(name: &HeaderName) -> bool {
             let compared = if entry.ends_with('-') { name.get(..entry.len()) } else { Some(name) };
             compared.is_some_and(|compared| same_name(compared, entry.as_bytes()))
         })
+}
+
+/// Whether it is another spelling of a header that a backend believes. An ingress removes only the spellings that its
+/// rules list.
+pub fn is_disguised(name: &HeaderName, own_headers: &[HeaderName]) -> bool {
+    let is_odd = name.as_str().bytes().any(|b| !b.is_ascii_alphanumeric() && b != b'-');
+    let is_own = |own: &HeaderName| own != name && same_name(own.as_ref(), name.as_ref());
+    (is_odd && is_believed(name)) || own_headers.iter().any(is_own)
 }
 
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {

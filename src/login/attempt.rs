@@ -50,7 +50,7 @@ impl Attempt {
                 (format!("{}{BINDING}{suffix}", site.cookie_prefix), keys::encode(keys::random::<16>()))
             }
         };
-        let cookie = cookies::set(&name, &binding, LIFE, site);
+        let cookie = cookies::binding(&name, &binding, LIFE, site);
         let redirect_uri = format!("{origin}{}/callback", site.prefix);
         let seed = keys::random_secret();
         (

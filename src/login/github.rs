@@ -98,7 +98,8 @@ impl Github {
         let email = emails.into_iter().find(|email| email.primary && email.verified).map(|email| email.email);
         let organisations =
             memberships.into_iter().filter(|own| own.state == "active").map(|own| own.organization.login);
-        let teams = teams.into_iter().map(|team| format!("{}/{}", team.organization.login, team.slug));
+        let teams =
+            teams.into_iter().map(|team| [team.organization.login, team.slug].join(&self.settings.team_separator));
         let claims = [
             ("sub", json!(user.id.to_string())),
             ("preferred_username", json!(user.login)),

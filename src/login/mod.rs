@@ -123,6 +123,22 @@ impl Provider {
         }
     }
 
+    /// Shows a made-up code. A provider that refuses the code, and not us, knows this client.
+    pub async fn try_out(&self, redirect_uri: &str) -> Result<(), Refusal> {
+        let (code, verifier) = (crate::keys::random_secret(), crate::keys::random_secret());
+        let form = [
+            ("grant_type", "authorization_code"),
+            ("code", &code),
+            ("redirect_uri", redirect_uri),
+            ("code_verifier", &verifier),
+        ];
+        let answer = match &self.flow {
+            Flow::Oidc(oidc) => oidc.try_keys().await.and(oidc.tokens(&form).await),
+            Flow::Github(github) => github.tokens(&form).await,
+        };
+        answer.err().filter(Refusal::is_fault).map_or(Ok(()), Err)
+    }
+
     /// Uses the refresh token, if there is one. The old one may be dead afterwards, so store the result at once.
     pub async fn rotate(&self, grant: &Grant) -> Result<Rotated, Refusal> {
         let Some(refresh_token) = &grant.refresh_token else {

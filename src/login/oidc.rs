@@ -87,6 +87,10 @@ impl Oidc {
         })
     }
 
+    pub(super) async fn try_keys(&self) -> Result<(), Refusal> {
+        self.discovery.jwks(&self.remote).await.map(drop)
+    }
+
     pub(super) async fn tokens(&self, form: &Form<'_>) -> Result<Tokens, Refusal> {
         let metadata = self.discovery.metadata(&self.remote).await?;
         let url =

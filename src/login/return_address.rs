@@ -26,8 +26,9 @@ fn check(wanted: &str, site: &Site) -> Option<String> {
     let base = Url::parse(&site.origin).ok()?;
     let url = base.join(wanted).ok()?;
     let origin = url.origin().ascii_serialization();
-    let is_ours =
-        site.origin_of(url.host_str()?) == Some(&origin) && url.username().is_empty() && url.password().is_none();
+    let is_ours = (site.origin_of(url.host_str()?) == Some(&origin) || site.shares_cookie(url.host_str()?))
+        && url.username().is_empty()
+        && url.password().is_none();
     let rest = &url[Position::BeforePath..];
     if !is_ours || url.scheme() != base.scheme() || rest.starts_with("//") || rest.len() > MAX_LENGTH {
         return None;

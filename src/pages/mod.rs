@@ -13,6 +13,7 @@ use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 pub use consent::{Consent, Decision, consent_given, device_code};
 pub use form::Form;
@@ -63,12 +64,26 @@ pub fn link(site: &Site, endpoint: &str, return_to: &str) -> String {
     )
 }
 
+/// The sign-in page, or the start of one provider's flow.
+pub fn sign_in_address(
+    site: &Site,
+    provider: Option<&str>,
+    return_to: &str,
+    profile: Option<&str>,
+    other_account: bool,
+) -> String {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    let endpoint = provider.map_or("/login".into(), |name| format!("/login/{}", utf8_percent_encode(name, ESCAPED)));
+    let profile = profile.filter(|name| !name.is_empty()).map(|name| format!("&profile={name}")).unwrap_or_default();
+    link(site, &endpoint, return_to) + &profile + if other_account { "&other=1" } else { "" }
+}
+
 pub fn sign_in_link(site: &Site) -> Remedy {
     Remedy::Link("Sign in", link(site, "/login", "/").into())
 }
 
 pub fn other_account(site: &Site) -> Remedy {
-    Remedy::Link("Use another account", format!("{}&other=1", link(site, "/login", "/")).into())
+    Remedy::Link("Use another account", sign_in_address(site, None, "/", None, true).into())
 }
 
 pub fn redirect(status: StatusCode, to: &str) -> Response {

@@ -2,9 +2,8 @@
 
 use askama::Template;
 use axum::response::Response;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{link, render, render_form};
+use super::{render, render_form, sign_in_address};
 use crate::config::{Config, Site};
 use crate::login::ReturnAddress;
 use crate::refusal::Refusal;
@@ -70,13 +69,11 @@ impl<'a> SignIn<'a> {
     }
 
     fn address(&self, provider: &str) -> String {
-        const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
-        self.link_to(&format!("/login/{}", utf8_percent_encode(provider, ESCAPED)), self.profile)
+        sign_in_address(self.site, Some(provider), self.return_to.as_str(), Some(self.profile), self.other_account)
     }
 
-    fn link_to(&self, endpoint: &str, profile: &str) -> String {
-        let profile = if profile.is_empty() { String::new() } else { format!("&profile={profile}") };
-        link(self.site, endpoint, self.return_to.as_str()) + &profile + if self.other_account { "&other=1" } else { "" }
+    fn with(&self, profile: &str) -> String {
+        sign_in_address(self.site, None, self.return_to.as_str(), Some(profile), self.other_account)
     }
 
     pub fn with_profile(self, profile: Option<&'a str>, is_local: bool) -> Self {

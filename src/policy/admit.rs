@@ -20,6 +20,11 @@ pub fn claim<'a>(claims: &'a Claims, name: &str) -> Option<&'a Value> {
     })
 }
 
+/// HTTP drops the spaces around a header's value, so "alice " would reach a backend as "alice".
+fn is_usable_id(text: &str) -> bool {
+    (1..=MAX_SUBJECT).contains(&text.len()) && text.trim() == text && !text.contains(char::is_control)
+}
+
 /// A list's items, or a single value as a list of one.
 fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
@@ -35,9 +40,7 @@ pub struct Identity {
 impl Identity {
     pub fn new(claims: Claims) -> Result<Self, String> {
         let subject = claims.get("sub").and_then(Value::as_str).ok_or("the `sub` claim is missing or is not text")?;
-        // HTTP drops the spaces around a header's value, so "alice " would reach a backend as "alice".
-        let is_clean = subject.trim() == subject && !subject.contains(char::is_control);
-        if subject.is_empty() || subject.len() > MAX_SUBJECT || !is_clean {
+        if !is_usable_id(subject) {
             return Err(format!("`sub` must be 1 to {MAX_SUBJECT} bytes, with no control characters or outer spaces"));
         }
         Ok(Self { subject: subject.to_owned(), claims })
@@ -62,7 +65,7 @@ impl Identity {
         self.text("email").filter(|_| self.email_is_verified() != Some(false))
     }
 
-    fn verified_email(&self) -> Option<&str> {
+    pub fn verified_email(&self) -> Option<&str> {
         self.text("email").filter(|_| self.email_is_verified() == Some(true))
     }
 
@@ -97,6 +100,8 @@ pub struct Admit {
     pub emails: Vec<String>,
     pub email_domains: Vec<String>,
     pub groups: Vec<String>,
+    /// Names can change hands; `subjects` cannot.
+    pub usernames: Vec<String>,
     #[serde(alias = "principals")]
     pub subjects: Vec<Glob>,
     pub claims: BTreeMap<String, Value>,
@@ -104,7 +109,11 @@ pub struct Admit {
 
 impl Admit {
     pub fn has_lists(&self) -> bool {
-        !(self.emails.is_empty() && self.email_domains.is_empty() && self.groups.is_empty() && self.subjects.is_empty())
+        !(self.emails.is_empty()
+            && self.email_domains.is_empty()
+            && self.groups.is_empty()
+            && self.usernames.is_empty()
+            && self.subjects.is_empty())
     }
 
     fn passes(&self, identity: &Identity, groups: &[String]) -> bool {
@@ -115,6 +124,7 @@ impl Admit {
         };
         let listed = on(&self.emails, email)
             || on(&self.email_domains, domain)
+            || on(&self.usernames, identity.username())
             || self.groups.iter().any(|group| groups.contains(group))
             || self.subjects.iter().any(|pattern| pattern.0.matches(&identity.subject));
         let claims_hold = self.claims.iter().all(|(name, wanted)| {
@@ -135,6 +145,7 @@ pub struct Admission {
     pub groups_claims: Vec<String>,
     pub forward_groups: Option<Vec<Glob>>,
     pub user_prefix: String,
+    pub user_claim: Option<String>,
 }
 
 /// What an admitted identity comes to.
@@ -166,7 +177,26 @@ impl Admission {
         if let Some(patterns) = &self.forward_groups {
             groups.retain(|group| patterns.iter().any(|pattern| pattern.0.matches(group)));
         }
-        Ok(Admitted { user: format!("{}{}", self.user_prefix, identity.subject), roles, forwarded_groups: groups })
+        Ok(Admitted {
+            user: self.user_id(identity).ok_or_else(|| {
+                Reason::Forbidden
+                    .says("Your account has no usable name.")
+                    .because(format!("the claim in `{}.user_claim` is missing or unusable", self.section))
+            })?,
+            roles,
+            forwarded_groups: groups,
+        })
+    }
+
+    /// As backends see it.
+    pub fn user_id(&self, identity: &Identity) -> Option<String> {
+        let own = match &self.user_claim {
+            // An address that nobody checked would let its owner be anyone.
+            Some(name) if name == "email" => identity.verified_email()?,
+            Some(name) => claim(&identity.claims, name)?.as_str()?,
+            None => &identity.subject,
+        };
+        is_usable_id(own).then(|| format!("{}{own}", self.user_prefix))
     }
 
     fn groups(&self, identity: &Identity) -> Result<Vec<String>, Refusal> {
@@ -226,6 +256,7 @@ mod tests {
                 groups_claims: vec!["groups".into()],
                 forward_groups: None,
                 user_prefix: String::new(),
+                user_claim: None,
             };
             assert_eq!(rules.judge(&identity(claims.clone()).unwrap()).is_ok(), expected, "{admit} on {claims}");
         }

@@ -32,6 +32,7 @@ pub struct Caller {
     pub user: String,
     pub username: Option<String>,
     pub email: Option<String>,
+    pub is_email_verified: bool,
     /// The groups that backends are told. Admission and roles were worked out from all of them.
     pub groups: Vec<String>,
     /// The claims that `[headers]` asks for, by claim name.

@@ -65,6 +65,8 @@ pub enum Destination {
     Upstream(usize),
     /// Wherever the session's profile says, which must be one of these.
     Profiles(Vec<String>),
+    /// Nowhere: an ingress asks about it, and carries the request itself.
+    Named(String),
 }
 
 impl Default for Destination {
@@ -213,6 +215,17 @@ impl Routes {
             others.push(rule);
         }
         Ok(Matched { first, others })
+    }
+
+    /// For a request of which nothing is known. It must be one that every route would let pass, and an owner's route
+    /// is then an admin's.
+    pub fn strictest(&self) -> Result<Matched<'_>, Refusal> {
+        let mut guarded = self.0.iter().rev().filter(|route| !route.is_public()).map(|route| Rule::new(route, ""));
+        let first = guarded.next().or_else(|| self.0.last().map(|route| Rule::new(route, "")));
+        Ok(Matched {
+            first: first.ok_or_else(|| Reason::NotFound.says("There are no routes."))?,
+            others: guarded.collect(),
+        })
     }
 
     /// Adds to `loose` the earlier routes that a server which ignores case or a final slash would choose.

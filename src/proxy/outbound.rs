@@ -11,6 +11,7 @@ use crate::config::{Config, Upstream};
 use crate::credential::{Carrier, Identified};
 use crate::headers::{
     self, X_API_KEY, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID, cookies,
+    oauth2_proxy,
 };
 use crate::policy::{Permit, Route};
 use crate::refusal::{Reason, Refusal};
@@ -65,14 +66,8 @@ impl<'a> Outbound<'a> {
     /// Adds the signed assertion, if the upstream wants one.
     pub async fn assert_caller(&mut self, signer: &Signer, now: Time) -> Result<(), Refusal> {
         let (Some(who), Some(header)) = (self.who, &self.upstream.jwt_header) else { return Ok(()) };
-        let (issuer, audience) = (&*self.config.site.origin, &*self.upstream.name);
-        self.assertion = Some(match (&who.user_jwt, who.assertions.cached(audience, now)) {
-            (Some(jwt), _) => headers::carrying(header, jwt),
-            (None, Some(assertion)) => assertion,
-            (None, None) => {
-                who.assertions.sign(&who.caller, (issuer, audience), header, &*signer.keys().await?, now)?
-            }
-        });
+        self.assertion =
+            Some(who.assertion((&self.config.site.origin, &self.upstream.name), header, signer, now).await?);
         Ok(())
     }
 
@@ -88,6 +83,8 @@ impl<'a> Outbound<'a> {
     pub fn is_secret(&self, name: &HeaderName) -> bool {
         (self.assertion.is_some() && self.upstream.jwt_header.as_ref() == Some(name))
             || self.credentials.iter().any(|(own, _)| own == name)
+            || (self.who.is_some_and(|who| who.provider_tokens.is_some())
+                && (name == AUTHORIZATION || name == oauth2_proxy::ACCESS_TOKEN))
     }
 }
 
@@ -142,6 +139,9 @@ impl Head for Outbound<'_> {
         }
         for (name, value) in claims.into_iter().flatten().chain(self.credentials) {
             ours.insert(name, value.clone());
+        }
+        if let Some((settings, who)) = config.oauth2_proxy.as_ref().zip(self.who) {
+            oauth2_proxy::add_to_request(settings, who.provider_tokens.as_ref(), &mut ours);
         }
         if let (Some(name), Some(assertion)) = (&self.upstream.jwt_header, &self.assertion) {
             ours.insert(name, assertion.clone());

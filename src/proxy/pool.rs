@@ -50,6 +50,7 @@ pub(super) struct Pool {
 
 struct Member {
     server: Server,
+    /// Zero unless its last connection failed.
     down_until: AtomicU64,
     /// By worker.
     idle: Vec<Arc<Idle>>,
@@ -120,7 +121,12 @@ impl Pool {
         for member in order {
             let Some(idle) = member.idle.get(worker) else { continue };
             match self.send_to(&member.server, idle, outbound, upload, now).await {
-                Ok(answer) => return Ok(answer),
+                Ok(answer) => {
+                    if member.down_until.load(Ordering::Relaxed) != 0 {
+                        member.down_until.store(0, Ordering::Relaxed);
+                    }
+                    return Ok(answer);
+                }
                 Err(Failure::Final(refusal)) => return Err(refusal),
                 Err(Failure::Unreachable(error, unsent)) => {
                     member.down_until.store((Time::now() + PASSED_OVER).millis(), Ordering::Relaxed);
@@ -181,6 +187,18 @@ impl Pool {
             };
             may_reuse = false;
         }
+    }
+
+    /// Each server's URL, and whether its last connection worked.
+    pub fn servers(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.members.iter().map(|member| (member.server.url.as_str(), member.down_until.load(Ordering::Relaxed) == 0))
+    }
+
+    pub async fn try_server(&self, server: &Server) -> Result<(), String> {
+        self.open(server, &Idle::default(), server.transport == Transport::H2c, false)
+            .await
+            .map(drop)
+            .map_err(|error| with_sources(&error))
     }
 
     /// After a timeout: a shared connection may have died without closing, and would take every later request along.

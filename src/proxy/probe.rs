@@ -1,13 +1,13 @@
-//! A request of Doorward's own to an upstream, to learn whether it answers.
+//! Learning whether upstreams answer.
 
 use http::header::HOST;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::Proxy;
 use super::body::Upload;
 use super::pool::Head;
-use crate::config::Address;
+use crate::config::{Address, Profile};
 use crate::refusal::{Reason, Refusal};
 use crate::time::Time;
 
@@ -36,21 +36,37 @@ impl Head for Probe<'_> {
 }
 
 impl Proxy {
-    /// GETs `path`, with `headers`, and returns only the status.
-    pub async fn probe(
-        &self,
-        upstream: usize,
-        path: &PathAndQuery,
-        headers: &[(HeaderName, HeaderValue)],
-        worker: usize,
-    ) -> Result<StatusCode, Refusal> {
+    /// Each server's upstream, its URL, and whether its last connection worked.
+    pub fn servers(&self) -> impl Iterator<Item = (&str, &str, bool)> {
+        self.config
+            .upstreams
+            .iter()
+            .zip(&self.pools)
+            .flat_map(|(upstream, pool)| pool.servers().map(|(url, is_up)| (&*upstream.name, url, is_up)))
+    }
+
+    /// Connects to each server.
+    pub async fn try_out(&self) -> Vec<(&str, &str, Result<(), String>)> {
+        let mut outcomes = Vec::new();
+        for (upstream, pool) in self.config.upstreams.iter().zip(&self.pools) {
+            for server in &upstream.servers {
+                outcomes.push((&*upstream.name, &*server.url, pool.try_server(server).await));
+            }
+        }
+        outcomes
+    }
+
+    /// Whether a profile's backend takes its credential.
+    pub async fn probe(&self, profile: &Profile, worker: usize) -> Result<(), Refusal> {
+        let Profile { name, upstream, headers, probe: Some(path), .. } = profile else { return Ok(()) };
+        let upstream = *upstream;
         let (pool, settings) = self
             .pools
             .get(upstream)
             .zip(self.config.upstreams.get(upstream))
             .ok_or_else(|| Refusal::internal("there is no such upstream"))?;
         let own_host = match settings.servers.first().map(|server| &server.address) {
-            None => return Ok(StatusCode::OK),
+            None => return Ok(()),
             Some(Address::Tcp { host, port }) if host.contains(':') => format!("[{host}]:{port}"),
             Some(Address::Tcp { host, port }) => format!("{host}:{port}"),
             Some(Address::Unix(_)) => "localhost".into(),
@@ -59,6 +75,13 @@ impl Proxy {
             Probe { host: settings.host.clone().unwrap_or_else(|| crate::headers::value(own_host)), path, headers };
         let time = settings.response_timeout.min(self.config.limits.provider_timeout.0);
         let answer = tokio::time::timeout(time, pool.send(&probe, Upload::default(), worker, Time::now())).await;
-        Ok(answer.map_err(|_| Reason::UpstreamTimeout.says("The backend did not answer in time."))??.0.status())
+        let status =
+            answer.map_err(|_| Reason::UpstreamTimeout.says("The backend did not answer in time."))??.0.status();
+        status.is_success().then_some(()).ok_or_else(|| {
+            let cause = format!("profiles.{name}: the probe {path} answered {status}; check its `headers`");
+            Reason::UpstreamUnavailable
+                .says(format!("The backend of the profile {name} refused Doorward."))
+                .because(cause)
+        })
     }
 }

@@ -16,15 +16,18 @@ use hyper_util::server::conn::auto;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
+use tokio_rustls::LazyConfigAcceptor;
+use tokio_rustls::server::TlsStream;
 use tokio_util::sync::CancellationToken;
 
+use super::acme;
 use super::activity::{Activity, Phase, UnderWay, Watched};
 use crate::app::{App, Base};
 use crate::config::Limits;
 use crate::gateway;
 use crate::proxy::Body;
 use crate::target::{MAX_HEAD, Peer};
+use crate::telemetry::metrics;
 
 const MAX_STREAMS: u32 = 250;
 /// At shutdown a request may already be on the wire, and closing at once would fail it.
@@ -42,7 +45,14 @@ struct Connection {
 
 pub async fn serve(app: Arc<App>, stream: std::net::TcpStream, peer: Peer, stop: CancellationToken) {
     let Ok(stream) = stream.set_nodelay(true).and_then(|()| tokio::net::TcpStream::from_std(stream)) else { return };
-    let (base, limits, tls) = (app.base.clone(), app.config.limits.clone(), app.config.tls.clone());
+    let (base, limits, tls) = (
+        app.base.clone(),
+        app.config.limits.clone(),
+        app.config.tls.as_ref().map(|tls| (tls.server.clone(), tls.acme.is_some())),
+    );
+    if let Some(metrics) = metrics::get() {
+        metrics.connections.inc();
+    }
     drop(app);
     let connection =
         Arc::new(Connection { base, limits, peer, activity: Arc::default(), stop, tunnel: Mutex::new(None) });
@@ -52,8 +62,8 @@ pub async fn serve(app: Arc<App>, stream: std::net::TcpStream, peer: Peer, stop:
     let http: BoxFuture<'_, bool> = match tls {
         None => Box::pin(connection.speak_http(stream)),
         Some(tls) => {
-            let handshake = Box::pin(TlsAcceptor::from(tls).accept(stream));
-            let Ok(Ok(stream)) = timeout(limits.header_timeout.0, handshake).await else { return };
+            let handshake = Box::pin(connection.shake_hands(stream, tls));
+            let Ok(Some(stream)) = timeout(limits.header_timeout.0, handshake).await else { return };
             Box::pin(connection.speak_http(stream))
         }
     };
@@ -68,7 +78,28 @@ pub async fn serve(app: Arc<App>, stream: std::net::TcpStream, peer: Peer, stop:
     }
 }
 
+impl Drop for Connection {
+    fn drop(&mut self) {
+        metrics::get().map(|metrics| metrics.connections.dec());
+    }
+}
+
 impl Connection {
+    /// `None` if it fails, and for an ACME challenge, which is over with the handshake.
+    async fn shake_hands(
+        &self,
+        stream: Watched,
+        (config, has_acme): (Arc<rustls::ServerConfig>, bool),
+    ) -> Option<TlsStream<Watched>> {
+        let start = LazyConfigAcceptor::new(Default::default(), stream).await.ok()?;
+        if has_acme && start.client_hello().alpn().is_some_and(|offered| offered.eq([acme::ALPN])) {
+            let name = start.client_hello().server_name()?.to_owned();
+            _ = start.into_stream(acme::challenge_config(&self.base.records, &name).await?).await;
+            return None;
+        }
+        start.into_stream(config).await.ok()
+    }
+
     async fn speak_http(self: &Arc<Self>, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> bool {
         let mut builder = auto::Builder::new(TokioExecutor::new());
         builder.http1().max_buf_size(MAX_HEAD).writev(false).header_read_timeout(None);

@@ -1,15 +1,20 @@
 //! The listener, the worker threads, start-up and shutdown.
 
+mod acme;
 mod activity;
 mod connection;
 mod reload;
+mod side;
 
+use std::fs::Permissions;
 use std::io::Write;
 use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener};
 use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
@@ -19,6 +24,7 @@ use tokio_util::task::TaskTracker;
 use crate::app::{App, Base};
 use crate::config::{Config, Flags};
 use crate::target::Peer;
+use crate::telemetry::metrics;
 
 const BACKLOG: u32 = 4096;
 const RETRY: Duration = Duration::from_millis(250);
@@ -32,13 +38,27 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     // Each proxied request holds two sockets, and the usual soft limit is 1024.
     _ = rlimit::increase_nofile_limit((config.limits.connections.get() as u64).saturating_mul(2).saturating_add(1024));
     let mut signals = Signals::new().map_err(|error| format!("cannot listen for signals: {error}"))?;
-    let listener = listen(config.listen).map_err(|error| {
-        format!("cannot listen on {}: {error}; choose another address with --listen", config.listen)
-    })?;
+    let bind = |address, key| {
+        listen(address)
+            .map_err(|error| format!("cannot listen on {address}: {error}; choose another address with {key}"))
+    };
+    let listener = bind(config.listen, "--listen")?;
+    let scrapes = config.metrics.map(|address| bind(address, "`metrics.listen`")).transpose()?;
+    let plain =
+        config.tls.as_ref().and_then(|tls| tls.redirect).map(|address| bind(address, "`tls.redirect`")).transpose()?;
+    if scrapes.is_some() {
+        metrics::enable();
+    }
     let hangups = signal(SignalKind::hangup()).map_err(|error| format!("cannot listen for signals: {error}"))?;
     let base = Base::start(config).await?;
     let app = base.app();
     tokio::spawn(reload::forever(base.clone(), flags, hangups));
+    scrapes.map(|listener| tokio::spawn(side::serve(listener, base.clone(), side::scrape)));
+    plain.map(|listener| tokio::spawn(side::serve(listener, base.clone(), side::redirect)));
+    tokio::spawn(acme::forever(app.clone()));
+    if app.config.nats.is_none() {
+        tokio::spawn(hand_out_backups(base.clone(), app.config.backup_socket()));
+    }
     let workers = (0..app.config.workers).map(start_worker).collect::<Result<_, _>>();
     let workers = workers.map_err(|error| format!("cannot start a worker thread: {error}"))?;
     if prepare(&app, true).await.is_err() {
@@ -76,6 +96,33 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     base.audit.flush().await;
     tracing::info!("stopped");
     Ok(())
+}
+
+/// Only one process can open the embedded store, so `doorward backup` asks this one. What it gets is sealed.
+async fn hand_out_backups(base: Arc<Base>, socket: PathBuf) {
+    _ = std::fs::remove_file(&socket);
+    let listener = UnixListener::bind(&socket)
+        .and_then(|listener| std::fs::set_permissions(&socket, Permissions::from_mode(0o600)).map(|()| listener));
+    let listener = match listener {
+        Ok(listener) => listener,
+        Err(error) => {
+            return tracing::warn!(
+                reason = format!("{}: {error}", socket.display()),
+                "a backup will need Doorward to be stopped"
+            );
+        }
+    };
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => {
+                base.audit.flush().await;
+                if let Err(refusal) = crate::backup::write(&base.records, &base.audit, stream).await {
+                    tracing::warn!(reason = refusal.to_string(), "a backup was not finished");
+                }
+            }
+            Err(_) => sleep(RETRY).await,
+        }
+    }
 }
 
 fn log_warnings(config: &Config) {

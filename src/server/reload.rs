@@ -37,6 +37,9 @@ pub async fn forever(base: Arc<Base>, flags: Flags, mut hangups: Signal) {
             files.clone_from(read);
             loaded = marks(&files);
         }
+        if let Some(metrics) = crate::telemetry::metrics::get() {
+            metrics.reload(outcome.is_ok());
+        }
         match outcome {
             Ok(()) => tracing::info!("reloaded"),
             Err(reason) => tracing::error!(

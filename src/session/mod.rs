@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use pair::TokenPair;
-use record::Pair;
+use record::{Alias, Pair};
 pub use record::{Session, SessionId};
 
 use crate::audit::{Audit, Kind};
@@ -151,11 +151,31 @@ impl Sessions {
 
     /// After a no about its user: the session ends, and their tokens pause.
     async fn end_refused(&self, id: &SessionId, session: &Session, no: &Refusal) -> Result<Refusal, Refusal> {
-        if let Ok(builtin) = self.authority.builtin() {
+        // A Kerberos ticket that ran out says nothing about its owner.
+        let has_only_lapsed = session.ticket.is_some() && no.reason == Reason::AuthExpired;
+        if let (Ok(builtin), false) = (self.authority.builtin(), has_only_lapsed) {
             builtin.suspend(&session.user, session.jwt_expires_at.min(Time::now())).await?;
         }
         self.cut_off(id, session, &format!("its refresh was refused: {no}")).await?;
         Ok(ended().because(format!("the refresh was refused, which ends the session: {no}")))
+    }
+
+    /// Returns a cookie that stands for the session on `host`, and nowhere else.
+    pub async fn extend_to(&self, id: &SessionId, host: &str, now: Time) -> Result<String, Refusal> {
+        let (cookie, until) = (keys::random_secret(), self.get(id, now).await?.ends_at);
+        self.records
+            .put(&keys::fingerprint(&[host, &cookie]), &Alias { session: id.clone(), until })
+            .await
+            .map(|()| cookie)
+    }
+
+    /// `host` is given for one that has cookies of its own.
+    pub async fn id_of(&self, cookie: &str, host: Option<&str>) -> Result<SessionId, Refusal> {
+        let alias = match host {
+            Some(host) => self.records.get::<Alias>(&keys::fingerprint(&[host, cookie])).await?,
+            None => None,
+        };
+        Ok(alias.map_or_else(|| SessionId::of_cookie(cookie), |alias| alias.session))
     }
 
     /// A new key replaces the old one.

@@ -93,7 +93,9 @@ impl Sessions {
         let is_current = |session: &Session| session.pair.as_ref().is_some_and(|pair| pair.generation == generation);
         let mut is_first_use = false;
         if is_current(&session) {
-            let next = self.next(&id, session, now).await?;
+            let next = self.next(&id, session, now).await;
+            super::refresh::count(&next);
+            let next = next?;
             let advance = |session: &mut Session| {
                 is_first_use = is_current(session);
                 if is_first_use {

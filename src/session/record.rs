@@ -109,6 +109,21 @@ impl Record for Session {
     }
 }
 
+/// What another host's cookie stands for. It is nothing once its session has ended.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Alias {
+    pub session: SessionId,
+    pub until: Time,
+}
+
+impl Record for Alias {
+    const KIND: &'static str = "alias";
+
+    fn expires_at(&self) -> Option<Time> {
+        Some(self.until)
+    }
+}
+
 /// The state of a session that is held by an access and refresh token pair.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Pair {

@@ -77,6 +77,7 @@ impl Sessions {
             outcome = self.renew(&mut next, &leased) => outcome,
             never = leased.keep() => match never {},
         };
+        count(&outcome);
         if let Some(no) = outcome.as_ref().err().filter(|refusal| !refusal.is_fault()) {
             // After a takeover, the no may be about the other replica's use of the same token.
             if leased.write(|_| {}).await? {
@@ -151,6 +152,14 @@ impl Sessions {
         }
         self.renew_ticket(session).await?;
         self.issue(leased.id, session).await
+    }
+}
+
+pub(super) fn count<T>(outcome: &Result<T, Refusal>) {
+    if let Some(metrics) = crate::telemetry::metrics::get() {
+        metrics.refresh(
+            outcome.as_ref().map_or_else(|refusal| if refusal.is_fault() { "failed" } else { "refused" }, |_| "ok"),
+        );
     }
 }
 

@@ -23,7 +23,7 @@ impl Store {
         }
     }
 
-    /// Each entry has an id, so that one sent again after a timeout is not kept twice.
+    /// Each entry has an id, so that NATS does not keep one twice when it is sent again after a timeout.
     pub async fn append(&self, journal: Journal, entries: Vec<(String, Bytes)>) -> Result<(), StoreError> {
         match self {
             Self::Embedded(store) => store.append(journal, entries).await,

@@ -1,5 +1,6 @@
-//! Logs: where they go, and the one line that each request gets.
+//! Logs and metrics.
 
+pub mod metrics;
 mod visit;
 
 use std::io::IsTerminal;

@@ -10,7 +10,7 @@ use tracing::Level;
 
 use crate::config::Config;
 use crate::credential::Identified;
-use crate::policy::Route;
+use crate::policy::{Destination, Route};
 use crate::refusal::Refusal;
 use crate::target::Client;
 
@@ -53,14 +53,27 @@ fn cut(text: &str) -> &str {
 
 impl Drop for Visit<'_> {
     fn drop(&mut self) {
-        let is_fault = self.refusal.as_ref().is_some_and(Refusal::is_fault);
-        if !self.config.log.access && !is_fault {
+        let (is_fault, metrics) = (self.refusal.as_ref().is_some_and(Refusal::is_fault), super::metrics::get());
+        if !self.config.log.access && !is_fault && metrics.is_none() {
             return;
         }
         let caller = self.who.as_ref().map(|who| &who.caller);
+        let upstream = self.route.and_then(|route| match &route.destination {
+            Destination::Named(name) => Some(name.as_str()),
+            _ => self.config.upstream_for(route, caller).map(|(_, upstream, _)| upstream.name.as_str()),
+        });
+        let (status, duration) = (self.status.map_or(CLIENT_LEFT, |status| status.as_u16()), self.start.elapsed());
+        let (auth, code) =
+            (caller.map(|caller| caller.method.as_str()), self.refusal.as_ref().map(|refusal| refusal.reason.code()));
+        if let Some(metrics) = metrics {
+            metrics.request(upstream.unwrap_or_default(), auth.unwrap_or("none"), status, code, duration);
+        }
+        if !self.config.log.access && !is_fault {
+            return;
+        }
         let host = self.head.uri.host().or_else(|| self.head.headers.get(HOST)?.to_str().ok());
-        let upstream =
-            self.route.and_then(|route| self.config.upstream_for(route, caller)).map(|(_, upstream, _)| upstream);
+        let is_trace = |text: &&str| text.len() == 55 && text.bytes().all(|b| b.is_ascii_hexdigit() || b == b'-');
+        let traceparent = self.head.headers.get("traceparent").and_then(|value| value.to_str().ok()).filter(is_trace);
         let reason = self.refusal.as_ref().map(Refusal::to_string);
         // The query stays out, since it may hold a secret. Text goes in as `&str`, which both formats escape.
         macro_rules! line {
@@ -71,14 +84,15 @@ impl Drop for Visit<'_> {
                     method = cut(self.head.method.as_str()),
                     host = host.map(cut),
                     path = cut(self.head.uri.path()),
-                    status = self.status.map_or(CLIENT_LEFT, |status| status.as_u16()),
-                    duration_ms = self.start.elapsed().as_micros() as f64 / 1000.0,
+                    status,
+                    duration_ms = duration.as_micros() as f64 / 1000.0,
                     address = %self.client.address,
                     user = self.signed_in.as_deref().or(caller.and_then(|caller| caller.name())),
-                    auth = caller.map(|caller| caller.method.as_str()),
+                    auth,
                     token_id = caller.and_then(|caller| caller.token_id.as_deref()),
-                    upstream = upstream.map(|upstream| upstream.name.as_str()),
-                    code = self.refusal.as_ref().map(|refusal| refusal.reason.code()),
+                    upstream,
+                    traceparent,
+                    code,
                     reason = reason.as_deref().map(cut),
                     "request"
                 )

@@ -197,7 +197,8 @@ impl Builtin {
             let (admission, server) = provider.external()?;
             Some(UserKey::external(&provider.name, server, id.strip_prefix(&admission.user_prefix)?))
         });
-        for key in std::iter::once(UserKey::local(id)).chain(external).collect::<Vec<_>>() {
+        let by_claim = self.records.get::<UserKey>(&keys::fingerprint(&[id])).await?;
+        for key in std::iter::once(UserKey::local(id)).chain(by_claim).chain(external).collect::<Vec<_>>() {
             if let Some(found) = self.live(key).await? {
                 return Ok(found);
             }

@@ -15,13 +15,16 @@ use crate::time::Time;
 const KNOWN_ADDRESSES: usize = 10;
 
 impl User {
+    /// Puts the address first, and says whether that changed anything.
     pub(super) fn remember(&mut self, address: IpAddr) -> bool {
-        let is_new = !self.addresses.contains(&address_key(address));
-        if is_new {
-            self.addresses.insert(0, address_key(address));
-            self.addresses.truncate(KNOWN_ADDRESSES);
+        let key = address_key(address);
+        if self.addresses.first() == Some(&key) {
+            return false;
         }
-        is_new
+        self.addresses.retain(|known| *known != key);
+        self.addresses.insert(0, key);
+        self.addresses.truncate(KNOWN_ADDRESSES);
+        true
     }
 
     /// Also outdates all their sessions and links.

@@ -34,6 +34,11 @@ impl UserKey {
     }
 }
 
+/// Stored under the id that a `user_claim` gives someone, so that an admin can find them by it.
+impl Record for UserKey {
+    const KIND: &'static str = "user-id";
+}
+
 impl fmt::Display for UserKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
@@ -94,9 +99,9 @@ impl User {
 
     /// As backends see it.
     pub fn id(&self, config: &Config) -> String {
-        let unconfigured = || self.provider.as_ref().map(|name| format!("{name}:")).unwrap_or_default();
-        self.admission(config).map_or_else(unconfigured, |admission| admission.user_prefix.clone())
-            + &self.identity.subject
+        let unconfigured =
+            || self.provider.as_ref().map(|name| format!("{name}:")).unwrap_or_default() + &self.identity.subject;
+        self.admission(config).and_then(|admission| admission.user_id(&self.identity)).unwrap_or_else(unconfigured)
     }
 
     /// The roles that their provider's groups give them.
@@ -128,7 +133,9 @@ impl User {
             None => Admitted { user: self.identity.subject.clone(), roles: Vec::new(), forwarded_groups: Vec::new() },
         };
         admitted.roles.extend(self.roles.iter().filter(|role| config.roles.contains(role)).cloned());
-        Ok(config.caller(&self.identity, admitted))
+        let caller = config.caller(&self.identity, admitted);
+        // A password account's email was set by an admin, or confirmed by a link.
+        Ok(Caller { is_email_verified: caller.is_email_verified || self.provider.is_none(), ..caller })
     }
 
     /// Until when something of theirs that cannot ask the provider itself, such as a token, may be used.
@@ -187,6 +194,9 @@ impl Builtin {
             Some(user) => user,
             None => self.records.upsert(key.as_str(), next).await?,
         };
+        if admission.user_claim.is_some() {
+            self.records.put(&keys::fingerprint(&[&user.id(&self.config)]), &key).await?;
+        }
         if user.disabled {
             return Err(Reason::Forbidden
                 .says(format!("You signed in as {}, and that account is disabled.", identity.display_name())));

@@ -55,6 +55,13 @@ impl K8shell {
         })
     }
 
+    pub async fn try_out(settings: Arc<config::K8shell>) -> Result<(), Refusal> {
+        let client = Client::new(settings).map_err(Refusal::internal)?;
+        let call = client
+            .call(wire::Nothing {}, async |mut stub, request| stub.get_available_identity_providers(request).await);
+        call.await.map(drop).map_err(|status| fault("GetAvailableIdentityProviders", &status))
+    }
+
     pub fn check_live(&self) -> Result<(), StoreError> {
         self.locks.check_live()
     }

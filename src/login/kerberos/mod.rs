@@ -88,21 +88,30 @@ impl Kerberos {
         Ok(Ok((self.identity(name)?, Ticket { ends_at, tgt: Some(tgt) })))
     }
 
+    /// Whether the KDC answers, and knows our service.
+    pub async fn try_out(&self) -> Result<(), Refusal> {
+        let service = &self.settings.service;
+        self.kdc()
+            .check_principal(service)
+            .await?
+            .map_err(|no| Refusal::provider_unavailable(format!("of {service} the KDC says: {no}")))
+    }
+
     /// Goes back to the KDC, if we hold a ticket to go with. Says whether the KDC has vouched for the user.
     pub async fn renew(&self, ticket: &mut Ticket, now: Time) -> Result<bool, Refusal> {
-        let no = |cause: String| {
-            Reason::AuthInvalid
+        let no = |reason: Reason, cause: String| {
+            reason
                 .says("Kerberos did not confirm this sign-in.")
                 .because(format!("{}: {cause}", self.settings.admission.section))
         };
         if now >= ticket.final_end() {
-            return Err(no("the ticket has expired".into()));
+            return Err(no(Reason::AuthExpired, "the ticket has expired".into()));
         }
         let Some(tgt) = &ticket.tgt else { return Ok(false) };
         // MIT's KDC renews a ticket without looking at its principal, so that is asked about apart.
-        self.kdc().check_principal(&tgt.name).await?.map_err(no)?;
+        self.kdc().check_principal(&tgt.name).await?.map_err(|cause| no(Reason::AuthInvalid, cause))?;
         if tgt.renew_until > ticket.ends_at {
-            let (tgt, ends_at) = self.kdc().renew(tgt).await?.map_err(no)?;
+            let (tgt, ends_at) = self.kdc().renew(tgt).await?.map_err(|cause| no(Reason::AuthExpired, cause))?;
             *ticket = Ticket { ends_at, tgt: Some(tgt) };
         }
         Ok(true)

@@ -1,0 +1,86 @@
+//! `doorward check --online`: tries everything that the config names.
+
+use std::sync::Arc;
+
+use super::login::printable;
+use super::print;
+use crate::config::Config;
+use crate::login::Providers;
+use crate::proxy::Proxy;
+use crate::refusal::Refusal;
+use crate::{app, audit, authority, credential};
+
+#[derive(Default)]
+struct Report {
+    failures: usize,
+}
+
+impl Report {
+    fn line(&mut self, what: &str, outcome: Result<String, impl ToString>) -> Result<(), String> {
+        self.failures += usize::from(outcome.is_err());
+        let (mark, text) = outcome.map_or_else(|cause| ("FAILED", cause.to_string()), |text| ("ok", text));
+        print(&format!("{mark:<7}{what}: {}", printable(&text)))
+    }
+}
+
+async fn store(config: &Config) -> Result<String, String> {
+    if config.nats.is_none() && !config.data_dir.join("doorward.redb").exists() {
+        return Ok(format!("the embedded store will be created in {}", config.data_dir.display()));
+    }
+    if config.nats.is_none() && tokio::net::UnixStream::connect(config.backup_socket()).await.is_ok() {
+        return Ok("a running Doorward has the embedded store open".into());
+    }
+    let records = Arc::new(app::open_records(config).await?);
+    let signer =
+        authority::Signer::new(config, records.clone(), audit::Audit::start(records.clone(), config.audit.retention.0));
+    signer.check_secret(&records.sealer()).await.map_err(|error| error.to_string())?;
+    Ok("it answers, and the master secret fits".into())
+}
+
+pub async fn check(config: Config) -> Result<(), String> {
+    let (config, mut report) = (Arc::new(config), Report::default());
+    let answers = |outcome: Result<(), Refusal>| outcome.map(|()| "it answers".to_owned());
+    report.line("store", store(&config).await)?;
+    let providers = Providers::new(&config);
+    for provider in providers.iter() {
+        report.line(
+            &format!("providers.{}", provider.name),
+            answers(provider.try_out(&config.site.url("/callback")).await),
+        )?;
+    }
+    for realm in &providers.kerberos {
+        report.line(&format!("providers.{}", realm.name), answers(realm.try_out().await))?;
+    }
+    for (section, outcome) in credential::Issuers::new(config.clone()).try_out().await {
+        report.line(&section, answers(outcome))?;
+    }
+    if let Some(settings) = &config.k8shell {
+        report.line("k8shell", answers(authority::K8shell::try_out(settings.clone()).await))?;
+    }
+    if let Some(smtp) = &config.smtp {
+        let connected = smtp.transport()?.test_connection().await;
+        report.line(
+            "smtp",
+            connected.map(|_| "it answers".into()).map_err(|error| crate::refusal::with_sources(&error)),
+        )?;
+    }
+    let proxy = Proxy::new(&config);
+    for (upstream, server, outcome) in proxy.try_out().await {
+        report.line(
+            &format!("upstreams.{upstream}"),
+            outcome.map(|()| format!("{server} takes connections")).map_err(|cause| format!("{server}: {cause}")),
+        )?;
+    }
+    for profile in config.profiles.iter().filter(|profile| profile.probe.is_some()) {
+        report.line(&format!("profiles.{}", profile.name), answers(proxy.probe(profile, 0).await))?;
+    }
+    if config.k8shell.is_some() {
+        print(&format!(
+            "\nRegister this callback URL with Identity's providers: {}/auth/callback",
+            config.site.origin
+        ))?;
+    } else if providers.iter().next().is_some() {
+        print(&format!("\nRegister this callback URL with each provider: {}", config.site.url("/callback")))?;
+    }
+    if report.failures == 0 { Ok(()) } else { Err(format!("{} of these failed", report.failures)) }
+}

@@ -1,0 +1,139 @@
+//! Checks `[tls]`, and chooses a certificate for each handshake.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+
+use super::checker::Checker;
+use super::{Problem, Site, file};
+use crate::keys::tls_provider;
+use crate::time::Time;
+
+const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
+
+pub struct Tls {
+    pub server: Arc<ServerConfig>,
+    pub certificates: Arc<Certificates>,
+    /// Where plain HTTP is answered with a redirect.
+    pub redirect: Option<SocketAddr>,
+    pub acme: Option<Acme>,
+}
+
+pub struct Acme {
+    pub directory: String,
+    pub email: Option<String>,
+    pub ca: Option<PathBuf>,
+    pub domains: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct Certificates {
+    files: Vec<Arc<CertifiedKey>>,
+    pub automatic: ArcSwapOption<CertifiedKey>,
+}
+
+impl Certificates {
+    pub fn all(&self) -> impl Iterator<Item = Arc<CertifiedKey>> {
+        self.files.iter().cloned().chain(self.automatic.load_full())
+    }
+}
+
+impl ResolvesServerCert for Certificates {
+    /// The first that has the name asked for, or else the first.
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
+        let has_name = |key: &Arc<CertifiedKey>| {
+            let parsed = key.cert.first().and_then(|leaf| ParsedCertificate::try_from(leaf).ok());
+            parsed
+                .zip(name.as_ref())
+                .is_some_and(|(leaf, name)| rustls::client::verify_server_name(&leaf, name).is_ok())
+        };
+        self.all().find(has_name).or_else(|| self.all().next())
+    }
+}
+
+/// From when, and until when.
+pub fn validity(leaf: &CertificateDer<'_>) -> Option<(Time, Time)> {
+    let validity = x509_parser::parse_x509_certificate(leaf).ok()?.1.validity().clone();
+    let time = |seconds: i64| Time::from_seconds(seconds.try_into().unwrap_or(0));
+    Some((time(validity.not_before.timestamp()), time(validity.not_after.timestamp())))
+}
+
+pub fn server_config(
+    resolver: Arc<dyn ResolvesServerCert>,
+    protocols: &[&[u8]],
+) -> Result<Arc<ServerConfig>, rustls::Error> {
+    let builder = ServerConfig::builder_with_provider(tls_provider()).with_safe_default_protocol_versions()?;
+    let mut config = builder.with_no_client_auth().with_cert_resolver(resolver);
+    config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
+    Ok(Arc::new(config))
+}
+
+fn pair(
+    section: &str,
+    (certificate, key): (&Path, &Path),
+    checker: &mut Checker,
+) -> Result<Arc<CertifiedKey>, Problem> {
+    let (chain_key, key_key) = (format!("{section}.certificate"), format!("{section}.key"));
+    let chain = checker.certificates(&chain_key, certificate)?;
+    if let Some((_, end)) = chain.first().and_then(validity).filter(|(_, end)| *end <= Time::now()) {
+        checker.warn(&chain_key, format!("it expired at {end}"), "renew it");
+    }
+    let private = PrivateKeyDer::from_pem_slice(checker.text(&key_key, key)?.as_bytes()).map_err(|_| {
+        Problem::new(&key_key, format!("{} holds no private key", key.display()), "name an unencrypted PEM key")
+    })?;
+    CertifiedKey::from_der(chain, private, &tls_provider()).map(Arc::new).map_err(|error| {
+        let fix = format!("name the key that belongs to the first certificate in `{chain_key}`");
+        Problem::new(&key_key, format!("the key does not fit the certificate: {error}"), fix)
+    })
+}
+
+impl Tls {
+    pub(super) fn check(tls: file::Tls, site: &Site, checker: &mut Checker) -> Result<Self, Problem> {
+        let mut files = match (&tls.certificate, &tls.key) {
+            (Some(certificate), Some(key)) => vec![pair("tls", (certificate, key), checker)?],
+            (None, None) if tls.acme.is_some() || !tls.certificates.is_empty() => Vec::new(),
+            (certificate, _) => {
+                let missing = if certificate.is_some() { "key" } else { "certificate" };
+                return Err(Problem::new(
+                    "tls",
+                    format!("`{missing}` is missing"),
+                    "set `certificate` and `key`, or add [tls.acme]",
+                ));
+            }
+        };
+        for (at, own) in tls.certificates.iter().enumerate() {
+            files.push(pair(&format!("tls.certificates[{at}]"), (&own.certificate, &own.key), checker)?);
+        }
+        let acme = tls.acme.map(|acme| {
+            let domains = acme.domains.unwrap_or_else(|| site.hosts().map(Into::into).collect());
+            let is_name = |domain: &&String| {
+                crate::target::parse_host(domain).is_some_and(|own| own == **domain)
+                    && domain.parse::<std::net::IpAddr>().is_err()
+            };
+            if domains.is_empty() || !domains.iter().all(|domain| is_name(&domain)) {
+                let fix = "set `public_url` or `domains` to names in lower case, with no wildcard";
+                return Err(Problem::new(
+                    "tls.acme.domains",
+                    format!("no certificate can be had for {domains:?}"),
+                    fix,
+                ));
+            }
+            let directory = acme.directory.unwrap_or(LETS_ENCRYPT.into());
+            checker.trusted_url("tls.acme.directory", &directory)?;
+            checker.ca("tls.acme", acme.ca.as_deref())?;
+            Ok(Acme { directory, email: acme.email, ca: acme.ca.map(|path| checker.path(path)), domains })
+        });
+        let certificates = Arc::new(Certificates { files, automatic: ArcSwapOption::empty() });
+        let server = server_config(certificates.clone(), &[b"h2", b"http/1.1"]);
+        let server = server.map_err(|error| Problem::new("tls", error.to_string(), "remove [tls]"))?;
+        Ok(Self { server, certificates, redirect: tls.redirect, acme: acme.transpose()? })
+    }
+}

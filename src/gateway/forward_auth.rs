@@ -1,0 +1,239 @@
+//! Forward-auth: an ingress asks whether a request may pass, and carries it itself.
+//!
+//! To an ingress any 2xx is a yes. So nothing but a permit may ever answer a question with one.
+
+use axum::response::{IntoResponse, Response};
+use http::header::HOST;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
+
+use super::judge::{Asked, judge};
+use super::refuse;
+use crate::app::App;
+use crate::config::{Config, Ingress};
+use crate::credential::Identified;
+use crate::headers::{self, Audience, X_FORWARDED_HOST, X_REQUEST_ID, oauth2_proxy};
+use crate::policy::{Destination, Route};
+use crate::refusal::{Reason, Refusal};
+use crate::target::{Client, Target, parse_host};
+use crate::telemetry::Visit;
+use crate::time::Time;
+
+pub struct Question {
+    ingress: Option<Ingress>,
+    /// For oauth2-proxy's `auth`: its query, which may narrow who passes.
+    as_oauth2_proxy: Option<String>,
+    /// Whether the head now describes the original request.
+    is_known: Result<bool, Refusal>,
+}
+
+impl Question {
+    /// If the request is a question, makes its head that of the request which it is about.
+    pub fn take(config: &Config, head: &mut Parts, client: &Client) -> Option<Self> {
+        let (path, ingress) = (config.site.own_path(head.uri.path())?, config.forward_auth.ingress);
+        let as_oauth2_proxy =
+            (path == "/auth" && config.oauth2_proxy.is_some()).then(|| head.uri.query().unwrap_or_default().to_owned());
+        if as_oauth2_proxy.is_none() && path != "/verify" && !path.starts_with("/verify/") {
+            return None;
+        }
+        // Rules written for oauth2-proxy need not overwrite any header, so unless the config says that they do, nothing
+        // that the request says about the original is believed.
+        let is_known = if as_oauth2_proxy.is_some() && !(ingress.is_some() && client.via_trusted_proxy) {
+            Ok(false)
+        } else if client.via_trusted_proxy {
+            restore_original(config, head).map(|()| true)
+        } else {
+            let cause = format!("{} asked for forward-auth, and is not in `trusted_proxies`", client.address);
+            Err(Reason::Forbidden.says("Only a trusted proxy may ask this.").because(cause))
+        };
+        Some(Self { ingress, as_oauth2_proxy, is_known })
+    }
+
+    pub async fn answer<'a>(
+        &self,
+        app: &'a App,
+        (head, client): (&Parts, &Client),
+        visit: &mut Visit<'a>,
+    ) -> Result<Response, Refusal> {
+        let (config, now, is_known) = (&*app.config, Time::now(), self.is_known.clone()?);
+        let mut target = Target::parse(head, client, &config.site)?;
+        // Most ingresses drop `Upgrade` from the question, but the handshake's own header survives.
+        target.is_websocket =
+            head.headers.contains_key("sec-websocket-key") || head.headers.contains_key("sec-websocket-version");
+        if let Some(name) = head.headers.keys().find(|name| headers::is_disguised(name, &config.own_headers)) {
+            return Err(Reason::BadRequest
+                .says(format!("The header {name} could be taken for one that only the gateway may set.")));
+        }
+        let matched = match is_known {
+            true => config.routes.find(&target.host, &target.method, target.path())?,
+            false => config.routes.strictest()?,
+        };
+        if let Some(route) =
+            matched.routes().find(|route| route.signed || matches!(route.destination, Destination::Profiles(_)))
+        {
+            let cause =
+                format!("routes[{}] has `signed` or `profiles`, which need Doorward to carry the request", route.index);
+            return Err(Reason::Forbidden.says("This route cannot be reached this way.").because(cause));
+        }
+        let verdict =
+            judge(app, Asked { head, target: &target, client, is_forwarded_here: false }, &matched, now, visit).await?;
+        let who = visit.who.as_deref().filter(|_| verdict.permit.names_caller());
+        if let Some(who) = who {
+            if !is_known {
+                // The method is not known either.
+                matched.authorise(Some(&who.caller), crate::policy::Action::Write)?;
+            }
+            oauth2_proxy::check_constraints(self.as_oauth2_proxy.as_deref().unwrap_or_default(), &who.caller)?;
+        }
+        let mut answer = self.claims(app, verdict.permit.route(), who, now).await?;
+        self.cover_absent(config, &head.headers, &mut answer);
+        answer.insert(X_REQUEST_ID, client.request_id.clone());
+        // Envoy takes only a 200 for a yes.
+        let is_accepted = self.as_oauth2_proxy.is_some() && self.ingress != Some(Ingress::Envoy);
+        Ok((if is_accepted { StatusCode::ACCEPTED } else { StatusCode::OK }, answer).into_response())
+    }
+
+    async fn claims(
+        &self,
+        app: &App,
+        route: &Route,
+        who: Option<&Identified>,
+        now: Time,
+    ) -> Result<HeaderMap, Refusal> {
+        let (config, mut answer) = (&app.config, HeaderMap::with_capacity(12));
+        let Some(who) = who else { return Ok(answer) };
+        let (audience, jwt_header, encoding) = match (&route.destination, config.upstream_for(route, None)) {
+            (_, Some((_, upstream, _))) => (&upstream.name, &upstream.jwt_header, upstream.header_encoding),
+            (Destination::Named(name), _) => {
+                (name, &config.forward_auth.jwt_header, config.forward_auth.header_encoding)
+            }
+            _ => return Err(Refusal::internal("the route leads nowhere")),
+        };
+        answer.extend(who.headers.get(&who.caller, &config.headers, encoding).iter().cloned());
+        if let Some(header) = jwt_header {
+            answer.insert(
+                header,
+                who.assertion((&config.site.origin, audience), header, &app.authority.signer, now).await?,
+            );
+        }
+        if let Some(settings) = &config.oauth2_proxy {
+            oauth2_proxy::add_to_answer(settings, who.provider_tokens.as_ref(), &mut answer);
+        }
+        Ok(answer)
+    }
+
+    /// Where the answer lacks a header, some ingresses leave the client's own in place.
+    fn cover_absent(&self, config: &Config, request: &HeaderMap, answer: &mut HeaderMap) {
+        let configured = config.own_headers.iter().filter(|name| **name != http::header::AUTHORIZATION).cloned();
+        let ours = headers::CLAIMS.into_iter().chain(configured);
+        match self.ingress {
+            Some(Ingress::Caddy) => {
+                ours.for_each(|name| _ = answer.entry(name).or_insert(HeaderValue::from_static("")))
+            }
+            Some(Ingress::Envoy) => {
+                let sent =
+                    request.keys().filter(|name| headers::is_believed(name) && !headers::is_reserved(name)).cloned();
+                let absent: Vec<_> =
+                    ours.chain(sent).filter(|name| !answer.contains_key(name)).map(|name| name.to_string()).collect();
+                answer.insert("x-envoy-auth-headers-to-remove", headers::value(absent.join(",")));
+            }
+            _ => {}
+        }
+    }
+
+    pub fn refuse(
+        &self,
+        app: &App,
+        (head, client): (&Parts, &Client),
+        route: Option<&Route>,
+        refusal: &Refusal,
+    ) -> Response {
+        // gRPC's own way to refuse is a 200. Its clients understand a 401 or 403 too.
+        let audience =
+            Some(Audience::of(&head.headers)).filter(|own| *own != Audience::Grpc).unwrap_or(Audience::Program);
+        // Traefik would resolve a relative redirect against Doorward's own address.
+        let site = &app.config.site;
+        let host =
+            head.headers.get(HOST).and_then(|host| host.to_str().ok()).filter(|_| matches!(self.is_known, Ok(true)));
+        let as_asked = |host| format!("{}://{host}", if client.is_https { "https" } else { "http" });
+        let origin =
+            host.and_then(|host| Some(site.origin_of(&parse_host(host)?).map_or_else(|| as_asked(host), Into::into)));
+        let audience = if origin.is_some() { audience } else { Audience::Program };
+        let mut response = refuse::answer(app, (head, client), (audience, &origin.unwrap_or_default()), route, refusal);
+        if self.ingress == Some(Ingress::Nginx) || self.as_oauth2_proxy.is_some() {
+            // nginx passes on only a 401 or a 403, and makes a 500 of the rest. Its rules find the redirect in `Location`.
+            let status = response.status();
+            *response.status_mut() = match status {
+                StatusCode::FOUND | StatusCode::UNAUTHORIZED => StatusCode::UNAUTHORIZED,
+                _ if status.is_server_error() => status,
+                _ => StatusCode::FORBIDDEN,
+            };
+            response.headers_mut().insert("x-doorward-status", status.as_u16().into());
+        }
+        response
+    }
+}
+
+const ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
+const ORIGINAL_METHOD: HeaderName = HeaderName::from_static("x-original-method");
+const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
+const FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
+
+/// Reads only the headers that this kind of ingress overwrites. Any other could be the client's.
+fn restore_original(config: &Config, head: &mut Parts) -> Result<(), Refusal> {
+    let unreadable =
+        |cause: String| Reason::BadRequest.says("The ingress did not say which request this is about.").because(cause);
+    let only = |name: HeaderName| {
+        let mut values = head.headers.get_all(&name).iter();
+        let value = values.next().filter(|_| values.next().is_none());
+        value.ok_or_else(|| {
+            unreadable(format!("the ingress must set {name}, once; check its rules, and `forward_auth.ingress`"))
+        })
+    };
+    // A URL parser drops a `#` and all after it, but the ingress may forward them.
+    let uri = |text: &[u8]| {
+        Uri::try_from(text)
+            .ok()
+            .filter(|_| !text.contains(&b'#'))
+            .ok_or_else(|| unreadable("the original address is malformed".into()))
+    };
+    let method = |name| {
+        Method::from_bytes(only(name)?.as_bytes()).map_err(|_| unreadable("the original method is malformed".into()))
+    };
+    let (method, host, uri) = match config.forward_auth.ingress {
+        Some(Ingress::Nginx) => {
+            let url = uri(only(ORIGINAL_URL)?.as_bytes())?;
+            let host = url.authority().ok_or_else(|| unreadable("X-Original-URL must be a whole URL".into()))?;
+            (
+                method(ORIGINAL_METHOD)?,
+                headers::value(host.as_str()),
+                url.path_and_query().cloned().map_or_else(Uri::default, Uri::from),
+            )
+        }
+        Some(Ingress::Envoy) => {
+            let rest =
+                head.uri.path_and_query().and_then(|all| config.site.own_path(all.as_str())?.strip_prefix("/verify"));
+            let rest = rest
+                .filter(|rest| rest.starts_with('/'))
+                .ok_or_else(|| unreadable("Envoy's `path_prefix` must be the verify endpoint".into()))?;
+            let host =
+                head.uri.authority().map_or_else(|| only(HOST).cloned(), |host| Ok(headers::value(host.as_str())))?;
+            (head.method.clone(), host, uri(rest.as_bytes())?)
+        }
+        None if head.headers.contains_key(ORIGINAL_URL) || head.headers.contains_key("x-original-uri") => {
+            return Err(unreadable(
+                "the question has X-Original-URL, as nginx's do; set `forward_auth.ingress`".into(),
+            ));
+        }
+        None | Some(Ingress::Caddy | Ingress::Traefik) => {
+            (method(FORWARDED_METHOD)?, only(X_FORWARDED_HOST)?.clone(), uri(only(FORWARDED_URI)?.as_bytes())?)
+        }
+    };
+    if uri.authority().is_some() || host.as_bytes().contains(&b',') {
+        return Err(unreadable("the original address names two hosts".into()));
+    }
+    (head.method, head.uri) = (method, uri);
+    head.headers.insert(X_FORWARDED_HOST, host.clone());
+    head.headers.insert(HOST, host);
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! Identifies and authorises a request that has a route. The proxy and forward-auth both come through here.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+
+use super::refuse;
+use crate::app::App;
+use crate::credential::{Carrier, Credential, Identified, Sources, check_local};
+use crate::headers::foreign_origin;
+use crate::pages;
+use crate::policy::{Action, Destination, Matched, Method, Permit, Route};
+use crate::rate::address_key;
+use crate::refusal::{Reason, Refusal, Remedy};
+use crate::target::{Client, Target};
+use crate::telemetry::Visit;
+use crate::time::Time;
+
+#[derive(Clone, Copy)]
+pub struct Asked<'a> {
+    pub head: &'a Parts,
+    pub target: &'a Target,
+    pub client: &'a Client,
+    /// False when an ingress will forward it, and so would leave a credential in the query.
+    pub is_forwarded_here: bool,
+}
+
+impl Asked<'_> {
+    fn check_local(&self, app: &App, route: &Route) -> Result<(), String> {
+        check_local(&route.networks, (&self.head.headers, self.target, self.client), &app.config.site)
+    }
+}
+
+type Presented = Option<(Credential, Arc<Identified>)>;
+
+pub struct Verdict<'r> {
+    pub permit: Permit<'r>,
+    pub presented: Presented,
+    /// The other site's page that was let use the browser's credential.
+    pub foreign_origin: Option<String>,
+}
+
+pub async fn judge<'r>(
+    app: &App,
+    asked: Asked<'_>,
+    matched: &Matched<'r>,
+    now: Time,
+    visit: &mut Visit<'r>,
+) -> Result<Verdict<'r>, Refusal> {
+    visit.route = Some(matched.route());
+    let action = asked.target.action();
+    let foreign = (action == Action::Write)
+        .then(|| foreign_origin(&asked.head.headers, asked.target, &app.config.site))
+        .flatten();
+    let presented = identify(app, asked, foreign, matched, now).await;
+    visit.who = presented.iter().flatten().map(|(_, who)| who.clone()).next();
+    let who = visit.who.as_deref();
+    // Before a bad credential is refused, so that those count too.
+    limit_rate(app, matched, who, asked.client)?;
+    let presented = presented?;
+    let permit = matched
+        .authorise(who.map(|who| &who.caller), action)
+        .map_err(|refusal| with_remedy(app, refusal, matched.route(), asked, who))?;
+    let foreign_origin =
+        foreign.filter(|_| presented.as_ref().is_some_and(|(own, _)| own.is_ambient())).map(Into::into);
+    Ok(Verdict { permit, presented, foreign_origin })
+}
+
+/// The request's credential and its caller. `None` means that there is none, never that checking it failed.
+async fn identify(
+    app: &App,
+    asked: Asked<'_>,
+    foreign_origin: Option<&str>,
+    matched: &Matched<'_>,
+    now: Time,
+) -> Result<Presented, Refusal> {
+    let (route, is_public) = (matched.route(), matched.is_public());
+    let websocket_query = route.websocket_query.as_deref().filter(|_| asked.is_forwarded_here);
+    let sources = Sources { authorization: !route.pass_authorization, websocket_query };
+    let mut found = Credential::find(&asked.head.headers, asked.target, &app.config, sources)?;
+    // A cookie that the route would not take is only what a local browser happens to carry.
+    let is_unproven = found.as_ref().is_none_or(|own| own.carrier == Carrier::Cookie && !route.allows(Method::Session));
+    if is_unproven && route.allows(Method::Network) && asked.check_local(app, route).is_ok() {
+        found = Some(Credential::local(asked.client.address));
+    }
+    let Some(credential) = found else { return Ok(None) };
+    if let Some(origin) = foreign_origin.filter(|origin| credential.is_ambient() && !matched.lists_origin(origin)) {
+        return if is_public { Ok(None) } else { Err(Refusal::cross_origin(origin)) };
+    }
+    let is_cookie = credential.carrier == Carrier::Cookie;
+    match app.credentials.identify(&credential, now).await {
+        Ok(who) => Ok(Some((credential, who))),
+        // A public page must not break for someone whose session has ended, or who has a token for the backend itself.
+        Err(refusal) if is_public && !refusal.is_fault() && (is_cookie || !app.credentials.is_ours(&credential)) => {
+            Ok(None)
+        }
+        Err(refusal) if is_cookie && refusal.reason == Reason::Forbidden => {
+            Err(refusal.with(pages::other_account(&app.config.site)))
+        }
+        Err(refusal) => Err(refusal),
+    }
+}
+
+/// Adds to a route's refusal what would help, for the client or in the log.
+fn with_remedy(app: &App, refusal: Refusal, route: &Route, asked: Asked<'_>, who: Option<&Identified>) -> Refusal {
+    match (&route.destination, who) {
+        (Destination::Profiles(names), Some(who))
+            if !who.caller.profile.as_ref().is_some_and(|own| names.contains(own)) =>
+        {
+            refusal.with(Remedy::Link(
+                "Sign in with a profile",
+                refuse::sign_in_address(&app.config.site, asked.head, Some(route)).into(),
+            ))
+        }
+        (_, None) if route.allows(Method::Network) => match asked.check_local(app, route) {
+            Err(why) => refusal.because(format!("there is no credential, and the request is not local: {why}")),
+            Ok(()) => refusal,
+        },
+        _ => refusal,
+    }
+}
+
+fn limit_rate(app: &App, matched: &Matched<'_>, who: Option<&Identified>, client: &Client) -> Result<(), Refusal> {
+    let mut limited: Vec<_> =
+        matched.routes().filter(|route| route.rate_limit.is_some()).map(|route| route.index).collect();
+    limited.sort_unstable();
+    limited.dedup();
+    let key = || {
+        who.and_then(|who| who.caller.name()).map_or_else(|| address_key(client.address), |user| format!("user {user}"))
+    };
+    limited
+        .into_iter()
+        .filter_map(|index| app.rates.routes.get(index)?.as_ref())
+        .try_for_each(|limit| limit.take(&key()))
+}

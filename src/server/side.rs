@@ -1,0 +1,77 @@
+//! The two small listeners beside the main one: metrics, and plain HTTP that redirects to HTTPS.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::response::{IntoResponse, Response};
+use http::header::{CONTENT_TYPE, HOST};
+use http::request::Parts;
+use http::{Request, StatusCode};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+
+use super::acme;
+use crate::app::{App, Base};
+use crate::pages;
+use crate::target::{MAX_HEAD, parse_host};
+use crate::telemetry::metrics;
+
+const MAX_CONNECTIONS: usize = 1000;
+const TIME: Duration = Duration::from_secs(10);
+
+/// One request to a connection.
+pub async fn serve<F: Future<Output = Response> + Send + 'static>(
+    listener: TcpListener,
+    base: Arc<Base>,
+    answer: fn(Arc<App>, Parts) -> F,
+) {
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            sleep(super::RETRY).await;
+            continue;
+        };
+        let (Ok(place), app) = (places.clone().try_acquire_owned(), base.app()) else { continue };
+        let service = service_fn(move |request: Request<_>| {
+            let answer = answer(app.clone(), request.into_parts().0);
+            async { Ok::<_, Infallible>(answer.await) }
+        });
+        let connection = http1::Builder::new()
+            .keep_alive(false)
+            .max_buf_size(MAX_HEAD)
+            .serve_connection(TokioIo::new(stream), service);
+        tokio::spawn(async move { (timeout(TIME, connection).await, place) });
+    }
+}
+
+pub async fn scrape(app: Arc<App>, head: Parts) -> Response {
+    if head.uri.path() != "/metrics" {
+        return (StatusCode::NOT_FOUND, "The metrics are at /metrics.\n").into_response();
+    }
+    let certificates = app.config.tls.iter().flat_map(|tls| tls.certificates.all());
+    let state = metrics::State {
+        is_store_up: app.records.store.check_live().is_ok(),
+        servers: app.proxy.servers().map(|(upstream, server, is_up)| (upstream.into(), server.into(), is_up)).collect(),
+        certificates_end: certificates.filter_map(|key| Some(crate::config::validity(key.cert.first()?)?.1)).min(),
+    };
+    ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(state)).into_response()
+}
+
+pub async fn redirect(app: Arc<App>, head: Parts) -> Response {
+    if let Some(token) = head.uri.path().strip_prefix("/.well-known/acme-challenge/")
+        && app.config.tls.as_ref().is_some_and(|tls| tls.acme.is_some())
+    {
+        return acme::proof(&app.records, token).await.ok_or(StatusCode::NOT_FOUND).into_response();
+    }
+    // Only ever to one of our own hosts.
+    let site = &app.config.site;
+    let host = head.headers.get(HOST).and_then(|host| parse_host(host.to_str().ok()?));
+    let origin = host.and_then(|host| site.origin_of(&host)).unwrap_or(&site.origin);
+    let rest = head.uri.path_and_query().map(|all| all.as_str()).filter(|rest| rest.starts_with('/')).unwrap_or("/");
+    pages::redirect(StatusCode::PERMANENT_REDIRECT, &format!("{origin}{rest}"))
+}
