@@ -57,3 +57,17 @@ need_kdc() {
     mkdir -p "$folder"
     (cd "$folder" && apt-get download -qq krb5-kdc krb5-admin-server && for deb in *.deb; do dpkg -x "$deb" .; done)
 }
+
+# need_unpacked DEBIAN_PACKAGE COMMAND: makes $tools/COMMAND run it. Unpacked, as installing may start a service.
+need_unpacked() {
+    local folder=$tools/$1-unpacked root=()
+    [[ -x $tools/$2 ]] && return
+    mkdir -p "$folder"
+    command -v "$2" >/dev/null && ln -sf "$(command -v "$2")" "$tools/$2" && return
+    need_system "$2" "$1" command -v apt-get
+    [[ $EUID -eq 0 ]] || root=(sudo)
+    say "Unpacking $1 into $tools"
+    apt-cache show "$1" >/dev/null 2>&1 || "${root[@]}" apt-get update -qq
+    (cd "$folder" && apt-get download -qq "$1" && dpkg -x ./*.deb . && rm ./*.deb)
+    ln -sf "$1-unpacked/usr/bin/$2" "$tools/$2"
+}
