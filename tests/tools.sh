@@ -71,3 +71,17 @@ need_unpacked() {
     (cd "$folder" && apt-get download -qq "$1" && dpkg -x ./*.deb . && rm ./*.deb)
     ln -sf "$1-unpacked/usr/bin/$2" "$tools/$2"
 }
+
+# need_server NAME: provides the command NAME. Debian's package is unpacked into $tools, as installing it starts a service.
+need_server() {
+    local PATH=$PATH:/usr/sbin folder=$tools/$1-package
+    [[ -x $tools/$1 ]] && return
+    mkdir -p "$folder"
+    if ! command -v "$1" >/dev/null; then
+        need_system "$1" "$1" apt-cache show "$1"
+        say "Unpacking $1 into $tools"
+        (cd "$folder" && apt-get download -qq "$1" && dpkg -x ./*.deb .)
+        PATH=$PWD/$folder/usr/bin:$PWD/$folder/usr/sbin:$PATH
+    fi
+    ln -sf "$(command -v "$1")" "$tools/$1"
+}
