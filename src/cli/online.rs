@@ -1,5 +1,6 @@
 //! `doorward check --online`: tries everything that the config names.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use super::login::printable;
@@ -23,9 +24,20 @@ impl Report {
     }
 }
 
+/// Leaves nothing behind: a folder made here would belong to whoever runs the check, not to the service.
+fn try_writing(dir: &Path) -> std::io::Result<()> {
+    let dir = std::path::absolute(dir)?;
+    let nearest = dir.ancestors().find(|path| path.exists()).unwrap_or(&dir);
+    let trial = nearest.join(format!(".doorward-check-{}", std::process::id()));
+    std::fs::create_dir(&trial).and_then(|()| std::fs::remove_dir(&trial))
+}
+
 async fn store(config: &Config) -> Result<String, String> {
     if config.nats.is_none() && !config.data_dir.join("doorward.redb").exists() {
-        return Ok(format!("the embedded store will be created in {}", config.data_dir.display()));
+        let dir = config.data_dir.display();
+        return try_writing(&config.data_dir).map(|()| format!("the embedded store will be created in {dir}")).map_err(
+            |error| format!("cannot write in {dir}: {error}; set `data_dir` to a folder that this user can write"),
+        );
     }
     if config.nats.is_none() && tokio::net::UnixStream::connect(config.backup_socket()).await.is_ok() {
         return Ok("a running Doorward has the embedded store open".into());
@@ -40,7 +52,13 @@ async fn store(config: &Config) -> Result<String, String> {
 pub async fn check(config: Config) -> Result<(), String> {
     let (config, mut report) = (Arc::new(config), Report::default());
     let answers = |outcome: Result<(), Refusal>| outcome.map(|()| "it answers".to_owned());
-    report.line("store", store(&config).await)?;
+    let name_servers = |cause: String| {
+        let Some(nats) = &config.nats else { return cause };
+        let servers: Vec<_> =
+            nats.servers.iter().map(|server| format!("{}:{}", server.host(), server.port())).collect();
+        format!("{}: {cause}", servers.join(", "))
+    };
+    report.line("store", store(&config).await.map_err(name_servers))?;
     let providers = Providers::new(&config);
     for provider in providers.iter() {
         report.line(
@@ -58,11 +76,12 @@ pub async fn check(config: Config) -> Result<(), String> {
         report.line("k8shell", answers(authority::K8shell::try_out(settings.clone()).await))?;
     }
     if let Some(smtp) = &config.smtp {
-        let connected = smtp.transport()?.test_connection().await;
-        report.line(
-            "smtp",
-            connected.map(|_| "it answers".into()).map_err(|error| crate::refusal::with_sources(&error)),
-        )?;
+        let outcome = match smtp.transport()?.test_connection().await {
+            Ok(true) => Ok("it answers".to_owned()),
+            Ok(false) => Err("it connects, and then does not answer".to_owned()),
+            Err(error) => Err(crate::refusal::with_sources(&error)),
+        };
+        report.line("smtp", outcome)?;
     }
     let proxy = Proxy::new(&config);
     for (upstream, server, outcome) in proxy.try_out().await {

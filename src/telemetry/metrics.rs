@@ -10,6 +10,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
+use crate::refusal::Reason;
 use crate::time::Time;
 
 pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
@@ -77,8 +78,15 @@ pub fn enable() {
             registry,
         };
         metrics.config_ok.set(1);
+        // Prometheus sees no increase in a series that first appears above zero, so those that alerts read start here.
         for outcome in ["ok", "refused", "failed"] {
             drop(metrics.refreshes.get_or_create(&[("outcome", outcome)]));
+        }
+        for outcome in ["ok", "failed"] {
+            drop(metrics.reloads.get_or_create(&[("outcome", outcome)]));
+        }
+        for reason in [Reason::AuthInvalid, Reason::Internal, Reason::ProviderUnavailable] {
+            drop(metrics.refusals.get_or_create(&[("reason", reason.code())]));
         }
         metrics
     });
