@@ -104,8 +104,12 @@ impl Site {
             if own.scheme() != url.scheme() {
                 return Err(Problem::new(key, "its scheme is not that of `public_url`", "use the same for all hosts"));
             }
+            let Some(host) = own.host_str().and_then(crate::target::parse_host) else {
+                let fix = r#"write one name with no wildcard, such as "wiki.example.com""#;
+                return Err(Problem::new(key, format!("{text:?} is not a host"), fix));
+            };
             // After the main host, and before the routes' own, which have no port to name.
-            site.hosts.insert(1, (own.host_str().unwrap_or_default().into(), own.origin().ascii_serialization()));
+            site.hosts.insert(1, (host.into_owned(), own.origin().ascii_serialization()));
         }
         if let Some(domain) = &file.session.cookie_domain {
             site.cookie_domain = Some(domain.trim_start_matches('.').to_ascii_lowercase());

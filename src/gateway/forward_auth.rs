@@ -200,6 +200,13 @@ fn restore_original(config: &Config, head: &mut Parts) -> Result<(), Refusal> {
     let method = |name| {
         Method::from_bytes(only(name)?.as_bytes()).map_err(|_| unreadable("the original method is malformed".into()))
     };
+    // Envoy overwrites none of the others' headers. And `/verify/../x` gets past a rule that keeps clients from `/verify`.
+    let has_more_path = config.site.own_path(head.uri.path()).is_some_and(|path| path.starts_with("/verify/"));
+    if has_more_path && config.forward_auth.ingress != Some(Ingress::Envoy) {
+        return Err(unreadable(
+            "only Envoy's questions have a path after /verify; check `forward_auth.ingress`".into(),
+        ));
+    }
     let (method, host, uri) = match config.forward_auth.ingress {
         Some(Ingress::Nginx) => {
             let url = uri(only(ORIGINAL_URL)?.as_bytes())?;
