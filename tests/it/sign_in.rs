@@ -249,10 +249,10 @@ async fn each_sign_in_makes_a_new_session_id() {
 }
 
 #[tokio::test]
-async fn a_route_on_another_host_signs_in_on_that_host() {
+async fn a_route_on_another_host_needs_no_callback_of_its_own() {
     let (mut gateway, backend) = (Gateway::unconfigured(), Backend::start().await);
     let wiki = format!("http://wiki.test:{}", gateway.port);
-    let oidc = Oidc::start(&[&wiki]).await;
+    let oidc = Oidc::start(&[&gateway.origin]).await;
     let route = "[[routes]]\nhost = \"wiki.test\"\nupstream = \"app\"";
     gateway.configure(&format!("{}{}{EVERYONE}{route}", backend.upstream(), oidc.config("company")));
     gateway.restart().await;
