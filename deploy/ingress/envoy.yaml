@@ -1,0 +1,88 @@
+# Doorward in front of a service, as a whole Envoy configuration. It needs `forward_auth.ingress = "envoy"`.
+# Add your TLS to the listener. Written from Envoy's documentation, and not run. See docs/forward-auth.md.
+
+static_resources:
+  listeners:
+    - address:
+        socket_address: { address: 0.0.0.0, port_value: 10000 }
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: ingress
+                # Without it, the client's X-Forwarded-For and X-Forwarded-Proto would stand.
+                use_remote_address: true
+                normalize_path: true
+                upgrade_configs:
+                  - upgrade_type: websocket
+                route_config:
+                  # Envoy does not set these, so they could only be the client's.
+                  request_headers_to_remove: [x-forwarded-host, x-forwarded-prefix]
+                  virtual_hosts:
+                    - name: app
+                      domains: [app.example.com]
+                      routes:
+                        # Only the filter may ask here.
+                        - match: { prefix: /_auth/verify }
+                          direct_response: { status: 404 }
+                        - match: { prefix: /_auth/ }
+                          route: { cluster: doorward }
+                          typed_per_filter_config:
+                            envoy.filters.http.ext_authz:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              disabled: true
+                        - match: { prefix: / }
+                          route: { cluster: app }
+                http_filters:
+                  - name: envoy.filters.http.ext_authz
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+                      transport_api_version: V3
+                      failure_mode_allow: false
+                      status_on_error: { code: ServiceUnavailable }
+                      # All of them: Doorward's answer names those that Envoy must remove, among those that it sees.
+                      allowed_headers:
+                        patterns:
+                          - safe_regex: { regex: ".+" }
+                      http_service:
+                        # A request that meets an expired session waits for the provider.
+                        server_uri: { uri: "http://doorward:8080", cluster: doorward, timeout: 15s }
+                        path_prefix: /_auth/verify
+                        authorization_response:
+                          # Each replaces the client's header. Add each of `[headers]` and `jwt_header`.
+                          allowed_upstream_headers:
+                            patterns:
+                              - exact: x-forwarded-user
+                              - exact: x-forwarded-preferred-username
+                              - exact: x-forwarded-email
+                              - exact: x-forwarded-groups
+                              - exact: x-forwarded-roles
+                              - exact: x-forwarded-scopes
+                              - exact: x-forwarded-token-id
+                              - exact: x-forwarded-session-key
+                              - exact: x-forwarded-auth-method
+                              - exact: x-forwarded-truncated
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+  clusters:
+    - name: doorward
+      type: STRICT_DNS
+      load_assignment:
+        cluster_name: doorward
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: { address: doorward, port_value: 8080 }
+    - name: app
+      type: STRICT_DNS
+      load_assignment:
+        cluster_name: app
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: { address: app, port_value: 3000 }

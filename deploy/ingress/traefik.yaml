@@ -1,0 +1,62 @@
+# Doorward in front of a service, for Traefik's file provider. It needs `forward_auth.ingress = "traefik"`.
+# Written from Traefik's documentation, and not run. See docs/forward-auth.md.
+
+http:
+  middlewares:
+    doorward:
+      forwardAuth:
+        address: http://doorward:8080/_auth/verify
+        # With true, a client's X-Forwarded-Uri could be judged in place of its real address.
+        trustForwardHeader: false
+        # Each replaces the client's header, or removes it. Add each of `[headers]` and `jwt_header`.
+        authResponseHeaders:
+          - X-Forwarded-User
+          - X-Forwarded-Preferred-Username
+          - X-Forwarded-Email
+          - X-Forwarded-Groups
+          - X-Forwarded-Roles
+          - X-Forwarded-Scopes
+          - X-Forwarded-Token-Id
+          - X-Forwarded-Session-Key
+          - X-Forwarded-Auth-Method
+          - X-Forwarded-Truncated
+          - X-Request-Id
+          # The answer has none of the following, so they are removed. Backends believe these from other gateways,
+          - Forwarded
+          - X-Forwarded-Access-Token
+          # and these would change the request's meaning after it was judged.
+          - X-Forwarded-Prefix
+          - X-Forwarded-Method
+          - X-Forwarded-Uri
+          - X-Original-URL
+          - X-Original-URI
+          - X-Original-Method
+          - X-Rewrite-URL
+          - X-HTTP-Method-Override
+          - X-HTTP-Method
+          - X-Method-Override
+        authResponseHeadersRegex: (?i)^(remote|x-remote|x-webauth|x-auth-request)-
+
+  routers:
+    # Doorward's own endpoints, on every host. Only the middleware may ask at /verify.
+    doorward:
+      rule: PathPrefix(`/_auth/`) && !PathPrefix(`/_auth/verify`)
+      priority: 10000
+      service: doorward
+      tls: {}
+    app:
+      rule: Host(`app.example.com`)
+      # First, so that it judges the address before another middleware rewrites it.
+      middlewares: [doorward]
+      service: app
+      tls: {}
+
+  services:
+    doorward:
+      loadBalancer:
+        servers:
+          - url: http://doorward:8080
+    app:
+      loadBalancer:
+        servers:
+          - url: http://app:3000
