@@ -136,6 +136,11 @@ impl<'a, R: BufRead> Reader<'a, R> {
         Ok(String::from_utf8_lossy(line.trim_ascii()).into())
     }
 
+    fn is_at_end(&mut self) -> Result<bool, String> {
+        let next = self.source.by_ref().bytes().find(|byte| !byte.as_ref().is_ok_and(u8::is_ascii_whitespace));
+        Ok(next.transpose().map_err(|error| error.to_string())?.is_none())
+    }
+
     fn part(&mut self) -> Result<Part, String> {
         self.place += 1;
         let (line, damaged) = (self.line()?, format!("it is damaged at line {}", self.place + 1));
@@ -158,7 +163,7 @@ pub fn verify(source: impl BufRead, sealer: &Sealer) -> Result<Contents, String>
         match reader.part()? {
             Part::Records(records) => contents.records += records.len(),
             Part::Audit(events) => contents.audit_records += events.len(),
-            Part::End { .. } if !reader.line()?.is_empty() => {
+            Part::End { .. } if !reader.is_at_end()? => {
                 return Err("it is damaged: something follows its end".into());
             }
             Part::End { made_at, unreadable } => return Ok(Contents { made_at, unreadable, ..contents }),
@@ -177,16 +182,10 @@ pub async fn restore(
     let mark = |event: &Event| keys::sha256(serde_json::to_vec(event).unwrap_or_default()).first_chunk::<12>().copied();
     let mut known = HashSet::new();
     for journal in JOURNALS {
-        audit
-            .read_all(journal)
-            .try_for_each(|events| {
-                std::future::ready({
-                    let _: () = known.extend(events.iter().map(mark));
-                    Ok(())
-                })
-            })
-            .await
-            .map_err(say)?;
+        let mut stretches = std::pin::pin!(audit.read_all(journal));
+        while let Some(events) = stretches.try_next().await.map_err(say)? {
+            known.extend(events.iter().map(mark));
+        }
     }
     let mut reader = Reader::new(source, &sealer)?;
     loop {

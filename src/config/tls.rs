@@ -127,7 +127,10 @@ impl Tls {
                 ));
             }
             let directory = acme.directory.unwrap_or(LETS_ENCRYPT.into());
-            checker.trusted_url("tls.acme.directory", &directory)?;
+            if super::checker::web_url("tls.acme.directory", &directory)?.scheme() != "https" {
+                let fix = "use https, with `ca` for a private server";
+                return Err(Problem::new("tls.acme.directory", "ACME is spoken only over https", fix));
+            }
             checker.ca("tls.acme", acme.ca.as_deref())?;
             Ok(Acme { directory, email: acme.email, ca: acme.ca.map(|path| checker.path(path)), domains })
         });

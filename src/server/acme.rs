@@ -30,7 +30,7 @@ const LAST_RETRY: Duration = Duration::from_secs(3600);
 
 type Error = Box<dyn std::error::Error + Send + Sync>;
 
-#[derive(Serialize, Deserialize)]
+#[derive(PartialEq, Serialize, Deserialize)]
 struct Certificate {
     chain: String,
     key: String,
@@ -71,16 +71,24 @@ pub async fn challenge_config(records: &Records, name: &str) -> Option<Arc<Serve
     server_config(Arc::new(SingleCertAndKey::from(certified)), &[ALPN]).ok()
 }
 
+enum Standing {
+    Current,
+    /// Waiting for the lease is no success, and must not shorten the pause after a failure.
+    Due,
+}
+
 /// Keeps the certificate current for as long as the process runs, under whichever config holds.
 pub async fn forever(mut app: Arc<App>) {
     let mut pause = FIRST_RETRY;
     loop {
         match &app.config.tls {
             Some(tls @ Tls { acme: Some(acme), .. }) => match step(&app, tls, acme, pause).await {
-                Ok(()) => pause = FIRST_RETRY,
+                Ok(Standing::Current) => pause = FIRST_RETRY,
+                Ok(Standing::Due) => {}
                 Err(error) => {
                     tracing::error!(reason = with_sources(&*error), "no certificate could be had by ACME");
-                    sleep(pause).await;
+                    // The lease holds back the next order. Meanwhile another replica's certificate may come.
+                    sleep(FIRST_RETRY).await;
                     pause =
                         if app.records.store.check_live().is_ok() { (pause * 3).min(LAST_RETRY) } else { FIRST_RETRY };
                 }
@@ -92,22 +100,26 @@ pub async fn forever(mut app: Arc<App>) {
 }
 
 /// Serves what the store has, then either orders a new one or waits for a reason to look again.
-async fn step(app: &App, tls: &Tls, acme: &Acme, pause: Duration) -> Result<(), Error> {
+async fn step(app: &App, tls: &Tls, acme: &Acme, pause: Duration) -> Result<Standing, Error> {
     let (records, id) = (&app.records, keys::fingerprint(&[&acme.directory, &acme.domains.join(" ")]));
     let stamp = records.stamp::<Certificate>(&id);
     let mut renew_at = Time::default();
-    if let Some(Certificate { chain, key }) = records.get(&id).await? {
+    let stored = records.get::<Certificate>(&id).await?;
+    if let Some(Certificate { chain, key }) = &stored {
         let chain = CertificateDer::pem_slice_iter(chain.as_bytes()).collect::<Result<Vec<_>, _>>()?;
         let (start, end) = chain.first().and_then(validity).ok_or("the stored certificate cannot be read")?;
         let certified = CertifiedKey::from_der(chain, PrivateKeyDer::from_pem_slice(key.as_bytes())?, &tls_provider())?;
         tls.certificates.automatic.store(Some(Arc::new(certified)));
         renew_at = start + start.until(end) * 2 / 3;
     }
-    let (now, lease) = (Time::now(), keys::fingerprint(&["acme order", &id]));
+    // A corrected config need not sit out the pause that the wrong one earned.
+    let settings = format!("{:?}", (&acme.email, &acme.ca, tls.redirect.is_some()));
+    let (now, lease) = (Time::now(), keys::fingerprint(&["acme order", &id, &settings]));
     if now >= renew_at && records.create(&lease, &Spent(now + ORDER_TIME)).await? {
         // Another replica may have finished between the read and the lease.
-        if !records.store.changes().are_current(&[stamp]) {
-            return Ok(records.delete::<Spent>(&lease).await?);
+        if records.get::<Certificate>(&id).await? != stored {
+            records.delete::<Spent>(&lease).await?;
+            return Ok(Standing::Current);
         }
         let ordered = timeout(ORDER_TIME, order(records, acme, tls.redirect.is_some()))
             .await
@@ -118,14 +130,14 @@ async fn step(app: &App, tls: &Tls, acme: &Acme, pause: Duration) -> Result<(), 
         }
         // Held on for the pause, so that the other replicas keep it too.
         records.put(&lease, &Spent(Time::now() + if ordered.is_ok() { FIRST_RETRY } else { pause })).await?;
-        return ordered.map(drop);
+        return ordered.map(|_| Standing::Current);
     }
     tokio::select! {
         () = records.store.changes().changed(std::slice::from_ref(&stamp)) => {}
         () = sleep(now.until(renew_at).clamp(Duration::from_secs(1), LAST_RETRY)) => {}
         () = app.replaced.cancelled() => {}
     }
-    Ok(())
+    Ok(if now < renew_at { Standing::Current } else { Standing::Due })
 }
 
 async fn account(records: &Records, acme: &Acme, id: &str) -> Result<Account, Error> {

@@ -13,9 +13,10 @@ use crate::config::{Config, Flags};
 
 const POLL: Duration = Duration::from_millis(500);
 
-/// Of each file. Links are followed, since Kubernetes changes a secret by moving one.
+/// Of each file. Links are followed, since Kubernetes changes a secret by moving one. The inode's time of
+/// change also moves when a wrong owner or mode is put right.
 fn marks(files: &[PathBuf]) -> Vec<Option<(u64, u64, i64, i64)>> {
-    files.iter().map(|file| file.metadata().ok().map(|is| (is.ino(), is.size(), is.mtime(), is.mtime_nsec()))).collect()
+    files.iter().map(|file| file.metadata().ok().map(|is| (is.ino(), is.size(), is.ctime(), is.ctime_nsec()))).collect()
 }
 
 pub async fn forever(base: Arc<Base>, flags: Flags, mut hangups: Signal) {
@@ -34,8 +35,10 @@ pub async fn forever(base: Arc<Base>, flags: Flags, mut hangups: Signal) {
         let outcome = reload(&base, &flags).await;
         let read = &base.app().config.files;
         if *read != files {
+            // A file keeps its mark from before it was read, or a change during the reload would be missed.
+            let earlier = |file| files.iter().zip(&loaded).find(|(own, _)| *own == file).map(|(_, mark)| *mark);
+            loaded = read.iter().zip(marks(read)).map(|(file, mark)| earlier(file).unwrap_or(mark)).collect();
             files.clone_from(read);
-            loaded = marks(&files);
         }
         if let Some(metrics) = crate::telemetry::metrics::get() {
             metrics.reload(outcome.is_ok());
