@@ -7,6 +7,7 @@ use url::Url;
 
 use super::{Answer, Call, json, logout, no_such_endpoint, sign_in};
 use crate::config::{Config, Oauth2Proxy};
+use crate::headers::oauth2_proxy::is_in_domain;
 use crate::login::ReturnAddress;
 use crate::pages;
 
@@ -59,7 +60,7 @@ pub async fn sign_out(call: Call) -> Answer {
     let elsewhere = rd.as_ref().and_then(|rd| Url::parse(&rd.replace("{id_token}", &id_token)).ok()).filter(|url| {
         let authority = &url[url::Position::BeforeUsername..url::Position::AfterPort];
         matches!(url.scheme(), "http" | "https")
-            && settings.sign_out_hosts.iter().any(|own| own.eq_ignore_ascii_case(authority))
+            && settings.sign_out_hosts.iter().any(|own| is_in_domain(authority, &own.to_lowercase()))
     });
     if let Some(rd) = rd {
         let next = elsewhere.map_or_else(|| ReturnAddress::new(Some(&rd), site).as_str().into(), String::from);

@@ -58,20 +58,23 @@ pub fn add_to_answer(settings: &Oauth2Proxy, tokens: Option<&ProviderTokens>, he
     add_tokens(tokens, access_header, settings.set_authorization_header, headers);
 }
 
+/// `.x` and `*.x` stand for `x` and all below it.
+pub fn is_in_domain(host: &str, wanted: &str) -> bool {
+    match wanted.strip_prefix("*.").or_else(|| wanted.strip_prefix('.')) {
+        Some(parent) => host.strip_suffix(parent).is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
+        None => host == wanted,
+    }
+}
+
 /// `allowed_groups`, `allowed_emails` and `allowed_email_domains`: each that is given must have a match.
 pub fn check_constraints(query: &str, caller: &Caller) -> Result<(), Refusal> {
     let email = caller.email.as_deref().filter(|_| caller.is_email_verified);
-    let is_in_domain = |wanted: &str| {
-        let (domain, wanted) =
-            (email.and_then(|email| email.rsplit_once('@')).unwrap_or_default().1, wanted.trim_start_matches('*'));
-        !domain.is_empty()
-            && (domain == wanted.trim_start_matches('.') || (wanted.starts_with('.') && domain.ends_with(wanted)))
-    };
+    let domain = email.and_then(|email| Some(email.rsplit_once('@')?.1));
     type Matches<'a> = &'a dyn Fn(&str) -> bool;
     let rules: [(&str, Matches); 3] = [
         ("allowed_groups", &|wanted| caller.groups.iter().any(|group| group == wanted)),
         ("allowed_emails", &|wanted| email == Some(wanted)),
-        ("allowed_email_domains", &is_in_domain),
+        ("allowed_email_domains", &|wanted| domain.is_some_and(|domain| is_in_domain(domain, wanted))),
     ];
     for (name, matches) in rules {
         let lists: Vec<_> =

@@ -1,7 +1,7 @@
 //! `doorward import oauth2-proxy`: the same set-up as a Doorward config.
 //!
-//! Where the two differ, the result lets fewer in, and a note says so. A rule that keeps people out and cannot be
-//! carried over stops the import.
+//! Wherever the result lets in more or fewer, a note says so. A rule that keeps people out and cannot be carried over
+//! stops the import.
 
 mod options;
 mod provider;
@@ -13,13 +13,19 @@ use url::Url;
 use options::Options;
 
 /// These say how oauth2-proxy does something that Doorward does its own way, with nothing lost.
-const NEEDLESS: &str = "cookie_secret cookie_secret_file cookie_httponly cookie_csrf_per_request cookie_csrf_per_request_limit cookie_csrf_expire \
-    code_challenge_method encode_state flush_interval insecure_oidc_skip_nonce session_cookie_minimal skip_auth_strip_headers \
-    proxy_websockets auth_logging standard_logging errors_to_info_log show_debug_on_error force_json_errors api_routes";
+const NEEDLESS: &str = "cookie_secret cookie_secret_file cookie_csrf_per_request cookie_csrf_per_request_limit cookie_csrf_expire \
+    code_challenge_method encode_state flush_interval insecure_oidc_skip_nonce session_cookie_minimal \
+    auth_logging standard_logging errors_to_info_log show_debug_on_error";
 /// Options that keep someone out. Dropping one would let them in.
 const RESTRICTING: &str = "github_repo gitlab_projects google_groups bitbucket_team bitbucket_repository entra_id_allowed_tenants keycloak_groups \
     allowed_groups allowed_roles github_org github_team github_users gitlab_groups alpha_config";
 const PRIVATE: [&str; 6] = ["127.0.0.0/8", "::1/128", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"];
+
+fn keeps_out(key: &str) -> bool {
+    let key = key.replace('-', "_");
+    key.starts_with("allowed_")
+        || RESTRICTING.split_whitespace().any(|own| own.trim_end_matches('s') == key.trim_end_matches('s'))
+}
 
 pub struct Imported {
     pub config: String,
@@ -62,11 +68,11 @@ pub fn oauth2_proxy(arguments: &[String]) -> Result<Imported, String> {
     import.headers();
     import.routes(takes_bearer)?;
     NEEDLESS.split_whitespace().for_each(|key| drop(import.options.text(key)));
-    let Import { options, config, mut notes } = import;
+    let Import { mut options, config, mut notes } = import;
+    options.fault.take().map_or(Ok(()), Err)?;
+    notes.append(&mut options.notes);
     for key in options.rest() {
-        let keeps_out = RESTRICTING.split_whitespace().any(|own| own == key || own.strip_suffix('s') == Some(&key))
-            || key.starts_with("allowed_");
-        if keeps_out {
+        if keeps_out(&key) {
             return Err(format!(
                 "`{key}` decides who may come in, and cannot be carried over; without it more people would get in. Take it out, import again, \
                  and put an `admit` rule in its place"
@@ -165,7 +171,10 @@ impl Import {
         if let Some(name) = self.options.text("cookie_name") {
             self.set(
                 "session.cookie",
-                name.trim_start_matches("__Host-").trim_start_matches("__Secure-").replace('.', "_"),
+                name.trim_start_matches("__Host-")
+                    .trim_start_matches("__Secure-")
+                    .replace(|own: char| !own.is_ascii_alphanumeric() && own != '-', "_")
+                    .trim_start_matches("__"),
             );
         }
         let main = self
@@ -190,11 +199,12 @@ impl Import {
         let mut sign_out_hosts = Vec::new();
         for entry in self.options.list("whitelist_domains") {
             let host = entry.trim_start_matches(['*', '.']).split(':').next().unwrap_or_default();
-            if host == main || shared.as_ref().is_some_and(|domain| is_under(host, domain)) {
-                continue;
+            if host != main && !shared.as_ref().is_some_and(|domain| is_under(host, domain)) {
+                self.note(format!("`whitelist_domains`: after a sign-in, browsers return to {entry} only if you list its hosts in `hosts`."));
             }
-            self.note(format!("`whitelist_domains`: after a sign-in, browsers return to {entry} only if you list its hosts in `hosts`."));
-            sign_out_hosts.extend(Some(entry).filter(|entry| !entry.contains('*') && !entry.starts_with('.')));
+            if entry != main {
+                sign_out_hosts.push(entry.trim_end_matches(":*").to_owned());
+            }
         }
         self.set("oauth2_proxy", Table::new());
         if !sign_out_hosts.is_empty() {
@@ -221,6 +231,15 @@ impl Import {
             }
         }
         self.options.flag("set_xauthrequest");
+        for (key, now) in [
+            ("proxy_websockets", "WebSockets now pass, for those who are let in"),
+            ("cookie_httponly", "scripts can no longer read the cookie"),
+            ("skip_auth_strip_headers", "claims headers from a client are always removed"),
+        ] {
+            if self.options.flag(key) == Some(false) {
+                self.note(format!("`{key}` cannot be turned off: {now}."));
+            }
+        }
         if [self.options.flag("pass_user_headers"), self.options.flag("pass_basic_auth")] == [Some(false); 2] {
             self.note("`pass_user_headers`: Doorward always tells backends who is calling.");
         }

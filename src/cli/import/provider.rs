@@ -8,13 +8,15 @@ use super::{Import, absolute, set, table};
 type Emails = (Vec<String>, Vec<String>);
 
 /// Who passes one of oauth2-proxy's rules. Someone must pass them all.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Rules {
     /// `None` for anyone.
     emails: Option<Emails>,
     /// One of these groups, or one of these usernames.
     groups: Vec<String>,
     usernames: Vec<String>,
+    /// Where any address will do, it must still be a verified one.
+    is_verified: bool,
 }
 
 impl Import {
@@ -23,10 +25,13 @@ impl Import {
         let name = self.options.text("provider").unwrap_or("google".into());
         let (mut section, issuer) = (Table::new(), self.options.text("oidc_issuer_url"));
         let mut rules = Rules { emails: self.email_rule()?, ..Rules::default() };
-        let groups_claim =
-            self.options.text("oidc_groups_claim").filter(|_| name != "github").unwrap_or("groups".into());
+        let groups_claim = self
+            .options
+            .text("oidc_groups_claim")
+            .filter(|_| name != "github" && name != "gitlab")
+            .unwrap_or("groups".into());
         match name.as_str() {
-            "github" => self.github(&mut section, &mut rules),
+            "github" => self.github(&mut section, &mut rules)?,
             "gitlab" => {
                 set(&mut section, "kind", "gitlab");
                 if let Some(url) = issuer.clone() {
@@ -45,13 +50,22 @@ impl Import {
                         "the provider {name} needs `oidc_issuer_url`, since Doorward uses OpenID Connect"
                     ))?,
                 );
-                self.note("Email rules now need the provider to say that the address is verified; oauth2-proxy also passed one that it said nothing of.");
+                if rules.emails.is_some() {
+                    self.note("Email rules now need the provider to say that the address is verified; oauth2-proxy also passed one that it said nothing of.");
+                }
             }
             _ => {
                 return Err(format!(
                     "the provider {name:?} cannot be imported; if it speaks OpenID Connect, set provider = \"oidc\" and `oidc_issuer_url`"
                 ));
             }
+        }
+        let is_any_tenant =
+            issuer.as_ref().is_some_and(|url| url.contains("/common") || url.contains("/organizations"));
+        if is_any_tenant && self.options.text("azure_tenant").is_some_and(|tenant| tenant != "common") {
+            return Err(
+                "`azure_tenant` decides who may come in; set `oidc_issuer_url` to that tenant's own issuer".into()
+            );
         }
         self.client(&name, &mut section)?;
         let mut allowed = self.options.list("allowed_groups");
@@ -73,12 +87,32 @@ impl Import {
             set(&mut section, "groups_claim", groups_claim.as_str());
         }
         set(&mut section, "user_prefix", "");
-        let admit = self.admit(rules, &groups_claim);
-        set(&mut section, "admit", admit.clone());
-        let issuer = section.get("issuer").cloned();
-        let client_id = section.get("client_id").cloned();
+        self.any_email(&name, &mut rules);
+        if rules.emails.is_some() && !rules.groups.is_empty() && !rules.usernames.is_empty() {
+            self.note("`github_users` is not carried over: beside both an email rule and an organisation, `admit` cannot say it.");
+        }
+        set(&mut section, "admit", rules.clone().admit(&groups_claim));
+        let client_id = section.get("client_id").and_then(Value::as_str).map(str::to_owned);
         self.set(&format!("providers.{name}"), section);
-        Ok(self.bearer(issuer.zip(client_id), &admit))
+        Ok(self.bearer(issuer.filter(|_| name != "github").zip(client_id), rules, &groups_claim))
+    }
+
+    /// Even with `*`, oauth2-proxy refuses an account with no address, or with one that is said to be unverified.
+    fn any_email(&mut self, provider: &str, rules: &mut Rules) {
+        if rules.emails.is_some() {
+            return;
+        }
+        if rules.groups.is_empty() && rules.usernames.is_empty() {
+            self.note("`email_domains` is \"*\": as before, anyone with an account at the provider gets in.");
+        }
+        let takes_unverified = matches!(provider, "oidc" | "keycloak-oidc" | "gitlab")
+            && self.options.is_on("insecure_oidc_allow_unverified_email");
+        // The others may not say, and then nobody would get in.
+        let always_says = matches!(provider, "github" | "gitlab" | "google" | "keycloak-oidc");
+        rules.is_verified = always_says && !takes_unverified;
+        if !always_says && !takes_unverified {
+            self.note("Accounts whose email is missing or unverified now get in too. If the provider sends `email_verified`, keep them out with `admit.claims.email_verified = true`, in place of any `everyone`.");
+        }
     }
 
     fn by_username(&mut self, section: &mut Table, provider: &str) {
@@ -89,7 +123,7 @@ impl Import {
         ));
     }
 
-    fn github(&mut self, section: &mut Table, rules: &mut Rules) {
+    fn github(&mut self, section: &mut Table, rules: &mut Rules) -> Result<(), String> {
         set(section, "kind", "github");
         let login = self.options.text("login_url").map(|url| url.trim_end_matches("/login/oauth/authorize").to_owned());
         if let Some(url) = login {
@@ -105,18 +139,28 @@ impl Import {
         self.options.text("redeem_url");
         set(section, "team_separator", ":");
         self.by_username(section, "GitHub");
-        let (org, teams) = (self.options.text("github_org"), self.options.list("github_team"));
+        // One string, not a list: of two such flags only the last counts.
+        let (org, teams) = (self.options.text("github_org"), self.options.text("github_team"));
+        let teams: Vec<_> = teams.iter().flat_map(|all| all.split(',')).map(|team| team.trim().to_owned()).collect();
         rules.usernames = self.options.list("github_users");
         rules.groups = match org {
             Some(org) if teams.is_empty() => vec![org],
             Some(org) => teams.iter().map(|team| format!("{org}:{team}")).collect(),
             // With users and no organisation, oauth2-proxy does not look at teams.
             None if !rules.usernames.is_empty() => Vec::new(),
+            // A bare name would be taken for an organisation's.
+            None if teams.iter().any(|team| !team.contains(':')) => {
+                return Err("with no `github_org`, write each of `github_team` as org:team".into());
+            }
             None => teams,
         };
         if !rules.groups.is_empty() {
             self.note("Organisations and teams must be spelt as GitHub spells them, capitals included.");
         }
+        if !rules.usernames.is_empty() {
+            self.note("`github_users`: a login may now match whatever its capitals.");
+        }
+        Ok(())
     }
 
     fn client(&mut self, name: &str, section: &mut Table) -> Result<(), String> {
@@ -210,60 +254,63 @@ impl Import {
         Ok(Some((domains, emails)))
     }
 
+    fn bearer(&mut self, own: Option<(String, String)>, rules: Rules, groups_claim: &str) -> bool {
+        let extra = self.options.list("extra_jwt_issuers");
+        if !self.options.is_on("skip_jwt_bearer_tokens") {
+            return false;
+        }
+        let mut all: Vec<_> = own.into_iter().map(|own| (own, groups_claim)).collect();
+        for entry in extra {
+            match entry.split_once('=').map(|(issuer, audience)| (issuer.to_owned(), audience.to_owned())) {
+                Some(pair) if all.iter().any(|(own, _)| *own == pair) => {}
+                // oauth2-proxy reads no other claim for these.
+                Some(pair) => all.push((pair, "groups")),
+                None => {
+                    self.note(format!("`extra_jwt_issuers`: {entry} is not issuer=audience, and is not carried over."))
+                }
+            }
+        }
+        // Access tokens seldom say whether the address is verified.
+        if rules.is_verified {
+            self.note("Bearer JWTs whose email is unverified now get in too.");
+        }
+        let rules = Rules { is_verified: false, ..rules };
+        for (at, ((issuer, audience), groups_claim)) in all.into_iter().enumerate() {
+            let section = table([
+                ("issuer", issuer.into()),
+                ("audience", audience.into()),
+                ("user_prefix", "".into()),
+                ("groups_claim", groups_claim.into()),
+                ("admit", rules.clone().admit(groups_claim).into()),
+            ]);
+            self.set(&format!("issuers.bearer{}", at + 1), section);
+        }
+        self.note("`skip_jwt_bearer_tokens`: access tokens are accepted, but ID tokens no longer are. Those clients need an access token, or a personal one.");
+        true
+    }
+}
+
+impl Rules {
     /// In `admit` the lists are alternatives, and `claims` is required as well.
-    fn admit(&mut self, Rules { emails, groups, usernames }: Rules, groups_claim: &str) -> Table {
+    fn admit(self, groups_claim: &str) -> Table {
+        let Self { emails, groups, usernames, is_verified } = self;
         let filled = |pairs: [(&str, Vec<String>); 2]| {
-            pairs
-                .into_iter()
-                .filter(|(_, list)| !list.is_empty())
-                .map(|(key, list)| (key.to_owned(), Value::from(list)))
-                .collect::<Table>()
+            let lists = pairs.into_iter().filter(|(_, list)| !list.is_empty());
+            lists.map(|(key, list)| (key.to_owned(), Value::from(list))).collect::<Table>()
         };
         let Some((domains, addresses)) = emails else {
-            let lists = filled([("groups", groups), ("usernames", usernames)]);
-            if !lists.is_empty() {
-                return lists;
+            let mut admit = filled([("groups", groups), ("usernames", usernames)]);
+            if is_verified {
+                set(&mut admit, "claims.email_verified", true);
             }
-            self.note("As before, anyone who can sign in at the provider gets in.");
-            return table([("everyone", true.into())]);
+            return if admit.is_empty() { table([("everyone", true.into())]) } else { admit };
         };
         let mut admit = filled([("email_domains", domains), ("emails", addresses)]);
-        if !groups.is_empty() && !usernames.is_empty() {
-            self.note("`github_users` is not carried over: beside both an email rule and an organisation, `admit` cannot say it.");
-        }
         let required =
             [(groups_claim, groups), ("preferred_username", usernames)].into_iter().find(|(_, list)| !list.is_empty());
         if let Some((claim, list)) = required {
             set(&mut admit, "claims", table([(claim, list.into())]))
         }
         admit
-    }
-
-    fn bearer(&mut self, own: Option<(Value, Value)>, admit: &Table) -> bool {
-        let extra = self.options.list("extra_jwt_issuers");
-        if !self.options.is_on("skip_jwt_bearer_tokens") {
-            return false;
-        }
-        let extra = extra
-            .iter()
-            .filter_map(|pair| pair.split_once('='))
-            .map(|(issuer, audience)| (issuer.into(), audience.into()));
-        let mut all: Vec<(Value, Value)> = Vec::new();
-        for pair in own.into_iter().chain(extra) {
-            if !all.contains(&pair) {
-                all.push(pair);
-            }
-        }
-        for (at, (issuer, audience)) in all.into_iter().enumerate() {
-            let section = table([
-                ("issuer", issuer),
-                ("audience", audience),
-                ("user_prefix", "".into()),
-                ("admit", admit.clone().into()),
-            ]);
-            self.set(&format!("issuers.bearer{}", at + 1), section);
-        }
-        self.note("`skip_jwt_bearer_tokens`: access tokens are accepted, but ID tokens no longer are. Those clients need an access token, or a personal one.");
-        true
     }
 }

@@ -13,8 +13,9 @@ struct Place {
     name: String,
 }
 
-/// The route path that matches the same as a regular expression or less, and whether it is the same.
-fn path_of(expression: &str) -> Option<(PathPattern, bool)> {
+/// The route path that matches the same as a regular expression or less, whether it is the same, and the one path
+/// that it may match besides: `/x/*` is also `/x`.
+fn path_of(expression: &str) -> Option<(PathPattern, bool, Option<String>)> {
     let bare = expression.strip_prefix('^').unwrap_or(expression);
     let (literal, is_open) = match [".*$", ".*", "$"].into_iter().find_map(|end| Some((bare.strip_suffix(end)?, end))) {
         Some((literal, end)) => (literal, end != "$"),
@@ -29,10 +30,11 @@ fn path_of(expression: &str) -> Option<(PathPattern, bool)> {
             _ => plain.push(character),
         }
     }
-    let path = if is_open { format!("{}/*", plain.trim_end_matches('/')) } else { plain.clone() };
+    let path = if is_open { format!("{}/*", plain.strip_suffix('/').unwrap_or(&plain)) } else { plain.clone() };
     let is_same =
         expression.starts_with('^') && !literal.replace("\\.", "").contains('.') && (!is_open || plain.ends_with('/'));
-    Some((path.try_into().ok().filter(|_| plain.starts_with('/'))?, is_same))
+    let besides = plain.strip_suffix('/').filter(|bare| is_open && !bare.is_empty()).map(Into::into);
+    Some((path.try_into().ok().filter(|_| plain.starts_with('/'))?, is_same, besides))
 }
 
 impl Import {
@@ -45,7 +47,10 @@ impl Import {
             let (server, path) = match url.scheme() {
                 "http" | "https" => (url.origin().ascii_serialization(), url.path()),
                 "unix" => (format!("unix:{}", url.path()), "/"),
-                "static" => continue,
+                "static" => {
+                    self.note(format!("The upstream {text} is not carried over. An ingress that asked at / must ask at the auth or verify endpoint."));
+                    continue;
+                }
                 _ if url.path() == "/dev/null" => continue,
                 _ => {
                     self.note(format!("The upstream {text} is not carried over: Doorward serves no files."));
@@ -64,7 +69,10 @@ impl Import {
             places.push(Place { pattern: pattern.try_into()?, key: "upstream", name });
         }
         // oauth2-proxy takes the longest path, and Doorward the first.
-        places.sort_by_key(|place| std::cmp::Reverse(place.pattern.to_string().trim_end_matches('*').len()));
+        places.sort_by_key(|place| {
+            let path = place.pattern.to_string();
+            (std::cmp::Reverse(path.trim_end_matches("/*").len()), path.ends_with('*'))
+        });
         if !places.iter().any(|place| place.pattern.covers(&PathPattern::default())) {
             places.push(Place { pattern: PathPattern::default(), key: "name", name: "app".into() });
         }
@@ -74,19 +82,24 @@ impl Import {
     /// Each open path, with its method if it has one.
     fn open_paths(&mut self) -> Vec<(Option<String>, PathPattern)> {
         let with_method = self.options.list("skip_auth_routes").into_iter().map(|rule| ("skip_auth_routes", rule));
+        let prefix = self.config.get("prefix").and_then(Value::as_str).unwrap_or_default().to_owned();
         let mut open = Vec::new();
         for (key, rule) in
             with_method.chain(self.options.list("skip_auth_regex").into_iter().map(|rule| ("skip_auth_regex", rule)))
         {
             let (method, expression) =
                 rule.split_once('=').filter(|_| key == "skip_auth_routes").unwrap_or(("", &rule));
-            let Some((pattern, is_same)) = path_of(expression).filter(|_| !rule.contains("!=")) else {
+            let is_routed = method.bytes().all(|byte| byte.is_ascii_alphabetic())
+                && !["TRACE", "CONNECT"].iter().any(|own| own.eq_ignore_ascii_case(method));
+            let path = path_of(expression).filter(|(path, ..)| is_routed && path.leading(&prefix).is_none());
+            let Some((pattern, is_same, besides)) = path.filter(|_| !rule.contains("!=")) else {
                 self.note(format!("`{key}`: {rule:?} is not carried over, so those paths now need a sign-in. Add routes with allow = [\"anyone\"]."));
                 continue;
             };
             if !is_same {
                 self.note(format!("`{key}`: {rule:?} became {pattern}, which matches fewer paths."));
-            } else if let Some(bare) = pattern.to_string().strip_suffix("/*").filter(|bare| !bare.is_empty()) {
+            }
+            if let Some(bare) = besides {
                 self.note(format!("`{key}`: {rule:?} became {pattern}, which also opens {bare} itself."));
             }
             if method.eq_ignore_ascii_case("GET") {
@@ -99,7 +112,14 @@ impl Import {
 
     pub(super) fn routes(&mut self, takes_bearer: bool) -> Result<(), String> {
         let (places, open) = (self.upstreams()?, self.open_paths());
-        let networks = self.options.list("trusted_ips");
+        let mut networks = self.options.list("trusted_ips");
+        // It read the client's address from another header than Doorward does, which the ingress may leave to the client.
+        if !networks.is_empty() && self.config.contains_key("trusted_proxies") {
+            networks.clear();
+            self.note(
+                "`trusted_ips` is not carried over behind a reverse proxy, so those addresses now need a credential.",
+            );
+        }
         let route = |place: &Place, pattern: &PathPattern| {
             let mut route = table([("path", pattern.to_string().into()), (place.key, place.name.as_str().into())]);
             // oauth2-proxy leaves Authorization to the backend, unless it takes bearer JWTs.
@@ -131,8 +151,8 @@ impl Import {
             }
             routes.push(route);
         }
-        if !open.is_empty() || !networks.is_empty() {
-            self.note("For an ingress that asks at the auth endpoint, open paths and trusted addresses count only once `forward_auth.ingress` is set.");
+        if !open.is_empty() {
+            self.note("For an ingress that asks at the auth endpoint, open paths count only once `forward_auth.ingress` is set.");
         }
         if self.options.is_on("skip_auth_preflight") {
             self.note("`skip_auth_preflight` is not carried over. List the calling sites in a route's `origins`.");
