@@ -205,7 +205,7 @@ impl Call {
 
     pub async fn identify(&self) -> Result<Arc<Identified>, Refusal> {
         let credential = self.credential()?.ok_or_else(Refusal::sign_in_required)?;
-        let who = self.app.credentials.identify(&credential, self.now).await?;
+        let who = self.app.credentials.identify(&credential, self.client.address, self.now).await?;
         _ = self.who.set(who.clone());
         Ok(who)
     }

@@ -210,6 +210,8 @@ pub struct Limits {
     pub sign_in_rate: Rate,
     /// Requests from one address to all of Doorward's own endpoints, but for health checks and forward-auth.
     pub api_rate: Rate,
+    /// Credentials from one address that were looked up and refused.
+    pub bad_credential_rate: Rate,
     pub password_hashes: NonZeroUsize,
     /// Open client connections. Further ones get a 503.
     pub connections: NonZeroUsize,
@@ -232,6 +234,7 @@ impl Default for Limits {
             lockout: Period::minutes(15),
             sign_in_rate: Rate::per_minute(const { NonZeroU32::new(600).unwrap() }),
             api_rate: Rate::per_minute(const { NonZeroU32::new(12_000).unwrap() }),
+            bad_credential_rate: Rate::per_minute(const { NonZeroU32::new(3000).unwrap() }),
             password_hashes: const { NonZeroUsize::new(2).unwrap() },
             connections: const { NonZeroUsize::new(20_000).unwrap() },
             header_timeout: Period::seconds(10),

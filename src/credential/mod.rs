@@ -1,9 +1,11 @@
 //! From a credential to a caller, through a cache that the store's watch keeps true.
 
 mod extract;
+mod guesses;
 mod issuers;
 mod local;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -13,6 +15,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 pub use extract::{Carrier, Credential, Kind, Sources};
+use guesses::Guesses;
 pub use issuers::Issuers;
 pub use local::check_local;
 
@@ -144,6 +147,7 @@ pub struct Credentials {
     providers: Arc<Providers>,
     background: Background,
     issuers: Issuers,
+    guesses: Guesses,
     cache: Cache<CacheKey, Arc<Identified>, Size>,
 }
 
@@ -159,6 +163,7 @@ impl Credentials {
         let cache = Cache::with_weighter(CACHE_ENTRIES, CACHE_BYTES, Size);
         Self {
             issuers: Issuers::new(config.clone()),
+            guesses: Guesses::new(config.limits.bad_credential_rate.0),
             config,
             records,
             authority,
@@ -169,8 +174,8 @@ impl Credentials {
         }
     }
 
-    pub async fn identify(&self, credential: &Credential, now: Time) -> Result<Arc<Identified>, Refusal> {
-        self.identify_since(credential, now, now).await
+    pub async fn identify(&self, credential: &Credential, from: IpAddr, now: Time) -> Result<Arc<Identified>, Refusal> {
+        self.identify_since(credential, Some(from), now, now).await
     }
 
     /// For a stream. A bearer JWT need only have been unexpired when it was `opened_at`, and a ticket is not shown
@@ -185,13 +190,14 @@ impl Credentials {
             (Source::User { user }, Kind::Negotiate) => {
                 self.of_ticket(user.clone(), who.fresh_until).await.map(Arc::new)
             }
-            _ => self.identify_since(credential, opened_at, Time::now()).await,
+            _ => self.identify_since(credential, None, opened_at, Time::now()).await,
         }
     }
 
     async fn identify_since(
         &self,
         credential: &Credential,
+        from: Option<IpAddr>,
         opened_at: Time,
         now: Time,
     ) -> Result<Arc<Identified>, Refusal> {
@@ -204,7 +210,7 @@ impl Credentials {
         metrics::get().map(|metrics| if cached.is_some() { &metrics.cache_hits } else { &metrics.cache_misses }.inc());
         let identified = match cached {
             Some(identified) => identified,
-            None => Box::pin(self.resolve_into_cache(credential, key, now)).await?,
+            None => Box::pin(self.resolve_within_rate(credential, from, key, now)).await?,
         };
         if opened_at >= identified.expires_at {
             return Err(Refusal::expired());
@@ -221,6 +227,25 @@ impl Credentials {
             self.authority.k8shell().map_or(Ok(()), K8shell::check_live)?;
         }
         Ok((now < entry.fresh_until && self.records.store.changes().are_current(&entry.stamps)).then_some(entry))
+    }
+
+    async fn resolve_within_rate(
+        &self,
+        credential: &Credential,
+        from: Option<IpAddr>,
+        key: CacheKey,
+        now: Time,
+    ) -> Result<Arc<Identified>, Refusal> {
+        // An entry that is merely out of date shows that the credential was no guess.
+        let guesser = from.filter(|_| !self.cache.contains_key(&key));
+        guesser.map_or(Ok(()), |address| self.guesses.check(address, now))?;
+        let resolved = self.resolve_into_cache(credential, key, now).await;
+        if let (Some(address), Err(refusal)) = (guesser, &resolved)
+            && !refusal.is_fault()
+        {
+            self.guesses.count(address);
+        }
+        resolved
     }
 
     async fn resolve_into_cache(

@@ -88,7 +88,7 @@ async fn identify(
         return if is_public { Ok(None) } else { Err(Refusal::cross_origin(origin)) };
     }
     let is_cookie = credential.carrier == Carrier::Cookie;
-    match app.credentials.identify(&credential, now).await {
+    match app.credentials.identify(&credential, asked.client.address, now).await {
         Ok(who) => Ok(Some((credential, who))),
         // A public page must not break for someone whose session has ended, or who has a token for the backend itself.
         Err(refusal) if is_public && !refusal.is_fault() && (is_cookie || !app.credentials.is_ours(&credential)) => {

@@ -3,6 +3,7 @@
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -74,7 +75,19 @@ fn build(caller: &Caller, more: &[(HeaderName, String)], encoding: HeaderEncodin
         tracing::warn!(user = caller.user, headers = names, "{message}");
         writer.lines.push((TRUNCATED, super::value(names)));
     }
-    writer.lines
+    packed(writer.lines)
+}
+
+/// Moves the values into one allocation. With many callers, a request's cost is mostly the memory that it touches.
+fn packed(lines: Lines) -> Lines {
+    let mut all = Bytes::from(lines.iter().map(|(_, value)| value.as_bytes()).collect::<Vec<_>>().concat());
+    let mut packed = Vec::with_capacity(lines.len());
+    packed.extend(
+        lines
+            .into_iter()
+            .map(|(name, value)| (name, HeaderValue::from_maybe_shared(all.split_to(value.len())).unwrap_or(value))),
+    );
+    packed
 }
 
 fn scope_text(caller: &Caller) -> Option<String> {
@@ -152,22 +165,22 @@ impl Assertions {
     ) -> Result<HeaderValue, Refusal> {
         let groups_fit = json!(caller.groups).to_string().len() <= MAX_ASSERTED_GROUPS;
         let mut claims = json!({
-                   "iss": issuer,
-                   "aud": audience,
-                   "sub": caller.name(),
-        "profile": caller.profile,
-        "session_key": caller.session_key,
-                   "iat": now.seconds(),
-                   "exp": (now + ASSERTION_LIFE).seconds(),
-                   "preferred_username": caller.username,
-                   "email": caller.email,
-                   "groups": groups_fit.then_some(&caller.groups),
-                   "groups_omitted": (!groups_fit).then_some(true),
-                   "roles": caller.roles,
-                   "scope": scope_text(caller),
-                   "token_id": caller.token_id,
-                   "auth_method": caller.method.as_str(),
-               });
+            "iss": issuer,
+            "aud": audience,
+            "sub": caller.name(),
+            "iat": now.seconds(),
+            "exp": (now + ASSERTION_LIFE).seconds(),
+            "preferred_username": caller.username,
+            "email": caller.email,
+            "groups": groups_fit.then_some(&caller.groups),
+            "groups_omitted": (!groups_fit).then_some(true),
+            "roles": caller.roles,
+            "scope": scope_text(caller),
+            "token_id": caller.token_id,
+            "profile": caller.profile,
+            "session_key": caller.session_key,
+            "auth_method": caller.method.as_str(),
+        });
         if let Some(claims) = claims.as_object_mut() {
             claims.retain(|_, value| !value.is_null());
         }

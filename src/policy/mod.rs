@@ -3,6 +3,7 @@
 mod account;
 mod admit;
 mod caller;
+mod index;
 mod path;
 mod pattern;
 mod permission;

@@ -50,6 +50,13 @@ impl PathPattern {
         }
     }
 
+    /// Its segments up to the first parameter.
+    pub(super) fn leading_words(&self) -> impl Iterator<Item = &str> {
+        self.segments
+            .iter()
+            .map_while(|segment| if let Segment::Text(text) = segment { Some(text.as_str()) } else { None })
+    }
+
     /// Which segment `{name}` is.
     pub fn parameter(&self, name: &str) -> Option<usize> {
         self.segments.iter().position(|segment| matches!(segment, Segment::Parameter(own) if own == name))

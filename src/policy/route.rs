@@ -3,6 +3,7 @@
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
+use super::index::Index;
 use super::pattern::Fit;
 use super::{Caller, Method, PathPattern, Permission, Readings};
 use crate::refusal::{Reason, Refusal};
@@ -189,15 +190,18 @@ impl<'r> Rule<'r> {
     }
 }
 
-pub struct Routes(Vec<Route>);
+pub struct Routes {
+    all: Vec<Route>,
+    index: Index,
+}
 
 impl Routes {
     pub fn new(routes: Vec<Route>) -> Self {
-        Self(routes)
+        Self { index: Index::new(&routes), all: routes }
     }
 
     pub fn all(&self) -> &[Route] {
-        &self.0
+        &self.all
     }
 
     /// The first route that fits, along with those that any other reading of the path would get.
@@ -220,8 +224,8 @@ impl Routes {
     /// For a request of which nothing is known. It must be one that every route would let pass, and an owner's route
     /// is then an admin's.
     pub fn strictest(&self) -> Result<Matched<'_>, Refusal> {
-        let mut guarded = self.0.iter().rev().filter(|route| !route.is_public()).map(|route| Rule::new(route, ""));
-        let first = guarded.next().or_else(|| self.0.last().map(|route| Rule::new(route, "")));
+        let mut guarded = self.all.iter().rev().filter(|route| !route.is_public()).map(|route| Rule::new(route, ""));
+        let first = guarded.next().or_else(|| self.all.last().map(|route| Rule::new(route, "")));
         Ok(Matched {
             first: first.ok_or_else(|| Reason::NotFound.says("There are no routes."))?,
             others: guarded.collect(),
@@ -236,7 +240,7 @@ impl Routes {
         path: &str,
         loose: &mut Vec<Rule<'r>>,
     ) -> Option<Rule<'r>> {
-        for route in &self.0 {
+        for route in self.index.candidates(host, path).iter().filter_map(|place| self.all.get(*place)) {
             match route.fit(host, method, path) {
                 Fit::No => {}
                 Fit::Loose => loose.push(Rule::new(route, path)),

@@ -1,10 +1,16 @@
 //! WebSockets: after the handshake, bytes are copied both ways until either side or the credential ends.
 
+use std::future::poll_fn;
+use std::io;
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+
 use http::header::{CONNECTION, UPGRADE};
 use http::{HeaderValue, Response};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf, split};
 
 use super::{Body, Guard, revoked};
 use crate::refusal::{Reason, Refusal};
@@ -24,7 +30,9 @@ pub(super) fn open(
     response.headers_mut().insert(UPGRADE, HeaderValue::from_static("websocket"));
     let copy = async move {
         if let Ok((client, backend)) = tokio::try_join!(client, backend) {
-            _ = tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(backend)).await;
+            let ((from_client, to_client), (from_backend, to_backend)) =
+                (split(TokioIo::new(client)), split(TokioIo::new(backend)));
+            _ = tokio::try_join!(relay(from_client, to_backend), relay(from_backend, to_client));
         }
     };
     let tunnel = async move {
@@ -35,4 +43,21 @@ pub(super) fn open(
         }
     };
     Ok(response.map(|_| Body::Tunnel(Box::pin(tunnel))))
+}
+
+/// Unlike `tokio::io::copy` it holds no buffer while it waits, and most WebSockets mostly wait.
+async fn relay(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) -> io::Result<()> {
+    loop {
+        let read = poll_fn(|cx| {
+            let mut space = [MaybeUninit::uninit(); 16 * 1024];
+            let mut buffer = ReadBuf::uninit(&mut space);
+            Pin::new(&mut from).poll_read(cx, &mut buffer).map_ok(|()| buffer.filled().to_vec())
+        });
+        let bytes = read.await?;
+        if bytes.is_empty() {
+            return to.shutdown().await;
+        }
+        to.write_all(&bytes).await?;
+        to.flush().await?;
+    }
 }

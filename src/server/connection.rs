@@ -43,7 +43,13 @@ struct Connection {
     tunnel: Mutex<Option<BoxFuture<'static, ()>>>,
 }
 
-pub async fn serve(app: Arc<App>, stream: std::net::TcpStream, peer: Peer, stop: CancellationToken) {
+pub async fn serve(
+    app: Arc<App>,
+    stream: std::net::TcpStream,
+    peer: Peer,
+    activity: Arc<Activity>,
+    stop: CancellationToken,
+) {
     let Ok(stream) = stream.set_nodelay(true).and_then(|()| tokio::net::TcpStream::from_std(stream)) else { return };
     let (base, limits, tls) = (
         app.base.clone(),
@@ -54,8 +60,7 @@ pub async fn serve(app: Arc<App>, stream: std::net::TcpStream, peer: Peer, stop:
         metrics.connections.inc();
     }
     drop(app);
-    let connection =
-        Arc::new(Connection { base, limits, peer, activity: Arc::default(), stop, tunnel: Mutex::new(None) });
+    let connection = Arc::new(Connection { base, limits, peer, activity, stop, tunnel: Mutex::new(None) });
     let (limits, activity) = (&connection.limits, &connection.activity);
     let stream = Watched { stream, activity: activity.clone() };
     // Boxed, so that a WebSocket does not keep the HTTP state's memory for its whole life.

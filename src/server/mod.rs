@@ -3,6 +3,7 @@
 mod acme;
 mod activity;
 mod connection;
+mod newcomers;
 mod reload;
 mod side;
 
@@ -20,6 +21,9 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+
+use activity::Activity;
+use newcomers::Newcomers;
 
 use crate::app::{App, Base};
 use crate::config::{Config, Flags};
@@ -72,6 +76,7 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
         workers,
         connections: TaskTracker::new(),
         stop: CancellationToken::new(),
+        newcomers: Newcomers::default(),
         accepted: 0,
         turned_away: 0,
     };
@@ -175,6 +180,7 @@ struct Server {
     workers: Vec<Handle>,
     connections: TaskTracker,
     stop: CancellationToken,
+    newcomers: Newcomers,
     accepted: usize,
     turned_away: u64,
 }
@@ -204,8 +210,9 @@ impl Server {
         self.accepted = self.accepted.wrapping_add(1);
         let worker = self.accepted % self.workers.len();
         if let Some(runtime) = self.workers.get(worker) {
-            let peer = Peer::new(address, is_tls, worker);
-            self.connections.spawn_on(connection::serve(app, stream, peer, self.stop.child_token()), runtime);
+            let (peer, activity) = (Peer::new(address, is_tls, worker), Arc::<Activity>::default());
+            let connection = connection::serve(app, stream, peer, activity.clone(), self.stop.child_token());
+            self.newcomers.add(&activity, self.connections.spawn_on(connection, runtime).abort_handle());
         }
     }
 
