@@ -176,13 +176,15 @@ async fn order(records: &Records, acme: &Acme, has_http: bool) -> Result<Certifi
         challenge.set_ready().await?;
     }
     let patience = RetryPolicy::new().timeout(ORDER_TIME / 2);
-    if order.poll_ready(&patience).await? != OrderStatus::Ready {
-        let port = if has_http { 80 } else { 443 };
-        return Err(format!(
-            "the server could not confirm {:?}; they must lead to Doorward on port {port}",
-            acme.domains
-        )
-        .into());
+    let said = match order.poll_ready(&patience).await {
+        Ok(OrderStatus::Ready) => None,
+        Ok(status) => Some(format!("the order is {status:?}")),
+        Err(instant_acme::Error::Api(problem)) => Some(problem.to_string()),
+        Err(error) => return Err(error.into()),
+    };
+    if let Some(said) = said {
+        let (names, port) = (acme.domains.join(", "), if has_http { 80 } else { 443 });
+        return Err(format!("{said}; make sure that {names} can be reached here on port {port}").into());
     }
     let key = order.finalize().await?;
     Ok(Certificate { chain: order.poll_certificate(&patience).await?, key })
