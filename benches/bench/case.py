@@ -1,10 +1,12 @@
-"""A case is one row of the report: a running proxy, and the request that is sent to it."""
+"""A case is one row of the CPU table: a running proxy, and the request that is sent to it."""
 
-import http.client
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
 
 from . import BenchError
+from .client import Headers, Request, send
 from .servers import Server
 
 BODY_BYTES = 1024
@@ -12,10 +14,21 @@ BODY_BYTES = 1024
 
 @dataclass(frozen=True)
 class Goal:
-    """The most that a case may use: CPU as a multiple of the baseline's, and resident memory."""
+    """The most that a case may use: CPU and p99 as multiples of its baseline's, and resident memory."""
 
     cpu_ratio: float
-    resident_mib: float
+    p99_ratio: float | None = None
+    resident_mib: float | None = None
+
+
+@dataclass(frozen=True)
+class Varied:
+    """A header that differs from one request to the next."""
+
+    header: str
+    pick: Literal["random", "once"]
+    values: Callable[[int], Path]
+    """A file with a value on each line, for a turn of so many seconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,34 +36,28 @@ class Case:
     name: str
     proxy: Server
     auth_method: str
-    """The `X-Forwarded-Auth-Method` that the backend must see."""
-    headers: Mapping[str, str] = field(default_factory=dict)
+    """The `X-Forwarded-Auth-Method` that the backend must see, or the ingress for forward-auth."""
+    credential: Headers = field(default_factory=dict)
+    baseline: "Case | None" = None
     goal: Goal | None = None
+    path: str = "/"
+    headers: Headers = field(default_factory=dict)
+    body_bytes: int = BODY_BYTES
+    varied: Varied | None = None
 
     def check(self) -> None:
         """Makes sure that the case measures what its name says."""
-        reply = request(self.proxy, "GET", "/", self.headers)
-        if (reply.status, len(reply.body)) != (200, BODY_BYTES):
+        headers = {**self.headers, **self.credential}
+        if self.varied:
+            with self.varied.values(0).open() as values:
+                headers[self.varied.header] = values.readline().strip()
+        reply = send(self.proxy, Request("GET", self.path, headers))
+        if (reply.status, len(reply.body)) != (200, self.body_bytes):
             raise BenchError(f"{self.name}: expected the backend's reply, got {reply.status} {reply.body[:200]!r}")
-        seen = request(self.proxy, "GET", "/auth-method", self.headers).body.decode()
+        seen = reply.header("X-Forwarded-Auth-Method")
+        if self.body_bytes:
+            seen = send(self.proxy, Request("GET", f"{self.path}auth-method", headers)).body.decode()
         if seen != self.auth_method:
-            raise BenchError(f"{self.name}: the backend saw the method {seen!r}, not {self.auth_method!r}")
-        if self.headers and request(self.proxy, "GET", "/", {}).status != 401:
+            raise BenchError(f"{self.name}: the method was {seen!r}, not {self.auth_method!r}")
+        if self.auth_method != "nothing" and send(self.proxy, Request("GET", self.path, self.headers)).status != 401:
             raise BenchError(f"{self.name}: a request with no credential was not refused")
-
-
-@dataclass(frozen=True)
-class Reply:
-    status: int
-    headers: http.client.HTTPMessage
-    body: bytes
-
-
-def request(server: Server, method: str, path: str, headers: Mapping[str, str], body: str | None = None) -> Reply:
-    connection = http.client.HTTPConnection("127.0.0.1", server.port, timeout=30)
-    try:
-        connection.request(method, path, body, dict(headers))
-        response = connection.getresponse()
-        return Reply(response.status, response.headers, response.read())
-    finally:
-        connection.close()

@@ -1,93 +1,131 @@
-"""Doorward on a real NATS server, with one case for each kind of credential."""
+"""Starts Doorward, and makes users and credentials through its endpoints."""
 
-import base64
-import hmac
-import json
-import secrets
 import time
 import urllib.parse
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
-from . import BenchError, tools
-from .case import Case, Goal, request
+from . import BenchError, keys, tools
+from .client import Headers, Reply, Request, send, send_all
+from .nats import Nats
 from .servers import Rig, Server, free_port
 
-GOAL = Goal(cpu_ratio=1.5, resident_mib=40)
-ISSUER = "https://issuer.example"
-AUDIENCE = "bench"
+SECRET = "a master secret for benchmarks and nothing else"
+PASSWORD = "benchmark-password"
+# Of PASSWORD, at the least cost that Doorward can be set to, so that a sign-in does not replace it.
+CHEAP_HASH = "$argon2id$v=19$m=1024,t=1,p=1$YmVuY2htYXJrLXNhbHQ$hNxiEtHc2e103o9K27C3VHNSAkq3A02Wdq/1u3GzNeo"
+IMPORT_ROWS = 2500
 
 
-def cases(rig: Rig, upstream: Server, binary: Path) -> list[Case]:
-    password, issuer_secret = secrets.token_hex(16), secrets.token_hex(32)
-    port = free_port()
-    config = f"""
-        listen = "127.0.0.1:{port}"
-        public_url = "http://127.0.0.1:{port}"
-        secret = "{secrets.token_hex(32)}"
-        workers = 1
+@dataclass(frozen=True)
+class Setup:
+    """What a replica's config says. With no `nats` it uses the embedded store."""
 
-        [store]
-        url = "nats://127.0.0.1:{_nats(rig).port}"
+    upstream_port: int
+    nats: Nats | None
+    extra: str = ""
+    access_log: bool = False
+    cheap_hashes: bool = True
+    tls: tuple[Path, Path] | None = None
+    issuer: keys.Es256 | None = None
 
-        [log]
-        access = false
+    def start(self, rig: Rig, name: str = "doorward", cores: int | str | None = None) -> Server:
+        server = self.launch(rig, name, cores)
+        server.wait_until(lambda: send(server, Request("GET", "/_auth/readyz")).status == 200)
+        return server
 
-        [providers.local]
-        kind = "password"
-        admin = {{ username = "admin", password = "{password}" }}
+    def launch(self, rig: Rig, name: str, cores: int | str | None = None) -> Server:
+        """Returns as soon as it accepts connections."""
+        tools.note_version("Doorward", [rig.binary, "--version"])
+        port = free_port()
+        command: list[str | Path] = [rig.binary, "--config", rig.write(f"{name}.toml", self._config(port))]
+        return rig.start(name, rig.proxy_core if cores is None else cores, port, command, bool(self.tls))
 
-        [issuers.bench]
-        issuer = "{ISSUER}"
-        audience = "{AUDIENCE}"
-        secret = "{issuer_secret}"
-        admit = {{ subjects = ["admin"] }}
+    def _config(self, port: int) -> str:
+        # Replicas share a `public_url`, as they do behind a load balancer.
+        config = f"""
+            listen = "127.0.0.1:{port}"
+            public_url = "{"https" if self.tls else "http"}://127.0.0.1"
+            secret = "{SECRET}"
+            workers = 1
+            log = {{ access = {str(self.access_log).lower()} }}
+            limits = {{ sign_in_rate = "1000000/1s", api_rate = "1000000/1s" }}
+            roles = {{ staff = ["reports:read"] }}
+            upstreams.app.servers = ["http://127.0.0.1:{self.upstream_port}"]
+            {self.extra}
 
-        [upstreams.app]
-        servers = ["http://127.0.0.1:{upstream.port}"]
-    """
-    proxy = rig.start("doorward", rig.proxy_core, port, [binary, "--config", rig.write("doorward.toml", config)])
-    proxy.wait_until(lambda: request(proxy, "GET", "/_auth/readyz", {}).status == 200)
-    cookie = _sign_in(proxy, password)
-    return [
-        Case("Doorward, cookie", proxy, "session", {"Cookie": cookie}, GOAL),
-        Case("Doorward, bearer JWT", proxy, "jwt", {"Authorization": f"Bearer {_jwt(issuer_secret)}"}, GOAL),
-        Case("Doorward, personal token", proxy, "token", {"Authorization": f"Bearer {_token(proxy, cookie)}"}, GOAL),
-    ]
+            [providers.local]
+            kind = "password"
+            admin = {{ username = "admin", password = "{PASSWORD}" }}
+            {"argon2 = { memory_mib = 1, passes = 1, lanes = 1 }" if self.cheap_hashes else ""}
+        """
+        if self.nats:
+            config += f'[store]\nurl = "nats://127.0.0.1:{self.nats.server.port}"\n'
+        if self.tls:
+            config += f'[tls]\ncertificate = "{self.tls[0]}"\nkey = "{self.tls[1]}"\n'
+        if self.issuer:
+            config += f"""
+                [issuers.bench]
+                issuer = "{keys.ISSUER}"
+                audience = "{keys.AUDIENCE}"
+                public_key = {{ file = "{self.issuer.public_key}" }}
+                admit = {{ subjects = ["admin"] }}
+            """
+        return config
 
 
-def _nats(rig: Rig) -> Server:
-    port = free_port()
-    options = ["--jetstream", "--store_dir", "nats", "--addr", "127.0.0.1", "--port", str(port)]
-    return rig.start("nats", rig.load_core, port, [tools.nats_server(), *options])
+def sign_in_form(username: str) -> Request:
+    form = urllib.parse.urlencode({"username": username, "password": PASSWORD, "rd": "/"})
+    headers = {
+        "Content-Type": "application/x-www-form-urlencoded",
+        "Sec-Fetch-Site": "same-origin",
+        # A session stores this, so it has a browser's length.
+        "User-Agent": "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0",
+    }
+    return Request("POST", "/_auth/login", headers, form)
 
 
-def _sign_in(proxy: Server, password: str) -> str:
-    """Fills in the password form, and returns the session's cookie."""
-    form = urllib.parse.urlencode({"username": "admin", "password": password, "rd": "/"})
-    headers = {"Content-Type": "application/x-www-form-urlencoded", "Sec-Fetch-Site": "same-origin"}
-    reply = request(proxy, "POST", "/_auth/login", headers, form)
-    for cookie in reply.headers.get_all("Set-Cookie", []):
-        if cookie.startswith("doorward_session="):
-            return cookie.partition(";")[0]
+def cookie_of(reply: Reply) -> Headers:
+    if cookie := reply.header("Set-Cookie", "(?:__Host-)?doorward_session="):
+        return {"Cookie": cookie.partition(";")[0]}
     raise BenchError(f"signing in gave {reply.status} and no cookie")
 
 
-def _token(proxy: Server, cookie: str) -> str:
-    headers = {"Cookie": cookie, "Content-Type": "application/json", "Sec-Fetch-Site": "same-origin"}
-    reply = request(proxy, "POST", "/_auth/tokens", headers, json.dumps({"name": "bench", "scopes": ["app:read"]}))
-    if reply.status != 201:
-        raise BenchError(f"creating a token gave {reply.status} {reply.body!r}")
-    token: str = json.loads(reply.body)["token"]
-    return token
+def sign_in(server: Server) -> Headers:
+    """The cookie of a new session of the admin's."""
+    return cookie_of(send(server, sign_in_form("admin")))
 
 
-def _jwt(secret: str) -> str:
-    """HS256, which the standard library can sign. Doorward verifies a JWT once, so the algorithm is not measured."""
-    claims = {"iss": ISSUER, "aud": AUDIENCE, "sub": "admin", "preferred_username": "admin"}
-    parts = [{"alg": "HS256", "typ": "JWT"}, {**claims, "exp": int(time.time()) + 24 * 3600}]
-    message = ".".join(_base64url(json.dumps(part).encode()) for part in parts)
-    return f"{message}.{_base64url(hmac.digest(secret.encode(), message.encode(), 'sha256'))}"
+def sign_in_all(server: Server, usernames: Sequence[str]) -> list[Headers]:
+    return [cookie_of(reply) for reply in send_all(server, [sign_in_form(name) for name in usernames])]
 
 
-def _base64url(data: bytes) -> str:
-    return base64.urlsafe_b64encode(data).decode().rstrip("=")
+def create_token(server: Server, cookie: Headers) -> tuple[str, Headers]:
+    """A personal token's id, and the header that carries it."""
+    made = send(server, Request.api("POST", "/tokens", cookie, {"name": "bench", "scopes": ["app:read"]})).json()
+    return made["id"], {"Authorization": f"Bearer {made['token']}"}
+
+
+def import_users(server: Server, admin: Headers, count: int) -> list[str]:
+    """Makes accounts with the role `staff`, and returns their names."""
+    names = [f"user{number:06}" for number in range(count)]
+    headers = {**admin, "Content-Type": "text/csv", "Sec-Fetch-Site": "same-origin"}
+    requests = []
+    for first in range(0, count, IMPORT_ROWS):
+        rows = "".join(f'{name},"{CHEAP_HASH}",staff\n' for name in names[first : first + IMPORT_ROWS])
+        requests.append(Request("POST", "/_auth/user-imports", headers, f"username,password_hash,roles\n{rows}"))
+    for reply in send_all(server, requests, min(len(requests), 8)):
+        reply.expect(200, 201)
+    return names
+
+
+def use_all(server: Server, credentials: Sequence[Headers]) -> None:
+    for first in range(0, len(credentials), 10_000):
+        for reply in send_all(server, [Request("GET", "/", each) for each in credentials[first : first + 10_000]]):
+            reply.expect(200)
+
+
+def settle() -> None:
+    """Lets the writes that follow a reply finish: audit records and last uses."""
+    time.sleep(0.5)

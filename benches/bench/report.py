@@ -1,4 +1,4 @@
-"""Turns rounds into a Markdown table, and judges each case against its goal."""
+"""Turns measurements into Markdown tables, and judges each against its target."""
 
 import os
 import platform
@@ -8,52 +8,96 @@ from pathlib import Path
 from statistics import median
 
 from .case import Case
-from .load import Round, Sample
+from .load import Round
 
 
 @dataclass(frozen=True)
 class Row:
+    """A case's medians. Ratios are taken within a round, since figures from different rounds are not comparable."""
+
     case: Case
-    samples: Sequence[Sample]
+    cpu_us: float
     ratios: Sequence[float]
-    """CPU a request over the baseline's in the same round. Figures from different rounds are not comparable."""
+    p99_ms: float
+    p99_ratio: float
+    per_second: float
+    resident_mib: float
 
     @classmethod
-    def of(cls, case: Case, baseline: Case, rounds: Sequence[Round]) -> "Row":
-        return cls(case, [r[case] for r in rounds], [r[case].cpu_us / r[baseline].cpu_us for r in rounds])
+    def of(cls, case: Case, rounds: Sequence[Round]) -> "Row":
+        base = case.baseline or case
+        return cls(
+            case,
+            median(r[case].cpu_us for r in rounds),
+            [r[case].cpu_us / r[base].cpu_us for r in rounds],
+            median(r[case].p99_ms for r in rounds),
+            median(r[case].p99_ms / r[base].p99_ms for r in rounds),
+            median(r[case].per_second for r in rounds),
+            max(r[case].resident_mib for r in rounds),
+        )
 
     @property
     def ratio(self) -> float:
         return median(self.ratios)
 
     @property
-    def resident_mib(self) -> float:
-        return max(sample.resident_mib for sample in self.samples)
-
-    def misses(self) -> list[str]:
-        goal, misses = self.case.goal, []
-        if goal and self.ratio > goal.cpu_ratio:
-            misses.append(f"{self.case.name}: {self.ratio:.2f} times the baseline's CPU is over {goal.cpu_ratio}")
-        if goal and self.resident_mib > goal.resident_mib:
-            misses.append(f"{self.case.name}: {self.resident_mib:.1f} MiB is over {goal.resident_mib}")
-        return misses
+    def is_missed(self) -> bool:
+        return not all(is_met for _, _, is_met in self._targets())
 
     def cells(self) -> list[str]:
+        targets, has_baseline = self._targets(), self.case.baseline is not None
+        misses = ", ".join(what for what, _, is_met in targets if not is_met)
         return [
             self.case.name,
-            f"{median(sample.cpu_us for sample in self.samples):.1f}",
-            f"{self.ratio:.2f}",
-            f"{min(self.ratios):.2f} to {max(self.ratios):.2f}",
-            f"{median(sample.p99_ms for sample in self.samples):.2f}",
-            f"{median(sample.per_second for sample in self.samples):,.0f}",
+            f"{self.cpu_us:.1f}",
+            f"{self.ratio:.2f} ({min(self.ratios):.2f} to {max(self.ratios):.2f})" if has_baseline else "baseline",
+            f"{self.p99_ms:.2f}",
+            f"{self.per_second:,.0f}",
             f"{self.resident_mib:.1f}",
+            ", ".join(f"{what} {limit}" for what, limit, _ in targets),
+            f"**missed**: {misses}" if misses else "met" if targets else "",
         ]
 
+    def _targets(self) -> list[tuple[str, str, bool]]:
+        if not (goal := self.case.goal):
+            return []
+        targets = [("ratio", f"≤ {goal.cpu_ratio}", self.ratio <= goal.cpu_ratio)]
+        if goal.p99_ratio:
+            targets.append(("p99 ratio", f"≤ {goal.p99_ratio}", self.p99_ratio <= goal.p99_ratio))
+        if goal.resident_mib:
+            targets.append(("memory", f"< {goal.resident_mib} MiB", self.resident_mib < goal.resident_mib))
+        return targets
 
-def table(rows: Sequence[Row]) -> str:
-    titles = ["Case", "CPU a request (µs)", "Ratio", "Ratio's range", "p99 (ms)", "Requests a second", "Memory (MiB)"]
-    lines = [titles, ["---", *["---:"] * (len(titles) - 1)], *(row.cells() for row in rows)]
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+@dataclass(frozen=True)
+class Figure:
+    """Any measurement other than CPU a request."""
+
+    name: str
+    value: float
+    unit: str
+    limit: float | None = None
+    note: str = ""
+
+    @property
+    def is_missed(self) -> bool:
+        return self.limit is not None and self.value >= self.limit
+
+    def cells(self) -> list[str]:
+        digits = 0 if self.value >= 100 else 1 if self.value >= 10 else 2
+        verdict = [f"< {self.limit} {self.unit}", "**missed**" if self.is_missed else "met"] if self.limit else ["", ""]
+        return [self.name, f"{self.value:,.{digits}f} {self.unit}", *verdict, self.note]
+
+
+def tables(results: Sequence[Row | Figure]) -> str:
+    rows = [result.cells() for result in results if isinstance(result, Row)]
+    figures = [result.cells() for result in results if isinstance(result, Figure)]
+    titles = ["Case", "CPU (µs)", "Ratio (range)", "p99 (ms)", "Requests/s", "Memory (MiB)", "Target", "Result"]
+    both = [
+        [titles, ["---", *["---:"] * 5, "---", "---"], *rows],
+        [["Measure", "Value", "Target", "Result", "Notes"], ["---", "---:", "---", "---", "---"], *figures],
+    ]
+    return "\n\n".join("\n".join(f"| {' | '.join(cells)} |" for cells in table) for table in both if table[2:])
 
 
 def machine() -> str:

@@ -3,10 +3,11 @@
 import os
 import socket
 import subprocess
+import tempfile
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from . import BenchError
@@ -21,15 +22,19 @@ class Server:
     process: subprocess.Popen[bytes]
     port: int
     log: Path
+    tls: bool = False
 
     def cpu_seconds(self) -> float:
         """User and system time so far, over all threads."""
-        ticks = sum(int(stat[11]) + int(stat[12]) for stat in self._stats())
-        return ticks / os.sysconf("SC_CLK_TCK")
+        # Linux's id for another process's CPU clock. /proc counts only in hundredths of a second.
+        return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.pids())
 
     def resident_mib(self) -> float:
-        pages = sum(int(stat[21]) for stat in self._stats())
-        return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
+        return self._status_mib("VmRSS")
+
+    def peak_mib(self) -> float:
+        """The most that has been resident since the start."""
+        return self._status_mib("VmHWM")
 
     def wait_until(self, ready: Callable[[], bool]) -> None:
         deadline = time.monotonic() + START_SECONDS
@@ -37,7 +42,7 @@ class Server:
             with suppress(OSError):
                 if ready():
                     return
-            time.sleep(0.05)
+            time.sleep(0.002)
         raise BenchError(f"{self.log.stem} did not start. It printed:\n{self.log.read_text()}")
 
     def accepts(self) -> bool:
@@ -52,15 +57,19 @@ class Server:
             self.process.kill()
             self.process.wait()
 
-    def _stats(self) -> list[list[str]]:
-        """The fields of /proc/PID/stat that follow the program's name, for the process and each child."""
-        stats = []
+    def pids(self) -> list[int]:
+        if self.process.poll() is not None:
+            raise BenchError(f"{self.log.stem} has exited. It printed:\n{self.log.read_text()[-2000:]}")
+        pids = [self.process.pid]
         for path in Path("/proc").glob("[0-9]*/stat"):
             with suppress(OSError):
-                fields = path.read_text().rpartition(")")[2].split()
-                if self.process.pid in (int(path.parent.name), int(fields[1])):
-                    stats.append(fields)
-        return stats
+                if int(path.read_text().rpartition(")")[2].split()[1]) == self.process.pid:
+                    pids.append(int(path.parent.name))
+        return pids
+
+    def _status_mib(self, field: str) -> float:
+        statuses = (Path(f"/proc/{pid}/status").read_text() for pid in self.pids())
+        return sum(int(status.partition(f"{field}:")[2].split()[0]) for status in statuses) / 1024
 
 
 @dataclass(frozen=True)
@@ -71,25 +80,45 @@ class Rig:
     proxy_core: int
     load_core: int
     cleanup: ExitStack
+    binary: Path
+    rounds: int
+    seconds: int
 
     def write(self, name: str, text: str) -> Path:
         path = self.folder / name
         path.write_text(text)
         return path
 
-    def start(self, name: str, core: int, port: int, command: Sequence[str | Path]) -> Server:
-        """Starts a server that listens on `port`, and stops it when the run ends."""
+    @contextmanager
+    def part(self, name: str) -> Iterator["Rig"]:
+        """A rig whose servers and files go when the block ends."""
+        with ExitStack() as cleanup:
+            yield replace(self, folder=scratch(cleanup, f"{name}-", self.folder), cleanup=cleanup)
+
+    @property
+    def both_cores(self) -> str:
+        return f"{self.proxy_core},{self.load_core}"
+
+    def start(self, name: str, cores: int | str, port: int, command: Sequence[str | Path], tls: bool = False) -> Server:
+        """Starts a server that listens on `port`, and stops it when the rig ends."""
         log = self.folder / f"{name}.log"
         with log.open("wb") as output:
-            process = subprocess.Popen(pinned(core, command), cwd=self.folder, stdout=output, stderr=output)
-        server = Server(process, port, log)
+            process = subprocess.Popen(pinned(cores, command), cwd=self.folder, stdout=output, stderr=output)
+        server = Server(process, port, log, tls)
         self.cleanup.callback(server.stop)
         server.wait_until(server.accepts)
         return server
 
 
-def pinned(core: int, command: Sequence[str | Path]) -> list[str]:
-    return ["taskset", "--cpu-list", str(core), *map(str, command)]
+def scratch(cleanup: ExitStack, prefix: str, parent: Path | None = None) -> Path:
+    folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix=prefix, dir=parent)))
+    # Under root, the workers of nginx and Apache run as nobody.
+    folder.chmod(0o755)
+    return folder
+
+
+def pinned(cores: int | str, command: Sequence[str | Path]) -> list[str]:
+    return ["taskset", "--cpu-list", str(cores), *map(str, command)]
 
 
 def two_cores() -> tuple[int, int]:

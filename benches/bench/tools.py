@@ -2,14 +2,17 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from . import ROOT, BenchError, say
 
 TEST_TOOLS = ROOT / "target" / "test-tools"
+VERSIONS: dict[str, str] = {}
 
 
 def debian(program: str, package: str) -> Path:
@@ -23,6 +26,39 @@ def debian(program: str, package: str) -> Path:
     _run([*apt_get, "update", "-qq"])
     _run([*apt_get, "install", "-qq", "--yes", "--no-install-recommends", package])
     return _installed(program)
+
+
+def unpacked(package: str) -> Path:
+    """A folder with Debian's `package` and the dependencies that this system lacks. Installing would start services."""
+    folder = TEST_TOOLS / "peers" / package
+    if (folder / "complete").exists():
+        return folder
+    if not _find("apt-get"):
+        raise BenchError(f"{package} comes from Debian, and this system has no apt-get")
+    say(f"unpacking {package} into {folder}")
+    plan = output(["apt-get", "install", "--simulate", "--no-install-recommends", package]).decode()
+    needed = {line.split()[1] for line in plan.splitlines() if line.startswith("Inst ")}
+    folder.mkdir(parents=True, exist_ok=True)
+    subprocess.run(["apt-get", "download", "-qq", *{package, *needed}], cwd=folder, stdout=sys.stderr, check=True)
+    for archive in folder.glob("*.deb"):
+        _run(["dpkg", "--extract", str(archive), str(folder)])
+        archive.unlink()
+    (folder / "complete").touch()
+    return folder
+
+
+def unpacked_command(package: str, program: str, also: Path | None = None) -> list[str]:
+    """Runs a program of an unpacked package, with its libraries and those unpacked in `also`."""
+    folder = unpacked(package)
+    libraries = ":".join(str(path) for root in (folder, also) if root for path in root.glob("usr/lib/*-linux-*"))
+    return ["env", f"LD_LIBRARY_PATH={libraries or folder}", str(folder / program)]
+
+
+def output(command: Sequence[str | Path], stdin: bytes = b"") -> bytes:
+    done = subprocess.run(command, input=stdin, capture_output=True, check=False)
+    if done.returncode != 0:
+        raise BenchError(f"{command[0]} exited with {done.returncode}: {done.stderr.decode()}")
+    return done.stdout
 
 
 def nats_server() -> Path:
@@ -48,10 +84,12 @@ def release_binary() -> Path:
     raise BenchError("cargo built no doorward binary")
 
 
-def version(program: Path, flag: str) -> str:
-    """The first line that `program` prints about itself."""
-    printed = subprocess.run([program, flag], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False)
-    return printed.stdout.partition("\n")[0].removeprefix("nginx version: ")
+def note_version(name: str, command: Sequence[str | Path]) -> None:
+    """Keeps the first version number that `command` prints, for the report."""
+    if name not in VERSIONS:
+        printed = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False)
+        number = re.search(r"\d+\.\d+\.\d+", printed.stdout)
+        VERSIONS[name] = number[0] if number else "(unknown version)"
 
 
 def _find(program: str) -> Path | None:

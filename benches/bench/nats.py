@@ -1,0 +1,39 @@
+"""A real NATS server, and what its monitoring port says of it."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from . import tools
+from .client import Connection, Request
+from .servers import Rig, Server, free_port
+
+
+@dataclass(frozen=True)
+class Nats:
+    server: Server
+    monitor_port: int
+
+    @classmethod
+    def start(cls, rig: Rig, store: Path | None = None) -> "Nats":
+        port, monitor_port = free_port(), free_port()
+        tools.note_version("NATS", [tools.nats_server(), "--version"])
+        options = ["--jetstream", "--store_dir", str(store or "nats"), "--addr", "127.0.0.1"]
+        options += ["--port", str(port), "--http_port", str(monitor_port)]
+        return cls(rig.start("nats", rig.load_core, port, [tools.nats_server(), *options]), monitor_port)
+
+    def traffic(self) -> dict[int, tuple[int, int]]:
+        """Each connection's messages and bytes so far, both ways. NATS counts headers and payloads, not subjects."""
+        return {
+            each["cid"]: (each["in_msgs"] + each["out_msgs"], each["in_bytes"] + each["out_bytes"])
+            for each in self._ask("/connz")["connections"]
+        }
+
+    def stored_bytes(self) -> dict[str, int]:
+        accounts = self._ask("/jsz?streams=true")["account_details"]
+        return {each["name"]: each["state"]["bytes"] for account in accounts for each in account["stream_detail"]}
+
+    def _ask(self, path: str) -> dict[str, Any]:
+        with closing(Connection(self.monitor_port)) as connection:
+            return connection.send(Request("GET", path)).json()
