@@ -116,13 +116,13 @@ pub async fn grant(call: Call) -> Answer {
 }
 
 pub async fn finish(call: Call) -> Answer {
-    call.limit_sign_ins()?;
     let (config, records, text) = (&call.app.config, &call.app.records, call.query("ticket").unwrap_or_default());
     let ticket = records.sealer().open_text::<Ticket>(TICKET, &text).ok_or_else(|| stale(&call, "/"))?;
     let (attempt, site) = (&ticket.request.attempt, &config.site);
     // It is used up even by the wrong browser. Otherwise whoever lured that one here could take it from a log.
     let is_first_use =
         records.create(&keys::fingerprint(&["handoff", &text]), &Spent(ticket.until + TICKET_LIFE)).await?;
+    call.limit_sign_ins()?;
     let claimed = match is_first_use && call.now < ticket.until && ticket.request.host == call.target.host {
         true => attempt.claim(&call.headers, site, records, call.now).await,
         false => Err(stale(&call, attempt.return_to.as_str())),

@@ -213,10 +213,13 @@ async fn redeem(
 /// Gives the browser its new session, and sends it on.
 pub async fn enter(call: &Call, sign_in: SignIn, return_to: &ReturnAddress) -> Result<Response, Refusal> {
     let (config, sessions) = (&call.app.config, &call.app.sessions);
-    let cookie = call.start_with_cookie(sign_in).await?;
+    let mut cookie = call.start_with_cookie(sign_in).await?;
+    if config.site.has_own_cookie(&call.target.host) {
+        cookie = sessions.extend_to(&SessionId::of_cookie(&cookie), &call.target.host, call.now).await?;
+    }
     // The browser is about to forget its old cookie, so a later logout could not end that session.
     if let Ok(Some(old)) = Credential::cookie(&call.headers, &call.target.host, &config.site) {
-        sessions.end(&SessionId::of_cookie(old.secret())).await?;
+        sessions.end(&sessions.id_of(old.secret(), old.host.as_deref()).await?).await?;
     }
     let mut response = pages::redirect(StatusCode::SEE_OTHER, return_to.as_str());
     let cookie = cookies::session(&cookie, config.session.lifetime.0, &config.site, &call.target.host);

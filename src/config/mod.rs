@@ -78,6 +78,8 @@ pub struct Config {
     pub tls: Option<Tls>,
     pub metrics: Option<SocketAddr>,
     pub forward_auth: ForwardAuth,
+    /// Whether an ingress is named, or some route is for forward-auth.
+    pub answers_verify: bool,
     pub oauth2_proxy: Option<Oauth2Proxy>,
     /// `None` for the embedded store.
     pub nats: Option<NatsOptions>,
@@ -234,6 +236,7 @@ impl Config {
                 "list the ingress in `trusted_proxies`",
             ));
         }
+        let answers_verify = named.is_some() || file.forward_auth.ingress.is_some();
         let forward_auth = ForwardAuth::check(file.forward_auth, &headers)?;
         let assertion_headers =
             upstreams.iter().map(|upstream| &upstream.jwt_header).chain([&forward_auth.jwt_header]).flatten().cloned();
@@ -248,6 +251,7 @@ impl Config {
             tls,
             metrics: file.metrics.listen,
             forward_auth,
+            answers_verify,
             oauth2_proxy: file.oauth2_proxy,
             nats,
             session: file.session,

@@ -31,6 +31,9 @@ impl Question {
     /// If the request is a question, makes its head that of the request which it is about.
     pub fn take(config: &Config, head: &mut Parts, client: &Client) -> Option<Self> {
         let (path, ingress) = (config.site.own_path(head.uri.path())?, config.forward_auth.ingress);
+        // A load balancer that only passes requests along is trusted too. Through it a client could ask, and read an
+        // answer that is meant for a backend. So there is no `/verify` until the config says that an ingress asks.
+        let path = Some(path).filter(|path| config.answers_verify || *path == "/auth")?;
         let as_oauth2_proxy =
             (path == "/auth" && config.oauth2_proxy.is_some()).then(|| head.uri.query().unwrap_or_default().to_owned());
         if as_oauth2_proxy.is_none() && path != "/verify" && !path.starts_with("/verify/") {
@@ -64,6 +67,9 @@ impl Question {
             return Err(Reason::BadRequest
                 .says(format!("The header {name} could be taken for one that only the gateway may set.")));
         }
+        if let Some(name) = OVERRIDES.iter().find(|name| head.headers.contains_key(**name)) {
+            return Err(Reason::BadRequest.says(format!("The header {name} could change what this request means.")));
+        }
         let matched = match is_known {
             true => config.routes.find(&target.host, &target.method, target.path())?,
             false => config.routes.strictest()?,
@@ -80,7 +86,10 @@ impl Question {
         let who = visit.who.as_deref().filter(|_| verdict.permit.names_caller());
         if let Some(who) = who {
             if !is_known {
-                // The method is not known either.
+                // Nor are the address and the method.
+                if who.caller.address.is_some() {
+                    return Err(Refusal::sign_in_required());
+                }
                 matched.authorise(Some(&who.caller), crate::policy::Action::Write)?;
             }
             oauth2_proxy::check_constraints(self.as_oauth2_proxy.as_deref().unwrap_or_default(), &who.caller)?;
@@ -110,14 +119,15 @@ impl Question {
             _ => return Err(Refusal::internal("the route leads nowhere")),
         };
         answer.extend(who.headers.get(&who.caller, &config.headers, encoding).iter().cloned());
-        if let Some(header) = jwt_header {
+        // Anyone may ask about an unknown request, and must not get a backend's JWT that way.
+        if let Some(header) = jwt_header.as_ref().filter(|_| matches!(self.is_known, Ok(true))) {
             answer.insert(
                 header,
                 who.assertion((&config.site.origin, audience), header, &app.authority.signer, now).await?,
             );
         }
         if let Some(settings) = &config.oauth2_proxy {
-            oauth2_proxy::add_to_answer(settings, who.provider_tokens.as_ref(), &mut answer);
+            oauth2_proxy::add_to_answer(settings, who, &mut answer);
         }
         Ok(answer)
     }
@@ -174,6 +184,8 @@ impl Question {
     }
 }
 
+/// The proxy removes these. An ingress may not.
+const OVERRIDES: [&str; 4] = ["x-http-method-override", "x-http-method", "x-method-override", "x-rewrite-url"];
 const ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
 const ORIGINAL_METHOD: HeaderName = HeaderName::from_static("x-original-method");
 const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
@@ -211,6 +223,11 @@ fn restore_original(config: &Config, head: &mut Parts) -> Result<(), Refusal> {
         Some(Ingress::Nginx) => {
             let url = uri(only(ORIGINAL_URL)?.as_bytes())?;
             let host = url.authority().ok_or_else(|| unreadable("X-Original-URL must be a whole URL".into()))?;
+            // nginx joins the client's Host to the path, so a `?` in the one would make a query of the other.
+            let path_at = url.scheme_str().map_or(0, |scheme| scheme.len() + "://".len()) + host.as_str().len();
+            if only(ORIGINAL_URL)?.as_bytes().get(path_at) != Some(&b'/') {
+                return Err(unreadable("X-Original-URL has no path after its host".into()));
+            }
             (
                 method(ORIGINAL_METHOD)?,
                 headers::value(host.as_str()),

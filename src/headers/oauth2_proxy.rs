@@ -5,6 +5,7 @@ use http::{HeaderMap, HeaderName};
 
 use super::claims::{EMAIL, GROUPS, USER, USERNAME};
 use crate::config::Oauth2Proxy;
+use crate::credential::Identified;
 use crate::policy::Caller;
 use crate::refusal::{Reason, Refusal};
 
@@ -16,8 +17,11 @@ pub struct ProviderTokens {
     pub id: Option<String>,
 }
 
-fn prefer_email(settings: &Oauth2Proxy, headers: &mut HeaderMap) {
-    if let Some(email) = settings.prefer_email_to_user.then(|| headers.remove(EMAIL)).flatten() {
+/// An email that its provider does not vouch for could be anyone's name.
+fn prefer_email(settings: &Oauth2Proxy, caller: &Caller, headers: &mut HeaderMap) {
+    if let Some(email) =
+        (settings.prefer_email_to_user && caller.is_email_verified).then(|| headers.remove(EMAIL)).flatten()
+    {
         headers.insert(USER, email);
     }
 }
@@ -35,13 +39,18 @@ fn add_tokens(
 }
 
 /// To a request that already has the claims headers.
-pub fn add_to_request(settings: &Oauth2Proxy, tokens: Option<&ProviderTokens>, headers: &mut HeaderMap) {
-    prefer_email(settings, headers);
-    add_tokens(tokens, settings.pass_access_token.then_some(ACCESS_TOKEN), settings.pass_authorization_header, headers);
+pub fn add_to_request(settings: &Oauth2Proxy, who: &Identified, headers: &mut HeaderMap) {
+    prefer_email(settings, &who.caller, headers);
+    add_tokens(
+        who.provider_tokens.as_ref(),
+        settings.pass_access_token.then_some(ACCESS_TOKEN),
+        settings.pass_authorization_header,
+        headers,
+    );
 }
 
 /// To a forward-auth answer that already has them.
-pub fn add_to_answer(settings: &Oauth2Proxy, tokens: Option<&ProviderTokens>, headers: &mut HeaderMap) {
+pub fn add_to_answer(settings: &Oauth2Proxy, who: &Identified, headers: &mut HeaderMap) {
     let copies = [
         (USER, "x-auth-request-user"),
         (EMAIL, "x-auth-request-email"),
@@ -53,9 +62,9 @@ pub fn add_to_answer(settings: &Oauth2Proxy, tokens: Option<&ProviderTokens>, he
             headers.insert(theirs, value);
         }
     }
-    prefer_email(settings, headers);
+    prefer_email(settings, &who.caller, headers);
     let access_header = settings.pass_access_token.then(|| HeaderName::from_static("x-auth-request-access-token"));
-    add_tokens(tokens, access_header, settings.set_authorization_header, headers);
+    add_tokens(who.provider_tokens.as_ref(), access_header, settings.set_authorization_header, headers);
 }
 
 /// `.x` and `*.x` stand for `x` and all below it.

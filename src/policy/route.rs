@@ -225,11 +225,11 @@ impl Routes {
     /// is then an admin's.
     pub fn strictest(&self) -> Result<Matched<'_>, Refusal> {
         let mut guarded = self.all.iter().rev().filter(|route| !route.is_public()).map(|route| Rule::new(route, ""));
-        let first = guarded.next().or_else(|| self.all.last().map(|route| Rule::new(route, "")));
-        Ok(Matched {
-            first: first.ok_or_else(|| Reason::NotFound.says("There are no routes."))?,
-            others: guarded.collect(),
-        })
+        let first = guarded.next().ok_or_else(|| {
+            let cause = "the request is not known, and no route guards anything; set `forward_auth.ingress`";
+            Reason::Forbidden.says("This route cannot be reached this way.").because(cause)
+        })?;
+        Ok(Matched { first, others: guarded.collect() })
     }
 
     /// Adds to `loose` the earlier routes that a server which ignores case or a final slash would choose.

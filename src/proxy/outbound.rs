@@ -141,7 +141,7 @@ impl Head for Outbound<'_> {
             ours.insert(name, value.clone());
         }
         if let Some((settings, who)) = config.oauth2_proxy.as_ref().zip(self.who) {
-            oauth2_proxy::add_to_request(settings, who.provider_tokens.as_ref(), &mut ours);
+            oauth2_proxy::add_to_request(settings, who, &mut ours);
         }
         if let (Some(name), Some(assertion)) = (&self.upstream.jwt_header, &self.assertion) {
             ours.insert(name, assertion.clone());
@@ -155,7 +155,9 @@ impl Outbound<'_> {
         if self.credentials.iter().any(|(own, _)| headers::same_name(own.as_ref(), name.as_ref())) {
             false
         } else if name == AUTHORIZATION {
+            // A backend that is promised the ID token there would take the client's value for it.
             self.consumed != Some(Carrier::Authorization)
+                && !self.config.oauth2_proxy.as_ref().is_some_and(|own| own.pass_authorization_header)
         } else if name == X_API_KEY {
             !self.config.is_token(value.as_bytes())
         } else {

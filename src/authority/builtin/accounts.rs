@@ -238,6 +238,7 @@ impl Builtin {
                 Admins(old.unwrap_or_default().0.into_iter().filter(|own| own != key).chain([key.clone()]).collect())
             };
             self.records.upsert(ALL, add).await?;
+            self.close_setup(key).await?;
         }
         Ok(())
     }

@@ -89,6 +89,11 @@ impl Builtin {
         Ok(self.proven(key, &user))
     }
 
+    /// However someone became an admin, the links that make the first one stop working.
+    pub(super) async fn close_setup(&self, user: &UserKey) -> Result<(), Refusal> {
+        self.records.create(ID, &Claim { user: user.clone(), at: Time::now() }).await.map(drop)
+    }
+
     /// What a new claim must replace; `None` when there is a first admin.
     async fn vacancy(&self, now: Time) -> Result<Option<Expect>, Refusal> {
         let Some(claim) = self.records.get_stored::<Claim>(ID).await? else { return Ok(Some(Expect::Absent)) };

@@ -137,6 +137,10 @@ impl Builtin {
             }
             let username = link.username.clone().try_into().map_err(Refusal::internal)?;
             self.records.create(key.as_str(), &User::local(&username, None, Vec::new(), None, now)).await?;
+            // Whoever had the account before must not become an admin along with it.
+            for token in self.tokens(&key).await? {
+                self.revoke_token(&key, &token.id).await?;
+            }
         }
         let set = |user: &mut User| {
             if !link.right.fits(user) {
@@ -145,6 +149,9 @@ impl Builtin {
             user.set_password(&hash, now);
             user.remember(address);
             if is_recovery {
+                if user.disabled || !user.roles.iter().any(|role| role == ADMIN) {
+                    user.identity.claims.remove("email");
+                }
                 user.disabled = false;
                 user.roles.retain(|role| role != ADMIN);
                 user.roles.insert(0, ADMIN.into());
@@ -179,11 +186,7 @@ impl Builtin {
 
     /// Checks what can be checked without telling whether an account exists, and hashes the password.
     pub async fn prepare_registration(&self, new: NewUser, now: Time) -> Result<User, Refusal> {
-        let domains = &self.registration_domains()?;
-        let domain = new.email.as_deref().and_then(|email| email.rsplit_once('@')).unwrap_or_default().1;
-        if !domains.is_empty() && !domains.iter().any(|own| own.eq_ignore_ascii_case(domain)) {
-            return Err(Reason::BadRequest.says(format!("`email` must be an address at {}.", domains.join(" or "))));
-        }
+        self.check_domain(new.email.as_deref().unwrap_or_default())?;
         // Otherwise a stranger could take a colleague's email as a name, and so stand in for it at sign-in.
         if new.username.as_str().contains('@')
             && !new.email.as_deref().is_some_and(|email| email.eq_ignore_ascii_case(new.username.as_str()))
@@ -191,6 +194,14 @@ impl Builtin {
             return Err(Reason::BadRequest.says("A `username` with an @ must be your own email."));
         }
         self.prepare_user(new, now).await
+    }
+
+    fn check_domain(&self, email: &str) -> Result<(), Refusal> {
+        let (domains, domain) = (self.registration_domains()?, email.rsplit_once('@').unwrap_or_default().1);
+        if !domains.is_empty() && !domains.iter().any(|own| own.eq_ignore_ascii_case(domain)) {
+            return Err(Reason::BadRequest.says(format!("`email` must be an address at {}.", domains.join(" or "))));
+        }
+        Ok(())
     }
 
     pub fn registration_domains(&self) -> Result<&[String], Refusal> {
@@ -228,7 +239,9 @@ impl Builtin {
     async fn open_registration(&self, token: &str, now: Time) -> Result<Registration, Refusal> {
         self.registration_domains()?;
         match self.records.sealer().open_text::<Registration>(REGISTER, token) {
-            Some(found) if now < found.until && !self.name_is_taken(&found.username).await? => Ok(found),
+            Some(found) if now < found.until && !self.name_is_taken(&found.username).await? => {
+                self.check_domain(&found.email).map(|()| found)
+            }
             _ => Err(dead_link()),
         }
     }
