@@ -14,6 +14,7 @@ mod first_minute;
 mod github;
 mod gitlab;
 mod headers;
+mod ingress;
 mod k8shell;
 mod kerberos;
 mod limits;

@@ -1,0 +1,63 @@
+//! Forward-auth, and one sign-in for many hosts.
+
+mod handoff;
+mod questions;
+mod servers;
+mod snippets;
+
+const CLAIMS: [&str; 10] = [
+    "x-forwarded-user",
+    "x-forwarded-preferred-username",
+    "x-forwarded-email",
+    "x-forwarded-groups",
+    "x-forwarded-roles",
+    "x-forwarded-scopes",
+    "x-forwarded-token-id",
+    "x-forwarded-session-key",
+    "x-forwarded-auth-method",
+    "x-forwarded-truncated",
+];
+
+/// Headers that backends believe from other gateways, or that change what a request means.
+const BELIEVED: [&str; 8] = [
+    "remote-user",
+    "x-auth-request-email",
+    "x-webauth-user",
+    "x-forwarded-access-token",
+    "forwarded",
+    "x-original-url",
+    "x-rewrite-url",
+    "x-http-method-override",
+];
+
+const ROUTES: &str = r#"
+[[routes]]
+host = "open.test"
+name = "open"
+allow = ["anyone"]
+
+[[routes]]
+path = "/public/*"
+methods = ["GET"]
+name = "app"
+allow = ["anyone"]
+
+[[routes]]
+path = "/limited"
+name = "app"
+allow = ["anyone"]
+rate_limit = "1/1h"
+
+[[routes]]
+path = "/admin/*"
+name = "app"
+roles = ["admin"]
+
+[[routes]]
+path = "/app/*"
+name = "app"
+"#;
+
+fn trusting(ingress: &str) -> String {
+    format!("trusted_proxies = [\"127.0.0.1/32\"]\n[forward_auth]\ningress = \"{ingress}\"\n")
+}

@@ -1,0 +1,105 @@
+//! Real nginx and Caddy, which load the files of deploy/ingress as they are shipped.
+
+use std::fs::File;
+use std::path::Path;
+use std::process::{Child, Command};
+
+use tempfile::TempDir;
+use tokio::net::TcpStream;
+
+use crate::support::{Backend, Gateway, eventually};
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+const NGINX: &str = r#"
+daemon off;
+master_process off;
+pid nginx.pid;
+error_log stderr;
+events {}
+http {
+    access_log off;
+    client_body_temp_path body;
+    proxy_temp_path proxy;
+    fastcgi_temp_path fastcgi;
+    uwsgi_temp_path uwsgi;
+    scgi_temp_path scgi;
+    upstream doorward { server $GATEWAY; }
+    server {
+        listen 127.0.0.1:$PORT;
+        include "$SNIPPETS/nginx/doorward-server.conf";
+        location / {
+            include "$SNIPPETS/nginx/doorward-location.conf";
+            client_max_body_size 8m;
+            proxy_http_version 1.1;
+            proxy_set_header Upgrade $http_upgrade;
+            proxy_set_header Connection upgrade;
+            proxy_pass $BACKEND;
+        }
+    }
+}
+"#;
+
+const CADDY: &str = r#"
+{
+    admin off
+    auto_https off
+}
+import "$SNIPPETS/doorward.caddy"
+http://:$PORT {
+    bind 127.0.0.1
+    route {
+        import doorward
+        reverse_proxy $BACKEND
+    }
+}
+"#;
+
+pub struct Ingress {
+    child: Child,
+    dir: TempDir,
+}
+
+impl Ingress {
+    pub async fn start(kind: &str, port: u16, gateway: &Gateway, backend: &Backend) -> Self {
+        let (dir, address) = (TempDir::new().unwrap(), format!("127.0.0.1:{}", gateway.port));
+        let (config, arguments): (_, &[_]) = match kind {
+            "nginx" => (NGINX, &["-e", "stderr", "-p", ".", "-c", "config"]),
+            _ => (CADDY, &["run", "--adapter", "caddyfile", "--config", "config"]),
+        };
+        let config = config
+            .replace("$SNIPPETS", &format!("{ROOT}/deploy/ingress"))
+            .replace("$PORT", &port.to_string())
+            .replace("$GATEWAY", &address)
+            .replace("$BACKEND", &backend.url);
+        std::fs::write(dir.path().join("config"), config).unwrap();
+        let child = Command::new(Path::new(ROOT).join("target/test-tools").join(kind))
+            .args(arguments)
+            .current_dir(&dir)
+            .env_clear()
+            .env("HOME", dir.path())
+            .env("FORWARD_AUTH_ADDRESS", address)
+            .stderr(File::create(dir.path().join("log")).unwrap())
+            .spawn()
+            .unwrap_or_else(|error| panic!("cannot start {kind}: {error}; tests/run installs it"));
+        let mut ingress = Self { child, dir };
+        eventually(&format!("{kind} listens"), async || {
+            assert_eq!(ingress.child.try_wait().unwrap(), None, "{kind} has exited");
+            TcpStream::connect(("127.0.0.1", port)).await.is_ok()
+        })
+        .await;
+        ingress
+    }
+}
+
+impl Drop for Ingress {
+    fn drop(&mut self) {
+        // Either fails only when the child is already gone.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            let log = std::fs::read_to_string(self.dir.path().join("log")).unwrap_or_default();
+            eprintln!("---- the output of the ingress ----\n{log}");
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! The shipped snippets, run by nginx and Caddy between a client and a backend.
+
+use super::servers::Ingress;
+use super::{BELIEVED, CLAIMS, ROUTES, trusting};
+use crate::support::{ADMIN, Backend, Browser, Client, EVERYONE, Gateway, LOCAL, Oidc, Socket, free_port, raw};
+
+struct Stack {
+    port: u16,
+    gateway: Gateway,
+    backend: Backend,
+    _ingress: Ingress,
+}
+
+impl Stack {
+    async fn start(kind: &str, port: u16, provider: &str) -> Self {
+        let top = format!("public_url = \"http://127.0.0.1:{port}\"\nhosts = [\"localhost\"]\n");
+        let gateway = Gateway::start(&format!("{top}{}{provider}{ROUTES}", trusting(kind))).await;
+        let backend = Backend::start().await;
+        Self { port, _ingress: Ingress::start(kind, port, &gateway, &backend).await, gateway, backend }
+    }
+
+    fn url(&self, path: &str) -> String {
+        format!("http://127.0.0.1:{}{path}", self.port)
+    }
+}
+
+/// Runs a check behind each ingress, as a test of its own.
+macro_rules! behind_each {
+    ($($check:ident),* $(,)?) => {
+        behind_each!(nginx: $($check),*);
+        behind_each!(caddy: $($check),*);
+    };
+    ($kind:ident: $($check:ident),*) => {
+        mod $kind {
+            $(#[tokio::test]
+            async fn $check() {
+                super::$check(stringify!($kind)).await;
+            })*
+        }
+    };
+}
+
+behind_each!(
+    chromium_signs_in_once_for_two_hosts_and_out_of_both,
+    a_client_can_neither_supply_claims_nor_take_them_away,
+    a_client_cannot_have_another_request_judged_in_place_of_its_own,
+    refusals_keep_their_status_and_nothing_passes_while_doorward_is_down,
+    bodies_pass_whole_and_a_websocket_is_a_write,
+);
+
+async fn chromium_signs_in_once_for_two_hosts_and_out_of_both(kind: &str) {
+    let (browser, port) = (Browser::start().await, free_port());
+    let oidc = Oidc::start(&[&format!("http://127.0.0.1:{port}")]).await;
+    let stack = Stack::start(kind, port, &(oidc.config("company") + EVERYONE)).await;
+    let (link, alice) =
+        (format!("http://localhost:{port}/app/report?a=1&b=x%26y#totals"), r#"["x-forwarded-user","company:alice"]"#);
+
+    let tab = browser.open(&link).await;
+    tab.submit(&[("account", "alice")]).await;
+    assert_eq!(tab.shows(alice).await.url, link);
+    let write = "fetch('/app/orders', { method: 'POST' }).then((r) => r.status)";
+    assert_eq!(tab.evaluate(write).await, 200);
+    let main = browser.open(&stack.url("/app/home")).await;
+    main.shows(alice).await;
+    assert_eq!(oidc.seen().await.sign_ins, 1);
+
+    let leaving = browser.open(&format!("http://localhost:{port}/_auth/logout")).await;
+    leaving.shows("Sign out?").await;
+    leaving.press("Sign out").await;
+    assert_eq!(tab.evaluate(write).await, 401);
+    assert_eq!(main.evaluate(write).await, 401);
+}
+
+async fn a_client_can_neither_supply_claims_nor_take_them_away(kind: &str) {
+    let stack = Stack::start(kind, free_port(), LOCAL).await;
+    let cookie = stack.gateway.cookie(ADMIN).await;
+
+    for (path, cookie, user) in [("/public/a", "theme=dark", ""), ("/app/a", &cookie, ADMIN)] {
+        let mut request = Client::new().get(&stack.url(path)).header("cookie", cookie);
+        for name in CLAIMS.into_iter().chain(BELIEVED).chain(["x-forwarded-host", "x-forwarded-for"]) {
+            request = request.header(name, "forged");
+        }
+        let seen = request.await.echo();
+        assert!(seen.headers.iter().all(|(_, value)| !value.contains("forged") && !value.contains('{')), "{seen:?}");
+        assert_eq!(seen.header("x-forwarded-user").unwrap_or_default(), user);
+    }
+
+    // nginx drops such a header. Caddy would pass it on, so Doorward refuses.
+    let disguised = Client::new().get(&stack.url("/public/a")).header("x_forwarded_user", "forged").await;
+    match kind {
+        "nginx" => assert_eq!(disguised.echo().header("x_forwarded_user"), None),
+        _ => _ = disguised.expect_problem(400, "bad_request"),
+    }
+
+    let (_, token) = stack.gateway.personal_token(ADMIN, &["app:read"]).await;
+    for connection in ["X-Forwarded-Scopes", "upgrade, X-Forwarded-Scopes"] {
+        let request = Client::new().get(&stack.url("/app/a")).bearer(&token).header("connection", connection);
+        assert_eq!(request.await.echo().header("x-forwarded-scopes"), Some("app:read"), "{connection}");
+    }
+}
+
+async fn a_client_cannot_have_another_request_judged_in_place_of_its_own(kind: &str) {
+    let stack = Stack::start(kind, free_port(), LOCAL).await;
+    let forged = "X-Original-URL: http://open.test/public/a\r\nX-Original-URI: /public/a\r\nX-Original-Method: GET\r\n\
+                  X-Forwarded-Host: open.test\r\nX-Forwarded-Uri: /public/a\r\nX-Forwarded-Method: GET\r\n";
+
+    for (line, host, status) in [
+        ("GET /app/a", "localhost", 401),
+        ("DELETE /public/a", "localhost", 404),
+        ("GET http://localhost/app/a", "open.test", 401),
+        ("GET /public/../app/a", "localhost", 400),
+        ("GET /public/%2e%2e/app/a", "localhost", 400),
+        ("GET /_auth/verify", "localhost", 404),
+        // This does reach Doorward, which gives nginx its 400 as a 403.
+        ("GET /_auth/verify/../login", "localhost", if kind == "nginx" { 403 } else { 400 }),
+    ] {
+        let reply = raw(stack.port, format!("{line} HTTP/1.1\r\nHost: {host}\r\n{forged}\r\n")).await;
+        assert_eq!(reply.status, status, "{line}: {reply:?}");
+    }
+    assert_eq!(stack.backend.hits(), 0);
+    Client::new().get(&format!("http://open.test:{}/app/a", stack.port)).await.echo();
+}
+
+async fn refusals_keep_their_status_and_nothing_passes_while_doorward_is_down(kind: &str) {
+    let (stack, client) = (Stack::start(kind, free_port(), LOCAL).await, Client::new());
+    stack.gateway.add_user("ana", &[]).await;
+    let ana = stack.gateway.cookie("ana").await;
+    client.get(&stack.url("/limited")).await.echo();
+
+    let program = client.get(&stack.url("/app/a")).await.expect(401);
+    assert_eq!(program.header("www-authenticate"), Some(r#"Bearer realm="doorward""#));
+    let browser = client.visit(&stack.url("/app/a")).await.expect(302);
+    assert_eq!(browser.location(), stack.url("/_auth/login?rd=%2Fapp%2Fa"));
+    client.get(&stack.url("/admin/a")).header("cookie", &ana).await.expect(403);
+    client
+        .post(&stack.url("/app/a"))
+        .header("cookie", &ana)
+        .header("origin", "http://elsewhere.test")
+        .await
+        .expect(403);
+    client.get(&stack.url("/nowhere")).await.expect(404);
+    let limited = client.get(&stack.url("/limited")).header("x-forwarded-for", "192.0.2.7").await.expect(429);
+    assert!(limited.header("retry-after").is_some(), "{limited:?}");
+
+    stack.gateway.kill();
+    client.get(&stack.url("/public/a")).await.expect(if kind == "nginx" { 503 } else { 502 });
+    assert_eq!(stack.backend.hits(), 1);
+}
+
+async fn bodies_pass_whole_and_a_websocket_is_a_write(kind: &str) {
+    let stack = Stack::start(kind, free_port(), LOCAL).await;
+    let (_, reader) = stack.gateway.personal_token(ADMIN, &["app:read"]).await;
+    let (_, writer) = stack.gateway.personal_token(ADMIN, &["app:write"]).await;
+
+    // More than nginx's default limit, which must not apply to the question.
+    let upload = Client::new().post(&stack.url("/app/a%2Fb?c=%20")).bearer(&writer).body("x".repeat(1_100_000));
+    let seen = upload.await.echo();
+    assert_eq!((&*seen.method, &*seen.target, seen.body.len()), ("POST", "/app/a%2Fb?c=%20", 1_100_000));
+    Client::new().post(&stack.url("/app/a")).bearer(&reader).await.expect(403);
+
+    assert_eq!(Socket::open(stack.port, "/app/live", &[("x-api-key", &reader)]).await.unwrap_err(), 403);
+    assert!(Socket::open(stack.port, "/app/live", &[("x-api-key", &writer)]).await.unwrap().echoes().await);
+}
