@@ -132,12 +132,10 @@ impl Target {
         Ok(Self { method: head.method.clone(), uri: head.uri.clone(), authority, host, is_websocket })
     }
 
-    /// Lets go of the buffer that the request was read into, which a long stream would otherwise keep.
-    pub fn detach(&mut self) {
-        self.authority = headers::value(self.authority.as_bytes());
-        if let Ok(uri) = Uri::try_from(self.uri.to_string()) {
-            self.uri = uri;
-        }
+    /// A copy that lets go of the buffer that the request was read into, which a long stream would otherwise keep.
+    pub fn detached(&self) -> Self {
+        let uri = Uri::try_from(self.uri.to_string()).unwrap_or_else(|_| self.uri.clone());
+        Self { uri, authority: headers::value(self.authority.as_bytes()), ..self.clone() }
     }
 
     pub fn path(&self) -> &str {

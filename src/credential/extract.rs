@@ -30,6 +30,7 @@ pub enum Carrier {
     Connection,
 }
 
+#[derive(Clone)]
 pub struct Credential {
     pub kind: Kind,
     pub carrier: Carrier,

@@ -26,10 +26,8 @@ pub struct Stream {
 }
 
 impl Stream {
-    /// Nothing runs until the guard is first polled, which a quick answer never does.
     pub fn guard(mut self) -> Guard {
         Box::pin(async move {
-            self.target.detach();
             loop {
                 if let Err(refusal) = Box::pin(self.judge_again()).await {
                     let (user, path) =

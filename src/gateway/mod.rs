@@ -90,8 +90,11 @@ async fn pass<'a>(
         return Ok(pages::whoami(&config.site, &outbound, &head.headers).map(Body::Own));
     }
     let (presented, foreign_origin) = (verdict.presented.filter(|_| names_caller), verdict.foreign_origin);
-    let stream = guard::Stream { app: app.clone(), target: target.clone(), presented, foreign_origin, opened_at: now };
-    app.proxy.forward(&outbound, payload, Some(stream.guard()), now).await
+    let make_guard = || {
+        let (presented, foreign_origin) = (presented.clone(), foreign_origin.clone());
+        guard::Stream { app: app.clone(), target: target.detached(), presented, foreign_origin, opened_at: now }.guard()
+    };
+    app.proxy.forward(&outbound, payload, make_guard, now).await
 }
 
 /// A request with no credential at all is no denial: that is how every visit starts.

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use http::HeaderMap;
+use http_body_util::BodyExt;
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 use tokio::sync::oneshot;
 
@@ -43,7 +44,7 @@ impl hyper::body::Body for Body {
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Own(body) => body.is_end_stream(),
-            Self::Upstream(relay) => relay.body.is_end_stream(),
+            Self::Upstream(relay) => relay.first.is_none() && relay.body.is_end_stream(),
             Self::Tunnel(_) => true,
         }
     }
@@ -51,7 +52,7 @@ impl hyper::body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Own(body) => body.size_hint(),
-            Self::Upstream(relay) => relay.body.size_hint(),
+            Self::Upstream(relay) => relay.size_hint(),
             Self::Tunnel(_) => SizeHint::with_exact(0),
         }
     }
@@ -59,28 +60,43 @@ impl hyper::body::Body for Body {
 
 /// A backend's body on its way to the client, for as long as the client's credential holds.
 pub struct Relay {
+    /// What came along with the head.
+    first: Option<hyper::Result<Bytes>>,
     body: Incoming,
     _lease: Option<Lease>,
     guard: Option<Guard>,
     is_grpc: bool,
-    has_started: bool,
     was_cut: bool,
 }
 
 impl Relay {
-    pub(super) fn new(body: Incoming, lease: Option<Lease>, guard: Option<Guard>, is_grpc: bool) -> Self {
-        Self { body, _lease: lease, guard, is_grpc, has_started: false, was_cut: false }
+    pub(super) fn new(
+        mut body: Incoming,
+        lease: Option<Lease>,
+        make_guard: impl FnOnce() -> Guard,
+        is_grpc: bool,
+    ) -> Self {
+        // A short body is there whole, and needs no guard. One of known length on HTTP/1 has only data frames.
+        let is_plain = lease.is_some() && !body.is_end_stream() && body.size_hint().exact().is_some();
+        let first = is_plain.then(|| body.frame().now_or_never()).flatten().flatten();
+        let first = first.map(|frame| frame.map(|frame| frame.into_data().unwrap_or_default()));
+        let guard = (!body.is_end_stream()).then(make_guard);
+        Self { first, body, _lease: lease, guard, is_grpc, was_cut: false }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match (&self.first, self.body.size_hint().exact()) {
+            (Some(Ok(first)), Some(rest)) => SizeHint::with_exact(first.len() as u64 + rest),
+            _ => self.body.size_hint(),
+        }
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Polled<BoxError> {
         if self.was_cut {
             return Poll::Ready(None);
         }
-        // A short body is there whole on the first poll, and then the guard never has to start.
-        if !std::mem::replace(&mut self.has_started, true)
-            && let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx)
-        {
-            return Poll::Ready(frame).map_err(Into::into);
+        if let Some(first) = self.first.take() {
+            return Poll::Ready(Some(first.map(Frame::data).map_err(Into::into)));
         }
         if let Some(Poll::Ready(refusal)) = self.guard.as_mut().map(|guard| guard.as_mut().poll(cx)) {
             self.was_cut = true;
@@ -108,7 +124,7 @@ pub(super) struct Uploading {
     body: Incoming,
     config: Arc<Config>,
     /// A backend may answer early and go on reading, so the answer's guard alone would not stop an upload.
-    guard: Option<Shared<Guard>>,
+    guard: Shared<Guard>,
     /// Dropped with the body, which is how the end of the upload is known.
     _under_way: oneshot::Sender<()>,
 }
@@ -117,17 +133,18 @@ impl Upload {
     pub fn new(
         body: Content,
         config: &Arc<Config>,
-        guard: &mut Option<Guard>,
+        make_guard: impl FnOnce() -> Shared<Guard>,
     ) -> (Self, Option<oneshot::Receiver<()>>) {
         let body = match body {
             Content::Streaming(body) if !body.is_end_stream() => body,
             Content::Whole(bytes) if !bytes.is_empty() => return (Self::Whole(bytes), None),
             _ => return (Self::Empty, None),
         };
-        let shared = guard.take().map(FutureExt::shared);
-        *guard = shared.clone().map(FutureExt::boxed);
         let (under_way, ended) = oneshot::channel();
-        (Self::Streaming(Uploading { body, config: config.clone(), guard: shared, _under_way: under_way }), Some(ended))
+        (
+            Self::Streaming(Uploading { body, config: config.clone(), guard: make_guard(), _under_way: under_way }),
+            Some(ended),
+        )
     }
 }
 
@@ -140,7 +157,7 @@ impl hyper::body::Body for Upload {
             let whole = if let Self::Whole(bytes) = std::mem::take(&mut *self) { Some(bytes) } else { None };
             return Poll::Ready(whole.map(|bytes| Ok(Frame::data(bytes))));
         };
-        if let Some(Poll::Ready(refusal)) = upload.guard.as_mut().map(|guard| guard.poll_unpin(cx)) {
+        if let Poll::Ready(refusal) = upload.guard.poll_unpin(cx) {
             *self = Self::Empty;
             return Poll::Ready(Some(Err(refusal.into())));
         }

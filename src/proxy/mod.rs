@@ -60,17 +60,22 @@ impl Proxy {
         &self,
         outbound: &Outbound<'_>,
         payload: Payload,
-        mut guard: Option<Guard>,
+        make_guard: impl Fn() -> Guard,
         now: Time,
     ) -> Result<Response<Body>, Refusal> {
         let pool = self.pools.get(outbound.place).ok_or_else(|| Refusal::internal("the route has no upstream"))?;
-        let (upload, uploaded) = Upload::new(payload.body, &self.config, &mut guard);
+        let mut guard = None;
+        let (upload, uploaded) = Upload::new(payload.body, &self.config, || {
+            let shared = make_guard().shared();
+            guard = Some(shared.clone().boxed());
+            shared
+        });
         let mut exchange = pin!(pool.send(outbound, upload, outbound.client.worker, now));
         let answer = match timeout(QUICK, &mut exchange).await {
             Ok(answer) => answer,
             Err(_) => tokio::select! {
                 biased;
-                refusal = Box::pin(give_up(outbound.upstream, uploaded, &mut guard)) => Err(refusal),
+                refusal = Box::pin(give_up(outbound.upstream, uploaded, guard.get_or_insert_with(&make_guard))) => Err(refusal),
                 answer = exchange => answer,
             },
         };
@@ -96,10 +101,10 @@ impl Proxy {
         }
         *response.version_mut() = outbound.version();
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            return tunnel::open(response, payload.upgrade.filter(|_| is_websocket), guard);
+            return tunnel::open(response, payload.upgrade.filter(|_| is_websocket), guard.unwrap_or_else(make_guard));
         }
         let is_grpc = headers::is_grpc(response.headers());
-        Ok(response.map(|body| Body::Upstream(Relay::new(body, lease, guard, is_grpc))))
+        Ok(response.map(|body| Body::Upstream(Relay::new(body, lease, || guard.unwrap_or_else(make_guard), is_grpc))))
     }
 
     /// Those that suit nearly any app. A content security policy must be the app's own.
@@ -121,7 +126,8 @@ impl Proxy {
     fn clean(&self, headers: &mut HeaderMap) {
         let named = headers::items(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case("keep-alive"));
         let named = named.filter_map(|name| HeaderName::try_from(name).ok());
-        let doomed: Vec<_> = headers.keys().filter(|name| headers::is_hop_by_hop(name)).cloned().chain(named).collect();
+        let doomed: smallvec::SmallVec<[_; 4]> =
+            headers.keys().filter(|name| headers::is_hop_by_hop(name)).cloned().chain(named).collect();
         for name in doomed {
             headers.remove(name);
         }
@@ -136,7 +142,7 @@ impl Proxy {
 }
 
 /// Resolves when an answer is no longer worth waiting for. The time that an upload takes does not count.
-async fn give_up(upstream: &Upstream, uploaded: Option<oneshot::Receiver<()>>, guard: &mut Option<Guard>) -> Refusal {
+async fn give_up(upstream: &Upstream, uploaded: Option<oneshot::Receiver<()>>, guard: &mut Guard) -> Refusal {
     let too_slow = async {
         let mut remaining = upstream.response_timeout.saturating_sub(QUICK);
         if let Some(uploaded) = uploaded {
@@ -146,16 +152,9 @@ async fn give_up(upstream: &Upstream, uploaded: Option<oneshot::Receiver<()>>, g
         sleep(remaining).await;
     };
     tokio::select! {
-        refusal = revoked(guard) => refusal,
+        refusal = guard => refusal,
         () = too_slow => Reason::UpstreamTimeout
             .says("The backend did not answer in time.")
             .because(format!("no answer within `upstreams.{}.response_timeout`", upstream.name)),
-    }
-}
-
-async fn revoked(guard: &mut Option<Guard>) -> Refusal {
-    match guard {
-        Some(guard) => guard.await,
-        None => std::future::pending().await,
     }
 }

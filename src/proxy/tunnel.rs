@@ -12,14 +12,14 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf, split};
 
-use super::{Body, Guard, revoked};
+use super::{Body, Guard};
 use crate::refusal::{Reason, Refusal};
 
 /// `client` is `None` unless the client asked for a WebSocket and the backend agreed to one.
 pub(super) fn open(
     mut response: Response<Incoming>,
     client: Option<OnUpgrade>,
-    mut guard: Option<Guard>,
+    guard: Guard,
 ) -> Result<Response<Body>, Refusal> {
     let Some(client) = client else {
         let cause = "the backend switched protocols, but not to a WebSocket that the client had asked for";
@@ -38,7 +38,7 @@ pub(super) fn open(
     let tunnel = async move {
         tokio::select! {
             biased;
-            _ = revoked(&mut guard) => {}
+            _ = guard => {}
             () = copy => {}
         }
     };

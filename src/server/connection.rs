@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
 use http::header::CONNECTION;
 use http::{HeaderValue, Request, Response, Version};
 use hyper::body::{Frame, Incoming, SizeHint};
@@ -122,10 +124,12 @@ impl Connection {
                 }
             }
         };
+        // In a set of its own it is polled only when its timer or the signal fires, and not with every request.
+        let mut is_time_to_close = FuturesUnordered::from_iter([is_time_to_close]);
         tokio::select! {
             biased;
             result = &mut http => return self.ended(result),
-            is_orderly = is_time_to_close => if !is_orderly { return false },
+            is_orderly = is_time_to_close.next() => if is_orderly != Some(true) { return false },
         }
         http.as_mut().graceful_shutdown();
         tokio::select! {
