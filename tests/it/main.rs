@@ -7,6 +7,7 @@ mod backends;
 mod bearer;
 mod check;
 mod cli;
+mod deploy;
 mod device;
 mod examples;
 mod expiry;
