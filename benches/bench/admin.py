@@ -18,6 +18,7 @@ from .servers import Rig
 CHANGES_A_ROUND = 50
 PAGES = 20
 PAGE_SIZE = 50
+WALK_MS = 10_000
 ROUTES = 'routes = [{ path = "/staff", upstream = "app", roles = ["staff"] }, { path = "/*", upstream = "app" }]'
 
 
@@ -80,7 +81,7 @@ def lists(rig: Rig, population: Population) -> Iterator[Figure]:
         """Each page's milliseconds, and how many items they held. A search stops at its first match."""
         times: list[float] = []
         items, after = 0, ""
-        while len(times) < most:
+        while len(times) < most and sum(times) < WALK_MS:
             started = time.perf_counter()
             page = send(server, Request.api("GET", f"{path}&limit={PAGE_SIZE}{after}", admin)).json()
             times.append((time.perf_counter() - started) * 1e3)
@@ -88,7 +89,7 @@ def lists(rig: Rig, population: Population) -> Iterator[Figure]:
             if not page.get("next") or (items and someone in path):
                 break
             after = f"&after={quote(str(page['next']))}"
-        if not items:
+        if not items and sum(times) < WALK_MS:
             raise BenchError(f"{path} listed nothing")
         return times, items
 
@@ -101,5 +102,8 @@ def lists(rig: Rig, population: Population) -> Iterator[Figure]:
         ("Searching users for the middle one", f"/users?search={someone}"),
         ("Searching the audit trail for that user", f"/audit?user={someone}"),
     ):
-        times, _ = walk(path, count)
-        yield Figure(name, sum(times), "ms", note=f"{len(times)} pages; the slowest took {max(times):.0f} ms")
+        times, items = walk(path, count)
+        note = f"pages: {len(times)}, the slowest in {max(times):.0f} ms" + (
+            "" if items else "; **gave up, not found**"
+        )
+        yield Figure(name, sum(times), "ms", note=note)

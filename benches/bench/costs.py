@@ -108,7 +108,7 @@ def sessions(rig: Rig, population: Population) -> list[Case]:
     one, many = population.setup.start(rig, "one"), population.setup.start(rig, "many")
     cookies = population.cookies
     doorward.use_all(many, cookies)
-    doorward.settle()
+    many.wait_until_quiet()
 
     def picking(name: str, count: int) -> Varied:
         path = rig.write(name, "\n".join(cookie["Cookie"] for cookie in cookies[:count]))

@@ -1,5 +1,6 @@
 """A store with many users, each signed in once, which also leaves an audit record for each."""
 
+import shutil
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,8 +26,12 @@ class Population:
     def make(cls, rig: Rig, count: int, keep: Path | None) -> "Population":
         """Through Doorward's own import and sign-in form, unless an earlier run left it in `keep`."""
         folder = (keep or rig.folder) / f"{count}-sessions"
+        saved = folder / "cookies"
+        if folder.exists() and not saved.exists():
+            # An earlier run was interrupted while filling it.
+            shutil.rmtree(folder)
         folder.mkdir(parents=True, exist_ok=True)
-        nats, saved = Nats.start(rig, folder), folder / "cookies"
+        nats = Nats.start(rig, folder)
         setup = Setup(nginx.backend(rig).port, nats, LONG_SESSIONS)
         if not saved.exists():
             saved.write_text("\n".join(cookie["Cookie"] for cookie in _fill(rig, setup, count)))

@@ -45,6 +45,15 @@ class Server:
             time.sleep(0.002)
         raise BenchError(f"{self.log.stem} did not start. It printed:\n{self.log.read_text()}")
 
+    def wait_until_quiet(self) -> None:
+        """Waits for its background work to end."""
+        for _ in range(START_SECONDS * 2):
+            before = self.cpu_seconds()
+            time.sleep(0.5)
+            if self.cpu_seconds() - before < 0.01:
+                return
+        raise BenchError(f"{self.log.stem} stays busy with no requests")
+
     def accepts(self) -> bool:
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0

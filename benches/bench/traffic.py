@@ -12,7 +12,7 @@ from .nats import Nats
 from .report import Figure
 from .servers import Rig, Server
 
-COUNT = 500
+COUNT = 200
 IDLE_SECONDS = 5
 CACHED_USES = 10
 BUCKET = "KV_doorward"
