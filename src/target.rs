@@ -108,10 +108,7 @@ pub struct Target {
 impl Target {
     pub fn parse(head: &Parts, client: &Client, site: &Site) -> Result<Self, Refusal> {
         let headers = &head.headers;
-        let uri_size = head.uri.path_and_query().map_or(0, |all| all.as_str().len());
-        if uri_size + headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum::<usize>()
-            > MAX_HEAD
-        {
+        if head_size(&head.uri, headers) > MAX_HEAD {
             return Err(Reason::HeadTooLarge.says("The request's line and headers are larger than 64 KiB."));
         }
         if !is_forwardable(&head.method) {
@@ -145,6 +142,11 @@ impl Target {
     pub fn action(&self) -> Action {
         Action::of(&self.method, self.is_websocket)
     }
+}
+
+pub fn head_size(uri: &Uri, headers: &HeaderMap) -> usize {
+    let lines = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4);
+    uri.path_and_query().map_or(0, |all| all.as_str().len()) + lines.sum::<usize>()
 }
 
 fn authority(head: &Parts, client: &Client, site: &Site) -> Result<HeaderValue, Refusal> {

@@ -37,12 +37,14 @@ impl<'a> Source<'a> {
     ) -> Result<Self, Problem> {
         let mut source = Self { name, text, table: DeTable::new(), overrides: Vec::new() };
         source.table = DeTable::parse(text).map(Spanned::into_inner).map_err(|error| {
-            let fix = match error.span().and_then(|span| text.get(span)).is_some_and(|own| own.contains('\u{a0}')) {
+            let at = error.span().map_or(0, |span| span.start);
+            let line = text.lines().nth(text.bytes().take(at).filter(|byte| *byte == b'\n').count());
+            let fix = match line.is_some_and(|line| line.contains('\u{a0}')) {
                 true => "replace the non-breaking space on this line with an ordinary one",
                 false => r#"correct the TOML on this line; text needs straight quotes, as in key = "value""#,
             };
             let mut problem = Problem::new("", error.message(), fix);
-            problem.place = source.line_at(error.span().map_or(0, |span| span.start));
+            problem.place = source.line_at(at);
             problem
         })?;
         for (variable, value) in environment {

@@ -13,13 +13,8 @@ use std::time::{Duration, Instant};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::budget::Share;
 use crate::config::Limits;
-
-/// An unfinished head may always hold this much.
-const USUAL_HEAD: usize = 8 * 1024;
-/// All unfinished heads together may hold this much more. Past it, a large one that stalls is closed.
-const HEAD_BUDGET: usize = 64 << 20;
-static HEAD_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
@@ -36,6 +31,8 @@ pub struct Activity {
     is_http2: AtomicBool,
     /// How much has been read of the next request's head.
     head_bytes: AtomicUsize,
+    /// For the largest head so far, since the buffer that held it stays.
+    buffer: Share,
     has_read: AtomicBool,
     has_written: AtomicBool,
 }
@@ -49,18 +46,12 @@ impl Drop for UnderWay {
     }
 }
 
-impl Drop for Activity {
-    fn drop(&mut self) {
-        self.forget_head();
-    }
-}
-
 impl Activity {
     pub fn begin(self: &Arc<Self>, is_http2: bool) -> UnderWay {
         self.requests.fetch_add(1, Relaxed);
         self.under_way.fetch_add(1, Relaxed);
         self.is_http2.store(is_http2, Relaxed);
-        self.forget_head();
+        self.head_bytes.store(0, Relaxed);
         UnderWay(self.clone())
     }
 
@@ -68,29 +59,11 @@ impl Activity {
         self.requests.load(Relaxed) == 0
     }
 
-    fn note_head(&self, more: usize) {
-        let before = self.head_bytes.fetch_add(more, Relaxed);
-        if before + more > USUAL_HEAD {
-            HEAD_BYTES.fetch_add(before + more - before.max(USUAL_HEAD), Relaxed);
-        }
-    }
-
-    fn forget_head(&self) {
-        let held = self.head_bytes.swap(0, Relaxed);
-        if held > USUAL_HEAD {
-            HEAD_BYTES.fetch_sub(held - USUAL_HEAD, Relaxed);
-        }
-    }
-
-    fn is_past_budget(&self) -> bool {
-        self.head_bytes.load(Relaxed) > USUAL_HEAD && HEAD_BYTES.load(Relaxed) > HEAD_BUDGET
-    }
-
     fn state(&self) -> (Phase, usize) {
         let requests = self.requests.load(Relaxed);
         let phase = if self.under_way.load(Relaxed) > 0 {
             Phase::Busy
-        } else if requests == 0 || self.head_bytes.load(Relaxed) > 0 {
+        } else if requests == 0 || (self.head_bytes.load(Relaxed) > 0 && !self.is_http2.load(Relaxed)) {
             Phase::Head
         } else {
             Phase::Idle
@@ -144,13 +117,16 @@ impl AsyncRead for Watched {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         let result = match Pin::new(&mut self.stream).poll_read(cx, buffer) {
-            Poll::Pending if self.activity.is_past_budget() => Err(io::ErrorKind::OutOfMemory.into()),
+            Poll::Pending if self.activity.buffer.is_too_much() && self.activity.under_way.load(Relaxed) == 0 => {
+                Err(io::ErrorKind::OutOfMemory.into())
+            }
             polled => ready!(polled),
         };
         let activity = &self.activity;
         activity.has_read.store(true, Relaxed);
-        if activity.under_way.load(Relaxed) == 0 && !activity.is_http2.load(Relaxed) {
-            activity.note_head(buffer.filled().len() - before);
+        if activity.under_way.load(Relaxed) == 0 {
+            let read = buffer.filled().len() - before;
+            activity.buffer.grow_to(activity.head_bytes.fetch_add(read, Relaxed) + read);
         }
         Poll::Ready(result)
     }

@@ -9,8 +9,8 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use http::header::CONNECTION;
-use http::{HeaderValue, Request, Response, Version};
+use http::header::{CONNECTION, RETRY_AFTER};
+use http::{HeaderValue, Request, Response, StatusCode, Version};
 use hyper::body::{Frame, Incoming, SizeHint};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -24,11 +24,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::acme;
 use super::activity::{Activity, Phase, UnderWay, Watched};
+use super::budget::Share;
 use crate::app::{App, Base};
 use crate::config::Limits;
 use crate::gateway;
 use crate::proxy::Body;
-use crate::target::{MAX_HEAD, Peer};
+use crate::target::{MAX_HEAD, Peer, head_size};
 use crate::telemetry::metrics;
 
 const MAX_STREAMS: u32 = 250;
@@ -151,6 +152,11 @@ impl Connection {
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Counted>, Infallible> {
         let is_http2 = request.version() == Version::HTTP_2;
         let under_way = self.activity.begin(is_http2);
+        let share = Share::default();
+        share.grow_to(head_size(request.uri(), request.headers()));
+        if share.is_too_much() {
+            return Ok(too_busy(is_http2).map(|body| Counted { body, _held: (under_way, share) }));
+        }
         let (mut head, body) = gateway::handle(&self.base.app(), request, &self.peer).await.into_parts();
         let body = match body {
             Body::Tunnel(tunnel) => {
@@ -164,14 +170,22 @@ impl Connection {
                 body
             }
         };
-        Ok(Response::from_parts(head, Counted { body, _under_way: under_way }))
+        Ok(Response::from_parts(head, Counted { body, _held: (under_way, share) }))
     }
+}
+
+fn too_busy(is_http2: bool) -> Response<Body> {
+    let mut response = Response::new(Body::Own("Too many requests with large headers are under way.\n".into()));
+    *response.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
+    response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+    response.headers_mut().extend((!is_http2).then_some((CONNECTION, HeaderValue::from_static("close"))));
+    response
 }
 
 /// A body that keeps its request counted as under way.
 struct Counted {
     body: Body,
-    _under_way: UnderWay,
+    _held: (UnderWay, Share),
 }
 
 impl hyper::body::Body for Counted {

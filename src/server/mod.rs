@@ -2,6 +2,7 @@
 
 mod acme;
 mod activity;
+mod budget;
 mod connection;
 mod newcomers;
 mod reload;
