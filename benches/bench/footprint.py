@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import re
 import resource
 import socket
 import time
@@ -21,8 +20,11 @@ from .servers import Rig, Server
 
 STARTS = 5
 SOCKETS = 10_000
+BATCH = 100
 SPARE_FILES = 100
 SIGN_INS = 200
+CLIENT_FRAME, SERVER_FRAME = b"\x81\x81\0\0\0\0x", b"\x81\x01x"
+WEBSOCKET_KEY = base64.b64encode(bytes(16))
 WEBSOCKET_GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
 
 
@@ -41,7 +43,7 @@ def idle(rig: Rig) -> Iterator[Figure]:
 
 
 def start(rig: Rig, population: Population) -> Iterator[Figure]:
-    """The same, on the full store."""
+    """What `idle` measures, on the full store."""
     yield from _starts(rig, population.setup, population.cookies[0], f"NATS, {len(population.cookies):,} sessions")
     yield Figure("The NATS server with that store", population.nats.server.resident_mib(), "MiB")
     yield Figure("That store's size", sum(population.nats.stored_bytes().values()) / 2**20, "MiB")
@@ -76,40 +78,49 @@ def websockets(rig: Rig) -> Iterator[Figure]:
         for name, server, cookie, limit in (("Doorward", own, doorward.sign_in(own), 200), ("nginx", peer, {}, None)):
             before = server.resident_mib()
             with ExitStack() as sockets:
-                pairs = [_open_websocket(sockets, server, backend, cookie) for _ in range(count)]
+                sizes = [min(BATCH, count - first) for first in range(0, count, BATCH)]
+                batches = [_open_websockets(sockets, server, backend, cookie, size) for size in sizes]
                 time.sleep(1)
                 each = (server.resident_mib() - before) / count
-                for client, far_end in pairs:
-                    far_end.sendall(b"\x81\x01x")
-                    if client.recv(3) != b"\x81\x01x":
-                        raise BenchError(f"{name} closed an idle WebSocket")
+                for clients, far_ends in batches:
+                    _carry(far_ends, clients, SERVER_FRAME)
             note = f"{each * 1024:.1f} KiB each"
             if count < SOCKETS:
                 note += f"; scaled from {count:,}, the most that the limit on open files allows"
             yield Figure(f"{SOCKETS:,} idle WebSockets, {name}", before + each * SOCKETS, "MiB", limit, note)
 
 
-def _open_websocket(
-    sockets: ExitStack, proxy: Server, backend: socket.socket, cookie: Headers
-) -> tuple[socket.socket, socket.socket]:
+def _open_websockets(
+    sockets: ExitStack, proxy: Server, backend: socket.socket, cookie: Headers, count: int
+) -> tuple[list[socket.socket], list[socket.socket]]:
     """Plays both ends, and sends one frame each way."""
-    headers = {**cookie, "Connection": "Upgrade", "Upgrade": "websocket", "Origin": "http://127.0.0.1"}
-    headers |= {"Sec-WebSocket-Version": "13", "Sec-WebSocket-Key": base64.b64encode(bytes(16)).decode()}
-    client = sockets.enter_context(socket.create_connection(("127.0.0.1", proxy.port), timeout=10))
-    client.sendall(encode(Request("GET", "/socket", {**headers, "Host": "127.0.0.1"}), proxy.port))
-    far_end = sockets.enter_context(backend.accept()[0])
-    far_end.settimeout(10)
-    key = re.findall(rb"(?i)sec-websocket-key: (\S+)", far_end.recv(8192))[0]
-    accept = base64.b64encode(hashlib.sha1(key + WEBSOCKET_GUID).digest())
+    headers = {**cookie, "Host": "127.0.0.1", "Origin": "http://127.0.0.1"}
+    headers |= {"Connection": "Upgrade", "Upgrade": "websocket"}
+    headers |= {"Sec-WebSocket-Version": "13", "Sec-WebSocket-Key": WEBSOCKET_KEY.decode()}
+    accept = base64.b64encode(hashlib.sha1(WEBSOCKET_KEY + WEBSOCKET_GUID).digest())
     head = b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
-    far_end.sendall(head + b"Sec-WebSocket-Accept: " + accept + b"\r\n\r\n")
-    if not (answer := client.recv(8192)).startswith(b"HTTP/1.1 101"):
-        raise BenchError(f"a WebSocket was answered with {answer[:200]!r}")
-    for sender, receiver, frame in ((client, far_end, b"\x81\x81\0\0\0\0x"), (far_end, client, b"\x81\x01x")):
+
+    clients = [sockets.enter_context(socket.create_connection(("127.0.0.1", proxy.port), 10)) for _ in range(count)]
+    for client in clients:
+        client.sendall(encode(Request("GET", "/socket", headers), proxy.port))
+    far_ends = [sockets.enter_context(backend.accept()[0]) for _ in range(count)]
+    for far_end in far_ends:
+        far_end.settimeout(10)
+        far_end.recv(8192)
+        far_end.sendall(head + b"Sec-WebSocket-Accept: " + accept + b"\r\n\r\n")
+    for client in clients:
+        if not (answer := client.recv(8192)).startswith(b"HTTP/1.1 101"):
+            raise BenchError(f"a WebSocket was answered with {answer[:200]!r}")
+    _carry(clients, far_ends, CLIENT_FRAME)
+    _carry(far_ends, clients, SERVER_FRAME)
+    return clients, far_ends
+
+
+def _carry(senders: list[socket.socket], receivers: list[socket.socket], frame: bytes) -> None:
+    for sender in senders:
         sender.sendall(frame)
-        if receiver.recv(len(frame)) != frame:
-            raise BenchError("a WebSocket did not carry a frame")
-    return client, far_end
+    if any(receiver.recv(len(frame)) != frame for receiver in receivers):
+        raise BenchError("a WebSocket did not carry a frame")
 
 
 def sign_ins(rig: Rig) -> Iterator[Figure]:
