@@ -1,5 +1,6 @@
 //! Kerberos, against MIT's KDC.
 
+mod lapse;
 mod realm;
 mod refusals;
 mod sessions;

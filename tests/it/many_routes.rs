@@ -1,0 +1,68 @@
+//! Finding one route among a thousand.
+
+use crate::support::{Backend, Gateway, LOCAL};
+
+const TEAMS: usize = 200;
+
+/// Five routes for each team. `strip_prefix` and the upstream show which of them took a request.
+fn routes(team: usize) -> String {
+    let route = |keys: String| format!("[[routes]]\n{keys}\n");
+    let open = "allow = ['anyone']";
+    [
+        format!("path = '/t{team}/Vault/*'\nupstream = 'app'"),
+        format!("host = 'h{team}.test'\npath = '/t{team}/*'\nupstream = 'other'\nstrip_prefix = '/t{team}'\n{open}"),
+        format!("path = '/{{any}}/home{team}/{{name}}'\nupstream = 'app'\nowner = 'name'"),
+        format!(
+            "path = '/t{team}/docs/{{id}}'\nmethods = ['GET']\nupstream = 'app'\nstrip_prefix = '/t{team}/docs'\n{open}"
+        ),
+        format!("path = '/t{team}/*'\nupstream = 'app'\n{open}"),
+    ]
+    .map(route)
+    .concat()
+}
+
+#[tokio::test]
+async fn the_first_route_that_fits_is_found_among_a_thousand() {
+    let (app, other) = (Backend::start().await, Backend::start().await);
+    let upstreams = format!("{}[upstreams.other]\nservers = ['{}']\n", app.upstream(), other.url);
+    let gateway = Gateway::start(&format!("{LOCAL}{upstreams}{}", (0..TEAMS).map(routes).collect::<String>())).await;
+    gateway.add_user("ana", &[]).await;
+    let (client, ana) = (gateway.client(), gateway.access_token("ana").await);
+
+    for team in [0, 1, 10, 100, TEAMS - 1] {
+        let numbered = |text: &str| text.replace('#', &team.to_string());
+        let ask = |method, host, path| client.request(method, &numbered(path)).header("host", numbered(host));
+        for (method, host, path, backend, forwarded) in [
+            ("GET", "any.test", "/t#", &app, "/t#"),
+            ("GET", "any.test", "/t#/docs/7", &app, "/7"),
+            ("PUT", "any.test", "/t#/docs/7", &app, "/t#/docs/7"),
+            ("GET", "any.test", "/t#/docs/7/8", &app, "/t#/docs/7/8"),
+            ("GET", "any.test", "/t#/Docs/7", &app, "/t#/Docs/7"),
+            ("GET", "any.test", "/t#/Vaults", &app, "/t#/Vaults"),
+            ("GET", "any.test", "/t#/caf%C3%A9", &app, "/t#/caf%C3%A9"),
+            ("GET", "h#.test", "/t#/docs/7", &other, "/docs/7"),
+            ("GET", "H#.TEST:81", "/t#/home#/bob", &other, "/home#/bob"),
+            ("GET", "h77.test", "/t#/docs/7", &app, "/7"),
+        ] {
+            let before = backend.hits();
+            let seen = ask(method, host, path).await.echo();
+            assert_eq!((backend.hits() - before, seen.target), (1, numbered(forwarded)), "{team}: {host}{path}");
+        }
+        for (host, path, anonymous, as_ana) in [
+            ("any.test", "/t#/Vault/a", 401, 200),
+            ("h#.test", "/t#/Vault", 401, 200),
+            ("any.test", "/t#/vault/a", 401, 200),
+            ("h#.test", "/t#/VAULT/", 401, 200),
+            ("any.test", "/t#/%56ault/a", 401, 200),
+            ("any.test", "/t#/home#/ana", 401, 200),
+            ("any.test", "/t#/home#/bob", 401, 403),
+            ("any.test", "/t#/HOME#/bob", 401, 403),
+            ("any.test", "/elsewhere/home#/ana", 401, 200),
+            ("any.test", "/T#/docs/7", 404, 404),
+            ("h#.test", "/t#x/docs/7", 404, 404),
+        ] {
+            let found = (ask("GET", host, path).await.status, ask("GET", host, path).bearer(&ana).await.status);
+            assert_eq!(found, (anonymous, as_ana), "{team}: {host}{path}");
+        }
+    }
+}
