@@ -171,6 +171,8 @@ fn read_file(path: &str) -> Result<Saved, String> {
     }
     let first_word = lines.first().and_then(|(_, line)| line.split_whitespace().find(|word| *word != "exec"));
     if first_word.is_some_and(|word| word.starts_with("--") || word.rsplit('/').next() == Some("oauth2-proxy")) {
+        // shlex would make an empty word of a continued line's backslash.
+        let text = text.replace("\\\n", "\n");
         let words = shlex::split(&text).ok_or_else(|| format!("{path} has a quote that is never closed"))?;
         let flags: Vec<_> = words.into_iter().skip_while(|word| !word.starts_with('-')).collect();
         return Ok(Saved::Flags(parse_flags(&flags)?.0));
