@@ -26,6 +26,7 @@ mod logs;
 mod many_routes;
 mod mocks;
 mod nats;
+mod oauth2_proxy;
 mod origins;
 mod pages;
 mod passwords;
