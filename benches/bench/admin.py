@@ -75,7 +75,7 @@ def lists(rig: Rig, population: Population) -> Iterator[Figure]:
     """The admin's lists and searches on the full store."""
     server = population.setup.start(rig)
     admin, count = doorward.sign_in(server), len(population.cookies)
-    someone = f"user{count // 2:06}"
+    someone = send(server, Request.api("GET", "/user", population.cookies[count // 2])).json()["id"]
 
     def walk(path: str, most: int) -> tuple[list[float], int]:
         """Each page's milliseconds, and how many items they held. A search stops at its first match."""

@@ -84,7 +84,7 @@ def send_all(server: Server, requests: Sequence[Request], connections: int = 32)
         reader, writer = await asyncio.open_connection("127.0.0.1", server.port)
         with closing(writer):
             for number, request in waiting:
-                writer.write(encode(request, server.port))
+                writer.write(encode(request))
                 async with asyncio.timeout(TIMEOUT_SECONDS):
                     head = (await reader.readuntil(b"\r\n\r\n")).decode()
                     length = re.search(r"\ncontent-length: (\d+)", head, re.IGNORECASE)
@@ -98,8 +98,8 @@ def send_all(server: Server, requests: Sequence[Request], connections: int = 32)
     return [replies[number] for number in range(len(requests))]
 
 
-def encode(request: Request, port: int) -> bytes:
-    headers = {"Host": f"127.0.0.1:{port}", **request.headers}
+def encode(request: Request) -> bytes:
+    headers = {"Host": "127.0.0.1", **request.headers}
     if request.body:
         headers["Content-Length"] = str(len(request.body.encode()))
     lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())

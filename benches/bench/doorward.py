@@ -15,6 +15,8 @@ SECRET = "a master secret for benchmarks and nothing else"
 PASSWORD = "benchmark-password"
 # Of PASSWORD, at the least cost that Doorward can be set to, so that a sign-in does not replace it.
 CHEAP_HASH = "$argon2id$v=19$m=1024,t=1,p=1$YmVuY2htYXJrLXNhbHQ$hNxiEtHc2e103o9K27C3VHNSAkq3A02Wdq/1u3GzNeo"
+# A session stores this, so it has a browser's length.
+USER_AGENT = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0"
 IMPORT_ROWS = 2500
 
 
@@ -80,8 +82,7 @@ def sign_in_form(username: str) -> Request:
     headers = {
         "Content-Type": "application/x-www-form-urlencoded",
         "Sec-Fetch-Site": "same-origin",
-        # A session stores this, so it has a browser's length.
-        "User-Agent": "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0",
+        "User-Agent": USER_AGENT,
     }
     return Request("POST", "/_auth/login", headers, form)
 

@@ -94,7 +94,7 @@ def _open_websockets(
     sockets: ExitStack, proxy: Server, backend: socket.socket, cookie: Headers, count: int
 ) -> tuple[list[socket.socket], list[socket.socket]]:
     """Plays both ends, and sends one frame each way."""
-    headers = {**cookie, "Host": "127.0.0.1", "Origin": "http://127.0.0.1"}
+    headers = {**cookie, "Origin": "http://127.0.0.1"}
     headers |= {"Connection": "Upgrade", "Upgrade": "websocket"}
     headers |= {"Sec-WebSocket-Version": "13", "Sec-WebSocket-Key": WEBSOCKET_KEY.decode()}
     accept = base64.b64encode(hashlib.sha1(WEBSOCKET_KEY + WEBSOCKET_GUID).digest())
@@ -102,7 +102,7 @@ def _open_websockets(
 
     clients = [sockets.enter_context(socket.create_connection(("127.0.0.1", proxy.port), 10)) for _ in range(count)]
     for client in clients:
-        client.sendall(encode(Request("GET", "/socket", headers), proxy.port))
+        client.sendall(encode(Request("GET", "/socket", headers)))
     far_ends = [sockets.enter_context(backend.accept()[0]) for _ in range(count)]
     for far_end in far_ends:
         far_end.settimeout(10)

@@ -16,12 +16,12 @@ class Nats:
     monitor_port: int
 
     @classmethod
-    def start(cls, rig: Rig, store: Path | None = None) -> "Nats":
+    def start(cls, rig: Rig, store: Path | None = None, cores: str | None = None) -> "Nats":
         port, monitor_port = free_port(), free_port()
         tools.note_version("NATS", [tools.nats_server(), "--version"])
         options = ["--jetstream", "--store_dir", str(store or "nats"), "--addr", "127.0.0.1"]
         options += ["--port", str(port), "--http_port", str(monitor_port)]
-        return cls(rig.start("nats", rig.load_core, port, [tools.nats_server(), *options]), monitor_port)
+        return cls(rig.start("nats", cores or rig.load_core, port, [tools.nats_server(), *options]), monitor_port)
 
     def traffic(self) -> dict[int, tuple[int, int]]:
         """Each connection's messages and bytes so far, both ways. NATS counts headers and payloads, not subjects."""

@@ -1,4 +1,4 @@
-"""nginx in its two parts: the backend behind every proxy, and the baseline that the others are compared with."""
+"""nginx as the backend behind every proxy, as the baseline that the others are compared with, and as a provider."""
 
 from pathlib import Path
 
@@ -30,6 +30,23 @@ def backend(rig: Rig) -> Server:
         }}
     """
     return _start(rig, "backend", rig.load_core, port, site)
+
+
+def provider(rig: Rig, port: int) -> Server:
+    """Enough of GitHub's API for a sign-in. It takes any code, and names a new user each time."""
+    number = "${connection}000000${connection_requests}"
+    site = f"""
+        server {{
+            listen 127.0.0.1:{port};
+            default_type application/json;
+            location = /login/oauth/access_token {{
+                return 200 '{{"access_token": "gho_$request_id", "token_type": "bearer"}}';
+            }}
+            location = /api/v3/user {{ return 200 '{{"id": {number}, "login": "user{number}"}}'; }}
+            location /api/v3/user/ {{ return 200 '[]'; }}
+        }}
+    """
+    return _start(rig, "provider", rig.load_core, port, site)
 
 
 def proxy(

@@ -4,16 +4,15 @@ import shutil
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import parse_qs, urlencode, urlsplit
 
 from . import doorward, nginx, say
-from .client import Headers
+from .client import Headers, Reply, Request, send_all
 from .doorward import Setup
 from .nats import Nats
-from .servers import Rig
+from .servers import Rig, Server, free_port
 
-BATCH = 10_000
-# So that a store which is kept between runs needs no refreshes.
-LONG_SESSIONS = 'session = { token_lifetime = "7d", idle = "7d" }'
+BATCH = 5000
 
 
 @dataclass(frozen=True)
@@ -24,29 +23,55 @@ class Population:
 
     @classmethod
     def make(cls, rig: Rig, count: int, keep: Path | None) -> "Population":
-        """Through Doorward's own import and sign-in form, unless an earlier run left it in `keep`."""
+        """By real sign-ins, unless an earlier run left it in `keep`."""
         folder = (keep or rig.folder) / f"{count}-sessions"
-        saved = folder / "cookies"
-        if folder.exists() and not saved.exists():
-            # An earlier run was interrupted while filling it.
-            shutil.rmtree(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-        nats = Nats.start(rig, folder)
-        setup = Setup(nginx.backend(rig).port, nats, LONG_SESSIONS)
+        saved, port = folder / "cookies", folder / "provider-port"
         if not saved.exists():
-            saved.write_text("\n".join(cookie["Cookie"] for cookie in _fill(rig, setup, count)))
-        return cls(setup, nats, [{"Cookie": line} for line in saved.read_text().splitlines()])
+            # An earlier run may have been interrupted while filling it.
+            shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir(parents=True)
+            # Users belong to their provider's address, so a later run needs the same one.
+            port.write_text(str(free_port()))
+        backend, config = nginx.backend(rig), _config(nginx.provider(rig, int(port.read_text())))
+        if not saved.exists():
+            with rig.part("fill") as part:
+                setup = Setup(backend.port, Nats.start(part, folder, rig.both_cores), config)
+                cookies = _fill(setup.start(part, cores=rig.both_cores), count)
+            saved.write_text("\n".join(cookie["Cookie"] for cookie in cookies))
+        nats = Nats.start(rig, folder)
+        cookies = [{"Cookie": line} for line in saved.read_text().splitlines()]
+        return cls(Setup(backend.port, nats, config), nats, cookies)
 
 
-def _fill(rig: Rig, setup: Setup, count: int) -> list[Headers]:
+def _config(provider: Server) -> str:
+    # A provider's sign-in needs no hash and no count of failures, so it is cheaper than a password's.
+    # The lifetimes are long so that a store which is kept between runs needs no refreshes.
+    return f"""
+        session = {{ token_lifetime = "7d", idle = "7d" }}
+
+        [providers.company]
+        kind = "github"
+        url = "http://127.0.0.1:{provider.port}"
+        client_id = "bench"
+        client_secret = "bench"
+        user_prefix = "company:"
+        admit = {{ everyone = true }}
+    """
+
+
+def _fill(server: Server, count: int) -> list[Headers]:
     started = time.monotonic()
-    with rig.part("fill") as part:
-        server = setup.start(part, cores=rig.both_cores)
-        names = doorward.import_users(server, doorward.sign_in(server), count)
-        say(f"imported {count:,} users after {time.monotonic() - started:.0f} s")
-        cookies: list[Headers] = []
-        for first in range(0, count, BATCH):
-            cookies += doorward.sign_in_all(server, names[first : first + BATCH])
-            say(f"signed in {len(cookies):,} after {time.monotonic() - started:.0f} s")
-        doorward.settle()
+    cookies: list[Headers] = []
+    while size := min(BATCH, count - len(cookies)):
+        redirects = send_all(server, [Request("GET", "/_auth/login/company?rd=/")] * size)
+        cookies += map(doorward.cookie_of, send_all(server, [_callback(each) for each in redirects], 64))
+        say(f"signed in {len(cookies):,} users after {time.monotonic() - started:.0f} s")
+    server.wait_until_quiet()
     return cookies
+
+
+def _callback(redirect: Reply) -> Request:
+    """What a browser sends when the provider has sent it back."""
+    state = parse_qs(urlsplit(redirect.expect(302, 303).header("Location")).query)["state"][0]
+    headers = {"Cookie": redirect.header("Set-Cookie").partition(";")[0], "User-Agent": doorward.USER_AGENT}
+    return Request("GET", f"/_auth/callback?{urlencode({'code': 'any', 'state': state})}", headers)
