@@ -114,7 +114,7 @@ pub struct Oauth2Proxy {
     pub set_authorization_header: bool,
     pub prefer_email_to_user: bool,
     pub skip_provider_button: bool,
-    /// Other hosts that `sign_out` may send a browser on to, such as the provider's.
+    /// Other hosts that `sign_out` may send a browser on to, such as the provider's. `.x` is `x` and all below it.
     pub sign_out_hosts: Vec<String>,
 }
 

@@ -238,6 +238,21 @@ impl Config {
         }
         let answers_verify = named.is_some() || file.forward_auth.ingress.is_some();
         let forward_auth = ForwardAuth::check(file.forward_auth, &headers)?;
+        let passes_own =
+            |route: &&Route| route.pass_authorization && matches!(route.destination, Destination::Named(_));
+        if let Some(route) = routes
+            .all()
+            .iter()
+            .find(passes_own)
+            .filter(|_| forward_auth.jwt_header == Some(http::header::AUTHORIZATION))
+        {
+            let cause = "`forward_auth.jwt_header` would overwrite the Authorization header";
+            return Err(Problem::new(
+                format!("routes[{}].pass_authorization", route.index),
+                cause,
+                "send the assertion in another header",
+            ));
+        }
         let assertion_headers =
             upstreams.iter().map(|upstream| &upstream.jwt_header).chain([&forward_auth.jwt_header]).flatten().cloned();
         let own_headers = headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers).collect();

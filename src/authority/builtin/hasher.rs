@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use argon2::password_hash::phc::PasswordHash;
-use argon2::password_hash::{PasswordHasher, PasswordVerifier};
-use argon2::{Algorithm, Argon2, Params, Version};
+use argon2::password_hash::{CustomizedPasswordHasher, PasswordVerifier};
+use argon2::{Algorithm, Params};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
+use super::argon::Argon;
 use crate::keys;
 use crate::refusal::Refusal;
 
@@ -21,7 +22,7 @@ pub(super) struct Hasher {
 
 /// The right to work on one password. The thread that does the work holds it too, so hanging up frees nothing early.
 pub(super) struct Turn {
-    argon2: Argon2<'static>,
+    cost: Params,
     permit: Arc<OwnedSemaphorePermit>,
 }
 
@@ -39,17 +40,14 @@ impl Hasher {
             |_| Refusal::rate_limited("Too many sign-ins are under way. Try again shortly.", Duration::from_secs(5));
         let _place = self.waiting.try_acquire().map_err(busy)?;
         let permit = self.running.clone().acquire_owned().await.map_err(Refusal::internal)?;
-        Ok(Turn {
-            argon2: Argon2::new(Algorithm::Argon2id, Version::V0x13, self.cost.clone()),
-            permit: Arc::new(permit),
-        })
+        Ok(Turn { cost: self.cost.clone(), permit: Arc::new(permit) })
     }
 }
 
 impl Turn {
     pub async fn hash(&self, password: &str) -> Result<String, Refusal> {
-        let password = password.to_owned();
-        let work = move |argon2: Argon2<'_>| argon2.hash_password_with_salt(password.as_bytes(), &keys::random::<16>());
+        let (password, cost) = (password.to_owned(), self.cost.clone());
+        let work = move || Argon.hash_password_customized(password.as_bytes(), &keys::random::<16>(), None, None, cost);
         Ok(self.run(work).await?.map_err(Refusal::internal)?.to_string())
     }
 
@@ -58,27 +56,23 @@ impl Turn {
         let Some(hash) = hash else { return self.hash(password).await.map(|_| false) };
         if is_bcrypt(hash) {
             let (password, hash) = (password.to_owned(), hash.to_owned());
-            return self.run(move |_| bcrypt::verify(password, &hash).unwrap_or(false)).await;
+            return self.run(move || bcrypt::verify(password, &hash).unwrap_or(false)).await;
         }
         let (password, hash) = (password.to_owned(), PasswordHash::new(hash).map_err(Refusal::internal)?);
-        self.run(move |argon2| argon2.verify_password(password.as_bytes(), &hash).is_ok()).await
+        self.run(move || Argon.verify_password(password.as_bytes(), &hash).is_ok()).await
     }
 
     /// Whether it was made by another algorithm, or at another cost.
     pub fn is_outdated(&self, hash: &str) -> bool {
         let cost = |own: &Params| (own.m_cost(), own.t_cost(), own.p_cost());
-        !hash.starts_with("$argon2id$v=19$")
-            || argon2_cost(hash).is_none_or(|own| cost(&own) != cost(self.argon2.params()))
+        !hash.starts_with("$argon2id$v=19$") || argon2_cost(hash).is_none_or(|own| cost(&own) != cost(&self.cost))
     }
 
-    async fn run<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(Argon2<'static>) -> T + Send + 'static,
-    ) -> Result<T, Refusal> {
-        let (argon2, permit) = (self.argon2.clone(), self.permit.clone());
+    async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Refusal> {
+        let permit = self.permit.clone();
         let (sender, result) = oneshot::channel();
         let thread = std::thread::Builder::new().name("password".into());
-        thread.spawn(move || (sender.send(work(argon2)).is_ok(), drop(permit))).map_err(Refusal::internal)?;
+        thread.spawn(move || (sender.send(work()).is_ok(), drop(permit))).map_err(Refusal::internal)?;
         result.await.map_err(Refusal::internal)
     }
 }

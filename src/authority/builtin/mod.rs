@@ -1,6 +1,7 @@
 //! The built-in authority: users, passwords and tokens in Doorward's own store.
 
 mod accounts;
+mod argon;
 mod first_admin;
 mod hasher;
 mod import;

@@ -71,7 +71,8 @@ impl NatsOptions {
             .request_timeout(Some(TIMEOUT))
             // Unanswered pings are how a connection that died without closing is noticed.
             .ping_interval(TIMEOUT)
-            .reconnect_delay_callback(|attempts| Duration::from_millis(100 * attempts.min(5) as u64));
+            // The first attempt of all counts as one too, and should not wait.
+            .reconnect_delay_callback(|attempts| Duration::from_millis(100 * attempts.saturating_sub(1).min(5) as u64));
         if let Some(ca) = &self.ca {
             options = options.add_root_certificates(ca.clone()).require_tls(true);
         }
