@@ -27,6 +27,7 @@ mod many_routes;
 mod mocks;
 mod nats;
 mod oauth2_proxy;
+mod operations;
 mod origins;
 mod pages;
 mod passwords;
