@@ -60,7 +60,7 @@ need_kdc() {
 
 # need_unpacked DEBIAN_PACKAGE COMMAND: makes $tools/COMMAND run it. Unpacked, as installing may start a service.
 need_unpacked() {
-    local folder=$tools/$1-unpacked root=()
+    local PATH=$PATH:/usr/sbin folder=$tools/$1-unpacked root=()
     [[ -x $tools/$2 ]] && return
     mkdir -p "$folder"
     command -v "$2" >/dev/null && ln -sf "$(command -v "$2")" "$tools/$2" && return
@@ -69,19 +69,5 @@ need_unpacked() {
     say "Unpacking $1 into $tools"
     apt-cache show "$1" >/dev/null 2>&1 || "${root[@]}" apt-get update -qq
     (cd "$folder" && apt-get download -qq "$1" && dpkg -x ./*.deb . && rm ./*.deb)
-    ln -sf "$1-unpacked/usr/bin/$2" "$tools/$2"
-}
-
-# need_server NAME: provides the command NAME. Debian's package is unpacked into $tools, as installing it starts a service.
-need_server() {
-    local PATH=$PATH:/usr/sbin folder=$tools/$1-package
-    [[ -x $tools/$1 ]] && return
-    mkdir -p "$folder"
-    if ! command -v "$1" >/dev/null; then
-        need_system "$1" "$1" apt-cache show "$1"
-        say "Unpacking $1 into $tools"
-        (cd "$folder" && apt-get download -qq "$1" && dpkg -x ./*.deb .)
-        PATH=$PWD/$folder/usr/bin:$PWD/$folder/usr/sbin:$PATH
-    fi
-    ln -sf "$(command -v "$1")" "$tools/$1"
+    ln -sf "$(PATH=$PWD/$folder/usr/bin:$PWD/$folder/usr/sbin command -v "$2")" "$tools/$2"
 }

@@ -17,9 +17,7 @@ port, security, user, password = sys.argv[1:]
 
 class Printer:
     async def handle_DATA(self, server, session, envelope):
-        message = email.message_from_bytes(
-            envelope.content, policy=email.policy.default
-        )
+        message = email.message_from_bytes(envelope.content, policy=email.policy.default)
         seen = {
             "to": ",".join(envelope.rcpt_tos),
             "from": message["from"],
