@@ -13,6 +13,7 @@ mod examples;
 mod expiry;
 mod first_minute;
 mod forward_auth_trust;
+mod floods;
 mod github;
 mod gitlab;
 mod headers;
