@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::Embedded;
+use super::{Access, Embedded};
 use crate::store::{Journal, StoreError};
 use crate::time::Time;
 
@@ -28,7 +28,7 @@ fn span(
 impl Embedded {
     pub(in crate::store) async fn trim_journal(&self, journal: Journal, keep: Duration) -> Result<(), StoreError> {
         let oldest = (Time::now() - keep).millis();
-        self.run(move |database| {
+        self.run(Access::Write, move |database| {
             let transaction = database.begin_write()?;
             let mut table = transaction.open_table(JOURNALS)?;
             let mut removed_any = false;
@@ -49,7 +49,7 @@ impl Embedded {
         journal: Journal,
         entries: Vec<(String, Bytes)>,
     ) -> Result<(), StoreError> {
-        self.run(move |database| {
+        self.run(Access::Write, move |database| {
             let transaction = database.begin_write()?;
             let mut table = transaction.open_table(JOURNALS)?;
             for (number, (_, entry)) in (span(&table, journal.name)?.end() + 1..).zip(&entries) {
@@ -63,7 +63,7 @@ impl Embedded {
     }
 
     pub(in crate::store) async fn journal_span(&self, journal: Journal) -> Result<RangeInclusive<u64>, StoreError> {
-        self.run(move |database| span(&database.begin_read()?.open_table(JOURNALS)?, journal.name)).await
+        self.run(Access::Read, move |database| span(&database.begin_read()?.open_table(JOURNALS)?, journal.name)).await
     }
 
     pub(in crate::store) async fn read_journal(
@@ -71,7 +71,7 @@ impl Embedded {
         journal: Journal,
         numbers: RangeInclusive<u64>,
     ) -> Result<Vec<(u64, Bytes)>, StoreError> {
-        self.run(move |database| {
+        self.run(Access::Read, move |database| {
             let table = database.begin_read()?.open_table(JOURNALS)?;
             let rows = table.range((journal.name, *numbers.start())..=(journal.name, *numbers.end()))?;
             Ok(rows

@@ -1,5 +1,6 @@
 //! The store for a single replica: one redb file. All disk work runs on blocking threads.
 
+mod disk;
 mod journal;
 
 use std::fs::{DirBuilder, File};
@@ -10,6 +11,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+
+use disk::{Access, Disk};
 
 use super::{Changes, Entry, Expect, Page, Revision, StoreError};
 use crate::time::Time;
@@ -22,12 +25,11 @@ const EXPIRIES: TableDefinition<(u64, &str), ()> = TableDefinition::new("expirie
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 
 const FORMAT: u64 = 1;
-const PAGE_CACHE: usize = 8 << 20;
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const SWEEP_BATCH: usize = 10_000;
 
 pub struct Embedded {
-    database: Arc<Database>,
+    disk: Arc<Disk>,
     pub(super) changes: Arc<Changes>,
     /// Whether anything had been written before this start.
     pub had_data: bool,
@@ -45,7 +47,7 @@ impl Embedded {
             .create(data_dir)
             .and_then(|()| File::options().append(true).create(true).mode(0o600).open(&path))
             .map_err(|error| failed(&format!("{error}; set `data_dir` to a folder that this user can write")))?;
-        let database = Database::builder().set_cache_size(PAGE_CACHE).create(&path).map_err(|error| match error {
+        let database = disk::create(&path).map_err(|error| match error {
             DatabaseError::DatabaseAlreadyOpen => {
                 failed(&"another Doorward is using it; stop that one, or give replicas a NATS server with `store.url`")
             }
@@ -55,14 +57,15 @@ impl Embedded {
         if format != FORMAT {
             return Err(failed(&format!("it has format version {format}, which needs a newer Doorward")));
         }
-        let database = Arc::new(database);
-        tokio::spawn(sweep_forever(Arc::downgrade(&database)));
-        Ok(Self { database, changes: Arc::default(), had_data })
+        let changes = Arc::<Changes>::default();
+        let disk = Arc::new(Disk::new(path, database, changes.clone()));
+        tokio::spawn(sweep_forever(Arc::downgrade(&disk)));
+        Ok(Self { disk, changes, had_data })
     }
 
     pub(super) async fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
         let key = key.to_owned();
-        self.run(move |database| {
+        self.run(Access::Read, move |database| {
             let records = database.begin_read()?.open_table(RECORDS)?;
             Ok(records.get(key.as_str())?.and_then(|row| live(row.value())))
         })
@@ -72,7 +75,7 @@ impl Embedded {
     pub(super) async fn list(&self, prefix: &str) -> Result<Vec<(String, Entry)>, StoreError> {
         // `/` is the character after `.`.
         let (from, to) = (format!("{prefix}."), format!("{prefix}/"));
-        self.run(move |database| {
+        self.run(Access::Read, move |database| {
             let mut entries = Vec::new();
             for pair in database.begin_read()?.open_table(RECORDS)?.range(from.as_str()..to.as_str())? {
                 let (key, row) = pair?;
@@ -91,7 +94,7 @@ impl Embedded {
     ) -> Result<Page<(String, Entry, String)>, StoreError> {
         let start = prefix.map(|prefix| format!("{prefix}.")).unwrap_or_default();
         let from = after.map_or(start.clone(), |key| format!("{key}\0")).max(start.clone());
-        self.run(move |database| {
+        self.run(Access::Read, move |database| {
             let mut page = Page { items: Vec::new(), next: None };
             let mut last = None;
             for (seen, pair) in database.begin_read()?.open_table(RECORDS)?.range(from.as_str()..)?.enumerate() {
@@ -114,9 +117,10 @@ impl Embedded {
 
     async fn run<T: Send + 'static>(
         &self,
+        access: Access,
         work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T, StoreError> {
-        blocking(self.database.clone(), work).await
+        blocking(self.disk.clone(), access, work).await
     }
 
     pub(super) async fn put(
@@ -156,7 +160,7 @@ impl Embedded {
         change: impl FnOnce(&WriteTransaction, &str) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T, StoreError> {
         let (key, changes) = (key.to_owned(), self.changes.clone());
-        self.run(move |database| {
+        self.run(Access::Write, move |database| {
             // This thread goes on when the request that started it is cancelled, so it announces the change itself.
             let _announce = changes.announce_on_drop(&key);
             let transaction = database.begin_write()?;
@@ -203,19 +207,18 @@ fn remove(transaction: &WriteTransaction, key: &str) -> Result<(), redb::Error> 
 }
 
 async fn blocking<T: Send + 'static>(
-    database: Arc<Database>,
+    disk: Arc<Disk>,
+    access: Access,
     work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
 ) -> Result<T, StoreError> {
-    let failed = |cause: &dyn std::fmt::Display| StoreError::Unavailable(format!("the embedded store failed: {cause}"));
-    let result = tokio::task::spawn_blocking(move || work(&database)).await;
-    result.map_err(|error| failed(&error))?.map_err(|error| failed(&error))
+    tokio::task::spawn_blocking(move || disk.run(access, work)).await.map_err(disk::failed)?
 }
 
-async fn sweep_forever(database: Weak<Database>) {
+async fn sweep_forever(disk: Weak<Disk>) {
     loop {
         tokio::time::sleep(SWEEP_EVERY).await;
-        let Some(database) = database.upgrade() else { return };
-        if let Err(error) = blocking(database, |database| sweep(database, Time::now())).await {
+        let Some(disk) = disk.upgrade() else { return };
+        if let Err(error) = blocking(disk, Access::Write, |database| sweep(database, Time::now())).await {
             tracing::warn!(reason = error.to_string(), "cannot remove expired records");
         }
     }
@@ -250,8 +253,8 @@ mod tests {
         {
             store.put(key, Bytes::new(), Expect::Anything, expiry).await.unwrap();
         }
-        sweep(&store.database, after(2)).unwrap();
-        let file = store.database.begin_read().unwrap();
+        store.disk.run(Access::Write, |database| sweep(database, after(2))).unwrap();
+        let file = store.disk.run(Access::Read, |database| Ok(database.begin_read()?)).unwrap();
         let records = file.open_table(RECORDS).unwrap();
         let keys: Vec<_> = records.iter().unwrap().map(|pair| pair.unwrap().0.value().to_owned()).collect();
         assert_eq!(keys, ["kept", "renewed"]);
