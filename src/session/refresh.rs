@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::record::Lease;
 use super::{Session, SessionId, Sessions, ended};
@@ -70,8 +70,7 @@ impl Sessions {
     }
 
     async fn fly(&self, id: &SessionId) -> Result<(), Refusal> {
-        let Some((session, holder)) = self.take_lease(id).await? else { return Ok(()) };
-        let leased = Leased { sessions: self, id, holder };
+        let Some((session, leased)) = self.take_lease(id).await? else { return Ok(()) };
         let mut next = session.clone();
         let outcome = tokio::select! {
             outcome = self.renew(&mut next, &leased) => outcome,
@@ -97,7 +96,7 @@ impl Sessions {
     }
 
     /// `None` when someone else has refreshed the session meanwhile.
-    async fn take_lease(&self, id: &SessionId) -> Result<Option<(Session, u64)>, Refusal> {
+    async fn take_lease<'a>(&'a self, id: &'a SessionId) -> Result<Option<(Session, Leased<'a>)>, Refusal> {
         let mut watched: Option<(Lease, Instant)> = None;
         let mut expired_at = None;
         loop {
@@ -118,15 +117,17 @@ impl Sessions {
                     let since =
                         watched.filter(|(seen, _)| *seen == lease).map_or_else(Instant::now, |(_, since)| since);
                     watched = Some((lease, since));
-                    _ = timeout_at(since + TAKE_OVER_AFTER, self.records.store.changes().changed(&[stamp])).await;
+                    // Reading at each beat fails in an outage of the store, which must not pass for the holder's death.
+                    _ = timeout(BEAT, self.records.store.changes().changed(&[stamp])).await;
                     continue;
                 }
                 (None, None) => {}
             }
             let holder = u64::from_be_bytes(keys::random());
             session.lease = Some(Lease { holder, beat: 0 });
+            let leased = Leased { sessions: self, id, holder, taken_at: Instant::now() };
             if self.records.write(id.as_str(), &session, Expect::Revision(revision)).await? {
-                return Ok(Some((session, holder)));
+                return Ok(Some((session, leased)));
             }
         }
     }
@@ -139,6 +140,7 @@ impl Sessions {
             if session.epoch < user.epoch {
                 return Err(ended());
             }
+            leased.confirm().await?;
             let mut rotated = provider.rotate(grant).await?;
             if rotated.grant != *grant {
                 grant.clone_from(&rotated.grant);
@@ -167,9 +169,18 @@ struct Leased<'a> {
     sessions: &'a Sessions,
     id: &'a SessionId,
     holder: u64,
+    taken_at: Instant,
 }
 
 impl Leased<'_> {
+    /// A process that stalled after taking the lease may have lost it, and its refresh token may be spent by now.
+    async fn confirm(&self) -> Result<(), Refusal> {
+        if self.taken_at.elapsed() < BEAT || self.try_write(&|_| {}).await? {
+            return Ok(());
+        }
+        Err(Refusal::provider_unavailable("another replica has taken over the refresh"))
+    }
+
     /// Changes the session if it still exists and the lease is still ours, and says whether that was so.
     async fn try_write(&self, change: &impl Fn(&mut Session)) -> Result<bool, Refusal> {
         let mut is_ours = false;
