@@ -11,6 +11,7 @@ mod deploy;
 mod device;
 mod examples;
 mod expiry;
+mod faults;
 mod first_minute;
 mod forward_auth_trust;
 mod floods;

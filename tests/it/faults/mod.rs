@@ -1,0 +1,32 @@
+//! Clients work while things break, every answer is recorded, and the record is checked. docs/faults.md has the method.
+
+mod checker;
+mod clients;
+mod cluster;
+mod embedded;
+mod old_stores;
+mod provider;
+mod record;
+mod relay;
+mod replicated;
+
+use std::process::Command;
+
+/// A number from the environment.
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
+}
+
+fn seed() -> u64 {
+    setting("FAULTS_SEED", 1)
+}
+
+fn rounds() -> u64 {
+    setting("FAULTS_ROUNDS", 1)
+}
+
+/// `pid` is a child of this process that has not been waited for, so the number cannot have passed to another.
+fn signal(name: &str, pid: u32) {
+    let status = Command::new("sh").arg("-c").arg(format!("kill -{name} {pid}")).status().unwrap();
+    assert!(status.success(), "cannot send SIG{name} to {pid}");
+}

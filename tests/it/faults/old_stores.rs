@@ -1,0 +1,150 @@
+//! What earlier releases wrote must still open. tests/stores has a folder for each, which is never changed.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::support::{ADMIN, Gateway, LOCAL, Nats, PASSWORD, SECRET, eventually};
+
+const STORES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stores");
+/// Sessions and audit records get the longest life that the configuration allows.
+const LIFE: u64 = 3650 * 24 * 3600;
+const DAY: u64 = 24 * 3600;
+
+fn gateway(nats: Option<&Nats>, token_lifetime: &str) -> Gateway {
+    let store = nats.map_or(format!("secret = \"{SECRET}\"\n"), Nats::config);
+    Gateway::new(&format!(
+        "{store}public_url = \"http://127.0.0.1\"\naudit.retention = \"{LIFE}s\"\nroles.analyst = [\"reports:read\"]\n\
+         session = {{ lifetime = \"{LIFE}s\", idle = \"{LIFE}s\", token_lifetime = \"{token_lifetime}\" }}\n{LOCAL}"
+    ))
+}
+
+fn tar(action: &str, archive: &Path, folder: &Path, members: &[&str]) {
+    let mut command = Command::new("tar");
+    command.args([action, "--no-same-owner", "-zf"]).arg(archive).arg("-C").arg(folder).args(members);
+    assert!(command.status().unwrap().success(), "{command:?}");
+}
+
+/// Each release's folder, and the credentials for one of its stores.
+fn releases(store: &str) -> Vec<(PathBuf, Value)> {
+    let folders = std::fs::read_dir(STORES).unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_dir());
+    let read = |folder: PathBuf| {
+        let mut all: Value = serde_json::from_slice(&std::fs::read(folder.join("credentials.json")).unwrap()).unwrap();
+        (folder, all[store].take())
+    };
+    let releases: Vec<_> = folders.map(read).collect();
+    assert!(!releases.is_empty());
+    releases
+}
+
+async fn events(gateway: &Gateway, admin: &str) -> Vec<String> {
+    let trail = gateway.get("/_auth/audit?user=ana&limit=500").bearer(admin).await.expect(200).json();
+    trail["records"].as_array().unwrap().iter().map(|record| record["event"].as_str().unwrap().into()).collect()
+}
+
+async fn assert_all_is_there(gateway: Gateway, held: &Value) {
+    let gateway = gateway.started().await;
+    let text = |name: &str| held[name].as_str().unwrap();
+    let page = || gateway.get("/").header("accept", "application/json");
+
+    // No session or audit record outlives `LIFE`. Past that, they must be gone.
+    let age = jsonwebtoken::get_current_timestamp().saturating_sub(held["written_at"].as_u64().unwrap());
+    if age.abs_diff(LIFE) > DAY {
+        let status = if age < LIFE { 200 } else { 401 };
+        let events = events(&gateway, text("admin_token")).await;
+        for event in ["user_created", "sign_in", "token_created", "token_revoked", "logout"] {
+            assert!(age > LIFE || events.iter().any(|own| own == event), "no {event} in {events:?}");
+        }
+        page().header("cookie", text("cookie")).await.expect(status);
+        let refresh = json!({ "refresh_token": text("refresh_token") });
+        gateway.post("/_auth/session/refresh").json(&refresh).await.expect(status);
+        let sessions = gateway.get("/_auth/sessions?user=ana").bearer(text("admin_token")).await.expect(200).json();
+        assert_eq!(sessions["sessions"].as_array().unwrap().len(), if age < LIFE { 2 } else { 0 });
+    }
+    page().header("cookie", text("ended_cookie")).await.expect(401);
+    page().bearer(text("revoked_token")).await.expect(401);
+    let seen = page().bearer(text("token")).await.expect(200).json();
+    assert_eq!(seen["headers"]["x-forwarded-user"], "ana");
+    assert_eq!(seen["headers"]["x-forwarded-scopes"], "*");
+    let access = gateway.access_token("ana").await;
+    let ana = gateway.get("/_auth/user").bearer(&access).await.expect(200).json();
+    assert!(ana["roles"].as_array().unwrap().contains(&json!("analyst")), "{ana}");
+    let tokens = gateway.get("/_auth/tokens").bearer(&access).await.expect(200).json();
+    assert_eq!(tokens["tokens"].as_array().unwrap().len(), 1);
+    let bob = gateway.get("/_auth/users/bob").bearer(text("admin_token")).await.expect(200).json();
+    assert_eq!(bob["disabled"], true, "{bob}");
+    gateway.post("/_auth/session").json(&json!({ "username": "bob", "password": PASSWORD })).await.expect(401);
+}
+
+#[tokio::test]
+async fn every_releases_embedded_store_opens() {
+    for (folder, held) in releases("embedded") {
+        let gateway = gateway(None, "30m");
+        tar("-x", &folder.join("embedded.tar.gz"), gateway.dir(), &[]);
+        assert_all_is_there(gateway, &held).await;
+    }
+}
+
+#[tokio::test]
+async fn every_releases_nats_store_opens() {
+    for (folder, held) in releases("nats") {
+        let nats = Nats::new("");
+        tar("-x", &folder.join("nats.tar.gz"), nats.dir(), &[]);
+        let nats = nats.started().await;
+        assert_all_is_there(gateway(Some(&nats), "30m"), &held).await;
+    }
+}
+
+#[tokio::test]
+async fn every_releases_backup_restores() {
+    for (folder, held) in releases("embedded") {
+        let gateway = gateway(None, "30m");
+        let output = gateway.run(&["restore", folder.join("backup").to_str().unwrap()]).await;
+        assert_eq!(output.code, Some(0), "{output:?}");
+        assert_all_is_there(gateway, &held).await;
+    }
+}
+
+/// Gives the credentials.
+async fn populate(gateway: &Gateway) -> Value {
+    let (_, admin) = gateway.personal_token(ADMIN, &["*"]).await;
+    gateway.add_user("ana", &["analyst"]).await;
+    let bob = format!("/_auth/users/{}", gateway.add_user("bob", &[]).await);
+    gateway.request("PATCH", &bob).bearer(&admin).json(&json!({ "disabled": true })).await.expect(200);
+    let (browser, left) = (gateway.signed_in("ana").await, gateway.signed_in("ana").await);
+    let body = json!({ "name": "leaked", "scopes": ["*"] });
+    let revoked = browser.post("/_auth/tokens").header("sec-fetch-site", "same-origin").json(&body).await.expect(201);
+    gateway.delete(&format!("/_auth/tokens/{}", revoked.string("id"))).bearer(&admin).await.expect(204);
+    let held = json!({
+        "written_at": jsonwebtoken::get_current_timestamp(),
+        "admin_token": admin,
+        "token": browser.create_token().await,
+        "revoked_token": revoked.string("token"),
+        "cookie": browser.cookie_header("/"),
+        "ended_cookie": left.cookie_header("/"),
+        "refresh_token": gateway.token_pair("ana").await.1,
+    });
+    left.post("/_auth/logout").header("sec-fetch-site", "same-origin").await.expect(303);
+    eventually("the trail is stored", async || events(gateway, &admin).await.contains(&"logout".into())).await;
+    gateway.stop().await;
+    held
+}
+
+#[tokio::test]
+#[ignore = "writes this release's folder in tests/stores"]
+async fn write_this_releases_stores() {
+    let folder = Path::new(STORES).join(env!("CARGO_PKG_VERSION"));
+    assert!(!folder.exists(), "a release's stores are written once");
+    let nats = Nats::start().await;
+    let (embedded, replica) = (gateway(None, "10s").started().await, gateway(Some(&nats), "10s").started().await);
+    let held = json!({ "embedded": populate(&embedded).await, "nats": populate(&replica).await });
+    nats.stop().await;
+
+    std::fs::create_dir(&folder).unwrap();
+    std::fs::write(folder.join("credentials.json"), format!("{held:#}\n")).unwrap();
+    tar("-c", &folder.join("embedded.tar.gz"), embedded.dir(), &["data/doorward.redb"]);
+    tar("-c", &folder.join("nats.tar.gz"), nats.dir(), &["data"]);
+    let output = embedded.run(&["backup", folder.join("backup").to_str().unwrap()]).await;
+    assert_eq!(output.code, Some(0), "{output:?}");
+}
