@@ -16,6 +16,8 @@ mod backup;
 pub mod cli;
 mod config;
 mod credential;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod gateway;
 mod headers;
 mod keys;

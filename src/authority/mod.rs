@@ -1,6 +1,6 @@
 //! The authority: who knows users, issues their JWTs and resolves their tokens. Built in, or k8shell's Identity.
 
-mod builtin;
+pub(crate) mod builtin;
 mod k8shell;
 mod lockout;
 mod signer;

@@ -4,7 +4,7 @@ mod admin;
 mod api;
 mod backup;
 mod explain;
-mod import;
+pub(crate) mod import;
 mod keyring;
 mod login;
 mod online;

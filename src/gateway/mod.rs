@@ -1,7 +1,7 @@
 //! One request, one way: normalise, match a route, identify, authorise, and then forward or answer.
 
 mod cors;
-mod forward_auth;
+pub(crate) mod forward_auth;
 mod guard;
 mod judge;
 mod refuse;

@@ -7,7 +7,7 @@ mod hasher;
 mod import;
 mod links;
 mod passwords;
-mod tokens;
+pub(crate) mod tokens;
 mod users;
 
 use std::sync::Arc;
