@@ -59,7 +59,7 @@ async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
                 scopes,
                 expires_in: form.filled("expires_in").into(),
             };
-            let token = tokens::add(call, request).await?;
+            let token = tokens::add(call, &call.account("tokens:write").await?, request).await?;
             return Ok(Outcome::secrets(
                 "Copy your new token now. It will not be shown again.".into(),
                 [("Token", token.token), ("Signing secret, for callbacks", token.signing_secret)]

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::call::{Call, Named};
+use super::call::{Account, Call, Named};
 use super::listing::{Paging, Whose};
 use super::{Answer, done, json};
 use crate::audit::Kind;
@@ -57,12 +57,11 @@ impl Request {
 /// Create a token. Its secret is in this answer alone
 #[utoipa::path(post, path = "/tokens", operation_id = "createToken", request_body = Request, responses((status = 201, body = TokenView)))]
 pub async fn create(call: Call) -> Answer {
-    call.account("tokens:write").await?;
-    json(StatusCode::CREATED, &add(&call, call.json()?).await?)
+    let account = call.account("tokens:write").await?;
+    json(StatusCode::CREATED, &add(&call, &account, call.json()?).await?)
 }
 
-pub async fn add(call: &Call, request: Request) -> Result<TokenView, Refusal> {
-    let account = call.account("tokens:write").await?;
+pub async fn add(call: &Call, account: &Account, request: Request) -> Result<TokenView, Refusal> {
     let new = within_parent(request.check(call.now)?, &account.who, call.now)?;
     let (token, secrets) = call.app.authority.create_token(account.owner(), new, call.now).await?;
     let scopes = token.scopes.iter().map(Scope::as_str).collect::<Vec<_>>().join(" ");

@@ -105,7 +105,7 @@ impl Tls {
                 return Err(Problem::new(
                     "tls",
                     format!("`{missing}` is missing"),
-                    "set `certificate` and `key`, or add [tls.acme]",
+                    format!("add `{missing}`; or give neither `certificate` nor `key`, and add [tls.acme]"),
                 ));
             }
         };

@@ -67,7 +67,9 @@ impl Question {
             return Err(Reason::BadRequest
                 .says(format!("The header {name} could be taken for one that only the gateway may set.")));
         }
-        if let Some(name) = OVERRIDES.iter().find(|name| head.headers.contains_key(**name)) {
+        if let Some(name) =
+            OVERRIDES.iter().find(|name| self.ingress != Some(Ingress::Envoy) && head.headers.contains_key(**name))
+        {
             return Err(Reason::BadRequest.says(format!("The header {name} could change what this request means.")));
         }
         let matched = match is_known {
@@ -184,7 +186,7 @@ impl Question {
     }
 }
 
-/// The proxy removes these. An ingress may not.
+/// The proxy removes these, and Envoy is told to. Another ingress may not.
 const OVERRIDES: [&str; 4] = ["x-http-method-override", "x-http-method", "x-method-override", "x-rewrite-url"];
 const ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
 const ORIGINAL_METHOD: HeaderName = HeaderName::from_static("x-original-method");

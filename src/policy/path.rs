@@ -13,7 +13,7 @@ const MAX_PATH: usize = 8 * 1024;
 const MAX_READINGS: usize = 64;
 
 /// What servers do to a path before they route it. They do so in any order, and a chain of them more than once.
-const HABITS: [fn(&str) -> String; 9] = [
+const HABITS: [fn(&str) -> String; 10] = [
     |path| percent_decode_str(path).decode_utf8_lossy().into_owned(),
     |path| path.replace('\\', "/"),
     merge_slashes,
@@ -23,6 +23,8 @@ const HABITS: [fn(&str) -> String; 9] = [
     // A path that one server decoded is parsed again as a URL by the next.
     |path| before(path, &['?', '#']).to_owned(),
     drop_authority,
+    // A WHATWG URL parser drops tabs and line ends wherever they are.
+    |path| path.replace(['\t', '\n', '\r'], ""),
     |path| each_segment(path, |segment| segment.trim_matches(|c: char| c.is_whitespace() || c.is_control())),
     // Windows ignores a file name's final dots.
     |path| each_segment(path, |segment| segment.trim_end_matches('.')),

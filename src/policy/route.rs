@@ -358,6 +358,11 @@ mod tests {
         ";", "%3b", "%3f", "%09",
     ];
 
+    #[test]
+    fn a_tab_or_line_end_inside_a_word_does_not_hide_it() {
+        assert!(["/ad%09min", "/ad%0Amin/x", "/k%0dey"].into_iter().all(|path| !is_open(path)));
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { cases: 4000, ..crate::seeded() })]
 
