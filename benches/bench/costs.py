@@ -68,7 +68,8 @@ def routes(rig: Rig) -> list[Case]:
 
 def forward_auth(rig: Rig) -> list[Case]:
     """A forward-auth answer, beside a proxied request."""
-    server = Setup(nginx.backend(rig).port, Nats.start(rig), 'trusted_proxies = ["127.0.0.1/32"]').start(rig)
+    config = 'trusted_proxies = ["127.0.0.1/32"]\nforward_auth = { ingress = "traefik" }'
+    server = Setup(nginx.backend(rig).port, Nats.start(rig), config).start(rig)
     base = Case("Doorward, proxied", server, "session", doorward.sign_in(server))
     question = {
         "X-Forwarded-For": "192.0.2.1",
@@ -107,8 +108,10 @@ def sessions(rig: Rig, population: Population) -> list[Case]:
     """Live sessions picked at random, each of its own user, beside one session."""
     one, many = population.setup.start(rig, "one"), population.setup.start(rig, "many")
     cookies = population.cookies
-    doorward.use_all(many, cookies)
-    many.wait_until_quiet()
+    # The first pass may write down each session's use, which outdates its entry in the cache.
+    for _ in range(2):
+        doorward.use_all(many, cookies)
+        many.wait_until_quiet()
 
     def picking(name: str, count: int) -> Varied:
         path = rig.write(name, "\n".join(cookie["Cookie"] for cookie in cookies[:count]))
