@@ -29,7 +29,7 @@ const BACKLOG: usize = 12;
 pub fn config(provider: &Provider, replica: usize) -> String {
     format!(
         "workers = 1\nlog.access = false\nsession.token_lifetime = \"24h\"\nsession.refresh_grace = \"5m\"\n\
-         limits.sign_in_rate = \"100000/1m\"\n{LOCAL}{}",
+         limits.sign_in_rate = \"100000/1m\"\nlimits.login_attempts = 100000\n{LOCAL}{}",
         provider.config(replica)
     )
 }

@@ -81,7 +81,9 @@ async fn the_oldest_connections_that_never_ask_make_room_for_a_user() {
     let starts = ["", "GET / HTTP/1.1\r\nHost", "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"];
     let held = crowd(&scene, size(5500, 18_000), async |number, stream| send(stream, starts[number % 3]).await).await;
     eventually("at most 5120 are open", async || still_open(&held) <= 5120).await;
-    assert_eq!((still_open(&held[..100]), still_open(&held[held.len() - 100..])), (0, 100));
+    // Each worker closes its own, and one may be ahead of the other.
+    eventually("the oldest are closed", async || still_open(&held[..100]) == 0).await;
+    assert_eq!(still_open(&held[held.len() - 100..]), 100);
     scene.finish().await;
 }
 
