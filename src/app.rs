@@ -89,6 +89,7 @@ impl App {
             authority.clone(),
             providers.clone(),
         ));
+        let rates = Rates::new(&config, old.map(|old| (&*old.config, &old.rates)));
         Ok(Arc::new(Self {
             credentials: Credentials::new(
                 config.clone(),
@@ -97,9 +98,10 @@ impl App {
                 sessions.clone(),
                 providers.clone(),
                 background.clone(),
+                rates.bad_credentials.clone(),
             ),
             proxy: Proxy::new(&config),
-            rates: Rates::new(&config, old.map(|old| (&*old.config, &old.rates))),
+            rates,
             mailer: Mailer::new(config.clone(), background.clone()),
             replaced: CancellationToken::new(),
             base: base.clone(),

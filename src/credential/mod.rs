@@ -1,7 +1,6 @@
 //! From a credential to a caller, through a cache that the store's watch keeps true.
 
 mod extract;
-mod guesses;
 mod identified;
 mod issuers;
 mod local;
@@ -14,7 +13,6 @@ use std::time::Duration;
 use quick_cache::sync::Cache;
 
 pub use extract::{Carrier, Credential, Kind, Sources};
-use guesses::Guesses;
 use identified::Size;
 pub use identified::{Identified, Source};
 pub use issuers::Issuers;
@@ -27,6 +25,7 @@ use crate::headers::oauth2_proxy::ProviderTokens;
 use crate::keys::{self, Unverified};
 use crate::login::{Providers, kerberos};
 use crate::policy::{Caller, Method};
+use crate::rate::Guesses;
 use crate::refusal::{Reason, Refusal, Remedy};
 use crate::session::{self, Session, SessionId, Sessions};
 use crate::store::{Records, Stamp};
@@ -48,7 +47,7 @@ pub struct Credentials {
     providers: Arc<Providers>,
     background: Background,
     issuers: Issuers,
-    guesses: Guesses,
+    guesses: Arc<Guesses>,
     cache: Cache<CacheKey, Arc<Identified>, Size>,
 }
 
@@ -60,11 +59,12 @@ impl Credentials {
         sessions: Arc<Sessions>,
         providers: Arc<Providers>,
         background: Background,
+        guesses: Arc<Guesses>,
     ) -> Self {
         let cache = Cache::with_weighter(CACHE_ENTRIES, CACHE_BYTES, Size);
         Self {
             issuers: Issuers::new(config.clone()),
-            guesses: Guesses::new(config.limits.bad_credential_rate.0),
+            guesses,
             config,
             records,
             authority,

@@ -53,6 +53,20 @@ async fn sighup_reloads_although_no_watched_file_has_changed() {
 }
 
 #[tokio::test]
+async fn a_reload_gives_no_new_allowance_of_bad_credentials() {
+    let backend = Backend::start().await;
+    let limited = |path| config("limits.bad_credential_rate = '5/1h'", &backend, &route(path, ""));
+    let mut gateway = Gateway::start(&limited("/*")).await;
+    let guess = async |gateway: &Gateway| gateway.get("/a").bearer("a.b.c").await.status;
+    eventually("guesses are held back", async || guess(&gateway).await == 429).await;
+
+    answered(&mut gateway, RELOADED, |gateway| gateway.configure(&limited("/a"))).await;
+
+    let statuses = [guess(&gateway).await, guess(&gateway).await, guess(&gateway).await];
+    assert!(statuses.contains(&429), "{statuses:?}");
+}
+
+#[tokio::test]
 async fn a_wrong_config_is_reported_and_none_of_it_takes_effect() {
     let backend = Backend::start().await;
     let mut gateway = Gateway::start(&config("workers = 1", &backend, &route("/*", ""))).await;

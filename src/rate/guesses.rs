@@ -9,28 +9,27 @@ use std::time::Duration;
 use governor::Quota;
 use quick_cache::sync::Cache;
 
-use crate::rate::{RateLimit, address_key};
+use super::{KEYS, RateLimit, address_key};
 use crate::refusal::Refusal;
 use crate::time::Time;
 
 const PAUSE: Duration = Duration::from_secs(1);
-const ADDRESSES: usize = 50_000;
 /// When all addresses together fail as often as this many are allowed to, every failure pauses its address.
 const CROWD: std::num::NonZeroU32 = std::num::NonZeroU32::new(10).unwrap();
 
-pub(super) struct Guesses {
-    each: RateLimit,
+pub struct Guesses {
+    pub(super) each: RateLimit,
     all: RateLimit,
     paused_until: Cache<String, Time>,
 }
 
 impl Guesses {
-    pub fn new(quota: Quota) -> Self {
+    pub(super) fn new(quota: Quota) -> Self {
         let all = Quota::with_period(quota.replenish_interval() / CROWD.get()).unwrap_or(quota);
         Self {
             each: RateLimit::new(quota),
             all: RateLimit::new(all.allow_burst(quota.burst_size().saturating_mul(CROWD))),
-            paused_until: Cache::new(ADDRESSES),
+            paused_until: Cache::new(KEYS),
         }
     }
 

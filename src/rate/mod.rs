@@ -1,5 +1,7 @@
 //! Rate limits by key, counted in this replica's memory.
 
+mod guesses;
+
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -7,6 +9,8 @@ use std::sync::Arc;
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use quick_cache::sync::Cache;
+
+pub use guesses::Guesses;
 
 use crate::config::Config;
 use crate::policy::Route;
@@ -19,6 +23,7 @@ pub struct Rates {
     /// By address.
     pub api: RateLimit,
     pub sign_ins: RateLimit,
+    pub bad_credentials: Arc<Guesses>,
     /// By device code.
     pub device_polls: RateLimit,
     /// By user, and by address.
@@ -49,7 +54,10 @@ impl Rates {
             old.map(|(_, rates)| rates),
             Quota::per_second(NonZeroU32::MIN).allow_burst(const { NonZeroU32::new(3).unwrap() }),
         );
+        let guesses = config.limits.bad_credential_rate.0;
+        let same_guesses = old.map(|old| &old.bad_credentials).filter(|old| old.each.quota == guesses);
         Self {
+            bad_credentials: same_guesses.cloned().unwrap_or_else(|| Arc::new(Guesses::new(guesses))),
             api: kept(config.limits.api_rate.0, old.map(|old| &old.api)),
             sign_ins: kept(config.limits.sign_in_rate.0, old.map(|old| &old.sign_ins)),
             device_polls: kept(polls, old.map(|old| &old.device_polls)),
