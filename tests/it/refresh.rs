@@ -141,6 +141,34 @@ async fn a_live_replica_keeps_its_lease_while_the_provider_is_slow() {
 }
 
 #[tokio::test]
+async fn a_frozen_store_does_not_pass_for_the_death_of_a_leases_holder() {
+    let patient = "store.max_staleness = \"30s\"\nlimits.provider_timeout = \"30s\"";
+    let (site, second, nats) = Site::replicated(patient, EVERYONE).await;
+    let [client] = expired_sessions(&site).await;
+    site.oidc.set(json!({ "hold": "after" })).await;
+    let first = tokio::spawn(client.get("/").into_future());
+    site.oidc.wait_until_holding().await;
+    let rival = tokio::spawn(client.get(&second.url("/")).into_future());
+    sleep(1.5).await;
+
+    // The rival hears from the store again first, just after a dead replica's lease would have run out.
+    site.gateway.pause();
+    nats.pause();
+    sleep(5.5).await;
+    nats.resume();
+    sleep(0.5).await;
+    site.gateway.resume();
+    site.oidc.set(json!({ "hold": null })).await;
+
+    for reply in [first.await.unwrap(), rival.await.unwrap()] {
+        assert!(matches!(reply.status, 200 | 503), "{reply:?}");
+    }
+    recovers(&client, &second.url("/")).await;
+    let seen = site.oidc.seen().await;
+    assert_eq!((seen.refreshes, seen.refusals), (1, 0));
+}
+
+#[tokio::test]
 async fn a_logout_during_a_refresh_stays_a_logout() {
     let (mut site, second, _nats) = Site::replicated("", EVERYONE).await;
     let [client] = expired_sessions(&site).await;

@@ -150,6 +150,14 @@ impl Gateway {
         self.process().kill();
     }
 
+    pub fn pause(&self) {
+        self.process().signal("STOP");
+    }
+
+    pub fn resume(&self) {
+        self.process().signal("CONT");
+    }
+
     pub fn pid(&self) -> u32 {
         self.process().id()
     }
