@@ -1,5 +1,6 @@
 //! Logs and metrics.
 
+mod access;
 pub mod metrics;
 mod visit;
 
@@ -25,10 +26,13 @@ pub fn start_logging(settings: &Log) -> WorkerGuard {
         .buffered_lines_limit(MAX_WAITING_LINES)
         .finish(Batched(BufWriter::with_capacity(64 * 1024, std::io::stderr())));
     tokio::spawn(report_dropped_lines(writer.error_counter()));
-    let layer = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
+    let layer = tracing_subscriber::fmt::layer().with_writer(writer.clone()).with_target(false);
     let layer = match (settings.format, std::io::stderr().is_terminal()) {
         (Some(LogFormat::Text), _) | (None, true) => layer.boxed(),
-        (Some(LogFormat::Json), _) | (None, false) => layer.json().flatten_event(true).boxed(),
+        (Some(LogFormat::Json), _) | (None, false) => {
+            access::write_json_to(writer);
+            layer.json().flatten_event(true).boxed()
+        }
     };
     // Libraries' own messages are left out: nobody has checked them for secrets.
     tracing_subscriber::registry().with(layer).with(Targets::new().with_target("doorward", Level::INFO)).init();

@@ -6,8 +6,8 @@ use std::time::Instant;
 use http::StatusCode;
 use http::header::HOST;
 use http::request::Parts;
-use tracing::Level;
 
+use super::access::Line;
 use crate::config::Config;
 use crate::credential::Identified;
 use crate::policy::{Destination, Route};
@@ -75,29 +75,23 @@ impl Drop for Visit<'_> {
         let is_trace = |text: &&str| text.len() == 55 && text.bytes().all(|b| b.is_ascii_hexdigit() || b == b'-');
         let traceparent = self.head.headers.get("traceparent").and_then(|value| value.to_str().ok()).filter(is_trace);
         let reason = self.refusal.as_ref().map(Refusal::to_string);
-        // The query stays out, since it may hold a secret. Text goes in as `&str`, which both formats escape.
-        macro_rules! line {
-            ($level:expr) => {
-                tracing::event!(
-                    $level,
-                    request_id = self.client.request_id.to_str().ok(),
-                    method = cut(self.head.method.as_str()),
-                    host = host.map(cut),
-                    path = cut(self.head.uri.path()),
-                    status,
-                    duration_ms = duration.as_micros() as f64 / 1000.0,
-                    address = %self.client.address,
-                    user = self.signed_in.as_deref().or(caller.and_then(|caller| caller.name())),
-                    auth,
-                    token_id = caller.and_then(|caller| caller.token_id.as_deref()),
-                    upstream,
-                    traceparent,
-                    code,
-                    reason = reason.as_deref().map(cut),
-                    "request"
-                )
-            };
-        }
-        if is_fault { line!(Level::ERROR) } else { line!(Level::INFO) }
+        let line = Line {
+            request_id: self.client.request_id.to_str().ok(),
+            method: cut(self.head.method.as_str()),
+            host: host.map(cut),
+            // The query stays out, since it may hold a secret.
+            path: cut(self.head.uri.path()),
+            status,
+            duration_ms: duration.as_micros() as f64 / 1000.0,
+            address: self.client.address,
+            user: self.signed_in.as_deref().or(caller.and_then(|caller| caller.name())),
+            auth,
+            token_id: caller.and_then(|caller| caller.token_id.as_deref()),
+            upstream,
+            traceparent,
+            code,
+            reason: reason.as_deref().map(cut),
+        };
+        line.write(is_fault);
     }
 }
