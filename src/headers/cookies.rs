@@ -17,15 +17,22 @@ pub const BINDING_SUFFIX: usize = 3;
 
 fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     let lines = headers.get_all(COOKIE).into_iter();
-    lines
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'))
-        .map(<[u8]>::trim_ascii)
-        .filter(|pair| !pair.is_empty())
+    lines.flat_map(pieces).map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
+}
+
+/// What stands between a line's semicolons. Browsers send kilobytes of these with every request.
+fn pieces(line: &HeaderValue) -> impl Iterator<Item = &[u8]> {
+    let mut rest = Some(line.as_bytes());
+    std::iter::from_fn(move || {
+        let (piece, after) = rest.map(|rest| rest.split_at(memchr::memchr(b';', rest).unwrap_or(rest.len())))?;
+        rest = after.get(1..);
+        Some(piece)
+    })
 }
 
 fn split(pair: &[u8]) -> (&[u8], &[u8]) {
-    let mut halves = pair.splitn(2, |byte| *byte == b'=').map(<[u8]>::trim_ascii);
-    (halves.next().unwrap_or_default(), halves.next().unwrap_or_default())
+    let (name, rest) = pair.split_at(memchr::memchr(b'=', pair).unwrap_or(pair.len()));
+    (name.trim_ascii(), rest.get(1..).unwrap_or_default().trim_ascii())
 }
 
 /// Every value sent for the session cookie.
@@ -52,8 +59,8 @@ fn is_binding(name: &[u8]) -> bool {
 
 /// With or without `__Host-`, since a browser may hold both after a move to https.
 fn is_ours(name: &[u8], site: &Site) -> bool {
-    let name = name.strip_prefix(b"__Host-").unwrap_or(name);
-    is_binding(name) || site.session_cookie.trim_start_matches("__Host-").as_bytes() == name
+    let [name, session] = [name, site.session_cookie.as_bytes()].map(|x| x.strip_prefix(b"__Host-").unwrap_or(x));
+    is_binding(name) || name == session
 }
 
 /// The `Cookie` header for a backend: one line, as HTTP/1.1 wants it, without ours.
@@ -61,7 +68,7 @@ pub fn for_backend(headers: &HeaderMap, site: &Site) -> Option<HeaderValue> {
     let mut kept = Vec::new();
     for line in headers.get_all(COOKIE) {
         let mut separator: &[u8] = b"; ";
-        for pair in line.as_bytes().split(|byte| *byte == b';').filter(|pair| !is_ours(split(pair).0, site)) {
+        for pair in pieces(line).filter(|pair| !is_ours(split(pair).0, site)) {
             if !kept.is_empty() {
                 kept.extend_from_slice(separator);
             }
@@ -74,7 +81,7 @@ pub fn for_backend(headers: &HeaderMap, site: &Site) -> Option<HeaderValue> {
 
 /// Whether a backend's `Set-Cookie` would set one of ours.
 pub fn sets_ours(line: &HeaderValue, site: &Site) -> bool {
-    let (name, value) = split(line.as_bytes().split(|byte| *byte == b';').next().unwrap_or_default());
+    let (name, value) = split(pieces(line).next().unwrap_or_default());
     // A cookie with no name is sent back as its bare value, so `=name=x` returns as `name=x`.
     is_ours(if name.is_empty() { split(value).0 } else { name }, site)
 }

@@ -5,7 +5,7 @@ mod claims;
 pub mod cookies;
 pub mod oauth2_proxy;
 
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, COOKIE, HOST};
+use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub use browser::{Audience, foreign_origin, is_grpc};
@@ -107,6 +107,13 @@ pub fn is_reserved(name: &HeaderName) -> bool {
 pub fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl DoubleEndedIterator<Item = &'a str> + use<'a> {
     let parts = headers.get_all(name).into_iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
     parts.map(|part| str::from_utf8(part.trim_ascii()).unwrap_or("\u{fffd}")).filter(|item| !item.is_empty())
+}
+
+/// The headers that `Connection` says end at this hop, beyond the usual one.
+pub fn named_for_this_hop(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let lines = headers.get_all(CONNECTION).into_iter().map(HeaderValue::as_bytes);
+    let lines = lines.filter(|line| !line.eq_ignore_ascii_case(b"keep-alive"));
+    lines.flat_map(|line| line.split(|byte| *byte == b',')).map(<[u8]>::trim_ascii)
 }
 
 pub fn has_item(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
