@@ -12,6 +12,7 @@ mod app;
 mod audit;
 mod authority;
 mod background;
+mod backlog;
 mod backup;
 pub mod cli;
 mod config;
@@ -40,6 +41,7 @@ mod text;
 pub mod time;
 mod user_file;
 mod views;
+mod writes;
 
 /// Property tests give the same cases on every run.
 #[cfg(test)]

@@ -2,18 +2,22 @@
 
 use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use http::header::{CONNECTION, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Uri, Version};
 use ipnet::IpNet;
+use tokio::sync::Notify;
 
-use crate::config::Site;
+use crate::backlog::Waiter;
+use crate::config::{Limits, Site};
 use crate::headers::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID};
 use crate::policy::Action;
 use crate::refusal::{Reason, Refusal};
 
-pub const MAX_HEAD: usize = 64 * 1024;
 const MAX_HOPS: usize = 32;
 
 /// The other end of a connection.
@@ -23,12 +27,22 @@ pub struct Peer {
     pub is_tls: bool,
     /// The thread that serves it.
     pub worker: usize,
+    /// Closes the connection.
+    pub hang_up: Arc<Notify>,
+    /// Whether the latest request that was answered had a good credential.
+    pub is_known: AtomicBool,
 }
 
 impl Peer {
     pub fn new(address: SocketAddr, is_tls: bool, worker: usize) -> Self {
         let address = address.ip().to_canonical();
-        Self { address, text: headers::value(address.to_string()), is_tls, worker }
+        let (hang_up, is_known) = Default::default();
+        Self { address, text: headers::value(address.to_string()), is_tls, worker, hang_up, is_known }
+    }
+
+    pub fn waiter(&self, limits: &Limits) -> Waiter {
+        let is_known = self.is_known.load(Relaxed);
+        Waiter { hang_up: self.hang_up.clone(), is_known, limit: limits.backlog_mib.get().saturating_mul(1 << 20) }
     }
 }
 
@@ -108,9 +122,6 @@ pub struct Target {
 impl Target {
     pub fn parse(head: &Parts, client: &Client, site: &Site) -> Result<Self, Refusal> {
         let headers = &head.headers;
-        if head_size(&head.uri, headers) > MAX_HEAD {
-            return Err(Reason::HeadTooLarge.says("The request's line and headers are larger than 64 KiB."));
-        }
         if !is_forwardable(&head.method) {
             return Err(Reason::MethodNotAllowed.says("TRACE, CONNECT and methods in lower case are never forwarded."));
         }
@@ -144,11 +155,6 @@ impl Target {
     }
 }
 
-pub fn head_size(uri: &Uri, headers: &HeaderMap) -> usize {
-    let lines = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4);
-    uri.path_and_query().map_or(0, |all| all.as_str().len()) + lines.sum::<usize>()
-}
-
 fn authority(head: &Parts, client: &Client, site: &Site) -> Result<HeaderValue, Refusal> {
     let mut hosts = head.headers.get_all(HOST).iter();
     let own = match (head.uri.authority(), hosts.next(), hosts.next()) {
@@ -176,15 +182,13 @@ pub fn is_forwardable(method: &Method) -> bool {
 
 /// The host of `host[:port]`, in the form that routes compare.
 pub fn parse_host(authority: &str) -> Option<Cow<'_, str>> {
-    let host = match authority.rsplit_once(':') {
-        Some((host, port)) if port.bytes().all(|b| b.is_ascii_digit()) && port.len() <= 5 => host,
-        _ => authority,
-    };
+    let digits = authority.bytes().rev().take(5).take_while(u8::is_ascii_digit).count();
+    let host = authority.get(..authority.len() - digits)?.strip_suffix(':').unwrap_or(authority);
     if let Some(address) = host.strip_prefix('[') {
         return Some(format!("[{}]", address.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok()?).into());
     }
     let host = host.strip_suffix('.').unwrap_or(host);
     let is_label =
-        |label: &str| !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_');
-    (host.len() <= 253 && host.split('.').all(is_label)).then(|| host.to_ascii_lowercase().into())
+        |label: &[u8]| !label.is_empty() && label.iter().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'_'));
+    (host.len() <= 253 && host.as_bytes().split(|b| *b == b'.').all(is_label)).then(|| host.to_ascii_lowercase().into())
 }

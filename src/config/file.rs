@@ -215,6 +215,8 @@ pub struct Limits {
     pub password_hashes: NonZeroUsize,
     /// Open client connections. Further ones get a 503.
     pub connections: NonZeroUsize,
+    /// Memory for bodies that wait for a client to send or to read.
+    pub backlog_mib: NonZeroUsize,
     /// Time to send a request's head, and again for the body of a request to Doorward itself.
     pub header_timeout: Period,
     /// How long a connection may stay open between requests.
@@ -237,6 +239,7 @@ impl Default for Limits {
             bad_credential_rate: Rate::per_minute(const { NonZeroU32::new(3000).unwrap() }),
             password_hashes: const { NonZeroUsize::new(2).unwrap() },
             connections: const { NonZeroUsize::new(20_000).unwrap() },
+            backlog_mib: const { NonZeroUsize::new(256).unwrap() },
             header_timeout: Period::seconds(10),
             keep_alive: Period::seconds(75),
             silence: Period::minutes(60),

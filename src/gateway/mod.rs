@@ -8,6 +8,7 @@ mod refuse;
 mod signature;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use http::request::Parts;
 use http::{Request, Response};
@@ -18,6 +19,7 @@ use judge::{Asked, judge};
 
 use crate::app::App;
 use crate::audit::{Event, Kind};
+use crate::backlog::Waiter;
 use crate::credential::Identified;
 use crate::headers::Audience;
 use crate::policy::Destination;
@@ -28,16 +30,26 @@ use crate::telemetry::Visit;
 use crate::time::Time;
 use crate::{api, pages};
 
-pub async fn handle(app: &Arc<App>, request: Request<Incoming>, peer: &Peer) -> Response<Body> {
+/// `admitted` is the server's word on the request's size.
+pub async fn handle(
+    app: &Arc<App>,
+    request: Request<Incoming>,
+    peer: &Peer,
+    admitted: Result<(), Refusal>,
+) -> Response<Body> {
     let (mut head, body) = request.into_parts();
     let client = Client::of(&head.headers, peer, &app.config.trusted_proxies);
     // An ingress's question becomes the request that it is about, and is judged and logged as that.
     let question = Question::take(&app.config, &mut head, &client);
-    let payload = Payload { body: Content::Streaming(body), upgrade: head.extensions.remove() };
+    let body = Content::new(body, || Waiter { is_known: false, ..peer.waiter(&app.config.limits) });
+    let payload = Payload { body, upgrade: head.extensions.remove() };
     let mut visit = Visit::new(&app.config, &head, &client);
-    let outcome = match &question {
-        None => pass(app, (&head, &client), payload, &mut visit).await,
-        Some(question) => question.answer(app, (&head, &client), &mut visit).await.map(|own| own.map(Body::Own)),
+    let outcome = match (admitted, &question) {
+        (Err(refusal), _) => Err(refusal),
+        (Ok(()), None) => pass(app, (&head, &client), payload, &mut visit).await,
+        (Ok(()), Some(question)) => {
+            question.answer(app, (&head, &client), &mut visit).await.map(|own| own.map(Body::Own))
+        }
     };
     let mut response = outcome.unwrap_or_else(|refusal| {
         audit_denial(app, (&head, &client), visit.who.as_deref(), &refusal);
@@ -51,6 +63,7 @@ pub async fn handle(app: &Arc<App>, request: Request<Incoming>, peer: &Peer) -> 
     if let Some(route) = visit.route {
         cors::allow(route, &head.headers, response.headers_mut());
     }
+    peer.is_known.store(visit.who.is_some(), Relaxed);
     visit.status = Some(response.status());
     response
 }

@@ -12,6 +12,8 @@ use http_body_util::BodyExt;
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 use tokio::sync::oneshot;
 
+use super::connect::STREAM_WINDOW;
+use super::content::Arriving;
 use super::outbound::is_spoofable;
 use super::pool::Lease;
 use super::{Content, Guard};
@@ -26,7 +28,26 @@ pub enum Body {
     Own(axum::body::Body),
     Upstream(Relay),
     /// A 101 has no body. This carries the bytes that follow it, once the connection has been handed over.
-    Tunnel(BoxFuture<'static, ()>),
+    Tunnel(Option<BoxFuture<'static, ()>>),
+}
+
+impl Body {
+    pub fn take_tunnel(&mut self) -> Option<BoxFuture<'static, ()>> {
+        if let Self::Tunnel(tunnel) = self { tunnel.take() } else { None }
+    }
+
+    /// About how much memory the backend's connection holds while a piece of this size waits for the client.
+    pub fn held_behind(&self, piece: usize) -> usize {
+        match self {
+            // What is left of the read that the piece came from, and the read after it.
+            Self::Upstream(Relay { lease: Some(lease), .. }) => (2 * lease.last_read()).saturating_sub(piece),
+            // A backend that sends large pieces soon fills its window. One that sends events does not.
+            Self::Upstream(relay) if !relay.body.is_end_stream() => {
+                piece.saturating_mul(64).min(STREAM_WINDOW as usize)
+            }
+            _ => 0,
+        }
+    }
 }
 
 impl hyper::body::Body for Body {
@@ -63,7 +84,7 @@ pub struct Relay {
     /// What came along with the head.
     first: Option<hyper::Result<Bytes>>,
     body: Incoming,
-    _lease: Option<Lease>,
+    lease: Option<Lease>,
     guard: Option<Guard>,
     is_grpc: bool,
     was_cut: bool,
@@ -81,7 +102,7 @@ impl Relay {
         let first = is_plain.then(|| body.frame().now_or_never()).flatten().flatten();
         let first = first.map(|frame| frame.map(|frame| frame.into_data().unwrap_or_default()));
         let guard = (!body.is_end_stream()).then(make_guard);
-        Self { first, body, _lease: lease, guard, is_grpc, was_cut: false }
+        Self { first, body, lease, guard, is_grpc, was_cut: false }
     }
 
     fn size_hint(&self) -> SizeHint {
@@ -121,7 +142,7 @@ pub(super) enum Upload {
 }
 
 pub(super) struct Uploading {
-    body: Incoming,
+    arriving: Box<Arriving>,
     config: Arc<Config>,
     /// A backend may answer early and go on reading, so the answer's guard alone would not stop an upload.
     guard: Shared<Guard>,
@@ -135,14 +156,14 @@ impl Upload {
         config: &Arc<Config>,
         make_guard: impl FnOnce() -> Shared<Guard>,
     ) -> (Self, Option<oneshot::Receiver<()>>) {
-        let body = match body {
-            Content::Streaming(body) if !body.is_end_stream() => body,
+        let arriving = match body {
+            Content::Streaming(arriving) => arriving,
             Content::Whole(bytes) if !bytes.is_empty() => return (Self::Whole(bytes), None),
-            _ => return (Self::Empty, None),
+            Content::Whole(_) => return (Self::Empty, None),
         };
         let (under_way, ended) = oneshot::channel();
         (
-            Self::Streaming(Uploading { body, config: config.clone(), guard: make_guard(), _under_way: under_way }),
+            Self::Streaming(Uploading { arriving, config: config.clone(), guard: make_guard(), _under_way: under_way }),
             Some(ended),
         )
     }
@@ -161,7 +182,7 @@ impl hyper::body::Body for Upload {
             *self = Self::Empty;
             return Poll::Ready(Some(Err(refusal.into())));
         }
-        let mut frame = ready!(Pin::new(&mut upload.body).poll_frame(cx));
+        let mut frame = ready!(upload.arriving.poll(cx));
         // Some backends merge trailers into the headers, so they are as much a way to forge a claim.
         if let Some(Ok(frame)) = &mut frame
             && let Some(trailers) = frame.trailers_mut()
@@ -177,7 +198,7 @@ impl hyper::body::Body for Upload {
         match self {
             Self::Empty => true,
             Self::Whole(_) => false,
-            Self::Streaming(upload) => upload.body.is_end_stream(),
+            Self::Streaming(upload) => upload.arriving.body.is_end_stream(),
         }
     }
 
@@ -185,7 +206,7 @@ impl hyper::body::Body for Upload {
         match self {
             Self::Empty => SizeHint::with_exact(0),
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Streaming(upload) => upload.body.size_hint(),
+            Self::Streaming(upload) => upload.arriving.body.size_hint(),
         }
     }
 }

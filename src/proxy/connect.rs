@@ -1,6 +1,7 @@
 //! Opens a connection to one server of an upstream. It is driven by the thread that opened it.
 
 use std::io;
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 
 use hyper::client::conn::{http1, http2};
@@ -11,14 +12,21 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
 use super::body::Upload;
+use super::paced::Paced;
 use crate::config::{Address, Server, Transport};
 
 /// Each stream has this window and the connection has all there is, so a client that stops reading stalls only itself.
-const STREAM_WINDOW: u32 = 256 * 1024;
+pub(super) const STREAM_WINDOW: u32 = 256 * 1024;
 
 pub(super) enum Connection {
-    Http1(http1::SendRequest<Upload>),
+    Http1(Http1),
     Http2(http2::SendRequest<Upload>),
+}
+
+pub(super) struct Http1 {
+    pub sender: http1::SendRequest<Upload>,
+    /// The size of the latest read from the backend.
+    pub last_read: Arc<AtomicUsize>,
 }
 
 pub(super) struct Connector {
@@ -63,18 +71,20 @@ async fn handshake(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     is_http2: bool,
 ) -> io::Result<Connection> {
-    let stream = TokioIo::new(stream);
     if is_http2 {
         let (sender, connection) = http2::Builder::new(TokioExecutor::new())
             .initial_connection_window_size(i32::MAX.cast_unsigned())
             .initial_stream_window_size(STREAM_WINDOW)
-            .handshake(stream)
+            .handshake(TokioIo::new(stream))
             .await
             .map_err(io::Error::other)?;
         tokio::spawn(connection);
         return Ok(Connection::Http2(sender));
     }
-    let (sender, connection) = http1::Builder::new().writev(false).handshake(stream).await.map_err(io::Error::other)?;
+    let stream = Paced::new(stream);
+    let last_read = stream.last_read.clone();
+    let (sender, connection) =
+        http1::Builder::new().writev(true).handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
     tokio::spawn(connection.with_upgrades());
-    Ok(Connection::Http1(sender))
+    Ok(Connection::Http1(Http1 { sender, last_read }))
 }

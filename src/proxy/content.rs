@@ -1,13 +1,16 @@
 //! A request's body. Most stream through. One for Doorward itself, or with a signature to check, is read whole;
 //! anyone can send one, so each is bounded, and so is their sum.
 
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
+use hyper::body::{Body, Frame, Incoming};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use crate::backlog::{EXCHANGE, Place, Waiter};
 use crate::refusal::{Reason, Refusal};
 
 const MAX_BODY: usize = 1 << 20;
@@ -17,16 +20,52 @@ const FREE: usize = 8 << 10;
 static BUDGET: Semaphore = Semaphore::const_new(32 << 20);
 
 pub enum Content {
-    Streaming(Incoming),
+    Streaming(Box<Arriving>),
     Whole(Bytes),
 }
 
 impl Content {
+    pub fn new(body: Incoming, waiter: impl FnOnce() -> Waiter) -> Self {
+        match body.is_end_stream() {
+            true => Self::Whole(Bytes::new()),
+            false => Self::Streaming(Box::new(Arriving { body, waiter: Some(waiter()), largest: 0, place: None })),
+        }
+    }
+
+    /// A known caller's gRPC stream is not counted at all: like a WebSocket, it may be quiet for hours.
+    pub(super) fn set_known(&mut self, is_grpc: bool) {
+        if let Self::Streaming(arriving) = self {
+            arriving.waiter = arriving.waiter.take().filter(|_| !is_grpc).map(|own| Waiter { is_known: true, ..own });
+        }
+    }
+
     pub async fn whole(self, time: Duration) -> Result<Bytes, Refusal> {
         match self {
-            Self::Streaming(body) => read(body, time).await.map(Bytes::from_owner),
+            Self::Streaming(arriving) => read(arriving, time).await.map(Bytes::from_owner),
             Self::Whole(bytes) => Ok(bytes),
         }
+    }
+}
+
+/// A body that the client is still sending. With each piece it goes to the back of the backlog.
+pub struct Arriving {
+    pub(super) body: Incoming,
+    waiter: Option<Waiter>,
+    largest: usize,
+    place: Option<Place>,
+}
+
+impl Arriving {
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let polled = Pin::new(&mut self.body).poll_frame(cx);
+        if let Poll::Ready(Some(Ok(frame))) = &polled {
+            self.largest = self.largest.max(frame.data_ref().map_or(0, Bytes::len));
+            self.place = None;
+        }
+        if let (None, Some(waiter)) = (&self.place, &self.waiter) {
+            self.place = Some(waiter.wait(EXCHANGE + 2 * self.largest));
+        }
+        polled
     }
 }
 
@@ -43,14 +82,14 @@ impl AsRef<[u8]> for Held {
     }
 }
 
-async fn read(mut body: Incoming, time: Duration) -> Result<Held, Refusal> {
+async fn read(mut arriving: Box<Arriving>, time: Duration) -> Result<Held, Refusal> {
     let too_large = || Reason::TooLarge.says("The request's body is larger than 1 MiB.");
-    if body.size_hint().lower() > MAX_BODY as u64 {
+    if arriving.body.size_hint().lower() > MAX_BODY as u64 {
         return Err(too_large());
     }
     let mut held = Held::default();
     let whole = async {
-        while let Some(frame) = body.frame().await {
+        while let Some(frame) = poll_fn(|cx| arriving.poll(cx)).await {
             let frame = frame.map_err(|_| Reason::BadRequest.says("The request's body is malformed or broke off."))?;
             held.bytes.extend_from_slice(&frame.into_data().unwrap_or_default());
             if held.bytes.len() > MAX_BODY {

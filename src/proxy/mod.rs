@@ -4,6 +4,7 @@ mod body;
 mod connect;
 mod content;
 mod outbound;
+mod paced;
 mod pool;
 mod probe;
 mod tunnel;
@@ -14,7 +15,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use http::header::{CONNECTION, SET_COOKIE, UPGRADE};
+use http::header::{SET_COOKIE, UPGRADE};
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
 use tokio::sync::oneshot;
@@ -59,11 +60,14 @@ impl Proxy {
     pub async fn forward(
         &self,
         outbound: &Outbound<'_>,
-        payload: Payload,
+        mut payload: Payload,
         make_guard: impl Fn() -> Guard,
         now: Time,
     ) -> Result<Response<Body>, Refusal> {
         let pool = self.pools.get(outbound.place).ok_or_else(|| Refusal::internal("the route has no upstream"))?;
+        if let (Content::Streaming(_), Some(_)) = (&payload.body, outbound.who) {
+            payload.body.set_known(outbound.is_grpc());
+        }
         let mut guard = None;
         let (upload, uploaded) = Upload::new(payload.body, &self.config, || {
             let shared = make_guard().shared();
@@ -124,8 +128,7 @@ impl Proxy {
 
     /// Removes from a backend's answer what ends at this hop, and any attempt to set one of our cookies.
     fn clean(&self, headers: &mut HeaderMap) {
-        let named = headers::items(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case("keep-alive"));
-        let named = named.filter_map(|name| HeaderName::try_from(name).ok());
+        let named = headers::named_for_this_hop(headers).filter_map(|name| HeaderName::from_bytes(name).ok());
         let doomed: smallvec::SmallVec<[_; 4]> =
             headers.keys().filter(|name| headers::is_hop_by_hop(name)).cloned().chain(named).collect();
         for name in doomed {

@@ -29,7 +29,7 @@ pub struct Outbound<'a> {
     pub(super) place: usize,
     /// A profile's.
     pub(super) credentials: &'a [(HeaderName, HeaderValue)],
-    who: Option<&'a Identified>,
+    pub(super) who: Option<&'a Identified>,
     /// Where the credential that Doorward used up was.
     consumed: Option<Carrier>,
     pub path: PathAndQuery,
@@ -114,10 +114,9 @@ impl Head for Outbound<'_> {
         let claims = self.who.map(|who| who.headers.get(&who.caller, &config.headers, self.upstream.header_encoding));
         let mut ours = HeaderMap::with_capacity(theirs.len() + claims.map_or(0, Vec::len) + 6);
         ours.insert(HOST, self.host().clone());
-        let this_hop: Vec<_> =
-            headers::items(theirs, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case("keep-alive")).collect();
+        let this_hop: Vec<_> = headers::named_for_this_hop(theirs).collect();
         for (name, value) in theirs {
-            if self.passes(name, value) && !this_hop.iter().any(|named| named.eq_ignore_ascii_case(name.as_str())) {
+            if self.passes(name, value) && !this_hop.iter().any(|named| named.eq_ignore_ascii_case(name.as_ref())) {
                 ours.append(name, value.clone());
             }
         }

@@ -9,12 +9,12 @@ use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri, Version};
 use hyper::body::{Body as _, Incoming};
-use hyper::client::conn::{http1, http2};
+use hyper::client::conn::http2;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::body::Upload;
-use super::connect::{Connection, Connector};
+use super::connect::{Connection, Connector, Http1};
 use crate::config::{Server, Transport, Upstream};
 use crate::refusal::{Reason, Refusal, with_sources};
 use crate::time::Time;
@@ -58,26 +58,32 @@ struct Member {
 
 #[derive(Default)]
 struct Idle {
-    http1: Mutex<Vec<(http1::SendRequest<Upload>, Time)>>,
+    http1: Mutex<Vec<(Http1, Time)>>,
     /// Shared by all requests. The lock is held while it is being opened.
     http2: tokio::sync::Mutex<Option<http2::SendRequest<Upload>>>,
 }
 
 /// An HTTP/1 connection in use. Dropping this makes it idle again.
 pub(super) struct Lease {
-    sender: Option<http1::SendRequest<Upload>>,
+    link: Option<Http1>,
     home: Arc<Idle>,
     since: Time,
+}
+
+impl Lease {
+    pub fn last_read(&self) -> usize {
+        self.link.as_ref().map_or(0, |link| link.last_read.load(Ordering::Relaxed))
+    }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
         let mut idle = self.home.http1.lock();
         if idle.len() >= MAX_IDLE {
-            idle.retain(|(sender, _)| !sender.is_closed());
+            idle.retain(|(link, _)| !link.sender.is_closed());
         }
-        if let Some(sender) = self.sender.take().filter(|sender| !sender.is_closed() && idle.len() < MAX_IDLE) {
-            idle.push((sender, self.since));
+        if let Some(link) = self.link.take().filter(|link| !link.sender.is_closed() && idle.len() < MAX_IDLE) {
+            idle.push((link, self.since));
         }
     }
 }
@@ -155,18 +161,17 @@ impl Pool {
         let mut may_reuse = true;
         loop {
             let (connection, is_reused) = match (may_reuse && !wants_http2).then(|| idle.take_http1(now)).flatten() {
-                Some(sender) => (Connection::Http1(sender), true),
+                Some(link) => (Connection::Http1(link), true),
                 None => match Box::pin(self.open(server, idle, wants_http2, may_reuse)).await {
                     Ok(opened) => opened,
                     Err(error) => return Err(Failure::Unreachable(error, upload)),
                 },
             };
             let sent = match connection {
-                Connection::Http1(mut sender) => {
-                    let response = sender.try_send_request(http1_request(outbound, upload)).await;
-                    response.map(|response| {
-                        (response, Some(Lease { sender: Some(sender), home: idle.clone(), since: now }))
-                    })
+                Connection::Http1(mut link) => {
+                    let response = link.sender.try_send_request(http1_request(outbound, upload)).await;
+                    response
+                        .map(|response| (response, Some(Lease { link: Some(link), home: idle.clone(), since: now })))
                 }
                 Connection::Http2(mut sender) => {
                     let request = http2_request(outbound, server, upload).map_err(Failure::Final)?;
@@ -237,12 +242,12 @@ impl Pool {
 
 impl Idle {
     /// The most recently used, so that the others can age out.
-    fn take_http1(&self, now: Time) -> Option<http1::SendRequest<Upload>> {
+    fn take_http1(&self, now: Time) -> Option<Http1> {
         let mut idle = self.http1.lock();
         if idle.first().is_some_and(|(_, since)| *since + MAX_IDLE_TIME <= now) {
             idle.retain(|(_, since)| now < *since + MAX_IDLE_TIME);
         }
-        let ready = idle.iter().rposition(|(sender, _)| sender.is_ready())?;
+        let ready = idle.iter().rposition(|(link, _)| link.sender.is_ready())?;
         Some(idle.remove(ready).0)
     }
 }

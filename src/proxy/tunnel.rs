@@ -42,7 +42,7 @@ pub(super) fn open(
             () = copy => {}
         }
     };
-    Ok(response.map(|_| Body::Tunnel(Box::pin(tunnel))))
+    Ok(response.map(|_| Body::Tunnel(Some(Box::pin(tunnel)))))
 }
 
 /// Unlike `tokio::io::copy` it holds no buffer while it waits, and most WebSockets mostly wait.

@@ -2,18 +2,12 @@
 //!
 //! The connection only sets flags, and a slow tick reads them. So a request costs no clock reading and no timer.
 
-use std::io;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
-
-use super::budget::Share;
+use super::budget::{HEADS, Share};
 use crate::config::Limits;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -24,7 +18,6 @@ pub enum Phase {
     Idle,
 }
 
-#[derive(Default)]
 pub struct Activity {
     requests: AtomicUsize,
     under_way: AtomicUsize,
@@ -35,6 +28,13 @@ pub struct Activity {
     buffer: Share,
     has_read: AtomicBool,
     has_written: AtomicBool,
+}
+
+impl Default for Activity {
+    fn default() -> Self {
+        let (requests, under_way, is_http2, head_bytes, has_read, has_written) = Default::default();
+        Self { requests, under_way, is_http2, head_bytes, buffer: HEADS.share(), has_read, has_written }
+    }
 }
 
 /// A request from its head to the end of its answer.
@@ -57,6 +57,22 @@ impl Activity {
 
     pub fn is_new(&self) -> bool {
         self.requests.load(Relaxed) == 0
+    }
+
+    pub fn note_read(&self, bytes: usize) {
+        self.has_read.store(true, Relaxed);
+        if self.under_way.load(Relaxed) == 0 {
+            self.buffer.grow_to(self.head_bytes.fetch_add(bytes, Relaxed) + bytes);
+        }
+    }
+
+    pub fn note_write(&self) {
+        self.has_written.store(true, Relaxed);
+    }
+
+    /// Whether it has no request under way, and holds a large head's memory that others need.
+    pub fn is_in_the_way(&self) -> bool {
+        self.buffer.is_too_much() && self.under_way.load(Relaxed) == 0
     }
 
     fn state(&self) -> (Phase, usize) {
@@ -97,65 +113,5 @@ impl Activity {
                 return phase;
             }
         }
-    }
-}
-
-/// A client's socket that reports to an [`Activity`].
-pub struct Watched {
-    pub stream: TcpStream,
-    pub activity: Arc<Activity>,
-}
-
-impl Watched {
-    fn wrote(&self, result: io::Result<usize>) -> Poll<io::Result<usize>> {
-        self.activity.has_written.store(true, Relaxed);
-        Poll::Ready(result)
-    }
-}
-
-impl AsyncRead for Watched {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let before = buffer.filled().len();
-        let result = match Pin::new(&mut self.stream).poll_read(cx, buffer) {
-            Poll::Pending if self.activity.buffer.is_too_much() && self.activity.under_way.load(Relaxed) == 0 => {
-                Err(io::ErrorKind::OutOfMemory.into())
-            }
-            polled => ready!(polled),
-        };
-        let activity = &self.activity;
-        activity.has_read.store(true, Relaxed);
-        if activity.under_way.load(Relaxed) == 0 {
-            let read = buffer.filled().len() - before;
-            activity.buffer.grow_to(activity.head_bytes.fetch_add(read, Relaxed) + read);
-        }
-        Poll::Ready(result)
-    }
-}
-
-impl AsyncWrite for Watched {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let result = ready!(Pin::new(&mut self.stream).poll_write(cx, bytes));
-        self.wrote(result)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let result = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, slices));
-        self.wrote(result)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

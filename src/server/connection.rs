@@ -1,17 +1,16 @@
 //! One client connection: TLS, HTTP/1.1 or HTTP/2, and the WebSocket that it may turn into.
 
 use std::convert::Infallible;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use http::header::{CONNECTION, RETRY_AFTER};
-use http::{HeaderValue, Request, Response, StatusCode, Version};
-use hyper::body::{Frame, Incoming, SizeHint};
+use http::header::CONNECTION;
+use http::{HeaderValue, Request, Response, Version};
+use hyper::body::{Body as _, Incoming};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
@@ -23,25 +22,27 @@ use tokio_rustls::server::TlsStream;
 use tokio_util::sync::CancellationToken;
 
 use super::acme;
-use super::activity::{Activity, Phase, UnderWay, Watched};
-use super::budget::Share;
+use super::activity::{Activity, Phase};
+use super::answer::{Counted, MAX_UNSENT};
+use super::budget::{HEADS, MAX_HEAD, Share, UPLOADS};
+use super::socket::Watched;
 use crate::app::{App, Base};
 use crate::config::Limits;
 use crate::gateway;
-use crate::proxy::Body;
-use crate::target::{MAX_HEAD, Peer, head_size};
+use crate::target::Peer;
 use crate::telemetry::metrics;
 
 const MAX_STREAMS: u32 = 250;
 /// At shutdown a request may already be on the wire, and closing at once would fail it.
 const LINGER: Duration = Duration::from_millis(250);
 
-struct Connection {
+pub(super) struct Connection {
     base: Arc<Base>,
     /// As they were when it opened. Each request gets the config that holds then.
-    limits: Limits,
-    peer: Peer,
-    activity: Arc<Activity>,
+    pub limits: Limits,
+    pub peer: Peer,
+    pub activity: Arc<Activity>,
+    upload_buffer: Share,
     stop: CancellationToken,
     tunnel: Mutex<Option<BoxFuture<'static, ()>>>,
 }
@@ -63,9 +64,10 @@ pub async fn serve(
         metrics.connections.inc();
     }
     drop(app);
-    let connection = Arc::new(Connection { base, limits, peer, activity, stop, tunnel: Mutex::new(None) });
+    let (upload_buffer, tunnel) = (UPLOADS.share(), Mutex::new(None));
+    let connection = Arc::new(Connection { base, limits, peer, activity, upload_buffer, stop, tunnel });
     let (limits, activity) = (&connection.limits, &connection.activity);
-    let stream = Watched { stream, activity: activity.clone() };
+    let stream = Watched::new(stream, connection.clone());
     // Boxed, so that a WebSocket does not keep the HTTP state's memory for its whole life.
     let http: BoxFuture<'_, bool> = match tls {
         None => Box::pin(connection.speak_http(stream)),
@@ -81,6 +83,7 @@ pub async fn serve(
         let _under_way = activity.begin(false);
         tokio::select! {
             () = tunnel => {}
+            () = connection.peer.hang_up.notified() => {}
             _ = activity.overdue(limits) => {}
         }
     }
@@ -110,8 +113,12 @@ impl Connection {
 
     async fn speak_http(self: &Arc<Self>, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> bool {
         let mut builder = auto::Builder::new(TokioExecutor::new());
-        builder.http1().max_buf_size(MAX_HEAD).writev(false).header_read_timeout(None);
-        builder.http2().max_header_list_size(MAX_HEAD as u32).max_concurrent_streams(MAX_STREAMS);
+        builder.http1().max_buf_size(MAX_HEAD).writev(true).header_read_timeout(None);
+        builder
+            .http2()
+            .max_header_list_size(MAX_HEAD as u32)
+            .max_concurrent_streams(MAX_STREAMS)
+            .max_send_buf_size(MAX_UNSENT);
         let this = self.clone();
         let service = service_fn(move |request| this.clone().answer(request));
         let mut http = pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
@@ -119,6 +126,7 @@ impl Connection {
         let is_time_to_close = async {
             tokio::select! {
                 phase = self.activity.overdue(limits) => phase == Phase::Idle,
+                () = self.peer.hang_up.notified() => false,
                 () = self.stop.cancelled() => {
                     tokio::time::sleep(LINGER).await;
                     true
@@ -136,6 +144,7 @@ impl Connection {
         tokio::select! {
             result = http => self.ended(result),
             _ = self.activity.overdue(limits) => false,
+            () = self.peer.hang_up.notified() => false,
         }
     }
 
@@ -151,59 +160,21 @@ impl Connection {
 
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Counted>, Infallible> {
         let is_http2 = request.version() == Version::HTTP_2;
-        let under_way = self.activity.begin(is_http2);
-        let share = Share::default();
-        share.grow_to(head_size(request.uri(), request.headers()));
-        if share.is_too_much() {
-            return Ok(too_busy(is_http2).map(|body| Counted { body, _held: (under_way, share) }));
+        let (under_way, share) = (self.activity.begin(is_http2), HEADS.share());
+        let admitted = share.admit(&request);
+        if !is_http2 {
+            let size = request.body().size_hint().upper().and_then(|size| size.try_into().ok());
+            self.upload_buffer.grow_to(size.unwrap_or(MAX_HEAD).min(MAX_HEAD));
         }
-        let (mut head, body) = gateway::handle(&self.base.app(), request, &self.peer).await.into_parts();
-        let body = match body {
-            Body::Tunnel(tunnel) => {
-                *self.tunnel.lock() = Some(tunnel);
-                Body::Own(axum::body::Body::empty())
-            }
-            body => {
-                if !is_http2 && self.stop.is_cancelled() {
-                    head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
-                }
-                body
-            }
-        };
-        Ok(Response::from_parts(head, Counted { body, _held: (under_way, share) }))
-    }
-}
-
-fn too_busy(is_http2: bool) -> Response<Body> {
-    let mut response = Response::new(Body::Own("Too many requests with large headers are under way.\n".into()));
-    *response.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
-    response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
-    response.headers_mut().extend((!is_http2).then_some((CONNECTION, HeaderValue::from_static("close"))));
-    response
-}
-
-/// A body that keeps its request counted as under way.
-struct Counted {
-    body: Body,
-    _held: (UnderWay, Share),
-}
-
-impl hyper::body::Body for Counted {
-    type Data = <Body as hyper::body::Body>::Data;
-    type Error = <Body as hyper::body::Body>::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Self::Data>, Self::Error>>> {
-        Pin::new(&mut self.body).poll_frame(cx)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        let is_last = admitted.is_err() || self.upload_buffer.is_too_much();
+        let app = self.base.app();
+        let mut response = gateway::handle(&app, request, &self.peer, admitted).await;
+        if let Some(tunnel) = response.body_mut().take_tunnel() {
+            *self.tunnel.lock() = Some(tunnel);
+        } else if !is_http2 && (is_last || self.stop.is_cancelled()) {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        let waiter = || self.peer.waiter(&app.config.limits);
+        Ok(response.map(|body| Counted::new(body, is_http2, waiter, (under_way, share))))
     }
 }

@@ -2,11 +2,13 @@
 
 mod acme;
 mod activity;
+mod answer;
 mod budget;
 mod connection;
 mod newcomers;
 mod reload;
 mod side;
+mod socket;
 
 use std::fs::Permissions;
 use std::io::Write;

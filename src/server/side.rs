@@ -16,9 +16,10 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use super::acme;
+use super::budget::MAX_HEAD;
 use crate::app::{App, Base};
 use crate::pages;
-use crate::target::{MAX_HEAD, parse_host};
+use crate::target::parse_host;
 use crate::telemetry::metrics;
 
 const MAX_CONNECTIONS: usize = 1000;

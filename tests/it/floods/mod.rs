@@ -1,6 +1,7 @@
 //! Floods leave a real user served, in bounded memory, and go no further than the gateway. `tests/floods` runs them at
 //! full size.
 
+mod bodies;
 mod frames;
 mod scene;
 
@@ -40,10 +41,14 @@ fn random(bytes: usize) -> String {
     URL_SAFE_NO_PAD.encode(std::iter::repeat_with(|| fastrand::u8(..)).take(bytes).collect::<Vec<_>>())
 }
 
-/// Sends a GET and reads all of the answer. The status is `None` if the gateway hangs up instead.
 async fn get(stream: &mut TcpStream, path: &str, line: &str) -> Option<u16> {
+    ask(stream, &(unfinished("GET", path, line) + "\r\n")).await
+}
+
+/// Sends a request and reads all of the answer. The status is `None` if the gateway hangs up instead.
+async fn ask(stream: &mut TcpStream, request: &str) -> Option<u16> {
     // A refusal may come before all is written.
-    _ = soon("a write", stream.write_all((unfinished("GET", path, line) + "\r\n").as_bytes())).await;
+    send(stream, request).await;
     let (mut stream, mut head) = (BufReader::new(stream), String::new());
     while !head.ends_with("\r\n\r\n") {
         soon("an answer", stream.read_line(&mut head)).await.ok().filter(|read| *read > 0)?;
@@ -131,15 +136,10 @@ async fn connections_that_idle_after_a_large_head_leave_a_user_served() {
 }
 
 #[tokio::test]
-async fn slow_uploads_and_slow_readers_leave_a_user_served() {
+async fn connections_that_idle_after_a_small_request_leave_a_user_served() {
     let scene = Scene::start(PATIENT).await;
-    let uploads = ["/public/a", SESSION]
-        .map(|path| unfinished("POST", path, "Content-Length: 1000000") + "\r\n" + &filler(size(1, 32)));
-    let _uploads =
-        crowd(&scene, size(100, 8000), async |number, stream| send(stream, &uploads[number % 2]).await).await;
-    let _readers = crowd(&scene, size(4, 200), async |_, stream| {
-        send(stream, unfinished("GET", "/public/large", "X-Small: 1") + "\r\n").await;
-        _ = soon("the answer to start", stream.read_u8()).await;
+    let _held = crowd(&scene, size(100, 19_000), async |_, stream| {
+        assert_eq!(get(stream, "/public/a", "X-Small: 1").await, Some(200));
     })
     .await;
     scene.finish().await;

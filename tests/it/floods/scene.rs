@@ -7,6 +7,7 @@ use std::net::Ipv4Addr;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::Response;
+use http_body_util::BodyExt;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::process::{Child, Command};
 
@@ -14,6 +15,7 @@ use crate::backends::soon;
 use crate::support::{ADMIN, Backend, Client, Gateway, LOCAL, Nats, eventually, free_port, full, sleep};
 
 const MAX_MIB: usize = 512;
+pub const LARGE: usize = 16 << 20;
 
 /// The small size in the suite, and the full one under `tests/floods`.
 pub fn size<T>(small: T, full: T) -> T {
@@ -34,18 +36,19 @@ pub struct Scene {
 }
 
 impl Scene {
-    /// Anyone may reach `/public`, where `/public/large` is 16 MiB long. `more` starts inside `[limits]`.
+    /// Anyone may reach `/public`, and two paths answer with [`LARGE`] bytes. `more` starts inside `[limits]`.
     pub async fn start(more: &str) -> Self {
         let (needed, monitor) = (size(10_000, 20_000), free_port());
         let allowed = rlimit::increase_nofile_limit(u64::MAX).unwrap();
         assert!(allowed >= needed, "the floods need {needed} open files, and `ulimit -Hn` is {allowed}");
         let nats = Nats::new(&format!("http: 127.0.0.1:{monitor}")).started().await;
-        let large = Bytes::from(vec![0; 16 << 20]);
+        let large = Bytes::from(vec![0; LARGE]);
         let backend = Backend::with(move |request| {
             let large = large.clone();
             async move {
                 match request.uri().path() {
-                    "/public/large" => Response::new(full(large)),
+                    "/large" | "/public/large" => Response::new(full(large)),
+                    "/public/sink" => request.into_body().collect().map(|_| Response::new(full("taken"))).await,
                     _ => Backend::echo(request).await,
                 }
             }
@@ -94,6 +97,14 @@ impl Scene {
         tokio::join!(flood.inspect(|_| is_over.set(true)), visits).0
     }
 
+    fn log(&self) -> String {
+        fs::read_to_string(self.gateway.dir().join("log")).unwrap()
+    }
+
+    pub async fn log_line(&self, part: &str) {
+        eventually(&format!("the log says {part}"), async || self.log().contains(part)).await;
+    }
+
     /// How many messages NATS has been sent.
     pub async fn nats_messages(&self) -> u64 {
         let figures = Client::new().get(&format!("http://127.0.0.1:{}/varz", self.monitor)).await.expect(200).json();
@@ -109,7 +120,7 @@ impl Scene {
         let peak = peak.trim().parse::<usize>().unwrap().div_ceil(1024);
         println!("peak resident memory: {peak} MiB");
         assert!(peak <= MAX_MIB, "Doorward held {peak} MiB");
-        assert!(!fs::read_to_string(self.gateway.dir().join("log")).unwrap().contains("panicked"));
+        assert!(!self.log().contains("panicked"));
     }
 }
 

@@ -1,0 +1,67 @@
+//! A backend's socket. Large reads make a download cheap, but a slow client keeps each one in memory. So once the
+//! backlog is crowded reads become small, and several times as many slow clients fit in it.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf, Take};
+
+use crate::{backlog, writes};
+
+const SMALL_READ: u64 = 8 << 10;
+
+pub(super) struct Paced<S> {
+    stream: Take<S>,
+    /// The size of the latest read.
+    pub last_read: Arc<AtomicUsize>,
+}
+
+impl<S: AsyncRead> Paced<S> {
+    pub fn new(stream: S) -> Self {
+        Self { stream: stream.take(0), last_read: Arc::default() }
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Paced<S> {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let room = buffer.remaining();
+        let result = ready!(if backlog::is_crowded() {
+            self.stream.set_limit(SMALL_READ);
+            Pin::new(&mut self.stream).poll_read(cx, buffer)
+        } else {
+            Pin::new(self.stream.get_mut()).poll_read(cx, buffer)
+        });
+        self.last_read.store(room - buffer.remaining(), Relaxed);
+        Poll::Ready(result)
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Paced<S> {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(self.stream.get_mut()).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        writes::together(self.stream.get_mut(), cx, pieces)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.get_ref().is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(self.stream.get_mut()).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(self.stream.get_mut()).poll_shutdown(cx)
+    }
+}
