@@ -37,6 +37,27 @@ need_pypi() {
     ln -sf "$folder/bin/$3" "$tools/$4"
 }
 
+# need_conda PACKAGE VERSION COMMAND: makes $tools/COMMAND run conda-forge's build. Fails where micromamba is missing.
+need_conda() {
+    local folder=$1-$2
+    if [[ ! -x $tools/$folder/bin/$3 ]]; then
+        command -v micromamba >/dev/null || return
+        say "Installing $1 $2 from conda-forge into $tools"
+        micromamba create --quiet --yes --prefix "$PWD/$tools/$folder" --override-channels -c conda-forge "$1=$2" || return
+    fi
+    ln -sf "$folder/bin/$3" "$tools/$3"
+}
+
+# need_crate CRATE VERSION: builds the crate's program into $tools/CRATE.
+need_crate() {
+    local folder=$1-$2
+    if [[ ! -x $tools/$folder/bin/$1 ]]; then
+        say "Building $1 $2 into $tools"
+        cargo install --quiet --locked --debug --root "$tools/$folder" "$1@$2"
+    fi
+    ln -sf "$folder/bin/$1" "$tools/$1"
+}
+
 # need_npm FOLDER: installs what the folder's lock file names, again whenever that file changes.
 need_npm() {
     need_system "Node.js 18 or newer" nodejs node -e 'process.exit(parseInt(process.versions.node) >= 18 ? 0 : 1)'
