@@ -3,7 +3,8 @@
 use futures_util::future::join_all;
 use serde_json::json;
 
-use crate::support::{COOKIE, Client, EVERYONE, Site, Socket, eventually, sleep, wait_for};
+use crate::faults::relay::{Mode, Relay};
+use crate::support::{COOKIE, Client, EVERYONE, Nats, Site, Socket, eventually, sleep, wait_for};
 
 /// Sessions of alice's whose JWTs have expired. The JWT that a refresh gets lasts long, so each needs one refresh.
 async fn expired_sessions<const N: usize>(site: &Site) -> [Client; N] {
@@ -166,6 +167,28 @@ async fn a_frozen_store_does_not_pass_for_the_death_of_a_leases_holder() {
     recovers(&client, &second.url("/")).await;
     let seen = site.oidc.seen().await;
     assert_eq!((seen.refreshes, seen.refusals), (1, 0));
+}
+
+#[tokio::test]
+async fn a_replica_that_stalls_and_loses_its_lease_does_not_ask_the_provider() {
+    let nats = Nats::start().await;
+    let relay = Relay::start([nats.url.as_str()].into_iter()).await;
+    let site = Site::start(&nats.config().replace(&nats.url, &relay.urls[0]), EVERYONE).await;
+    let second = site.replica(&nats.config(), EVERYONE).await;
+    let [client] = expired_sessions(&site).await;
+    relay.set(Mode::FrozenAfterWrite);
+    let stalled = tokio::spawn(client.get("/").into_future());
+    eventually("the lease is taken", async || relay.is_frozen()).await;
+
+    // Longer than a lease's beat, and shorter than the wait for NATS. A takeover would outlast that; a logout does not.
+    let logout = client.post(&second.endpoint("/logout")).header("sec-fetch-site", "same-origin");
+    tokio::join!(logout.into_future(), sleep(1.1)).0.expect(303);
+    relay.set(Mode::Faithful);
+
+    let reply = stalled.await.unwrap();
+    assert!(matches!(reply.status, 401 | 503), "{reply:?}");
+    let seen = site.oidc.seen().await;
+    assert_eq!((seen.refreshes, seen.refusals), (0, 0));
 }
 
 #[tokio::test]

@@ -7,7 +7,7 @@ mod embedded;
 mod old_stores;
 mod provider;
 mod record;
-mod relay;
+pub mod relay;
 mod replicated;
 
 use std::process::Command;

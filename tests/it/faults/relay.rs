@@ -15,6 +15,8 @@ pub enum Mode {
     Faithful,
     /// Nothing moves and nothing closes. What was sent meanwhile arrives afterwards.
     Frozen,
+    /// Becomes `Frozen` as soon as it has passed on a write, so the replica is left waiting for the answer.
+    FrozenAfterWrite,
     /// Drops the announcements of changes.
     Deaf,
     /// Drops them, and also reports that the stream's last sequence is 0, so the replica cannot know.
@@ -34,7 +36,7 @@ impl Relay {
         for node in nodes {
             let listener = TcpListener::bind(("127.0.0.1", free_port())).await.unwrap();
             urls.push(format!("nats://{}", listener.local_addr().unwrap()));
-            let (node, mode) = (node.trim_start_matches("nats://").to_owned(), mode.subscribe());
+            let (node, mode) = (node.trim_start_matches("nats://").to_owned(), mode.clone());
             listeners.spawn(async move {
                 let mut connections = JoinSet::new();
                 while let Ok((replica, _)) = listener.accept().await {
@@ -49,13 +51,17 @@ impl Relay {
     pub fn set(&self, mode: Mode) {
         self.mode.send_replace(mode);
     }
+
+    pub fn is_frozen(&self) -> bool {
+        *self.mode.borrow() == Mode::Frozen
+    }
 }
 
-async fn thawed(mode: &mut watch::Receiver<Mode>) -> io::Result<Mode> {
-    mode.wait_for(|mode| *mode != Mode::Frozen).await.map(|mode| *mode).map_err(io::Error::other)
+async fn thawed(mode: &watch::Sender<Mode>) -> io::Result<Mode> {
+    mode.subscribe().wait_for(|mode| *mode != Mode::Frozen).await.map(|mode| *mode).map_err(io::Error::other)
 }
 
-async fn carry(replica: TcpStream, node: String, mode: watch::Receiver<Mode>) -> io::Result<()> {
+async fn carry(replica: TcpStream, node: String, mode: watch::Sender<Mode>) -> io::Result<()> {
     let node = TcpStream::connect(node).await?;
     replica.set_nodelay(true)?;
     node.set_nodelay(true)?;
@@ -65,20 +71,23 @@ async fn carry(replica: TcpStream, node: String, mode: watch::Receiver<Mode>) ->
     up.and(down)
 }
 
-async fn upward(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, mut mode: watch::Receiver<Mode>) -> io::Result<()> {
+async fn upward(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, mode: watch::Sender<Mode>) -> io::Result<()> {
     let mut buffer = vec![0; 16 << 10];
     loop {
         let length = from.read(&mut buffer).await?;
-        thawed(&mut mode).await?;
+        let freezes_at_write = thawed(&mode).await? == Mode::FrozenAfterWrite;
         if length == 0 {
             return Ok(());
+        }
+        if freezes_at_write && String::from_utf8_lossy(&buffer[..length]).contains("PUB $KV.") {
+            mode.send_replace(Mode::Frozen);
         }
         to.write_all(&buffer[..length]).await?;
     }
 }
 
 /// A frame is a line. That of a message ends with the length of what follows it.
-async fn downward(from: OwnedReadHalf, mut to: OwnedWriteHalf, mut mode: watch::Receiver<Mode>) -> io::Result<()> {
+async fn downward(from: OwnedReadHalf, mut to: OwnedWriteHalf, mode: watch::Sender<Mode>) -> io::Result<()> {
     let mut from = BufReader::new(from);
     loop {
         let (mut line, mut payload) = (String::new(), Vec::new());
@@ -90,7 +99,7 @@ async fn downward(from: OwnedReadHalf, mut to: OwnedWriteHalf, mut mode: watch::
             payload.resize(length.parse::<usize>().map_err(io::Error::other)? + 2, 0);
             from.read_exact(&mut payload).await?;
         }
-        match thawed(&mut mode).await? {
+        match thawed(&mode).await? {
             _ if line.is_empty() => return Ok(()),
             Mode::Deaf | Mode::DeafAndLying if is_announcement => continue,
             Mode::DeafAndLying => zero_last_sequence(&mut payload),

@@ -33,8 +33,12 @@ impl Site {
         let nats = Nats::start().await;
         let top = nats.config() + top;
         let site = Self::start(&top, rest).await;
-        let second = site.config(&format!("public_url = \"{}\"\n{top}", site.gateway.origin), rest);
-        (site, Gateway::start(&second).await, nats)
+        let second = site.replica(&top, rest).await;
+        (site, second, nats)
+    }
+
+    pub async fn replica(&self, top: &str, rest: &str) -> Gateway {
+        Gateway::start(&self.config(&format!("public_url = \"{}\"\n{top}", self.gateway.origin), rest)).await
     }
 
     pub fn configure(&mut self, top: &str, rest: &str) {
