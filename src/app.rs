@@ -46,8 +46,13 @@ impl Base {
         {
             return Err(error.to_string());
         }
-        base.current.store(Some(app));
+        base.put_in_force(app);
         Ok(base)
+    }
+
+    fn put_in_force(&self, app: Arc<App>) {
+        crate::backlog::set_limit(app.config.limits.backlog_mib);
+        self.current.store(Some(app));
     }
 
     /// The app for the config that holds now.
@@ -124,7 +129,7 @@ impl App {
         }
         let app = Self::new(&old.base, config, Some(old)).await?;
         old.records.set_sealer(sealer);
-        old.base.current.store(Some(app.clone()));
+        old.base.put_in_force(app.clone());
         old.replaced.cancel();
         Ok(app)
     }

@@ -5,6 +5,7 @@
 //! the other out.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,7 +16,7 @@ use tokio::sync::Notify;
 /// What an exchange holds beside its body: its task, and its buffers for the client and the backend.
 pub const EXCHANGE: usize = 32 << 10;
 
-static BACKLOG: Mutex<Backlog> = Mutex::new(Backlog::new());
+static BACKLOG: Mutex<Backlog> = Mutex::new(Backlog::new(usize::MAX));
 static IS_CROWDED: AtomicBool = AtomicBool::new(false);
 
 /// Whether more than a quarter of the limit is used.
@@ -23,10 +24,14 @@ pub fn is_crowded() -> bool {
     IS_CROWDED.load(Relaxed)
 }
 
+/// It holds for every connection, however old.
+pub fn set_limit(mib: NonZeroUsize) {
+    change(|backlog| backlog.limit = mib.get().saturating_mul(1 << 20));
+}
+
 struct Backlog {
     /// Strangers', then known callers'.
     lines: [Line; 2],
-    /// The newest waiter's, so that it follows a reload.
     limit: usize,
     tickets: u64,
     closed: u64,
@@ -44,7 +49,6 @@ pub struct Waiter {
     /// Closes its connection.
     pub hang_up: Arc<Notify>,
     pub is_known: bool,
-    pub limit: usize,
 }
 
 /// A place in the backlog, until this is dropped.
@@ -83,8 +87,8 @@ impl Line {
 }
 
 impl Backlog {
-    const fn new() -> Self {
-        Self { lines: [const { Line::new() }; 2], limit: 0, tickets: 0, closed: 0 }
+    const fn new(limit: usize) -> Self {
+        Self { lines: [const { Line::new() }; 2], limit, tickets: 0, closed: 0 }
     }
 
     fn bytes(&self) -> usize {
@@ -97,7 +101,7 @@ impl Backlog {
     }
 
     fn join(&mut self, waiter: &Waiter, bytes: usize) -> u64 {
-        (self.tickets, self.limit) = (self.tickets + 1, waiter.limit);
+        self.tickets += 1;
         let (ticket, line) = (self.tickets, self.line(waiter.is_known));
         line.waiting.insert(ticket, (bytes, waiter.hang_up.clone()));
         line.bytes += bytes;
@@ -133,7 +137,7 @@ mod tests {
 
     /// Each waits with a fifth of the limit.
     fn join(backlog: &mut Backlog, is_known: bool) -> (Waiter, u64) {
-        let waiter = Waiter { hang_up: Arc::default(), is_known, limit: 50 };
+        let waiter = Waiter { hang_up: Arc::default(), is_known };
         let ticket = backlog.join(&waiter, 10);
         (waiter, ticket)
     }
@@ -145,7 +149,7 @@ mod tests {
     #[test]
     fn the_oldest_of_the_longer_line_give_way() {
         for is_known in [false, true] {
-            let mut backlog = Backlog::new();
+            let mut backlog = Backlog::new(50);
             let few = [(); 2].map(|()| join(&mut backlog, is_known));
             let many = [(); 5].map(|()| join(&mut backlog, !is_known));
             assert_eq!(closed(&few), [false, false]);
@@ -155,7 +159,7 @@ mod tests {
 
     #[test]
     fn leaving_makes_room_once_whether_or_not_the_waiter_was_cut_off() {
-        let mut backlog = Backlog::new();
+        let mut backlog = Backlog::new(50);
         let all = [(); 6].map(|()| join(&mut backlog, false));
         all[..2].iter().for_each(|(_, ticket)| backlog.leave(false, *ticket));
         assert_eq!(backlog.bytes(), 40);

@@ -13,7 +13,7 @@ use ipnet::IpNet;
 use tokio::sync::Notify;
 
 use crate::backlog::Waiter;
-use crate::config::{Limits, Site};
+use crate::config::Site;
 use crate::headers::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID};
 use crate::policy::Action;
 use crate::refusal::{Reason, Refusal};
@@ -29,8 +29,8 @@ pub struct Peer {
     pub worker: usize,
     /// Closes the connection.
     pub hang_up: Arc<Notify>,
-    /// Whether the latest request that was answered had a good credential.
-    pub is_known: AtomicBool,
+    /// Whether its answers go to a caller with a good credential.
+    is_known: AtomicBool,
 }
 
 impl Peer {
@@ -40,9 +40,15 @@ impl Peer {
         Self { address, text: headers::value(address.to_string()), is_tls, worker, hang_up, is_known }
     }
 
-    pub fn waiter(&self, limits: &Limits) -> Waiter {
-        let is_known = self.is_known.load(Relaxed);
-        Waiter { hang_up: self.hang_up.clone(), is_known, limit: limits.backlog_mib.get().saturating_mul(1 << 20) }
+    pub fn waiter(&self) -> Waiter {
+        Waiter { hang_up: self.hang_up.clone(), is_known: self.is_known.load(Relaxed) }
+    }
+
+    /// The streams of an HTTP/2 connection are cut off together, so one with no credential must not expose the others.
+    pub fn note_answer(&self, version: Version, is_known: bool) {
+        if is_known || version != Version::HTTP_2 {
+            self.is_known.store(is_known, Relaxed);
+        }
     }
 }
 

@@ -8,7 +8,6 @@ mod refuse;
 mod signature;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use http::request::Parts;
 use http::{Request, Response};
@@ -41,7 +40,7 @@ pub async fn handle(
     let client = Client::of(&head.headers, peer, &app.config.trusted_proxies);
     // An ingress's question becomes the request that it is about, and is judged and logged as that.
     let question = Question::take(&app.config, &mut head, &client);
-    let body = Content::new(body, || Waiter { is_known: false, ..peer.waiter(&app.config.limits) });
+    let body = Content::new(body, || Waiter { is_known: false, ..peer.waiter() });
     let payload = Payload { body, upgrade: head.extensions.remove() };
     let mut visit = Visit::new(&app.config, &head, &client);
     let outcome = match (admitted, &question) {
@@ -63,7 +62,7 @@ pub async fn handle(
     if let Some(route) = visit.route {
         cors::allow(route, &head.headers, response.headers_mut());
     }
-    peer.is_known.store(visit.who.is_some(), Relaxed);
+    peer.note_answer(head.version, visit.who.is_some());
     visit.status = Some(response.status());
     response
 }
@@ -92,6 +91,9 @@ async fn pass<'a>(
     }
     let verdict =
         judge(app, Asked { head, target: &target, client, is_forwarded_here: true }, &matched, now, visit).await?;
+    if visit.who.is_some() {
+        payload.body.set_known(head);
+    }
     if verdict.permit.needs_signature() {
         payload.body = Box::pin(signature::check(app, &head.headers, visit.who.as_deref(), payload.body)).await?;
     }

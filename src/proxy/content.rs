@@ -7,10 +7,13 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::Version;
+use http::request::Parts;
 use hyper::body::{Body, Frame, Incoming};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::backlog::{EXCHANGE, Place, Waiter};
+use crate::headers;
 use crate::refusal::{Reason, Refusal};
 
 const MAX_BODY: usize = 1 << 20;
@@ -33,8 +36,9 @@ impl Content {
     }
 
     /// A known caller's gRPC stream is not counted at all: like a WebSocket, it may be quiet for hours.
-    pub(super) fn set_known(&mut self, is_grpc: bool) {
+    pub fn set_known(&mut self, head: &Parts) {
         if let Self::Streaming(arriving) = self {
+            let is_grpc = head.version == Version::HTTP_2 && headers::is_grpc(&head.headers);
             arriving.waiter = arriving.waiter.take().filter(|_| !is_grpc).map(|own| Waiter { is_known: true, ..own });
         }
     }

@@ -60,14 +60,11 @@ impl Proxy {
     pub async fn forward(
         &self,
         outbound: &Outbound<'_>,
-        mut payload: Payload,
+        payload: Payload,
         make_guard: impl Fn() -> Guard,
         now: Time,
     ) -> Result<Response<Body>, Refusal> {
         let pool = self.pools.get(outbound.place).ok_or_else(|| Refusal::internal("the route has no upstream"))?;
-        if let (Content::Streaming(_), Some(_)) = (&payload.body, outbound.who) {
-            payload.body.set_known(outbound.is_grpc());
-        }
         let mut guard = None;
         let (upload, uploaded) = Upload::new(payload.body, &self.config, || {
             let shared = make_guard().shared();

@@ -174,7 +174,6 @@ impl Connection {
         } else if !is_http2 && (is_last || self.stop.is_cancelled()) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        let waiter = || self.peer.waiter(&app.config.limits);
-        Ok(response.map(|body| Counted::new(body, is_http2, waiter, (under_way, share))))
+        Ok(response.map(|body| Counted::new(body, is_http2, || self.peer.waiter(), (under_way, share))))
     }
 }

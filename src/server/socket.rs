@@ -28,12 +28,12 @@ impl Watched {
     }
 
     fn tried_writing(&mut self, polled: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        let Connection { peer, limits, activity, .. } = &*self.connection;
+        let Connection { peer, activity, .. } = &*self.connection;
         if polled.is_ready() {
             activity.note_write();
             self.blocked = None;
         } else if self.blocked.is_none() {
-            self.blocked = Some(peer.waiter(limits).wait(PLAIN_BUFFER + if peer.is_tls { TLS_BUFFER } else { 0 }));
+            self.blocked = Some(peer.waiter().wait(PLAIN_BUFFER + if peer.is_tls { TLS_BUFFER } else { 0 }));
         }
         polled
     }

@@ -11,7 +11,7 @@ use super::access::Line;
 use crate::config::Config;
 use crate::credential::Identified;
 use crate::policy::{Destination, Route};
-use crate::refusal::Refusal;
+use crate::refusal::{Reason, Refusal};
 use crate::target::Client;
 
 /// nginx's status for a client that left before the answer.
@@ -53,7 +53,9 @@ fn cut(text: &str) -> &str {
 
 impl Drop for Visit<'_> {
     fn drop(&mut self) {
-        let (is_fault, metrics) = (self.refusal.as_ref().is_some_and(Refusal::is_fault), super::metrics::get());
+        // Any stranger can make Doorward busy, and must not be able to bury its errors that way.
+        let is_fault = self.refusal.as_ref().is_some_and(|no| no.is_fault() && no.reason != Reason::Busy);
+        let metrics = super::metrics::get();
         if !self.config.log.access && !is_fault && metrics.is_none() {
             return;
         }

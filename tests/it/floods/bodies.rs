@@ -1,13 +1,14 @@
 //! Clients that stop sending a body, or stop reading one.
 
-use tokio::io::AsyncReadExt;
+use serde_json::json;
+use tokio::io::{AsyncReadExt, copy, sink};
 use tokio::net::TcpStream;
 
-use super::frames::{self, END_HEADERS, END_STREAM};
+use super::frames::{self, END_HEADERS, END_STREAM, HEADERS};
 use super::scene::{LARGE, Scene, address, size, still_open};
-use super::{PATIENT, SESSION, ask, crowd, filler, send, unfinished};
+use super::{PATIENT, SESSION, ask, crowd, filler, get, send, send_frames, unfinished};
 use crate::backends::soon;
-use crate::support::eventually;
+use crate::support::{ADMIN, eventually};
 
 const CUT_OFF: &str = "slow clients are being cut off";
 
@@ -20,6 +21,10 @@ async fn start() -> Scene {
 async fn begin_download(stream: &mut TcpStream, path: &str, line: &str) {
     send(stream, unfinished("GET", path, line) + "\r\n").await;
     _ = soon("the answer to start", stream.read_u8()).await;
+}
+
+async fn strangers_who_never_read(scene: &Scene, count: usize) -> Vec<TcpStream> {
+    crowd(scene, count, async |_, stream| begin_download(stream, "/public/large", "X-Small: 1").await).await
 }
 
 #[tokio::test]
@@ -39,8 +44,7 @@ async fn strangers_who_never_read_are_cut_off_before_a_slower_user() {
     let mut user = scene.connect(address(0)).await;
     begin_download(&mut user, "/large", &format!("Connection: close\r\nCookie: {}", scene.cookie)).await;
 
-    let stall = async |_, stream: &mut TcpStream| begin_download(stream, "/public/large", "X-Small: 1").await;
-    let _held = crowd(&scene, size(100, 4000), stall).await;
+    let _held = strangers_who_never_read(&scene, size(100, 4000)).await;
     scene.log_line(CUT_OFF).await;
     scene.finish().await;
 
@@ -48,6 +52,62 @@ async fn strangers_who_never_read_are_cut_off_before_a_slower_user() {
     soon("the user's download", user.read_to_end(&mut answer)).await.unwrap();
     let head = answer.windows(4).position(|bytes| bytes == b"\r\n\r\n").unwrap() + 4;
     assert_eq!(answer.len() - head, LARGE);
+}
+
+#[tokio::test]
+async fn a_users_http_2_connection_outlasts_strangers_though_it_also_asks_with_no_credential() {
+    let scene = Scene::start("backlog_mib = 4").await;
+    let mut user = scene.connect(address(0)).await;
+    send(&mut user, frames::preface()).await;
+    for (number, path, header) in [(0, "/large", ("cookie", &*scene.cookie)), (1, "/public/large", ("x-small", "1"))] {
+        send(&mut user, frames::head(number, ("GET", path), header, END_HEADERS | END_STREAM)).await;
+        assert!(soon("the answer to start", frames::read_until(&mut user, HEADERS)).await);
+    }
+    let _held = strangers_who_never_read(&scene, 100).await;
+    scene.log_line(CUT_OFF).await;
+    assert!(send_frames(&mut user, &[]).await);
+}
+
+#[tokio::test]
+async fn a_signed_upload_that_pauses_outlasts_strangers() {
+    let route = "[[routes]]\npath = '/hook'\nupstream = 'app'\nallow = ['token']\nsigned = true";
+    let scene = Scene::start(&format!("{PATIENT}\nbacklog_mib = 4")).await;
+    scene.reload_with("[[routes]]\nupstream", &format!("{route}\n[[routes]]\nupstream")).await;
+    let (gateway, wanted) = (&scene.gateway, json!({ "name": "hook", "scopes": ["*"] }));
+    let made = gateway.post("/_auth/tokens").bearer(&gateway.access_token(ADMIN).await).json(&wanted).await.expect(201);
+    let lines = format!("Authorization: Bearer {}\r\nExpect: 100-continue\r\nContent-Length: 1", made.string("token"));
+    let mut user = scene.connect(address(0)).await;
+    send(&mut user, unfinished("POST", "/hook", &lines) + "\r\n").await;
+    let mut go_on = *b"HTTP/1.1 100 Continue\r\n\r\n";
+    soon("leave to send", user.read_exact(&mut go_on)).await.unwrap();
+    assert!(go_on.starts_with(b"HTTP/1.1 100"));
+
+    let _held = strangers_who_never_read(&scene, 100).await;
+    scene.log_line(CUT_OFF).await;
+    assert_eq!(ask(&mut user, "x").await, Some(401), "it is judged, and has no signature");
+}
+
+#[tokio::test]
+async fn an_http_1_upload_that_calls_itself_grpc_is_counted() {
+    let scene = Scene::start("backlog_mib = 1").await;
+    let token = scene.gateway.access_token(ADMIN).await;
+    let lines = format!("Authorization: Bearer {token}\r\nContent-Type: application/grpc\r\nContent-Length: 1");
+    let upload = unfinished("POST", "/public/sink", &lines) + "\r\n";
+    let _held = crowd(&scene, 50, async |_, stream| send(stream, &upload).await).await;
+    scene.log_line(CUT_OFF).await;
+}
+
+#[tokio::test]
+async fn a_raised_limit_holds_for_connections_from_before_the_reload() {
+    let scene = Scene::start("backlog_mib = 1").await;
+    let mut old = crowd(&scene, 30, async |_, stream| _ = get(stream, "/public/a", "X-Small: 1").await).await;
+    scene.reload_with("backlog_mib = 1", "backlog_mib = 100").await;
+    for stream in &mut old {
+        begin_download(stream, "/public/large", "Connection: close").await;
+    }
+    for stream in &mut old {
+        assert!(soon("a download", copy(stream, &mut sink())).await.unwrap() > LARGE as u64);
+    }
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-const HEADERS: u8 = 1;
+pub const HEADERS: u8 = 1;
 const RST_STREAM: u8 = 3;
 const SETTINGS: u8 = 4;
 const PING: u8 = 6;
@@ -54,10 +54,14 @@ pub fn ping() -> Vec<u8> {
 
 /// Reads until a ping is answered, which shows that all before it was taken in. False if the connection ends first.
 pub async fn pong(stream: &mut (impl AsyncRead + Unpin)) -> bool {
+    read_until(stream, PING).await
+}
+
+pub async fn read_until(stream: &mut (impl AsyncRead + Unpin), kind: u8) -> bool {
     let mut head = [0; 9];
     while stream.read_exact(&mut head).await.is_ok() {
         let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
-        if stream.read_exact(&mut payload).await.is_ok() && head[3] == PING {
+        if stream.read_exact(&mut payload).await.is_ok() && head[3] == kind {
             return true;
         }
     }

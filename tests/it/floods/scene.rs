@@ -97,12 +97,18 @@ impl Scene {
         tokio::join!(flood.inspect(|_| is_over.set(true)), visits).0
     }
 
-    fn log(&self) -> String {
+    pub fn log(&self) -> String {
         fs::read_to_string(self.gateway.dir().join("log")).unwrap()
     }
 
     pub async fn log_line(&self, part: &str) {
         eventually(&format!("the log says {part}"), async || self.log().contains(part)).await;
+    }
+
+    pub async fn reload_with(&self, old: &str, new: &str) {
+        let file = self.gateway.dir().join("config.toml");
+        fs::write(&file, fs::read_to_string(&file).unwrap().replace(old, new)).unwrap();
+        self.log_line("reloaded").await;
     }
 
     /// How many messages NATS has been sent.
