@@ -59,7 +59,7 @@ async fn a_users_http_2_connection_outlasts_strangers_though_it_also_asks_with_n
     let scene = Scene::start("backlog_mib = 4").await;
     let mut user = scene.connect(address(0)).await;
     send(&mut user, frames::preface()).await;
-    for (number, path, header) in [(0, "/large", ("cookie", &*scene.cookie)), (1, "/public/large", ("x-small", "1"))] {
+    for (number, path, header) in [(0, "/", ("cookie", &*scene.cookie)), (1, "/public/large", ("x-small", "1"))] {
         send(&mut user, frames::head(number, ("GET", path), header, END_HEADERS | END_STREAM)).await;
         assert!(soon("the answer to start", frames::read_until(&mut user, HEADERS)).await);
     }

@@ -158,9 +158,13 @@ async fn http_2_streams_with_large_heads_and_no_end_leave_a_user_served() {
 #[tokio::test]
 async fn a_refusal_for_being_busy_is_not_logged_as_an_error() {
     let (scene, big) = (Scene::start(PATIENT).await, filler(60));
-    let heads = (0..250).map(|number| frames::head(number, ("POST", "/public/sink"), ("x-big", &big), END_HEADERS));
-    let bytes = [frames::preface(), heads.collect::<Vec<_>>().concat()].concat();
-    let _held = crowd(&scene, 6, async |_, stream| _ = send_frames(stream, &bytes).await).await;
+    let head = |number| frames::head(number, ("POST", "/public/sink"), ("x-big", &big), END_HEADERS);
+    let (first, rest) = ([frames::preface(), head(0)].concat(), (1..250).map(head).collect::<Vec<_>>().concat());
+    // A connection with no request under way would be closed instead.
+    let mut held = crowd(&scene, 6, async |_, stream| assert!(send_frames(stream, &first).await)).await;
+    for stream in &mut held {
+        send_frames(stream, &rest).await;
+    }
     let busy = r#""code":"busy""#;
     scene.log_line(busy).await;
     assert_eq!(scene.log().lines().find(|line| line.contains(busy) && line.contains("ERROR")), None);
