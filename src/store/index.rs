@@ -30,7 +30,7 @@ impl Index {
 
     /// An entry left behind does no harm, so this does not fail.
     pub async fn remove(&self, records: &Records, group: &str, id: &str) {
-        _ = records.delete::<Pointer>(&format!("{}.{group}.{id}", self.0)).await;
+        _ = records.store.discard(&Pointer::key(&format!("{}.{group}.{id}", self.0))).await;
     }
 
     pub async fn ids(&self, records: &Records, group: &str) -> Result<Vec<String>, StoreError> {

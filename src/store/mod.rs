@@ -26,7 +26,17 @@ pub const MAX_VALUE: usize = 960 * 1024;
 
 /// Changes with every write to a key, and never comes back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Revision(u64);
+pub struct Revision {
+    number: u64,
+    /// On NATS, what replaces this one must be kept at least as long.
+    kept_until: Time,
+}
+
+impl Revision {
+    fn new(number: u64) -> Self {
+        Self { number, kept_until: Time::default() }
+    }
+}
 
 #[derive(Debug)]
 pub struct Entry {
@@ -112,6 +122,16 @@ impl Store {
         match self {
             Self::Embedded(store) => store.delete(key).await,
             Self::Nats(store) => store.delete(key).await,
+        }
+    }
+
+    /// A delete that leaves nothing behind, for a value that would do no harm if a crash brought it back.
+    async fn discard(&self, key: &str) -> Result<(), StoreError> {
+        check_key(key)?;
+        let _announce = self.changes().announce_on_drop(key);
+        match self {
+            Self::Embedded(store) => store.delete(key).await,
+            Self::Nats(store) => store.discard(key).await,
         }
     }
 

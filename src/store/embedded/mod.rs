@@ -145,7 +145,7 @@ impl Embedded {
             if expires_at.is_some() {
                 transaction.open_table(EXPIRIES)?.insert((expiry, key), ())?;
             }
-            Ok(Some(Revision(revision)))
+            Ok(Some(Revision::new(revision)))
         })
         .await
     }
@@ -194,7 +194,7 @@ fn live((revision, expiry, value): Row<'_>) -> Option<Entry> {
     let expires_at = (expiry != u64::MAX).then(|| Time::default() + Duration::from_millis(expiry));
     (Time::now().millis() < expiry).then(|| Entry {
         value: Bytes::copy_from_slice(value),
-        revision: Revision(revision),
+        revision: Revision::new(revision),
         expires_at,
     })
 }

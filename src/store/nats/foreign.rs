@@ -59,7 +59,7 @@ impl Foreign {
         let stream =
             self.nats.link()?.jetstream.get_stream_no_info(format!("KV_{}", self.bucket)).await.map_err(unavailable)?;
         match last_message(&stream, &format!("$KV.{}.{key}", self.bucket)).await {
-            Ok(last) => Ok(last.and_then(|(_, entry)| Some(entry?.value))),
+            Ok((_, entry)) => Ok(entry.map(|entry| entry.value)),
             Err(error) if matches!(error.kind(), LastRawMessageErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_NOT_FOUND) => {
                 Ok(None)
             }

@@ -6,16 +6,14 @@
 mod connect;
 mod foreign;
 mod journal;
+mod message;
 mod watch;
 
 use std::error::Error;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
-use async_nats::HeaderMap;
 use async_nats::connection::State;
-use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MARKER_REASON, NATS_MESSAGE_TTL, NATS_ROLLUP};
-use async_nats::jetstream::message::StreamMessage;
+use async_nats::header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE;
 use async_nats::jetstream::stream::{LastRawMessageError, LastRawMessageErrorKind, Stream};
 use async_nats::jetstream::{self, ErrorCode};
 use bytes::Bytes;
@@ -24,15 +22,14 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use connect::Link;
 pub use connect::{NatsOptions, Secret};
 pub use foreign::Foreign;
+use message::{Message, decode};
 use watch::Liveness;
 
 use super::{Changes, Entry, Expect, Page, Revision, StoreError};
 use crate::refusal::with_sources;
 use crate::time::Time;
 
-const OPERATION: &str = "KV-Operation";
-/// A delete leaves a marker, which nothing reads. It only needs to go away.
-const MARKER_LIFE: Duration = Duration::from_secs(60);
+const ATTEMPTS: usize = 5;
 const PARALLEL_READS: usize = 32;
 
 pub struct Nats {
@@ -71,7 +68,7 @@ impl Nats {
     }
 
     pub(super) async fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
-        Ok(self.last(key).await?.and_then(|(_, entry)| entry))
+        Ok(self.last(key).await?.1)
     }
 
     /// In the order of writing, one round trip an entry. The server's list of all keys would not be paged.
@@ -95,12 +92,12 @@ impl Nats {
             };
             sequence = message.sequence;
             let key = message.subject.get(start..).unwrap_or_default().to_owned();
-            items.extend(entry(message).map(|entry| (key, entry, sequence.to_string())));
+            items.extend(decode(message).1.map(|entry| (key, entry, sequence.to_string())));
         }
         Ok(Page { items, next: Some(sequence.to_string()) })
     }
 
-    async fn last(&self, key: &str) -> Result<Option<(u64, Option<Entry>)>, StoreError> {
+    async fn last(&self, key: &str) -> Result<(Revision, Option<Entry>), StoreError> {
         last_message(&self.link()?.stream, &self.subject(key)).await.map_err(unavailable)
     }
 
@@ -122,39 +119,53 @@ impl Nats {
         expect: Expect,
         expires_at: Option<Time>,
     ) -> Result<Option<Revision>, StoreError> {
-        let headers = |last_sequence: Option<u64>| {
-            let mut headers = expires_at.map_or_else(HeaderMap::new, |end| lasting(Time::now().until(end)));
-            if let Some(sequence) = last_sequence {
-                headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, sequence.to_string());
-            }
-            headers
-        };
-        let last_sequence = match expect {
-            Expect::Anything => None,
-            Expect::Absent => Some(0),
-            Expect::Revision(Revision(sequence)) => Some(sequence),
-        };
-        let written = self.publish(key, headers(last_sequence), value.clone()).await?;
-        if written.is_some() || expect != Expect::Absent {
-            return Ok(written);
-        }
-        match self.last(key).await? {
-            Some((_, Some(_))) => Ok(None),
-            marker => self.publish(key, headers(Some(marker.map_or(0, |(sequence, _)| sequence))), value).await,
-        }
+        self.write(key, &Message::Value(value, expires_at), expect).await
     }
 
     pub(super) async fn delete(&self, key: &str) -> Result<(), StoreError> {
-        let mut headers = lasting(MARKER_LIFE);
-        headers.insert(OPERATION, "PURGE");
-        headers.insert(NATS_ROLLUP, "sub");
-        self.publish(key, headers, Bytes::new()).await.map(drop)
+        self.write(key, &Message::Removal, Expect::Anything).await.map(drop)
     }
 
-    async fn publish(&self, key: &str, headers: HeaderMap, value: Bytes) -> Result<Option<Revision>, StoreError> {
-        let sent = self.link()?.jetstream.publish_with_headers(self.subject(key), headers, value).await;
+    pub(super) async fn discard(&self, key: &str) -> Result<(), StoreError> {
+        self.publish(key, &Message::Removal, None, Time::default()).await.map(drop)
+    }
+
+    /// A message must outlast the one that it replaces, so even a write that expects anything finds out which that is.
+    async fn write(&self, key: &str, message: &Message, expect: Expect) -> Result<Option<Revision>, StoreError> {
+        let replace = |old: Revision| self.publish(key, message, Some(old.number), old.kept_until);
+        if let Expect::Revision(old) = expect {
+            return replace(old).await;
+        }
+        let mut old = Revision::new(0);
+        for _ in 0..ATTEMPTS {
+            if let Some(written) = replace(old).await? {
+                return Ok(Some(written));
+            }
+            old = match self.last(key).await? {
+                (_, Some(_)) if expect == Expect::Absent => return Ok(None),
+                (revision, _) => revision,
+            };
+        }
+        match expect {
+            // No other writer may hold off a revocation. What is kept for ever outlasts whatever they wrote.
+            Expect::Anything => self.publish(key, message, None, Time::NEVER).await,
+            _ => Ok(None),
+        }
+    }
+
+    /// `None` when the key's last message is not the one expected.
+    async fn publish(
+        &self,
+        key: &str,
+        message: &Message,
+        expected: Option<u64>,
+        kept_until: Time,
+    ) -> Result<Option<Revision>, StoreError> {
+        let (mut headers, payload, kept_until) = message.encode(kept_until);
+        expected.inspect(|sequence| headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, sequence.to_string()));
+        let sent = self.link()?.jetstream.publish_with_headers(self.subject(key), headers, payload).await;
         match sent.map_err(unavailable)?.await {
-            Ok(ack) => Ok(Some(Revision(ack.sequence))),
+            Ok(ack) => Ok(Some(Revision { number: ack.sequence, kept_until })),
             Err(error) => match code(&error) {
                 Some(ErrorCode::STREAM_WRONG_LAST_SEQUENCE | ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT) => {
                     Ok(None)
@@ -165,37 +176,13 @@ impl Nats {
     }
 }
 
-/// A key's last message, from the stream's leader: its sequence, and its value unless it marks a removal.
-async fn last_message(stream: &Stream<()>, subject: &str) -> Result<Option<(u64, Option<Entry>)>, LastRawMessageError> {
+/// A key's last message, from the stream's leader. A key with none has revision 0.
+async fn last_message(stream: &Stream<()>, subject: &str) -> Result<(Revision, Option<Entry>), LastRawMessageError> {
     match stream.get_last_raw_message_by_subject(subject).await {
-        Ok(message) => Ok(Some((message.sequence, entry(message)))),
-        Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
+        Ok(message) => Ok(decode(message)),
+        Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok((Revision::new(0), None)),
         Err(error) => Err(error),
     }
-}
-
-fn entry(message: StreamMessage) -> Option<Entry> {
-    let is_put = message.headers.get(OPERATION).is_none_or(|operation| operation.as_str() == "PUT");
-    let life = message
-        .headers
-        .get(NATS_MESSAGE_TTL)
-        .and_then(|seconds| seconds.as_str().parse().ok())
-        .map(Duration::from_secs);
-    let written_at = Time::from_seconds(message.time.unix_timestamp().unsigned_abs() + 1);
-    let entry = Entry {
-        value: message.payload,
-        revision: Revision(message.sequence),
-        expires_at: life.map(|life| written_at + life),
-    };
-    (is_put && message.headers.get(NATS_MARKER_REASON).is_none()).then_some(entry)
-}
-
-fn lasting(life: Duration) -> HeaderMap {
-    // The server counts in nanoseconds of an i64.
-    const LONGEST: u64 = 100 * 365 * 24 * 3600;
-    let mut headers = HeaderMap::new();
-    headers.insert(NATS_MESSAGE_TTL, (life.as_secs() + 1).min(LONGEST).to_string());
-    headers
 }
 
 /// The server's own error code, wherever the client put it.
