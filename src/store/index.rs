@@ -33,8 +33,18 @@ impl Index {
         _ = records.store.discard(&Pointer::key(&format!("{}.{group}.{id}", self.0))).await;
     }
 
-    pub async fn ids(&self, records: &Records, group: &str) -> Result<Vec<String>, StoreError> {
+    async fn ids(&self, records: &Records, group: &str) -> Result<Vec<String>, StoreError> {
         Ok(records.list::<Pointer>(&format!("{}.{group}", self.0)).await?.into_iter().map(|(id, _)| id).collect())
+    }
+
+    /// The entries alone are cheaper to count, but can only show that there are fewer.
+    pub async fn has_at_least<R: Record>(
+        &self,
+        records: &Records,
+        group: &str,
+        count: usize,
+    ) -> Result<bool, StoreError> {
+        Ok(self.ids(records, group).await?.len() >= count && self.records::<R>(records, group).await?.len() >= count)
     }
 
     pub async fn records<R: Record>(&self, records: &Records, group: &str) -> Result<Vec<(String, R)>, StoreError> {

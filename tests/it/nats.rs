@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use futures_util::TryStreamExt;
-use serde_json::Value;
+use futures_util::{StreamExt, TryStreamExt};
+use serde_json::{Value, json};
 
 use crate::backends::Authority;
 use crate::support::{ADMIN, COOKIE, EVERYONE, Gateway, LOCAL, Nats, SECRET, Site, eventually, sleep};
@@ -184,6 +184,28 @@ async fn expired_records_leave_the_bucket() {
         eventually(&format!("the {release} server drops the session"), async || !holds_session().await).await;
     };
     tokio::join!(check("current"), check("oldest"));
+}
+
+#[tokio::test]
+async fn revoked_tokens_neither_work_nor_count_toward_the_limit_after_nats_crashes() {
+    let mut nats = Nats::start().await;
+    let gateway = gateway(&nats, "").started().await;
+    let access = gateway.access_token(ADMIN).await;
+    let create = || gateway.post("/_auth/tokens").bearer(&access).json(&json!({ "name": "job", "scopes": ["*"] }));
+    let mut revoked = String::new();
+    for _ in 0..500 {
+        let made = create().await.expect(201);
+        gateway.delete(&format!("/_auth/tokens/{}", made.string("id"))).bearer(&access).await.expect(204);
+        revoked = made.string("token");
+    }
+    let stream = nats.bucket().await.stream;
+    let entries = async || stream.info_with_subjects("$KV.*.index.user-tokens.>").await.unwrap().count().await;
+    eventually("the index's markers go", async || entries().await == 0).await;
+
+    nats.restart().await;
+    eventually("the store is back", async || gateway.get("/_auth/tokens").bearer(&access).await.status == 200).await;
+    gateway.get("/").bearer(&revoked).await.expect(401);
+    create().await.expect(201);
 }
 
 #[tokio::test]

@@ -280,26 +280,24 @@ async fn what_was_removed_or_has_expired_stays_gone_when_nats_crashes() {
             }
             store.delete(key).await.unwrap();
         }
-        write("k.twice", Expect::Absent, late).await;
-        join_all((0..20).map(|_| store.delete("k.twice"))).await.into_iter().for_each(Result::unwrap);
+        write("k.raced", Expect::Absent, soon).await;
+        join_all((0..20).map(|_| store.delete("k.raced"))).await.into_iter().for_each(Result::unwrap);
         write("k.swapped", Expect::Revision(write("k.swapped", Expect::Absent, None).await), soon).await;
         write("k.recreated", Expect::Absent, late).await;
         store.delete("k.recreated").await.unwrap();
         write("k.recreated", Expect::Absent, soon).await;
-        write("k.brief", Expect::Absent, soon).await;
-        store.delete("k.brief").await.unwrap();
         write("k.last", Expect::Absent, Some(Time::now() + Duration::from_secs(3))).await;
 
         let stream = server.bucket().await.stream;
         let is_dropped =
             async |key| stream.get_last_raw_message_by_subject(&format!("$KV.doorward.{key}")).await.is_err();
-        eventually("the server drops what it may", async || is_dropped("k.brief").await && is_dropped("k.last").await)
+        eventually("the server drops what it may", async || is_dropped("k.raced").await && is_dropped("k.last").await)
             .await;
         server.restart().await;
 
         let store = on_nats(&server).await;
         assert_eq!(walk(&store, None, None, 100).await, ["k.kept"], "on the {release} server");
-        for key in ["k.long", "k.swapped", "k.brief"] {
+        for key in ["k.long", "k.swapped", "k.raced"] {
             assert!(put(&store, key, "new", Expect::Absent).await.is_some(), "{key}");
         }
     };

@@ -322,3 +322,15 @@ async fn tokens_and_revocations_survive_a_crash_and_a_sign_out() {
     gateway.post("/").bearer(&kept).await.expect(403);
     gateway.get("/").bearer(&revoked).await.expect(401);
 }
+
+#[tokio::test]
+async fn a_user_has_at_most_500_tokens() {
+    let (gateway, _backend) = start().await;
+    let access = gateway.access_token(ADMIN).await;
+    let make =
+        async |number: u32| create(&gateway, &access, json!({"name": number.to_string(), "scopes": ["*"]})).await;
+    for number in 0..500 {
+        make(number).await.expect(201);
+    }
+    make(500).await.expect_problem(409, "conflict");
+}

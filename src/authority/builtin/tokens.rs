@@ -66,7 +66,7 @@ impl Builtin {
         new: NewToken,
         now: Time,
     ) -> Result<(TokenInfo, Secrets), Refusal> {
-        if BY_USER.ids(&self.records, user.as_str()).await?.len() >= MAX_PER_USER {
+        if BY_USER.has_at_least::<Token>(&self.records, user.as_str(), MAX_PER_USER).await? {
             return Err(
                 Reason::Conflict.says(format!("You have {MAX_PER_USER} tokens, which is the most. Revoke one first."))
             );

@@ -11,6 +11,7 @@ mod watch;
 
 use std::error::Error;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use async_nats::connection::State;
 use async_nats::header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE;
@@ -29,7 +30,9 @@ use super::{Changes, Entry, Expect, Page, Revision, StoreError};
 use crate::refusal::with_sources;
 use crate::time::Time;
 
-const ATTEMPTS: usize = 5;
+const ATTEMPTS: u32 = 6;
+/// Lets a rival's write, which a cluster may still be agreeing on, become readable.
+const PAUSE: Duration = Duration::from_millis(10);
 const PARALLEL_READS: usize = 32;
 
 pub struct Nats {
@@ -137,11 +140,15 @@ impl Nats {
             return replace(old).await;
         }
         let mut old = Revision::new(0);
-        for _ in 0..ATTEMPTS {
+        for attempt in 0..ATTEMPTS {
             if let Some(written) = replace(old).await? {
                 return Ok(Some(written));
             }
+            if attempt > 0 {
+                tokio::time::sleep(PAUSE * (1 << attempt)).await;
+            }
             old = match self.last(key).await? {
+                (gone, None) if gone.number > 0 && matches!(message, Message::Removal) => return Ok(Some(gone)),
                 (_, Some(_)) if expect == Expect::Absent => return Ok(None),
                 (revision, _) => revision,
             };
