@@ -2,6 +2,7 @@
 
 #![no_main]
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::LazyLock;
 
 use doorward::fuzzing::{DeviceRequest, Sealer, Session, StoredKeys, Token, User, verify_backup};
@@ -35,11 +36,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     assert_eq!(SEALER.open_bytes(KEY, &sealed).as_deref(), Ok(input));
     assert!(SEALER.open_bytes("session.b", &sealed).is_err(), "a record opened under another key");
 
+    // The fuzzer copies true records out of comparisons. Under a key of each input's own, none fits another input.
+    let key = format!("session.{}", BuildHasherDefault::<DefaultHasher>::new().hash_one(input));
+    let own = SEALER.seal_bytes(&key, input.into()).unwrap();
     // As it is, behind a true version and key id, and as damage to a true record.
-    let mut damaged = sealed.clone();
+    let mut damaged = own.clone();
     damaged.iter_mut().rev().zip(input).for_each(|(byte, noise)| *byte ^= noise);
-    for forged in [input.into(), [&sealed[..5], input].concat(), damaged] {
-        assert!(forged == sealed || SEALER.open_bytes(KEY, &forged).is_err(), "a forged record opened");
+    for forged in [input.into(), [&own[..5], input].concat(), damaged] {
+        assert!(forged == own || SEALER.open_bytes(&key, &forged).is_err(), "a forged record opened");
     }
     assert!(verify_backup(input, &SEALER).is_err(), "a forged backup was accepted");
 
