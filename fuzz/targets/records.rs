@@ -9,8 +9,6 @@ use doorward::fuzzing::{DeviceRequest, Sealer, Session, StoredKeys, Token, User,
 use doorward::store::Record;
 use serde_json::Value;
 
-const KEY: &str = "session.a";
-
 static SEALER: LazyLock<Sealer> = LazyLock::new(|| Sealer::new(&["a secret for fuzzing".into()]).unwrap());
 
 /// A provider's claim may hold a fraction, whose last digit need not survive.
@@ -23,33 +21,32 @@ fn without_fractions(value: Value) -> Value {
     }
 }
 
-fn check<R: Record>(sealed: &[u8]) {
-    let Ok(record) = SEALER.open::<R>(KEY, sealed) else { return };
-    let again: R = SEALER.open(KEY, &SEALER.seal(KEY, &record).unwrap()).expect("what was written cannot be read");
+fn check<R: Record>(key: &str, sealed: &[u8]) {
+    let Ok(record) = SEALER.open::<R>(key, sealed) else { return };
+    let again: R = SEALER.open(key, &SEALER.seal(key, &record).unwrap()).expect("what was written cannot be read");
     let [before, after] = [&record, &again].map(|own| without_fractions(serde_json::to_value(own).unwrap()));
     assert_eq!(before, after);
     assert_eq!(record.expires_at().map(|end| end.to_string()), again.expires_at().map(|end| end.to_string()));
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let sealed = SEALER.seal_bytes(KEY, input.into()).unwrap();
-    assert_eq!(SEALER.open_bytes(KEY, &sealed).as_deref(), Ok(input));
-    assert!(SEALER.open_bytes("session.b", &sealed).is_err(), "a record opened under another key");
-
     // The fuzzer copies true records out of comparisons. Under a key of each input's own, none fits another input.
     let key = format!("session.{}", BuildHasherDefault::<DefaultHasher>::new().hash_one(input));
-    let own = SEALER.seal_bytes(&key, input.into()).unwrap();
+    let sealed = SEALER.seal_bytes(&key, input.into()).unwrap();
+    assert_eq!(SEALER.open_bytes(&key, &sealed).as_deref(), Ok(input));
+    assert!(SEALER.open_bytes("session.b", &sealed).is_err(), "a record opened under another key");
+
     // As it is, behind a true version and key id, and as damage to a true record.
-    let mut damaged = own.clone();
+    let mut damaged = sealed.clone();
     damaged.iter_mut().rev().zip(input).for_each(|(byte, noise)| *byte ^= noise);
-    for forged in [input.into(), [&own[..5], input].concat(), damaged] {
-        assert!(forged == own || SEALER.open_bytes(&key, &forged).is_err(), "a forged record opened");
+    for forged in [input.into(), [&sealed[..5], input].concat(), damaged] {
+        assert!(forged == sealed || SEALER.open_bytes(&key, &forged).is_err(), "a forged record opened");
     }
     assert!(verify_backup(input, &SEALER).is_err(), "a forged backup was accepted");
 
-    check::<Session>(&sealed);
-    check::<User>(&sealed);
-    check::<Token>(&sealed);
-    check::<DeviceRequest>(&sealed);
-    check::<StoredKeys>(&sealed);
+    check::<Session>(&key, &sealed);
+    check::<User>(&key, &sealed);
+    check::<Token>(&key, &sealed);
+    check::<DeviceRequest>(&key, &sealed);
+    check::<StoredKeys>(&key, &sealed);
 });
