@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use crate::audit::Audit;
 use crate::authority::Authority;
 use crate::background::Background;
-use crate::config::Config;
+use crate::config::{Config, StoreSettings};
 use crate::credential::Credentials;
 use crate::keys::{self, Sealer};
 use crate::login::Providers;
@@ -18,7 +18,7 @@ use crate::proxy::Proxy;
 use crate::rate::Rates;
 use crate::refusal::Refusal;
 use crate::session::Sessions;
-use crate::store::{Embedded, Nats, Records, Store, StoreError};
+use crate::store::{Embedded, Expected, Nats, Records, Store, StoreError, Witness};
 use crate::time::Time;
 
 /// What lasts as long as the process.
@@ -28,17 +28,20 @@ pub struct Base {
     pub background: Background,
     current: ArcSwapOption<App>,
     is_prepared: AtomicBool,
+    /// The store was opened with these, whatever a reload has said since.
+    pub store_settings: StoreSettings,
 }
 
 impl Base {
     pub async fn start(config: Config) -> Result<Arc<Self>, String> {
-        let records = Arc::new(open_records(&config).await?);
+        let records = Arc::new(open_records(&config, expected_store(&config)).await?);
         let base = Arc::new(Self {
             audit: Audit::start(records.clone(), config.audit.retention.0),
             records,
             background: Background::here(),
             current: ArcSwapOption::empty(),
             is_prepared: AtomicBool::new(false),
+            store_settings: config.store_settings.clone(),
         });
         let app = App::new(&base, config, None).await?;
         if let Err(error @ StoreError::Misconfigured(_)) =
@@ -134,13 +137,19 @@ impl App {
         Ok(app)
     }
 
-    /// Puts into the store what must be there: keys, journals and the configured admin. Returns the link that creates
-    /// the first admin, if one is needed.
+    /// Puts into the store what must be there: keys, its mark, journals and the configured admin. Returns the link that
+    /// creates the first admin, if one is needed.
     pub async fn prepare(&self) -> Result<Option<String>, Refusal> {
         self.authority.signer.keys().await?;
+        self.records.mark().await?;
         self.base.audit.prepare(self.config.audit.retention.0).await?;
+        if let (Err(reason), true) = (witness(&self.config).write(), self.config.may_create_store) {
+            let message = "if all of the store is lost while this replica is stopped, it will start with an empty one; \
+                           make `data_dir` writable and lasting, or set `store.create = false`";
+            tracing::warn!(reason, "{message}");
+        }
         let link = match self.authority.builtin() {
-            Ok(builtin) => builtin.ensure_admin(Time::now()).await?,
+            Ok(builtin) => builtin.prepare(Time::now()).await?,
             Err(_) => None,
         };
         self.base.is_prepared.store(true, Ordering::SeqCst);
@@ -148,21 +157,39 @@ impl App {
     }
 }
 
+pub fn witness(config: &Config) -> Witness {
+    Witness::new(&config.data_dir, config.nats.as_ref())
+}
+
+/// What this machine knows of the configured store.
+pub fn expected_store(config: &Config) -> Expected {
+    if witness(config).exists() {
+        Expected::Marked
+    // Release 0.1.0 left no witness, but it left its socket.
+    } else if !config.may_create_store || (config.nats.is_none() && config.backup_socket().exists()) {
+        Expected::Existing
+    } else {
+        Expected::MaybeNew
+    }
+}
+
 /// Opens the configured store under the master secret.
-pub async fn open_records(config: &Config) -> Result<Records, String> {
+pub async fn open_records(config: &Config, expected: Expected) -> Result<Records, String> {
     let store = match &config.nats {
-        Some(options) => Store::Nats(Nats::open(options.clone()).await.map_err(|error| error.to_string())?),
-        None => Store::Embedded(Embedded::open(&config.data_dir).map_err(|error| error.to_string())?),
+        Some(options) => Nats::open_expecting(options.clone(), expected).await.map(Store::Nats),
+        None => Embedded::open_expecting(&config.data_dir, expected).await.map(Store::Embedded),
     };
+    let store = store.map_err(|error| error.to_string())?;
     let sealer = sealer(config, matches!(&store, Store::Embedded(store) if !store.had_data))?;
     Ok(Records::new(store, sealer))
 }
 
 pub fn sealer(config: &Config, may_generate: bool) -> Result<Sealer, String> {
-    let mut secrets = config.secrets.0.clone();
-    // A generated secret still opens what it sealed after the config has been given another.
-    if config.nats.is_none() && (secrets.is_empty() || config.data_dir.join("secret").exists()) {
-        secrets.push(keys::load_or_create_secret(&config.data_dir, may_generate)?);
+    let (secrets, generated) = (&config.secrets.0, || keys::load_or_create_secret(&config.data_dir, may_generate));
+    match config.nats {
+        None if secrets.is_empty() => Sealer::new(&[generated()?]),
+        // A generated secret still opens the records that it sealed after the config has been given another.
+        None if config.data_dir.join("secret").exists() => Sealer::with_retired(secrets, &[generated()?]),
+        _ => Sealer::new(secrets),
     }
-    Sealer::new(&secrets)
 }

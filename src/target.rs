@@ -15,7 +15,7 @@ use tokio::sync::Notify;
 use crate::backlog::Waiter;
 use crate::config::Site;
 use crate::headers::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID};
-use crate::policy::Action;
+use crate::policy::{Action, Matched, Routes};
 use crate::refusal::{Reason, Refusal};
 
 const MAX_HOPS: usize = 32;
@@ -154,6 +154,10 @@ impl Target {
 
     pub fn path(&self) -> &str {
         self.uri.path()
+    }
+
+    pub fn route<'r>(&self, routes: &'r Routes) -> Result<Matched<'r>, Refusal> {
+        routes.find_request(&self.host, &self.method, self.path(), self.is_websocket)
     }
 
     pub fn action(&self) -> Action {

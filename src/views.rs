@@ -136,6 +136,8 @@ pub struct TokenView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub signing_secret: Option<String>,
     pub user: String,
+    /// The id of the token that it was made with.
+    pub parent: Option<String>,
     pub name: String,
     pub scopes: Vec<Scope>,
     pub active: bool,
@@ -151,6 +153,7 @@ impl From<TokenInfo> for TokenView {
             token: None,
             signing_secret: None,
             user: token.user,
+            parent: token.ancestors.into_iter().next(),
             name: token.name,
             scopes: token.scopes,
             active: token.active,

@@ -92,3 +92,32 @@ need_unpacked() {
     (cd "$folder" && apt-get download -qq "$1" && dpkg -x ./*.deb . && rm ./*.deb)
     ln -sf "$(PATH=$PWD/$folder/usr/bin:$PWD/$folder/usr/sbin command -v "$2")" "$tools/$2"
 }
+
+# need_release COMMIT: builds that release of Doorward into $tools/doorward-released, sharing the dependencies' builds.
+need_release() {
+    local folder=$tools/release-$1
+    if [[ ! -x $folder/doorward ]]; then
+        if ! git cat-file -e "$1^{commit}" 2>/dev/null; then
+            say "The tests need the last release, $1, from git's history. Use a full clone: git fetch --unshallow"
+            exit 1
+        fi
+        say "Building the last release, $1, into $tools"
+        rm -rf "$folder" && mkdir -p "$folder"
+        git archive "$1" | tar -x -C "$folder"
+        build_copy "$folder"
+    fi
+    ln -sf "release-$1/doorward" "$tools/doorward-released"
+}
+
+# build_copy FOLDER: builds a copy of the project as FOLDER/doorward, and leaves this one's build alone.
+build_copy() {
+    if [[ -e $1/src/main.rs ]]; then
+        rm -rf "$1/tests" && mkdir -p "$1/tests" "$1/src/bin"
+        mv "$1/src/main.rs" "$1/src/bin/doorward-copy.rs"
+        # A build for a test has the features that this project's tests give the dependencies.
+        touch "$1/tests/nothing.rs"
+        sed -i -e "0,/^version = \"\(.*\)\"/s//version = \"\1-$(basename "$1")\"/" -e '$a [workspace]' "$1/Cargo.toml"
+    fi
+    cargo test --quiet --no-run --manifest-path "$1/Cargo.toml" --target-dir target --test nothing
+    cp target/debug/doorward-copy "$1/doorward"
+}

@@ -8,7 +8,7 @@ resources:
 
 images:
   - name: doorward
-    newTag: 0.1.0
+    newTag: 0.2.0
 
 configMapGenerator:
   # Its name stays the same, so a change is reloaded by the running pods.

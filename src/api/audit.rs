@@ -99,12 +99,21 @@ pub async fn export(call: Call) -> Answer {
         .into_response())
 }
 
+/// A spreadsheet runs a cell that starts like a formula, and strangers choose some of this text. One that splits at
+/// another separator than ours ignores our quotes, and starts a cell after each of its own.
+fn inert(text: Option<String>) -> String {
+    let (mut safe, mut may_start_cell) = (String::new(), true);
+    for c in text.unwrap_or_default().chars().map(|c| if c.is_control() { ' ' } else { c }) {
+        if may_start_cell && "=+-@＝＋－＠".contains(c) {
+            safe.push('\'');
+        }
+        may_start_cell = ";,|".contains(c) || (may_start_cell && (c.is_whitespace() || c == '"'));
+        safe.push(c);
+    }
+    safe
+}
+
 fn rows(events: Vec<Event>) -> Result<Vec<u8>, Refusal> {
-    // A spreadsheet runs a cell that starts like a formula, and strangers choose some of this text.
-    let inert = |text: Option<String>| {
-        let text = text.unwrap_or_default().replace(char::is_control, " ");
-        if text.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text }
-    };
     let mut writer = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::NonNumeric).from_writer(Vec::new());
     for event in events.into_iter().map(EventView::from) {
         let texts = [event.user, event.target, event.detail, event.address, event.request_id].map(inert);
@@ -112,4 +121,20 @@ fn rows(events: Vec<Event>) -> Result<Vec<u8>, Refusal> {
         writer.write_record(cells).map_err(Refusal::internal)?;
     }
     writer.into_inner().map_err(Refusal::internal)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_separator_starts_a_formula() {
+        for (text, expected) in [
+            ("=2+2", "'=2+2"),
+            ("x;=2+2;", "x;'=2+2;"),
+            ("x;\t \"+1|@a,-1", "x;  \"'+1|'@a,'-1"),
+            ("x;＝1", "x;'＝1"),
+            ("ana@example.com, a-b=c", "ana@example.com, a-b=c"),
+        ] {
+            assert_eq!(super::inert(Some(text.into())), expected);
+        }
+    }
 }

@@ -14,13 +14,15 @@ use serde::de::DeserializeOwned;
 use crate::app::App;
 use crate::audit::{Event, Kind};
 use crate::authority::{Owner, Proven, UserKey};
+use crate::config::Period;
 use crate::credential::{Carrier, Credential, Identified, Source, Sources};
 use crate::headers::foreign_origin;
 use crate::login::Grant;
+use crate::pages;
 use crate::policy::Action;
 use crate::proxy::Content;
 use crate::rate::address_key;
-use crate::refusal::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal, Remedy};
 use crate::session::{SessionId, SignIn, TokenPair};
 use crate::target::{Client, Target};
 use crate::telemetry::Visit;
@@ -131,15 +133,9 @@ impl Call {
 
     /// The query. An empty parameter counts as absent, as a form's empty field should.
     pub fn parameters<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
-        let filled = self
-            .target
-            .uri
-            .query()
-            .unwrap_or_default()
-            .split('&')
-            .filter(|pair| !pair.ends_with('='))
-            .collect::<Vec<_>>()
-            .join("&");
+        let given = form_urlencoded::parse(self.target.uri.query().unwrap_or_default().as_bytes());
+        let filled = given.filter(|(_, value)| !value.is_empty());
+        let filled = form_urlencoded::Serializer::new(String::new()).extend_pairs(filled).finish();
         let pairs = serde_urlencoded::Deserializer::new(form_urlencoded::parse(filled.as_bytes()));
         serde_path_to_error::deserialize(pairs)
             .map_err(|error| Reason::BadRequest.says(format!("In the query: {:.600}.", error.to_string())))
@@ -173,6 +169,11 @@ impl Call {
                 None => format!("`{field}`: {text}"),
             })
         })
+    }
+
+    /// For an endpoint whose body may be left out.
+    pub fn json_or_default<T: DeserializeOwned + Default>(&self) -> Result<T, Refusal> {
+        if self.body.trim_ascii().is_empty() { Ok(T::default()) } else { self.json() }
     }
 
     pub fn form<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
@@ -221,6 +222,32 @@ impl Call {
         Self::account_of(self.caller(permission).await?)
     }
 
+    /// For making a credential or changing a user, which `api.max_age` allows only soon after a sign-in.
+    pub async fn recent_account(&self, permission: &str) -> Result<Account, Refusal> {
+        let account = self.account(permission).await?;
+        self.require_recent_sign_in(&account.who).map(|()| account)
+    }
+
+    pub fn require_recent_sign_in(&self, who: &Identified) -> Result<(), Refusal> {
+        let Some(age) = self.app.config.api.max_age else { return Ok(()) };
+        let when = match who.authenticated_at(self.now) {
+            Some(at) if self.now <= at + age => return Ok(()),
+            Some(_) => "Sign in again, then repeat it. For a terminal, sign in again in the browser that allows it.",
+            None => "A token cannot do it.",
+        };
+        let here = self.target.uri.path_and_query().map_or("/", |all| all.as_str());
+        let again = pages::sign_in_address(&self.app.config.site, None, here, who.caller.profile.as_deref(), true);
+        let detail = format!("This needs a sign-in within the last {}. {when}", Period(age));
+        Err(Reason::StepUpRequired.says(detail).with(Remedy::Link("Sign in again", again.into())))
+    }
+
+    /// For after something has been made with the caller's credential, and before it is handed over. Whoever revoked
+    /// that credential meanwhile may have missed what it made.
+    pub async fn check_credential_again(&self) -> Result<(), Refusal> {
+        let credential = self.credential()?.ok_or_else(Refusal::sign_in_required)?;
+        self.app.credentials.check_still_good(&credential, self.now).await
+    }
+
     /// `None` for a caller who may touch everyone's things; otherwise the account whose own they may touch.
     pub async fn own_or_all(&self, own: &str, all: &str) -> Result<Option<Account>, Refusal> {
         if self.identify().await?.caller.require(all, false).is_ok() {
@@ -239,12 +266,12 @@ impl Call {
         }
     }
 
-    /// For what a person must decide at a page, and no program for them.
+    /// For letting a terminal in, which a person must decide at a page, and no program for them.
     pub async fn browser_session(&self) -> Result<(Account, SessionId), Refusal> {
         let account = self.account("account:write").await?;
         match (account.who.source.clone(), self.credential()?) {
             (Source::Session { id, .. }, Some(credential)) if credential.carrier == Carrier::Cookie => {
-                Ok((account, id))
+                self.require_recent_sign_in(&account.who).map(|()| (account, id))
             }
             _ => Err(Reason::Forbidden.says("This needs a browser that is signed in.")),
         }
@@ -257,6 +284,7 @@ impl Call {
         let user_agent = agent.chars().take(MAX_USER_AGENT).collect();
         SignIn {
             proven,
+            authenticated_at: grant.as_ref().and_then(|grant| grant.authenticated_at),
             grant,
             scopes: None,
             approved_by: None,

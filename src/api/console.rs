@@ -7,7 +7,7 @@ use super::listing::Whose;
 use super::{Answer, audit, no_such_endpoint, password, session, tokens, users};
 use crate::authority::{NewUser, UserChange};
 use crate::pages::console::{self, Frame, Outcome};
-use crate::policy::Scope;
+use crate::policy::{MANAGE_USERS, Scope};
 use crate::refusal::{Reason, Refusal};
 use crate::views::UserView;
 
@@ -74,6 +74,24 @@ async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
             return Ok(with_link(users::add(call, new).await?, "An invitation was sent to"));
         }
         "reset-user" => return Ok(with_link(users::send_link(call, id).await?, "A link was sent to")),
+        "reset-compromised" if form.text("confirm_reset") != id => {
+            Err(bad("To reset the account, type its id.".into()))
+        }
+        "reset-compromised" if call.account(MANAGE_USERS).await?.who.caller.user == id => Err(bad(
+            "That would end this session before it could show you the link. Ask another admin, or use the command."
+                .into(),
+        )),
+        "reset-compromised" => {
+            let user = users::reset_compromised(call, id).await?;
+            let next = if user.disabled { " They are still disabled, so enable them when it is safe." } else { "" };
+            return Ok(match user.link {
+                Some(link) => Outcome::secrets(
+                    format!("Their password, sessions, tokens and links are void. Pass this link on to {id}.{next}"),
+                    vec![("Link", link)],
+                ),
+                None => Outcome::done(format!("Their sessions, tokens and links are void.{next}")),
+            });
+        }
         "edit-user" => {
             let change = UserChange {
                 roles: Some(form.all("roles")),
@@ -88,9 +106,13 @@ async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
         "delete-user" => Err(bad("To delete the user, type their id.".into())),
         "end-sessions" => session::end_all_of(call, id).await.map(|()| "All their sessions have ended."),
         "end-session" => session::end_by_id(call, id).await.map(|()| "The session has ended."),
-        "revoke-token" => tokens::remove(call, id).await.map(|()| "The token is revoked."),
-        "deactivate-token" => tokens::set_active(call, id, false).await.map(|_| "The token is deactivated."),
-        "activate-token" => tokens::set_active(call, id, true).await.map(|_| "The token is active again."),
+        "revoke-token" => tokens::remove(call, id, true).await.map(|count| match count {
+            1 => "The token is revoked.",
+            _ => "The token is revoked, and so are those that were made with it.",
+        }),
+        "revoke-tokens" => tokens::remove_all_of(call, id).await.map(|_| "All the tokens are revoked."),
+        "deactivate-token" => tokens::set_active(call, id, false, true).await.map(|_| "The token is deactivated."),
+        "activate-token" => tokens::set_active(call, id, true, false).await.map(|_| "The token is active again."),
         "change-password" => {
             let changed = password::change_own(call, form.text("current"), form.text("new")).await;
             changed.map(|()| "Your password is changed, and your other sessions have ended.")
@@ -102,15 +124,16 @@ async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
 
 /// Does what a form asks for, if one was sent, and gathers what all these pages show.
 async fn frame(call: &Call) -> Result<Frame<'_>, Refusal> {
-    call.identify().await?;
+    let mut who = call.identify().await?;
     let mut outcome = Outcome::default();
     if call.target.method == Method::POST {
-        outcome = act(call, &Fields(call.form()?))
-            .await
-            .or_else(|refusal| if refusal.is_fault() { Err(refusal) } else { Ok(Outcome::refused(refusal)) })?;
+        outcome = match act(call, &Fields(call.form()?)).await {
+            Err(refusal) if refusal.is_fault() || refusal.reason == Reason::StepUpRequired => return Err(refusal),
+            acted => acted.unwrap_or_else(Outcome::refused),
+        };
+        // Again, since that may have ended this very session or taken a role away.
+        who = call.identify().await?;
     }
-    // Again, since that may have ended this very session or taken a role away.
-    let who = call.identify().await?;
     Ok(Frame::new(&call.app.config, &who.caller, call.target.uri.query().unwrap_or_default(), outcome))
 }
 
@@ -137,7 +160,7 @@ pub async fn admin(call: Call) -> Answer {
 
 pub async fn admin_tab(call: Call, Named(tab): Named) -> Answer {
     let permission = match tab.as_str() {
-        "users" | "user" => "admin:users".into(),
+        "users" | "user" => MANAGE_USERS.into(),
         "sessions" | "tokens" | "audit" => format!("admin:{tab}"),
         _ => return Err(no_such_endpoint()),
     };

@@ -33,27 +33,38 @@ pub fn asks_for_metadata(config: &Config, target: &Target) -> bool {
         .is_some_and(|rest| rest == config.site.prefix || (rest.is_empty() && !is_the_backends()))
 }
 
-fn base(call: &Call) -> (&str, String) {
-    let site = &call.app.config.site;
-    let origin = site.origin_of(&call.target.host).unwrap_or(&site.origin);
-    (origin, format!("{origin}{}", site.prefix))
+/// Where the endpoints are. A terminal goes on to use the API there.
+fn base(call: &Call) -> String {
+    let config = &call.app.config;
+    format!("{}{}", config.api.origin(&call.target.host, &config.site), config.site.prefix)
+}
+
+fn require_device_flow(call: &Call) -> Result<(), Refusal> {
+    call.app.authority.builtin()?;
+    let off = || {
+        Reason::NotFound.says("Signing in from a terminal is turned off here.").because("`api.device_flow` is false")
+    };
+    call.app.config.api.device_flow.then_some(()).ok_or_else(off)
 }
 
 pub async fn metadata(call: Call) -> Answer {
     call.app.authority.builtin()?;
-    let (origin, base) = base(&call);
-    let metadata = json!({
+    let (site, base, has_flow) = (&call.app.config.site, base(&call), call.app.config.api.device_flow);
+    let origin = site.origin_of(&call.target.host).unwrap_or(&site.origin);
+    let mut metadata = json!({
         // A client checks this against the address that it derived the metadata's from.
-        "issuer": if call.target.path() == WELL_KNOWN { origin } else { &base },
-        "device_authorization_endpoint": format!("{base}/oauth/device"),
+        "issuer": format!("{origin}{}", if call.target.path() == WELL_KNOWN { "" } else { &site.prefix }),
         "token_endpoint": format!("{base}/oauth/token"),
         "revocation_endpoint": format!("{base}/oauth/revoke"),
         "jwks_uri": format!("{base}/jwks.json"),
-        "grant_types_supported": [DEVICE_GRANT, "refresh_token"],
+        "grant_types_supported": has_flow.then_some(DEVICE_GRANT).into_iter().chain(["refresh_token"]).collect::<Vec<_>>(),
         "response_types_supported": [],
         "token_endpoint_auth_methods_supported": ["none"],
         "revocation_endpoint_auth_methods_supported": ["none"],
     });
+    if let Some(fields) = metadata.as_object_mut().filter(|_| has_flow) {
+        fields.insert("device_authorization_endpoint".into(), format!("{base}/oauth/device").into());
+    }
     json(StatusCode::OK, &metadata)
 }
 
@@ -80,7 +91,7 @@ fn bad(code: &str, detail: &'static str) -> Answer {
 }
 
 pub async fn open(call: Call) -> Answer {
-    call.app.authority.builtin()?;
+    require_device_flow(&call)?;
     call.limit_sign_ins()?;
     let Ok(form) = call.form::<Form>() else { return bad("invalid_request", "The form is malformed.") };
     if !(1..=64).contains(&form.client_id.len()) || !form.client_id.bytes().all(|b| b.is_ascii_graphic()) {
@@ -94,7 +105,7 @@ pub async fn open(call: Call) -> Answer {
     let wanted = (form.client_id, (!scopes.is_empty()).then_some(scopes));
     let (user_code, device_code) =
         DeviceRequest::open(&call.app.records, wanted, call.client.address, call.now).await?;
-    let page = format!("{}/device", base(&call).1);
+    let page = format!("{}/device", base(&call));
     let opened = json!({
         "device_code": device_code,
         "user_code": user_code.to_string(),
@@ -113,6 +124,9 @@ pub async fn token(call: Call) -> Answer {
             call.limit_sign_ins()?;
             call.app.sessions.rotate(&form.refresh_token, &call.client, call.now).await
         }
+        DEVICE_GRANT if !call.app.config.api.device_flow => {
+            return bad("unsupported_grant_type", "The device flow is turned off.");
+        }
         DEVICE_GRANT => {
             let key = crate::keys::fingerprint(&[&form.device_code]);
             if call.limit_sign_ins().and_then(|()| call.app.rates.device_polls.take(&key)).is_err() {
@@ -128,9 +142,12 @@ pub async fn token(call: Call) -> Answer {
                 Stage::Collected => return bad("invalid_grant", "This code has been used."),
                 Stage::Approved { user, by } => {
                     let started = async {
-                        let Session { provider, epoch, .. } = call.app.sessions.get(&by, call.now).await?;
-                        let sign_in = call.sign_in(Proven { user, provider, epoch, jwt: None }, None);
-                        call.start_with_pair(SignIn { scopes: request.scopes, approved_by: Some(by), ..sign_in }).await
+                        let browser = call.app.sessions.get(&by, call.now).await?;
+                        let authenticated_at = Some(browser.authenticated_at());
+                        let Session { provider, epoch, account, .. } = browser;
+                        let sign_in = call.sign_in(Proven { user, provider, epoch, account, jwt: None }, None);
+                        let (scopes, approved_by) = (request.scopes, Some(by));
+                        call.start_with_pair(SignIn { scopes, approved_by, authenticated_at, ..sign_in }).await
                     };
                     started.await
                 }
@@ -170,6 +187,7 @@ async fn find(call: &Call, user: &str, text: &str) -> Result<(UserCode, DeviceRe
 }
 
 pub async fn ask(call: Call) -> Answer {
+    require_device_flow(&call)?;
     let (site, (account, _)) = (&call.app.config.site, call.browser_session().await?);
     let Some(text) = call.query("user_code") else { return Ok(pages::device_code(site, None)) };
     match find(&call, account.user.as_str(), &text).await {
@@ -180,6 +198,7 @@ pub async fn ask(call: Call) -> Answer {
 }
 
 pub async fn answer(call: Call) -> Answer {
+    require_device_flow(&call)?;
     let (account, by) = call.browser_session().await?;
     let decision = call.form::<pages::Decision>()?;
     let text = decision.user_code.clone().or(call.query("user_code")).unwrap_or_default();

@@ -1,7 +1,7 @@
 //! `/keys`: the signing keys, and resealing under a new master secret.
 
 use http::StatusCode;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Answer, Call, json};
@@ -47,12 +47,20 @@ pub async fn list(call: Call) -> Answer {
     view(&*call.app.authority.signer.load().await?)
 }
 
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+struct Rotation {
+    /// The older keys stop verifying at once.
+    revoke: bool,
+}
+
 /// Sign with a new key from now on
-#[utoipa::path(post, path = "/keys/rotate", operation_id = "rotateKeys", responses((status = 200, body = Keys)))]
+#[utoipa::path(post, path = "/keys/rotate", operation_id = "rotateKeys", request_body = Option<Rotation>, responses((status = 200, body = Keys)))]
 pub async fn rotate(call: Call) -> Answer {
     call.caller(PERMISSION).await?;
-    let keys = call.app.authority.signer.rotate(call.now).await?;
-    call.audit(Kind::KeysRotated, "", "on command");
+    let Rotation { revoke } = call.json_or_default()?;
+    let keys = call.app.authority.signer.rotate(revoke, call.now).await?;
+    call.audit(Kind::KeysRotated, "", if revoke { "on command, revoking the older keys" } else { "on command" });
     view(&keys)
 }
 

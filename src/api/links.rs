@@ -90,9 +90,16 @@ struct ByLink {
     username: Option<String>,
 }
 
+/// A link is good only while its maker is, so their provider is asked about them if that is due.
+async fn confirm_maker(call: &Call, token: &str) -> Result<(), Refusal> {
+    let Some(maker) = call.app.authority.builtin()?.maker_of_link(token, call.now) else { return Ok(()) };
+    call.app.sessions.confirm_user(&maker).await.err().filter(Refusal::is_fault).map_or(Ok(()), Err)
+}
+
 pub async fn reset_page(call: Call) -> Answer {
     call.limit_sign_ins()?;
     let token = call.query("token").unwrap_or_default();
+    confirm_maker(&call, &token).await?;
     let owner = call.app.authority.builtin()?.link_owner(&token, call.now).await;
     Ok(Form::reset(
         &call.app.config,
@@ -107,6 +114,7 @@ pub async fn reset_page(call: Call) -> Answer {
 pub async fn reset(call: Call) -> Answer {
     call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
     let given = call.form_or_json::<ByLink>()?;
+    confirm_maker(&call, &given.token).await?;
     let reset = match call
         .app
         .authority

@@ -4,13 +4,15 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use crate::refusal::{Reason, Refusal};
+use crate::store::Page;
+use crate::time::Time;
 
 const MAX_LIMIT: usize = 500;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Paging {
-    /// Default: 50.
+    /// Default: 50; or all, of one user's.
     #[param(minimum = 1, maximum = 500, nullable = false)]
     limit: Option<usize>,
     /// The `next` of the page before.
@@ -25,7 +27,19 @@ impl Paging {
     }
 
     pub fn after(&self) -> Option<&str> {
-        self.after.as_deref().filter(|cursor| !cursor.is_empty())
+        self.after.as_deref()
+    }
+
+    /// A page of one user's items, which are in order of `place`: when each was made, and its id. With no `limit`, all.
+    pub fn cut<T>(&self, mut items: Vec<T>, place: impl Fn(&T) -> (Time, &str)) -> Result<Page<T>, Refusal> {
+        let cursor = |item: &T| format!("{:016}.{}", place(item).0.millis(), place(item).1);
+        items.retain(|item| self.after().is_none_or(|after| *cursor(item) > *after));
+        let limit = self.limit()?;
+        if self.limit.is_none() || items.len() <= limit {
+            return Ok(Page { items, next: None });
+        }
+        items.truncate(limit);
+        Ok(Page { next: items.last().map(cursor), items })
     }
 }
 
@@ -43,6 +57,6 @@ pub struct Whose {
 
 impl Whose {
     pub fn user(&self) -> Option<&str> {
-        self.user.as_deref().filter(|id| !id.is_empty())
+        self.user.as_deref()
     }
 }

@@ -14,7 +14,7 @@ use crate::headers::cookies;
 use crate::keys::Unverified;
 use crate::pages;
 use crate::refusal::{Reason, Refusal};
-use crate::session::Session;
+use crate::session::{Session, SessionId};
 
 pub async fn ask(call: Call) -> Response {
     pages::sign_out(&call.app.config.site)
@@ -33,19 +33,23 @@ pub async fn log_out(call: Call) -> Answer {
 pub async fn end_and_leave(call: &Call) -> Result<(Option<Session>, Response), Refusal> {
     let (site, ended) = (&call.app.config.site, end_own(call).await?);
     let mut next = format!("{}/signed-out", site.prefix);
-    if let Some(Session { provider, grant: Some(grant), .. }) = &ended
+    if let Some((id, session @ Session { provider, grant: Some(grant), .. })) = &ended
         && let Some(oidc) = call.app.providers.get(provider).and_then(|provider| provider.oidc())
     {
         match oidc.end_session_url(grant, &site.url("/signed-out")).await {
-            Ok(url) => next = url.map_or(next, String::from),
+            Ok(Some(url)) => {
+                call.app.sessions.forget_unless_offline(id, session).await?;
+                next = url.into();
+            }
+            Ok(None) => {}
             Err(refusal) => tracing::warn!(reason = refusal.to_string(), "signed out here, but not at the provider"),
         }
     }
-    Ok((ended, forget_cookie(call, pages::redirect(StatusCode::SEE_OTHER, &next))))
+    Ok((ended.map(|(_, session)| session), forget_cookie(call, pages::redirect(StatusCode::SEE_OTHER, &next))))
 }
 
 /// Ends the session that made this request. A cookie's is not refreshed first, so this works with the provider down.
-pub async fn end_own(call: &Call) -> Result<Option<Session>, Refusal> {
+pub async fn end_own(call: &Call) -> Result<Option<(SessionId, Session)>, Refusal> {
     let id = match call.credential()? {
         None => return Ok(None),
         Some(cookie) if cookie.kind == Kind::Cookie => {
@@ -56,8 +60,9 @@ pub async fn end_own(call: &Call) -> Result<Option<Session>, Refusal> {
             _ => return Err(not_a_session()),
         },
     };
-    let ended = call.app.sessions.end(&id).await?;
-    Ok(ended.inspect(|session| call.app.base.audit.record(session.event(audit::Kind::Logout, &id).from(&call.client))))
+    let Some(session) = call.app.sessions.end(&id).await? else { return Ok(None) };
+    call.app.base.audit.record(session.event(audit::Kind::Logout, &id).from(&call.client));
+    Ok(Some((id, session)))
 }
 
 pub fn not_a_session() -> Refusal {

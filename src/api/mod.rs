@@ -5,6 +5,7 @@ mod call;
 mod console;
 mod device;
 mod handoff;
+mod hosts;
 mod k8shell;
 mod keys;
 mod links;
@@ -74,6 +75,7 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
         .route("/users/{id}", get(users::show).patch(users::update).delete(users::delete))
         .route("/users/{id}/reset", post(users::reset))
         .route("/users/{id}/sessions", delete(session::end_users))
+        .route("/users/{id}/tokens", delete(tokens::revoke_users))
         .route("/user-imports", post(users::import))
         .route("/password", post(password::change))
         .route("/password/forgot", get(links::forgot_page).post(links::forgot))
@@ -134,6 +136,7 @@ pub async fn serve(
     if !matches!(endpoint.as_str(), "/healthz" | "/readyz") {
         app.rates.api.take(&address_key(client.address))?;
     }
+    hosts::check(&app.config, &endpoint, &head.headers, &target)?;
     let request = Request::builder().method(&target.method).uri(endpoint).body(axum::body::Body::empty());
     let mut request = request.map_err(|_| no_such_endpoint())?;
     let call = Call::read(app, (head, target, client), body).await?;
@@ -148,7 +151,7 @@ pub async fn serve(
         }
         _ => visit.refusal = response.extensions_mut().remove(),
     }
-    pages::protect(response.headers_mut());
+    pages::protect(response.headers_mut(), &app.config.site);
     Ok(response)
 }
 

@@ -48,7 +48,7 @@ impl<'a> Problem<'a> {
     components(schemas(Problem)),
     paths(
         session::create, session::refresh, session::show, session::end, session::list, session::end_one, session::end_users,
-        tokens::create, tokens::list, tokens::revoke, tokens::update,
+        tokens::create, tokens::list, tokens::revoke, tokens::revoke_users, tokens::update,
         users::me, users::roles, users::list, users::show, users::create, users::update, users::delete, users::reset, users::import,
         password::change, links::forgot, links::reset, links::register, links::confirm,
         keys::list, keys::rotate, keys::reseal, audit::list, audit::export,

@@ -45,7 +45,8 @@ pub async fn sign_in(call: Call) -> Answer {
         Ok(sign_in) => enter(&call, sign_in, &return_to).await,
         Err(refusal) if refusal.is_fault() => Err(refusal),
         Err(refusal) if refusal.reason == Reason::PasswordExpired || form.new.is_some() => {
-            Ok(Form::expired_password(config, &form.username, &return_to).show(Some(refusal)))
+            let profile = profile.map_or("", |profile| &profile.name);
+            Ok(Form::expired_password(config, &form.username, &return_to, profile).show(Some(refusal)))
         }
         Err(refusal) => Ok(sign_in::page(&call, return_to, profile).await?.again(&form.username, refusal)),
     }

@@ -79,7 +79,13 @@ pub fn by_address(call: &Call, profile: Option<&Profile>) -> Result<SignIn, Refu
         None => Err(unproven),
         Some(profile) => match is_local(call, profile) {
             Ok(()) => Ok(call.sign_in(
-                Proven { user: Authority::nobody(&profile.name), provider: "network".into(), epoch: 0, jwt: None },
+                Proven {
+                    user: Authority::nobody(&profile.name),
+                    provider: "network".into(),
+                    epoch: 0,
+                    account: None,
+                    jwt: None,
+                },
                 None,
             )),
             Err(why) => Err(call.sign_in_failed(

@@ -10,7 +10,6 @@ use super::{Answer, done, json, logout, prove};
 use crate::audit::Kind;
 use crate::refusal::{Reason, Refusal};
 use crate::session::{SessionId, TokenPair};
-use crate::store::Page;
 use crate::views::{SessionView, Sessions};
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -28,7 +27,7 @@ struct Credentials {
 pub async fn create(call: Call) -> Answer {
     // Another site's page could otherwise lock its visitor out with wrong passwords.
     call.require_same_origin()?;
-    let given = if call.bytes().is_empty() { Credentials::default() } else { call.json()? };
+    let given: Credentials = call.json_or_default()?;
     call.limit_sign_ins()?;
     let profile = prove::profile(&call, given.profile.as_deref())?;
     let sign_in = match (given.username, given.password) {
@@ -54,6 +53,7 @@ struct AgentKey {
 pub async fn bind_key(call: Call) -> Answer {
     let who = call.caller("account:write").await?;
     let id = who.session_id().ok_or_else(logout::not_a_session)?;
+    call.require_recent_sign_in(&who)?;
     let key = crate::keys::check_agent_key(&call.json::<AgentKey>()?.public_key)
         .map_err(|detail| Reason::BadRequest.says(detail))?;
     call.app.sessions.bind_key(id, &key).await?;
@@ -106,10 +106,14 @@ pub async fn find(call: &Call, whose: &Whose) -> Result<Sessions, Refusal> {
     let (sessions, paging) = (&call.app.sessions, call.parameters::<Paging>()?);
     let limit = paging.limit()?;
     let who = call.caller(if whose.user().is_some() || whose.all { "admin:sessions" } else { "account:read" }).await?;
-    let page = match whose.user() {
-        Some(id) => Page { items: sessions.of_user(&call.app.authority.key_of(id).await?).await?, next: None },
-        None if whose.all => sessions.all(paging.after(), limit).await?,
-        None => Page { items: sessions.of_user(&Call::account_of(who.clone())?.user).await?, next: None },
+    let user = match whose.user() {
+        Some(id) => Some(call.app.authority.key_of(id).await?),
+        None if whose.all => None,
+        None => Some(Call::account_of(who.clone())?.user),
+    };
+    let page = match user {
+        Some(user) => paging.cut(sessions.of_user(&user).await?, |(id, session)| (session.created_at, id.as_str()))?,
+        None => sessions.all(paging.after(), limit).await?,
     };
     let views = page.items.into_iter().map(|(id, session)| SessionView::new(&id, session, who.session_id()));
     Ok(Sessions { sessions: views.collect(), next: page.next })

@@ -128,15 +128,16 @@ async fn go_to(call: &Call, provider: &Provider) -> Answer {
         Ok(origin) => origin,
         Err(moved) => return Ok(*moved),
     };
-    let (attempt, binding) = Attempt::start(
+    let (mut attempt, binding) = Attempt::start(
         &provider.name,
         origin,
         (return_address(call), chosen_profile(call)?.map(|own| own.name.clone())),
         (&call.headers, &call.app.config.site),
         call.now,
     );
+    attempt.asks_again = call.query("other").is_some();
     let state = attempt.state(&call.app.records.sealer())?;
-    let url = provider.authorization_url(&attempt, &state, call.query("other").is_some()).await?;
+    let url = provider.authorization_url(&attempt, &state).await?;
     let mut response = pages::redirect(StatusCode::FOUND, url.as_str());
     response.headers_mut().append(SET_COOKIE, binding);
     Ok(response)

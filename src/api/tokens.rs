@@ -3,19 +3,18 @@
 use http::StatusCode;
 use serde::Deserialize;
 use serde_json::Value;
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use super::call::{Account, Call, Named};
 use super::listing::{Paging, Whose};
 use super::{Answer, done, json};
 use crate::audit::Kind;
-use crate::authority::{NewToken, Owner};
+use crate::authority::{NewToken, Owner, TokenInfo, UserKey};
 use crate::config::Period;
-use crate::credential::{Identified, Source};
+use crate::credential::has_signature;
 use crate::keys::webhook::Signed;
 use crate::policy::Scope;
 use crate::refusal::{Reason, Refusal};
-use crate::store::Page;
 use crate::time::Time;
 use crate::views::{TokenView, Tokens};
 
@@ -50,7 +49,7 @@ impl Request {
         let life = life
             .transpose()
             .map_err(|_| bad("`expires_in` must be seconds, or a duration such as \"90d\": 1s to 3650d."))?;
-        Ok(NewToken { name: name.into(), scopes: self.scopes, expires_at: life.map(|life| now + life.0) })
+        Ok(NewToken { name: name.into(), scopes: self.scopes, expires_at: life.map(|life| now + life.0), parent: None })
     }
 }
 
@@ -62,39 +61,37 @@ pub async fn create(call: Call) -> Answer {
 }
 
 pub async fn add(call: &Call, account: &Account, request: Request) -> Result<TokenView, Refusal> {
-    let new = within_parent(request.check(call.now)?, &account.who, call.now)?;
-    let (token, secrets) = call.app.authority.create_token(account.owner(), new, call.now).await?;
+    let (app, who) = (&call.app, &account.who);
+    call.require_recent_sign_in(who)?;
+    let is_signed = who.caller.token_id.is_some() && has_signature(&call.headers);
+    let new = who.derive_token(request.check(call.now)?, is_signed, app.config.max_token_lifetime, call.now)?;
+    if is_signed {
+        app.credentials.check_signature(who, &call.headers, call.bytes()).await?;
+    }
+    app.sessions.keep_grant(&account.user, Some(new.expires_at.unwrap_or(Time::NEVER))).await?;
+    let (token, secrets) = app.authority.create_token(account.owner(), new, call.now).await?;
+    if let Ok(builtin) = app.authority.builtin() {
+        let still_allowed = async {
+            builtin.check_no_revocation(&account.user).await?;
+            call.check_credential_again().await
+        };
+        if let Err(refusal) = still_allowed.await {
+            _ = builtin.revoke_token(&account.user, &token.id).await;
+            return Err(refusal);
+        }
+    }
+    let parent = token.ancestors.first().map(|id| format!("; made with token {id}")).unwrap_or_default();
     let scopes = token.scopes.iter().map(Scope::as_str).collect::<Vec<_>>().join(" ");
-    call.audit(Kind::TokenCreated, format!("token {}", token.id), format!("{}, with scopes: {scopes}", token.name));
+    call.audit(
+        Kind::TokenCreated,
+        format!("token {}", token.id),
+        format!("{}, with scopes: {scopes}{parent}", token.name),
+    );
     Ok(TokenView {
         token: Some(secrets.token),
         signing_secret: secrets.signing_secret.map(|own| own.expose().into()),
         ..token.into()
     })
-}
-
-/// A token cannot make one that is wider or lives longer than itself.
-fn within_parent(mut new: NewToken, parent: &Identified, now: Time) -> Result<NewToken, Refusal> {
-    if let Some(own) = &parent.caller.scopes
-        && let Some(wider) = new.scopes.iter().find(|wanted| !own.iter().any(|scope| scope.covers(wanted)))
-    {
-        return Err(
-            Reason::InsufficientScope.says(format!("This token cannot create one with the wider scope {wider}."))
-        );
-    }
-    if matches!(parent.source, Source::Token { expires_at: Some(end), .. } if end <= now) {
-        return Err(
-            Reason::Forbidden.says("This token's expiry is not known, so it cannot create another. Use a session.")
-        );
-    }
-    if let Source::Token { expires_at: Some(end), .. } = parent.source
-        && *new.expires_at.get_or_insert(end) > end
-    {
-        return Err(
-            Reason::Forbidden.says(format!("This token expires at {end}, and cannot create one that lives longer."))
-        );
-    }
-    Ok(new)
 }
 
 /// One's own tokens or, with `admin:tokens`, others'
@@ -107,12 +104,11 @@ pub async fn find(call: &Call, whose: &Whose) -> Result<Tokens, Refusal> {
     let (authority, paging) = (&call.app.authority, call.parameters::<Paging>()?);
     let limit = paging.limit()?;
     let who = call.caller(if whose.user().is_some() || whose.all { "admin:tokens" } else { "tokens:read" }).await?;
+    let cut = |tokens| paging.cut(tokens, |token: &TokenInfo| (token.created_at, &token.id));
     let page = match whose.user() {
-        Some(name) => {
-            Page { items: authority.tokens(Owner { key: &authority.key_of(name).await?, name }).await?, next: None }
-        }
+        Some(name) => cut(authority.tokens(Owner { key: &authority.key_of(name).await?, name }).await?)?,
         None if whose.all => authority.builtin()?.all_tokens(paging.after(), limit).await?,
-        None => Page { items: authority.tokens(Call::account_of(who)?.owner()).await?, next: None },
+        None => cut(authority.tokens(Call::account_of(who)?.owner()).await?)?,
     };
     Ok(Tokens { tokens: page.items.into_iter().map(Into::into).collect(), next: page.next })
 }
@@ -121,21 +117,49 @@ fn missing() -> Refusal {
     Reason::NotFound.says("You have no such token.")
 }
 
-/// Revoke one's own token or, with `admin:tokens`, anyone's
-#[utoipa::path(delete, path = "/tokens/{id}", operation_id = "revokeToken", params(("id" = String, Path)), responses((status = 204)))]
-pub async fn revoke(call: Call, Named(id): Named) -> Answer {
-    remove(&call, &id).await.and_then(|()| done())
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Reach {
+    /// Also the tokens that were made with it, and with those.
+    #[serde(default)]
+    descendants: bool,
 }
 
-pub async fn remove(call: &Call, id: &str) -> Result<(), Refusal> {
+/// Revoke one's own token or, with `admin:tokens`, anyone's
+#[utoipa::path(delete, path = "/tokens/{id}", operation_id = "revokeToken", params(("id" = String, Path), Reach), responses((status = 204)))]
+pub async fn revoke(call: Call, Named(id): Named) -> Answer {
+    remove(&call, &id, call.parameters::<Reach>()?.descendants).await.and_then(|_| done())
+}
+
+/// Returns how many were revoked.
+pub async fn remove(call: &Call, id: &str, descendants: bool) -> Result<usize, Refusal> {
     let authority = &call.app.authority;
     let (key, name) = match (call.own_or_all("tokens:write", "admin:tokens").await?, authority.builtin()) {
-        (None, Ok(builtin)) => builtin.token(id).await?.map(|(key, token)| (key, token.user)).ok_or_else(missing)?,
+        (None, Ok(builtin)) => builtin.token(id).await?.map(|token| (token.user, token.owner)).ok_or_else(missing)?,
         _ => call.account("tokens:write").await.map(|own| (own.user, own.who.caller.user.clone()))?,
     };
-    authority.revoke_token(Owner { key: &key, name: &name }, id).await?.then_some(()).ok_or_else(missing)?;
-    call.audit(Kind::TokenRevoked, name, format!("token {id}"));
-    Ok(())
+    let revoked = authority.revoke_token(Owner { key: &key, name: &name }, id, descendants).await?;
+    if revoked.is_empty() { Err(missing()) } else { note_revoked(call, &key, &name, &revoked).await }
+}
+
+/// Revoke all of one's own tokens or, with `admin:tokens`, all of anyone's
+#[utoipa::path(delete, path = "/users/{id}/tokens", operation_id = "revokeUserTokens", params(("id" = String, Path)), responses((status = 204)))]
+pub async fn revoke_users(call: Call, Named(id): Named) -> Answer {
+    remove_all_of(&call, &id).await.and_then(|_| done())
+}
+
+pub async fn remove_all_of(call: &Call, id: &str) -> Result<usize, Refusal> {
+    let key = match call.own_or_all("tokens:write", "admin:tokens").await? {
+        Some(own) if own.who.caller.user == id => own.user,
+        _ => call.caller("admin:tokens").await.map(|_| call.app.authority.key_of(id))?.await?,
+    };
+    let revoked = call.app.authority.revoke_all_tokens(Owner { key: &key, name: id }).await?;
+    note_revoked(call, &key, id, &revoked).await
+}
+
+async fn note_revoked(call: &Call, user: &UserKey, name: &str, ids: &[String]) -> Result<usize, Refusal> {
+    ids.iter().for_each(|id| call.audit(Kind::TokenRevoked, name, format!("token {id}")));
+    call.app.sessions.keep_grant(user, None).await.map(|_| ids.len())
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -145,16 +169,26 @@ struct TokenChange {
 }
 
 /// Deactivate a token, or activate it again
-#[utoipa::path(patch, path = "/tokens/{id}", operation_id = "updateToken", params(("id" = String, Path)), request_body = TokenChange, responses((status = 200, body = TokenView)))]
+#[utoipa::path(patch, path = "/tokens/{id}", operation_id = "updateToken", params(("id" = String, Path), Reach), request_body = TokenChange, responses((status = 200, body = TokenView)))]
 pub async fn update(call: Call, Named(id): Named) -> Answer {
     call.caller("admin:tokens").await?;
-    json(StatusCode::OK, &set_active(&call, &id, call.json::<TokenChange>()?.active).await?)
+    let (active, descendants) = (call.json::<TokenChange>()?.active, call.parameters::<Reach>()?.descendants);
+    json(StatusCode::OK, &set_active(&call, &id, active, descendants).await?)
 }
 
-pub async fn set_active(call: &Call, id: &str, active: bool) -> Result<TokenView, Refusal> {
-    call.caller("admin:tokens").await?;
-    let token = call.app.authority.builtin()?.set_token_active(id, active).await?.ok_or_else(missing)?;
-    call.audit(if active { Kind::TokenActivated } else { Kind::TokenDeactivated }, &token.user, format!("token {id}"));
+/// Tokens are activated one by one, since a descendant may have been deactivated for a reason of its own.
+pub async fn set_active(call: &Call, id: &str, active: bool, descendants: bool) -> Result<TokenView, Refusal> {
+    let (who, builtin) = (call.caller("admin:tokens").await?, call.app.authority.builtin()?);
+    let owner = builtin.token(id).await?.ok_or_else(missing)?.user;
+    let mut changed = vec![id.to_owned()];
+    if active {
+        call.require_recent_sign_in(&who)?;
+    } else if descendants {
+        changed = builtin.deactivate_with_descendants(&owner, id).await?;
+    }
+    let token = builtin.set_token_active(id, active).await?.ok_or_else(missing)?;
+    let kind = if active { Kind::TokenActivated } else { Kind::TokenDeactivated };
+    changed.iter().for_each(|id| call.audit(kind, &token.user, format!("token {id}")));
     Ok(token.into())
 }
 
@@ -168,7 +202,7 @@ pub async fn sign(call: Call, Named(id): Named) -> Answer {
     if !crate::config::is_name(&message) {
         return Err(Reason::BadRequest.says("`message` must be 1 to 64 letters, digits, `-` or `_`."));
     }
-    let secret = call.app.authority.builtin()?.signing_secret(&id, call.now).await?;
+    let secret = call.app.credentials.callback_secret(&id, call.now).await?;
     let secret = secret.ok_or_else(|| Reason::NotFound.says("There is no such token, or it no longer works."))?;
     json(StatusCode::OK, &secret.sign(&message, call.bytes(), call.now))
 }

@@ -4,6 +4,7 @@
 //! of its own, so that none can crowd out the record of an action.
 
 mod event;
+mod key;
 mod search;
 
 use std::num::NonZeroU32;
@@ -14,16 +15,17 @@ use std::time::Duration;
 use arc_swap::{ArcSwap, ArcSwapOption};
 use futures_util::Stream;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
-use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 pub use event::{Event, Kind};
+use key::AuditKey;
+pub use key::backup_name;
 pub use search::Filter;
 
 use crate::keys::{self, Sealer};
 use crate::refusal::Refusal;
-use crate::store::{Journal, Record, Records, Stamp};
+use crate::store::{Journal, Records, Stamp};
 
 const ACTIONS: Journal = Journal { name: "audit", capacity: 10_000_000 };
 const REFRESHES: Journal = Journal { name: "audit-refreshes", capacity: 1_000_000 };
@@ -40,18 +42,6 @@ const GATHER: Duration = Duration::from_millis(10);
 const RETRY: Duration = Duration::from_millis(500);
 const TRIM_EVERY: Duration = Duration::from_secs(600);
 const CONTEXT: &str = "purpose:audit";
-
-/// Records cannot be rewritten, so they are sealed under this and not under the master secret, which rotates.
-#[derive(Serialize, Deserialize)]
-struct AuditKey(String);
-
-impl Record for AuditKey {
-    const KIND: &'static str = "audit-key";
-}
-
-pub fn is_its_key(key: &str) -> bool {
-    key == AuditKey::key("current")
-}
 
 enum Message {
     Event(Box<Event>),
@@ -168,15 +158,19 @@ impl Audit {
         .await
     }
 
+    /// For a restore: has every replica take up the keys that it has added.
+    pub async fn reload_keys(&self) -> Result<(), Refusal> {
+        AuditKey::announce(&self.records).await
+    }
+
     async fn sealer(&self) -> Result<Arc<Sealer>, Refusal> {
         if let Some((stamp, sealer)) = self.sealer.load().as_deref()
             && self.records.store.changes().are_current(&[*stamp])
         {
             return Ok(sealer.clone());
         }
-        let stamp = self.records.stamp::<AuditKey>("current");
-        let AuditKey(key) = self.records.get_or_create("current", || Ok(AuditKey(keys::random_secret()))).await?;
-        let sealer = Arc::new(Sealer::new(&[key.into()]).map_err(Refusal::internal)?);
+        let (stamp, sealer) = AuditKey::load(&self.records).await?;
+        let sealer = Arc::new(sealer);
         self.sealer.store(Some(Arc::new((stamp, sealer.clone()))));
         Ok(sealer)
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-pub use builtin::{Builtin, NewUser, User, UserChange, UserKey, recovery_link};
+pub use builtin::{Builtin, Directory, LinkMaker, NewUser, User, UserChange, UserKey, recovery_link};
 pub use k8shell::K8shell;
 pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
 
@@ -55,6 +55,8 @@ pub struct Proven {
     pub provider: String,
     /// The user's epoch when they proved it.
     pub epoch: u32,
+    /// Which password account of that name it is.
+    pub account: Option<Time>,
     /// The JWT for their session, if the authority gave one along with its answer.
     pub jwt: Option<Jwt>,
 }
@@ -66,6 +68,7 @@ pub struct Holder<'a> {
     pub jwt: &'a str,
     pub since: Time,
     pub epoch: u32,
+    pub account: Option<Time>,
     /// Whether the session has a provider's grant of its own to ask again with.
     pub has_grant: bool,
     pub profile: Option<&'a str>,
@@ -88,6 +91,24 @@ pub struct NewToken {
     pub name: String,
     pub scopes: Vec<Scope>,
     pub expires_at: Option<Time>,
+    pub parent: Option<Parent>,
+}
+
+/// The token that another is made with.
+pub struct Parent {
+    pub id: String,
+    /// Whether the request was signed, which shows that its sender has the parent's signing secret too.
+    pub has_signed: bool,
+}
+
+/// Whom a bearer JWT from one of the `[issuers]` names.
+#[derive(Clone, Copy)]
+pub struct ForeignJwt<'a> {
+    /// As backends see it.
+    pub user: &'a str,
+    pub issuer: &'a str,
+    pub subject: &'a str,
+    pub issued_at: Time,
 }
 
 /// What may be shown of a token.
@@ -95,6 +116,8 @@ pub struct TokenInfo {
     pub id: String,
     /// Its owner's id.
     pub user: String,
+    /// The tokens that it came of, its parent first.
+    pub ancestors: Vec<String>,
     /// False when an admin has deactivated it.
     pub active: bool,
     pub name: String,
@@ -214,16 +237,16 @@ impl Authority {
 
     async fn sign(&self, caller: &Caller, session_id: &str, expires_at: Time) -> Result<Jwt, Refusal> {
         let mut claims = json!({
-                   "iss": self.config.site.origin,
-                   "aud": ACCESS_AUDIENCE,
-                   "sub": caller.name(),
-        "profile": caller.profile,
-                   "sid": session_id,
-                   "jti": keys::encode(keys::random::<16>()),
-                   "iat": Time::now().seconds(),
-                   "exp": expires_at.seconds(),
-                   "roles": caller.roles,
-               });
+            "iss": self.config.site.origin,
+            "aud": ACCESS_AUDIENCE,
+            "sub": caller.name(),
+            "profile": caller.profile,
+            "sid": session_id,
+            "jti": keys::encode(keys::random::<16>()),
+            "iat": Time::now().seconds(),
+            "exp": expires_at.seconds(),
+            "roles": caller.roles,
+        });
         if let Some(claims) = claims.as_object_mut() {
             claims.retain(|_, value| !value.is_null());
         }
@@ -240,13 +263,17 @@ impl Authority {
         }
     }
 
-    pub async fn resolve_token(&self, secret: &str, now: Time) -> Result<ResolvedToken, Refusal> {
-        if !self.config.token_prefixes.iter().any(|prefix| secret.strip_prefix(prefix).is_some_and(keys::is_secret)) {
-            return Err(invalid_token().because("the token is malformed"));
-        }
+    pub fn check_token_form(&self, secret: &str) -> Result<(), Refusal> {
+        let mut prefixes = self.config.token_prefixes.iter();
+        let is_well_formed = prefixes.any(|prefix| secret.strip_prefix(prefix).is_some_and(keys::is_secret));
+        is_well_formed.then_some(()).ok_or_else(|| invalid_token().because("the token is malformed"))
+    }
+
+    /// Refuses another issuer's JWT for a user who is shut out here. Returns what the yes rests on.
+    pub async fn check_named_user(&self, jwt: ForeignJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
         match &self.kind {
-            Kind::Builtin(builtin) => builtin.resolve_token(secret, now).await,
-            Kind::K8shell(k8shell) => k8shell.resolve_token(secret, now).await,
+            Kind::Builtin(builtin) => builtin.check_named_user(jwt).await,
+            Kind::K8shell(k8shell) => k8shell.check_named_user(jwt).await,
         }
     }
 
@@ -268,16 +295,30 @@ impl Authority {
             Kind::Builtin(builtin) => builtin.tokens(owner.key).await?,
             Kind::K8shell(k8shell) => k8shell.tokens(owner.name).await?,
         };
-        tokens.sort_by_key(|token| token.created_at);
+        tokens.sort_by(|a, b| (a.created_at, &a.id).cmp(&(b.created_at, &b.id)));
         Ok(tokens)
     }
 
-    /// False when the owner has no such token.
-    pub async fn revoke_token(&self, owner: Owner<'_>, id: &str) -> Result<bool, Refusal> {
-        match &self.kind {
-            Kind::Builtin(builtin) => builtin.revoke_token(owner.key, id).await,
-            Kind::K8shell(k8shell) => k8shell.revoke_token(owner.name, id).await,
+    /// Returns the ids of those that were revoked: none, when the owner has no such token.
+    pub async fn revoke_token(&self, owner: Owner<'_>, id: &str, descendants: bool) -> Result<Vec<String>, Refusal> {
+        let was_revoked = match &self.kind {
+            Kind::Builtin(builtin) if descendants => return builtin.revoke_with_descendants(owner.key, id).await,
+            Kind::Builtin(builtin) => builtin.revoke_token(owner.key, id).await?,
+            // Its tokens can make no others.
+            Kind::K8shell(k8shell) => k8shell.revoke_token(owner.name, id).await?,
+        };
+        Ok(was_revoked.then(|| id.to_owned()).into_iter().collect())
+    }
+
+    pub async fn revoke_all_tokens(&self, owner: Owner<'_>) -> Result<Vec<String>, Refusal> {
+        if let Kind::Builtin(builtin) = &self.kind {
+            return builtin.revoke_all_tokens(owner.key).await;
         }
+        let mut revoked = Vec::new();
+        for token in self.tokens(owner).await? {
+            revoked.extend(self.revoke_token(owner, &token.id, false).await?);
+        }
+        Ok(revoked)
     }
 }
 

@@ -40,13 +40,24 @@ impl Signer {
         opened.transpose().map(drop).map_err(|error| StoreError::unreadable(&key, &error))
     }
 
+    pub async fn has_keys(&self) -> Result<bool, StoreError> {
+        Ok(self.records.store.get(&StoredKeys::key(ID)).await?.is_some())
+    }
+
+    /// For whatever is kept that a key signed or verified. Take it before the keys.
+    pub fn stamp(&self) -> Stamp {
+        self.records.stamp::<StoredKeys>(ID)
+    }
+
+    pub fn is_current(&self, stamp: Stamp) -> bool {
+        self.records.store.changes().are_current(&[stamp])
+    }
+
     /// While the store is down the keys last read stay in use, so callers who need no store still get assertions.
     pub async fn keys(&self) -> Result<Arc<SigningKeys>, Refusal> {
         let known = self.current.load_full();
         match known.as_deref() {
-            Some((stamp, keys)) if self.records.store.changes().are_current(&[*stamp]) && Time::now() < keys.due_at => {
-                Ok(keys.clone())
-            }
+            Some((stamp, keys)) if self.is_current(*stamp) && Time::now() < keys.due_at => Ok(keys.clone()),
             Some((_, keys)) => Ok(Box::pin(self.load()).await.unwrap_or_else(|_| keys.clone())),
             None => Box::pin(self.load()).await,
         }
@@ -54,7 +65,7 @@ impl Signer {
 
     /// Reads them from the store. After a rotation elsewhere, a token can arrive before the news of its key.
     pub async fn load(&self) -> Result<Arc<SigningKeys>, Refusal> {
-        let (stamp, now) = (self.records.stamp::<StoredKeys>(ID), Time::now());
+        let (stamp, now) = (self.stamp(), Time::now());
         let mut stored = self.records.get_or_create(ID, || StoredKeys::generate(now)).await?;
         if now >= stored.due_at(self.schedule) {
             let (next, mut has_rotated) = (StoredKeys::generate(now)?, false);
@@ -73,8 +84,13 @@ impl Signer {
         Ok(keys)
     }
 
-    /// A new key signs from now on. The old one still verifies what it signed.
-    pub async fn rotate(&self, now: Time) -> Result<Arc<SigningKeys>, Refusal> {
+    /// A new key signs from now on. The old ones still verify what they signed, unless they are revoked.
+    pub async fn rotate(&self, revoke: bool, now: Time) -> Result<Arc<SigningKeys>, Refusal> {
+        if revoke {
+            self.records.store.check_intact().await?;
+            self.records.put(ID, &StoredKeys::generate(now)?).await?;
+            return self.load().await;
+        }
         let next = StoredKeys::generate(now)?;
         self.load().await?;
         let mut outcome = Ok(());

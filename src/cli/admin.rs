@@ -15,7 +15,7 @@ use crate::policy::Username;
 use crate::time::Time;
 
 const USERS: Columns = &["id", "email", "roles", "disabled", "invited", "created_at"];
-const TOKENS: Columns = &["id", "user", "name", "scopes", "active", "expires_at", "last_used_at"];
+const TOKENS: Columns = &["id", "user", "name", "scopes", "active", "expires_at", "last_used_at", "parent"];
 const SESSIONS: Columns = &["id", "user", "held_by", "address", "last_used_at"];
 const KEYS: Columns = &["id", "state", "signs_from", "published_until"];
 const AUDIT: Columns = &["at", "event", "user", "address", "target", "detail"];
@@ -67,7 +67,12 @@ pub enum User {
     /// Delete a user, if `accounts.allow_delete` is on
     Delete { id: String },
     /// Email a user a link to choose a password, or print it
-    Reset { id: String },
+    Reset {
+        id: String,
+        /// For a stolen account, even a disabled one: void its password, sessions, tokens and links, and print the link
+        #[arg(long)]
+        compromised: bool,
+    },
     /// Import users from htpasswd or CSV: all of them, or none
     Import { file: PathBuf },
     /// Print a link that makes USERNAME an admin with a new password. It needs only the config and its master secret
@@ -100,10 +105,23 @@ pub enum Tokens {
         #[arg(long, value_name = "DURATION")]
         expires_in: Option<String>,
     },
-    /// Remove a token for good
-    Revoke { id: String },
-    /// Stop a token, but keep it
-    Deactivate { id: String },
+    /// Remove a token for good, with the tokens that were made with it; or all of a user's
+    Revoke {
+        #[arg(required_unless_present = "user")]
+        id: Option<String>,
+        #[arg(long, value_name = "ID", conflicts_with_all = ["id", "keep_descendants"])]
+        user: Option<String>,
+        /// Leave the tokens that were made with it
+        #[arg(long)]
+        keep_descendants: bool,
+    },
+    /// Stop a token and the tokens that were made with it, but keep them
+    Deactivate {
+        id: String,
+        /// Leave the tokens that were made with it
+        #[arg(long)]
+        keep_descendants: bool,
+    },
     /// Let a deactivated token work again
     Activate { id: String },
 }
@@ -127,7 +145,11 @@ pub enum Keys {
     /// List the signing keys
     List,
     /// Sign with a new key from now on
-    Rotate,
+    Rotate {
+        /// For a leaked key: the older keys stop verifying at once
+        #[arg(long)]
+        revoke: bool,
+    },
     /// Seal every record under the first master secret, so that the others can be dropped
     Reseal,
 }
@@ -193,7 +215,15 @@ impl Admin<User> {
             }
             User::Disable { id } => patch(&id, json!({ "disabled": true })).await?,
             User::Enable { id } => patch(&id, json!({ "disabled": false })).await?,
-            User::Reset { id } => api.call(Method::POST, &["users", &id, "reset"], None).await?,
+            User::Reset { id, compromised } => {
+                let user = api
+                    .call(Method::POST, &["users", &id, "reset"], Some(json!({ "compromised": compromised })))
+                    .await?;
+                if compromised && user.get("disabled") == Some(&Value::Bool(true)) {
+                    eprintln!("They are still disabled. When it is safe, run: doorward user enable {id}");
+                }
+                user
+            }
             User::Delete { id } => return Ok(api.delete(&["users", &id], "The user is deleted.").await?),
             User::Import { file } => {
                 let done = api.upload("user-imports", crate::text::read(&file)?).await?;
@@ -233,12 +263,21 @@ fn recover(username: String, config: &Config) -> Result<(), Failure> {
 impl Admin<Tokens> {
     pub async fn run(self, flags: &Flags) -> Result<(), Failure> {
         let api = self.place.connect(flags).await?;
-        let set = async |id: &str, active: bool| {
-            api.call(Method::PATCH, &["tokens", id], Some(json!({ "active": active }))).await
+        let reach = |keep_descendants: bool| [("descendants", (!keep_descendants).then(|| "true".into()))];
+        let set = async |id: &str, active: bool, keep_descendants| {
+            let change = json!({ "active": active }).to_string();
+            api.send(Method::PATCH, &["tokens", id], &reach(keep_descendants), Some(change)).await
         };
         let token = match self.command {
             Tokens::List(whose) => return Ok(whose.list(&api, "tokens", TOKENS).await?),
-            Tokens::Revoke { id } => return Ok(api.delete(&["tokens", &id], "The token is revoked.").await?),
+            Tokens::Revoke { user: Some(user), .. } => {
+                return Ok(api.delete(&["users", &user, "tokens"], "All their tokens are revoked.").await?);
+            }
+            Tokens::Revoke { id, keep_descendants, .. } => {
+                let path = ["tokens", &id.unwrap_or_default()];
+                let done = api.send(Method::DELETE, &path, &reach(keep_descendants), None).await?;
+                return Ok(api.say(&done, "The token is revoked.")?);
+            }
             Tokens::Create { name, scopes, expires_in } => {
                 api.call(
                     Method::POST,
@@ -247,8 +286,8 @@ impl Admin<Tokens> {
                 )
                 .await?
             }
-            Tokens::Deactivate { id } => set(&id, false).await?,
-            Tokens::Activate { id } => set(&id, true).await?,
+            Tokens::Deactivate { id, keep_descendants } => set(&id, false, keep_descendants).await?,
+            Tokens::Activate { id } => set(&id, true, true).await?,
         };
         Ok(api.show(
             &token,
@@ -278,7 +317,9 @@ impl Admin<Keys> {
         let api = self.place.connect(flags).await?;
         let keys = match self.command {
             Keys::List => api.call(Method::GET, &["keys"], None).await?,
-            Keys::Rotate => api.call(Method::POST, &["keys", "rotate"], None).await?,
+            Keys::Rotate { revoke } => {
+                api.call(Method::POST, &["keys", "rotate"], Some(json!({ "revoke": revoke }))).await?
+            }
             Keys::Reseal => return Ok(reseal(&api).await?),
         };
         Ok(api.say(&keys, &table::render(table::items(&keys, "keys"), KEYS))?)

@@ -55,7 +55,10 @@ impl Where {
                 };
                 match saved.as_slice() {
                     [only] => only.clone(),
-                    [] => Config::load(flags)?.site.url(""),
+                    [] => {
+                        let Config { api, site, .. } = Config::load(flags)?;
+                        format!("{}{}", api.origin("", &site), site.prefix)
+                    }
                     _ => {
                         return Err(Failure::Input(format!(
                             "you are signed in to {}; choose one with --url",
@@ -68,7 +71,7 @@ impl Where {
         let gateway = Gateway::new(&url).map_err(Failure::Input)?;
         let base = match token {
             Some(_) => gateway.base_url(),
-            None => gateway.signed_in().await?.token_endpoint.trim_end_matches("/oauth/token").into(),
+            None => gateway.checked_sign_in().await?.token_endpoint.trim_end_matches("/oauth/token").into(),
         };
         Ok(Api { base: base.parse().map_err(|_| format!("{base:?} is not a URL"))?, gateway, token, json: self.json })
     }

@@ -1,4 +1,4 @@
-//! `doorward backup` and `doorward restore`.
+//! `doorward backup`, `doorward restore` and `doorward store init`.
 
 use std::fs::File;
 use std::io::{BufReader, Write};
@@ -12,11 +12,15 @@ use tokio::net::UnixStream;
 use super::print;
 use crate::app;
 use crate::audit::{Audit, Event, Kind};
-use crate::authority::Signer;
-use crate::backup::{self, Contents};
+use crate::authority::{Authority, Signer};
+use crate::background::Background;
+use crate::backup::{self, Contents, Restore};
 use crate::config::Config;
 use crate::keys::Sealer;
-use crate::store::Records;
+use crate::login::Providers;
+use crate::refusal::Refusal;
+use crate::session::Sessions;
+use crate::store::{Embedded, Expected, Mark, Records};
 use crate::text::Draft;
 
 /// Says how far the work is, on standard error, about once a second.
@@ -31,15 +35,31 @@ impl Progress {
     }
 }
 
-async fn open(config: &Config) -> Result<(Arc<Records>, Arc<Audit>), String> {
-    let records = Arc::new(app::open_records(config).await?);
-    let audit = Audit::start(records.clone(), config.audit.retention.0);
-    Signer::new(config, records.clone(), audit.clone())
-        .check_secret(&records.sealer())
-        .await
-        .map_err(|error| error.to_string())?;
-    audit.prepare(config.audit.retention.0).await.map_err(|refusal| refusal.to_string())?;
-    Ok((records, audit))
+/// The store, opened by this command.
+struct Opened {
+    records: Arc<Records>,
+    audit: Arc<Audit>,
+    signer: Signer,
+}
+
+impl Opened {
+    async fn new(config: &Config, expected: Expected) -> Result<Self, String> {
+        let records = Arc::new(app::open_records(config, expected).await?);
+        let audit = Audit::start(records.clone(), config.audit.retention.0);
+        let signer = Signer::new(config, records.clone(), audit.clone());
+        signer.check_secret(&records.sealer()).await.map_err(|error| error.to_string())?;
+        Ok(Self { records, audit, signer })
+    }
+
+    /// Takes the store as it is. From here on it counts as lost until it has its mark.
+    async fn to_replace(config: &Config) -> Result<Self, String> {
+        let this = Self::new(config, Expected::Anything).await?;
+        this.audit.prepare(config.audit.retention.0).await.map_err(|refusal| refusal.to_string())?;
+        if config.nats.is_none() {
+            app::witness(config).write()?;
+        }
+        Ok(this)
+    }
 }
 
 fn read(path: &Path) -> Result<BufReader<File>, String> {
@@ -57,7 +77,7 @@ fn summary(contents: Contents) -> String {
 }
 
 pub async fn backup(config: &Config, path: &Path) -> Result<(), String> {
-    if config.nats.is_none() && !config.data_dir.join("doorward.redb").exists() {
+    if config.nats.is_none() && !Embedded::exists(&config.data_dir) {
         return Err(format!("there is no store in {}; check --config and --data-dir", config.data_dir.display()));
     }
     let mut draft = Draft::new(path)?;
@@ -66,7 +86,14 @@ pub async fn backup(config: &Config, path: &Path) -> Result<(), String> {
     match (&config.nats, UnixStream::connect(config.backup_socket()).await) {
         (None, Ok(running)) => save(running, &mut draft).await?,
         _ => {
-            let ((records, audit), (sink, source)) = (open(config).await?, tokio::io::duplex(1 << 20));
+            let expected = Some(app::expected_store(config)).filter(|own| *own == Expected::Marked);
+            let opened = Opened::new(config, expected.unwrap_or(Expected::Existing)).await;
+            let Opened { records, audit, signer } =
+                opened.map_err(|cause| format!("nothing was backed up: {cause}"))?;
+            if !signer.has_keys().await.map_err(|error| error.to_string())? {
+                return Err("nothing was backed up: Doorward has never run on this store; check --config".into());
+            }
+            let (sink, source) = tokio::io::duplex(1 << 20);
             let write = async { backup::write(&records, &audit, sink).await.map_err(|refusal| refusal.to_string()) };
             tokio::try_join!(write, save(source, &mut draft))?;
         }
@@ -91,25 +118,63 @@ async fn save(mut source: impl AsyncRead + Unpin, draft: &mut Draft) -> Result<(
     Ok(())
 }
 
-pub async fn restore(config: &Config, path: &Path) -> Result<(), String> {
-    let sealer: Sealer = app::sealer(config, false)
+pub async fn restore(config: Config, path: &Path, sign_out: bool) -> Result<(), String> {
+    let sealer: Sealer = app::sealer(&config, false)
         .map_err(|_| "there is no master secret here; set `secret` to the one that the backup was made under")?;
     let contents = backup::verify(read(path)?, &sealer)
         .map_err(|cause| format!("nothing was restored from {}: {cause}", path.display()))?;
-    let (records, audit) = open(config).await.map_err(|cause| format!("nothing was restored: {cause}"))?;
+    let Opened { records, audit, .. } =
+        Opened::to_replace(&config).await.map_err(|cause| format!("nothing was restored: {cause}"))?;
     eprintln!(
-        "warning: this brings back every session, token, password and role that was revoked or changed since {}. Revoke them again.",
+        "warning: this brings back every {}token, password and role that was revoked or changed since {}. Revoke them again.",
+        if sign_out { "" } else { "session, " },
         contents.made_at
     );
+    let config = Arc::new(config);
+    let authority = Arc::new(Authority::new(config.clone(), records.clone(), audit.clone()).await?);
+    let shared = (records.clone(), audit.clone(), Background::here());
+    let sessions = Sessions::new(config.clone(), shared, authority.clone(), Arc::new(Providers::new(&config)));
     let (mut progress, mut done, total) = (Progress(Instant::now()), 0, contents.records + contents.audit_records);
     let count = |more| {
         done += more;
         progress.show(|| format!("{done} of {total}"));
     };
-    backup::restore(read(path)?, &records, &audit, count)
-        .await
-        .map_err(|cause| format!("the restore stopped part way: {cause}; run it again"))?;
-    audit.record(Event::new(Kind::Restored).detail(format!("a backup from {}", contents.made_at)));
+    let restore = Restore { records: &records, audit: &audit, authority: &authority, sessions: &sessions, sign_out };
+    let outcome = restore.run(|| read(path), count).await;
+    let outcome = outcome.map_err(|cause| format!("the restore stopped part way: {cause}; run it again"))?;
+    for name in &outcome.replaced_accounts {
+        eprintln!(
+            "warning: the store had another account named {name}. It is replaced, and its sessions and tokens are gone."
+        );
+    }
+    if !sign_out && !outcome.was_live {
+        eprintln!(
+            "warning: a session that was refreshed after the backup has its spent refresh token again, and ends when it is \
+             next refreshed. --sign-out leaves the sessions out."
+        );
+    }
+    let but = if sign_out { ", without its sessions" } else { "" };
+    audit.record(Event::new(Kind::Restored).detail(format!("a backup from {}{but}", contents.made_at)));
     audit.flush().await;
-    print(&format!("Restored {}.", summary(contents)))
+    print(&format!("Restored {}{}.", summary(contents), if sign_out { ", but for the sessions" } else { "" }))
+}
+
+/// The operator's word that the store is to be used as it is, which is empty if it was lost.
+pub async fn init(config: &Config) -> Result<(), String> {
+    let Opened { records, audit, signer } = Opened::to_replace(config).await?;
+    let mark = async {
+        if records.get::<Mark>(Mark::ID).await?.is_some() {
+            return Ok("The store is in order, and was left as it is.");
+        }
+        let had_keys = signer.has_keys().await?;
+        signer.keys().await?;
+        records.mark().await?;
+        audit.record(Event::new(Kind::Restored).detail("no backup: `doorward store init` took the store as it was"));
+        audit.flush().await;
+        Ok::<_, Refusal>(match had_keys {
+            true => "The store is now in use, with the records that it had.",
+            false => "The store is now in use, and empty: nobody is disabled, and every name is free.",
+        })
+    };
+    print(mark.await.map_err(|refusal| refusal.to_string())?)
 }

@@ -47,10 +47,11 @@ impl Question {
         if config.site.own_path(uri.path()).is_some() {
             return Ok(format!("route     none: paths under {} are Doorward's own endpoints", config.site.prefix));
         }
-        let action = Action::of(&method, matches!(uri.scheme_str(), Some("ws" | "wss")));
+        let is_websocket = matches!(uri.scheme_str(), Some("ws" | "wss"));
+        let action = Action::of(&method, is_websocket);
         let caller = self.caller(config)?;
         let mut lines = Vec::new();
-        let verdict = config.routes.find(&host, &method, uri.path()).and_then(|matched| {
+        let verdict = config.routes.find_request(&host, &method, uri.path(), is_websocket).and_then(|matched| {
             let mut seen = Vec::new();
             for route in matched.routes() {
                 if !seen.contains(&route.index) {

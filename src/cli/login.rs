@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use http::Method;
+use jsonwebtoken::jwk::JwkSet;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use url::Url;
@@ -14,6 +15,7 @@ use crate::time::Time;
 const CLIENT: &str = "doorward-cli";
 const WELL_KNOWN: &str = "/.well-known/oauth-authorization-server";
 const TIMEOUT: Duration = Duration::from_secs(45);
+const KEYS_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A running Doorward, as the user names it.
 pub struct Gateway {
@@ -24,7 +26,7 @@ pub struct Gateway {
 
 #[derive(Deserialize)]
 struct Metadata {
-    device_authorization_endpoint: String,
+    device_authorization_endpoint: Option<String>,
     token_endpoint: String,
     revocation_endpoint: String,
 }
@@ -122,8 +124,9 @@ impl Gateway {
         // A damaged file is better found before the trip to the browser.
         drop(Keyring::open()?);
         let metadata = self.metadata().await?;
-        let opened =
-            self.post::<Opened>(&metadata.device_authorization_endpoint, &[("scope", &scopes.join(" "))]).await?;
+        let off = "signing in from a terminal is turned off there; create a token on the account page instead";
+        let endpoint = metadata.device_authorization_endpoint.ok_or(off)?;
+        let opened = self.post::<Opened>(&endpoint, &[("scope", &scopes.join(" "))]).await?;
         let opened = opened.map_err(|no| printable(&no.error_description))?;
         let (link, code) = (printable(&opened.verification_uri_complete), printable(&opened.user_code));
         super::print(&format!(
@@ -164,12 +167,30 @@ impl Gateway {
 
     /// The saved sign-in, with an access token that is good for a while yet.
     pub async fn signed_in(&self) -> Result<Saved, String> {
+        self.sign_in_without(None).await
+    }
+
+    /// The same, having looked whether the key that signed it has been revoked. If that cannot be told soon, it has not.
+    pub async fn checked_sign_in(&self) -> Result<Saved, String> {
+        let saved = self.signed_in().await?;
+        let url = format!("{}/jwks.json", saved.token_endpoint.trim_end_matches("/oauth/token"));
+        let published = tokio::time::timeout(KEYS_TIMEOUT, self.remote.get::<JwkSet>(&url)).await;
+        let key = jsonwebtoken::decode_header(&saved.access_token).ok().and_then(|header| header.kid);
+        match (published, key) {
+            (Ok(Ok(keys)), Some(key)) if keys.find(&key).is_none() => {
+                self.sign_in_without(Some(&saved.access_token)).await
+            }
+            _ => Ok(saved),
+        }
+    }
+
+    async fn sign_in_without(&self, dead_token: Option<&str>) -> Result<Saved, String> {
         let mut keyring = Keyring::open()?;
         let saved = keyring
             .gateways
             .remove(&self.origin)
             .ok_or_else(|| format!("you are not signed in; {}", self.sign_in_hint()))?;
-        if Time::now() < saved.renew_at {
+        if Time::now() < saved.renew_at && dead_token != Some(&saved.access_token) {
             return Ok(saved);
         }
         let form = [("grant_type", "refresh_token"), ("refresh_token", &saved.refresh_token)];

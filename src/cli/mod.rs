@@ -87,9 +87,23 @@ enum Command {
     /// Write all stored data to a file, sealed under the master secret
     Backup { file: PathBuf },
     /// Write a backup into the configured store, of either kind
-    Restore { file: PathBuf },
+    Restore {
+        file: PathBuf,
+        /// Leave the backup's sessions out, so that no spent refresh token comes back
+        #[arg(long)]
+        sign_out: bool,
+    },
+    /// Work on the configured store itself
+    #[command(subcommand)]
+    Store(Store),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Subcommand)]
+enum Store {
+    /// Start with an empty store, in place of one that was lost and has no backup. A store that is there is kept
+    Init,
 }
 
 #[derive(Subcommand)]
@@ -157,11 +171,12 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
                 print(imported.config.trim_end())?;
             }
             Command::Backup { file } => backup::backup(&Config::load(&flags)?, &file).await?,
-            Command::Restore { file } => backup::restore(&Config::load(&flags)?, &file).await?,
+            Command::Restore { file, sign_out } => backup::restore(Config::load(&flags)?, &file, sign_out).await?,
+            Command::Store(Store::Init) => backup::init(&Config::load(&flags)?).await?,
             Command::Explain(question) => print(&question.answer(&Config::load(&flags)?).map_err(Failure::Input)?)?,
             Command::Secret => print(&crate::keys::random_secret())?,
             Command::Login { url, scopes } => gateway(&url)?.login(&scopes).await?,
-            Command::Token { url } => print(&gateway(&url)?.signed_in().await?.access_token)?,
+            Command::Token { url } => print(&gateway(&url)?.checked_sign_in().await?.access_token)?,
             Command::Logout { url } => gateway(&url)?.logout().await?,
             Command::User(admin) => admin.run(&flags).await?,
             Command::Tokens(admin) => admin.run(&flags).await?,
@@ -192,7 +207,8 @@ fn check(config: &Config) -> Result<(), String> {
         count(config.providers.len(), "provider"),
         count(config.issuers.len(), "issuer"),
         if config.nats.is_some() { "NATS" } else { "embedded" },
-    ))
+    ))?;
+    config.advice.iter().try_for_each(|advice| print(&format!("recommended: {advice}")))
 }
 
 /// Unlike `println!`, it does not panic when the reader has gone.

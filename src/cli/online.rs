@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use super::login::printable;
 use super::print;
-use crate::config::Config;
+use crate::config::{Config, Period};
 use crate::login::Providers;
 use crate::proxy::Proxy;
 use crate::refusal::Refusal;
+use crate::store::{Embedded, Expected};
 use crate::{app, audit, authority, credential};
 
 #[derive(Default)]
@@ -33,16 +34,18 @@ fn try_writing(dir: &Path) -> std::io::Result<()> {
 }
 
 async fn store(config: &Config) -> Result<String, String> {
-    if config.nats.is_none() && !config.data_dir.join("doorward.redb").exists() {
+    let expected = app::expected_store(config);
+    if config.nats.is_none() && expected == Expected::MaybeNew && !Embedded::exists(&config.data_dir) {
         let dir = config.data_dir.display();
         return try_writing(&config.data_dir).map(|()| format!("the embedded store will be created in {dir}")).map_err(
             |error| format!("cannot write in {dir}: {error}; set `data_dir` to a folder that this user can write"),
         );
     }
-    if config.nats.is_none() && tokio::net::UnixStream::connect(config.backup_socket()).await.is_ok() {
+    let is_embedded = config.nats.is_none() && Embedded::exists(&config.data_dir);
+    if is_embedded && tokio::net::UnixStream::connect(config.backup_socket()).await.is_ok() {
         return Ok("a running Doorward has the embedded store open".into());
     }
-    let records = Arc::new(app::open_records(config).await?);
+    let records = Arc::new(app::open_records(config, expected).await?);
     let signer =
         authority::Signer::new(config, records.clone(), audit::Audit::start(records.clone(), config.audit.retention.0));
     signer.check_secret(&records.sealer()).await.map_err(|error| error.to_string())?;
@@ -61,10 +64,18 @@ pub async fn check(config: Config) -> Result<(), String> {
     report.line("store", store(&config).await.map_err(name_servers))?;
     let providers = Providers::new(&config);
     for provider in providers.iter() {
-        report.line(
-            &format!("providers.{}", provider.name),
-            answers(provider.try_out(&config.site.url("/callback")).await),
-        )?;
+        let tried = async {
+            provider.try_out(&config.site.url("/callback")).await?;
+            Ok::<_, Refusal>(match provider.asks_for_offline_access().await? {
+                true => "it answers".into(),
+                false => format!(
+                    "it answers; with no `offline_access`, someone removed there keeps their tokens and terminals for \
+                     `confirm_within` ({})",
+                    Period(provider.settings.confirm_within)
+                ),
+            })
+        };
+        report.line(&format!("providers.{}", provider.name), tried.await)?;
     }
     for realm in &providers.kerberos {
         report.line(&format!("providers.{}", realm.name), answers(realm.try_out().await))?;

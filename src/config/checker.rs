@@ -16,13 +16,14 @@ pub(super) struct Checker {
     /// The config file's folder.
     base: PathBuf,
     pub warnings: Vec<Problem>,
+    pub advice: Vec<Problem>,
     /// Every file that was named, so that a change to one can be noticed.
     pub files: RefCell<Vec<PathBuf>>,
 }
 
 impl Checker {
     pub fn new(base: &Path) -> Self {
-        Self { base: base.to_owned(), warnings: Vec::new(), files: RefCell::default() }
+        Self { base: base.to_owned(), warnings: Vec::new(), advice: Vec::new(), files: RefCell::default() }
     }
 
     pub fn warn(&mut self, key: impl Into<String>, cause: impl Into<String>, fix: impl Into<String>) {

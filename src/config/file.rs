@@ -23,6 +23,7 @@ pub(super) struct File {
     pub trusted_proxies: Vec<Network>,
     /// More hosts of ours, beside those that routes name: a name, or a whole origin.
     pub hosts: Vec<String>,
+    pub api: Api,
     pub metrics: Metrics,
     pub forward_auth: ForwardAuth,
     pub oauth2_proxy: Option<Oauth2Proxy>,
@@ -76,6 +77,15 @@ pub(super) struct Acme {
     pub ca: Option<PathBuf>,
     /// Default: all our hosts.
     pub domains: Option<Vec<String>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Api {
+    pub hosts: Option<Vec<String>>,
+    pub max_age: Option<Period>,
+    /// Default: true.
+    pub device_flow: Option<bool>,
 }
 
 #[derive(Default, Deserialize)]
@@ -139,6 +149,8 @@ pub(super) struct Store {
     pub url: OneOrMany<String>,
     /// Default: `doorward`.
     pub bucket: Option<String>,
+    /// Whether a start may create the store. Default: true.
+    pub create: Option<bool>,
     pub replicas: Option<NonZeroUsize>,
     pub max_staleness: Option<Period>,
     pub user: Option<String>,
@@ -482,6 +494,8 @@ pub(super) struct Route {
     pub origins: Vec<String>,
     #[serde(default)]
     pub pass_authorization: bool,
+    /// Whether a WebSocket handshake counts as this route's GET.
+    pub websockets: Option<bool>,
     pub websocket_query: Option<String>,
     #[serde(default)]
     pub networks: Vec<Network>,
@@ -509,4 +523,5 @@ pub(super) struct Profile {
 pub(super) struct Tokens {
     /// New tokens get the first. `dw_` is always recognised.
     pub prefix: OneOrMany<String>,
+    pub max_lifetime: Option<Period>,
 }

@@ -1,5 +1,6 @@
 //! The configuration, checked once into types that cannot be wrong.
 
+mod api;
 mod checker;
 mod file;
 mod issuer;
@@ -9,6 +10,7 @@ mod problem;
 mod profile;
 mod provider;
 mod route;
+mod route_warnings;
 mod secret;
 mod site;
 mod smtp;
@@ -22,11 +24,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::HeaderName;
 use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 
+pub use api::Api;
 use checker::Checker;
 pub use checker::is_name;
 pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Oauth2Proxy, Session};
@@ -38,6 +42,7 @@ pub use profile::Profile;
 pub use provider::{OAuth, Password, Protocol, Provider, ProviderKind};
 pub use site::Site;
 pub use smtp::Smtp;
+pub use store::StoreSettings;
 pub use tls::{Acme, Tls, server_config, validity};
 pub use upstream::{Address, ForwardAuth, Server, Transport, Upstream};
 pub use values::Period;
@@ -70,6 +75,7 @@ pub struct Config {
     pub files: Vec<PathBuf>,
     pub listen: SocketAddr,
     pub site: Site,
+    pub api: Api,
     pub data_dir: PathBuf,
     /// Empty when the embedded store is to keep one of its own.
     pub secrets: Secrets,
@@ -83,6 +89,8 @@ pub struct Config {
     pub oauth2_proxy: Option<Oauth2Proxy>,
     /// `None` for the embedded store.
     pub nats: Option<NatsOptions>,
+    pub store_settings: StoreSettings,
+    pub may_create_store: bool,
     pub session: Session,
     pub log: Log,
     pub limits: Limits,
@@ -95,6 +103,7 @@ pub struct Config {
     pub k8shell: Option<Arc<K8shell>>,
     /// What personal access tokens start with. New ones get the first.
     pub token_prefixes: Vec<String>,
+    pub max_token_lifetime: Option<Duration>,
     pub profiles: Vec<Profile>,
     pub roles: Roles,
     /// More claims headers, each with its claim.
@@ -105,6 +114,8 @@ pub struct Config {
     pub routes: Routes,
     /// What works, but may not be what the operator wants.
     pub warnings: Vec<Problem>,
+    /// Restrictions that are off by default, and worth turning on.
+    pub advice: Vec<Problem>,
 }
 
 impl Config {
@@ -163,6 +174,7 @@ impl Config {
         config.path = path.map(Into::into);
         config.files = checker.files.take().into_iter().chain(config.path.clone()).collect();
         config.warnings = checker.warnings.into_iter().map(|warning| source.locate(warning)).collect();
+        config.advice = checker.advice;
         Ok(config)
     }
 
@@ -181,7 +193,8 @@ impl Config {
         let profiles = profile::check_all(std::mem::take(&mut file.profiles), &upstreams, &roles, checker)?;
         let routes = route::check_all(std::mem::take(&mut file.routes), (&upstreams, &profiles), &roles, checker)?;
         let k8shell = k8shell::check(&mut file, checker)?.map(Arc::new);
-        let site = Site::check(&file, listen, &routes, k8shell.is_some(), checker)?;
+        let mut site = Site::check(&file, listen, &routes, k8shell.is_some(), checker)?;
+        let api = Api::check(&file, &mut site, &routes, checker)?;
         let issuers = issuer::check_all(file.issuers, &site, &roles, checker)?;
         let providers = if k8shell.is_some() {
             Vec::new()
@@ -214,6 +227,12 @@ impl Config {
             if route.signed && k8shell.is_some() {
                 return Err(Problem::new(key("signed"), "k8shell's tokens have no signing secret", "remove it"));
             }
+        }
+        let (store_settings, may_create_store) = (StoreSettings::of(&file.store), file.store.create.unwrap_or(true));
+        if file.store.create.is_none() && !file.store.url.0.is_empty() {
+            let cause =
+                "if NATS loses all its data, a replica that starts then with no `data_dir` makes an empty store";
+            checker.advice.push(Problem::new("store.create", cause, "set it to false once the store exists"));
         }
         let nats = store::check_nats(file.store, checker)?;
         let tls = file.tls.map(|tls| Tls::check(tls, &site, checker)).transpose()?;
@@ -259,6 +278,7 @@ impl Config {
         Ok(Self {
             listen,
             site,
+            api,
             data_dir: flags.data_dir.clone().unwrap_or_else(|| checker.path(file.data_dir.unwrap_or("data".into()))),
             secrets: Secrets(store::check_secrets(&file.secret.0, nats.is_some(), checker)?),
             workers,
@@ -269,6 +289,8 @@ impl Config {
             answers_verify,
             oauth2_proxy: file.oauth2_proxy,
             nats,
+            store_settings,
+            may_create_store,
             session: file.session,
             log: file.log,
             limits: file.limits,
@@ -281,6 +303,7 @@ impl Config {
             providers,
             issuers,
             token_prefixes: check_prefixes(file.tokens.prefix.0, k8shell.is_some())?,
+            max_token_lifetime: file.tokens.max_lifetime.map(|life| life.0),
             profiles,
             k8shell,
             roles,
@@ -289,6 +312,7 @@ impl Config {
             upstreams,
             routes,
             warnings: Vec::new(),
+            advice: Vec::new(),
         })
     }
 

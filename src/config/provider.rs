@@ -94,6 +94,16 @@ impl OAuth {
         let (Protocol::Oidc { issuer: server, .. } | Protocol::Github { url: server, .. }) = &self.protocol;
         server
     }
+
+    /// Whether its grants outlive the user's session there, with no scope for that.
+    pub fn is_always_offline(&self) -> bool {
+        !matches!(self.protocol, Protocol::Oidc { is_gitlab: false, .. })
+            || self.auth_params.get("access_type").is_some_and(|own| own == "offline")
+    }
+
+    pub fn scopes_allow_offline(&self) -> bool {
+        self.scopes.as_ref().is_none_or(|scopes| scopes.iter().any(|scope| scope == "offline_access"))
+    }
 }
 
 #[derive(Clone)]
@@ -256,15 +266,12 @@ fn oauth(name: &str, provider: file::Provider, roles: &Roles, checker: &mut Chec
     }
     if provider.kind == Kind::Oidc && !provider.auth_params.contains_key("access_type") {
         let is_google = provider.issuer.as_deref() == Some("https://accounts.google.com");
-        let cause = "if the provider issues no refresh token, someone removed there keeps their session until it ends";
+        let cause = "with no offline access, someone removed at the provider keeps their tokens and terminals for \
+                     `confirm_within`; and if it issues no refresh token either, their session until it ends";
         if is_google {
             checker.warn(key("issuer"), cause, r#"add auth_params = { access_type = "offline", prompt = "consent" }"#);
         } else if lacks("offline_access") {
-            checker.warn(
-                key("scopes"),
-                cause,
-                "add `offline_access`, unless the provider issues one without it (Keycloak does)",
-            );
+            checker.warn(key("scopes"), cause, "add `offline_access`, or shorten `confirm_within`");
         }
     }
     if provider.user_claim.is_some() {

@@ -25,25 +25,10 @@ pub(super) fn check_all(
         }
         _ => {}
     }
-    let mut all: Vec<Route> = Vec::new();
-    for (index, route) in routes.into_iter().enumerate() {
-        let route = check(index, route, (upstreams, profiles), roles, checker)?;
-        if let Some(earlier) = all.iter().find(|earlier| hides(earlier, &route)) {
-            let cause =
-                format!("this route never matches, because routes[{}] ({}) comes first", earlier.index, earlier.path);
-            checker.warn(format!("routes[{index}]"), cause, "the first match wins, so move it above that one");
-        }
-        all.push(route);
-    }
-    Ok(Routes::new(all))
-}
-
-fn hides(earlier: &Route, later: &Route) -> bool {
-    let has_its_methods =
-        !later.methods.is_empty() && later.methods.iter().all(|method| earlier.methods.contains(method));
-    (earlier.host.is_none() || earlier.host == later.host)
-        && (earlier.methods.is_empty() || has_its_methods)
-        && earlier.path.covers(&later.path)
+    let checked = routes.into_iter().enumerate().map(|(at, own)| check(at, own, (upstreams, profiles), roles, checker));
+    let routes = Routes::new(checked.collect::<Result<_, _>>()?);
+    checker.warnings.extend(super::route_warnings::find(&routes, roles));
+    Ok(routes)
 }
 
 /// Where a route leads, and the upstream that gives its implied permission a name.
@@ -167,6 +152,10 @@ fn check(
             r#"write one such as "token""#,
         ));
     }
+    if route.websockets == Some(false) && route.websocket_query.is_some() {
+        let cause = "`websocket_query` is for WebSockets, and this route takes none";
+        return Err(Problem::new(key("websockets"), cause, "remove one of the two"));
+    }
     let required_roles = route.roles.unwrap_or_default();
     required_roles.iter().try_for_each(|role| checker::role(&key("roles"), role, roles))?;
     let path = route.path.unwrap_or_default();
@@ -197,12 +186,13 @@ fn check(
         rate_limit: route.rate_limit.map(|rate| rate.0),
         origins: route.origins.iter().map(origin).collect::<Result<_, _>>()?,
         pass_authorization: route.pass_authorization,
+        websockets: route.websockets,
         websocket_query: route.websocket_query,
         path,
     })
 }
 
-fn host(key: &str, text: &str) -> Result<String, Problem> {
+pub(super) fn host(key: &str, text: &str) -> Result<String, Problem> {
     let ascii = url::Host::parse(text).map(|host| host.to_string());
     ascii.ok().and_then(|host| Some(crate::target::parse_host(&host)?.into_owned())).ok_or_else(|| {
         let fix = r#"write one name with no scheme, port or wildcard, such as "app.example.com""#;

@@ -136,6 +136,18 @@ impl Site {
         Ok(site)
     }
 
+    /// Makes a name one of ours, with the scheme and port of `public_url`. A local name or an address is left out,
+    /// since it is reached at some other port, and no certificate can be had for it.
+    pub(super) fn add_host(&mut self, host: &str) {
+        let Ok(mut url) = Url::parse(&self.origin) else { return };
+        if self.origin_of(host).is_none()
+            && url.set_host(Some(host)).is_ok()
+            && url.domain().is_some_and(|own| own != "localhost")
+        {
+            self.hosts.push((host.into(), url.origin().ascii_serialization()));
+        }
+    }
+
     /// The origin of one of our hosts. Its scheme and port are `public_url`'s, never the request's.
     pub fn origin_of(&self, host: &str) -> Option<&str> {
         self.hosts.iter().find(|(own, _)| own == host).map(|(_, origin)| origin.as_str())

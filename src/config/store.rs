@@ -9,11 +9,40 @@ use secrecy::{ExposeSecret, SecretString};
 use super::checker::{self, Checker};
 use super::secret::SecretSource;
 use super::{Period, Problem, file};
-use crate::keys::MIN_SECRET_LENGTH;
+use crate::keys::{self, MIN_SECRET_LENGTH};
 use crate::store::{NatsOptions, Secret};
 
 const MAKE_A_SECRET: &str =
     "make one with `doorward secret`, and give it to every replica as DOORWARD_SECRET or `secret`";
+
+/// The keys of `[store]` that a reload accepts and cannot apply, each with what tells its value from another.
+#[derive(Clone)]
+pub struct StoreSettings([(&'static str, String); 8]);
+
+impl StoreSettings {
+    pub(super) fn of(store: &file::Store) -> Self {
+        let source = |source: &Option<SecretSource>| match source {
+            None => String::new(),
+            Some(SecretSource::Text(text)) => keys::fingerprint(&[text.expose_secret()]),
+            Some(SecretSource::Env(name)) => format!("env {name}"),
+            Some(SecretSource::File(path)) => format!("file {path:?}"),
+        };
+        Self([
+            ("store.user", format!("{:?}", store.user)),
+            ("store.password", source(&store.password)),
+            ("store.token", source(&store.token)),
+            ("store.credentials", format!("{:?}", store.credentials)),
+            ("store.ca", format!("{:?}", store.ca)),
+            ("store.certificate", format!("{:?}", store.certificate)),
+            ("store.key", format!("{:?}", store.key)),
+            ("store.replicas", format!("{:?}", store.replicas)),
+        ])
+    }
+
+    pub fn differences(&self, other: &Self) -> Vec<&'static str> {
+        self.0.iter().zip(&other.0).filter(|(own, other)| own != other).map(|((key, _), _)| *key).collect()
+    }
+}
 
 pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option<NatsOptions>, Problem> {
     if store.url.0.is_empty() {

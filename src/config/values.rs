@@ -40,6 +40,17 @@ impl Period {
     }
 }
 
+/// In words, by the largest unit that is whole.
+impl fmt::Display for Period {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
+        let seconds = self.0.as_secs();
+        let (length, unit) =
+            units.into_iter().find(|(length, _)| seconds.is_multiple_of(*length)).unwrap_or((1, "second"));
+        write!(f, "{} {unit}{}", seconds / length, if seconds == length { "" } else { "s" })
+    }
+}
+
 /// A length of time that may be zero.
 #[derive(Clone, Copy, Debug)]
 pub struct Grace(pub Duration);

@@ -23,6 +23,7 @@ pub enum Source {
     Session {
         id: SessionId,
         user: UserKey,
+        authenticated_at: Time,
     },
     Token {
         user: UserKey,
@@ -83,8 +84,11 @@ impl Identified {
     ) -> Result<HeaderValue, Refusal> {
         match (&self.user_jwt, self.assertions.cached(parties.1, now)) {
             (Some(jwt), _) => Ok(headers::carrying(header, jwt)),
-            (None, Some(assertion)) => Ok(assertion),
-            (None, None) => self.assertions.sign(&self.caller, parties, header, &*signer.keys().await?, now),
+            (None, Some((stamp, assertion))) if signer.is_current(stamp) => Ok(assertion),
+            (None, _) => {
+                let (stamp, keys) = (signer.stamp(), signer.keys().await?);
+                self.assertions.sign(&self.caller, parties, header, (stamp, &keys), now)
+            }
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::invalid_jwt;
-use crate::authority::Standing;
+use crate::authority::{Authority, ForeignJwt, Standing};
 use crate::config::{self, Config, IssuerKeys, Protocol};
 use crate::keys::{Expected, Jwks, Unverified, Verified};
 use crate::login::Discovery;
@@ -63,7 +63,12 @@ impl Issuers {
     }
 
     /// Also returns the token's expiry, which is for the caller to compare.
-    pub async fn verify(&self, jwt: &Unverified<'_>, now: Time) -> Result<(Standing, Time), Refusal> {
+    pub async fn verify(
+        &self,
+        jwt: &Unverified<'_>,
+        authority: &Authority,
+        now: Time,
+    ) -> Result<(Standing, Time), Refusal> {
         let issuer = self.find(jwt).ok_or_else(|| {
             let known: Vec<_> = self.all.iter().map(|issuer| &issuer.settings.issuer).collect();
             invalid_jwt(format!(
@@ -80,11 +85,14 @@ impl Issuers {
             return Err(invalid_jwt(format!("it is {kind}; send an access token")));
         }
         let expires_at = verified.expires_at().map_err(invalid_jwt)?;
+        let issued_at = verified.time("iat").ok().flatten().unwrap_or_default();
         let identity = Identity::new(verified.claims).map_err(invalid_jwt)?;
         let caller =
             Caller { method: Method::Jwt, ..self.config.caller(&identity, settings.admission.judge(&identity)?) };
         let fresh_until = if matches!(settings.keys, IssuerKeys::Fixed(_)) { Time::NEVER } else { now + VERIFY_AGAIN };
-        Ok((Standing::new(caller, Vec::new(), fresh_until), expires_at))
+        let named = ForeignJwt { user: &caller.user, issuer: &settings.issuer, subject: &identity.subject, issued_at };
+        let stamps = authority.check_named_user(named).await?;
+        Ok((Standing::new(caller, stamps, fresh_until), expires_at))
     }
 
     /// An issuer signs all its kinds of token with one key, so the rest must be told apart by their marks.

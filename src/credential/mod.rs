@@ -1,9 +1,11 @@
 //! From a credential to a caller, through a cache that the store's watch keeps true.
 
+mod derive;
 mod extract;
 mod identified;
 mod issuers;
 mod local;
+mod signature;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -17,8 +19,10 @@ use identified::Size;
 pub use identified::{Identified, Source};
 pub use issuers::Issuers;
 pub use local::check_local;
+pub use signature::has_signature;
 
-use crate::authority::{ACCESS_AUDIENCE, ACCESS_TYPE, Authority, Holder, K8shell, Standing, UserKey};
+use crate::authority::builtin::tokens::Token;
+use crate::authority::{ACCESS_AUDIENCE, ACCESS_TYPE, Authority, Holder, K8shell, ResolvedToken, Standing, UserKey};
 use crate::background::Background;
 use crate::config::Config;
 use crate::headers::oauth2_proxy::ProviderTokens;
@@ -95,6 +99,15 @@ impl Credentials {
         }
     }
 
+    /// Asks the store and not the cache, for a caller who is about to be handed something that outlasts this request.
+    pub async fn check_still_good(&self, credential: &Credential, opened_at: Time) -> Result<(), Refusal> {
+        // A ticket cannot be shown twice, and has only just been accepted.
+        if credential.kind == Kind::Negotiate {
+            return Ok(());
+        }
+        self.resolve_into_cache(credential, cache_key(credential), opened_at).await.map(drop)
+    }
+
     async fn identify_since(
         &self,
         credential: &Credential,
@@ -102,11 +115,7 @@ impl Credentials {
         opened_at: Time,
         now: Time,
     ) -> Result<Arc<Identified>, Refusal> {
-        let hash = match &credential.host {
-            Some(host) => keys::sha256(format!("{host};{}", credential.secret())),
-            None => keys::sha256(credential.secret()),
-        };
-        let key = (credential.kind, hash);
+        let key = cache_key(credential);
         let cached = self.cached(&key, now)?;
         metrics::get().map(|metrics| if cached.is_some() { &metrics.cache_hits } else { &metrics.cache_misses }.inc());
         let identified = match cached {
@@ -214,12 +223,13 @@ impl Credentials {
         session: &Session,
         expires_at: Time,
     ) -> Result<Identified, Refusal> {
+        let due_at = if session.is_terminal() { self.sessions.confirm_user(&session.user).await? } else { Time::NEVER };
         let mut standing = self.authority.standing(session.holder(), Time::now()).await?;
         standing.caller.scopes.clone_from(&session.scopes);
         standing.caller.session_key.clone_from(&session.key);
         standing.stamps.push(stamp);
-        standing.fresh_until = standing.fresh_until.min(self.sessions.deadline(session));
-        let source = Source::Session { id, user: session.user.clone() };
+        standing.fresh_until = standing.fresh_until.min(self.sessions.deadline(session)).min(due_at);
+        let source = Source::Session { id, user: session.user.clone(), authenticated_at: session.authenticated_at() };
         let are_passed =
             self.config.oauth2_proxy.as_ref().is_some_and(|own| {
                 own.pass_access_token || own.pass_authorization_header || own.set_authorization_header
@@ -245,17 +255,32 @@ impl Credentials {
         if now >= ends_at {
             return Err(Refusal::expired());
         }
-        let holder = Holder { user: &user, jwt: "", since: now, epoch: u32::MAX, has_grant: true, profile: None };
+        let holder =
+            Holder { user: &user, jwt: "", since: now, epoch: u32::MAX, account: None, has_grant: true, profile: None };
         let mut standing = self.authority.standing(holder, now).await?;
         (standing.caller.method, standing.fresh_until, standing.is_cacheable) = (Method::Negotiate, ends_at, false);
         Ok(Identified::new(standing, Source::User { user }, Time::NEVER, Time::NEVER))
     }
 
     async fn resolve_token(&self, secret: &str, now: Time) -> Result<Identified, Refusal> {
-        let token = self.authority.resolve_token(secret, now).await?;
+        self.authority.check_token_form(secret)?;
+        let token = match self.authority.k8shell() {
+            Some(k8shell) => k8shell.resolve_token(secret, now).await?,
+            None => {
+                let (token, stamp) = self.authority.builtin()?.find_token(secret, now).await?;
+                self.judge_token(token, vec![stamp], now).await?
+            }
+        };
         let source =
             Source::Token { user: token.user, expires_at: token.expires_at, signing_secret: token.signing_secret };
         Ok(Identified::new(token.standing, source, Time::NEVER, token.touch_at))
+    }
+
+    async fn judge_token(&self, token: Token, stamps: Vec<Stamp>, now: Time) -> Result<ResolvedToken, Refusal> {
+        let due_at = self.sessions.confirm_user(&token.user).await?;
+        let mut resolved = self.authority.builtin()?.judge_token(token, stamps, now).await?;
+        resolved.standing.fresh_until = resolved.standing.fresh_until.min(due_at);
+        Ok(resolved)
     }
 
     async fn resolve_jwt(&self, text: &str, now: Time) -> Result<Identified, Refusal> {
@@ -266,12 +291,15 @@ impl Credentials {
         }
         let own_audience = [ACCESS_AUDIENCE.to_owned()];
         if self.issuers.knows(&jwt) || !jwt.names_audience(&own_audience) {
-            let (standing, expires_at) = self.issuers.verify(&jwt, now).await?;
+            let (standing, expires_at) = self.issuers.verify(&jwt, &self.authority, now).await?;
             return Ok(Identified::new(standing, Source::Outsider, expires_at, Time::NEVER));
         }
+        let keys_stamp = self.authority.signer.stamp();
         let (id, expires_at) = self.verify_access_token(&jwt).await?;
         let (stamp, session) = self.read_session(&id, now).await?;
-        self.of_session(id, stamp, &session, expires_at).await
+        let mut identified = self.of_session(id, stamp, &session, expires_at).await?;
+        identified.stamps.push(keys_stamp);
+        Ok(identified)
     }
 
     /// `iss` is not compared: only Doorward holds the key, and a new `public_url` should sign nobody out.
@@ -331,6 +359,14 @@ impl Credentials {
             }
         });
     }
+}
+
+fn cache_key(credential: &Credential) -> CacheKey {
+    let hash = match &credential.host {
+        Some(host) => keys::sha256(format!("{host};{}", credential.secret())),
+        None => keys::sha256(credential.secret()),
+    };
+    (credential.kind, hash)
 }
 
 fn invalid_jwt(cause: String) -> Refusal {

@@ -3,7 +3,7 @@
 //! To an ingress any 2xx is a yes. So nothing but a permit may ever answer a question with one.
 
 use axum::response::{IntoResponse, Response};
-use http::header::HOST;
+use http::header::{HOST, ORIGIN};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 
@@ -13,7 +13,7 @@ use crate::app::App;
 use crate::config::{Config, Ingress};
 use crate::credential::Identified;
 use crate::headers::{self, Audience, X_FORWARDED_HOST, X_REQUEST_ID, oauth2_proxy};
-use crate::policy::{Destination, Route};
+use crate::policy::{Action, Destination, Route};
 use crate::refusal::{Reason, Refusal};
 use crate::target::{Client, Target, parse_host};
 use crate::telemetry::Visit;
@@ -73,7 +73,7 @@ impl Question {
             return Err(Reason::BadRequest.says(format!("The header {name} could change what this request means.")));
         }
         let matched = match is_known {
-            true => config.routes.find(&target.host, &target.method, target.path())?,
+            true => target.route(&config.routes)?,
             false => config.routes.strictest()?,
         };
         if let Some(route) =
@@ -83,8 +83,9 @@ impl Question {
                 format!("routes[{}] has `signed` or `profiles`, which need Doorward to carry the request", route.index);
             return Err(Reason::Forbidden.says("This route cannot be reached this way.").because(cause));
         }
-        let verdict =
-            judge(app, Asked { head, target: &target, client, is_forwarded_here: false }, &matched, now, visit).await?;
+        let action = if is_known || is_plainly_a_read(&head.headers) { target.action() } else { Action::Write };
+        let asked = Asked { head, target: &target, client, is_forwarded_here: false, action };
+        let verdict = judge(app, asked, &matched, now, visit).await?;
         let who = visit.who.as_deref().filter(|_| verdict.permit.names_caller());
         if let Some(who) = who {
             if !is_known {
@@ -92,7 +93,7 @@ impl Question {
                 if who.caller.address.is_some() {
                     return Err(Refusal::sign_in_required());
                 }
-                matched.authorise(Some(&who.caller), crate::policy::Action::Write)?;
+                matched.authorise(Some(&who.caller), Action::Write)?;
             }
             oauth2_proxy::check_constraints(self.as_oauth2_proxy.as_deref().unwrap_or_default(), &who.caller)?;
         }
@@ -192,6 +193,16 @@ const ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
 const ORIGINAL_METHOD: HeaderName = HeaderName::from_static("x-original-method");
 const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
 const FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
+
+/// For a request whose method is not known. A browser gives `Origin` with every write, and not when it follows a link or
+/// loads an image. What the question says of the method may be the client's word, so that counts only against it.
+fn is_plainly_a_read(headers: &HeaderMap) -> bool {
+    let mut methods = [ORIGINAL_METHOD, FORWARDED_METHOD].into_iter().flat_map(|name| headers.get_all(name));
+    !headers.contains_key(ORIGIN)
+        && headers.get("sec-fetch-mode").is_none_or(|mode| mode != "cors" && mode != "websocket")
+        && methods
+            .all(|name| Method::from_bytes(name.as_bytes()).is_ok_and(|own| Action::of(&own, false) == Action::Read))
+}
 
 /// Reads only the headers that this kind of ingress overwrites. Any other could be the client's.
 fn restore_original(config: &Config, head: &mut Parts) -> Result<(), Refusal> {

@@ -55,7 +55,7 @@ impl Stream {
         if let Some((credential, who)) = &mut self.presented {
             *who = self.app.credentials.identify_again(credential, who, self.opened_at).await?;
         }
-        let matched = self.app.config.routes.find(&self.target.host, &self.target.method, self.target.path())?;
+        let matched = self.target.route(&self.app.config.routes)?;
         if let Some(origin) = self.foreign_origin.as_ref().filter(|origin| !matched.lists_origin(origin)) {
             return Err(Refusal::cross_origin(origin));
         }

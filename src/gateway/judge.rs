@@ -23,6 +23,7 @@ pub struct Asked<'a> {
     pub client: &'a Client,
     /// False when an ingress will forward it, and so would leave a credential in the query.
     pub is_forwarded_here: bool,
+    pub action: Action,
 }
 
 impl Asked<'_> {
@@ -48,7 +49,7 @@ pub async fn judge<'r>(
     visit: &mut Visit<'r>,
 ) -> Result<Verdict<'r>, Refusal> {
     visit.route = Some(matched.route());
-    let action = asked.target.action();
+    let action = asked.action;
     let foreign = (action == Action::Write)
         .then(|| foreign_origin(&asked.head.headers, asked.target, &app.config.site))
         .flatten();
@@ -87,13 +88,15 @@ async fn identify(
     if let Some(origin) = foreign_origin.filter(|origin| credential.is_ambient() && !matched.lists_origin(origin)) {
         return if is_public { Ok(None) } else { Err(Refusal::cross_origin(origin)) };
     }
+    // It is for the backend, so it is not looked up, and is no guess at one of ours.
+    if is_public && !app.credentials.is_ours(&credential) {
+        return Ok(None);
+    }
     let is_cookie = credential.carrier == Carrier::Cookie;
     match app.credentials.identify(&credential, asked.client.address, now).await {
         Ok(who) => Ok(Some((credential, who))),
-        // A public page must not break for someone whose session has ended, or who has a token for the backend itself.
-        Err(refusal) if is_public && !refusal.is_fault() && (is_cookie || !app.credentials.is_ours(&credential)) => {
-            Ok(None)
-        }
+        // A public page must not break for someone whose session has ended.
+        Err(refusal) if is_public && is_cookie && !refusal.is_fault() => Ok(None),
         Err(refusal) if is_cookie && refusal.reason == Reason::Forbidden => {
             Err(refusal.with(pages::other_account(&app.config.site)))
         }

@@ -5,7 +5,6 @@ pub(crate) mod forward_auth;
 mod guard;
 mod judge;
 mod refuse;
-mod signature;
 
 use std::sync::Arc;
 
@@ -22,7 +21,7 @@ use crate::backlog::Waiter;
 use crate::credential::Identified;
 use crate::headers::Audience;
 use crate::policy::Destination;
-use crate::proxy::{Body, Content, Outbound, Payload};
+use crate::proxy::{Body, Content, Outbound, Payload, PrivateConnections};
 use crate::refusal::{Reason, Refusal};
 use crate::target::{Client, Peer, Target};
 use crate::telemetry::Visit;
@@ -34,6 +33,7 @@ pub async fn handle(
     app: &Arc<App>,
     request: Request<Incoming>,
     peer: &Peer,
+    connections: &Arc<PrivateConnections>,
     admitted: Result<(), Refusal>,
 ) -> Response<Body> {
     let (mut head, body) = request.into_parts();
@@ -45,7 +45,7 @@ pub async fn handle(
     let mut visit = Visit::new(&app.config, &head, &client);
     let outcome = match (admitted, &question) {
         (Err(refusal), _) => Err(refusal),
-        (Ok(()), None) => pass(app, (&head, &client), payload, &mut visit).await,
+        (Ok(()), None) => pass(app, (&head, &client), payload, connections, &mut visit).await,
         (Ok(()), Some(question)) => {
             question.answer(app, (&head, &client), &mut visit).await.map(|own| own.map(Body::Own))
         }
@@ -71,6 +71,7 @@ async fn pass<'a>(
     app: &'a Arc<App>,
     (head, client): (&Parts, &Client),
     mut payload: Payload,
+    connections: &Arc<PrivateConnections>,
     visit: &mut Visit<'a>,
 ) -> Result<Response<Body>, Refusal> {
     let (config, now) = (&*app.config, Time::now());
@@ -83,23 +84,26 @@ async fn pass<'a>(
     if let Some(answer) = cors::preflight(&config.routes, &target, &head.headers) {
         return Ok(answer.map(Body::Own));
     }
-    let matched = config.routes.find(&target.host, &target.method, target.path())?;
+    let matched = target.route(&config.routes)?;
     if matches!(matched.route().destination, Destination::Named(_)) {
         return Err(Reason::NotFound
             .says("No route matches this request.")
             .because("the route has no upstream: it is for forward-auth"));
     }
-    let verdict =
-        judge(app, Asked { head, target: &target, client, is_forwarded_here: true }, &matched, now, visit).await?;
+    let asked = Asked { head, target: &target, client, is_forwarded_here: true, action: target.action() };
+    let verdict = judge(app, asked, &matched, now, visit).await?;
     if visit.who.is_some() {
         payload.body.set_known(head);
     }
-    if verdict.permit.needs_signature() {
-        payload.body = Box::pin(signature::check(app, &head.headers, visit.who.as_deref(), payload.body)).await?;
+    if let Some(who) = visit.who.as_deref().filter(|_| verdict.permit.needs_signature()) {
+        // Nothing is forwarded before it is checked, so the body is read whole.
+        let body = Box::pin(payload.body.whole(config.limits.header_timeout.0)).await?;
+        Box::pin(app.credentials.check_signature(who, &head.headers, &body)).await?;
+        payload.body = Content::Whole(body);
     }
     let names_caller = verdict.permit.names_caller();
     let consumed = verdict.presented.as_ref().map(|(credential, _)| credential.carrier).zip(visit.who.as_deref());
-    let mut outbound = Outbound::new(verdict.permit, config, (head, &target, client), consumed)?;
+    let mut outbound = Outbound::new(verdict.permit, config, (head, &target, client), consumed, connections)?;
     outbound.assert_caller(&app.authority.signer, now).await?;
     if outbound.upstream.servers.is_empty() {
         return Ok(pages::whoami(&config.site, &outbound, &head.headers).map(Body::Own));

@@ -48,6 +48,13 @@ pub fn answer(
     };
     let headers = response.headers_mut();
     headers.extend(challenge.map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
+    if let Some(age) = app.config.api.max_age.filter(|_| refusal.reason == Reason::StepUpRequired) {
+        // RFC 9470
+        let age = age.as_secs();
+        let challenge =
+            format!(r#"Bearer realm="doorward", error="insufficient_user_authentication", max_age="{age}""#);
+        headers.insert(WWW_AUTHENTICATE, crate::headers::value(challenge));
+    }
     let asks_for_ticket = refusal.reason == Reason::AuthRequired
         && challenge.is_some()
         && route.is_some_and(|own| own.allows(policy::Method::Negotiate));
@@ -55,7 +62,7 @@ pub fn answer(
         headers.append(name, value);
     }
     headers.insert(X_REQUEST_ID, client.request_id.clone());
-    pages::protect(headers);
+    pages::protect(headers, &app.config.site);
     response
 }
 

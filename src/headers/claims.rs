@@ -12,6 +12,7 @@ use crate::config::HeaderEncoding;
 use crate::keys::SigningKeys;
 use crate::policy::{Caller, Scope};
 use crate::refusal::Refusal;
+use crate::store::Stamp;
 use crate::time::Time;
 
 pub(super) const USER: HeaderName = HeaderName::from_static("x-forwarded-user");
@@ -148,11 +149,20 @@ impl Writer {
 
 /// One caller's assertions, by audience. Each is used for half its life, so a backend has the other half.
 #[derive(Default)]
-pub struct Assertions(Mutex<Vec<(String, Time, HeaderValue)>>);
+pub struct Assertions(Mutex<Vec<Assertion>>);
+
+struct Assertion {
+    audience: String,
+    renew_at: Time,
+    /// Of the signing keys, since one can be revoked.
+    stamp: Stamp,
+    value: HeaderValue,
+}
 
 impl Assertions {
-    pub fn cached(&self, audience: &str, now: Time) -> Option<HeaderValue> {
-        self.0.lock().iter().find(|(own, renew_at, _)| own == audience && now < *renew_at).map(|entry| entry.2.clone())
+    pub fn cached(&self, audience: &str, now: Time) -> Option<(Stamp, HeaderValue)> {
+        let all = self.0.lock();
+        all.iter().find(|own| own.audience == audience && now < own.renew_at).map(|own| (own.stamp, own.value.clone()))
     }
 
     pub fn sign(
@@ -160,7 +170,7 @@ impl Assertions {
         caller: &Caller,
         (issuer, audience): (&str, &str),
         header: &HeaderName,
-        keys: &SigningKeys,
+        (stamp, keys): (Stamp, &SigningKeys),
         now: Time,
     ) -> Result<HeaderValue, Refusal> {
         let groups_fit = json!(caller.groups).to_string().len() <= MAX_ASSERTED_GROUPS;
@@ -186,8 +196,9 @@ impl Assertions {
         }
         let value = super::carrying(header, &keys.sign("JWT", &claims)?);
         let mut all = self.0.lock();
-        all.retain(|(own, ..)| own != audience);
-        all.push((audience.to_owned(), now + ASSERTION_LIFE / 2, value.clone()));
+        all.retain(|own| own.audience != audience);
+        let renew_at = now + ASSERTION_LIFE / 2;
+        all.push(Assertion { audience: audience.into(), renew_at, stamp, value: value.clone() });
         Ok(value)
     }
 }

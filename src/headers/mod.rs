@@ -18,6 +18,9 @@ pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-p
 pub const X_FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 pub const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
+/// For this host alone: its subdomains may not be ours.
+pub const HSTS: &str = "max-age=31536000";
+
 /// Backends believe these when they come from a gateway: ours, other gateways', and those that change what a request
 /// means after it was judged. A final `-` makes a prefix.
 const BELIEVED: [&str; 33] = [

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName};
 use super::claims::{EMAIL, GROUPS, USER, USERNAME};
 use crate::config::Oauth2Proxy;
 use crate::credential::Identified;
-use crate::policy::Caller;
+use crate::policy::{Caller, email_domain};
 use crate::refusal::{Reason, Refusal};
 
 pub const ACCESS_TOKEN: HeaderName = HeaderName::from_static("x-forwarded-access-token");
@@ -78,7 +78,7 @@ pub fn is_in_domain(host: &str, wanted: &str) -> bool {
 /// `allowed_groups`, `allowed_emails` and `allowed_email_domains`: each that is given must have a match.
 pub fn check_constraints(query: &str, caller: &Caller) -> Result<(), Refusal> {
     let email = caller.email.as_deref().filter(|_| caller.is_email_verified);
-    let domain = email.and_then(|email| Some(email.rsplit_once('@')?.1));
+    let domain = email.and_then(email_domain);
     type Matches<'a> = &'a dyn Fn(&str) -> bool;
     let rules: [(&str, Matches); 3] = [
         ("allowed_groups", &|wanted| caller.groups.iter().any(|group| group == wanted)),

@@ -40,12 +40,22 @@ impl Key {
 }
 
 /// The first secret seals; all of them open.
-pub struct Sealer(Vec<Key>);
+pub struct Sealer {
+    keys: Vec<Key>,
+    /// How many of the keys are trusted with what a client sends.
+    in_force: usize,
+}
 
 impl Sealer {
     pub fn new(secrets: &[SecretString]) -> Result<Self, String> {
-        let keys: Result<_, _> = secrets.iter().map(Key::derive).collect();
-        keys.map(Self).map_err(|_| "cannot derive a key from the master secret".into())
+        Self::with_retired(secrets, &[])
+    }
+
+    /// A `retired` secret still opens what is stored. It may have leaked, so it opens no link.
+    pub fn with_retired(secrets: &[SecretString], retired: &[SecretString]) -> Result<Self, String> {
+        let keys: Result<_, _> = secrets.iter().chain(retired).map(Key::derive).collect();
+        let keys = keys.map_err(|_| "cannot derive a key from the master secret")?;
+        Ok(Self { keys, in_force: secrets.len() })
     }
 
     pub fn seal(&self, context: &str, value: &impl Serialize) -> Result<Vec<u8>, Refusal> {
@@ -53,7 +63,7 @@ impl Sealer {
     }
 
     pub fn seal_bytes(&self, context: &str, mut text: Vec<u8>) -> Result<Vec<u8>, Refusal> {
-        let key = self.0.first().ok_or_else(|| Refusal::internal("there is no master secret"))?;
+        let key = self.keys.first().ok_or_else(|| Refusal::internal("there is no master secret"))?;
         let nonce = super::random::<NONCE_LEN>();
         key.cipher
             .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), aad(context), &mut text)
@@ -67,7 +77,7 @@ impl Sealer {
 
     /// Whether it was sealed under the first secret.
     pub fn is_current(&self, sealed: &[u8]) -> bool {
-        self.0.first().is_some_and(|key| sealed.get(1..5) == Some(&key.id))
+        self.keys.first().is_some_and(|key| sealed.get(1..5) == Some(&key.id))
     }
 
     pub fn open_bytes(&self, context: &str, sealed: &[u8]) -> Result<Vec<u8>, OpenError> {
@@ -77,7 +87,7 @@ impl Sealer {
         }
         let (id, rest) = rest.split_first_chunk().ok_or(OpenError::Damaged)?;
         let (nonce, text) = rest.split_first_chunk().ok_or(OpenError::Damaged)?;
-        let key = self.0.iter().find(|key| key.id == *id).ok_or(OpenError::OtherSecret)?;
+        let key = self.keys.iter().find(|key| key.id == *id).ok_or(OpenError::OtherSecret)?;
         let mut text = text.to_vec();
         let plain = key.cipher.open_in_place(Nonce::assume_unique_for_key(*nonce), aad(context), &mut text);
         plain.map(|plain| plain.to_vec()).map_err(|_| OpenError::Damaged)
@@ -89,7 +99,9 @@ impl Sealer {
     }
 
     pub fn open_text<T: DeserializeOwned>(&self, context: &str, text: &str) -> Option<T> {
-        self.open(context, &super::decode(text)?).ok()
+        let sealed = super::decode(text)?;
+        self.keys.iter().take(self.in_force).find(|key| sealed.get(1..5) == Some(&key.id))?;
+        self.open(context, &sealed).ok()
     }
 }
 

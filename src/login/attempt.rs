@@ -27,6 +27,9 @@ pub struct Attempt {
     pub redirect_uri: String,
     pub return_to: ReturnAddress,
     pub profile: Option<String>,
+    /// Whether the provider is to ask who the user is, even if it knows.
+    #[serde(default)]
+    pub asks_again: bool,
     /// The nonce and the PKCE verifier both come from this.
     seed: String,
     binding: String,
@@ -54,7 +57,16 @@ impl Attempt {
         let redirect_uri = format!("{origin}{}/callback", site.prefix);
         let seed = keys::random_secret();
         (
-            Self { provider: provider.into(), redirect_uri, return_to, profile, seed, binding, expires_at: now + LIFE },
+            Self {
+                provider: provider.into(),
+                redirect_uri,
+                return_to,
+                profile,
+                asks_again: false,
+                seed,
+                binding,
+                expires_at: now + LIFE,
+            },
             cookie,
         )
     }

@@ -39,6 +39,22 @@ pub struct Grant {
     pub expires_in: Option<Duration>,
     /// The names of the claims that userinfo last gave. One that it later leaves out is no longer true.
     pub from_userinfo: Vec<String>,
+    /// `None` in a grant that release 0.1.0 has written.
+    pub access: Option<Access>,
+    /// When the user last proved who they are to the provider, if it says.
+    pub authenticated_at: Option<Time>,
+}
+
+/// How long a grant lasts, and so what it means when the provider refuses it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Access {
+    /// It outlives the user's session at the provider. A refusal is about the user.
+    Offline,
+    /// Offline access was asked for, and the provider has not said that it gave it. It is taken for offline, unless the
+    /// user signs out there.
+    Unconfirmed,
+    /// It ends with the user's session at the provider, or cannot be used to ask again. A refusal says nothing more.
+    Online,
 }
 
 /// A grant after its refresh token was used, and before anything in the reply has been checked.
@@ -77,14 +93,37 @@ impl Provider {
         }
     }
 
-    /// Where to send the browser. `other_account` has the provider ask who the user is, even if it knows.
-    pub async fn authorization_url(&self, attempt: &Attempt, state: &str, other_account: bool) -> Result<Url, Refusal> {
+    /// Whether its grants can be offline ones, as far as the config tells.
+    pub fn may_grant_offline(&self) -> bool {
+        self.settings.is_always_offline() || self.settings.scopes_allow_offline()
+    }
+
+    pub fn access(&self, grant: &Grant) -> Access {
+        match (grant.access, &self.flow) {
+            (Some(access), _) => access,
+            (None, Flow::Github(_)) => Access::Offline,
+            (None, _) if grant.refresh_token.is_none() || !self.may_grant_offline() => Access::Online,
+            (None, _) if self.settings.is_always_offline() => Access::Offline,
+            (None, _) => Access::Unconfirmed,
+        }
+    }
+
+    /// Whether sign-ins ask for a grant that outlives the provider's own session. It may take discovery to tell.
+    pub async fn asks_for_offline_access(&self) -> Result<bool, Refusal> {
+        match &self.flow {
+            Flow::Oidc(oidc) if !self.settings.is_always_offline() => oidc.asks_for_offline_scope().await,
+            _ => Ok(true),
+        }
+    }
+
+    /// Where to send the browser.
+    pub async fn authorization_url(&self, attempt: &Attempt, state: &str) -> Result<Url, Refusal> {
         let Authorization { mut url, scopes, account_prompt } = match &self.flow {
             Flow::Oidc(oidc) => oidc.authorization(attempt).await?,
             Flow::Github(github) => github.authorization()?,
         };
         let mut more = self.settings.auth_params.clone();
-        if other_account {
+        if attempt.asks_again {
             let prompt = more.entry("prompt".into()).or_default();
             if !prompt.contains(account_prompt) {
                 *prompt = format!("{account_prompt} {prompt}").trim_end().to_owned();
@@ -117,10 +156,13 @@ impl Provider {
             ("redirect_uri", &attempt.redirect_uri),
             ("code_verifier", &verifier),
         ];
-        match &self.flow {
-            Flow::Oidc(oidc) => oidc.redeem(&form, &attempt.nonce(), issuer, now).await,
-            Flow::Github(github) => github.redeem(&form, issuer).await,
-        }
+        let (identity, mut grant) = match &self.flow {
+            Flow::Oidc(oidc) => oidc.redeem(&form, &attempt.nonce(), issuer, now).await?,
+            Flow::Github(github) => github.redeem(&form, issuer).await?,
+        };
+        // Some providers then only ask which account, and leave their `auth_time` as it was.
+        grant.authenticated_at.take_if(|_| attempt.asks_again);
+        Ok((identity, grant))
     }
 
     /// Shows a made-up code. A provider that refuses the code, and not us, knows this client.

@@ -74,7 +74,7 @@ impl Oidc {
         let url = metadata.authorization_endpoint.clone();
         let mut url = url.ok_or_else(|| self.remote.fault("discovery names no authorization_endpoint"))?;
         url.query_pairs_mut().append_pair("nonce", &attempt.nonce());
-        let has_offline = metadata.scopes_supported.iter().any(|scope| scope == "offline_access");
+        let has_offline = self.asks_for_offline_scope().await?;
         Ok(Authorization {
             url,
             scopes: if has_offline { "openid email profile offline_access" } else { "openid email profile" },
@@ -85,6 +85,11 @@ impl Oidc {
                 "login"
             },
         })
+    }
+
+    pub(super) async fn asks_for_offline_scope(&self) -> Result<bool, Refusal> {
+        let offered = &self.discovery.metadata(&self.remote).await?.scopes_supported;
+        Ok(self.settings.scopes.as_ref().unwrap_or(offered).iter().any(|scope| scope == "offline_access"))
     }
 
     pub(super) async fn try_keys(&self) -> Result<(), Refusal> {
@@ -116,12 +121,16 @@ impl Oidc {
         if issuer.map_or(must_name_itself, |issuer| issuer != self.discovery.issuer) {
             return Err(refused(self.discovery.mismatch(issuer.unwrap_or_default(), &self.remote).to_string()));
         }
-        let (mut grant, id_token) = self.tokens(form).await?.into_grant();
+        let tokens = self.tokens(form).await?;
+        let access = tokens.access(self.asks_for_offline_scope().await?);
+        let (mut grant, id_token) = tokens.into_grant();
+        grant.access = Some(access).filter(|_| !self.settings.is_always_offline());
         let id_token = id_token.ok_or_else(|| self.remote.fault("the token endpoint sent no ID token"))?;
         let verified = self.verify_id_token(&id_token, now).await?;
         if !keys::same(verified.text("nonce").unwrap_or_default(), nonce) {
             return Err(refused(format!("{}: the ID token's nonce is not this sign-in's", self.remote.section)));
         }
+        grant.authenticated_at = verified.time("auth_time").ok().flatten();
         grant.sid = verified.text("sid").map(str::to_owned);
         grant.id_token = Some(id_token);
         Ok((self.identity(verified.claims, &mut grant).await?, grant))

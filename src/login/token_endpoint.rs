@@ -7,7 +7,7 @@ use secrecy::ExposeSecret;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Grant, refused};
+use super::{Access, Grant, refused};
 use crate::config::OAuth;
 use crate::refusal::Refusal;
 use crate::remote::Remote;
@@ -39,9 +39,32 @@ pub(super) struct Tokens {
     /// A number, or with some providers a number in quotes.
     #[serde(default)]
     expires_in: Value,
+    #[serde(default)]
+    scope: Value,
+    /// Keycloak's. It is above zero for a refresh token that ends with the browser's session there.
+    #[serde(default)]
+    refresh_expires_in: Value,
+    /// Only Entra sends this, and it leaves `offline_access` out of `scope` even when it has granted it.
+    #[serde(default)]
+    ext_expires_in: Value,
 }
 
 impl Tokens {
+    /// For an OpenID provider that gives offline grants by the scope `offline_access`.
+    pub fn access(&self, was_asked_for: bool) -> Access {
+        let is_granted = self.scope.as_str().map(|scope| scope.split(' ').any(|own| own == "offline_access"));
+        match is_granted {
+            _ if self.refresh_token.as_ref().is_none_or(String::is_empty) => Access::Online,
+            Some(true) => Access::Offline,
+            _ if !was_asked_for || self.refresh_expires_in.as_u64().is_some_and(|seconds| seconds > 0) => {
+                Access::Online
+            }
+            Some(false) if self.ext_expires_in.is_null() => Access::Unconfirmed,
+            // An answer with no `scope` grants what was asked for.
+            _ => Access::Offline,
+        }
+    }
+
     /// The ID token comes apart, because it is not verified yet.
     pub fn into_grant(self) -> (Grant, Option<String>) {
         let seconds = self.expires_in.as_u64().or_else(|| self.expires_in.as_str()?.parse().ok());
@@ -51,6 +74,8 @@ impl Tokens {
             id_token: None,
             sid: None,
             from_userinfo: Vec::new(),
+            access: None,
+            authenticated_at: None,
             expires_in: seconds.filter(|seconds| *seconds > 0).map(Duration::from_secs),
         };
         (grant, self.id_token)
@@ -100,4 +125,30 @@ pub(super) async fn call(
     }
     let hint = if error.contains("client") { "; check `client_id` and `client_secret`" } else { "" };
     Err(remote.fault(format!("the token endpoint answered {} with {said:?}{hint}", reply.status)))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_grant_is_offline_as_its_provider_says() {
+        let cases = [
+            (json!({ "scope": "openid offline_access", "refresh_expires_in": 0 }), true, Access::Offline),
+            (json!({ "scope": "openid offline_access", "refresh_expires_in": 5_184_000 }), false, Access::Offline),
+            (json!({ "scope": "openid email", "refresh_expires_in": 1800 }), true, Access::Online),
+            (json!({ "scope": "openid email" }), false, Access::Online),
+            (json!({ "scope": "openid email" }), true, Access::Unconfirmed),
+            (json!({ "scope": "openid email", "ext_expires_in": 3600 }), true, Access::Offline),
+            (json!({}), true, Access::Offline),
+            (json!({ "scope": "offline_access", "refresh_token": null }), true, Access::Online),
+        ];
+        for (more, was_asked_for, expected) in cases {
+            let mut answer = json!({ "access_token": "a", "refresh_token": "r" });
+            answer.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+            assert_eq!(serde_json::from_value::<Tokens>(answer).unwrap().access(was_asked_for), expected, "{more}");
+        }
+    }
 }

@@ -4,10 +4,10 @@ use askama::Template;
 use axum::response::Response;
 
 use super::render_form;
-use crate::config::{Config, Site};
+use crate::config::{Config, Period, Site};
 use crate::policy::{Caller, USER};
 use crate::refusal::Refusal;
-use crate::views::{AuditRecords, CallerView, Sessions, Tokens, UserView, Users};
+use crate::views::{AuditRecords, CallerView, Sessions, TokenView, Tokens, UserView, Users};
 
 /// What came of a form, shown above the page.
 #[derive(Default)]
@@ -80,10 +80,33 @@ impl<'a> Frame<'a> {
         self.config.roles.names().filter(|role| *role != USER).collect()
     }
 
+    /// The usual ones, as far as `tokens.max_lifetime` allows them, and then the longest.
+    fn token_lifetimes(&self) -> Vec<Choice> {
+        let max = self.config.max_token_lifetime;
+        let usual = [7, 30, 90, 365].into_iter().filter(|days| max.is_none_or(|max| Period::days(*days).0 < max));
+        let choice = |days| Choice {
+            value: format!("{days}d"),
+            label: if days == 365 { "In a year".into() } else { format!("In {days} days") },
+            is_default: days == 30,
+        };
+        let label = max.map_or("Never".into(), |max| format!("In {}", Period(max)));
+        usual.map(choice).chain([Choice { value: String::new(), label, is_default: false }]).collect()
+    }
+
     fn scope_examples(&self) -> String {
         let first = self.config.upstreams.first().map_or("app", |upstream| &upstream.name);
         format!("{first}:read, {first}:* or * for all that you can do")
     }
+}
+
+struct Choice {
+    value: String,
+    label: String,
+    is_default: bool,
+}
+
+fn token_name<'a>(listed: &'a [TokenView], id: &str) -> &'a str {
+    listed.iter().find(|token| token.id == id).map_or("another token", |token| &token.name)
 }
 
 /// `2026-01-31T09:30:00Z` as `2026-01-31 09:30 UTC`. The page's script turns it into local time.

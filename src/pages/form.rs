@@ -93,13 +93,24 @@ impl<'a> Form<'a> {
         )
     }
 
-    pub fn expired_password(config: &'a Config, username: &'a str, return_to: &'a ReturnAddress) -> Self {
+    pub fn expired_password(
+        config: &'a Config,
+        username: &'a str,
+        return_to: &'a ReturnAddress,
+        profile: &'a str,
+    ) -> Self {
         let (current, new) = (Field::current("Current password"), Field::new_password("new", "New password", config));
         Self::new(
             config,
             "/login",
             ["Choose a new password", "", "Change and sign in"],
-            vec![Field::hidden("rd", return_to.as_str()), Field::owner(username), current, new],
+            vec![
+                Field::hidden("rd", return_to.as_str()),
+                Field::hidden("profile", profile),
+                Field::owner(username),
+                current,
+                new,
+            ],
         )
     }
 

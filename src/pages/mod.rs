@@ -10,7 +10,8 @@ use askama::Template;
 use axum::response::{Html, IntoResponse, Response};
 use bytes::Bytes;
 use http::header::{
-    CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, STRICT_TRANSPORT_SECURITY,
+    X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -40,7 +41,7 @@ pub fn asset(site: &Site, name: &str) -> Option<(&'static str, Bytes)> {
 }
 
 /// The headers that everything Doorward itself answers carries.
-pub fn protect(headers: &mut HeaderMap) {
+pub fn protect(headers: &mut HeaderMap, site: &Site) {
     // No `form-action`: browsers apply it to the redirects after a form too, and those go to providers.
     const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'";
     for (name, value) in [
@@ -52,6 +53,9 @@ pub fn protect(headers: &mut HeaderMap) {
         (X_FRAME_OPTIONS, "DENY"),
     ] {
         headers.entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    if site.is_https {
+        headers.entry(STRICT_TRANSPORT_SECURITY).or_insert(HeaderValue::from_static(headers::HSTS));
     }
 }
 
@@ -120,6 +124,7 @@ struct Message<'a> {
 pub fn refusal(site: &Site, refusal: &Refusal, action: Option<(&str, String)>, request_id: &str) -> Response {
     let title = match refusal.reason {
         Reason::AuthRequired | Reason::AuthInvalid | Reason::AuthExpired => "Not signed in",
+        Reason::StepUpRequired => "Sign in again",
         Reason::Forbidden | Reason::InsufficientScope => "No access",
         Reason::NotFound => "Not found",
         Reason::RateLimited => "Too many requests",

@@ -43,6 +43,6 @@ pub fn whoami(site: &Site, outbound: &Outbound<'_>, request: &HeaderMap) -> Resp
         let text = format!("{:#}\n", json!({ "method": method, "path": path, "headers": headers }));
         ([(CONTENT_TYPE, "application/json")], text).into_response()
     };
-    protect(response.headers_mut());
+    protect(response.headers_mut(), site);
     response
 }

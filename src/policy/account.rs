@@ -91,3 +91,36 @@ pub fn check_email(email: &str) -> Result<(), String> {
     }
     Err("An email is an address such as ana@example.com, of at most 254 bytes.".into())
 }
+
+/// The domain that an address's mail goes to. `None` for anything that a mail server might send elsewhere: a second
+/// `@`, quotes, the old routing signs, or an encoded word.
+pub fn email_domain(email: &str) -> Option<&str> {
+    let (local, domain) = check_email(email).ok().and(email.split_once('@'))?;
+    (!local.contains(['%', '!']) && !local.contains("=?") && !domain.contains('@')).then_some(domain)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::email_domain;
+
+    #[test]
+    fn only_a_plain_address_has_a_domain() {
+        for email in ["x@example.com", "o'brien+ci@example.com", "zoë@example.com", "a_b.test#EXT#@example.com"] {
+            assert_eq!(email_domain(email), Some("example.com"), "{email}");
+        }
+        for local in [
+            "x@other.test",
+            "\"x@other.test\"",
+            "x%other.test",
+            "other.test!x",
+            "=?utf-8?q?x=40other.test=3e?=",
+            "<x@other.test> y",
+            "x@other.test,y",
+            "x(@other.test)",
+            "x\n",
+            "",
+        ] {
+            assert_eq!(email_domain(&format!("{local}@example.com")), None, "{local}");
+        }
+    }
+}

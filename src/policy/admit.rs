@@ -118,7 +118,7 @@ impl Admit {
 
     fn passes(&self, identity: &Identity, groups: &[String]) -> bool {
         let email = identity.verified_email();
-        let domain = email.and_then(|email| Some(email.rsplit_once('@')?.1));
+        let domain = email.and_then(super::email_domain);
         let on = |list: &[String], own: Option<&str>| {
             own.is_some_and(|own| list.iter().any(|x| x.eq_ignore_ascii_case(own)))
         };

@@ -9,10 +9,10 @@ mod pattern;
 mod permission;
 mod route;
 
-pub use account::{MAX_PASSWORD, PasswordPolicy, Username, check_email};
+pub use account::{MAX_PASSWORD, PasswordPolicy, Username, check_email, email_domain};
 pub use admit::{Admission, Admit, Admitted, Claims, Glob, Identity, claim};
 pub use caller::{Caller, Method};
 pub use path::Readings;
 pub use pattern::PathPattern;
-pub use permission::{ADMIN, LOGIN, Permission, Roles, Scope, USER};
+pub use permission::{ADMIN, LOGIN, MANAGE_USERS, OWN_PERMISSIONS, Permission, Roles, Scope, USER};
 pub use route::{Action, Allow, Destination, Matched, Permit, Route, Routes};

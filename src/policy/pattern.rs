@@ -57,6 +57,27 @@ impl PathPattern {
             .map_while(|segment| if let Segment::Text(text) = segment { Some(text.as_str()) } else { None })
     }
 
+    pub fn matches(&self, path: &str) -> bool {
+        self.fit(path) == Fit::Exact
+    }
+
+    /// Whether it ends in `/*`.
+    pub fn is_prefix(&self) -> bool {
+        self.and_below
+    }
+
+    /// The same with `/*` at its end. `None` if it has that already.
+    pub fn and_all_below(&self) -> Option<Self> {
+        let text = format!("{}/*", self.text.trim_end_matches('/'));
+        (!self.and_below).then(|| Self { text, segments: self.segments.clone(), final_slash: false, and_below: true })
+    }
+
+    /// A path that fits it.
+    pub fn example(&self) -> String {
+        let word = |word| if word == "*" || str::starts_with(word, '{') { "example" } else { word };
+        self.text.split('/').map(word).collect::<Vec<_>>().join("/")
+    }
+
     /// Which segment `{name}` is.
     pub fn parameter(&self, name: &str) -> Option<usize> {
         self.segments.iter().position(|segment| matches!(segment, Segment::Parameter(own) if own == name))

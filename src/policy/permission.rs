@@ -13,6 +13,23 @@ pub const USER: &str = "user";
 /// The permission to sign in at all.
 pub const LOGIN: &str = "login";
 
+/// The permission to create and change users.
+pub const MANAGE_USERS: &str = "admin:users";
+
+/// What Doorward's own endpoints ask for.
+pub const OWN_PERMISSIONS: [&str; 10] = [
+    "account:read",
+    "account:write",
+    "tokens:read",
+    "tokens:write",
+    MANAGE_USERS,
+    "admin:sessions",
+    "admin:tokens",
+    "admin:keys",
+    "admin:audit",
+    "callbacks:sign",
+];
+
 const USER_PERMISSIONS: [&str; 4] = ["account:read", "account:write", "tokens:read", "tokens:write"];
 const MAX_LENGTH: usize = 200;
 

@@ -60,7 +60,7 @@ impl Action {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub enum Destination {
     /// Its place among the upstreams.
     Upstream(usize),
@@ -100,6 +100,8 @@ pub struct Route {
     pub rate_limit: Option<governor::Quota>,
     pub origins: Vec<String>,
     pub pass_authorization: bool,
+    /// Whether a WebSocket handshake counts as its GET.
+    pub websockets: Option<bool>,
     pub websocket_query: Option<String>,
 }
 
@@ -124,9 +126,20 @@ impl Route {
         }
     }
 
+    /// Whether it lets a whole tree be read, and has not said if that goes for WebSockets, which can write.
+    pub fn defers_websockets(&self) -> bool {
+        self.websockets.is_none()
+            && self.path.is_prefix()
+            && self.takes(&http::Method::GET)
+            && !self.takes(&http::Method::POST)
+    }
+
+    fn takes(&self, method: &http::Method) -> bool {
+        self.methods.is_empty() || self.methods.contains(method)
+    }
+
     fn fit(&self, host: &str, method: &http::Method, path: &str) -> Fit {
-        let applies = self.host.as_ref().is_none_or(|own| own == host)
-            && (self.methods.is_empty() || self.methods.contains(method));
+        let applies = self.host.as_ref().is_none_or(|own| own == host) && self.takes(method);
         if applies { self.path.fit(path) } else { Fit::No }
     }
 }
@@ -206,12 +219,31 @@ impl Routes {
 
     /// The first route that fits, along with those that any other reading of the path would get.
     pub fn find(&self, host: &str, method: &http::Method, path: &str) -> Result<Matched<'_>, Refusal> {
+        self.find_request(host, method, path, false)
+    }
+
+    /// The same for a request that may be a WebSocket handshake.
+    pub fn find_request(
+        &self,
+        host: &str,
+        method: &http::Method,
+        path: &str,
+        is_websocket: bool,
+    ) -> Result<Matched<'_>, Refusal> {
         let readings = Readings::of(path)?;
         let mut others = Vec::new();
-        let first = self.first(host, method, &readings.literal, &mut others);
-        let first = first.ok_or_else(|| Reason::NotFound.says("No route matches this request."))?;
+        let route_of = |path: &str, others: &mut _| match is_websocket {
+            true => self.first_for_handshake(host, method, path, others),
+            false => self.first(host, method, path, false, others),
+        };
+        let Some(first) = route_of(&readings.literal, &mut others) else {
+            return Err(match others.iter().any(|rule| is_websocket && rule.route.websockets == Some(false)) {
+                true => Reason::Forbidden.says("This route takes no WebSockets."),
+                false => Reason::NotFound.says("No route matches this request."),
+            });
+        };
         for reading in &readings.others {
-            let Some(rule) = self.first(host, method, reading, &mut others) else {
+            let Some(rule) = route_of(reading, &mut others) else {
                 let detail = format!("A backend could read this path as {reading:?}, which no route matches.");
                 let cause = format!("{detail} To allow that, end the path of routes[{}] in /*", first.route.index);
                 return Err(Reason::BadRequest.says(detail).because(cause));
@@ -232,22 +264,40 @@ impl Routes {
         Ok(Matched { first, others: guarded.collect() })
     }
 
-    /// Adds to `loose` the earlier routes that a server which ignores case or a final slash would choose.
+    /// Adds to `also` the earlier routes that a server which ignores case or a final slash would choose.
     fn first<'r>(
         &'r self,
         host: &str,
         method: &http::Method,
         path: &str,
-        loose: &mut Vec<Rule<'r>>,
+        is_websocket: bool,
+        also: &mut Vec<Rule<'r>>,
     ) -> Option<Rule<'r>> {
         for route in self.index.candidates(host, path).iter().filter_map(|place| self.all.get(*place)) {
             match route.fit(host, method, path) {
                 Fit::No => {}
-                Fit::Loose => loose.push(Rule::new(route, path)),
-                Fit::Exact => return Some(Rule::new(route, path)),
+                // A handshake goes past a route that takes none, but must not get in more easily than a GET by that.
+                Fit::Exact if !is_websocket || route.websockets != Some(false) => return Some(Rule::new(route, path)),
+                Fit::Exact | Fit::Loose => also.push(Rule::new(route, path)),
             }
         }
         None
+    }
+
+    fn first_for_handshake<'r>(
+        &'r self,
+        host: &str,
+        method: &http::Method,
+        path: &str,
+        also: &mut Vec<Rule<'r>>,
+    ) -> Option<Rule<'r>> {
+        let known = also.len();
+        let first = self.first(host, method, path, true, also)?;
+        if also.iter().skip(known).chain([&first]).any(|rule| rule.route.defers_websockets()) {
+            let post = self.first(host, &http::Method::POST, path, false, also);
+            also.extend(post);
+        }
+        Some(first)
     }
 }
 

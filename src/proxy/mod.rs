@@ -6,6 +6,7 @@ mod content;
 mod outbound;
 mod paced;
 mod pool;
+mod private;
 mod probe;
 mod tunnel;
 
@@ -27,6 +28,7 @@ pub use content::Content;
 pub use outbound::Outbound;
 pub use pool::Head;
 use pool::Pool;
+pub use private::PrivateConnections;
 
 use crate::config::{Config, Upstream};
 use crate::headers::{self, cookies};
@@ -115,9 +117,8 @@ impl Proxy {
             ("x-frame-options", "SAMEORIGIN"),
             ("referrer-policy", "strict-origin-when-cross-origin"),
         ];
-        for (name, value) in usual
-            .into_iter()
-            .chain(self.config.site.is_https.then_some(("strict-transport-security", "max-age=31536000")))
+        for (name, value) in
+            usual.into_iter().chain(self.config.site.is_https.then_some(("strict-transport-security", headers::HSTS)))
         {
             headers.entry(name).or_insert(http::HeaderValue::from_static(value));
         }

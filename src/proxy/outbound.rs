@@ -1,11 +1,14 @@
 //! The request head that a backend receives. It is built afresh from what may pass, plus what Doorward adds.
 
+use std::sync::Arc;
+
 use http::header::{AUTHORIZATION, CONNECTION, COOKIE, EXPECT, HOST, TE, UPGRADE};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
-use super::Head;
+use super::private::Sender;
+use super::{Head, PrivateConnections};
 use crate::authority::Signer;
 use crate::config::{Config, Upstream};
 use crate::credential::{Carrier, Identified};
@@ -30,6 +33,7 @@ pub struct Outbound<'a> {
     /// A profile's.
     pub(super) credentials: &'a [(HeaderName, HeaderValue)],
     pub(super) who: Option<&'a Identified>,
+    sender: Sender<'a>,
     /// Where the credential that Doorward used up was.
     consumed: Option<Carrier>,
     pub path: PathAndQuery,
@@ -42,6 +46,7 @@ impl<'a> Outbound<'a> {
         config: &'a Config,
         (head, target, client): (&'a Parts, &'a Target, &'a Client),
         credential: Option<(Carrier, &'a Identified)>,
+        connections: &'a Arc<PrivateConnections>,
     ) -> Result<Self, Refusal> {
         let route = permit.route();
         let consumed = credential.map(|(carrier, _)| carrier);
@@ -53,6 +58,7 @@ impl<'a> Outbound<'a> {
             credentials: profile.map_or(&[], |profile| &profile.headers),
             path: path(target, route, consumed)?,
             who: credential.map(|(_, who)| who).filter(|_| permit.names_caller()),
+            sender: Sender { connections, client, who: credential.map(|(_, who)| who) },
             assertion: None,
             permit,
             config,
@@ -107,6 +113,10 @@ impl Head for Outbound<'_> {
 
     fn is_websocket(&self) -> bool {
         self.target.is_websocket
+    }
+
+    fn sender(&self) -> Option<Sender<'_>> {
+        Some(self.sender)
     }
 
     fn headers(&self) -> HeaderMap {

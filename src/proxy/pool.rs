@@ -15,6 +15,7 @@ use tokio::time::timeout;
 
 use super::body::Upload;
 use super::connect::{Connection, Connector, Http1};
+use super::private::{self, Sender, asks_to_sign_in_connection, signs_in_connection};
 use crate::config::{Server, Transport, Upstream};
 use crate::refusal::{Reason, Refusal, with_sources};
 use crate::time::Time;
@@ -39,9 +40,16 @@ pub trait Head {
     fn is_websocket(&self) -> bool {
         false
     }
+
+    /// `None` for a request of Doorward's own.
+    fn sender(&self) -> Option<Sender<'_>> {
+        None
+    }
 }
 
 pub(super) struct Pool {
+    /// No other pool has had it, under this config or an earlier one.
+    id: u64,
     members: Vec<Member>,
     turn: AtomicUsize,
     connector: Connector,
@@ -66,8 +74,13 @@ struct Idle {
 /// An HTTP/1 connection in use. Dropping this makes it idle again.
 pub(super) struct Lease {
     link: Option<Http1>,
-    home: Arc<Idle>,
-    since: Time,
+    /// With none, it is closed.
+    home: Option<Home>,
+}
+
+enum Home {
+    Shared(Arc<Idle>, Time),
+    Private(Box<private::Home>),
 }
 
 impl Lease {
@@ -78,17 +91,24 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let mut idle = self.home.http1.lock();
-        if idle.len() >= MAX_IDLE {
-            idle.retain(|(link, _)| !link.sender.is_closed());
-        }
-        if let Some(link) = self.link.take().filter(|link| !link.sender.is_closed() && idle.len() < MAX_IDLE) {
-            idle.push((link, self.since));
+        match (self.link.take().filter(|link| !link.sender.is_closed()), self.home.take()) {
+            (Some(link), Some(Home::Shared(idle, since))) => idle.keep_http1(link, since),
+            (Some(link), Some(Home::Private(home))) => home.keep(link),
+            _ => {}
         }
     }
 }
 
 type Answer = (Response<Incoming>, Option<Lease>);
+
+/// One server, and the connections to it that a request may use.
+struct Way<'a> {
+    place: usize,
+    server: &'a Server,
+    idle: &'a Arc<Idle>,
+    /// The sender's own.
+    own: Option<Http1>,
+}
 
 enum Failure {
     /// Nothing was sent, so another server may have the request.
@@ -103,7 +123,9 @@ impl Pool {
             down_until: AtomicU64::new(0),
             idle: (0..workers).map(|_| Arc::default()).collect(),
         };
+        static LAST_ID: AtomicU64 = AtomicU64::new(0);
         Self {
+            id: LAST_ID.fetch_add(1, Ordering::Relaxed),
             members: upstream.servers.iter().map(member).collect(),
             turn: AtomicUsize::new(0),
             connector: Connector::new(&upstream.ca),
@@ -118,15 +140,22 @@ impl Pool {
         worker: usize,
         now: Time,
     ) -> Result<Answer, Refusal> {
-        let mut order: smallvec::SmallVec<[&Member; 8]> = self.members.iter().collect();
-        if order.len() > 1 {
+        let mut order: smallvec::SmallVec<[_; 8]> = self.members.iter().enumerate().collect();
+        let mut own = match outbound.sender() {
+            Some(sender) => sender.take(self.id, || signs_in_connection(&outbound.headers())).await,
+            None => None,
+        };
+        if let Some((place, _)) = &own {
+            order.rotate_left(*place);
+        } else if order.len() > 1 {
             order.rotate_left(self.turn.fetch_add(1, Ordering::Relaxed) % self.members.len());
-            order.sort_by_cached_key(|member| now.millis() < member.down_until.load(Ordering::Relaxed));
+            order.sort_by_cached_key(|(_, member)| now.millis() < member.down_until.load(Ordering::Relaxed));
         }
         let mut causes = Vec::new();
-        for member in order {
+        for (place, member) in order {
             let Some(idle) = member.idle.get(worker) else { continue };
-            match self.send_to(&member.server, idle, outbound, upload, now).await {
+            let own = own.take().map(|(_, link)| link);
+            match self.send_to(Way { place, server: &member.server, idle, own }, outbound, upload, now).await {
                 Ok(answer) => {
                     if member.down_until.load(Ordering::Relaxed) != 0 {
                         member.down_until.store(0, Ordering::Relaxed);
@@ -146,8 +175,7 @@ impl Pool {
 
     async fn send_to(
         &self,
-        server: &Server,
-        idle: &Arc<Idle>,
+        Way { place, server, idle, mut own }: Way<'_>,
         outbound: &impl Head,
         mut upload: Upload,
         now: Time,
@@ -158,9 +186,13 @@ impl Pool {
             Transport::H2c => !outbound.is_websocket(),
         };
         let is_repeatable = upload.is_end_stream() && outbound.method().is_idempotent();
-        let mut may_reuse = true;
+        // An HTTP/2 connection is shared from the start, so a request that may sign one in gets a new one for itself.
+        let unshared = (wants_http2 && signs_in_connection(&outbound.headers())).then(Arc::<Idle>::default);
+        let (idle, mut may_reuse) = (unshared.as_ref().unwrap_or(idle), true);
         loop {
-            let (connection, is_reused) = match (may_reuse && !wants_http2).then(|| idle.take_http1(now)).flatten() {
+            let was_private = own.is_some();
+            let kept = (may_reuse && !wants_http2).then(|| own.take().or_else(|| idle.take_http1(now))).flatten();
+            let (connection, is_reused) = match kept {
                 Some(link) => (Connection::Http1(link), true),
                 None => match Box::pin(self.open(server, idle, wants_http2, may_reuse)).await {
                     Ok(opened) => opened,
@@ -169,9 +201,15 @@ impl Pool {
             };
             let sent = match connection {
                 Connection::Http1(mut link) => {
-                    let response = link.sender.try_send_request(http1_request(outbound, upload)).await;
-                    response
-                        .map(|response| (response, Some(Lease { link: Some(link), home: idle.clone(), since: now })))
+                    let request = http1_request(outbound, upload);
+                    let is_private = was_private || signs_in_connection(request.headers());
+                    link.sender.try_send_request(request).await.map(|response| {
+                        let home = match is_private || asks_to_sign_in_connection(&response) {
+                            true => outbound.sender().map(|sender| Home::Private(sender.home(self.id, place).into())),
+                            false => Some(Home::Shared(idle.clone(), now)),
+                        };
+                        (response, Some(Lease { link: Some(link), home }))
+                    })
                 }
                 Connection::Http2(mut sender) => {
                     let request = http2_request(outbound, server, upload).map_err(Failure::Final)?;
@@ -241,6 +279,16 @@ impl Pool {
 }
 
 impl Idle {
+    fn keep_http1(&self, link: Http1, since: Time) {
+        let mut idle = self.http1.lock();
+        if idle.len() >= MAX_IDLE {
+            idle.retain(|(link, _)| !link.sender.is_closed());
+        }
+        if idle.len() < MAX_IDLE {
+            idle.push((link, since));
+        }
+    }
+
     /// The most recently used, so that the others can age out.
     fn take_http1(&self, now: Time) -> Option<Http1> {
         let mut idle = self.http1.lock();

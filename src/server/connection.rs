@@ -29,6 +29,7 @@ use super::socket::Watched;
 use crate::app::{App, Base};
 use crate::config::Limits;
 use crate::gateway;
+use crate::proxy::PrivateConnections;
 use crate::target::Peer;
 use crate::telemetry::metrics;
 
@@ -42,6 +43,7 @@ pub(super) struct Connection {
     pub limits: Limits,
     pub peer: Peer,
     pub activity: Arc<Activity>,
+    backends: Arc<PrivateConnections>,
     upload_buffer: Share,
     stop: CancellationToken,
     tunnel: Mutex<Option<BoxFuture<'static, ()>>>,
@@ -64,8 +66,8 @@ pub async fn serve(
         metrics.connections.inc();
     }
     drop(app);
-    let (upload_buffer, tunnel) = (UPLOADS.share(), Mutex::new(None));
-    let connection = Arc::new(Connection { base, limits, peer, activity, upload_buffer, stop, tunnel });
+    let (backends, upload_buffer, tunnel) = (Arc::default(), UPLOADS.share(), Mutex::new(None));
+    let connection = Arc::new(Connection { base, limits, peer, activity, backends, upload_buffer, stop, tunnel });
     let (limits, activity) = (&connection.limits, &connection.activity);
     let stream = Watched::new(stream, connection.clone());
     // Boxed, so that a WebSocket does not keep the HTTP state's memory for its whole life.
@@ -168,7 +170,7 @@ impl Connection {
         }
         let is_last = admitted.is_err() || self.upload_buffer.is_too_much();
         let app = self.base.app();
-        let mut response = gateway::handle(&app, request, &self.peer, admitted).await;
+        let mut response = gateway::handle(&app, request, &self.peer, &self.backends, admitted).await;
         if let Some(tunnel) = response.body_mut().take_tunnel() {
             *self.tunnel.lock() = Some(tunnel);
         } else if !is_http2 && (is_last || self.stop.is_cancelled()) {

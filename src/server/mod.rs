@@ -30,6 +30,7 @@ use newcomers::Newcomers;
 
 use crate::app::{App, Base};
 use crate::config::{Config, Flags};
+use crate::store::Mark;
 use crate::target::Peer;
 use crate::telemetry::metrics;
 
@@ -71,6 +72,7 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     if prepare(&app, true).await.is_err() {
         tokio::spawn(keep_preparing(app.clone(), true));
     }
+    tokio::spawn(prepare_replacements(base.clone()));
     tracing::info!(address = %app.config.listen, url = app.config.site.origin, "listening");
 
     drop(app);
@@ -175,6 +177,22 @@ async fn keep_preparing(app: Arc<App>, is_start: bool) {
             logged = reason;
         }
         sleep(RETRY).await;
+    }
+}
+
+/// A store that an operator has put in place of a lost one needs what a new one does.
+async fn prepare_replacements(base: Arc<Base>) {
+    let mut known = None;
+    loop {
+        let stamp = base.records.stamp::<Mark>(Mark::ID);
+        let Ok(Some(mark)) = base.records.get::<Mark>(Mark::ID).await else {
+            sleep(RETRY).await;
+            continue;
+        };
+        if known.replace(mark.clone()).is_some_and(|earlier| earlier != mark) {
+            keep_preparing(base.app(), true).await;
+        }
+        base.records.store.changes().changed(&[stamp]).await;
     }
 }
 

@@ -58,6 +58,10 @@ async fn reload(base: &Arc<Base>, flags: &Flags) -> Result<(), String> {
     let config = Config::reload(flags, &old.config).map_err(|problem| problem.to_string())?;
     super::log_warnings(&config);
     let app = App::replacing(&old, config).await?;
+    let waiting = app.config.store_settings.differences(&base.store_settings);
+    if !waiting.is_empty() {
+        tracing::warn!(keys = waiting.join(", "), "these changes to [store] are not in force until a restart");
+    }
     tokio::spawn(super::keep_preparing(app, false));
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! Sessions: the one record that a sign-in creates, whichever provider did it.
 
+mod confirm;
 pub mod device;
 mod pair;
 mod record;
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 pub use pair::TokenPair;
 use record::{Alias, Pair};
-pub use record::{Session, SessionId};
+pub use record::{Session, SessionId, SessionRecord};
 
 use crate::audit::{Audit, Kind};
 use crate::authority::{Authority, Holder, Jwt, Proven, UserKey};
@@ -18,7 +19,7 @@ use crate::background::Background;
 use crate::config::Config;
 use crate::keys;
 use crate::login::kerberos::Ticket;
-use crate::login::{Grant, LogoutToken, Provider, Providers};
+use crate::login::{Access, Grant, LogoutToken, Provider, Providers};
 use crate::policy::Scope;
 use crate::refusal::{Reason, Refusal};
 use crate::store::{Index, Page, Records};
@@ -36,6 +37,8 @@ pub struct SignIn {
     pub profile: Option<String>,
     pub scopes: Option<Vec<Scope>>,
     pub approved_by: Option<SessionId>,
+    /// When the user proved who they are, if that was not just now.
+    pub authenticated_at: Option<Time>,
     pub client: Client,
     pub user_agent: String,
 }
@@ -43,7 +46,8 @@ pub struct SignIn {
 impl SignIn {
     pub fn holder(&self, now: Time) -> Holder<'_> {
         let (jwt, profile) = (self.proven.jwt.as_ref().map_or("", |jwt| &jwt.text), self.profile.as_deref());
-        Holder { user: &self.proven.user, jwt, since: now, epoch: self.proven.epoch, has_grant: true, profile }
+        let Proven { user, epoch, account, .. } = &self.proven;
+        Holder { user, jwt, since: now, epoch: *epoch, account: *account, has_grant: true, profile }
     }
 }
 
@@ -57,6 +61,8 @@ pub struct Sessions {
     providers: Arc<Providers>,
     background: Background,
     flights: refresh::Flights,
+    /// By provider: when its KDC last could not be asked about a user.
+    kdc_failures: quick_cache::sync::Cache<String, Time>,
 }
 
 impl Sessions {
@@ -66,7 +72,8 @@ impl Sessions {
         authority: Arc<Authority>,
         providers: Arc<Providers>,
     ) -> Self {
-        Self { config, records, audit, authority, providers, background, flights: refresh::Flights::default() }
+        let (flights, kdc_failures) = (refresh::Flights::default(), quick_cache::sync::Cache::new(64));
+        Self { config, records, audit, authority, providers, background, flights, kdc_failures }
     }
 
     /// Returns the cookie's value, and the user's id.
@@ -83,6 +90,7 @@ impl Sessions {
             user: sign_in.proven.user,
             name: String::new(),
             epoch: sign_in.proven.epoch,
+            account: sign_in.proven.account,
             provider: sign_in.proven.provider,
             jwt: String::new(),
             jwt_expires_at: now,
@@ -101,6 +109,8 @@ impl Sessions {
             ticket: sign_in.ticket,
             profile: sign_in.profile,
             key: None,
+            authenticated_at: sign_in.authenticated_at.map(|at| at.min(now)),
+            grant_needed_until: None,
         };
         Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = match sign_in.proven.jwt {
             Some(jwt) => jwt,
@@ -117,11 +127,16 @@ impl Sessions {
             BY_PROVIDER_SID.add(&self.records, &group, id.as_str(), Some(session.ends_at)).await?;
         }
         self.records.put(id.as_str(), &session).await?;
+        if session.is_terminal() || self.access(&session) != Access::Online {
+            self.keep_grant(&session.user, None).await?;
+        }
         self.audit.record(session.event(Kind::SignIn, id).from(client).detail(format!("with {}", session.provider)));
         if self.config.session.single && !session.holder().is_nobody() {
             // Of two sign-ins at the same moment, both agree on which one is the older.
             let mut all = self.of_user(&session.user).await?;
-            all.pop();
+            if let Some((_, newest)) = all.pop() {
+                all.retain(|(id, _)| Some(id) != newest.approved_by.as_ref());
+            }
             self.end_all(all, "a newer sign-in replaced it").await?;
         }
         Ok(session.name)
@@ -129,12 +144,15 @@ impl Sessions {
 
     /// It fails if the user is no longer let in.
     async fn issue(&self, id: &SessionId, session: &Session) -> Result<Jwt, Refusal> {
+        self.authority.issue(session.holder(), id.as_str(), self.jwt_life(session)).await
+    }
+
+    fn jwt_life(&self, session: &Session) -> Duration {
         let limits = [
             session.grant.as_ref().and_then(|grant| grant.expires_in),
             session.ticket.as_ref().map(|ticket| ticket.life(Time::now())),
         ];
-        let life = limits.into_iter().flatten().fold(self.config.session.token_lifetime.0, Duration::min);
-        self.authority.issue(session.holder(), id.as_str(), life).await
+        limits.into_iter().flatten().fold(self.config.session.token_lifetime.0, Duration::min)
     }
 
     /// Goes back to the KDC, if the session has a ticket.
@@ -144,18 +162,28 @@ impl Sessions {
             && realm.renew(ticket, Time::now()).await?
         {
             let builtin = self.authority.builtin()?;
-            builtin.vouch(&realm.name, builtin.user(&session.user).await?.identity, Time::now()).await?;
+            builtin.record_identity(&realm.name, builtin.user(&session.user).await?.identity, Time::now()).await?;
         }
         Ok(())
     }
 
-    /// After a no about its user: the session ends, and their tokens pause.
+    /// After the provider's no: the session ends, with its grant. If the no is about the user, their tokens pause.
     async fn end_refused(&self, id: &SessionId, session: &Session, no: &Refusal) -> Result<Refusal, Refusal> {
-        // A Kerberos ticket that ran out says nothing about its owner.
-        let has_only_lapsed = session.ticket.is_some() && no.reason == Reason::AuthExpired;
-        if let (Ok(builtin), false) = (self.authority.builtin(), has_only_lapsed) {
-            builtin.suspend(&session.user, session.jwt_expires_at.min(Time::now())).await?;
+        // A Kerberos ticket or a provider's own session that ran out says nothing about its owner.
+        let is_about_the_user = match session.ticket {
+            Some(_) => no.reason != Reason::AuthExpired,
+            None => self.access(session) != Access::Online,
+        };
+        if is_about_the_user {
+            // The kept grant is the user's newest, so it is not merely too old.
+            let stale_at = if session.grant_needed_until.is_some() { Time::NEVER } else { session.jwt_expires_at };
+            self.authority.builtin()?.suspend(&session.user, stale_at.min(Time::now())).await?;
         }
+        self.cut_off_after(id, &Session { grant_needed_until: None, ..session.clone() }, no).await
+    }
+
+    /// Ends a session whose refresh was refused, and returns what its holder is told.
+    async fn cut_off_after(&self, id: &SessionId, session: &Session, no: &Refusal) -> Result<Refusal, Refusal> {
         self.cut_off(id, session, &format!("its refresh was refused: {no}")).await?;
         Ok(ended().because(format!("the refresh was refused, which ends the session: {no}")))
     }
@@ -217,7 +245,8 @@ impl Sessions {
         let found = index.records::<Session>(&self.records, group).await?;
         let mut sessions: Vec<_> =
             found.into_iter().filter_map(|(id, session)| Some((SessionId::parse(&id)?, session))).collect();
-        sessions.sort_by_key(|(_, session)| session.created_at);
+        sessions
+            .sort_by(|(a, first), (b, second)| (first.created_at, a.as_str()).cmp(&(second.created_at, b.as_str())));
         Ok(sessions)
     }
 
@@ -229,7 +258,14 @@ impl Sessions {
     }
 
     async fn remove(&self, id: &SessionId, session: &Session) -> Result<(), Refusal> {
-        self.records.delete::<Session>(id.as_str()).await?;
+        let end = |SessionRecord(own): &mut SessionRecord| {
+            (own.ends_at, own.jwt, own.key) = (Time::default(), String::new(), None);
+            true
+        };
+        // If its grant cannot be kept, the session ends all the same.
+        if session.grant_needed_until.is_none() || self.records.update(id.as_str(), end).await.is_err() {
+            self.records.delete::<Session>(id.as_str()).await?;
+        }
         BY_USER.remove(&self.records, session.user.as_str(), id.as_str()).await;
         if let Some(group) = session.provider_sid() {
             BY_PROVIDER_SID.remove(&self.records, &group, id.as_str()).await;
@@ -281,12 +317,18 @@ impl Sessions {
             named = self.find(&BY_PROVIDER_SID, &record::sid_group(&provider.name, sid)).await?;
         }
         if let Some(subject) = &token.subject {
+            let user = UserKey::external(&provider.name, provider.settings.server(), subject);
             // A session whose ID token had no `sid` could be the one that is meant.
-            let all = self.of_user(&UserKey::external(&provider.name, provider.settings.server(), subject)).await?;
+            let all = self.of_user(&user).await?;
             named
                 .extend(all.into_iter().filter(|(_, session)| token.sid.is_none() || session.provider_sid().is_none()));
+            self.forget_kept_unless_offline(&user, token.sid.as_deref()).await?;
         }
-        self.end_all(named, "the user signed out at the provider").await
+        for (id, session) in named {
+            self.cut_off(&id, &session, "the user signed out at the provider").await?;
+            self.forget_unless_offline(&id, &session).await?;
+        }
+        Ok(())
     }
 }
 

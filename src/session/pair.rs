@@ -117,6 +117,10 @@ impl Sessions {
             }
             return Ok(pair.tokens(&id));
         }
+        if session.pair.as_ref().is_some_and(|pair| pair.generation < generation) {
+            self.cut_off(&id, &session, "it was restored from a backup that is older than its refresh token").await?;
+            return Err(Reason::AuthInvalid.says("This session was restored from an older backup. Sign in again."));
+        }
         self.remove(&id, &session).await?;
         self.audit.record(session.event(Kind::RefreshTokenReused, &id).from(client).detail("the session was ended"));
         Err(Reason::AuthInvalid
@@ -125,12 +129,14 @@ impl Sessions {
 
     /// The session with its next JWT and pair, not yet stored.
     async fn next(self: &Arc<Self>, id: &SessionId, mut session: Session, now: Time) -> Result<Session, Refusal> {
-        // A terminal has no grant of its own. While the browser that let it in has one, the provider is asked with that.
-        if let Some(browser) = &session.approved_by
-            && let Err(fault) = self.refresh(browser).await
-            && fault.is_fault()
-        {
-            return Err(fault);
+        if let Some(browser) = &session.approved_by {
+            // Even a grant that is not offline brings the user's groups up to date, while the browser's session lasts.
+            if let Err(fault) = self.refresh(browser).await
+                && fault.is_fault()
+            {
+                return Err(fault);
+            }
+            self.confirm_user(&session.user).await?;
         }
         if let Err(refusal) = self.renew_ticket(&mut session).await {
             return Err(if refusal.is_fault() { refusal } else { self.end_refused(id, &session, &refusal).await? });

@@ -14,6 +14,9 @@ use crate::policy::Scope;
 use crate::store::Record;
 use crate::time::Time;
 
+/// Providers drop a grant that is unused for this long, if not sooner.
+const UNUSED_GRANT_LIFE: Duration = Duration::from_secs(365 * 24 * 3600);
+
 /// The hash of the cookie. It is no secret: it names a session, and cannot be used as one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SessionId(String);
@@ -43,6 +46,8 @@ pub struct Session {
     /// The user's id as it was at the sign-in, for lists and the audit trail.
     pub name: String,
     pub epoch: u32,
+    /// Which password account of that name it belongs to.
+    pub account: Option<Time>,
     pub provider: String,
     pub jwt: String,
     pub jwt_expires_at: Time,
@@ -65,6 +70,9 @@ pub struct Session {
     pub last_used_at: Time,
     pub(super) idle_at: Time,
     pub ends_at: Time,
+    pub(super) authenticated_at: Option<Time>,
+    /// Its grant is the one that the provider is asked with for the user's tokens and terminals, which last until then.
+    pub(super) grant_needed_until: Option<Time>,
 }
 
 impl Session {
@@ -74,6 +82,7 @@ impl Session {
             jwt: &self.jwt,
             since: self.created_at,
             epoch: self.epoch,
+            account: self.account,
             has_grant: self.grant.is_some() || self.ticket.is_some(),
             profile: self.profile.as_deref(),
         }
@@ -82,6 +91,25 @@ impl Session {
     /// An audit record about it, for when there is no request to take the address from.
     pub fn event(&self, kind: Kind, id: &SessionId) -> Event {
         Event { address: Some(self.address), ..Event::new(kind).by(&self.name).on(format!("session {}", id.as_str())) }
+    }
+
+    /// When its user proved who they are. For a terminal that was the browser's sign-in, which release 0.1.0 did not note.
+    pub fn authenticated_at(&self) -> Time {
+        self.authenticated_at.or((!self.is_terminal()).then_some(self.created_at)).unwrap_or_default()
+    }
+
+    pub fn is_terminal(&self) -> bool {
+        self.approved_by.is_some()
+    }
+
+    /// Whether it has a token that works once, ours or the provider's, so that an old copy of it must not come back.
+    pub fn rotates(&self) -> bool {
+        self.pair.is_some() || self.grant.as_ref().is_some_and(|grant| grant.refresh_token.is_some())
+    }
+
+    /// Of two copies of one session, the later has the higher.
+    pub fn version(&self) -> (u32, Time) {
+        (self.pair.as_ref().map_or(0, |pair| pair.generation), self.jwt_expires_at)
     }
 
     pub fn is_held_by_cookie(&self) -> bool {
@@ -106,6 +134,23 @@ impl Record for Session {
 
     fn expires_at(&self) -> Option<Time> {
         Some(self.ends_at.min(self.idle_at))
+    }
+
+    fn stored_until(&self) -> Option<Time> {
+        self.expires_at().max(self.grant_needed_until.map(|until| until.min(self.jwt_expires_at + UNUSED_GRANT_LIFE)))
+    }
+}
+
+/// A session's record, even if the session has ended and only its grant is kept. Read as a `Session`, that is absent.
+#[derive(Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct SessionRecord(pub Session);
+
+impl Record for SessionRecord {
+    const KIND: &'static str = Session::KIND;
+
+    fn expires_at(&self) -> Option<Time> {
+        self.0.stored_until()
     }
 }
 

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::record::Lease;
-use super::{Session, SessionId, Sessions, ended};
+use super::{Session, SessionId, SessionRecord, Sessions, ended};
 use crate::audit::Kind;
 use crate::authority::Jwt;
 use crate::keys;
@@ -72,27 +72,47 @@ impl Sessions {
     async fn fly(&self, id: &SessionId) -> Result<(), Refusal> {
         let Some((session, leased)) = self.take_lease(id).await? else { return Ok(()) };
         let mut next = session.clone();
-        let outcome = tokio::select! {
-            outcome = self.renew(&mut next, &leased) => outcome,
+        let renewed = async {
+            self.ask_provider(&mut next, &leased).await?;
+            Ok::<_, Refusal>(self.next_jwt(id, &next).await)
+        };
+        let renewed = tokio::select! {
+            renewed = renewed => renewed,
             never = leased.keep() => match never {},
         };
+        let is_the_providers_word = renewed.is_err();
+        let mut outcome = renewed.flatten();
         count(&outcome);
         if let Some(no) = outcome.as_ref().err().filter(|refusal| !refusal.is_fault()) {
             // After a takeover, the no may be about the other replica's use of the same token.
-            if leased.write(|_| {}).await? {
+            if !leased.write(|_| {}).await? {
+                return Ok(());
+            }
+            if is_the_providers_word {
                 return Err(self.end_refused(id, &session, no).await?);
             }
-            return Ok(());
+            outcome = Err(self.cut_off_after(id, &session, no).await?);
         }
+        let has_failed = outcome.as_ref().is_err_and(Refusal::is_fault);
+        let jwt = outcome.clone().unwrap_or_else(|_| self.no_jwt(&next));
         let release = |session: &mut Session| {
             (session.lease, session.grant, session.ticket) = (None, next.grant.clone(), next.ticket.clone());
-            session.failed_refreshes = if outcome.is_ok() { 0 } else { session.failed_refreshes.saturating_add(1) };
-            if let Ok(jwt) = &outcome {
+            session.failed_refreshes = if has_failed { session.failed_refreshes.saturating_add(1) } else { 0 };
+            if !has_failed {
                 (session.jwt, session.jwt_expires_at) = (jwt.text.clone(), jwt.expires_at);
             }
         };
         leased.write(release).await?;
         outcome.map(|_| self.audit.record(session.event(Kind::Refresh, id)))
+    }
+
+    async fn next_jwt(&self, id: &SessionId, session: &Session) -> Result<Jwt, Refusal> {
+        if Time::now() < self.deadline(session) { self.issue(id, session).await } else { Ok(self.no_jwt(session)) }
+    }
+
+    /// A session that has ended has no JWT, but the time still says when its kept grant is next used.
+    fn no_jwt(&self, session: &Session) -> Jwt {
+        Jwt { text: String::new(), expires_at: Time::now() + self.jwt_life(session) }
     }
 
     /// `None` when someone else has refreshed the session meanwhile.
@@ -101,8 +121,8 @@ impl Sessions {
         let mut expired_at = None;
         loop {
             let stamp = self.records.stamp::<Session>(id.as_str());
-            let Stored { record: mut session, revision } =
-                self.records.get_stored::<Session>(id.as_str()).await?.ok_or_else(ended)?;
+            let Stored { record: SessionRecord(mut session), revision } =
+                self.records.get_stored(id.as_str()).await?.ok_or_else(ended)?;
             if Time::now() < session.jwt_expires_at
                 || *expired_at.get_or_insert(session.jwt_expires_at) != session.jwt_expires_at
             {
@@ -132,13 +152,14 @@ impl Sessions {
         }
     }
 
-    /// Asks the provider again. The session's grant and ticket are left as they must be stored, whatever the outcome.
-    async fn renew(&self, session: &mut Session, leased: &Leased<'_>) -> Result<Jwt, Refusal> {
+    /// The session's grant and ticket are left as they must be stored, whatever the outcome. It refuses only for what the
+    /// provider says.
+    async fn ask_provider(&self, session: &mut Session, leased: &Leased<'_>) -> Result<(), Refusal> {
         if let (Some(grant), Some(provider)) = (session.grant.as_mut(), self.providers.get(&session.provider)) {
             let builtin = self.authority.builtin()?;
             let user = builtin.user(&session.user).await?;
-            if session.epoch < user.epoch {
-                return Err(ended());
+            if user.deleted || (session.epoch < user.epoch && session.grant_needed_until.is_none()) {
+                return Ok(());
             }
             leased.confirm().await?;
             let mut rotated = provider.rotate(grant).await?;
@@ -149,11 +170,10 @@ impl Sessions {
             let identity = provider.identify(&mut rotated, &user.identity, Time::now()).await?;
             *grant = rotated.grant;
             if let Some(identity) = identity {
-                builtin.vouch(&provider.name, identity, Time::now()).await?;
+                builtin.record_identity(&provider.name, identity, Time::now()).await?;
             }
         }
-        self.renew_ticket(session).await?;
-        self.issue(leased.id, session).await
+        self.renew_ticket(session).await
     }
 }
 
@@ -184,7 +204,7 @@ impl Leased<'_> {
     /// Changes the session if it still exists and the lease is still ours, and says whether that was so.
     async fn try_write(&self, change: &impl Fn(&mut Session)) -> Result<bool, Refusal> {
         let mut is_ours = false;
-        let beat_and_change = |session: &mut Session| {
+        let beat_and_change = |SessionRecord(session): &mut SessionRecord| {
             let lease = session.lease.as_mut().filter(|lease| lease.holder == self.holder);
             is_ours = lease.map(|lease| lease.beat = lease.beat.wrapping_add(1)).is_some();
             if is_ours {

@@ -28,12 +28,20 @@ impl Index {
         records.put(&format!("{}.{group}.{id}", self.0), &Pointer(expires_at)).await
     }
 
+    /// Adds an entry that never expires, unless it is there.
+    pub async fn ensure(&self, records: &Records, group: &str, id: &str) -> Result<(), Refusal> {
+        match records.get::<Pointer>(&format!("{}.{group}.{id}", self.0)).await? {
+            Some(_) => Ok(()),
+            None => self.add(records, group, id, None).await,
+        }
+    }
+
     /// An entry left behind does no harm, so this does not fail.
     pub async fn remove(&self, records: &Records, group: &str, id: &str) {
         _ = records.store.discard(&Pointer::key(&format!("{}.{group}.{id}", self.0))).await;
     }
 
-    async fn ids(&self, records: &Records, group: &str) -> Result<Vec<String>, StoreError> {
+    pub async fn ids(&self, records: &Records, group: &str) -> Result<Vec<String>, StoreError> {
         Ok(records.list::<Pointer>(&format!("{}.{group}", self.0)).await?.into_iter().map(|(id, _)| id).collect())
     }
 

@@ -5,6 +5,7 @@ mod embedded;
 mod index;
 mod journal;
 mod nats;
+mod presence;
 mod records;
 
 use std::sync::Arc;
@@ -16,6 +17,7 @@ pub use embedded::Embedded;
 pub use index::Index;
 pub use journal::Journal;
 pub use nats::{Foreign, Nats, NatsOptions, Secret};
+pub use presence::{Expected, Mark, Witness};
 pub use records::{Record, Records, Spent, Stored};
 
 use crate::refusal::{Reason, Refusal};
@@ -170,8 +172,23 @@ impl Store {
     /// Fails when the watch may have missed something, so that nothing cached can be trusted.
     pub fn check_live(&self) -> Result<(), StoreError> {
         match self {
-            Self::Embedded(_) => Ok(()),
+            Self::Embedded(store) => store.check_present(),
             Self::Nats(store) => store.check_live(),
+        }
+    }
+
+    /// Fails if the store has been emptied or replaced, even a moment ago. Only then is an absent record really absent.
+    pub async fn check_intact(&self) -> Result<(), StoreError> {
+        match self {
+            Self::Embedded(store) => store.check_present(),
+            Self::Nats(store) => store.check_mark().await,
+        }
+    }
+
+    /// From now on, a store with no mark is a lost one.
+    fn expect_mark(&self) {
+        if let Self::Nats(store) = self {
+            store.expect_mark();
         }
     }
 }

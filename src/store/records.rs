@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, Expect, Page, Revision, Stamp, Store, StoreError};
+use super::{Entry, Expect, Mark, Page, Revision, Stamp, Store, StoreError};
 use crate::keys::Sealer;
 use crate::refusal::Refusal;
 use crate::time::Time;
@@ -22,6 +22,11 @@ pub trait Record: Serialize + DeserializeOwned {
 
     fn expires_at(&self) -> Option<Time> {
         None
+    }
+
+    /// When the store may drop it.
+    fn stored_until(&self) -> Option<Time> {
+        self.expires_at()
     }
 
     fn key(id: &str) -> String {
@@ -71,6 +76,13 @@ impl Records {
 
     pub fn set_sealer(&self, sealer: Sealer) {
         self.sealer.store(Arc::new(sealer));
+    }
+
+    /// Marks the store as in use, unless it is already.
+    pub async fn mark(&self) -> Result<Mark, Refusal> {
+        let mark = self.get_or_create(Mark::ID, || Ok(Mark::random())).await?;
+        self.store.expect_mark();
+        Ok(mark)
     }
 
     /// Seals a stretch of the records again under the first secret. One that cannot be opened is left as it is.
@@ -177,9 +189,13 @@ impl Records {
 
     /// False when the key was not as expected.
     pub async fn write<R: Record>(&self, id: &str, record: &R, expect: Expect) -> Result<bool, Refusal> {
+        // A user or a key that is missing from an emptied store must not be made anew.
+        if expect == Expect::Absent && record.expires_at().is_none() {
+            self.store.check_intact().await?;
+        }
         let key = R::key(id);
         let sealed = self.sealer().seal(&key, record)?;
-        Ok(self.store.put(&key, sealed.into(), expect, record.expires_at()).await?.is_some())
+        Ok(self.store.put(&key, sealed.into(), expect, record.stored_until()).await?.is_some())
     }
 
     pub async fn put<R: Record>(&self, id: &str, record: &R) -> Result<(), Refusal> {

@@ -4,7 +4,8 @@ use futures_util::future::join_all;
 use serde_json::json;
 
 use crate::support::{
-    ADMIN, Backend, Browser, Client, EVERYONE, Gateway, LOCAL, Nats, PASSWORD, Reply, Site, eventually, sleep, wait_for,
+    ADMIN, Backend, Browser, Client, EVERYONE, Gateway, LOCAL, NOT_OFFLINE, Nats, PASSWORD, Reply, Site, eventually,
+    sleep, wait_for,
 };
 
 const CLIENT: &str = "test-terminal";
@@ -46,12 +47,12 @@ async fn poll(gateway: &Gateway, device_code: &str, client: &str) -> Reply {
     gateway.post("/_auth/oauth/token").form(&form).await
 }
 
-async fn refresh(gateway: &Gateway, pair: &Reply) -> Reply {
+pub async fn refresh(gateway: &Gateway, pair: &Reply) -> Reply {
     let form = [("grant_type", "refresh_token"), ("refresh_token", &pair.string("refresh_token"))];
     gateway.post("/_auth/oauth/token").form(&form).await
 }
 
-async fn approved_pair(gateway: &Gateway, browser: &Client, scope: &str) -> Reply {
+pub async fn approved_pair(gateway: &Gateway, browser: &Client, scope: &str) -> Reply {
     let flow = Flow::open(gateway, scope).await;
     flow.answer(browser, "allow").await.expect(200);
     flow.poll(gateway).await.expect(200)
@@ -269,8 +270,8 @@ async fn a_terminal_outlasts_its_providers_outage_and_is_out_when_the_provider_r
 }
 
 #[tokio::test]
-async fn a_terminal_outlives_the_browser_that_let_it_in_only_until_confirm_within() {
-    let site = Site::start("", &format!("{EVERYONE}confirm_within = \"6s\"")).await;
+async fn with_no_offline_grant_a_terminal_outlives_the_browser_that_let_it_in_only_until_confirm_within() {
+    let site = Site::start("", &format!("{EVERYONE}{NOT_OFFLINE}confirm_within = \"6s\"")).await;
     let browser = site.sign_in("alice").await;
     let pair = approved_pair(&site.gateway, &browser, "").await;
 

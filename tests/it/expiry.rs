@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use crate::support::{ADMIN, Client, EVERYONE, Gateway, LOCAL, Site, eventually, sleep};
+use crate::support::{ADMIN, Client, EVERYONE, Gateway, LOCAL, NOT_OFFLINE, Site, eventually, sleep};
 
 /// Uses a session without a break, and gives the seconds from `start` until it is refused.
 async fn lasts(client: &Client, start: Instant) -> f64 {
@@ -57,11 +57,12 @@ async fn check_says_what_a_provider_without_refresh_tokens_gives_up() {
 
     assert_eq!(output.code, Some(0), "{output:?}");
     assert!(output.stderr.contains("warning:") && output.stderr.contains("refresh token"), "{output:?}");
+    assert!(output.stderr.contains("tokens and terminals for `confirm_within`"), "{output:?}");
 }
 
 #[tokio::test]
-async fn tokens_pause_when_the_provider_has_not_vouched_within_confirm_within() {
-    let site = Site::start("", &format!("{EVERYONE}confirm_within = \"4s\"")).await;
+async fn with_no_offline_grant_tokens_pause_when_the_provider_has_not_vouched_within_confirm_within() {
+    let site = Site::start("", &format!("{EVERYONE}{NOT_OFFLINE}confirm_within = \"4s\"")).await;
     let token = site.sign_in("alice").await.create_token().await;
     let request = site.gateway.get("/").bearer(&token);
 
@@ -73,7 +74,9 @@ async fn tokens_pause_when_the_provider_has_not_vouched_within_confirm_within() 
 
 #[tokio::test]
 async fn a_refresh_counts_as_the_provider_vouching() {
-    let site = Site::start("session.token_lifetime = \"1s\"", &format!("{EVERYONE}confirm_within = \"4s\"")).await;
+    let site =
+        Site::start("session.token_lifetime = \"1s\"", &format!("{EVERYONE}{NOT_OFFLINE}confirm_within = \"4s\""))
+            .await;
     let client = site.sign_in("alice").await;
     let token = client.create_token().await;
     let request = site.gateway.get("/").bearer(&token);

@@ -257,14 +257,18 @@ async fn a_users_tokens_pause_when_github_refuses_them_and_work_again_after_a_si
 }
 
 #[tokio::test]
-async fn a_users_tokens_pause_when_github_has_not_vouched_for_them_in_time() {
-    let setup = Setup::start(App::Lasting, &format!("confirm_within = \"4s\"\n{MEMBERS}")).await;
+async fn github_is_asked_about_a_tokens_user_after_they_have_signed_out() {
+    let setup = Setup::start(App::Lasting, &format!("confirm_within = \"2s\"\n{MEMBERS}")).await;
     setup.sign_in().await.expect(200);
-    let create = setup.browser.post("/_auth/tokens").header("sec-fetch-site", "same-origin");
-    let token = create.json(&json!({"name": "ci", "scopes": ["*"]})).await.expect(201).string("token");
-    eventually("the token pauses", async || setup.gateway.get("/").bearer(&token).await.status == 401).await;
-    setup.gateway.client().navigate("/").await.expect(200);
-    setup.gateway.get("/").bearer(&token).await.expect(200);
+    let call = setup.gateway.get("/").bearer(&setup.browser.create_token().await);
+    setup.browser.delete("/_auth/session").header("sec-fetch-site", "same-origin").await.expect(204);
+    crate::support::sleep(2.5).await;
+    call.clone().await.expect(200);
+
+    setup.github.state().orgs.clear();
+    setup.github.state().teams.clear();
+
+    eventually("the token pauses", async || call.clone().await.status == 401).await;
 }
 
 #[tokio::test]

@@ -242,3 +242,35 @@ async fn the_examples_for_api_clients_run_as_written() {
     assert_eq!(browser.get("/_auth/tokens").await.json()["tokens"], json!([]));
     assert_eq!(browser.get("/_auth/sessions").await.json()["sessions"].as_array().unwrap().len(), 1);
 }
+
+#[tokio::test]
+async fn a_terminal_gets_over_the_revocation_of_its_signing_key_by_itself() {
+    let gateway = Gateway::start(LOCAL).await;
+    let terminal = Terminal::signed_in(&gateway).await;
+    let before = terminal.run("token", &gateway).await.succeeds();
+
+    attend(terminal.command(DOORWARD).args(["keys", "rotate", "--revoke"]), None).await.succeeds();
+
+    assert_eq!(status(&gateway, &before).await, 401);
+    assert_eq!(status(&gateway, &terminal.run("token", &gateway).await.succeeds()).await, 200);
+}
+
+#[tokio::test]
+async fn with_single_sessions_a_terminal_ends_all_but_the_browser_that_allowed_it() {
+    let gateway = Gateway::start(&format!("session.single = true\n{LOCAL}")).await;
+    let (browser, terminals) = (gateway.signed_in(ADMIN).await, [Terminal::new(), Terminal::new()]);
+    let mut tokens = Vec::new();
+    for terminal in &terminals {
+        terminal.login(&[&gateway.origin], &browser, "allow").await.succeeds();
+        tokens.push(terminal.run("token", &gateway).await.succeeds());
+    }
+
+    browser.get("/").await.expect(200);
+    assert_eq!([status(&gateway, &tokens[0]).await, status(&gateway, &tokens[1]).await], [401, 200]);
+}
+
+#[tokio::test]
+async fn login_says_when_the_device_flow_is_turned_off() {
+    let gateway = Gateway::start(&format!("api.device_flow = false\n{LOCAL}")).await;
+    Terminal::new().run("login", &gateway).await.fails_saying("turned off");
+}

@@ -73,19 +73,27 @@ const PROVIDERS = ['idp.k8shell.io/github', 'idp.k8shell.io/gitlab'];
 const newKeys = () => generateKeyPairSync('ec', { namedCurve: 'P-256' });
 const [keys, strangerKeys] = [newKeys(), newKeys()];
 const [users, flows, tokens] = [new Map(), new Map(), new Map()];
+const usedNames = new Set();
 let calls = [];
 let server;
 let shortJwtsEnd = 0;
 let lastTokenId = 0;
 
 const now = () => Math.floor(Date.now() / 1000);
-const isActive = (user) => user.is_valid && !user.locked;
 
 function fail(status, details) {
   throw Object.assign(new Error(details), { code: grpc.status[status], details });
 }
 
 const find = (username) => users.get(username) ?? fail('NOT_FOUND', 'no such user');
+
+/** Identity finds no deactivated user, and does not look at `locked`. Most calls pass on why they failed. */
+function findValid(username) {
+  const user = find(username);
+  if (user.source === 'waitlist') fail('FAILED_PRECONDITION', `${username} is on the onboarding waitlist`);
+  if (user.source === 'clash') fail('ALREADY_EXISTS', `another provider has ${username}`);
+  return user.is_valid ? user : fail('INTERNAL', `cannot get ${username}: user is not valid`);
+}
 
 function sign(user, changes = {}, { privateKey } = keys) {
   const { username: sub, uid, gid, email, fullname: name, roles, organization: org, source, shell, sudo } = user;
@@ -104,6 +112,8 @@ function createToken({ username, name, scopes, expires_at, active }) {
   find(username);
   const unknown = scopes.find((scope) => !KNOWN_SCOPE.test(scope));
   if (unknown) fail('INVALID_ARGUMENT', `unknown scope ${unknown}`);
+  if (usedNames.has(`${username} ${name}`)) fail('INTERNAL', 'cannot insert: duplicate key (SQLSTATE 23505)');
+  usedNames.add(`${username} ${name}`);
   const [id, token] = [++lastTokenId, `k8sh_${randomBytes(32).toString('base64url')}`];
   const is_active = active?.value ?? true;
   tokens.set(token, { id, username, name, scopes, expires_at, created_at: { seconds: now() }, is_active });
@@ -127,20 +137,17 @@ const handlers = {
     const flow = flows.get(state);
     if (flow?.code !== code) fail('INVALID_ARGUMENT', 'unknown state or code');
     flows.delete(state);
-    const user = find(flow.account);
+    const user = findValid(flow.account);
     const reply = { user_token: await issue(user), cli_state: flow.cli_state };
     if (!flow.create_pat) return reply;
     if (settings.patError) return { ...reply, pat_error: settings.patError };
-    return { ...reply, pat: createToken({ username: user.username, name: 'cli', scopes: ['*'] }).token };
+    return { ...reply, pat: createToken({ username: user.username, name: `cli-${randomUUID()}`, scopes: ['*'] }).token };
   },
-  async IssueUserToken({ username }) {
-    const user = find(username);
-    return { user_token: isActive(user) ? await issue(user) : fail('INTERNAL', 'cannot issue a token') };
-  },
+  IssueUserToken: async ({ username }) => ({ user_token: await issue(findValid(username)) }),
   async ResolveAccessToken({ token }) {
     const found = tokens.get(token);
     const user = found?.is_active && users.get(found.username);
-    if (!user) fail('UNAUTHENTICATED', 'invalid or expired access token');
+    if (!user?.is_valid) fail('UNAUTHENTICATED', 'invalid or expired access token');
     return { user, scopes: found.scopes, user_token: await sign(user) };
   },
   CreateAccessToken: createToken,
@@ -150,10 +157,10 @@ const handlers = {
     return { success: tokens.delete(token) };
   },
   AuthUserPassword({ username, password }) {
-    const user = find(username);
-    return password === user.password && !user.locked ? { valid: true, user } : { valid: false, locked: user.locked };
+    const user = users.get(username);
+    return user?.is_valid && password === user.password ? { valid: true, user } : { valid: false };
   },
-  FindUser: ({ username }) => find(username),
+  FindUser: ({ username }) => (find(username).is_valid ? find(username) : fail('INTERNAL', 'cannot get the user')),
 };
 
 const recorded = (name) => async (call, respond) => {

@@ -3,14 +3,13 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::directory::email_id;
 use super::{Builtin, User, UserKey};
-use crate::keys;
-use crate::policy::{ADMIN, Claims, Identity, USER, Username, check_email};
+use crate::policy::{ADMIN, Caller, Claims, Identity, USER, Username, check_email};
 use crate::refusal::{Reason, Refusal};
 use crate::store::{Page, Record};
 use crate::time::Time;
 
-const ALL: &str = "all";
 /// An email that is claimed, and that its user does not have after this long, was left by a process that died.
 const CLAIM_LIFE: std::time::Duration = std::time::Duration::from_secs(30);
 
@@ -50,18 +49,6 @@ impl Record for EmailClaim {
     const KIND: &'static str = "email";
 }
 
-/// Those who were assigned `admin` and can sign in. It is one record, so two admins cannot each remove the other.
-#[derive(Default, Serialize, Deserialize)]
-struct Admins(Vec<UserKey>);
-
-impl Record for Admins {
-    const KIND: &'static str = "admins";
-}
-
-fn email_id(email: &str) -> String {
-    keys::fingerprint(&[&email.to_lowercase()])
-}
-
 fn bad(detail: String) -> Refusal {
     Reason::BadRequest.says(detail)
 }
@@ -84,12 +71,6 @@ impl User {
     fn has_email(&self, email: &str) -> bool {
         self.identity.email().is_some_and(|own| own.to_lowercase() == email.to_lowercase())
     }
-
-    fn counts_as_admin(&self) -> bool {
-        self.roles.iter().any(|role| role == ADMIN)
-            && !self.disabled
-            && (self.provider.is_some() || self.password_hash.is_some())
-    }
 }
 
 impl Builtin {
@@ -105,8 +86,9 @@ impl Builtin {
         Ok(roles)
     }
 
-    pub async fn create_user(&self, new: NewUser, now: Time) -> Result<(UserKey, User), Refusal> {
+    pub async fn create_user(&self, new: NewUser, maker: &Caller, now: Time) -> Result<(UserKey, User), Refusal> {
         let user = self.prepare_user(new, now).await?;
+        self.check_names(&user, maker).await?;
         Ok((self.insert_user(&user).await?, user))
     }
 
@@ -139,7 +121,7 @@ impl Builtin {
     /// Takes back a user who was inserted a moment ago, and so frees the name.
     pub(super) async fn withdraw_user(&self, user: &User) -> Result<(), Refusal> {
         let key = UserKey::local(&user.identity.subject);
-        self.records.update(ALL, |admins: &mut Admins| admins.0.extract_if(.., |own| *own == key).count() > 0).await?;
+        self.unlist_admin(&key).await?;
         self.records.delete::<User>(key.as_str()).await?;
         self.release_email(user).await
     }
@@ -171,7 +153,7 @@ impl Builtin {
         }
     }
 
-    async fn live(&self, key: UserKey) -> Result<Option<(UserKey, User)>, Refusal> {
+    pub(super) async fn live(&self, key: UserKey) -> Result<Option<(UserKey, User)>, Refusal> {
         Ok(self.records.get::<User>(key.as_str()).await?.filter(|user| !user.deleted).map(|user| (key, user)))
     }
 
@@ -191,19 +173,21 @@ impl Builtin {
         Ok(by_name.or(by_email))
     }
 
-    /// Any user, by the id that backends see.
+    /// Any user, by the id that backends see; or failing that, by one that they used to have.
     pub async fn find(&self, id: &str) -> Result<(UserKey, User), Refusal> {
-        let external = self.config.providers.iter().filter_map(|provider| {
-            let (admission, server) = provider.external()?;
-            Some(UserKey::external(&provider.name, server, id.strip_prefix(&admission.user_prefix)?))
-        });
-        let by_claim = self.records.get::<UserKey>(&keys::fingerprint(&[id])).await?;
-        for key in std::iter::once(UserKey::local(id)).chain(by_claim).chain(external).collect::<Vec<_>>() {
-            if let Some(found) = self.live(key).await? {
-                return Ok(found);
+        let has_it = |(_, user): &(UserKey, User)| user.provider.is_none() || user.id(&self.config) == id;
+        let mut former = None;
+        for key in self.directory.keys_of(id) {
+            match self.live(key).await? {
+                Some(found) if has_it(&found) => return Ok(found),
+                found => former = former.or(found),
             }
         }
-        Err(Reason::NotFound.says("There is no such user."))
+        let entered = match self.directory.key_by_id(id).await?.1 {
+            Some(key) => self.live(key).await?,
+            None => None,
+        };
+        entered.or(former).ok_or_else(|| Reason::NotFound.says("There is no such user."))
     }
 
     /// A search for a whole id or email finds it at once. One for a part looks through the users, a stretch a page.
@@ -232,40 +216,20 @@ impl Builtin {
         Ok(Page { items, next: page.next })
     }
 
-    pub(super) async fn list_if_admin(&self, key: &UserKey, user: &User) -> Result<(), Refusal> {
-        if user.counts_as_admin() {
-            let add = |old: Option<Admins>| {
-                Admins(old.unwrap_or_default().0.into_iter().filter(|own| own != key).chain([key.clone()]).collect())
-            };
-            self.records.upsert(ALL, add).await?;
-            self.close_setup(key).await?;
-        }
-        Ok(())
-    }
-
-    /// Fails if `key` is the last admin. An `actor` who is an admin by a provider's groups is one that remains.
-    async fn unlist_admin(&self, key: &UserKey, actor: &UserKey) -> Result<(), Refusal> {
-        let actor_remains = actor != key
-            && self.live(actor.clone()).await?.is_some_and(|(_, user)| user.is_admin_by_groups(&self.config));
-        let mut others = false;
-        let remove = |admins: &mut Admins| {
-            admins.0.retain(|own| own != key);
-            others = !admins.0.is_empty();
-            others || actor_remains
-        };
-        self.records.update(ALL, remove).await?;
-        (others || actor_remains)
-            .then_some(())
-            .ok_or_else(|| Reason::Conflict.says("This is the last admin. Make someone else an admin first."))
-    }
-
     pub async fn edit(
         &self,
         (key, old): (&UserKey, &User),
         change: &UserChange,
-        actor: &UserKey,
+        (actor, caller): (&UserKey, &Caller),
     ) -> Result<User, Refusal> {
         let roles = change.roles.clone().map(|roles| self.check_roles(roles)).transpose().map_err(bad)?;
+        let gained = roles.iter().flatten().find(|role| !old.roles.contains(role));
+        if let Some(role) = gained.filter(|_| actor == key && !old.roles.iter().any(|role| role == ADMIN)) {
+            return Err(Reason::Forbidden.says(format!(
+                "You cannot give yourself the role {role}: you would keep it after leaving your provider's group. \
+                 Ask another admin."
+            )));
+        }
         let email = change.email.as_deref().filter(|email| old.identity.email().unwrap_or_default() != *email);
         if email.is_some() && old.provider.is_some() {
             return Err(bad("This user's `email` comes from their provider.".into()));
@@ -286,11 +250,15 @@ impl Builtin {
         let mut planned = old.clone();
         apply(&mut planned);
         if let Some(email) = new_email {
+            self.check_new_email(email, key, caller).await?;
             self.claim_email(email, key).await?;
         }
-        let is_admin = |user: &User| user.counts_as_admin() || user.is_admin_by_groups(&self.config);
-        if (old.counts_as_admin() && !planned.counts_as_admin()) || (is_admin(old) && !is_admin(&planned)) {
-            self.unlist_admin(key, actor).await?;
+        if gained.is_some() {
+            self.void_old_links(key).await?;
+        }
+        let is_admin = |user: &User| user.is_assigned_admin() || user.is_admin_by_groups(&self.config);
+        if (old.is_assigned_admin() && !planned.is_assigned_admin()) || (is_admin(old) && !is_admin(&planned)) {
+            self.unlist_unless_last(key, actor).await?;
         }
         let user = self.records.update(key.as_str(), apply).await?.filter(|user| !user.deleted);
         let user = user.ok_or_else(|| Reason::NotFound.says("There is no such user."))?;
@@ -301,15 +269,13 @@ impl Builtin {
     }
 
     /// All that is kept is the id. A password account's name stays taken; a provider's user may sign in afresh.
-    pub async fn delete_user(&self, (key, old): (&UserKey, &User), actor: &UserKey) -> Result<(), Refusal> {
+    pub async fn delete_user(&self, (key, old): (&UserKey, &User), actor: (&UserKey, &Caller)) -> Result<(), Refusal> {
         if !self.config.accounts.allow_delete {
             let detail = "Deleting users is turned off. Disable them instead, or set `accounts.allow_delete`.";
             return Err(Reason::Forbidden.says(detail));
         }
         let old = self.edit((key, old), &UserChange { disabled: Some(true), ..UserChange::default() }, actor).await?;
-        for token in self.tokens(key).await? {
-            self.revoke_token(key, &token.id).await?;
-        }
+        self.revoke_all_tokens(key).await?;
         let erase = |user: &mut User| {
             let identity = Identity { subject: user.identity.subject.clone(), claims: Claims::new() };
             *user =

@@ -14,6 +14,7 @@ use crate::store::{Expect, Record, StoreError};
 use crate::time::Time;
 
 const ID: &str = "first";
+const BY_GROUPS: &str = "by-groups";
 const PURPOSE: &str = "purpose:first-admin";
 const LINK_LIFE: Duration = Duration::from_secs(24 * 3600);
 /// A claim whose user has not appeared by then was left by a process that died.
@@ -32,12 +33,15 @@ impl Record for Claim {
 
 impl Builtin {
     /// Makes the configured admin if there is no admin yet. With none configured, returns the link that makes one.
-    pub async fn ensure_admin(&self, now: Time) -> Result<Option<String>, Refusal> {
+    pub(super) async fn ensure_admin(&self, now: Time) -> Result<Option<String>, Refusal> {
         let Some((_, settings)) = self.config.password_provider() else { return Ok(None) };
         if self.vacancy(now).await?.is_none() {
             return self.wait_for_claimant().await;
         }
         let Some((username, password)) = &settings.admin else {
+            if self.had_admin_by_groups().await? {
+                return Ok(None);
+            }
             let token = self.records.sealer().seal_text(PURPOSE, &(now + LINK_LIFE))?;
             return Ok(Some(self.config.site.url(&format!("/setup?token={token}"))));
         };
@@ -70,7 +74,29 @@ impl Builtin {
                 Reason::Forbidden.says("This link is incomplete or has expired. Restart Doorward for a new one.")
             );
         }
-        self.vacancy(now).await?.map(drop).ok_or_else(used)
+        let is_open = self.vacancy(now).await?.is_some() && !self.had_admin_by_groups().await?;
+        is_open.then_some(()).ok_or_else(used)
+    }
+
+    /// Such an admin closes the links. An `admin` in the config is the operator's own word, and is still created.
+    pub(super) async fn note_admin_by_groups(&self, user: &UserKey) -> Result<(), Refusal> {
+        self.records.get_or_create(BY_GROUPS, || Ok(Claim { user: user.clone(), at: Time::now() })).await.map(drop)
+    }
+
+    /// One who was made an admin by a change to the config, or signed in under release 0.1.0, has not been noted.
+    async fn had_admin_by_groups(&self) -> Result<bool, Refusal> {
+        if self.records.get::<Claim>(BY_GROUPS).await?.is_some() {
+            return Ok(true);
+        }
+        let mut admissions = self.config.providers.iter().filter_map(|provider| Some(provider.external()?.0));
+        let note = move |key, user: User| async move {
+            match user.is_admin_by_groups(&self.config) {
+                true => self.note_admin_by_groups(&key).await.map(|()| true),
+                false => Ok(false),
+            }
+        };
+        let is_possible = admissions.any(|admission| admission.roles.contains_key(ADMIN));
+        Ok(is_possible && self.directory.walk(note).await?)
     }
 
     pub async fn create_first_admin(&self, username: Username, password: &str, now: Time) -> Result<Proven, Refusal> {

@@ -22,8 +22,10 @@ impl Builtin {
                     let own = [("username", Some(user.identity.subject.as_str())), ("email", user.identity.email())];
                     for (what, value) in own.into_iter().filter_map(|(what, value)| Some((what, value?.to_lowercase())))
                     {
-                        let first = *seen.entry((what, value)).or_insert(line);
-                        faults.extend((first != line).then(|| (line, format!("line {first} has the same {what}."))));
+                        // A username can be an email, and either signs in.
+                        let (first, theirs) = *seen.entry(value).or_insert((line, what));
+                        let same = if theirs == what { what } else { "username or email" };
+                        faults.extend((first != line).then(|| (line, format!("line {first} has the same {same}."))));
                     }
                     users.push((line, user));
                 }
@@ -37,6 +39,11 @@ impl Builtin {
                 && self.by_email(email).await?.is_some()
             {
                 faults.push((*line, format!("another account has the email {email}.")));
+            } else if let Err(refusal) = self.check_names(user, importer).await {
+                if refusal.is_fault() {
+                    return Err(refusal);
+                }
+                faults.push((*line, refusal.detail.into()));
             }
         }
         if !faults.is_empty() || users.is_empty() {

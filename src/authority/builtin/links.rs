@@ -1,27 +1,27 @@
-//! Links that let someone choose a password: a reset, an invitation, a registration, and an admin's way back in.
+//! Links that let someone choose a password: a reset, an invitation, and an admin's way back in.
 //!
-//! A link is sealed and stores nothing. What it does makes it useless: a reset moves its user's epoch on, and a
-//! registration takes its name.
+//! A link is sealed and stores nothing. Using it moves its user's epoch on, which makes it useless. One that somebody
+//! made for another user is judged when it is used: its maker must still be able to make it.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Builtin, NewUser, User, UserKey};
+use super::{Builtin, User, UserKey};
 use crate::authority::Proven;
 use crate::authority::lockout::Lockout;
 use crate::config::Site;
 use crate::keys::{self, Sealer};
 use crate::mail::{Letter, Mailer};
-use crate::policy::{ADMIN, Username};
+use crate::policy::{ADMIN, Caller, MANAGE_USERS, Scope, Username};
 use crate::refusal::{Reason, Refusal};
 use crate::store::{Record, Spent};
 use crate::time::Time;
 
 const RESET: &str = "purpose:password-link";
-const REGISTER: &str = "purpose:registration";
-const REGISTRATION_LIFE: Duration = Duration::from_secs(24 * 3600);
+/// Release 0.1.0 does not judge a link's maker, so it must not open a link from one who is not an admin.
+const DELEGATED: &str = "purpose:delegated-password-link";
 const RECOVERY_LIFE: Duration = Duration::from_secs(15 * 60);
 const EMAILS_A_WINDOW: u32 = 3;
 const WINDOW: Duration = Duration::from_secs(15 * 60);
@@ -31,6 +31,22 @@ struct PasswordLink {
     username: String,
     until: Time,
     right: Right,
+    /// `None` in a recovery link, and in a link of release 0.1.0.
+    account: Option<Time>,
+    /// `None` too when the user asked for it.
+    maker: Option<LinkMaker>,
+}
+
+/// Who made a link for another user, and with what.
+#[derive(Serialize, Deserialize)]
+pub struct LinkMaker {
+    user: UserKey,
+    account: Option<Time>,
+    epoch: u32,
+    scopes: Option<Vec<Scope>>,
+    token: Option<String>,
+    #[serde(skip)]
+    is_admin: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -39,14 +55,6 @@ enum Right {
     Reset { epoch: u32, email: Option<String> },
     /// Made with the master secret alone. It creates or enables the account, and makes it an admin.
     Recover { nonce: String },
-}
-
-#[derive(Serialize, Deserialize)]
-struct Registration {
-    username: String,
-    email: String,
-    hash: String,
-    until: Time,
 }
 
 /// How many emails strangers have had sent to one address.
@@ -61,18 +69,20 @@ impl Record for Mailed {
     }
 }
 
-fn dead_link() -> Refusal {
+pub(super) fn dead_link() -> Refusal {
     Reason::BadRequest.says("This link has been used, or has expired. Ask for a new one.")
 }
 
 fn address_of(link: &PasswordLink, sealer: &Sealer, site: &Site) -> Result<String, Refusal> {
-    Ok(site.url(&format!("/password/reset?token={}", sealer.seal_text(RESET, link)?)))
+    let purpose = if link.maker.as_ref().is_some_and(|maker| !maker.is_admin) { DELEGATED } else { RESET };
+    Ok(site.url(&format!("/password/reset?token={}", sealer.seal_text(purpose, link)?)))
 }
 
 /// Needs no store, so it works while a running Doorward holds the embedded one.
 pub fn recovery_link(username: &Username, sealer: &Sealer, site: &Site, now: Time) -> Result<String, Refusal> {
     let right = Right::Recover { nonce: keys::fingerprint(&[&keys::random_secret()]) };
-    address_of(&PasswordLink { username: username.as_str().into(), until: now + RECOVERY_LIFE, right }, sealer, site)
+    let (username, until) = (username.as_str().into(), now + RECOVERY_LIFE);
+    address_of(&PasswordLink { username, until, right, account: None, maker: None }, sealer, site)
 }
 
 pub struct Reset {
@@ -82,8 +92,17 @@ pub struct Reset {
 }
 
 impl Builtin {
-    /// An invitation if the user has no password yet, and otherwise a reset.
-    pub fn password_link(&self, user: &User, now: Time) -> Result<String, Refusal> {
+    /// Describes the caller for a link. If they have made it through a token or a terminal, it has the same scopes.
+    pub async fn link_maker(&self, key: &UserKey, caller: &Caller) -> Result<LinkMaker, Refusal> {
+        let user = self.user(key).await?;
+        let scopes = caller.scopes.clone();
+        let is_admin = caller.may_give(&[ADMIN.into()], &self.config.roles).is_ok();
+        let (account, epoch, token) = (user.account(), user.epoch, caller.token_id.clone());
+        Ok(LinkMaker { user: key.clone(), account, epoch, scopes, token, is_admin })
+    }
+
+    /// An invitation if the user has no password yet, and otherwise a reset. With no maker, it is the user's own.
+    pub fn password_link(&self, user: &User, maker: Option<LinkMaker>, now: Time) -> Result<String, Refusal> {
         if user.provider.is_some() {
             return Err(Reason::BadRequest.says("This user's password is their provider's."));
         }
@@ -92,7 +111,7 @@ impl Builtin {
             now + if user.password_hash.is_some() { settings.reset_lifetime } else { settings.invitation_lifetime };
         let right = Right::Reset { epoch: user.epoch, email: user.identity.email().map(email_mark) };
         address_of(
-            &PasswordLink { username: user.identity.subject.clone(), until, right },
+            &PasswordLink { username: user.identity.subject.clone(), until, right, account: user.account(), maker },
             &self.records.sealer(),
             &self.config.site,
         )
@@ -101,23 +120,64 @@ impl Builtin {
     /// Whose password a link sets, if it is still good.
     pub async fn link_owner(&self, token: &str, now: Time) -> Result<String, Refusal> {
         let link = self.open_link(token, now)?;
-        let is_good = match &link.right {
-            Right::Recover { nonce } => self.records.get::<Spent>(nonce).await?.is_none(),
-            right => self
-                .records
-                .get::<User>(UserKey::local(&link.username).as_str())
-                .await?
-                .is_some_and(|user| right.fits(&user)),
+        match &link.right {
+            Right::Recover { nonce } if self.records.get::<Spent>(nonce).await?.is_some() => return Err(dead_link()),
+            Right::Recover { .. } => {}
+            Right::Reset { .. } => drop(self.judge_link(&link, now).await?),
+        }
+        Ok(link.username)
+    }
+
+    /// Who made a link for another user. Their provider should be asked about them before the link is judged.
+    pub fn maker_of_link(&self, token: &str, now: Time) -> Option<UserKey> {
+        Some(self.open_link(token, now).ok()?.maker?.user)
+    }
+
+    /// Returns the user as they were judged.
+    async fn judge_link(&self, link: &PasswordLink, now: Time) -> Result<User, Refusal> {
+        let key = UserKey::local(&link.username);
+        let user =
+            self.records.get::<User>(key.as_str()).await?.filter(|user| link.fits(user)).ok_or_else(dead_link)?;
+        match (&link.maker, link.account) {
+            (Some(maker), _) => self.judge_maker(maker, &user, now).await.map_err(|no| match no.is_fault() {
+                true => no,
+                false => Reason::BadRequest
+                    .says("Whoever made this link can no longer manage this account. Ask for a new one.")
+                    .because(format!("the maker of a link for {:?} is refused: {no}", link.username)),
+            })?,
+            // It does not say who made it, and it may have been a helpdesk.
+            (None, None) if self.history(&key).await?.are_old_links_void => return Err(dead_link()),
+            (None, _) => {}
+        }
+        if user.disabled {
+            return Err(Reason::BadRequest.says("This account is disabled. The link works once it has been enabled."));
+        }
+        Ok(user)
+    }
+
+    async fn judge_maker(&self, maker: &LinkMaker, subject: &User, now: Time) -> Result<(), Refusal> {
+        let user = self.user(&maker.user).await?;
+        let is_token_revoked = match &maker.token {
+            Some(id) => self.are_links_revoked(id).await?,
+            None => false,
         };
-        is_good.then_some(link.username).ok_or_else(dead_link)
+        if is_token_revoked
+            || !user.is_account(maker.account)
+            || maker.epoch < self.history(&maker.user).await?.compromised_before_epoch
+        {
+            return Err(Reason::Forbidden.says("the credential that made it was withdrawn"));
+        }
+        user.check_confirmed(&self.config, now)?;
+        let caller = Caller { scopes: maker.scopes.clone(), ..user.caller(&self.config)? };
+        caller.require_login()?;
+        caller.require(MANAGE_USERS, false)?;
+        caller.may_give(&subject.roles, &self.config.roles)
     }
 
     fn open_link(&self, token: &str, now: Time) -> Result<PasswordLink, Refusal> {
-        self.records
-            .sealer()
-            .open_text(RESET, token)
-            .filter(|link: &PasswordLink| now < link.until)
-            .ok_or_else(dead_link)
+        let sealer = self.records.sealer();
+        let link = [RESET, DELEGATED].into_iter().find_map(|purpose| sealer.open_text::<PasswordLink>(purpose, token));
+        link.filter(|link| now < link.until).ok_or_else(dead_link)
     }
 
     pub async fn reset_password(
@@ -131,6 +191,8 @@ impl Builtin {
         let (link, hash) = (self.open_link(token, now)?, self.hash_new(password).await?);
         let key = UserKey::local(&link.username);
         let is_recovery = matches!(link.right, Right::Recover { .. });
+        // Again, since hashing takes a while. The roles must then stay as they were judged.
+        let judged_roles = if is_recovery { None } else { Some(self.judge_link(&link, now).await?.roles) };
         if let Right::Recover { nonce } = &link.right {
             if !self.records.create(nonce, &Spent(link.until + RECOVERY_LIFE)).await? {
                 return Err(dead_link());
@@ -138,12 +200,12 @@ impl Builtin {
             let username = link.username.clone().try_into().map_err(Refusal::internal)?;
             self.records.create(key.as_str(), &User::local(&username, None, Vec::new(), None, now)).await?;
             // Whoever had the account before must not become an admin along with it.
-            for token in self.tokens(&key).await? {
-                self.revoke_token(&key, &token.id).await?;
+            if !self.user(&key).await?.deleted {
+                self.reset_compromised(&key).await?;
             }
         }
         let set = |user: &mut User| {
-            if !link.right.fits(user) {
+            if !link.fits(user) || judged_roles.as_ref().is_some_and(|roles| *roles != user.roles) {
                 return false;
             }
             user.set_password(&hash, now);
@@ -166,7 +228,7 @@ impl Builtin {
         Ok(Reset { proven: self.proven(key, &user), username: user.identity.subject, is_recovery })
     }
 
-    async fn may_mail(&self, email: &str, now: Time) -> Result<bool, Refusal> {
+    pub(super) async fn may_mail(&self, email: &str, now: Time) -> Result<bool, Refusal> {
         let count = |old: Option<Mailed>| {
             old.map_or(Mailed(1, now + WINDOW), |Mailed(count, until)| Mailed(count.saturating_add(1), until))
         };
@@ -180,91 +242,11 @@ impl Builtin {
         if !self.may_mail(email, now).await? {
             return Ok(None);
         }
-        mailer.post(email, &Letter::Reset { username: &user.identity.subject, link: &self.password_link(&user, now)? });
+        mailer.post(
+            email,
+            &Letter::Reset { username: &user.identity.subject, link: &self.password_link(&user, None, now)? },
+        );
         Ok(Some(user.identity.subject))
-    }
-
-    /// Checks what can be checked without telling whether an account exists, and hashes the password.
-    pub async fn prepare_registration(&self, new: NewUser, now: Time) -> Result<User, Refusal> {
-        self.check_domain(new.email.as_deref().unwrap_or_default())?;
-        // Otherwise a stranger could take a colleague's email as a name, and so stand in for it at sign-in.
-        if new.username.as_str().contains('@')
-            && !new.email.as_deref().is_some_and(|email| email.eq_ignore_ascii_case(new.username.as_str()))
-        {
-            return Err(Reason::BadRequest.says("A `username` with an @ must be your own email."));
-        }
-        self.prepare_user(new, now).await
-    }
-
-    fn check_domain(&self, email: &str) -> Result<(), Refusal> {
-        let (domains, domain) = (self.registration_domains()?, email.rsplit_once('@').unwrap_or_default().1);
-        if !domains.is_empty() && !domains.iter().any(|own| own.eq_ignore_ascii_case(domain)) {
-            return Err(Reason::BadRequest.says(format!("`email` must be an address at {}.", domains.join(" or "))));
-        }
-        Ok(())
-    }
-
-    pub fn registration_domains(&self) -> Result<&[String], Refusal> {
-        let settings = self.config.password_provider().and_then(|(_, settings)| settings.registration.as_deref());
-        settings
-            .ok_or_else(|| Reason::NotFound.says("Registration is turned off. Ask an administrator for an account."))
-    }
-
-    /// The caller must not wait for this either.
-    pub async fn mail_registration(&self, user: User, mailer: &Mailer, now: Time) -> Result<(), Refusal> {
-        let (username, email) = (&user.identity.subject, user.identity.email().unwrap_or_default());
-        if !self.may_mail(email, now).await? {
-            return Ok(());
-        }
-        if let Some((_, owner)) = self.by_email(email).await? {
-            mailer.post(email, &Letter::AlreadyRegistered { username: &owner.identity.subject });
-        } else if self.name_is_taken(username).await? {
-            mailer.post(email, &Letter::NameTaken { username });
-        } else {
-            let hash = user.password_hash.clone().unwrap_or_default();
-            let registration =
-                Registration { username: username.clone(), email: email.into(), hash, until: now + REGISTRATION_LIFE };
-            let token = self.records.sealer().seal_text(REGISTER, &registration)?;
-            mailer.post(
-                email,
-                &Letter::Verification {
-                    username,
-                    link: &self.config.site.url(&format!("/register/confirm?token={token}")),
-                },
-            );
-        }
-        Ok(())
-    }
-
-    async fn open_registration(&self, token: &str, now: Time) -> Result<Registration, Refusal> {
-        self.registration_domains()?;
-        match self.records.sealer().open_text::<Registration>(REGISTER, token) {
-            Some(found) if now < found.until && !self.name_is_taken(&found.username).await? => {
-                self.check_domain(&found.email).map(|()| found)
-            }
-            _ => Err(dead_link()),
-        }
-    }
-
-    pub async fn registration_owner(&self, token: &str, now: Time) -> Result<String, Refusal> {
-        Ok(self.open_registration(token, now).await?.username)
-    }
-
-    /// The password is asked for again. Otherwise a stranger could register someone's email, and that person's one
-    /// click would give the stranger an account under it.
-    pub async fn confirm_registration(
-        &self,
-        token: &str,
-        password: &str,
-        now: Time,
-    ) -> Result<(UserKey, User), Refusal> {
-        let registration = self.open_registration(token, now).await?;
-        if !self.hasher.turn().await?.verify(password, Some(&registration.hash)).await? {
-            return Err(Reason::BadRequest.says("That is not the password that you registered with."));
-        }
-        let username = registration.username.try_into().map_err(Refusal::internal)?;
-        let user = User::local(&username, Some(&registration.email), Vec::new(), Some(registration.hash), now);
-        Ok((self.insert_user(&user).await?, user))
     }
 }
 
@@ -272,13 +254,12 @@ fn email_mark(email: &str) -> String {
     keys::fingerprint(&[&email.to_lowercase()]).chars().take(24).collect()
 }
 
-impl Right {
+impl PasswordLink {
     fn fits(&self, user: &User) -> bool {
-        match self {
-            Self::Reset { epoch, email } => {
-                user.epoch == *epoch && user.identity.email().map(email_mark) == *email && !user.disabled
-            }
-            Self::Recover { .. } => !user.deleted,
-        }
+        let is_unchanged = match &self.right {
+            Right::Reset { epoch, email } => user.epoch == *epoch && user.identity.email().map(email_mark) == *email,
+            Right::Recover { .. } => true,
+        };
+        is_unchanged && user.is_account(self.account) && !user.deleted
     }
 }

@@ -1,36 +1,53 @@
 //! The built-in authority: users, passwords and tokens in Doorward's own store.
 
 mod accounts;
+mod admins;
 mod argon;
+mod directory;
 mod first_admin;
 mod hasher;
 mod import;
 mod links;
+mod names;
 mod passwords;
+mod registration;
+mod token_tree;
 pub(crate) mod tokens;
 mod users;
+mod withdrawal;
 
 use std::sync::Arc;
 
 pub use accounts::{NewUser, UserChange};
+pub use directory::Directory;
 use hasher::Hasher;
-pub use links::recovery_link;
+pub use links::{LinkMaker, recovery_link};
 pub use users::{User, UserKey};
 
 use crate::audit::Audit;
 use crate::config::Config;
+use crate::refusal::Refusal;
 use crate::store::Records;
+use crate::time::Time;
 
 pub struct Builtin {
     config: Arc<Config>,
     records: Arc<Records>,
     audit: Arc<Audit>,
     hasher: Hasher,
+    directory: Directory,
 }
 
 impl Builtin {
     pub(super) fn new(config: Arc<Config>, records: Arc<Records>, audit: Arc<Audit>) -> Self {
         let cost = config.password_provider().map(|(_, password)| password.argon2.clone()).unwrap_or_default();
-        Self { hasher: Hasher::new(cost, config.limits.password_hashes.get()), config, records, audit }
+        let directory = Directory::new(config.clone(), records.clone());
+        Self { hasher: Hasher::new(cost, config.limits.password_hashes.get()), directory, config, records, audit }
+    }
+
+    /// Makes the store fit this config. Returns the link that creates the first admin, if one is needed.
+    pub async fn prepare(&self, now: Time) -> Result<Option<String>, Refusal> {
+        self.directory.outdate_if_renamed().await?;
+        self.ensure_admin(now).await
     }
 }

@@ -152,6 +152,7 @@ impl Builtin {
             user: key,
             provider: user.provider.clone().or_else(local).unwrap_or_default(),
             epoch: user.epoch,
+            account: user.account(),
             jwt: None,
         }
     }

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::{Builtin, User, UserKey};
 use crate::authority::{NewToken, Owner, ResolvedToken, Secrets, Standing, TokenInfo, invalid_token};
+use crate::config::Config;
 use crate::keys;
 use crate::keys::webhook::SigningSecret;
 use crate::policy::{Caller, Method, Scope};
@@ -15,16 +17,18 @@ use crate::time::Time;
 
 const MAX_PER_USER: usize = 500;
 const TOUCH_EVERY: Duration = Duration::from_secs(60);
-const BY_USER: Index = Index("user-tokens");
+pub(super) const BY_USER: Index = Index("user-tokens");
 
 #[derive(Serialize, Deserialize)]
 pub struct Token {
     pub id: String,
     hash: String,
-    signing_secret: SigningSecret,
+    pub(super) signing_secret: SigningSecret,
     pub user: UserKey,
-    owner: String,
-    active: bool,
+    account: Option<Time>,
+    /// Its user's id when it was made.
+    pub owner: String,
+    pub(super) active: bool,
     pub name: String,
     pub scopes: Vec<Scope>,
     pub created_at: Time,
@@ -37,11 +41,10 @@ impl Token {
     pub fn touch_at(&self) -> Time {
         self.last_used_at.map_or(Time::default(), |last| last + TOUCH_EVERY)
     }
-}
 
-impl From<Token> for TokenInfo {
-    fn from(Token { id, owner, active, name, scopes, created_at, expires_at, last_used_at, .. }: Token) -> Self {
-        Self { id, user: owner, active, name, scopes, created_at, expires_at, last_used_at }
+    /// A shorter `tokens.max_lifetime` holds for tokens that already exist.
+    fn ends_at(&self, config: &Config) -> Option<Time> {
+        self.expires_at.into_iter().chain(config.max_token_lifetime.map(|life| self.created_at + life)).min()
     }
 }
 
@@ -71,15 +74,17 @@ impl Builtin {
                 Reason::Conflict.says(format!("You have {MAX_PER_USER} tokens, which is the most. Revoke one first."))
             );
         }
+        let account = self.user(user).await?.account();
         let secret =
             format!("{}{}", self.config.token_prefixes.first().map_or("", String::as_str), keys::random_secret());
         let (id, hash) = id_and_hash(&secret);
-        let NewToken { name, scopes, expires_at } = new;
+        let NewToken { name, scopes, expires_at, parent } = new;
         let token = Token {
             id,
             hash,
             signing_secret: SigningSecret::generate(),
             user: user.clone(),
+            account,
             owner: owner.into(),
             active: true,
             name,
@@ -89,78 +94,83 @@ impl Builtin {
             last_used_at: None,
         };
         BY_USER.add(&self.records, user.as_str(), &token.id, Record::expires_at(&token)).await?;
+        if let Some(parent) = parent {
+            self.record_origin(&token, parent).await?;
+        }
         self.records.put(&token.id, &token).await?;
         let secrets = Secrets { token: secret, signing_secret: Some(token.signing_secret.clone()) };
-        Ok((token.into(), secrets))
+        Ok((self.describe(token).await?, secrets))
+    }
+
+    async fn describe(&self, token: Token) -> Result<TokenInfo, Refusal> {
+        let (expires_at, ancestors) = (token.ends_at(&self.config), self.ancestors(&token.id).await?);
+        let Token { id, owner, active, name, scopes, created_at, last_used_at, .. } = token;
+        Ok(TokenInfo { id, user: owner, ancestors, active, name, scopes, created_at, expires_at, last_used_at })
+    }
+
+    async fn describe_all(&self, tokens: Vec<(String, Token)>) -> Result<Vec<TokenInfo>, Refusal> {
+        let reads: Vec<_> = tokens.into_iter().map(|(_, token)| self.describe(token)).collect();
+        stream::iter(reads).buffered(16).try_collect().await
     }
 
     pub async fn tokens(&self, user: &UserKey) -> Result<Vec<TokenInfo>, Refusal> {
-        Ok(BY_USER
-            .records::<Token>(&self.records, user.as_str())
-            .await?
-            .into_iter()
-            .map(|(_, token)| token.into())
-            .collect())
+        self.describe_all(BY_USER.records(&self.records, user.as_str()).await?).await
+    }
+
+    /// When the last of a user's tokens expires. `None` if they have none.
+    pub async fn last_token_expiry(&self, user: &UserKey) -> Result<Option<Time>, Refusal> {
+        let tokens = BY_USER.records::<Token>(&self.records, user.as_str()).await?;
+        Ok(tokens.iter().map(|(_, token)| token.expires_at.unwrap_or(Time::NEVER)).max())
     }
 
     /// Everyone's.
     pub async fn all_tokens(&self, after: Option<&str>, limit: usize) -> Result<Page<TokenInfo>, Refusal> {
         let page = self.records.page(after, limit, |_, _: &Token| true).await?;
-        Ok(Page { items: page.items.into_iter().map(|(_, token)| token.into()).collect(), next: page.next })
+        Ok(Page { items: self.describe_all(page.items).await?, next: page.next })
     }
 
-    pub async fn token(&self, id: &str) -> Result<Option<(UserKey, TokenInfo)>, Refusal> {
-        let token = if keys::is_hex(id, 32) { self.records.get::<Token>(id).await? } else { None };
-        Ok(token.map(|token| (token.user.clone(), token.into())))
+    pub async fn token(&self, id: &str) -> Result<Option<Token>, Refusal> {
+        Ok(if keys::is_hex(id, 32) { self.records.get(id).await? } else { None })
     }
 
     pub async fn set_token_active(&self, id: &str, active: bool) -> Result<Option<TokenInfo>, Refusal> {
         let set = |token: &mut Token| std::mem::replace(&mut token.active, active) != active;
-        Ok(if keys::is_hex(id, 32) { self.records.update(id, set).await?.map(Into::into) } else { None })
-    }
-
-    /// False when the user has no such token.
-    pub async fn revoke_token(&self, user: &UserKey, id: &str) -> Result<bool, Refusal> {
-        if self.token(id).await?.is_none_or(|(owner, _)| owner != *user) {
-            return Ok(false);
+        let token = if keys::is_hex(id, 32) { self.records.update(id, set).await? } else { None };
+        match token {
+            Some(token) => self.describe(token).await.map(Some),
+            None => Ok(None),
         }
-        self.records.delete::<Token>(id).await?;
-        BY_USER.remove(&self.records, user.as_str(), id).await;
-        Ok(true)
     }
 
-    pub async fn resolve_token(&self, secret: &str, now: Time) -> Result<ResolvedToken, Refusal> {
+    /// The token that a secret is for, if it is still good in itself, and the stamp from before it was read.
+    pub async fn find_token(&self, secret: &str, now: Time) -> Result<(Token, Stamp), Refusal> {
         let (id, hash) = id_and_hash(secret);
         let stamp = self.records.stamp::<Token>(&id);
-        let token = self
-            .records
-            .get::<Token>(&id)
-            .await?
-            .filter(|token| keys::same(&token.hash, &hash))
-            .ok_or_else(invalid_token)?;
-        self.judge_token(token, vec![stamp], now).await
+        let token = self.records.get::<Token>(&id).await?.filter(|token| keys::same(&token.hash, &hash));
+        let token = token.ok_or_else(invalid_token)?;
+        self.check_token(&token, now).map(|_| (token, stamp))
     }
 
-    /// For signing a callback to a token's holder, which is done only while the token itself would be let in.
-    pub async fn signing_secret(&self, id: &str, now: Time) -> Result<Option<SigningSecret>, Refusal> {
-        let token = if keys::is_hex(id, 32) { self.records.get::<Token>(id).await? } else { None };
-        let Some(token) = token else { return Ok(None) };
-        self.judge_token(token, Vec::new(), now)
-            .await
-            .map(|good| good.signing_secret)
-            .or_else(|no| if no.is_fault() { Err(no) } else { Ok(None) })
-    }
-
-    async fn judge_token(&self, token: Token, mut stamps: Vec<Stamp>, now: Time) -> Result<ResolvedToken, Refusal> {
-        let expires_at = token.expires_at.unwrap_or(Time::NEVER);
+    /// Returns when it expires.
+    fn check_token(&self, token: &Token, now: Time) -> Result<Time, Refusal> {
+        let expires_at = token.ends_at(&self.config).unwrap_or(Time::NEVER);
         if now >= expires_at {
             return Err(Refusal::expired());
         }
         if !token.active {
             return Err(Reason::AuthInvalid.says("An administrator has deactivated this token."));
         }
+        Ok(expires_at)
+    }
+
+    /// Judges a token together with its user.
+    pub async fn judge_token(&self, token: Token, mut stamps: Vec<Stamp>, now: Time) -> Result<ResolvedToken, Refusal> {
+        let expires_at = self.check_token(&token, now)?;
         stamps.push(self.records.stamp::<User>(token.user.as_str()));
         let user = self.user(&token.user).await?;
+        if !user.is_account(token.account) {
+            return Err(invalid_token().because(format!("it was made by another account named {:?}", token.owner)));
+        }
         let confirmed_until = user.check_confirmed(&self.config, now)?;
         let caller = Caller {
             method: Method::Token,
@@ -173,8 +183,8 @@ impl Builtin {
         Ok(ResolvedToken {
             standing,
             touch_at: token.touch_at(),
+            expires_at: token.ends_at(&self.config),
             user: token.user,
-            expires_at: token.expires_at,
             signing_secret: Some(token.signing_secret),
         })
     }

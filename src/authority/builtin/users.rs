@@ -34,11 +34,6 @@ impl UserKey {
     }
 }
 
-/// Stored under the id that a `user_claim` gives someone, so that an admin can find them by it.
-impl Record for UserKey {
-    const KIND: &'static str = "user-id";
-}
-
 impl fmt::Display for UserKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
@@ -97,6 +92,24 @@ impl User {
             .map(|(admission, _)| admission)
     }
 
+    pub(super) fn key(&self) -> UserKey {
+        match &self.provider {
+            Some(provider) => UserKey::external(provider, &self.server, &self.identity.subject),
+            None => UserKey::local(&self.identity.subject),
+        }
+    }
+
+    /// What tells this password account from another that has had its name, in a store that was lost or restored.
+    /// Credentials carry it. A provider's user has none, since the provider never gives their id to someone else.
+    pub fn account(&self) -> Option<Time> {
+        self.provider.is_none().then_some(self.created_at)
+    }
+
+    /// Credentials of release 0.1.0 name no account.
+    pub(super) fn is_account(&self, named: Option<Time>) -> bool {
+        named.is_none() || named == self.account()
+    }
+
     /// As backends see it.
     pub fn id(&self, config: &Config) -> String {
         let unconfigured =
@@ -139,7 +152,7 @@ impl User {
     }
 
     /// Until when something of theirs that cannot ask the provider itself, such as a token, may be used.
-    pub(super) fn check_confirmed(&self, config: &Config, now: Time) -> Result<Time, Refusal> {
+    pub fn check_confirmed(&self, config: &Config, now: Time) -> Result<Time, Refusal> {
         let until = match self.provider.as_ref().and_then(|name| config.provider(name)?.confirm_within()) {
             Some(within) => self.vouched_at.map_or(Time::default(), |at| at + within),
             None => Time::NEVER,
@@ -160,7 +173,7 @@ impl Builtin {
     pub(in crate::authority) async fn standing(&self, holder: Holder<'_>, now: Time) -> Result<Standing, Refusal> {
         let stamps = vec![self.records.stamp::<User>(holder.user.as_str())];
         let user = self.user(holder.user).await?;
-        if holder.epoch < user.epoch && !user.disabled {
+        if (holder.epoch < user.epoch && !user.disabled) || !user.is_account(holder.account) {
             return Err(Reason::AuthInvalid.says("This session has ended. Sign in again."));
         }
         let fresh_until = if holder.has_grant { Time::NEVER } else { user.check_confirmed(&self.config, now)? };
@@ -169,6 +182,21 @@ impl Builtin {
 
     /// Records what a provider has just said of someone, and refuses them if that does not get them in.
     pub async fn vouch(&self, provider: &str, identity: Identity, now: Time) -> Result<Proven, Refusal> {
+        let (key, user) = self.record_identity(provider, identity, now).await?;
+        if user.disabled {
+            let name = user.identity.display_name();
+            return Err(Reason::Forbidden.says(format!("You signed in as {name}, and that account is disabled.")));
+        }
+        Ok(self.proven(key, &user))
+    }
+
+    /// The same, refusing only for what the provider has said.
+    pub async fn record_identity(
+        &self,
+        provider: &str,
+        identity: Identity,
+        now: Time,
+    ) -> Result<(UserKey, User), Refusal> {
         let (admission, server) = self.config.provider(provider).and_then(|own| own.external()).ok_or_else(inactive)?;
         let key = UserKey::external(provider, server, &identity.subject);
         if let Err(refusal) = admission.judge(&identity) {
@@ -194,18 +222,15 @@ impl Builtin {
             Some(user) => user,
             None => self.records.upsert(key.as_str(), next).await?,
         };
-        if admission.user_claim.is_some() {
-            self.records.put(&keys::fingerprint(&[&user.id(&self.config)]), &key).await?;
+        self.directory.add(&key, &user).await?;
+        if user.is_admin_by_groups(&self.config) {
+            self.note_admin_by_groups(&key).await?;
         }
-        if user.disabled {
-            return Err(Reason::Forbidden
-                .says(format!("You signed in as {}, and that account is disabled.", identity.display_name())));
-        }
-        Ok(self.proven(key, &user))
+        Ok((key, user))
     }
 
-    /// Their provider refused a session of theirs: their tokens pause until it vouches for them again. If it has done
-    /// so since that session went `stale_at`, it was the session that was too old, and not the user who was refused.
+    /// Their provider has refused them: their tokens pause until it vouches for them again. If it has done so since
+    /// the refused grant went `stale_at`, it was the grant that was too old, and not the user who was refused.
     pub async fn suspend(&self, key: &UserKey, stale_at: Time) -> Result<(), Refusal> {
         self.records
             .update(key.as_str(), |user: &mut User| user.vouched_at.take_if(|at| *at <= stale_at).is_some())

@@ -15,13 +15,13 @@ use client::{Client, fault, wire};
 use locks::Locks;
 
 use super::lockout::{Guess, Lockout};
-use super::{Holder, Jwt, Proven, Standing, UserKey, inactive, wrong_password};
+use super::{ForeignJwt, Holder, Jwt, Proven, Standing, UserKey, inactive, wrong_password};
 use crate::audit::Audit;
 use crate::config::{self, Config};
 use crate::keys::{Expected, Unverified, Verified};
 use crate::policy::{Admitted, Caller, Claims, Identity, Method};
 use crate::refusal::Refusal;
-use crate::store::{Records, StoreError};
+use crate::store::{Records, Stamp, StoreError};
 use crate::time::Time;
 
 pub struct K8shell {
@@ -132,7 +132,13 @@ impl K8shell {
 
     pub(super) async fn reissue(&self, old_jwt: &str) -> Result<Jwt, Refusal> {
         let identity = stored_identity(old_jwt)?;
-        self.issue(&identity.subject, source(&identity)).await
+        let jwt = self.issue(&identity.subject, source(&identity)).await?;
+        self.active_user(&identity.subject).await.map(|_| jwt)
+    }
+
+    /// Identity's usernames have no colon, so an issuer with the usual prefix names none of them.
+    pub(super) async fn check_named_user(&self, jwt: ForeignJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
+        if jwt.user.contains(':') { Ok(Vec::new()) } else { self.locks.check(jwt.user, jwt.issued_at).await }
     }
 
     async fn issue(&self, username: &str, source: &str) -> Result<Jwt, Refusal> {
@@ -142,30 +148,31 @@ impl K8shell {
                 Ok(issued) => return Ok(self.accept(issued.user_token, Some(username))?.1),
                 Err(status) => status,
             };
-        let is_out = match status.code() {
-            Code::NotFound => true,
-            // Identity says Internal for a deactivated user as well as for its own faults.
-            Code::Internal => self.find_user(username).await?.is_none_or(|user| !is_active(&user)),
-            _ => false,
-        };
-        Err(match is_out {
-            true => inactive().because(format!("Identity has removed, locked or deactivated {username:?}")),
+        Err(match status.code() == Code::NotFound || is_deactivated(&status) {
+            true => shut_out(username),
             false => fault("IssueUserToken", &status),
         })
     }
 
-    async fn find_user(&self, username: &str) -> Result<Option<wire::User>, Refusal> {
+    /// Identity issues JWTs to a user whom it has locked, so the user's own record must be looked at.
+    async fn active_user(&self, username: &str) -> Result<wire::User, Refusal> {
         let wanted = wire::UserWanted { username: username.into(), email: String::new() };
         match self.client.call(wanted, async |mut stub, request| stub.find_user(request).await).await {
-            Ok(user) => Ok(Some(user)),
-            Err(status) if status.code() == Code::NotFound => Ok(None),
+            Ok(user) if is_active(&user) => Ok(user),
+            Ok(_) => Err(shut_out(username)),
+            Err(status) if status.code() == Code::NotFound => Err(shut_out(username)),
+            // This call gives the same error for a deactivated user as for a fault. The other one tells them apart.
+            Err(status) if status.code() == Code::Internal => {
+                let refusal = self.issue(username, "").await.err().filter(|refusal| !refusal.is_fault());
+                Err(refusal.unwrap_or_else(|| fault("FindUser", &status)))
+            }
             Err(status) => Err(fault("FindUser", &status)),
         }
     }
 
     /// In the form that k8shell's clients read.
     pub async fn profile(&self, username: &str) -> Result<Value, Refusal> {
-        let user = self.find_user(username).await?.filter(is_active).ok_or_else(inactive)?;
+        let user = self.active_user(username).await?;
         Ok(json!({
             "username": user.username,
             "organization": user.organization,
@@ -212,12 +219,21 @@ impl K8shell {
         };
         attempt.clear().await?;
         let jwt = self.issue(&user.username, &user.source).await?;
-        Ok(Proven { user: user_key(&user.username), provider: user.source, epoch: 0, jwt: Some(jwt) })
+        Ok(Proven { user: user_key(&user.username), provider: user.source, epoch: 0, account: None, jwt: Some(jwt) })
     }
 }
 
 fn is_active(user: &wire::User) -> bool {
     user.is_valid && !user.locked
+}
+
+/// Identity says Internal for a deactivated user as well as for its own faults. Only the text tells them apart.
+fn is_deactivated(status: &tonic::Status) -> bool {
+    status.code() == Code::Internal && status.message().ends_with("user is not valid")
+}
+
+fn shut_out(username: &str) -> Refusal {
+    inactive().because(format!("Identity has removed, locked or deactivated {username:?}"))
 }
 
 fn source(identity: &Identity) -> &str {

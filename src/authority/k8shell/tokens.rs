@@ -38,7 +38,7 @@ fn time(stamp: Option<Timestamp>) -> Option<Time> {
 }
 
 impl K8shell {
-    pub(in crate::authority) async fn resolve_token(&self, secret: &str, now: Time) -> Result<ResolvedToken, Refusal> {
+    pub async fn resolve_token(&self, secret: &str, now: Time) -> Result<ResolvedToken, Refusal> {
         let revocations = self.records.stamp::<Revocation>(LATEST);
         let shown = wire::TokenShown { token: secret.into(), expiry: None };
         let resolved =
@@ -97,15 +97,19 @@ impl K8shell {
             Code::InvalidArgument => {
                 Reason::BadRequest.says(format!("Identity refuses this token: {:.300}", status.message()))
             }
-            Code::AlreadyExists => Reason::Conflict.says("You already have a token of that name."),
+            // Its database's word for a duplicate comes through as Internal.
+            code if code == Code::AlreadyExists || status.message().contains("SQLSTATE 23505") => {
+                Reason::Conflict.says("You have used that name for a token before. Choose another.")
+            }
             Code::NotFound => inactive(),
             _ => fault("CreateAccessToken", &status),
         })?;
-        let NewToken { name, scopes, expires_at } = new;
+        let NewToken { name, scopes, expires_at, .. } = new;
         Ok((
             TokenInfo {
                 id: created.id.to_string(),
                 user: username.into(),
+                ancestors: Vec::new(),
                 active: true,
                 name,
                 scopes,
@@ -124,6 +128,7 @@ impl K8shell {
         let info = |token: wire::Token| TokenInfo {
             id: token.id.to_string(),
             user: username.into(),
+            ancestors: Vec::new(),
             active: true,
             name: token.name,
             scopes: scopes(token.scopes),

@@ -4,7 +4,7 @@ use tonic::Code;
 use url::Url;
 
 use super::client::{fault, wire};
-use super::{K8shell, source, user_key};
+use super::{K8shell, is_deactivated, source, user_key};
 use crate::authority::Proven;
 use crate::refusal::{Reason, Refusal};
 use crate::time::Time;
@@ -78,11 +78,22 @@ impl K8shell {
                 Code::PermissionDenied | Code::NotFound => {
                     Reason::Forbidden.says("That account has no access here.").because(fault)
                 }
+                Code::FailedPrecondition if status.message().contains("waitlist") => Reason::Forbidden
+                    .says("Your account is on the waiting list. Sign in again once an administrator has approved it.")
+                    .because(fault),
+                Code::AlreadyExists => Reason::Forbidden
+                    .says("Your username or email belongs to a user of another provider. Sign in with that one.")
+                    .because(fault),
+                _ if is_deactivated(&status) => Reason::Forbidden.says("That account is deactivated.").because(fault),
                 _ => fault,
             }
         })?;
         let (identity, jwt) = self.accept(ended.user_token, None)?;
-        self.locks.check(&identity.subject, Time::NEVER).await.map_err(|refusal| match refusal.is_fault() {
+        let unlocked = async {
+            self.locks.check(&identity.subject, Time::NEVER).await?;
+            self.active_user(&identity.subject).await
+        };
+        unlocked.await.map_err(|refusal| match refusal.is_fault() {
             true => refusal,
             false => {
                 Reason::Forbidden.says(format!("You signed in as {}, and that account is locked.", identity.subject))
@@ -93,6 +104,7 @@ impl K8shell {
                 user: user_key(&identity.subject),
                 provider: source(&identity).into(),
                 epoch: 0,
+                account: None,
                 jwt: Some(jwt),
             },
             username: identity.subject,

@@ -97,21 +97,27 @@ impl Kerberos {
             .map_err(|no| Refusal::provider_unavailable(format!("of {service} the KDC says: {no}")))
     }
 
+    /// Whether the KDC would still let a principal sign in. It takes no ticket to ask.
+    pub async fn confirm_principal(&self, name: &str) -> Result<(), Refusal> {
+        self.kdc().check_principal(name).await?.map_err(|cause| self.refused(Reason::AuthInvalid, cause))
+    }
+
+    fn refused(&self, reason: Reason, cause: String) -> Refusal {
+        let section = &self.settings.admission.section;
+        reason.says("Kerberos did not confirm this sign-in.").because(format!("{section}: {cause}"))
+    }
+
     /// Goes back to the KDC, if we hold a ticket to go with. Says whether the KDC has vouched for the user.
     pub async fn renew(&self, ticket: &mut Ticket, now: Time) -> Result<bool, Refusal> {
-        let no = |reason: Reason, cause: String| {
-            reason
-                .says("Kerberos did not confirm this sign-in.")
-                .because(format!("{}: {cause}", self.settings.admission.section))
-        };
         if now >= ticket.final_end() {
-            return Err(no(Reason::AuthExpired, "the ticket has expired".into()));
+            return Err(self.refused(Reason::AuthExpired, "the ticket has expired".into()));
         }
         let Some(tgt) = &ticket.tgt else { return Ok(false) };
         // MIT's KDC renews a ticket without looking at its principal, so that is asked about apart.
-        self.kdc().check_principal(&tgt.name).await?.map_err(|cause| no(Reason::AuthInvalid, cause))?;
+        self.confirm_principal(&tgt.name).await?;
         if tgt.renew_until > ticket.ends_at {
-            let (tgt, ends_at) = self.kdc().renew(tgt).await?.map_err(|cause| no(Reason::AuthExpired, cause))?;
+            let (tgt, ends_at) =
+                self.kdc().renew(tgt).await?.map_err(|cause| self.refused(Reason::AuthExpired, cause))?;
             *ticket = Ticket { ends_at, tgt: Some(tgt) };
         }
         Ok(true)

@@ -1,12 +1,15 @@
 //! The open file. After an I/O error, such as a full disk, redb refuses all work until it is opened again.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 use redb::{Builder, Database, DatabaseError};
 
+use crate::store::presence::lost;
 use crate::store::{Changes, StoreError};
 
 const PAGE_CACHE: usize = 8 << 20;
@@ -22,6 +25,9 @@ pub(super) enum Access {
 
 pub(super) struct Disk {
     path: PathBuf,
+    inode: Option<u64>,
+    /// The open file was deleted or replaced. What is written to it would be gone at the next start.
+    is_gone: AtomicBool,
     changes: Arc<Changes>,
     state: RwLock<State>,
 }
@@ -43,6 +49,10 @@ pub(super) fn create(path: &Path) -> Result<Database, DatabaseError> {
     builder().create(path)
 }
 
+fn inode(path: &Path) -> Option<u64> {
+    path.metadata().ok().map(|file| file.ino())
+}
+
 pub(super) fn failed(cause: impl std::fmt::Display) -> StoreError {
     StoreError::Unavailable(format!("the embedded store failed: {cause}"))
 }
@@ -50,7 +60,22 @@ pub(super) fn failed(cause: impl std::fmt::Display) -> StoreError {
 impl Disk {
     pub fn new(path: PathBuf, database: Database, changes: Arc<Changes>) -> Self {
         let state = State { database: Some(database), rests_until: Instant::now(), fault: String::new() };
-        Self { path, changes, state: RwLock::new(state) }
+        Self { inode: inode(&path), is_gone: false.into(), path, changes, state: RwLock::new(state) }
+    }
+
+    pub fn check_present(&self) -> Result<(), StoreError> {
+        if self.is_gone.load(Ordering::SeqCst) { Err(lost(&self.path.display().to_string())) } else { Ok(()) }
+    }
+
+    /// It blocks.
+    fn look_for_file(&self) {
+        let is_gone = inode(&self.path) != self.inode;
+        if !self.is_gone.swap(is_gone, Ordering::SeqCst)
+            && let Err(error) = self.check_present()
+        {
+            self.changes.announce_all();
+            tracing::error!(reason = format!("{error}; then restart Doorward"), "the store is unavailable");
+        }
     }
 
     /// It blocks.
@@ -59,6 +84,10 @@ impl Disk {
         access: Access,
         work: impl FnOnce(&Database) -> Result<T, redb::Error>,
     ) -> Result<T, StoreError> {
+        if access == Access::Write {
+            self.look_for_file();
+        }
+        self.check_present()?;
         let mut state = self.state.read();
         let is_resting = |state: &State| Instant::now() < state.rests_until;
         if state.database.is_none() && !is_resting(&state) {

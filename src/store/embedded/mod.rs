@@ -14,7 +14,8 @@ use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefini
 
 use disk::{Access, Disk};
 
-use super::{Changes, Entry, Expect, Page, Revision, StoreError};
+use super::presence::lost;
+use super::{Changes, Entry, Expect, Expected, Mark, Page, Record, Revision, StoreError};
 use crate::time::Time;
 
 /// Revision, expiry in milliseconds, value.
@@ -24,6 +25,7 @@ const RECORDS: TableDefinition<&str, Row> = TableDefinition::new("records");
 const EXPIRIES: TableDefinition<(u64, &str), ()> = TableDefinition::new("expiries");
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 
+const FILE: &str = "doorward.redb";
 const FORMAT: u64 = 1;
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const SWEEP_BATCH: usize = 10_000;
@@ -36,8 +38,28 @@ pub struct Embedded {
 }
 
 impl Embedded {
+    pub fn exists(data_dir: &Path) -> bool {
+        data_dir.join(FILE).metadata().is_ok_and(|file| file.len() > 0)
+    }
+
+    /// Fails, and creates nothing, if the store is not as expected.
+    pub async fn open_expecting(data_dir: &Path, expected: Expected) -> Result<Self, StoreError> {
+        let lost = || lost(&data_dir.join(FILE).display().to_string());
+        let must_exist = matches!(expected, Expected::Existing | Expected::Marked);
+        if must_exist && !Self::exists(data_dir) {
+            return Err(lost());
+        }
+        let store = Self::open(data_dir)?;
+        let lacks_mark = expected == Expected::Marked && store.get(&Mark::key(Mark::ID)).await?.is_none();
+        if lacks_mark || (must_exist && !store.had_data) { Err(lost()) } else { Ok(store) }
+    }
+
+    pub(super) fn check_present(&self) -> Result<(), StoreError> {
+        self.disk.check_present()
+    }
+
     pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
-        let path = data_dir.join("doorward.redb");
+        let path = data_dir.join(FILE);
         let failed = |cause: &dyn std::fmt::Display| {
             StoreError::Misconfigured(format!("cannot open {}: {cause}", path.display()))
         };
@@ -218,7 +240,8 @@ async fn sweep_forever(disk: Weak<Disk>) {
     loop {
         tokio::time::sleep(SWEEP_EVERY).await;
         let Some(disk) = disk.upgrade() else { return };
-        if let Err(error) = blocking(disk, Access::Write, |database| sweep(database, Time::now())).await {
+        let swept = blocking(disk.clone(), Access::Write, |database| sweep(database, Time::now())).await;
+        if let (Err(error), Ok(())) = (swept, disk.check_present()) {
             tracing::warn!(reason = error.to_string(), "cannot remove expired records");
         }
     }

@@ -117,28 +117,36 @@ impl Link {
         Ok(Self { client, jetstream, stream })
     }
 
-    /// The bucket's state, after creating it if need be.
-    pub async fn bucket(&self, options: &NatsOptions) -> Result<Info, StoreError> {
+    pub async fn find_stream(&self, name: String) -> Result<Option<Info>, StoreError> {
+        let error = match self.jetstream.get_stream(name).await {
+            Ok(stream) => return Ok(Some(stream.cached_info().clone())),
+            Err(error) => error,
+        };
+        match error.kind() {
+            GetStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(None),
+            _ if !self.client.server_info().jetstream && self.client.server_info().cluster.is_none() => {
+                Err(StoreError::Misconfigured("JetStream is off on the NATS server; start it with `-js`".into()))
+            }
+            _ => Err(unavailable(error)),
+        }
+    }
+
+    /// The bucket's state. `None` if there is none, and none may be created.
+    pub async fn bucket(&self, options: &NatsOptions, may_create: bool) -> Result<Option<Info>, StoreError> {
         let republish = Some(Republish {
             source: format!("$KV.{}.>", options.bucket),
             destination: format!("{}>", options.changes_prefix()),
             headers_only: true,
         });
-        let stream = match self.jetstream.get_stream(options.stream_name()).await {
-            Ok(stream) => stream,
-            Err(error) => match error.kind() {
-                GetStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_NOT_FOUND => {
-                    self.create_bucket(options, republish.clone()).await?
-                }
-                _ if !self.client.server_info().jetstream && self.client.server_info().cluster.is_none() => {
-                    return Err(StoreError::Misconfigured(
-                        "JetStream is off on the NATS server; start it with `-js`".into(),
-                    ));
-                }
-                _ => return Err(unavailable(error)),
-            },
+        let info = match self.find_stream(options.stream_name()).await? {
+            Some(info) => info,
+            None if may_create => {
+                let created = self.create_bucket(options, republish.clone()).await?;
+                tracing::warn!(bucket = options.bucket, "created a new, empty NATS bucket");
+                created.cached_info().clone()
+            }
+            None => return Ok(None),
         };
-        let info = stream.cached_info().clone();
         if info.config.republish != republish || !info.config.allow_message_ttl {
             return Err(StoreError::Misconfigured(format!(
                 "the NATS bucket {:?} was not created by Doorward; choose another with `store.bucket`",
@@ -149,7 +157,7 @@ impl Link {
         if info.config.num_replicas > 1 && info.cluster.as_ref().is_none_or(|cluster| cluster.leader.is_none()) {
             return Err(StoreError::Unavailable("the NATS bucket has no leader".into()));
         }
-        Ok(info)
+        Ok(Some(info))
     }
 
     async fn create_bucket(&self, options: &NatsOptions, republish: Option<Republish>) -> Result<Stream, StoreError> {

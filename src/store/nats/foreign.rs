@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use async_nats::Subscriber;
 use async_nats::jetstream::ErrorCode;
-use async_nats::jetstream::context::GetStreamErrorKind;
 use async_nats::jetstream::stream::LastRawMessageErrorKind;
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -69,18 +68,9 @@ impl Foreign {
 
     /// A text that differs after any write, expiry or replacement of the bucket.
     async fn state(&self) -> Result<String, StoreError> {
-        match self.nats.link()?.jetstream.get_stream(format!("KV_{}", self.bucket)).await {
-            Ok(stream) => {
-                let info = stream.cached_info();
-                Ok(format!("{} {} {}", info.created, info.state.last_sequence, info.state.messages))
-            }
-            Err(error) => match error.kind() {
-                GetStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_NOT_FOUND => {
-                    Ok(String::new())
-                }
-                _ => Err(unavailable(error)),
-            },
-        }
+        let info = self.nats.link()?.find_stream(format!("KV_{}", self.bucket)).await?;
+        let state = info.map(|info| format!("{} {} {}", info.created, info.state.last_sequence, info.state.messages));
+        Ok(state.unwrap_or_default())
     }
 }
 

@@ -9,12 +9,13 @@ use async_nats::jetstream::stream::{Config, RawMessageErrorKind};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
+use super::presence::MARKED;
 use super::{Nats, PARALLEL_READS, unavailable};
 use crate::store::{Journal, StoreError};
 
 impl Nats {
-    fn journal_stream(&self, journal: Journal) -> String {
-        format!("{}-{}", self.options.bucket, journal.name)
+    pub(super) fn journal_stream(&self, name: &str) -> String {
+        format!("{}-{name}", self.options.bucket)
     }
 
     fn journal_subject(&self, journal: Journal) -> String {
@@ -25,7 +26,7 @@ impl Nats {
         let jetstream = &self.link()?.jetstream;
         let duplicate_window = keep.min(Duration::from_secs(30));
         let wanted = Config {
-            name: self.journal_stream(journal),
+            name: self.journal_stream(journal.name),
             subjects: vec![self.journal_subject(journal)],
             num_replicas: self.options.replicas,
             max_messages: journal.capacity.cast_signed(),
@@ -36,8 +37,11 @@ impl Nats {
             ..Config::default()
         };
         let found = jetstream.get_or_create_stream(wanted).await.map_err(unavailable)?.cached_info().config.clone();
-        if found.max_age != keep {
-            jetstream.update_stream(Config { max_age: keep, duplicate_window, ..found }).await.map_err(unavailable)?;
+        let mut metadata = found.metadata.clone();
+        metadata.extend(self.journals_witness().then(|| (MARKED.into(), "true".into())));
+        if found.max_age != keep || found.metadata != metadata {
+            let changed = Config { max_age: keep, duplicate_window, metadata, ..found };
+            jetstream.update_stream(changed).await.map_err(unavailable)?;
         }
         Ok(())
     }
@@ -58,9 +62,9 @@ impl Nats {
     }
 
     pub(in crate::store) async fn journal_span(&self, journal: Journal) -> Result<RangeInclusive<u64>, StoreError> {
-        let stream = self.link()?.jetstream.get_stream(self.journal_stream(journal)).await.map_err(unavailable)?;
-        let state = &stream.cached_info().state;
-        Ok(state.first_sequence.max(1)..=state.last_sequence)
+        let state = self.link()?.find_stream(self.journal_stream(journal.name)).await?.map(|info| info.state);
+        let (first, last) = state.map_or((0, 0), |state| (state.first_sequence, state.last_sequence));
+        Ok(first.max(1)..=last)
     }
 
     pub(in crate::store) async fn read_journal(
@@ -69,7 +73,7 @@ impl Nats {
         numbers: RangeInclusive<u64>,
     ) -> Result<Vec<(u64, Bytes)>, StoreError> {
         let source =
-            &self.link()?.jetstream.get_stream_no_info(self.journal_stream(journal)).await.map_err(unavailable)?;
+            &self.link()?.jetstream.get_stream_no_info(self.journal_stream(journal.name)).await.map_err(unavailable)?;
         let read = |number| async move {
             match source.get_raw_message(number).await {
                 Ok(message) => Ok(Some((number, message.payload))),

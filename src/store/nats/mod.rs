@@ -7,9 +7,11 @@ mod connect;
 mod foreign;
 mod journal;
 mod message;
+mod presence;
 mod watch;
 
 use std::error::Error;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -26,7 +28,7 @@ pub use foreign::Foreign;
 use message::{Message, decode};
 use watch::Liveness;
 
-use super::{Changes, Entry, Expect, Page, Revision, StoreError};
+use super::{Changes, Entry, Expect, Expected, Page, Revision, StoreError};
 use crate::refusal::with_sources;
 use crate::time::Time;
 
@@ -39,14 +41,24 @@ pub struct Nats {
     options: NatsOptions,
     link: OnceLock<Link>,
     liveness: Liveness,
+    expected: Expected,
+    /// Whether the bucket is known to have held its mark.
+    was_marked: AtomicBool,
     pub(super) changes: Arc<Changes>,
 }
 
 impl Nats {
-    /// Fails only for what waiting will not mend. A server that is down is picked up when it is back.
+    /// Takes the bucket as it is, and creates it if need be.
     pub async fn open(options: NatsOptions) -> Result<Arc<Self>, StoreError> {
-        let liveness = Liveness::new(options.max_staleness);
-        let store = Arc::new(Self { options, link: OnceLock::new(), liveness, changes: Arc::default() });
+        Self::open_expecting(options, Expected::Anything).await
+    }
+
+    /// Fails only for what waiting will not mend. A server that is down, or a bucket that is lost, is picked up when it
+    /// is back.
+    pub async fn open_expecting(options: NatsOptions, expected: Expected) -> Result<Arc<Self>, StoreError> {
+        let (liveness, was_marked) = (Liveness::new(options.max_staleness), (expected == Expected::Marked).into());
+        let store =
+            Arc::new(Self { options, link: OnceLock::new(), liveness, expected, was_marked, changes: Arc::default() });
         let first = watch::begin(&store).await;
         if let Err(error @ StoreError::Misconfigured(_)) = first {
             return Err(error);

@@ -64,6 +64,14 @@ impl Liveness {
             tracing::error!(reason, "the store is unavailable");
         }
     }
+
+    /// Ends the trust now. Says whether there was any.
+    pub fn end(&self, error: &StoreError) -> bool {
+        // It is news even when it follows another fault.
+        self.fault.lock().take_if(|earlier| *earlier != error.to_string());
+        self.fail(error);
+        self.trusted_until.swap(0, Ordering::SeqCst) != 0
+    }
 }
 
 pub(super) struct Watch {
@@ -82,7 +90,7 @@ pub(super) async fn begin(store: &Nats) -> Result<Watch, StoreError> {
     let announcements =
         link.client.subscribe(format!("{}>", store.options.changes_prefix())).await.map_err(unavailable)?;
     let asked = Instant::now();
-    let bucket = link.bucket(&store.options).await?;
+    let bucket = store.inspect(link).await?;
     store.changes.announce_all();
     store.liveness.prove(asked);
     Ok(Watch { announcements, bucket })
@@ -126,7 +134,7 @@ async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
     loop {
         sleep(pause).await;
         let (asked, seen_before) = (Instant::now(), seen.load(Ordering::SeqCst));
-        let latest = match link.bucket(&store.options).await {
+        let latest = match store.inspect(link).await {
             Ok(latest) => latest,
             Err(error) => {
                 store.liveness.fail(&error);

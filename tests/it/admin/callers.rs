@@ -55,6 +55,8 @@ fn table() -> Vec<(&'static str, Value, Statuses)> {
         ("DELETE /users/{id}", none(), admins(204)),
         ("POST /users/{id}/reset", none(), ADMINS),
         ("DELETE /users/{id}/sessions", none(), admins(204)),
+        ("DELETE /users/{id}/tokens", none(), [401, 204, 403, 204, 403, 401]),
+        ("POST /users/{id}/reset", json!({ "compromised": true }), ADMINS),
         ("POST /user-imports", json!("username,email\n$NEW,$NEW@example.com\n"), ADMINS),
         ("GET /keys", none(), ADMINS),
         ("POST /keys/rotate", none(), ADMINS),

@@ -81,3 +81,22 @@ async fn sessions_and_tokens_are_paged_and_listed_by_user(store: Store) {
         }
     }
 }
+
+#[tokio::test]
+async fn one_users_lists_are_paged_when_a_limit_is_given_and_a_value_may_end_in_an_equals_sign() {
+    let team = Team::start("").await;
+    let browser = team.signed_in(crate::support::ADMIN).await;
+    for _ in 0..5 {
+        browser.create_token().await;
+    }
+    for (list, sizes) in [("tokens", &[2, 2, 1][..]), ("sessions", &[2])] {
+        let pages = team.pages(&format!("/{list}?user=admin&limit=2"), list).await;
+        assert_eq!(pages.iter().map(Vec::len).collect::<Vec<_>>(), sizes);
+        assert_eq!(pages.concat(), team.pages(&format!("/{list}?user=admin"), list).await.concat());
+    }
+    assert_eq!(team.read("/sessions?user=admin&limit=1").await["sessions"].as_array().unwrap().len(), 1);
+
+    assert!(!team.trail("search=").await.is_empty());
+    assert!(team.trail("search=YWJj=").await.is_empty() && team.trail("user=YQ==").await.is_empty());
+    team.call("GET /tokens?user=YQ==", serde_json::Value::Null).await.expect(404);
+}

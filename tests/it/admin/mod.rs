@@ -22,9 +22,13 @@ macro_rules! on_both_stores {
 mod audit;
 mod callers;
 mod commands;
+mod compromised;
+mod hardening;
 mod keys;
 mod lists;
 mod openapi;
+mod rights;
+mod token_tree;
 mod users;
 
 use std::ops::Deref;

@@ -18,13 +18,14 @@ async fn schemathesis_finds_no_5xx_and_no_departure_from_the_document() {
     let tool = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/test-tools/schemathesis").canonicalize();
     let tool = tool.expect("tests/run installs schemathesis");
 
-    // It reuses the ids that it sees, so in one run it could find its own token and revoke it.
+    // It reuses the ids that it sees, so in one run it could find its own token or user, and revoke that.
     for selection in ["--exclude-operation-id", "--include-operation-id"] {
+        let apart = ["listTokens", "resetUser", "revokeUserTokens"].into_iter().flat_map(|id| [selection, id]);
         let output = Command::new(&tool)
             .args(["run", &team.endpoint("/openapi.json"), "--url", &team.endpoint(""), "--checks", CHECKS])
             .args(["--header", &format!("Authorization: Bearer {token}"), "--max-redirects", "0"])
             .args(["--phases", "coverage,fuzzing", "--seed", "1", "--max-examples", "5", "--no-color"])
-            .args([selection, "listTokens"])
+            .args(apart)
             .current_dir(team.dir())
             .env_clear()
             .env("PYTHONPATH", tool.ancestors().nth(2).unwrap())

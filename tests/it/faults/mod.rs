@@ -12,10 +12,7 @@ mod replicated;
 
 use std::process::Command;
 
-/// A number from the environment.
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
-}
+use crate::support::setting;
 
 fn seed() -> u64 {
     setting("FAULTS_SEED", 1)

@@ -132,12 +132,13 @@ async fn populate(gateway: &Gateway) -> Value {
 }
 
 #[tokio::test]
-#[ignore = "writes this release's folder in tests/stores"]
-async fn write_this_releases_stores() {
-    let folder = Path::new(STORES).join(env!("CARGO_PKG_VERSION"));
+#[ignore = "writes the last release's folder in tests/stores"]
+async fn write_the_last_releases_stores() {
+    let folder = Path::new(STORES).join(std::env::var("RELEASE").expect("RELEASE must name the folder"));
     assert!(!folder.exists(), "a release's stores are written once");
     let nats = Nats::start().await;
-    let (embedded, replica) = (gateway(None, "10s").started().await, gateway(Some(&nats), "10s").started().await);
+    let start = |nats| gateway(nats, "10s").released().started();
+    let (embedded, replica) = (start(None).await, start(Some(&nats)).await);
     let held = json!({ "embedded": populate(&embedded).await, "nats": populate(&replica).await });
     nats.stop().await;
 

@@ -52,11 +52,11 @@ async fn an_internal_error_about_an_active_user_keeps_the_session() {
     let identity = &cluster.identity;
     let clients = cluster.expired_sessions(["alice"; 2]).await;
     let faults =
-        [json!({ "IssueUserToken": "INTERNAL" }), json!({ "IssueUserToken": "INTERNAL", "FindUser": "INTERNAL" })];
-    for (client, faults) in clients.iter().zip(faults) {
-        identity.set(json!({ "faults": faults })).await;
+        [("IssueUserToken", &["IssueUserToken"][..]), ("FindUser", &["IssueUserToken", "FindUser", "IssueUserToken"])];
+    for (client, (failing, calls)) in clients.iter().zip(faults) {
+        identity.set(json!({ "faults": { failing: "INTERNAL" } })).await;
         refused(client.get("/").await, 503);
-        assert_eq!(identity.calls().await, ["IssueUserToken", "FindUser"]);
+        assert_eq!(identity.calls().await, calls);
     }
     identity.set(json!({ "faults": {} })).await;
     for client in clients {

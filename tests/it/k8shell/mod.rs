@@ -83,7 +83,8 @@ impl Identity {
     }
 
     async fn token(&self, username: &str, scopes: &[&str]) -> String {
-        text(&self.peer.call("createToken", json!({ "username": username, "name": "script", "scopes": scopes })).await)
+        let name = format!("script {}", fastrand::u32(..));
+        text(&self.peer.call("createToken", json!({ "username": username, "name": name, "scopes": scopes })).await)
     }
 
     /// Revokes a token without the gateway's knowing.

@@ -56,7 +56,7 @@ async fn a_sign_in_ends_on_any_replica_and_its_jwt_is_sealed_in_nats_for_backend
 
     let calls = identity.take_calls().await;
     let names: Vec<_> = calls.iter().map(|call| &call["name"]).collect();
-    assert_eq!(names, ["OnboardUserWebFlow", "CompleteUserWebFlow"]);
+    assert_eq!(names, ["OnboardUserWebFlow", "CompleteUserWebFlow", "FindUser"]);
     let wanted =
         json!({ "provider": GITHUB, "redirect_uri": a.url("/auth/callback"), "cli_state": "", "create_pat": false });
     assert_eq!(calls[0]["request"], wanted);
@@ -114,7 +114,7 @@ async fn a_callback_works_once_and_only_in_the_browser_that_began_the_sign_in() 
 
     owner.visit(&callback).await.expect(303);
     cluster.a.client().visit(&callback).header("cookie", binding).await.expect(400);
-    assert_eq!(cluster.identity.calls().await, ["CompleteUserWebFlow"]);
+    assert_eq!(cluster.identity.calls().await, ["CompleteUserWebFlow", "FindUser"]);
 
     let (client, reply) = cluster.try_sign_in("unknown-to-identity").await;
     assert_eq!((reply.status, client.cookie(COOKIE)), (403, None));
@@ -136,8 +136,8 @@ async fn an_expired_jwt_is_reissued_once_by_the_next_request_and_the_cookie_outl
     let echo = client.post("/reports/7").header("sec-fetch-site", "same-origin").body("figures").await.echo();
     assert_eq!(echo.body, "figures");
     let calls = identity.take_calls().await;
-    let [call] = &calls[..] else { panic!("{calls:?}") };
-    assert_eq!(call["name"], "IssueUserToken");
+    let [call, check] = &calls[..] else { panic!("{calls:?}") };
+    assert_eq!([&call["name"], &check["name"]], ["IssueUserToken", "FindUser"]);
     assert_eq!(call["request"], json!({ "username": "alice", "source": GITHUB }));
 
     // Asked all the while, the replicas keep that JWT until its last second is over.
@@ -156,7 +156,7 @@ async fn an_expired_jwt_is_reissued_once_by_the_next_request_and_the_cookie_outl
         assert!(reply.set_cookies().is_empty());
         assert_eq!(reply.echo().header("x-jwt"), Some(&*third));
     }
-    assert_eq!(identity.calls().await, ["IssueUserToken"]);
+    assert_eq!(identity.calls().await, ["IssueUserToken", "FindUser"]);
     assert_eq!(client.cookie(COOKIE), Some(cookie));
 }
 
@@ -169,7 +169,7 @@ async fn fifty_requests_on_two_replicas_cause_one_reissue_which_is_written_back_
     for reply in join_all(requests.map(IntoFuture::into_future)).await {
         passed(reply, "bob");
     }
-    assert_eq!(cluster.identity.calls().await, ["IssueUserToken"]);
+    assert_eq!(cluster.identity.calls().await, ["IssueUserToken", "FindUser"]);
 
     cluster.b.restart().await;
     passed(client.get(&cluster.b.url("/reports/7")).await, "bob");
@@ -182,7 +182,7 @@ async fn a_removed_deactivated_or_locked_user_is_out_for_good_at_the_next_reissu
     let identity = &cluster.identity;
     let cases = [
         (Value::Null, &["IssueUserToken"][..]),
-        (json!({ "is_valid": false }), &["IssueUserToken", "FindUser"]),
+        (json!({ "is_valid": false }), &["IssueUserToken"]),
         (json!({ "locked": true }), &["IssueUserToken", "FindUser"]),
     ];
     for (client, (change, calls)) in cluster.expired_sessions(["bob"; 3]).await.into_iter().zip(cases) {
@@ -194,5 +194,28 @@ async fn a_removed_deactivated_or_locked_user_is_out_for_good_at_the_next_reissu
         identity.user("bob", json!({ "is_valid": true, "locked": false, "password": PASSWORD })).await;
         refused(cluster.b.get("/").header("cookie", cookie).await, 401);
         assert_eq!(identity.calls().await, NO_CALLS);
+    }
+}
+
+#[tokio::test]
+async fn someone_whom_identity_has_locked_deactivated_or_not_taken_in_cannot_sign_in_and_is_told_why() {
+    let cluster = Cluster::start("").await;
+    let cases = [
+        ("locked", json!({ "locked": true }), "is locked"),
+        ("gone", json!({ "is_valid": false }), "is deactivated"),
+        ("new", json!({ "source": "waitlist" }), "waiting list"),
+        ("twin", json!({ "source": "clash" }), "another provider"),
+    ];
+    for (name, change, words) in cases {
+        cluster.identity.user(name, change).await;
+        let (client, page) = cluster.try_sign_in(name).await;
+        assert!(page.status == 403 && page.text().contains(words), "{name}: {page:?}");
+        assert_eq!(client.cookie(COOKIE), None);
+    }
+    for change in [json!({ "locked": true }), json!({ "locked": false, "is_valid": false })] {
+        let jwt = cluster.identity.jwt("bob", json!({})).await;
+        cluster.identity.user("bob", change).await;
+        cluster.a.post("/_auth/session").json(&json!({ "username": "bob", "password": PASSWORD })).await.expect(401);
+        refused(cluster.a.get("/api/v1/me/profile").bearer(&jwt).await, 401);
     }
 }

@@ -131,3 +131,26 @@ async fn the_probes_answer_at_their_old_paths() {
     }
     assert_eq!(moved.backend.hits(), 0);
 }
+
+#[tokio::test]
+async fn auth_refuses_another_sites_write_even_when_no_ingress_describes_the_request() {
+    let moved = Moved::start("email_domains = '*'").await;
+    let client = moved.sign_in("u-1").await;
+    let (cross, evil) = (("sec-fetch-site", "cross-site"), ("origin", "https://evil.test"));
+    let cases: [(&[(&str, &str)], u16); 9] = [
+        (&[cross, evil], 403),
+        (&[evil], 403),
+        (&[("sec-fetch-site", "same-site"), ("origin", "null")], 403),
+        (&[cross, evil, ("x-original-method", "GET")], 403),
+        (&[cross, ("x-forwarded-method", "POST")], 403),
+        (&[cross, ("sec-fetch-mode", "cors")], 403),
+        (&[cross, ("sec-fetch-mode", "navigate")], 202),
+        (&[("sec-fetch-site", "same-origin"), ("origin", "https://app.test")], 202),
+        (&[("origin", &moved.gateway.origin)], 202),
+    ];
+    for (headers, expected) in cases {
+        let request =
+            headers.iter().fold(client.get("/oauth2/auth"), |request, (name, value)| request.header(name, value));
+        assert_eq!(request.await.status, expected, "{headers:?}");
+    }
+}

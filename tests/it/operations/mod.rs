@@ -2,9 +2,12 @@
 
 mod acme;
 mod backup;
+mod lost_store;
 mod pebble;
 mod reload;
+mod restore;
 mod tls;
+mod upgrade;
 
 use std::process::Command;
 use std::sync::Arc;

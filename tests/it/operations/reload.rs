@@ -253,3 +253,14 @@ async fn a_rolling_restart_under_load_fails_no_request() {
     };
     join!(join_all(credentials.iter().map(load)), roll);
 }
+
+#[tokio::test]
+async fn a_reload_says_which_keys_of_the_store_wait_for_a_restart() {
+    let nats = crate::support::Nats::start().await;
+    let mut gateway = Gateway::start(&nats.config()).await;
+    gateway.configure(&format!("{}store.user = 'new'\nstore.password = 'hunter2'", nats.config()));
+
+    let line = gateway.log_line(&["not in force until a restart"]).await;
+
+    assert_eq!(line["keys"], "store.user, store.password");
+}

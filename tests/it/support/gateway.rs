@@ -1,6 +1,6 @@
 //! The real binary, in a folder and on a port of its own.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
 use serde_json::{Value, json};
@@ -31,10 +31,23 @@ pub struct Output {
     pub stderr: String,
 }
 
+impl Output {
+    /// Asserts the exit code, and that the output has `words`.
+    #[track_caller]
+    pub fn expect(self, code: i32, words: &str) -> Self {
+        assert!(
+            self.code == Some(code) && (self.stdout.contains(words) || self.stderr.contains(words)),
+            "{words}: {self:?}"
+        );
+        self
+    }
+}
+
 pub struct Gateway {
     pub port: u16,
     /// Where it listens, such as `http://127.0.0.1:20001`.
     pub origin: String,
+    program: PathBuf,
     process: Option<Process>,
     dir: TempDir,
     prefix: String,
@@ -60,7 +73,8 @@ impl Gateway {
     pub fn unconfigured() -> Self {
         let port = free_port();
         let (origin, dir) = (format!("http://127.0.0.1:{port}"), TempDir::new().unwrap());
-        Self { port, origin, process: None, dir, prefix: "/_auth".into(), env: Vec::new(), ca: None }
+        let program = env!("CARGO_BIN_EXE_doorward").into();
+        Self { port, origin, program, process: None, dir, prefix: "/_auth".into(), env: Vec::new(), ca: None }
     }
 
     /// Writes `config.toml`, with `$PORT` replaced. `listen` and `public_url`, unless given, go on two lines above.
@@ -77,6 +91,21 @@ impl Gateway {
             }
         }
         std::fs::write(self.dir().join("config.toml"), head + &config).unwrap();
+    }
+
+    /// Runs the last release, which tests/run builds.
+    pub fn released(self) -> Self {
+        self.program(Path::new(env!("CARGO_MANIFEST_DIR")).join("target/test-tools/doorward-released"))
+    }
+
+    pub fn program(self, program: PathBuf) -> Self {
+        Self { program, ..self }
+    }
+
+    /// Stops the process, and starts this release in its folder.
+    pub async fn upgraded(self) -> Self {
+        self.stop().await;
+        self.program(env!("CARGO_BIN_EXE_doorward").into()).started().await
     }
 
     /// Puts a file beside `config.toml`.
@@ -150,6 +179,14 @@ impl Gateway {
         self.process().kill();
     }
 
+    /// Sends SIGHUP, and waits until the config has been taken up.
+    pub async fn reload(&self) {
+        let count = || self.stderr().matches("\"reloaded\"").count();
+        let before = count();
+        self.process().signal("HUP");
+        eventually("the config is reloaded", async || count() > before).await;
+    }
+
     pub fn pause(&self) {
         self.process().signal("STOP");
     }
@@ -167,7 +204,7 @@ impl Gateway {
     }
 
     fn launch(&self, args: &[&str]) -> Process {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_doorward"));
+        let mut command = Command::new(&self.program);
         // The developer's own DOORWARD_ and proxy variables must not reach it.
         command.current_dir(self.dir()).args(args).env_clear().envs(self.env.clone());
         Process::spawn(&format!("doorward at {}", self.origin), &mut command)

@@ -21,12 +21,12 @@ use parking_lot::Mutex;
 
 pub use backend::{Backend, Body, Echo, full};
 pub use browser::Browser;
-pub use client::{Client, Reply};
+pub use client::{Client, Reply, Request};
 pub use gateway::{ADMIN, Gateway, LOCAL, PASSWORD, SECRET};
 pub use nats::Nats;
 pub use oidc::{CLIENT_SECRET, Oidc};
 pub use peer::Peer;
-pub use site::{COOKIE, EVERYONE, Site};
+pub use site::{COOKIE, EVERYONE, NOT_OFFLINE, Site};
 pub use smtp::Smtp;
 pub use socket::{Socket, raw};
 
@@ -48,6 +48,11 @@ pub async fn wait_for<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) 
 /// Polls until `probe` holds, and fails the test at the deadline.
 pub async fn eventually(what: &str, mut probe: impl AsyncFnMut() -> bool) {
     wait_for(what, async || probe().await.then_some(())).await;
+}
+
+/// A number from the environment.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
 }
 
 /// Lets a lifetime run out. To wait for an event, poll instead.

@@ -82,8 +82,21 @@ impl Nats {
 
     /// Doorward's bucket, as someone with access to the server sees it. Its `status()` is that of this moment.
     pub async fn bucket(&self) -> async_nats::jetstream::kv::Store {
-        let client = async_nats::connect(&self.url).await.unwrap();
-        async_nats::jetstream::new(client).get_key_value("doorward").await.unwrap()
+        self.jetstream().await.get_key_value("doorward").await.unwrap()
+    }
+
+    pub async fn jetstream(&self) -> async_nats::jetstream::Context {
+        async_nats::jetstream::new(async_nats::connect(&self.url).await.unwrap())
+    }
+
+    /// Deletes Doorward's bucket, or only its messages.
+    pub async fn lose_bucket(&self, only_messages: bool) {
+        let jetstream = self.jetstream().await;
+        if only_messages {
+            jetstream.get_stream("KV_doorward").await.unwrap().purge().await.unwrap();
+        } else {
+            jetstream.delete_stream("KV_doorward").await.unwrap();
+        }
     }
 
     pub fn dir(&self) -> &Path {

@@ -5,6 +5,8 @@ use super::{Backend, Client, Gateway, Nats, Oidc, Reply};
 /// The default name of the session cookie.
 pub const COOKIE: &str = "doorward_session";
 pub const EVERYONE: &str = "admit = { everyone = true }\n";
+/// Scopes with which a grant ends with the user's session at the provider.
+pub const NOT_OFFLINE: &str = "scopes = [\"openid\", \"email\", \"profile\"]\n";
 
 pub struct Site {
     pub gateway: Gateway,

@@ -268,3 +268,35 @@ async fn check_refuses_an_unfit_prefix_and_a_signed_route_that_takes_no_token() 
         assert!(output.code == Some(2) && output.stderr.contains(key), "{to}: {output:?}");
     }
 }
+
+#[tokio::test]
+async fn a_token_alone_cannot_make_one_that_passes_a_signed_route_and_with_its_secret_it_can() {
+    let ((gateway, _backend), library) = tokio::join!(start(), library());
+    let wanted = json!({ "name": "child", "scopes": ["*"] });
+    let make = async |with: &str, secret: Option<&str>| {
+        let mut request = gateway.post("/_auth/tokens").bearer(with).body(wanted.to_string());
+        if let Some(secret) = secret {
+            let given = json!({ "secret": secret, "id": "make", "offset": 0, "body": wanted.to_string() });
+            for (name, value) in library.call("sign", given).await.as_object().unwrap() {
+                request = request.header(name, value.as_str().unwrap());
+            }
+        }
+        let made = request.await;
+        let token =
+            || Token { id: made.string("id"), token: made.string("token"), secret: made.string("signing_secret") };
+        (made.status == 201).then(token).ok_or(made.status)
+    };
+    let root = make(&gateway.access_token(ADMIN).await, None).await.unwrap();
+
+    let child = make(&root.token, None).await.unwrap();
+    let grandchild = make(&child.token, None).await.unwrap();
+    assert_eq!(make(&child.token, Some(&child.secret)).await.err(), Some(401));
+    for token in [&child, &grandchild] {
+        let refused = token.order(&gateway, &token.sign(&library, "own", 0).await, BODY).await.expect(401);
+        assert!(refused.string("detail").contains("was not signed"));
+        token.order(&gateway, &root.sign(&library, &token.id, 0).await, BODY).await.expect(200);
+    }
+
+    let signed = make(&root.token, Some(&root.secret)).await.unwrap();
+    signed.order(&gateway, &signed.sign(&library, "own", 0).await, BODY).await.expect(200);
+}

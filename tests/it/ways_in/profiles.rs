@@ -364,3 +364,18 @@ profiles = ["db"]"#
     assert_eq!(say(&second).await["status"], "UNAUTHENTICATED");
     refresh(&gateway, &second).await.expect(401);
 }
+
+#[tokio::test]
+async fn the_form_for_an_expired_password_keeps_the_chosen_profile() {
+    use crate::support::{ADMIN, Browser, LOCAL, PASSWORD, sleep};
+    let gateway = Gateway::start(&format!("{LOCAL}password_lifetime = '1s'\n[profiles.ops]\nupstream = 'app'")).await;
+    let browser = Browser::start().await;
+    sleep(1.0).await;
+
+    let tab = browser.open(&gateway.endpoint("/login?profile=ops&rd=/_auth/session")).await;
+    tab.submit(&[("username", ADMIN), ("password", PASSWORD)]).await;
+    tab.shows("Choose a new password").await;
+    tab.submit(&[("password", PASSWORD), ("new", "another good one")]).await;
+
+    tab.shows(r#""profile":"ops""#).await;
+}

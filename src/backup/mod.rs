@@ -4,17 +4,20 @@
 //! secret and bound to that id and to its place, and the last one says so. So a wrong secret, a changed byte and a
 //! missing line are all noticed, and the file tells nothing to someone without the secret.
 
-use std::collections::HashSet;
+mod restore;
+
 use std::io::{BufRead, Read};
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
+
+pub use restore::Restore;
 
 use crate::audit::{self, Audit, Event, JOURNALS};
 use crate::keys::{self, OpenError, Sealer};
 use crate::refusal::Refusal;
-use crate::store::{Expect, Records, Store};
+use crate::store::Records;
 use crate::time::Time;
 
 const MAGIC: &str = "doorward-backup";
@@ -23,15 +26,14 @@ const STRETCH: usize = 500;
 const PART_BYTES: usize = 1 << 20;
 const MAX_LINE: u64 = 16 << 20;
 
+/// A key, its sealed value, and its expiry.
+type Row = (String, String, Option<Time>);
+
 #[derive(Serialize, Deserialize)]
 enum Part {
-    /// Each key, its sealed value, and its expiry.
-    Records(Vec<(String, String, Option<Time>)>),
+    Records(Vec<Row>),
     Audit(Vec<Event>),
-    End {
-        made_at: Time,
-        unreadable: usize,
-    },
+    End { made_at: Time, unreadable: usize },
 }
 
 #[derive(Clone, Copy, Default)]
@@ -79,14 +81,13 @@ pub async fn write(records: &Records, audit: &Audit, sink: impl AsyncWrite + Unp
         let mut after = None;
         loop {
             let page = records.store.page(prefix, after.as_deref(), STRETCH).await?;
-            let wanted = |key: &str| key.starts_with("index.") == prefix.is_some() && !audit::is_its_key(key);
-            for (key, entry, _) in page.items.into_iter().filter(|(key, ..)| wanted(key)) {
+            for (key, entry, _) in
+                page.items.into_iter().filter(|(key, ..)| key.starts_with("index.") == prefix.is_some())
+            {
+                let plain = sealer.open_bytes(&key, &entry.value).ok();
+                let key = audit::backup_name(key, plain.as_deref().unwrap_or_default());
                 // Under the first secret, so that a restore needs only that one.
-                let value = sealer
-                    .open_bytes(&key, &entry.value)
-                    .ok()
-                    .map(|plain| sealer.seal_bytes(&key, plain))
-                    .transpose()?;
+                let value = plain.map(|plain| sealer.seal_bytes(&key, plain)).transpose()?;
                 unreadable += usize::from(value.is_none());
                 size += entry.value.len();
                 batch.push((key, keys::encode(value.as_deref().unwrap_or(&entry.value)), entry.expires_at));
@@ -108,6 +109,8 @@ pub async fn write(records: &Records, audit: &Audit, sink: impl AsyncWrite + Unp
             writer.part(Part::Audit(events)).await?;
         }
     }
+    // A store that was emptied meanwhile would otherwise give a file that looks whole.
+    records.store.check_intact().await?;
     writer.part(Part::End { made_at: Time::now(), unreadable }).await?;
     writer.sink.flush().await.map_err(Refusal::internal)
 }
@@ -169,49 +172,4 @@ pub fn verify(source: impl BufRead, sealer: &Sealer) -> Result<Contents, String>
             Part::End { made_at, unreadable } => return Ok(Contents { made_at, unreadable, ..contents }),
         }
     }
-}
-
-/// Writes a verified backup over the store. What the store has and the backup lacks stays. Doing it twice does no harm.
-pub async fn restore(
-    source: impl BufRead,
-    records: &Records,
-    audit: &Audit,
-    mut progress: impl FnMut(usize),
-) -> Result<(), String> {
-    let (sealer, say) = (records.sealer(), |refusal: Refusal| refusal.to_string());
-    let mark = |event: &Event| keys::sha256(serde_json::to_vec(event).unwrap_or_default()).first_chunk::<12>().copied();
-    let mut known = HashSet::new();
-    for journal in JOURNALS {
-        let mut stretches = std::pin::pin!(audit.read_all(journal));
-        while let Some(events) = stretches.try_next().await.map_err(say)? {
-            known.extend(events.iter().map(mark));
-        }
-    }
-    let mut reader = Reader::new(source, &sealer)?;
-    loop {
-        match reader.part()? {
-            Part::Records(batch) => {
-                let mut writes = stream::iter(batch).map(|record| put(&records.store, record)).buffered(64);
-                while writes.try_next().await?.is_some() {
-                    progress(1);
-                }
-            }
-            Part::Audit(mut events) => {
-                progress(events.len());
-                events.retain(|event| !known.contains(&mark(event)));
-                audit.put_back(events).await.map_err(say)?;
-            }
-            Part::End { .. } => return Ok(()),
-        }
-    }
-}
-
-async fn put(store: &Store, (key, value, expires_at): (String, String, Option<Time>)) -> Result<(), String> {
-    if expires_at.is_none_or(|end| Time::now() < end) {
-        store
-            .put(&key, keys::decode(&value).unwrap_or_default().into(), Expect::Anything, expires_at)
-            .await
-            .map_err(|error| error.to_string())?;
-    }
-    Ok(())
 }

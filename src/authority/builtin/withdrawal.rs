@@ -1,0 +1,95 @@
+//! Taking back what a user holds and what they have handed out, and holding other issuers' JWTs to that too.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Builtin, User, UserKey};
+use crate::authority::{ForeignJwt, inactive};
+use crate::policy::Username;
+use crate::refusal::{Reason, Refusal};
+use crate::store::{Record, Stamp};
+use crate::time::Time;
+
+/// What has happened to an account that its own record does not say. Release 0.1.0 would drop new fields from that.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct History {
+    /// The user's epoch after their last reset as compromised. Links that they made in an earlier one are void.
+    pub compromised_before_epoch: u32,
+    pub compromised_at: Option<Time>,
+    /// Links of release 0.1.0 name neither their maker nor their account, so a promotion or a restore voids them.
+    pub are_old_links_void: bool,
+}
+
+impl Record for History {
+    const KIND: &'static str = "user-history";
+}
+
+impl Builtin {
+    pub(super) async fn history(&self, key: &UserKey) -> Result<History, Refusal> {
+        Ok(self.records.get(key.as_str()).await?.unwrap_or_default())
+    }
+
+    pub async fn void_old_links(&self, key: &UserKey) -> Result<(), Refusal> {
+        let note = |old: Option<History>| History { are_old_links_void: true, ..old.unwrap_or_default() };
+        self.records.upsert(key.as_str(), note).await.map(drop)
+    }
+
+    /// Voids the password, sessions, tokens and links of an account that someone else has had. It stays disabled if it
+    /// is. Returns the user as they then are.
+    pub async fn reset_compromised(&self, key: &UserKey) -> Result<User, Refusal> {
+        let void = async || {
+            let void = |user: &mut User| {
+                (user.password_hash, user.addresses, user.epoch) = (None, Vec::new(), user.epoch + 1);
+                true
+            };
+            self.records.update(key.as_str(), void).await?.ok_or_else(inactive)
+        };
+        // A session can make a token, and an admin's token can set a password. So the password goes before and after.
+        void().await?;
+        self.revoke_all_tokens(key).await?;
+        let user = void().await?;
+        let note = |old: Option<History>| History {
+            compromised_before_epoch: user.epoch,
+            compromised_at: Some(Time::now()),
+            ..old.unwrap_or_default()
+        };
+        self.records.upsert(key.as_str(), note).await?;
+        Ok(user)
+    }
+
+    /// Refuses a JWT that names a user who is disabled, or was compromised since. Returns what the yes rests on: nothing,
+    /// for an issuer whose callers cannot be users here, so those need no store.
+    pub(in crate::authority) async fn check_named_user(&self, jwt: ForeignJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
+        let (mut keys, mut stamps) = (Vec::new(), Vec::new());
+        if self.config.password_provider().is_some() && Username::try_from(jwt.user.to_owned()).is_ok() {
+            keys.push(UserKey::local(jwt.user));
+        }
+        for provider in &self.config.providers {
+            let Some((admission, server)) = provider.external() else { continue };
+            let key = |subject| UserKey::external(&provider.name, server, subject);
+            keys.extend((server == jwt.issuer).then(|| key(jwt.subject)));
+            match (jwt.user.strip_prefix(&admission.user_prefix), &admission.user_claim) {
+                (None, _) => {}
+                (Some(subject), None) => keys.push(key(subject)),
+                (Some(_), Some(_)) => {
+                    let (stamp, key) = self.directory.key_by_id(jwt.user).await?;
+                    stamps.push(stamp);
+                    keys.extend(key);
+                }
+            }
+        }
+        keys.dedup();
+        for key in keys {
+            stamps.extend([self.records.stamp::<User>(key.as_str()), self.records.stamp::<History>(key.as_str())]);
+            let Some(user) = self.records.get::<User>(key.as_str()).await? else { continue };
+            if user.disabled {
+                return Err(inactive().because(format!("the JWT names {:?}, who is disabled or deleted", jwt.user)));
+            }
+            // `iat` is in whole seconds, so one from the second of the reset counts as before it.
+            if self.history(&key).await?.compromised_at.is_some_and(|at| jwt.issued_at <= at) {
+                return Err(Reason::AuthInvalid
+                    .says("This token is from before its account was reset. Get a new one, with an `iat`."));
+            }
+        }
+        Ok(stamps)
+    }
+}

@@ -1,0 +1,56 @@
+//! What is made with a credential is never stronger than that credential.
+
+use std::time::Duration;
+
+use super::{Identified, Source};
+use crate::authority::{NewToken, Parent};
+use crate::config::Period;
+use crate::policy::Method;
+use crate::refusal::{Reason, Refusal};
+use crate::time::Time;
+
+impl Identified {
+    /// The token that this credential may make of the one that is `wanted`: no wider, no longer-lived, and bound to
+    /// the same signing secret unless the request `is_signed`.
+    pub fn derive_token(
+        &self,
+        mut wanted: NewToken,
+        is_signed: bool,
+        max_lifetime: Option<Duration>,
+        now: Time,
+    ) -> Result<NewToken, Refusal> {
+        if let Some(own) = &self.caller.scopes
+            && let Some(wider) = wanted.scopes.iter().find(|wanted| !own.iter().any(|scope| scope.covers(wanted)))
+        {
+            let detail = format!("This token cannot create one with the wider scope {wider}.");
+            return Err(Reason::InsufficientScope.says(detail));
+        }
+        if let Some(life) = max_lifetime.filter(|life| wanted.expires_at.is_some_and(|end| end > now + *life)) {
+            let detail = format!("A token can last {} at most here. Shorten `expires_in`.", Period(life));
+            return Err(Reason::BadRequest.says(detail));
+        }
+        if let Source::Token { expires_at: Some(end), .. } = self.source {
+            if end <= now {
+                let detail = "This token's expiry is not known, so it cannot create another. Use a session.";
+                return Err(Reason::Forbidden.says(detail));
+            }
+            if *wanted.expires_at.get_or_insert(end) > end {
+                let detail = format!("This token expires at {end}, and cannot create one that lives longer.");
+                return Err(Reason::Forbidden.says(detail));
+            }
+        }
+        Ok(NewToken {
+            expires_at: wanted.expires_at.or(max_lifetime.map(|life| now + life)),
+            parent: self.caller.token_id.clone().map(|id| Parent { id, has_signed: is_signed }),
+            ..wanted
+        })
+    }
+
+    /// When the caller proved who they are. A token or a bearer JWT is no such proof, however new it is.
+    pub fn authenticated_at(&self, now: Time) -> Option<Time> {
+        match self.source {
+            Source::Session { authenticated_at, .. } => Some(authenticated_at),
+            _ => (self.caller.method == Method::Negotiate).then_some(now),
+        }
+    }
+}

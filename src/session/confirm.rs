@@ -1,0 +1,185 @@
+//! Asks a user's provider about them on behalf of their tokens and terminals, which have no grant of their own.
+//!
+//! It is asked with the user's newest offline grant. A refresh token must never be in two places, so that grant stays in
+//! its session's record and is refreshed under that record's lease. When the session ends, the record stays for the
+//! grant's sake, for as long as the user has a token or a terminal.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Session, SessionId, SessionRecord, Sessions};
+use crate::authority::{Builtin, User, UserKey};
+use crate::login::Access;
+use crate::login::kerberos::Kerberos;
+use crate::refusal::Refusal;
+use crate::store::Record;
+use crate::time::Time;
+
+/// How many of a user's grants one request tries, when the provider refuses one after another.
+const MAX_GRANTS: usize = 3;
+
+/// Which session's grant is kept for a user.
+#[derive(PartialEq, Serialize, Deserialize)]
+struct KeptGrant {
+    session: SessionId,
+    until: Time,
+}
+
+impl Record for KeptGrant {
+    const KIND: &'static str = "offline-grant";
+
+    fn expires_at(&self) -> Option<Time> {
+        Some(self.until)
+    }
+}
+
+impl Sessions {
+    /// Brings the user's record up to date with their provider, if that is due. The caller then judges that record.
+    /// Returns when it is next due.
+    pub async fn confirm_user(self: &Arc<Self>, key: &UserKey) -> Result<Time, Refusal> {
+        let has_providers = self.config.providers.iter().any(|provider| provider.external().is_some());
+        let Some(builtin) = self.authority.builtin().ok().filter(|_| has_providers) else { return Ok(Time::NEVER) };
+        let user = builtin.user(key).await?;
+        let Some(name) = user.provider.as_ref().filter(|_| user.caller(&self.config).is_ok()) else {
+            return Ok(Time::NEVER);
+        };
+        match self.providers.kerberos.iter().find(|realm| realm.name == *name) {
+            Some(realm) => self.confirm_with_kdc(builtin, realm, key, user).await,
+            None => self.confirm_with_grant(builtin, name, key).await,
+        }
+    }
+
+    async fn confirm_with_grant(
+        self: &Arc<Self>,
+        builtin: &Builtin,
+        provider: &str,
+        key: &UserKey,
+    ) -> Result<Time, Refusal> {
+        let may_find_one = self.providers.get(provider).is_some_and(|provider| provider.may_grant_offline());
+        for _ in 0..MAX_GRANTS {
+            let kept = match self.kept_grant(key).await?.filter(|(_, session)| session.grant_needed_until.is_some()) {
+                None if may_find_one => self.keep_grant(key, None).await?,
+                kept => kept,
+            };
+            let Some((id, session)) = kept else { return Ok(Time::now() + self.config.session.token_lifetime.0) };
+            let now = Time::now();
+            if now < session.jwt_expires_at {
+                if builtin.user(key).await?.check_confirmed(&self.config, now).is_ok() {
+                    return Ok(session.jwt_expires_at);
+                }
+                // Another grant of theirs was refused, or `confirm_within` is the shorter time. This one decides.
+                let make_due = |SessionRecord(own): &mut SessionRecord| {
+                    std::mem::replace(&mut own.jwt_expires_at, now) == session.jwt_expires_at
+                };
+                self.records.update(id.as_str(), make_due).await?;
+            }
+            match self.refresh(&id).await {
+                Err(fault) if fault.is_fault() => return Err(fault),
+                _ => {}
+            }
+        }
+        match builtin.user(key).await?.vouched_at {
+            Some(at) if Time::now() >= at + self.config.session.token_lifetime.0 => {
+                Err(Refusal::provider_unavailable("the provider has neither confirmed nor refused the user"))
+            }
+            _ => Ok(Time::now()),
+        }
+    }
+
+    /// Where users only show tickets, Doorward may have no way to the KDC. Then `confirm_within` is the bound.
+    async fn confirm_with_kdc(
+        &self,
+        builtin: &Builtin,
+        realm: &Kerberos,
+        key: &UserKey,
+        user: User,
+    ) -> Result<Time, Refusal> {
+        let (now, life) = (Time::now(), self.config.session.token_lifetime.0);
+        let Some(vouched_at) = user.vouched_at else { return Ok(Time::NEVER) };
+        let due_at = vouched_at.max(self.kdc_failures.get(&realm.name).unwrap_or_default()) + life;
+        if now < due_at {
+            return Ok(due_at);
+        }
+        match realm.confirm_principal(user.identity.username().unwrap_or_default()).await {
+            Ok(()) => drop(builtin.record_identity(&realm.name, user.identity, now).await?),
+            Err(no) if !no.is_fault() => builtin.suspend(key, now).await?,
+            Err(fault) => {
+                tracing::warn!(
+                    reason = fault.to_string(),
+                    "tokens are let in without asking the KDC about their users"
+                );
+                self.kdc_failures.insert(realm.name.clone(), now);
+            }
+        }
+        Ok(now + life)
+    }
+
+    pub(super) fn access(&self, session: &Session) -> Access {
+        let provider = self.providers.get(&session.provider);
+        provider.zip(session.grant.as_ref()).map_or(Access::Online, |(provider, grant)| provider.access(grant))
+    }
+
+    async fn kept_grant(&self, user: &UserKey) -> Result<Option<(SessionId, Session)>, Refusal> {
+        let Some(KeptGrant { session: id, .. }) = self.records.get(user.as_str()).await? else { return Ok(None) };
+        Ok(self.records.get(id.as_str()).await?.map(|SessionRecord(session)| (id, session)))
+    }
+
+    /// Keeps the user's newest offline grant if their tokens or terminals need it, and lets go of any other. `also_until`
+    /// is for a token that is about to be made.
+    pub async fn keep_grant(
+        &self,
+        user: &UserKey,
+        also_until: Option<Time>,
+    ) -> Result<Option<(SessionId, Session)>, Refusal> {
+        let Some(builtin) = self.authority.builtin().ok().filter(|_| self.providers.iter().next().is_some()) else {
+            return Ok(None);
+        };
+        let (old, live) = (self.kept_grant(user).await?, self.of_user(user).await?);
+        let terminals = live.iter().filter(|(_, session)| session.is_terminal()).map(|(_, session)| session.ends_at);
+        let until = terminals.chain(builtin.last_token_expiry(user).await?).chain(also_until).max();
+        let offline = live.iter().filter(|(_, session)| self.access(session) != Access::Online).chain(&old);
+        let newest = offline.max_by_key(|(_, session)| session.created_at).map(|(id, _)| id);
+        let mut kept = None;
+        if let Some((id, until)) = newest.zip(until.filter(|until| Time::now() < *until)) {
+            let keep = |SessionRecord(own): &mut SessionRecord| own.grant_needed_until.replace(until) != Some(until);
+            kept = self.records.update(id.as_str(), keep).await?.map(|SessionRecord(session)| (id.clone(), session));
+            let pointer = KeptGrant { session: id.clone(), until };
+            if self.records.get(user.as_str()).await?.as_ref() != Some(&pointer) {
+                self.records.put(user.as_str(), &pointer).await?;
+            }
+        }
+        if let Some((id, _)) = old.filter(|(id, _)| kept.as_ref().is_none_or(|(kept, _)| kept != id)) {
+            self.release_grant(&id).await?;
+        }
+        Ok(kept)
+    }
+
+    async fn release_grant(&self, id: &SessionId) -> Result<(), Refusal> {
+        let release = |session: &mut Session| session.grant_needed_until.take().is_some();
+        if self.records.update(id.as_str(), release).await?.is_none() {
+            self.records.delete::<Session>(id.as_str()).await?;
+        }
+        Ok(())
+    }
+
+    /// After the user has signed out at the provider, a grant that may not be offline would be refused for that alone.
+    pub async fn forget_unless_offline(&self, id: &SessionId, session: &Session) -> Result<(), Refusal> {
+        if session.grant_needed_until.is_some() && self.access(session) != Access::Offline {
+            self.records.delete::<Session>(id.as_str()).await?;
+        }
+        Ok(())
+    }
+
+    /// The same for a grant whose session had already ended here.
+    pub(super) async fn forget_kept_unless_offline(&self, user: &UserKey, sid: Option<&str>) -> Result<(), Refusal> {
+        let is_named = |session: &Session| {
+            let own = session.grant.as_ref().and_then(|grant| grant.sid.as_deref());
+            sid.is_none() || own.is_none() || own == sid
+        };
+        match self.kept_grant(user).await?.filter(|(_, session)| is_named(session)) {
+            Some((id, session)) => self.forget_unless_offline(&id, &session).await,
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! The last release, really run: before this one in the same folder, and beside it on the same NATS.
+
+use serde_json::{Value, json};
+
+use super::restore::use_link;
+use crate::device::{approved_pair, refresh};
+use crate::support::{ADMIN, EVERYONE, Gateway, LOCAL, Nats, Oidc, SECRET, eventually, sleep};
+
+const HELPDESK: &str = "roles.helpdesk = ['admin:users']\n";
+
+async fn gets(gateways: [&Gateway; 2], token: &str, status: u16) {
+    for gateway in gateways {
+        let what = format!("{token:.12} gets {status} at {}", gateway.origin);
+        eventually(&what, async || gateway.get("/").bearer(token).await.status == status).await;
+    }
+}
+
+async fn invite(gateway: &Gateway, token: &str, name: &str) -> String {
+    gateway.post("/_auth/users").bearer(token).json(&json!({ "username": name })).await.expect(201).string("link")
+}
+
+#[tokio::test]
+async fn an_old_replica_and_a_new_one_take_each_others_credentials_and_revocations() {
+    let nats = Nats::start().await;
+    let config = format!("public_url = 'http://127.0.0.1'\n{}{HELPDESK}{LOCAL}", nats.config());
+    let old = Gateway::new(&config).released().started().await;
+    let new = Gateway::start(&config).await;
+    let both = [&old, &new];
+    let (_, admin) = old.personal_token(ADMIN, &["*"]).await;
+
+    for (name, maker, other) in [("ana", &old, &new), ("bo", &new, &old)] {
+        use_link(other, &invite(maker, &admin, name).await).await.expect(204);
+        let (browser, (id, token)) = (maker.signed_in(name).await, maker.personal_token(name, &["*"]).await);
+        let pair = refresh(other, &approved_pair(maker, &maker.signed_in(name).await, "").await).await.expect(200);
+        gets(both, &pair.string("access_token"), 200).await;
+        gets(both, &token, 200).await;
+        browser.get(&other.url("/")).await.expect(200);
+
+        other.delete(&format!("/_auth/tokens/{id}")).bearer(&admin).await.expect(204);
+        gets(both, &token, 401).await;
+        let reset = new.post(&format!("/_auth/users/{name}/reset")).bearer(&admin);
+        reset.json(&json!({ "compromised": true })).await.expect(200);
+        gets(both, &pair.string("access_token"), 401).await;
+    }
+
+    // The old one rewrites a token's record when it is used, and drops what it does not know.
+    let (id, parent) = new.personal_token(ADMIN, &["*"]).await;
+    let child = new.post("/_auth/tokens").bearer(&parent).json(&json!({ "name": "child", "scopes": ["*"] })).await;
+    old.get("/").bearer(&child.string("token")).await.expect(200);
+    eventually("the old replica has rewritten it", async || {
+        let list = new.get("/_auth/tokens").bearer(&admin).await.json();
+        list["tokens"].as_array().unwrap().iter().any(|own| own["parent"] == *id && !own["last_used_at"].is_null())
+    })
+    .await;
+    new.delete(&format!("/_auth/tokens/{id}?descendants=true")).bearer(&admin).await.expect(204);
+    gets(both, &child.string("token"), 401).await;
+
+    // The old one cannot judge who made a link, so it opens no helpdesk's.
+    new.add_user("desk", &["helpdesk"]).await;
+    let link = invite(&new, &new.access_token("desk").await, "cy").await;
+    use_link(&old, &link).await.expect(400);
+    use_link(&new, &link).await.expect(204);
+
+    let resealed = old.post("/_auth/keys/reseal").bearer(&admin).await.expect(200).json();
+    assert_eq!(resealed["unreadable"], json!([]));
+    new.run(&["backup", "file"]).await.expect(0, "Backed up");
+    let earlier = Gateway::new(&format!("secret = '{SECRET}'\n{LOCAL}")).released();
+    earlier.run(&["restore", new.dir().join("file").to_str().unwrap()]).await.expect(0, "Restored");
+    earlier.started().await.get("/").bearer(&admin).await.expect(200);
+}
+
+#[tokio::test]
+async fn they_take_turns_with_one_refresh_token_and_the_new_one_asks_about_the_old_ones_tokens() {
+    let (nats, mut old) = (Nats::start().await, Gateway::unconfigured().released());
+    let oidc = Oidc::start(&[&old.origin]).await;
+    let (origin, provider) = (&old.origin, oidc.config("company"));
+    let config =
+        format!("public_url = '{origin}'\n{}session.token_lifetime = '1s'\n{provider}{EVERYONE}", nats.config());
+    old.configure(&config);
+    let old = old.started().await;
+    let browser = old.client();
+    oidc.sign_in(&browser, "/_auth/login/company?rd=/", "alice").await.expect(200);
+    let token = browser.create_token().await;
+    let new = Gateway::start(&config).await;
+
+    for _ in 0..2 {
+        sleep(1.2).await;
+        new.get("/").bearer(&token).await.expect(200);
+        sleep(1.2).await;
+        browser.get("/").await.expect(200);
+    }
+    let seen = oidc.seen().await;
+    assert!(seen.refreshes >= 4 && seen.refusals == 0, "{seen:?}");
+
+    // The record stays for its grant, and the old one must see that its session has ended.
+    let cookie = browser.cookie_header("/");
+    sleep(1.2).await;
+    new.get("/").bearer(&token).await.expect(200);
+    browser.delete(&new.endpoint("/session")).header("sec-fetch-site", "same-origin").await.expect(204);
+    eventually("the old one signs it out", async || old.get("/").header("cookie", &cookie).await.status == 401).await;
+    oidc.account("alice", Value::Null).await;
+    gets([&new, &old], &token, 401).await;
+}
+
+#[tokio::test]
+async fn its_links_work_after_the_upgrade_unless_their_user_is_promoted() {
+    let old = Gateway::new(&format!("{HELPDESK}{LOCAL}")).released().started().await;
+    old.add_user("desk", &["helpdesk"]).await;
+    let desk = old.access_token("desk").await;
+    let (ana, bo) = (invite(&old, &desk, "ana").await, invite(&old, &desk, "bo").await);
+
+    let new = old.upgraded().await;
+    let promotion = new.request("PATCH", "/_auth/users/bo").bearer(&new.access_token(ADMIN).await);
+    promotion.json(&json!({ "roles": ["admin"] })).await.expect(200);
+
+    use_link(&new, &ana).await.expect(204);
+    use_link(&new, &bo).await.expect(400);
+}
+
+#[tokio::test]
+async fn a_store_that_was_lost_before_the_upgrade_is_missed() {
+    let nats = Nats::start().await;
+    for config in [nats.config() + LOCAL, LOCAL.into()] {
+        let old = Gateway::new(&config).released().started().await;
+        old.stop().await;
+        if std::fs::remove_file(old.dir().join("data/doorward.redb")).is_err() {
+            nats.lose_bucket(false).await;
+        }
+        let new = old.program(env!("CARGO_BIN_EXE_doorward").into());
+        new.run(&["check", "--online"]).await.expect(1, "is missing or has been emptied");
+    }
+}
