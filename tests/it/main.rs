@@ -28,6 +28,7 @@ mod logout;
 mod logs;
 mod many_routes;
 mod mocks;
+mod model;
 mod nats;
 mod oauth2_proxy;
 mod offline_grants;
