@@ -2,16 +2,16 @@
 
 pub use crate::authority::User;
 pub use crate::authority::builtin::tokens::Token;
+pub use crate::authority::builtin::user_file::{Row, parse as parse_user_file};
 pub use crate::backup::verify as verify_backup;
+pub use crate::base::text::decode as decode_text;
 pub use crate::cli::import::oauth2_proxy as import_oauth2_proxy;
 pub use crate::config::{Config, Flags, Site};
-pub use crate::gateway::forward_auth::Question;
-pub use crate::headers::cookies;
+pub use crate::gateway::forward_auth::ForwardAuthRequest;
 pub use crate::keys::{Sealer, StoredKeys};
-pub use crate::login::ReturnAddress;
 pub use crate::policy::{Action, Permission, Scope, Username};
+pub use crate::providers::ReturnAddress;
 pub use crate::session::Session;
 pub use crate::session::device::DeviceRequest;
-pub use crate::target::{Client, Peer, Target, parse_host};
-pub use crate::text::decode as decode_text;
-pub use crate::user_file::{Row, parse as parse_user_file};
+pub use crate::web::cookies;
+pub use crate::web::{Client, Peer, Target, parse_host};

@@ -7,41 +7,36 @@
     deny(clippy::unwrap_used, clippy::expect_used, clippy::indexing_slicing, clippy::string_slice, clippy::panic)
 )]
 
-mod api;
 mod app;
 mod audit;
 mod authority;
-mod background;
-mod backlog;
 mod backup;
+mod base;
 pub mod cli;
+mod compat;
 mod config;
+mod config_parser;
 mod credential;
+mod endpoints;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod gateway;
-mod headers;
 mod keys;
-mod login;
 mod mail;
 mod pages;
 mod policy;
+mod providers;
 mod proxy;
 mod rate;
-mod refusal;
-mod remote;
 mod server;
 mod session;
 #[doc(hidden)]
 pub mod store;
-mod target;
 mod telemetry;
-mod text;
+mod web;
+
 #[doc(hidden)]
-pub mod time;
-mod user_file;
-mod views;
-mod writes;
+pub use base::time;
 
 /// Property tests give the same cases on every run.
 #[cfg(test)]

@@ -5,7 +5,7 @@
 use std::net::IpAddr;
 use std::sync::LazyLock;
 
-use doorward::fuzzing::{Client, Config, Peer, Question, Target, parse_host};
+use doorward::fuzzing::{Client, Config, Peer, ForwardAuthRequest, Target, parse_host};
 use doorward_fuzz::{config, lines};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Request};
@@ -55,7 +55,7 @@ fn check_stranger(head: &Parts) {
     }
     for config in &*CONFIGS {
         let mut asked = head.clone();
-        Question::take(config, &mut asked, &stranger);
+        ForwardAuthRequest::take(config, &mut asked, &stranger);
         assert_eq!((&asked.method, &asked.uri, &asked.headers), (&head.method, &head.uri, &head.headers));
     }
 }
@@ -81,7 +81,7 @@ fn check_proxy(head: &Parts) {
 
     for config in &*CONFIGS {
         let mut asked = head.clone();
-        Question::take(config, &mut asked, &reported);
+        ForwardAuthRequest::take(config, &mut asked, &reported);
         if asked.uri != head.uri {
             let only = |name| asked.headers.get_all(name).iter().collect::<Vec<_>>();
             assert!(asked.uri.authority().is_none() && only("host").len() == 1, "{asked:?} names two hosts");

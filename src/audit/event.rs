@@ -5,16 +5,16 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::{ACTIONS, DENIALS, FAILURES, REFRESHES};
+use crate::base::time::Time;
 use crate::store::Journal;
-use crate::target::Client;
-use crate::time::Time;
+use crate::web::Client;
 
 const MAX_TEXT: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[schema(as = AuditEvent)]
-pub enum Kind {
+pub enum EventKind {
     /// Which is also the creation of a session.
     SignIn,
     SignInFailed,
@@ -48,7 +48,7 @@ pub enum Kind {
     Unreadable,
 }
 
-impl Kind {
+impl EventKind {
     pub(super) fn journal(self) -> Journal {
         match self {
             Self::Refresh => REFRESHES,
@@ -66,7 +66,7 @@ impl Kind {
 #[derive(Serialize, Deserialize)]
 pub struct Event {
     pub at: Time,
-    pub event: Kind,
+    pub event: EventKind,
     /// Who did it, when that is known.
     pub user: Option<String>,
     /// To whom or what.
@@ -83,7 +83,7 @@ fn cut(text: impl std::fmt::Display) -> Option<String> {
 }
 
 impl Event {
-    pub fn new(event: Kind) -> Self {
+    pub fn new(event: EventKind) -> Self {
         Self {
             at: Time::now(),
             event,
@@ -97,7 +97,8 @@ impl Event {
     }
 
     pub(super) fn unreadable(journal: Journal, number: u64, error: &crate::keys::OpenError) -> Self {
-        Self::new(Kind::Unreadable).detail(format!("record {number} of {} cannot be opened: {error}", journal.name))
+        Self::new(EventKind::Unreadable)
+            .detail(format!("record {number} of {} cannot be opened: {error}", journal.name))
     }
 
     pub fn by(self, user: &str) -> Self {

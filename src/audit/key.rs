@@ -3,8 +3,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::refusal::Refusal;
 use crate::keys::{self, Sealer};
-use crate::refusal::Refusal;
 use crate::store::{Record, Records, Stamp};
 
 const CURRENT: &str = "current";

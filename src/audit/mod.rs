@@ -18,13 +18,13 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-pub use event::{Event, Kind};
+pub use event::{Event, EventKind};
 use key::AuditKey;
 pub use key::backup_name;
 pub use search::Filter;
 
+use crate::base::refusal::Refusal;
 use crate::keys::{self, Sealer};
-use crate::refusal::Refusal;
 use crate::store::{Journal, Records, Stamp};
 
 const ACTIONS: Journal = Journal { name: "audit", capacity: 10_000_000 };
@@ -89,7 +89,7 @@ impl Audit {
         Ok(())
     }
 
-    fn queue(&self, kind: Kind) -> Option<&Queue> {
+    fn queue(&self, kind: EventKind) -> Option<&Queue> {
         let journal = kind.journal();
         self.queues.iter().find(|queue| queue.journal.name == journal.name)
     }
@@ -107,7 +107,7 @@ impl Audit {
 
     /// In a flood only some denials are kept, and the next one says how many were not. The rest are never built.
     pub fn record_denial(&self, event: impl FnOnce() -> Event) {
-        match (self.denials.check(), self.queue(Kind::Denied)) {
+        match (self.denials.check(), self.queue(EventKind::Denied)) {
             (Ok(()), _) => self.record(event()),
             (Err(_), Some(queue)) => _ = queue.skipped.fetch_add(1, Ordering::Relaxed),
             (Err(_), None) => {}

@@ -2,11 +2,11 @@
 
 use std::net::IpAddr;
 
-use super::{Audit, CONTEXT, Event, JOURNALS, Kind};
+use super::{Audit, CONTEXT, Event, EventKind, JOURNALS};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::keys::Sealer;
-use crate::refusal::{Reason, Refusal};
 use crate::store::{Journal, Page, Store};
-use crate::time::Time;
 
 const CHUNK: u64 = 64;
 /// A search looks at this many records, then hands back a cursor, so that no request takes long.
@@ -14,7 +14,7 @@ const MAX_SCAN: usize = 5000;
 
 #[derive(Clone, Default)]
 pub struct Filter {
-    pub event: Option<Kind>,
+    pub event: Option<EventKind>,
     /// Who did it, or to whom.
     pub user: Option<String>,
     pub address: Option<IpAddr>,

@@ -13,13 +13,13 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::audit::{Audit, Event, Kind};
+use crate::audit::{Audit, Event, EventKind};
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 use crate::config::Limits;
 use crate::keys;
 use crate::rate::address_key;
-use crate::refusal::Refusal;
 use crate::store::{Record, Records};
-use crate::time::Time;
 
 const WIDER: u32 = 10;
 
@@ -113,10 +113,10 @@ impl<'a> Lockout<'a> {
 
     /// The password was right.
     pub async fn clear(self) -> Result<(), Refusal> {
-        Self::forgive(self.records, self.guess.account, self.guess.address).await
+        Self::reset(self.records, self.guess.account, self.guess.address).await
     }
 
-    pub async fn forgive(records: &Records, account: &str, address: IpAddr) -> Result<(), Refusal> {
+    pub async fn reset(records: &Records, account: &str, address: IpAddr) -> Result<(), Refusal> {
         Ok(records.delete::<Failures>(&id(Some(account), Some(address))).await?)
     }
 
@@ -124,7 +124,7 @@ impl<'a> Lockout<'a> {
     pub async fn fail(self, audit: &Audit, name: Option<&str>, refusal: Refusal) -> Refusal {
         let allowed = self.limits.login_attempts.get();
         let lockout = |name: Option<&str>, what: &str| {
-            let event = Event::new(Kind::Lockout).on(name.unwrap_or_default()).detail(what);
+            let event = Event::new(EventKind::Lockout).on(name.unwrap_or_default()).detail(what);
             audit.record(Event { address: Some(self.guess.address), ..event });
         };
         if self.count == allowed {
@@ -150,7 +150,7 @@ impl<'a> Lockout<'a> {
     }
 
     /// The password could not be checked, which is not the user's failure.
-    pub async fn excuse(self, fault: Refusal) -> Refusal {
+    pub async fn cancel(self, fault: Refusal) -> Refusal {
         let uncount = |failures: &mut Failures| {
             let count = failures.of(self.guess.typed_the_email);
             *count = count.saturating_sub(1);

@@ -16,16 +16,16 @@ pub use k8shell::K8shell;
 pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
 
 use crate::audit::Audit;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys;
 use crate::keys::webhook::SigningSecret;
 use crate::policy::{Caller, MAX_PASSWORD, Scope};
-use crate::refusal::{Reason, Refusal};
 use crate::store::{Records, Stamp};
-use crate::time::Time;
 
 /// A caller, and what must stay as it is for that to hold.
-pub struct Standing {
+pub struct CallerSnapshot {
     pub caller: Caller,
     /// The records that it was worked out from.
     pub stamps: Vec<Stamp>,
@@ -37,7 +37,7 @@ pub struct Standing {
     pub user_jwt: Option<String>,
 }
 
-impl Standing {
+impl CallerSnapshot {
     pub fn new(caller: Caller, stamps: Vec<Stamp>, fresh_until: Time) -> Self {
         Self { caller, stamps, fresh_until, is_cacheable: true, user_jwt: None }
     }
@@ -50,7 +50,7 @@ pub struct Jwt {
 }
 
 /// Someone who has just proved who they are.
-pub struct Proven {
+pub struct Subject {
     pub user: UserKey,
     pub provider: String,
     /// The user's epoch when they proved it.
@@ -63,7 +63,7 @@ pub struct Proven {
 
 /// What the authority needs to know of a session.
 #[derive(Clone, Copy)]
-pub struct Holder<'a> {
+pub struct SessionOwner<'a> {
     pub user: &'a UserKey,
     pub jwt: &'a str,
     pub since: Time,
@@ -74,15 +74,15 @@ pub struct Holder<'a> {
     pub profile: Option<&'a str>,
 }
 
-impl Holder<'_> {
-    pub fn is_nobody(&self) -> bool {
-        self.profile.is_some_and(|profile| *self.user == Authority::nobody(profile))
+impl SessionOwner<'_> {
+    pub fn is_anonymous(&self) -> bool {
+        self.profile.is_some_and(|profile| *self.user == Authority::anonymous_user(profile))
     }
 }
 
 /// Whose tokens are meant.
 #[derive(Clone, Copy)]
-pub struct Owner<'a> {
+pub struct TokenOwner<'a> {
     pub key: &'a UserKey,
     pub name: &'a str,
 }
@@ -103,7 +103,7 @@ pub struct Parent {
 
 /// Whom a bearer JWT from one of the `[issuers]` names.
 #[derive(Clone, Copy)]
-pub struct ForeignJwt<'a> {
+pub struct IssuerJwt<'a> {
     /// As backends see it.
     pub user: &'a str,
     pub issuer: &'a str,
@@ -128,13 +128,13 @@ pub struct TokenInfo {
 }
 
 /// What is shown once, when a token is created.
-pub struct Secrets {
+pub struct TokenSecrets {
     pub token: String,
     pub signing_secret: Option<SigningSecret>,
 }
 
 pub struct ResolvedToken {
-    pub standing: Standing,
+    pub snapshot: CallerSnapshot,
     pub user: UserKey,
     /// How long a token that it creates may live.
     pub expires_at: Option<Time>,
@@ -191,46 +191,51 @@ impl Authority {
     }
 
     /// Who a session's holder is now, if they are still let in.
-    pub async fn standing(&self, holder: Holder<'_>, now: Time) -> Result<Standing, Refusal> {
+    pub async fn snapshot(&self, owner: SessionOwner<'_>, now: Time) -> Result<CallerSnapshot, Refusal> {
         let gone = || Reason::AuthInvalid.says("This session's profile is no longer offered. Sign in again.");
-        let profile = holder.profile.map(|name| self.config.profile(name).ok_or_else(gone)).transpose()?;
-        let mut standing = match &self.kind {
-            _ if holder.is_nobody() => {
+        let profile = owner.profile.map(|name| self.config.profile(name).ok_or_else(gone)).transpose()?;
+        let mut snapshot = match &self.kind {
+            _ if owner.is_anonymous() => {
                 profile.filter(|profile| !profile.networks.is_empty()).ok_or_else(gone)?;
-                Standing::new(Caller::default(), Vec::new(), Time::NEVER)
+                CallerSnapshot::new(Caller::default(), Vec::new(), Time::NEVER)
             }
-            Kind::Builtin(builtin) => builtin.standing(holder, now).await?,
-            Kind::K8shell(k8shell) => k8shell.standing(holder).await?,
+            Kind::Builtin(builtin) => builtin.snapshot(owner, now).await?,
+            Kind::K8shell(k8shell) => k8shell.snapshot(owner).await?,
         };
-        if !holder.is_nobody() {
-            standing.caller.require_login()?;
-            profile.map(|profile| profile.check_user(&standing.caller)).transpose()?;
+        if !owner.is_anonymous() {
+            snapshot.caller.require_login()?;
+            profile.map(|profile| profile.check_user(&snapshot.caller)).transpose()?;
         }
-        standing.caller.profile = holder.profile.map(Into::into);
-        Ok(standing)
+        snapshot.caller.profile = owner.profile.map(Into::into);
+        Ok(snapshot)
     }
 
     /// Stands in for the user of the sessions that a profile's name alone has started.
-    pub fn nobody(profile: &str) -> UserKey {
+    pub fn anonymous_user(profile: &str) -> UserKey {
         UserKey::external("", "profile", profile)
     }
 
     /// A session's next JWT. `life` is a wish: Identity decides for itself.
-    pub async fn issue(&self, holder: Holder<'_>, session_id: &str, life: Duration) -> Result<Jwt, Refusal> {
+    pub async fn issue(&self, owner: SessionOwner<'_>, session_id: &str, life: Duration) -> Result<Jwt, Refusal> {
         match &self.kind {
-            Kind::K8shell(k8shell) if !holder.is_nobody() => k8shell.reissue(holder.jwt).await,
-            _ => self.sign(&self.standing(holder, Time::now()).await?.caller, session_id, Time::now() + life).await,
+            Kind::K8shell(k8shell) if !owner.is_anonymous() => k8shell.reissue(owner.jwt).await,
+            _ => self.sign(&self.snapshot(owner, Time::now()).await?.caller, session_id, Time::now() + life).await,
         }
     }
 
     /// The access token of a session that is held by a token pair. Identity's JWT could not be revoked, so it is
     /// never handed out.
-    pub async fn access_token(&self, holder: Holder<'_>, session_id: &str, expires_at: Time) -> Result<Jwt, Refusal> {
+    pub async fn access_token(
+        &self,
+        owner: SessionOwner<'_>,
+        session_id: &str,
+        expires_at: Time,
+    ) -> Result<Jwt, Refusal> {
         match &self.kind {
-            Kind::Builtin(_) => Ok(Jwt { text: holder.jwt.into(), expires_at }),
+            Kind::Builtin(_) => Ok(Jwt { text: owner.jwt.into(), expires_at }),
             Kind::K8shell(_) => {
                 let expires_at = expires_at.min(Time::now() + self.config.session.token_lifetime.0);
-                self.sign(&self.standing(holder, Time::now()).await?.caller, session_id, expires_at).await
+                self.sign(&self.snapshot(owner, Time::now()).await?.caller, session_id, expires_at).await
             }
         }
     }
@@ -253,7 +258,7 @@ impl Authority {
         Ok(Jwt { text: self.signer.keys().await?.sign(ACCESS_TYPE, &claims)?, expires_at })
     }
 
-    pub async fn check_password(&self, username: &str, password: &str, address: IpAddr) -> Result<Proven, Refusal> {
+    pub async fn check_password(&self, username: &str, password: &str, address: IpAddr) -> Result<Subject, Refusal> {
         if password.len() > MAX_PASSWORD || username.len() > MAX_PASSWORD {
             return Err(wrong_password("the username or password is too long"));
         }
@@ -270,7 +275,7 @@ impl Authority {
     }
 
     /// Refuses another issuer's JWT for a user who is shut out here. Returns what the yes rests on.
-    pub async fn check_named_user(&self, jwt: ForeignJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
+    pub async fn check_named_user(&self, jwt: IssuerJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
         match &self.kind {
             Kind::Builtin(builtin) => builtin.check_named_user(jwt).await,
             Kind::K8shell(k8shell) => k8shell.check_named_user(jwt).await,
@@ -279,10 +284,10 @@ impl Authority {
 
     pub async fn create_token(
         &self,
-        owner: Owner<'_>,
+        owner: TokenOwner<'_>,
         new: NewToken,
         now: Time,
-    ) -> Result<(TokenInfo, Secrets), Refusal> {
+    ) -> Result<(TokenInfo, TokenSecrets), Refusal> {
         match &self.kind {
             Kind::Builtin(builtin) => builtin.create_token(owner, new, now).await,
             Kind::K8shell(k8shell) => k8shell.create_token(owner.name, new, now).await,
@@ -290,7 +295,7 @@ impl Authority {
     }
 
     /// Oldest first.
-    pub async fn tokens(&self, owner: Owner<'_>) -> Result<Vec<TokenInfo>, Refusal> {
+    pub async fn tokens(&self, owner: TokenOwner<'_>) -> Result<Vec<TokenInfo>, Refusal> {
         let mut tokens = match &self.kind {
             Kind::Builtin(builtin) => builtin.tokens(owner.key).await?,
             Kind::K8shell(k8shell) => k8shell.tokens(owner.name).await?,
@@ -300,7 +305,12 @@ impl Authority {
     }
 
     /// Returns the ids of those that were revoked: none, when the owner has no such token.
-    pub async fn revoke_token(&self, owner: Owner<'_>, id: &str, descendants: bool) -> Result<Vec<String>, Refusal> {
+    pub async fn revoke_token(
+        &self,
+        owner: TokenOwner<'_>,
+        id: &str,
+        descendants: bool,
+    ) -> Result<Vec<String>, Refusal> {
         let was_revoked = match &self.kind {
             Kind::Builtin(builtin) if descendants => return builtin.revoke_with_descendants(owner.key, id).await,
             Kind::Builtin(builtin) => builtin.revoke_token(owner.key, id).await?,
@@ -310,7 +320,7 @@ impl Authority {
         Ok(was_revoked.then(|| id.to_owned()).into_iter().collect())
     }
 
-    pub async fn revoke_all_tokens(&self, owner: Owner<'_>) -> Result<Vec<String>, Refusal> {
+    pub async fn revoke_all_tokens(&self, owner: TokenOwner<'_>) -> Result<Vec<String>, Refusal> {
         if let Kind::Builtin(builtin) = &self.kind {
             return builtin.revoke_all_tokens(owner.key).await;
         }

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 
-use crate::audit::{Audit, Event, Kind};
+use crate::audit::{Audit, Event, EventKind};
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys::{Schedule, Sealer, SigningKeys, StoredKeys};
-use crate::refusal::Refusal;
 use crate::store::{Record, Records, Stamp, StoreError};
-use crate::time::Time;
 
 /// An upstream's name has no colon, so no assertion has this audience.
 pub const ACCESS_AUDIENCE: &str = "doorward:session";
@@ -76,7 +76,7 @@ impl Signer {
             };
             stored = self.records.update(ID, advance).await?.unwrap_or(stored);
             if has_rotated {
-                self.audit.record(Event::new(Kind::KeysRotated).detail("on schedule"));
+                self.audit.record(Event::new(EventKind::KeysRotated).detail("on schedule"));
             }
         }
         let keys = Arc::new(SigningKeys::new(&stored, self.schedule)?);

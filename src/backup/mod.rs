@@ -15,10 +15,10 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 pub use restore::Restore;
 
 use crate::audit::{self, Audit, Event, JOURNALS};
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 use crate::keys::{self, OpenError, Sealer};
-use crate::refusal::Refusal;
 use crate::store::Records;
-use crate::time::Time;
 
 const MAGIC: &str = "doorward-backup";
 const FORMAT: &str = "1";

@@ -11,11 +11,11 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::{Part, Reader, Row};
 use crate::audit::{Audit, Event, JOURNALS};
 use crate::authority::{Authority, Directory, User, UserKey};
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 use crate::keys::{self, Sealer, StoredKeys};
-use crate::refusal::Refusal;
 use crate::session::{SessionRecord, Sessions};
 use crate::store::{Expect, Mark, Record, Records, StoreError};
-use crate::time::Time;
 
 const AT_ONCE: usize = 64;
 /// What is of no use without its session.
@@ -152,7 +152,7 @@ impl Restore<'_> {
                 user.epoch = user.epoch.max(stored.epoch);
                 // What a provider has said since is not the backup's to undo.
                 if is_live && user.provider.is_some() && stored.provider.is_some() {
-                    (user.identity, user.vouched_at) = (stored.identity, stored.vouched_at);
+                    (user.identity, user.confirmed_at) = (stored.identity, stored.confirmed_at);
                 }
             }
             return self.records.put(&id, &user).await;

@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 use super::api::{Api, Where};
 use super::table::{self, Columns};
 use super::{Failure, print};
+use crate::base::time::Time;
 use crate::config::{Config, Flags};
 use crate::policy::Username;
-use crate::time::Time;
 
 const USERS: Columns = &["id", "email", "roles", "disabled", "invited", "created_at"];
 const TOKENS: Columns = &["id", "user", "name", "scopes", "active", "expires_at", "last_used_at", "parent"];
@@ -80,7 +80,7 @@ pub enum User {
 }
 
 #[derive(Args)]
-pub struct Whose {
+pub struct OwnerFilter {
     /// This user's [default: your own]
     #[arg(long, value_name = "ID")]
     user: Option<String>,
@@ -94,7 +94,7 @@ pub struct Whose {
 #[derive(Subcommand)]
 pub enum Tokens {
     /// List tokens
-    List(Whose),
+    List(OwnerFilter),
     /// Create a token of your own
     Create {
         name: String,
@@ -129,7 +129,7 @@ pub enum Tokens {
 #[derive(Subcommand)]
 pub enum Sessions {
     /// List sessions
-    List(Whose),
+    List(OwnerFilter),
     /// End one session, or all of a user's
     #[command(alias = "revoke")]
     End {
@@ -181,7 +181,7 @@ pub struct Audit {
     place: Where,
 }
 
-impl Whose {
+impl OwnerFilter {
     async fn list(self, api: &Api, name: &str, columns: Columns) -> Result<(), String> {
         api.list(name, name, &[("user", self.user), ("all", self.all.then(|| "true".into()))], self.limit, columns)
             .await
@@ -226,7 +226,7 @@ impl Admin<User> {
             }
             User::Delete { id } => return Ok(api.delete(&["users", &id], "The user is deleted.").await?),
             User::Import { file } => {
-                let done = api.upload("user-imports", crate::text::read(&file)?).await?;
+                let done = api.upload("user-imports", crate::base::text::read(&file)?).await?;
                 return Ok(api.say(&done, &format!("Imported {} users.", table::cell(&done, "imported")))?);
             }
             User::Recover { .. } => return Ok(()),
@@ -269,7 +269,7 @@ impl Admin<Tokens> {
             api.send(Method::PATCH, &["tokens", id], &reach(keep_descendants), Some(change)).await
         };
         let token = match self.command {
-            Tokens::List(whose) => return Ok(whose.list(&api, "tokens", TOKENS).await?),
+            Tokens::List(filter) => return Ok(filter.list(&api, "tokens", TOKENS).await?),
             Tokens::Revoke { user: Some(user), .. } => {
                 return Ok(api.delete(&["users", &user, "tokens"], "All their tokens are revoked.").await?);
             }
@@ -301,7 +301,7 @@ impl Admin<Sessions> {
     pub async fn run(self, flags: &Flags) -> Result<(), Failure> {
         let api = self.place.connect(flags).await?;
         Ok(match self.command {
-            Sessions::List(whose) => whose.list(&api, "sessions", SESSIONS).await,
+            Sessions::List(filter) => filter.list(&api, "sessions", SESSIONS).await,
             Sessions::End { user: Some(user), .. } => {
                 api.delete(&["users", &user, "sessions"], "All their sessions have ended.").await
             }

@@ -12,8 +12,8 @@ use super::keyring::Keyring;
 use super::login::{Gateway, printable};
 use super::table::{self, Columns};
 use super::{Failure, print};
+use crate::base::refusal::with_sources;
 use crate::config::{Config, Flags};
-use crate::refusal::with_sources;
 
 /// An import or an export can take minutes.
 const TIMEOUT: Duration = Duration::from_secs(3600);

@@ -11,17 +11,17 @@ use tokio::net::UnixStream;
 
 use super::print;
 use crate::app;
-use crate::audit::{Audit, Event, Kind};
+use crate::audit::{Audit, Event, EventKind};
 use crate::authority::{Authority, Signer};
-use crate::background::Background;
 use crate::backup::{self, Contents, Restore};
+use crate::base::background::Background;
+use crate::base::refusal::Refusal;
+use crate::base::text::Draft;
 use crate::config::Config;
 use crate::keys::Sealer;
-use crate::login::Providers;
-use crate::refusal::Refusal;
+use crate::providers::Providers;
 use crate::session::Sessions;
-use crate::store::{Embedded, Expected, Mark, Records};
-use crate::text::Draft;
+use crate::store::{Embedded, ExpectedStore, Mark, Records};
 
 /// Says how far the work is, on standard error, about once a second.
 struct Progress(Instant);
@@ -43,7 +43,7 @@ struct Opened {
 }
 
 impl Opened {
-    async fn new(config: &Config, expected: Expected) -> Result<Self, String> {
+    async fn new(config: &Config, expected: ExpectedStore) -> Result<Self, String> {
         let records = Arc::new(app::open_records(config, expected).await?);
         let audit = Audit::start(records.clone(), config.audit.retention.0);
         let signer = Signer::new(config, records.clone(), audit.clone());
@@ -53,10 +53,10 @@ impl Opened {
 
     /// Takes the store as it is. From here on it counts as lost until it has its mark.
     async fn to_replace(config: &Config) -> Result<Self, String> {
-        let this = Self::new(config, Expected::Anything).await?;
+        let this = Self::new(config, ExpectedStore::Anything).await?;
         this.audit.prepare(config.audit.retention.0).await.map_err(|refusal| refusal.to_string())?;
         if config.nats.is_none() {
-            app::witness(config).write()?;
+            app::seen_file(config).write()?;
         }
         Ok(this)
     }
@@ -86,8 +86,8 @@ pub async fn backup(config: &Config, path: &Path) -> Result<(), String> {
     match (&config.nats, UnixStream::connect(config.backup_socket()).await) {
         (None, Ok(running)) => save(running, &mut draft).await?,
         _ => {
-            let expected = Some(app::expected_store(config)).filter(|own| *own == Expected::Marked);
-            let opened = Opened::new(config, expected.unwrap_or(Expected::Existing)).await;
+            let expected = Some(app::expected_store(config)).filter(|own| *own == ExpectedStore::Marked);
+            let opened = Opened::new(config, expected.unwrap_or(ExpectedStore::Existing)).await;
             let Opened { records, audit, signer } =
                 opened.map_err(|cause| format!("nothing was backed up: {cause}"))?;
             if !signer.has_keys().await.map_err(|error| error.to_string())? {
@@ -154,7 +154,7 @@ pub async fn restore(config: Config, path: &Path, sign_out: bool) -> Result<(), 
         );
     }
     let but = if sign_out { ", without its sessions" } else { "" };
-    audit.record(Event::new(Kind::Restored).detail(format!("a backup from {}{but}", contents.made_at)));
+    audit.record(Event::new(EventKind::Restored).detail(format!("a backup from {}{but}", contents.made_at)));
     audit.flush().await;
     print(&format!("Restored {}{}.", summary(contents), if sign_out { ", but for the sessions" } else { "" }))
 }
@@ -169,7 +169,9 @@ pub async fn init(config: &Config) -> Result<(), String> {
         let had_keys = signer.has_keys().await?;
         signer.keys().await?;
         records.mark().await?;
-        audit.record(Event::new(Kind::Restored).detail("no backup: `doorward store init` took the store as it was"));
+        audit.record(
+            Event::new(EventKind::Restored).detail("no backup: `doorward store init` took the store as it was"),
+        );
         audit.flush().await;
         Ok::<_, Refusal>(match had_keys {
             true => "The store is now in use, with the records that it had.",

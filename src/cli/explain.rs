@@ -3,13 +3,13 @@
 use clap::Args;
 use http::Uri;
 
+use crate::base::refusal::Refusal;
 use crate::config::Config;
-use crate::policy::{Action, Admitted, Caller, Destination, Identity, Method, Route, Scope};
-use crate::refusal::Refusal;
-use crate::target::{is_forwardable, parse_host};
+use crate::policy::{Action, Admitted, AuthMethod, Caller, Destination, Identity, Route, Scope};
+use crate::web::{is_forwardable, parse_host};
 
 #[derive(Args)]
-pub struct Question {
+pub struct ExplainArgs {
     /// Such as GET
     method: String,
     /// A full URL (ws:// or wss:// for a WebSocket), or a path on public_url
@@ -34,7 +34,7 @@ pub struct Question {
     from: Option<std::net::IpAddr>,
 }
 
-impl Question {
+impl ExplainArgs {
     pub fn answer(&self, config: &Config) -> Result<String, String> {
         let method = self.method.to_ascii_uppercase().parse().ok().filter(is_forwardable);
         let method = method.ok_or_else(|| format!("{:?} is not a method that Doorward forwards", self.method))?;
@@ -51,7 +51,7 @@ impl Question {
         let action = Action::of(&method, is_websocket);
         let caller = self.caller(config)?;
         let mut lines = Vec::new();
-        let verdict = config.routes.find_request(&host, &method, uri.path(), is_websocket).and_then(|matched| {
+        let result = config.routes.find_request(&host, &method, uri.path(), is_websocket).and_then(|matched| {
             let mut seen = Vec::new();
             for route in matched.routes() {
                 if !seen.contains(&route.index) {
@@ -59,16 +59,16 @@ impl Question {
                     seen.push(route.index);
                 }
             }
-            matched.authorise(caller.as_ref(), action).map(drop)
+            matched.authorize(caller.as_ref(), action).map(drop)
         });
         lines.push(("caller", caller.as_ref().map_or("none".into(), describe_caller)));
-        lines.push(("verdict", verdict.map_or_else(|refusal| refused(&refusal), |()| "pass".into())));
+        lines.push(("verdict", result.map_or_else(|refusal| refused(&refusal), |()| "pass".into())));
         Ok(lines.iter().map(|(label, text)| format!("{label:<10}{text}")).collect::<Vec<_>>().join("\n"))
     }
 
     fn caller(&self, config: &Config) -> Result<Option<Caller>, String> {
         if self.from.is_some() {
-            return Ok(Some(Caller { method: Method::Network, address: self.from, ..Caller::default() }));
+            return Ok(Some(Caller { method: AuthMethod::Network, address: self.from, ..Caller::default() }));
         }
         if self.user.is_none() && self.roles.is_empty() && self.scopes.is_empty() && !self.jwt && self.profile.is_none()
         {
@@ -82,9 +82,9 @@ impl Question {
         }
         let scopes: Vec<_> = self.scopes.iter().cloned().map(Scope::try_from).collect::<Result<_, _>>()?;
         let (method, scopes) = match (self.jwt, scopes.is_empty()) {
-            (true, _) => (Method::Jwt, None),
-            (false, true) => (Method::Session, None),
-            (false, false) => (Method::Token, Some(scopes)),
+            (true, _) => (AuthMethod::Jwt, None),
+            (false, true) => (AuthMethod::Session, None),
+            (false, false) => (AuthMethod::Token, Some(scopes)),
         };
         let user = self.user.clone().unwrap_or("someone".into());
         let identity = Identity { subject: user.clone(), claims: Default::default() };

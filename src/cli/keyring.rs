@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::time::Time;
+use crate::base::time::Time;
 
 const VERSION: u32 = 1;
 
@@ -50,8 +50,9 @@ impl Keyring {
         let path = folder.join("credentials.json");
         let mut gateways = BTreeMap::new();
         if path.exists() {
-            let contents =
-                serde_json::from_str::<Contents>(&crate::text::read(&path)?).ok().filter(|own| own.version == VERSION);
+            let contents = serde_json::from_str::<Contents>(&crate::base::text::read(&path)?)
+                .ok()
+                .filter(|own| own.version == VERSION);
             let unreadable =
                 || format!("{} is damaged, or from a newer Doorward; move it away, and sign in again", path.display());
             gateways = contents.ok_or_else(unreadable)?.gateways;
@@ -62,6 +63,6 @@ impl Keyring {
     pub fn save(&self) -> Result<(), String> {
         let contents = Contents { version: VERSION, gateways: self.gateways.clone() };
         let text = serde_json::to_vec_pretty(&contents).map_err(|error| error.to_string())?;
-        crate::text::write_private(&self.path, &text)
+        crate::base::text::write_private(&self.path, &text)
     }
 }

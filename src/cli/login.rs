@@ -9,8 +9,8 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::keyring::{Keyring, Saved};
-use crate::remote::Remote;
-use crate::time::Time;
+use crate::base::time::Time;
+use crate::web::client::HttpClient;
 
 const CLIENT: &str = "doorward-cli";
 const WELL_KNOWN: &str = "/.well-known/oauth-authorization-server";
@@ -21,7 +21,7 @@ const KEYS_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Gateway {
     url: Url,
     pub origin: String,
-    pub remote: Remote,
+    pub remote: HttpClient,
 }
 
 #[derive(Deserialize)]
@@ -80,7 +80,7 @@ impl Gateway {
         let url = url.ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let url = url.ok_or_else(|| format!("{text:?} is not a URL; write one such as https://app.example.com"))?;
         let origin = url.origin().ascii_serialization();
-        Ok(Self { remote: Remote::new(&origin, &[], TIMEOUT), url, origin })
+        Ok(Self { remote: HttpClient::new(&origin, &[], TIMEOUT), url, origin })
     }
 
     /// Where its endpoints are: under the URL's path, or else under the usual prefix.
@@ -117,7 +117,7 @@ impl Gateway {
             let reply = self.remote.send(request).await?;
             serde_json::from_slice(&reply.body).map_or_else(|_| reply.json().map(Ok), |error| Ok(Err(error)))
         };
-        sent.await.map_err(|refusal: crate::refusal::Refusal| refusal.to_string())
+        sent.await.map_err(|refusal: crate::base::refusal::Refusal| refusal.to_string())
     }
 
     pub async fn login(&self, scopes: &[String]) -> Result<(), String> {

@@ -17,7 +17,8 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::config::{Config, Flags, Problem};
+use crate::config::{Config, Flags};
+use crate::config_parser::Diagnostic;
 
 /// An authenticating reverse proxy. With no command, it serves.
 #[derive(Parser)]
@@ -56,7 +57,7 @@ enum Command {
         online: bool,
     },
     /// Show which route a request matches, what it needs, and whether a caller would pass
-    Explain(explain::Question),
+    Explain(explain::ExplainArgs),
     /// Print a new master secret
     Secret,
     /// Sign in to a gateway from this terminal, through a browser on any device
@@ -123,8 +124,8 @@ enum Failure {
     Other(String),
 }
 
-impl From<Problem> for Failure {
-    fn from(problem: Problem) -> Self {
+impl From<Diagnostic> for Failure {
+    fn from(problem: Diagnostic) -> Self {
         Self::Input(problem.to_string())
     }
 }

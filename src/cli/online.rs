@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use super::login::printable;
 use super::print;
-use crate::config::{Config, Period};
-use crate::login::Providers;
+use crate::base::refusal::Refusal;
+use crate::config::Config;
+use crate::config_parser::Period;
+use crate::providers::Providers;
 use crate::proxy::Proxy;
-use crate::refusal::Refusal;
-use crate::store::{Embedded, Expected};
+use crate::store::{Embedded, ExpectedStore};
 use crate::{app, audit, authority, credential};
 
 #[derive(Default)]
@@ -35,7 +36,7 @@ fn try_writing(dir: &Path) -> std::io::Result<()> {
 
 async fn store(config: &Config) -> Result<String, String> {
     let expected = app::expected_store(config);
-    if config.nats.is_none() && expected == Expected::MaybeNew && !Embedded::exists(&config.data_dir) {
+    if config.nats.is_none() && expected == ExpectedStore::MaybeNew && !Embedded::exists(&config.data_dir) {
         let dir = config.data_dir.display();
         return try_writing(&config.data_dir).map(|()| format!("the embedded store will be created in {dir}")).map_err(
             |error| format!("cannot write in {dir}: {error}; set `data_dir` to a folder that this user can write"),
@@ -65,7 +66,7 @@ pub async fn check(config: Config) -> Result<(), String> {
     let providers = Providers::new(&config);
     for provider in providers.iter() {
         let tried = async {
-            provider.try_out(&config.site.url("/callback")).await?;
+            provider.check_online(&config.site.url("/callback")).await?;
             Ok::<_, Refusal>(match provider.asks_for_offline_access().await? {
                 true => "it answers".into(),
                 false => format!(
@@ -78,24 +79,24 @@ pub async fn check(config: Config) -> Result<(), String> {
         report.line(&format!("providers.{}", provider.name), tried.await)?;
     }
     for realm in &providers.kerberos {
-        report.line(&format!("providers.{}", realm.name), answers(realm.try_out().await))?;
+        report.line(&format!("providers.{}", realm.name), answers(realm.check_online().await))?;
     }
-    for (section, outcome) in credential::Issuers::new(config.clone()).try_out().await {
+    for (section, outcome) in credential::Issuers::new(config.clone()).check_online().await {
         report.line(&section, answers(outcome))?;
     }
     if let Some(settings) = &config.k8shell {
-        report.line("k8shell", answers(authority::K8shell::try_out(settings.clone()).await))?;
+        report.line("k8shell", answers(authority::K8shell::check_online(settings.clone()).await))?;
     }
     if let Some(smtp) = &config.smtp {
         let outcome = match smtp.transport()?.test_connection().await {
             Ok(true) => Ok("it answers".to_owned()),
             Ok(false) => Err("it connects, and then does not answer".to_owned()),
-            Err(error) => Err(crate::refusal::with_sources(&error)),
+            Err(error) => Err(crate::base::refusal::with_sources(&error)),
         };
         report.line("smtp", outcome)?;
     }
     let proxy = Proxy::new(&config);
-    for (upstream, server, outcome) in proxy.try_out().await {
+    for (upstream, server, outcome) in proxy.check_online().await {
         report.line(
             &format!("upstreams.{upstream}"),
             outcome.map(|()| format!("{server} takes connections")).map_err(|cause| format!("{server}: {cause}")),

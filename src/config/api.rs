@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::checker::Checker;
-use super::{Problem, Site, file, route};
+use super::{file, route};
+use crate::config_parser::{Checker, Diagnostic};
 use crate::policy::Routes;
+use crate::web::Site;
 
 pub struct Api {
     /// Empty for all hosts.
@@ -19,10 +20,10 @@ impl Api {
         site: &mut Site,
         routes: &Routes,
         checker: &mut Checker,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, Diagnostic> {
         let file::Api { hosts, max_age, device_flow } = &file.api;
         if hosts.as_ref().is_some_and(Vec::is_empty) {
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 "api.hosts",
                 "an empty list could mean all or none",
                 "fill it, or remove the key",
@@ -38,7 +39,7 @@ impl Api {
             }
         }
         let mut advise = |is_unset: bool, key: &str, cause: &str, fix: &str| {
-            checker.advice.extend(is_unset.then(|| Problem::new(key, cause, fix)));
+            checker.advice.extend(is_unset.then(|| Diagnostic::new(key, cause, fix)));
         };
         advise(
             hosts.is_empty(),

@@ -7,8 +7,7 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use super::secret::SecretSource;
-use super::values::{Network, OneOrMany, Period, Rate};
+use crate::config_parser::{Grace, Network, OneOrMany, Period, Rate, SecretSource};
 use crate::policy::{Admit, Allow, Glob, PasswordPolicy, PathPattern, Permission, Scope};
 
 #[derive(Default, Deserialize)]
@@ -174,7 +173,7 @@ pub struct Session {
     pub idle: Period,
     pub token_lifetime: Period,
     pub single: bool,
-    pub refresh_grace: super::values::Grace,
+    pub refresh_grace: Grace,
 }
 
 impl Default for Session {
@@ -436,7 +435,7 @@ pub(super) struct K8shell {
     /// For each call. Default: 5 seconds.
     pub timeout: Option<Period>,
     /// How long a resolved token is remembered. Default: not at all.
-    pub token_cache: Option<super::values::Grace>,
+    pub token_cache: Option<Grace>,
     /// Whether the sign-in page has a password form beside Identity's providers.
     #[serde(default)]
     pub password_form: bool,

@@ -6,12 +6,12 @@ use jsonwebtoken::Algorithm;
 use rustls::pki_types::CertificateDer;
 use secrecy::ExposeSecret;
 
-use super::checker::{self, Checker};
+use super::file;
 use super::provider::Rules;
-use super::secret::SecretSource;
-use super::{Problem, Site, file};
+use crate::config_parser::{Checker, Diagnostic, SecretSource, checker};
 use crate::keys::{MIN_SECRET_LENGTH, PublicKey};
 use crate::policy::{Admission, Roles};
+use crate::web::Site;
 
 #[derive(Clone)]
 pub struct Issuer {
@@ -35,7 +35,7 @@ pub(super) fn check_all(
     site: &Site,
     roles: &Roles,
     checker: &mut Checker,
-) -> Result<Vec<Issuer>, Problem> {
+) -> Result<Vec<Issuer>, Diagnostic> {
     let mut all: Vec<Issuer> = Vec::new();
     for (name, issuer) in issuers {
         checker::name("issuers", &name)?;
@@ -43,12 +43,12 @@ pub(super) fn check_all(
         let key = |key: &str| format!("{section}.{key}");
         if issuer.issuer.is_empty() || issuer.issuer.trim_end_matches('/') == site.origin {
             let cause = "this is empty or Doorward itself, whose assertions must not work as credentials";
-            return Err(Problem::new(key("issuer"), cause, "write the `iss` of the tokens to accept"));
+            return Err(Diagnostic::new(key("issuer"), cause, "write the `iss` of the tokens to accept"));
         }
         let keys = keys(&section, &issuer, checker)?;
         let audiences = issuer.audience.0;
         if audiences.is_empty() || audiences.contains(&String::new()) {
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 key("audience"),
                 "it is empty",
                 "write the `aud` of the tokens that are meant for you",
@@ -58,7 +58,7 @@ pub(super) fn check_all(
             |other: &&Issuer| other.issuer == issuer.issuer && other.audiences.iter().any(|x| audiences.contains(x));
         if let Some(twin) = all.iter().find(is_twin) {
             let cause = format!("{} has the same issuer and audience", twin.admission.section);
-            return Err(Problem::new(key("audience"), cause, "merge the two"));
+            return Err(Diagnostic::new(key("audience"), cause, "merge the two"));
         }
         let rules = Rules {
             admit: issuer.admit,
@@ -79,28 +79,28 @@ pub(super) fn check_all(
     Ok(all)
 }
 
-fn keys(section: &str, issuer: &file::Issuer, checker: &mut Checker) -> Result<IssuerKeys, Problem> {
+fn keys(section: &str, issuer: &file::Issuer, checker: &mut Checker) -> Result<IssuerKeys, Diagnostic> {
     let key = |key: &str| format!("{section}.{key}");
     let fixed = match (&issuer.public_key, &issuer.jwks_url, &issuer.secret) {
         (None, None, None) => {
             let fix = "discovery needs a URL here; otherwise add `public_key`, `jwks_url` or `secret`";
-            checker.trusted_url(&key("issuer"), &issuer.issuer).map_err(|problem| problem.with_fix(fix))?;
+            checker.trusted_url(&key("issuer"), &issuer.issuer).map_err(|diagnostic| diagnostic.with_fix(fix))?;
             return Ok(IssuerKeys::Discovery);
         }
         (None, Some(url), None) => return Ok(IssuerKeys::Jwks(checker.trusted_url(&key("jwks_url"), url)?.into())),
         (Some(pem), None, None) => {
             let fix = "give the public key as PEM; `openssl pkey -in KEY -pubout` prints it";
             let pem = checker.secret(&key("public_key"), pem)?;
-            PublicKey::from_pem(pem.expose_secret()).map_err(|cause| Problem::new(key("public_key"), cause, fix))?
+            PublicKey::from_pem(pem.expose_secret()).map_err(|cause| Diagnostic::new(key("public_key"), cause, fix))?
         }
         (None, None, Some(secret)) => shared_secret(&key("secret"), secret, checker)?,
         _ => {
             let fix = "keep just one of `public_key`, `jwks_url` and `secret`";
-            return Err(Problem::new(section, "there is more than one source of keys", fix));
+            return Err(Diagnostic::new(section, "there is more than one source of keys", fix));
         }
     };
     if issuer.algorithms.as_ref().is_some_and(|algorithms| fixed.clone().only(algorithms).is_none()) {
-        return Err(Problem::new(
+        return Err(Diagnostic::new(
             key("algorithms"),
             "the key fits none of these",
             "remove this key, or list one that fits",
@@ -109,8 +109,8 @@ fn keys(section: &str, issuer: &file::Issuer, checker: &mut Checker) -> Result<I
     Ok(IssuerKeys::Fixed(fixed))
 }
 
-pub(super) fn shared_secret(key: &str, source: &SecretSource, checker: &Checker) -> Result<PublicKey, Problem> {
-    let wrong = |cause: &str, fix| Problem::new(key, cause, fix);
+pub(super) fn shared_secret(key: &str, source: &SecretSource, checker: &Checker) -> Result<PublicKey, Diagnostic> {
+    let wrong = |cause: &str, fix| Diagnostic::new(key, cause, fix);
     let secret = checker.secret(key, source)?;
     if secret.expose_secret().contains("-----BEGIN") {
         return Err(wrong("this is a PEM key, and anyone who has seen it could sign with it", "use `public_key`"));

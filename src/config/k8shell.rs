@@ -5,9 +5,8 @@ use std::time::Duration;
 use rustls::pki_types::CertificateDer;
 use secrecy::ExposeSecret;
 
-use super::checker::{self, Checker};
-use super::secret::LiveSecret;
-use super::{Period, Problem, file};
+use super::file;
+use crate::config_parser::{Checker, Diagnostic, LiveSecret, Period, checker};
 use crate::keys::PublicKey;
 
 const MAX_CACHE: Duration = Duration::from_secs(60);
@@ -24,11 +23,11 @@ pub struct K8shell {
     pub password_form: bool,
 }
 
-pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Option<K8shell>, Problem> {
+pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Option<K8shell>, Diagnostic> {
     let Some(section) = file.k8shell.take() else { return Ok(None) };
     if let Some(name) = file.providers.keys().next() {
         let fix = "remove it, and set the provider up in Identity";
-        return Err(Problem::new(format!("providers.{name}"), "with [k8shell], the providers are Identity's", fix));
+        return Err(Diagnostic::new(format!("providers.{name}"), "with [k8shell], the providers are Identity's", fix));
     }
     if file.store.url.0.is_empty() {
         let cause = "with no NATS, the `locked-users` bucket cannot be read, so locks are not enforced";
@@ -37,11 +36,11 @@ pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Opti
     let key = match (&section.public_key, &section.secret) {
         (Some(pem), None) => PublicKey::from_either_half(checker.secret("k8shell.public_key", pem)?.expose_secret())
             .map_err(|cause| {
-                Problem::new("k8shell.public_key", cause, "give Identity's public or private key as PEM")
+                Diagnostic::new("k8shell.public_key", cause, "give Identity's public or private key as PEM")
             })?,
         (None, Some(secret)) => super::issuer::shared_secret("k8shell.secret", secret, checker)?,
         _ => {
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 "k8shell",
                 "it needs one key for Identity's JWTs",
                 "set `public_key`, or `secret` for HS256",
@@ -50,7 +49,7 @@ pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Opti
     };
     let token_cache = section.token_cache.map_or(Duration::ZERO, |cache| cache.0);
     if token_cache > MAX_CACHE {
-        return Err(Problem::new(
+        return Err(Diagnostic::new(
             "k8shell.token_cache",
             "a revoked token would work for this long",
             r#"use "60s" or less"#,
@@ -58,7 +57,7 @@ pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Opti
     }
     let issuer = section.issuer.unwrap_or("identity.k8shell".into());
     if let Some(name) = file.issuers.iter().find(|(_, other)| other.issuer == issuer).map(|(name, _)| name) {
-        return Err(Problem::new(
+        return Err(Diagnostic::new(
             format!("issuers.{name}.issuer"),
             "[k8shell] already verifies these JWTs",
             "remove this issuer",
@@ -69,7 +68,7 @@ pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Opti
         url: url
             .as_str()
             .parse()
-            .map_err(|_| Problem::new("k8shell.url", "this is not a URL", "write http://host:9020"))?,
+            .map_err(|_| Diagnostic::new("k8shell.url", "this is not a URL", "write http://host:9020"))?,
         ca: checker.ca("k8shell", section.ca.as_deref())?,
         service_token: checker.live_secret("k8shell.service_token", section.service_token)?,
         key,

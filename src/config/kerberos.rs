@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use bytes::Buf;
 
-use super::checker::Checker;
+use super::file;
 use super::provider::Rules;
-use super::values::OneOrMany;
-use super::{Period, Problem, file};
+use crate::config_parser::{Checker, Diagnostic, OneOrMany, Period};
 use crate::policy::{Admission, Glob, Roles};
 
 const AES: [u32; 2] = [17, 18];
@@ -35,10 +34,10 @@ pub(super) fn check(
     mut provider: file::Provider,
     roles: &Roles,
     checker: &Checker,
-) -> Result<Kerberos, Problem> {
+) -> Result<Kerberos, Diagnostic> {
     let section = format!("providers.{name}");
     let missing = |key: &str, example: &str| {
-        Problem::new(
+        Diagnostic::new(
             &section,
             format!("`{key}` is missing, or is not plain ASCII"),
             format!("add {key} = \"{example}\""),
@@ -51,7 +50,7 @@ pub(super) fn check(
     let kdcs = provider
         .kdc
         .map(|all| all.0)
-        .filter(|all| !all.is_empty() && all.iter().all(|kdc| crate::target::parse_host(kdc).is_some()));
+        .filter(|all| !all.is_empty() && all.iter().all(|kdc| crate::web::parse_host(kdc).is_some()));
     let with_port = |kdc: String| {
         if kdc.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok()) {
             kdc
@@ -64,13 +63,13 @@ pub(super) fn check(
     let (path, principal) =
         (provider.keytab.ok_or_else(|| missing("keytab", "http.keytab"))?, format!("{service}@{realm}"));
     let wrong = |cause: String| {
-        Problem::new(
+        Diagnostic::new(
             format!("{section}.keytab"),
             cause,
             format!("export it with kadmin: ktadd -k FILE -e aes256-cts-hmac-sha1-96:normal {principal}"),
         )
     };
-    let bytes = crate::text::read_bytes(&checker.watched(&path)).map_err(wrong)?;
+    let bytes = crate::base::text::read_bytes(&checker.watched(&path)).map_err(wrong)?;
     let entries =
         keytab(&bytes).ok_or_else(|| wrong(format!("{} is not a keytab, or is cut short", path.display())))?;
     let mut names: Vec<_> = entries.iter().map(|(name, _)| name.clone()).collect();

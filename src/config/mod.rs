@@ -1,24 +1,20 @@
 //! The configuration, checked once into types that cannot be wrong.
 
 mod api;
-mod checker;
 mod file;
 mod issuer;
 mod k8shell;
 mod kerberos;
-mod problem;
 mod profile;
 mod provider;
 mod route;
 mod route_warnings;
-mod secret;
 mod site;
 mod smtp;
 mod source;
 mod store;
 mod tls;
 mod upstream;
-mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
@@ -31,24 +27,23 @@ use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 
 pub use api::Api;
-use checker::Checker;
-pub use checker::is_name;
 pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Oauth2Proxy, Session};
 pub use issuer::{Issuer, IssuerKeys};
 pub use k8shell::K8shell;
 pub use kerberos::Kerberos;
-pub use problem::Problem;
 pub use profile::Profile;
 pub use provider::{OAuth, Password, Protocol, Provider, ProviderKind};
-pub use site::Site;
 pub use smtp::Smtp;
 pub use store::StoreSettings;
 pub use tls::{Acme, Tls, server_config, validity};
 pub use upstream::{Address, ForwardAuth, Server, Transport, Upstream};
-pub use values::Period;
 
-use crate::policy::{ADMIN, Admitted, Caller, Destination, Identity, LOGIN, Method, Roles, Route, Routes, USER, claim};
+use crate::config_parser::{Checker, Diagnostic, checker};
+use crate::policy::{
+    ADMIN, Admitted, AuthMethod, Caller, Destination, Identity, LOGIN, Roles, Route, Routes, USER, claim,
+};
 use crate::store::NatsOptions;
+use crate::web::Site;
 
 const MAX_WORKERS: usize = 1024;
 
@@ -61,9 +56,9 @@ pub struct Flags {
     pub data_dir: Option<PathBuf>,
 }
 
-pub struct Secrets(pub Vec<SecretString>);
+pub struct MasterSecrets(pub Vec<SecretString>);
 
-impl PartialEq for Secrets {
+impl PartialEq for MasterSecrets {
     fn eq(&self, other: &Self) -> bool {
         self.0.iter().map(ExposeSecret::expose_secret).eq(other.0.iter().map(ExposeSecret::expose_secret))
     }
@@ -78,7 +73,7 @@ pub struct Config {
     pub api: Api,
     pub data_dir: PathBuf,
     /// Empty when the embedded store is to keep one of its own.
-    pub secrets: Secrets,
+    pub secrets: MasterSecrets,
     pub workers: usize,
     pub trusted_proxies: Vec<IpNet>,
     pub tls: Option<Tls>,
@@ -113,24 +108,24 @@ pub struct Config {
     pub upstreams: Vec<Upstream>,
     pub routes: Routes,
     /// What works, but may not be what the operator wants.
-    pub warnings: Vec<Problem>,
+    pub warnings: Vec<Diagnostic>,
     /// Restrictions that are off by default, and worth turning on.
-    pub advice: Vec<Problem>,
+    pub advice: Vec<Diagnostic>,
 }
 
 impl Config {
-    pub fn load(flags: &Flags) -> Result<Self, Problem> {
+    pub fn load(flags: &Flags) -> Result<Self, Diagnostic> {
         let default = Path::new("config.toml");
         Self::read(flags.config.as_deref().or(default.exists().then_some(default)), flags, None)
     }
 
     /// The same file again, for a process that is running on `old`.
-    pub fn reload(flags: &Flags, old: &Self) -> Result<Self, Problem> {
+    pub fn reload(flags: &Flags, old: &Self) -> Result<Self, Diagnostic> {
         Self::read(old.path.as_deref(), flags, Some(old))
     }
 
     /// Refuses a change that only a restart can make, rather than run on half of a config.
-    fn check_reloadable(self, old: &Self) -> Result<Self, Problem> {
+    fn check_reloadable(self, old: &Self) -> Result<Self, Diagnostic> {
         let store =
             |own: &Self| own.nats.as_ref().map(|nats| (nats.servers.clone(), nats.bucket.clone(), nats.max_staleness));
         let fixed = [
@@ -145,17 +140,17 @@ impl Config {
         ];
         match fixed.into_iter().find(|(_, is_same)| !is_same) {
             Some((key, _)) => {
-                Err(Problem::new(key, "this cannot change while Doorward runs", "change it back, or restart"))
+                Err(Diagnostic::new(key, "this cannot change while Doorward runs", "change it back, or restart"))
             }
             None => Ok(self),
         }
     }
 
-    fn read(path: Option<&Path>, flags: &Flags, old: Option<&Self>) -> Result<Self, Problem> {
-        let text = path.map_or(Ok(String::new()), crate::text::read);
-        let text = text.map_err(|cause| Problem::new("", cause, "give `--config` a readable TOML file"))?;
+    fn read(path: Option<&Path>, flags: &Flags, old: Option<&Self>) -> Result<Self, Diagnostic> {
+        let text = path.map_or(Ok(String::new()), crate::base::text::read);
+        let text = text.map_err(|cause| Diagnostic::new("", cause, "give `--config` a readable TOML file"))?;
         if old.is_some() && path.is_some() && text.trim().is_empty() {
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 "",
                 "the file is empty, as if it were still being written",
                 "put the config back",
@@ -163,14 +158,14 @@ impl Config {
         }
         let environment = std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
         let name = path.map_or_else(|| "(no config file)".into(), |path| path.display().to_string());
-        let mut source = source::Source::parse(name, &text, environment)?;
+        let mut source = source::ConfigSource::parse(name, &text, environment)?;
         let mut checker = Checker::new(path.and_then(Path::parent).unwrap_or(Path::new("")));
         let checked = source.deserialize().and_then(|file| Self::check(file, flags, &mut checker));
         let checked = checked.and_then(|config| match old {
             Some(old) => config.check_reloadable(old),
             None => Ok(config),
         });
-        let mut config = checked.map_err(|problem| source.locate(problem))?;
+        let mut config = checked.map_err(|diagnostic| source.locate(diagnostic))?;
         config.path = path.map(Into::into);
         config.files = checker.files.take().into_iter().chain(config.path.clone()).collect();
         config.warnings = checker.warnings.into_iter().map(|warning| source.locate(warning)).collect();
@@ -178,14 +173,14 @@ impl Config {
         Ok(config)
     }
 
-    fn check(mut file: file::File, flags: &Flags, checker: &mut Checker) -> Result<Self, Problem> {
+    fn check(mut file: file::File, flags: &Flags, checker: &mut Checker) -> Result<Self, Diagnostic> {
         let listen = flags.listen.or(file.listen).unwrap_or((Ipv4Addr::LOCALHOST, 8080).into());
         if listen.port() == 0 {
-            return Err(Problem::new("listen", "port 0 would change on every start", "choose a port, such as 8080"));
+            return Err(Diagnostic::new("listen", "port 0 would change on every start", "choose a port, such as 8080"));
         }
         let workers = file.workers.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
         if workers > MAX_WORKERS {
-            return Err(Problem::new("workers", "there can be 1024 at most", "leave it out, for one to a core"));
+            return Err(Diagnostic::new("workers", "there can be 1024 at most", "leave it out, for one to a core"));
         }
         let roles = check_roles(std::mem::take(&mut file.roles))?;
         let headers = upstream::check_claims_headers(&file.headers)?;
@@ -193,7 +188,7 @@ impl Config {
         let profiles = profile::check_all(std::mem::take(&mut file.profiles), &upstreams, &roles, checker)?;
         let routes = route::check_all(std::mem::take(&mut file.routes), (&upstreams, &profiles), &roles, checker)?;
         let k8shell = k8shell::check(&mut file, checker)?.map(Arc::new);
-        let mut site = Site::check(&file, listen, &routes, k8shell.is_some(), checker)?;
+        let mut site = site::check(&file, listen, &routes, k8shell.is_some(), checker)?;
         let api = Api::check(&file, &mut site, &routes, checker)?;
         let issuers = issuer::check_all(file.issuers, &site, &roles, checker)?;
         let providers = if k8shell.is_some() {
@@ -205,7 +200,7 @@ impl Config {
         let registers =
             |own: &&Provider| matches!(&own.kind, ProviderKind::Password(own) if own.registration.is_some());
         if let Some(provider) = providers.iter().find(registers).filter(|_| smtp.is_none()) {
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 format!("providers.{}.registration", provider.name),
                 "emails cannot be verified with no mail server",
                 "add [smtp]",
@@ -221,18 +216,22 @@ impl Config {
         let has_kerberos = providers.iter().any(|provider| matches!(provider.kind, ProviderKind::Kerberos(_)));
         for route in routes.all() {
             let key = |key: &str| format!("routes[{}].{key}", route.index);
-            if route.allows(Method::Negotiate) && !has_kerberos {
-                return Err(Problem::new(key("allow"), "`negotiate` needs a provider of kind \"kerberos\"", "add one"));
+            if route.allows(AuthMethod::Negotiate) && !has_kerberos {
+                return Err(Diagnostic::new(
+                    key("allow"),
+                    "`negotiate` needs a provider of kind \"kerberos\"",
+                    "add one",
+                ));
             }
             if route.signed && k8shell.is_some() {
-                return Err(Problem::new(key("signed"), "k8shell's tokens have no signing secret", "remove it"));
+                return Err(Diagnostic::new(key("signed"), "k8shell's tokens have no signing secret", "remove it"));
             }
         }
         let (store_settings, may_create_store) = (StoreSettings::of(&file.store), file.store.create.unwrap_or(true));
         if file.store.create.is_none() && !file.store.url.0.is_empty() {
             let cause =
                 "if NATS loses all its data, a replica that starts then with no `data_dir` makes an empty store";
-            checker.advice.push(Problem::new("store.create", cause, "set it to false once the store exists"));
+            checker.advice.push(Diagnostic::new("store.create", cause, "set it to false once the store exists"));
         }
         let nats = store::check_nats(file.store, checker)?;
         let tls = file.tls.map(|tls| Tls::check(tls, &site, checker)).transpose()?;
@@ -243,13 +242,13 @@ impl Config {
                 own.port() == listen.port()
                     && (own.ip() == listen.ip() || own.ip().is_unspecified() || listen.ip().is_unspecified())
             }) {
-                return Err(Problem::new(key, "this is the public listener's address", "choose another port"));
+                return Err(Diagnostic::new(key, "this is the public listener's address", "choose another port"));
             }
         }
         let named = routes.all().iter().find(|route| matches!(route.destination, Destination::Named(_)));
         if let Some(route) = named.filter(|_| file.trusted_proxies.is_empty() && file.oauth2_proxy.is_none()) {
             let cause = "this route is for forward-auth, and no ingress is trusted to ask";
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 format!("routes[{}].name", route.index),
                 cause,
                 "list the ingress in `trusted_proxies`",
@@ -266,7 +265,7 @@ impl Config {
             .filter(|_| forward_auth.jwt_header == Some(http::header::AUTHORIZATION))
         {
             let cause = "`forward_auth.jwt_header` would overwrite the Authorization header";
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 format!("routes[{}].pass_authorization", route.index),
                 cause,
                 "send the assertion in another header",
@@ -280,7 +279,7 @@ impl Config {
             site,
             api,
             data_dir: flags.data_dir.clone().unwrap_or_else(|| checker.path(file.data_dir.unwrap_or("data".into()))),
-            secrets: Secrets(store::check_secrets(&file.secret.0, nats.is_some(), checker)?),
+            secrets: MasterSecrets(store::check_secrets(&file.secret.0, nats.is_some(), checker)?),
             workers,
             trusted_proxies: file.trusted_proxies.iter().map(|network| network.0).collect(),
             tls,
@@ -376,23 +375,27 @@ impl Config {
     }
 }
 
-fn check_roles(roles: std::collections::BTreeMap<String, Vec<crate::policy::Scope>>) -> Result<Roles, Problem> {
+fn check_roles(roles: std::collections::BTreeMap<String, Vec<crate::policy::Scope>>) -> Result<Roles, Diagnostic> {
     if roles.contains_key(ADMIN) {
-        return Err(Problem::new("roles.admin", "`admin` always has every permission", "give this role another name"));
+        return Err(Diagnostic::new(
+            "roles.admin",
+            "`admin` always has every permission",
+            "give this role another name",
+        ));
     }
     roles.keys().try_for_each(|name| checker::name("roles", name))?;
     Ok(Roles::new(roles))
 }
 
-fn check_prefixes(mut prefixes: Vec<String>, is_k8shell: bool) -> Result<Vec<String>, Problem> {
+fn check_prefixes(mut prefixes: Vec<String>, is_k8shell: bool) -> Result<Vec<String>, Diagnostic> {
     if is_k8shell && !prefixes.is_empty() {
-        return Err(Problem::new("tokens.prefix", "with [k8shell], Identity makes the tokens", "remove it"));
+        return Err(Diagnostic::new("tokens.prefix", "with [k8shell], Identity makes the tokens", "remove it"));
     }
     let is_good = |prefix: &String| {
         checker::is_name(prefix) && (2..=16).contains(&prefix.len()) && prefix.ends_with(['_', '-']) && prefix != "dwr_"
     };
     if let Some(bad) = prefixes.iter().find(|prefix| !is_good(prefix)) {
-        return Err(Problem::new(
+        return Err(Diagnostic::new(
             "tokens.prefix",
             format!("{bad:?} cannot start a token"),
             r#"write a few letters and an underscore, such as "sk_""#,

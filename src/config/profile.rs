@@ -8,11 +8,11 @@ use http::{HeaderName, HeaderValue};
 use ipnet::IpNet;
 use secrecy::ExposeSecret;
 
-use super::checker::{self, Checker};
-use super::{Problem, Upstream, file};
-use crate::headers::{X_API_KEY, is_reserved};
+use super::{Upstream, file};
+use crate::base::refusal::{Reason, Refusal};
+use crate::config_parser::{Checker, Diagnostic, checker};
 use crate::policy::{Caller, Roles};
-use crate::refusal::{Reason, Refusal};
+use crate::web::headers::{X_API_KEY, is_reserved};
 
 pub struct Profile {
     pub name: String,
@@ -37,7 +37,7 @@ pub(super) fn check_all(
     upstreams: &[Upstream],
     roles: &Roles,
     checker: &mut Checker,
-) -> Result<Vec<Profile>, Problem> {
+) -> Result<Vec<Profile>, Diagnostic> {
     let check = |(name, profile): (String, file::Profile)| {
         checker::name("profiles", &name)?;
         let key = |key: &str| format!("profiles.{name}.{key}");
@@ -51,7 +51,7 @@ pub(super) fn check_all(
             };
             let header = HeaderName::try_from(text).ok().filter(is_free);
             let header = header.ok_or_else(|| {
-                Problem::new(
+                Diagnostic::new(
                     &key,
                     "this header cannot carry a credential",
                     "choose one that Doorward does not set itself",
@@ -59,7 +59,7 @@ pub(super) fn check_all(
             })?;
             let value = HeaderValue::from_str(checker.secret(&key, source)?.expose_secret());
             let mut value = value.map_err(|_| {
-                Problem::new(&key, "the value holds a line break or a control character", "make it one line")
+                Diagnostic::new(&key, "the value holds a line break or a control character", "make it one line")
             })?;
             value.set_sensitive(true);
             headers.push((header, value));
@@ -67,7 +67,7 @@ pub(super) fn check_all(
         let probe = profile.probe.map(|path| {
             let parsed = path.parse().ok().filter(|_| path.starts_with('/'));
             parsed.ok_or_else(|| {
-                Problem::new(key("probe"), format!("{path:?} is not a path"), r#"write one such as "/health""#)
+                Diagnostic::new(key("probe"), format!("{path:?} is not a path"), r#"write one such as "/health""#)
             })
         });
         profile.roles.iter().try_for_each(|role| checker::role(&key("roles"), role, roles))?;

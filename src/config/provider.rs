@@ -6,10 +6,9 @@ use std::time::Duration;
 use rustls::pki_types::CertificateDer;
 use secrecy::{ExposeSecret, SecretString};
 
-use super::checker::{self, Checker};
+use super::Issuer;
 use super::file::{self, ProviderKind as Kind};
-use super::values::OneOrMany;
-use super::{Issuer, Period, Problem};
+use crate::config_parser::{Checker, Diagnostic, OneOrMany, Period, checker};
 use crate::policy::{Admission, Admit, Glob, PasswordPolicy, Roles, Username};
 
 /// Doorward sets these itself, and its safety depends on them.
@@ -128,7 +127,7 @@ pub(super) fn check_all(
     issuers: &[Issuer],
     roles: &Roles,
     checker: &mut Checker,
-) -> Result<Vec<Provider>, Problem> {
+) -> Result<Vec<Provider>, Diagnostic> {
     let mut all: Vec<Provider> = Vec::new();
     for (name, provider) in providers {
         checker::name("providers", &name)?;
@@ -142,7 +141,7 @@ pub(super) fn check_all(
         };
         let kind = match provider.kind {
             Kind::Password if all.iter().any(|other| other.external().is_none()) => {
-                return Err(Problem::new(section, "there can be only one password provider", "remove this one"));
+                return Err(Diagnostic::new(section, "there can be only one password provider", "remove this one"));
             }
             Kind::Password => ProviderKind::Password(Box::new(password(&section, provider, checker)?)),
             Kind::Kerberos => ProviderKind::Kerberos(super::kerberos::check(&name, provider, roles, checker)?.into()),
@@ -159,7 +158,7 @@ pub(super) fn check_all(
 }
 
 /// A key that this kind ignores would look like a rule that holds.
-fn refuse_foreign_keys(section: &str, provider: &file::Provider) -> Result<(), Problem> {
+fn refuse_foreign_keys(section: &str, provider: &file::Provider) -> Result<(), Diagnostic> {
     const OAUTH: &[Kind] = &[Kind::Oidc, Kind::Github, Kind::Gitlab];
     const EXTERNAL: &[Kind] = &[Kind::Oidc, Kind::Github, Kind::Gitlab, Kind::Kerberos];
     let keys: [(&str, bool, &[Kind]); _] = [
@@ -202,23 +201,23 @@ fn refuse_foreign_keys(section: &str, provider: &file::Provider) -> Result<(), P
         ("url", Kind::Oidc) => "name the server with `issuer`",
         _ => "remove it, or change `kind`",
     };
-    Err(Problem::new(format!("{section}.{key}"), format!("this kind of provider has no `{key}`"), fix))
+    Err(Diagnostic::new(format!("{section}.{key}"), format!("this kind of provider has no `{key}`"), fix))
 }
 
-fn password(section: &str, provider: file::Provider, checker: &mut Checker) -> Result<Password, Problem> {
+fn password(section: &str, provider: file::Provider, checker: &mut Checker) -> Result<Password, Diagnostic> {
     let cost = provider.argon2.unwrap_or_default();
     let argon2 = argon2::Params::new(cost.memory_mib.saturating_mul(1024), cost.passes, cost.lanes, None).ok();
     let argon2 =
         argon2.filter(|_| cost.memory_mib <= 4096 && cost.passes <= 64 && cost.lanes <= 64).ok_or_else(|| {
             let fix = "use 1 to 4096 for `memory_mib`, and 1 to 64 for `passes` and `lanes`";
-            Problem::new(format!("{section}.argon2"), "these costs are out of range", fix)
+            Diagnostic::new(format!("{section}.argon2"), "these costs are out of range", fix)
         })?;
     let policy = provider.policy.unwrap_or_default();
     if !(1..=256).contains(&policy.min_length) {
-        return Err(Problem::new(format!("{section}.policy.min_length"), "this is out of range", "use 1 to 256"));
+        return Err(Diagnostic::new(format!("{section}.policy.min_length"), "this is out of range", "use 1 to 256"));
     }
     let wrong =
-        |key: &str, cause| Problem::new(format!("{section}.admin.{key}"), cause, format!("choose another {key}"));
+        |key: &str, cause| Diagnostic::new(format!("{section}.admin.{key}"), cause, format!("choose another {key}"));
     let admin = provider.admin.map(|admin| {
         let username = Username::try_from(admin.username).map_err(|cause| wrong("username", cause))?;
         let password = checker.secret(&format!("{section}.admin.password"), &admin.password)?;
@@ -244,10 +243,10 @@ fn password(section: &str, provider: file::Provider, checker: &mut Checker) -> R
     })
 }
 
-fn oauth(name: &str, provider: file::Provider, roles: &Roles, checker: &mut Checker) -> Result<OAuth, Problem> {
+fn oauth(name: &str, provider: file::Provider, roles: &Roles, checker: &mut Checker) -> Result<OAuth, Diagnostic> {
     let section = format!("providers.{name}");
     let key = |key: &str| format!("{section}.{key}");
-    let missing = |name: &str, fix| Problem::new(&section, format!("`{name}` is missing"), fix);
+    let missing = |name: &str, fix| Diagnostic::new(&section, format!("`{name}` is missing"), fix);
     let protocol = protocol(&section, &provider, checker)?;
     let client_id = provider.client_id.filter(|id| !id.is_empty());
     let client_id =
@@ -258,11 +257,11 @@ fn oauth(name: &str, provider: file::Provider, roles: &Roles, checker: &mut Chec
         return Err(missing("client_secret", "generate one in the app's settings on GitHub"));
     }
     if let Some(own) = provider.auth_params.keys().find(|name| OWN_PARAMETERS.contains(&name.as_str())) {
-        return Err(Problem::new(key("auth_params"), format!("Doorward sets `{own}` itself"), "remove it"));
+        return Err(Diagnostic::new(key("auth_params"), format!("Doorward sets `{own}` itself"), "remove it"));
     }
     let lacks = |scope: &str| provider.scopes.as_ref().is_some_and(|scopes| !scopes.iter().any(|own| own == scope));
     if provider.kind != Kind::Github && lacks("openid") {
-        return Err(Problem::new(key("scopes"), "OpenID Connect needs the scope `openid`", "add it to the list"));
+        return Err(Diagnostic::new(key("scopes"), "OpenID Connect needs the scope `openid`", "add it to the list"));
     }
     if provider.kind == Kind::Oidc && !provider.auth_params.contains_key("access_type") {
         let is_google = provider.issuer.as_deref() == Some("https://accounts.google.com");
@@ -300,7 +299,7 @@ fn oauth(name: &str, provider: file::Provider, roles: &Roles, checker: &mut Chec
     })
 }
 
-fn protocol(section: &str, provider: &file::Provider, checker: &mut Checker) -> Result<Protocol, Problem> {
+fn protocol(section: &str, provider: &file::Provider, checker: &mut Checker) -> Result<Protocol, Diagnostic> {
     let mut base = |key: &str, text: &str| {
         checker.trusted_url(&format!("{section}.{key}"), text).map(|url| url.as_str().trim_end_matches('/').to_owned())
     };
@@ -321,7 +320,7 @@ fn protocol(section: &str, provider: &file::Provider, checker: &mut Checker) -> 
         (_, Some(issuer)) => {
             base("issuer", issuer).map(|_| Protocol::Oidc { issuer: issuer.clone(), is_gitlab: false })
         }
-        (_, None) => Err(Problem::new(section, "`issuer` is missing", r#"add issuer = "https://id.example.com""#)),
+        (_, None) => Err(Diagnostic::new(section, "`issuer` is missing", r#"add issuer = "https://id.example.com""#)),
     }
 }
 
@@ -335,17 +334,17 @@ pub(super) struct Rules {
 }
 
 impl Rules {
-    pub fn check(self, table: &str, name: &str, roles: &Roles) -> Result<Admission, Problem> {
+    pub fn check(self, table: &str, name: &str, roles: &Roles) -> Result<Admission, Diagnostic> {
         let section = format!("{table}.{name}");
         let key = |key: &str| format!("{section}.{key}");
         let admit = self.admit.unwrap_or_default();
         match (admit.everyone, admit.has_lists() || !admit.claims.is_empty()) {
             (false, false) => {
                 let fix = r#"add admit = { email_domains = ["example.com"] }; or use emails, groups, subjects, claims or everyone = true"#;
-                return Err(Problem::new(key("admit"), "there is no `admit` rule to say who may come in", fix));
+                return Err(Diagnostic::new(key("admit"), "there is no `admit` rule to say who may come in", fix));
             }
             (true, true) => {
-                return Err(Problem::new(
+                return Err(Diagnostic::new(
                     key("admit"),
                     "`everyone = true` would void the other rules",
                     "keep one or the other",
@@ -357,12 +356,12 @@ impl Rules {
             admit.email_domains.iter().find(|domain| domain.contains(['@', '*']) || domain.starts_with('.'))
         {
             let fix = r#"write each domain in full, such as "example.com""#;
-            return Err(Problem::new(key("admit.email_domains"), format!("{domain:?} would match nobody"), fix));
+            return Err(Diagnostic::new(key("admit.email_domains"), format!("{domain:?} would match nobody"), fix));
         }
         self.roles.keys().try_for_each(|role| checker::role(&key(&format!("roles.{role}")), role, roles))?;
         let user_prefix = self.user_prefix.unwrap_or_else(|| format!("{name}:"));
         if user_prefix.len() > 128 || !user_prefix.bytes().all(|b| b.is_ascii_graphic()) {
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 key("user_prefix"),
                 "this cannot start a header",
                 "use up to 128 visible ASCII characters",

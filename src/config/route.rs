@@ -3,8 +3,8 @@
 use http::Method;
 use http::header::AUTHORIZATION;
 
-use super::checker::{self, Checker};
-use super::{Problem, Profile, Upstream, file};
+use super::{Profile, Upstream, file};
+use crate::config_parser::{Checker, Diagnostic, checker};
 use crate::policy::{Allow, Destination, Roles, Route, Routes};
 
 pub(super) fn check_all(
@@ -12,12 +12,12 @@ pub(super) fn check_all(
     (upstreams, profiles): (&[Upstream], &[Profile]),
     roles: &Roles,
     checker: &mut Checker,
-) -> Result<Routes, Problem> {
+) -> Result<Routes, Diagnostic> {
     match (routes.is_empty(), upstreams) {
         (true, [only]) => routes.push(file::Route { upstream: Some(only.name.clone()), ..Default::default() }),
         (true, _) => {
             let fix = "add [[routes]], each with a `path` and an `upstream`";
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 "upstreams",
                 "there are several upstreams, and no routes to choose between them",
                 fix,
@@ -36,7 +36,7 @@ fn destination<'a>(
     index: usize,
     route: &file::Route,
     (upstreams, profiles): (&'a [Upstream], &[Profile]),
-) -> Result<(Destination, Option<&'a Upstream>), Problem> {
+) -> Result<(Destination, Option<&'a Upstream>), Diagnostic> {
     let key = |key: &str| format!("routes[{index}].{key}");
     if let (Some(name), None, None) = (&route.name, &route.upstream, &route.profiles) {
         let carried = [
@@ -48,14 +48,14 @@ fn destination<'a>(
         if let Some((option, _)) = carried.into_iter().find(|(_, is_set)| *is_set) {
             let cause =
                 format!("`{option}` needs Doorward to carry the request, and with forward-auth the ingress does");
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 key(option),
                 cause,
                 "remove it, or give the route an `upstream` in place of its `name`",
             ));
         }
         if !checker::is_name(name) {
-            return Err(Problem::new(
+            return Err(Diagnostic::new(
                 key("name"),
                 "this name cannot be used",
                 "use 1 to 64 letters, digits, `-` or `_`",
@@ -64,32 +64,34 @@ fn destination<'a>(
         return Ok((Destination::Named(name.clone()), None));
     }
     match (&route.upstream, &route.profiles) {
-        _ if route.name.is_some() => {
-            Err(Problem::new(key("name"), "a `name` stands in place of `upstream` or `profiles`", "keep one of them"))
-        }
+        _ if route.name.is_some() => Err(Diagnostic::new(
+            key("name"),
+            "a `name` stands in place of `upstream` or `profiles`",
+            "keep one of them",
+        )),
         (Some(name), None) => super::upstream::find(&key("upstream"), name, upstreams)
             .map(|(at, own)| (Destination::Upstream(at), Some(own))),
         (None, Some(names)) => {
             let unknown = |name: &String| {
-                Problem::unknown(key("profiles"), "profile", name, profiles.iter().map(|own| own.name.as_str()))
+                Diagnostic::unknown(key("profiles"), "profile", name, profiles.iter().map(|own| own.name.as_str()))
             };
             let found = names
                 .iter()
                 .map(|name| profiles.iter().find(|own| own.name == *name).ok_or_else(|| unknown(name)))
                 .collect::<Result<Vec<_>, _>>()?;
             let first =
-                found.first().ok_or_else(|| Problem::new(key("profiles"), "the list is empty", "name a profile"))?;
+                found.first().ok_or_else(|| Diagnostic::new(key("profiles"), "the list is empty", "name a profile"))?;
             if route.allow.as_ref().is_some_and(|allow| *allow != [Allow::Session]) {
-                return Err(Problem::new(key("allow"), "only a session has a profile", "remove `allow`"));
+                return Err(Diagnostic::new(key("allow"), "only a session has a profile", "remove `allow`"));
             }
             Ok((Destination::Profiles(names.clone()), upstreams.get(first.upstream)))
         }
-        (None, None) => Err(Problem::new(
+        (None, None) => Err(Diagnostic::new(
             format!("routes[{index}]"),
             "`upstream` is missing",
             "add `upstream = ...`; or `profiles`; or, for forward-auth, a `name`",
         )),
-        _ => Err(Problem::new(
+        _ => Err(Diagnostic::new(
             format!("routes[{index}]"),
             "a route leads to one place",
             "keep either `upstream` or `profiles`",
@@ -103,24 +105,24 @@ fn check(
     places: (&[Upstream], &[Profile]),
     roles: &Roles,
     checker: &mut Checker,
-) -> Result<Route, Problem> {
+) -> Result<Route, Diagnostic> {
     let key = |key: &str| format!("routes[{index}].{key}");
     let (destination, upstream) = destination(index, &route, places)?;
     let name = upstream.map(|own| own.name.clone()).or(route.name).unwrap_or_default();
     let lists = [("allow", route.allow.as_ref().map(Vec::len)), ("roles", route.roles.as_ref().map(Vec::len))];
     let mut lists = lists.into_iter().chain([("methods", route.methods.as_ref().map(Vec::len))]);
     if let Some((name, _)) = lists.find(|(_, length)| *length == Some(0)) {
-        return Err(Problem::new(key(name), "an empty list could mean all or none", "fill it, or remove the key"));
+        return Err(Diagnostic::new(key(name), "an empty list could mean all or none", "fill it, or remove the key"));
     }
     let allow = route.allow.unwrap_or(Allow::DEFAULT.into());
     if allow.contains(&Allow::Anyone) && (route.permission.is_some() || route.roles.is_some() || route.owner.is_some())
     {
         let cause = "`anyone` lets everybody pass, so `permission`, `roles` and `owner` would do nothing";
-        return Err(Problem::new(key("allow"), cause, "remove `anyone`, or those keys"));
+        return Err(Diagnostic::new(key("allow"), cause, "remove `anyone`, or those keys"));
     }
     if allow.contains(&Allow::Network) == route.networks.is_empty() {
         let fix = r#"write both: allow = ["network"] and networks = ["127.0.0.0/8", "::1/128"]"#;
-        return Err(Problem::new(
+        return Err(Diagnostic::new(
             key(if route.networks.is_empty() { "allow" } else { "networks" }),
             "`network` and `networks` go together",
             fix,
@@ -135,7 +137,7 @@ fn check(
         );
     }
     if route.signed && (allow.contains(&Allow::Anyone) || !allow.contains(&Allow::Token)) {
-        return Err(Problem::new(
+        return Err(Diagnostic::new(
             key("signed"),
             "only a token's requests are signed, and this route needs none",
             r#"write allow = ["token"]"#,
@@ -143,10 +145,10 @@ fn check(
     }
     if route.pass_authorization && upstream.is_some_and(|own| own.jwt_header == Some(AUTHORIZATION)) {
         let cause = "the upstream's `jwt_header` would overwrite the Authorization header";
-        return Err(Problem::new(key("pass_authorization"), cause, "send the assertion in another header"));
+        return Err(Diagnostic::new(key("pass_authorization"), cause, "send the assertion in another header"));
     }
     if route.websocket_query.as_deref().is_some_and(|name| !checker::is_name(name)) {
-        return Err(Problem::new(
+        return Err(Diagnostic::new(
             key("websocket_query"),
             "this is not a parameter's name",
             r#"write one such as "token""#,
@@ -154,19 +156,19 @@ fn check(
     }
     if route.websockets == Some(false) && route.websocket_query.is_some() {
         let cause = "`websocket_query` is for WebSockets, and this route takes none";
-        return Err(Problem::new(key("websockets"), cause, "remove one of the two"));
+        return Err(Diagnostic::new(key("websockets"), cause, "remove one of the two"));
     }
     let required_roles = route.roles.unwrap_or_default();
     required_roles.iter().try_for_each(|role| checker::role(&key("roles"), role, roles))?;
     let path = route.path.unwrap_or_default();
     let owner = route.owner.map(|name| {
         let cause = format!("the path {path} has no {{{name}}}");
-        path.parameter(&name).ok_or_else(|| Problem::new(key("owner"), cause, "name one of the path's {parameters}"))
+        path.parameter(&name).ok_or_else(|| Diagnostic::new(key("owner"), cause, "name one of the path's {parameters}"))
     });
     let strip_prefix = route.strip_prefix.map(|prefix| {
         let cause = format!("the path {path} does not start with {prefix:?}");
         let fix = r#"write the path's first segments, such as "/api" for "/api/*""#;
-        let segments = path.leading(&prefix).ok_or_else(|| Problem::new(key("strip_prefix"), cause, fix))?;
+        let segments = path.leading(&prefix).ok_or_else(|| Diagnostic::new(key("strip_prefix"), cause, fix))?;
         Ok((prefix.trim_end_matches('/').to_owned(), segments))
     });
     let origin = |text: &String| checker::origin(&key("origins"), text).map(|url| url.origin().ascii_serialization());
@@ -192,23 +194,23 @@ fn check(
     })
 }
 
-pub(super) fn host(key: &str, text: &str) -> Result<String, Problem> {
+pub(super) fn host(key: &str, text: &str) -> Result<String, Diagnostic> {
     let ascii = url::Host::parse(text).map(|host| host.to_string());
-    ascii.ok().and_then(|host| Some(crate::target::parse_host(&host)?.into_owned())).ok_or_else(|| {
+    ascii.ok().and_then(|host| Some(crate::web::parse_host(&host)?.into_owned())).ok_or_else(|| {
         let fix = r#"write one name with no scheme, port or wildcard, such as "app.example.com""#;
-        Problem::new(key, format!("{text:?} is not a host"), fix)
+        Diagnostic::new(key, format!("{text:?} is not a host"), fix)
     })
 }
 
-fn methods(key: &str, names: &[String]) -> Result<Vec<Method>, Problem> {
+fn methods(key: &str, names: &[String]) -> Result<Vec<Method>, Diagnostic> {
     let mut methods = Vec::new();
     for name in names {
         let is_word = name.bytes().all(|b| b.is_ascii_alphabetic() || b == b'-');
         let method =
-            name.to_ascii_uppercase().parse().ok().filter(|method| is_word && crate::target::is_forwardable(method));
+            name.to_ascii_uppercase().parse().ok().filter(|method| is_word && crate::web::is_forwardable(method));
         let fix = r#"list methods one by one, such as ["GET", "POST"]; TRACE and CONNECT are never forwarded"#;
         methods.push(
-            method.ok_or_else(|| Problem::new(key, format!("{name:?} is not a method that can be routed"), fix))?,
+            method.ok_or_else(|| Diagnostic::new(key, format!("{name:?} is not a method that can be routed"), fix))?,
         );
     }
     // Backends answer HEAD with GET's handler, so it must not fall through to a weaker route.

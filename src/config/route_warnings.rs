@@ -2,21 +2,21 @@
 
 use http::Method;
 
-use super::Problem;
+use crate::config_parser::Diagnostic;
 use crate::policy::{self, ADMIN, Allow, Destination, OWN_PERMISSIONS, Roles, Route, Routes, USER};
 
 /// Stands for any host that no route names.
 const OTHER_HOST: &str = "other.example";
 
-pub(super) fn find(routes: &Routes, roles: &Roles) -> Vec<Problem> {
-    let site = Site { routes, roles };
+pub(super) fn find(routes: &Routes, roles: &Roles) -> Vec<Diagnostic> {
+    let site = RouteCheck { routes, roles };
     let of_route = |route| {
         [site.hidden(route), site.open_below(route), site.way_around(route), site.websockets(route), own_scope(route)]
     };
     routes.all().iter().flat_map(of_route).flatten().collect()
 }
 
-struct Site<'a> {
+struct RouteCheck<'a> {
     routes: &'a Routes,
     roles: &'a Roles,
 }
@@ -41,8 +41,8 @@ fn key(route: &Route, key: &str) -> String {
     format!("routes[{}]{key}", route.index)
 }
 
-impl<'a> Site<'a> {
-    fn hidden(&self, route: &Route) -> Option<Problem> {
+impl<'a> RouteCheck<'a> {
+    fn hidden(&self, route: &Route) -> Option<Diagnostic> {
         let hides = |earlier: &&Route| {
             let has_its_methods =
                 !route.methods.is_empty() && route.methods.iter().all(|method| earlier.methods.contains(method));
@@ -54,11 +54,11 @@ impl<'a> Site<'a> {
         let earlier = self.routes.all().iter().take(route.index).find(hides)?;
         let cause =
             format!("this route never matches, because routes[{}] ({}) comes first", earlier.index, earlier.path);
-        Some(Problem::new(key(route, ""), cause, "the first match wins, so move it above that one"))
+        Some(Diagnostic::new(key(route, ""), cause, "the first match wins, so move it above that one"))
     }
 
     /// In nginx, a location is a prefix.
-    fn open_below(&self, route: &'a Route) -> Option<Problem> {
+    fn open_below(&self, route: &'a Route) -> Option<Diagnostic> {
         let below = route.path.and_all_below()?;
         self.examples(route).find_map(|request| {
             let request = Request { path: below.example(), ..request };
@@ -72,13 +72,13 @@ impl<'a> Site<'a> {
                 );
                 let fix =
                     format!("write \"{below}\" to guard all below it too; or give \"{below}\" a route of its own");
-                Problem::new(key(route, ".path"), cause, fix)
+                Diagnostic::new(key(route, ".path"), cause, fix)
             })
         })
     }
 
     /// Another host or another prefix can lead to the same path of the same backend.
-    fn way_around(&self, route: &'a Route) -> Option<Problem> {
+    fn way_around(&self, route: &'a Route) -> Option<Diagnostic> {
         let leads_there_too = |other: &&Route| {
             matches!(route.destination, Destination::Upstream(_) | Destination::Named(_))
                 && other.destination == route.destination
@@ -100,12 +100,12 @@ impl<'a> Site<'a> {
                 );
                 let fix = "guard that request too, with a route above that one; or, if the backend tells the two apart, \
                            give each an upstream of its own";
-                Some(Problem::new(key(route, ""), cause, fix))
+                Some(Diagnostic::new(key(route, ""), cause, fix))
             })
         })
     }
 
-    fn websockets(&self, route: &'a Route) -> Option<Problem> {
+    fn websockets(&self, route: &'a Route) -> Option<Diagnostic> {
         if !route.defers_websockets() {
             return None;
         }
@@ -115,7 +115,7 @@ impl<'a> Site<'a> {
         });
         let cause = format!("this route takes GET and not POST, but a WebSocket starts as a GET and can write: {rule}");
         let fix = "add `websockets = true` if all who may read here may open one, or else `websockets = false`";
-        Some(Problem::new(key(route, ".methods"), cause, fix))
+        Some(Diagnostic::new(key(route, ".methods"), cause, fix))
     }
 
     /// Requests that do get this route, if it guards anything.
@@ -157,7 +157,7 @@ impl<'a> Site<'a> {
             || (needs_role && !all_roles(&|role| guard.roles.contains(role)))
             || lacks_permission
             || (guard.owner.is_some() && route.owner.is_none() && !all_roles(&|role| role == ADMIN))
-            || (guard.signed && !route.signed && route.allows(policy::Method::Token))
+            || (guard.signed && !route.signed && route.allows(policy::AuthMethod::Token))
     }
 }
 
@@ -166,7 +166,7 @@ fn host_of(route: &Route) -> &str {
 }
 
 /// A scope or a role that is meant for the route would open Doorward's own API too.
-fn own_scope(route: &Route) -> Option<Problem> {
+fn own_scope(route: &Route) -> Option<Diagnostic> {
     let needed = route.needs(policy::Action::Write);
     let first_word = needed.split_once(':')?.0;
     let own = OWN_PERMISSIONS.into_iter().filter(|own| own.split_once(':').is_some_and(|(word, _)| word == first_word));
@@ -185,5 +185,5 @@ fn own_scope(route: &Route) -> Option<Problem> {
             "rename the upstream (or the route's `name`), or give the route a `permission` that starts with another word"
         }
     };
-    Some(Problem::new(key(route, ""), cause, fix))
+    Some(Diagnostic::new(key(route, ""), cause, fix))
 }

@@ -10,8 +10,8 @@ use rustls::pki_types::CertificateDer;
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
-use super::checker::Checker;
-use super::{Problem, file};
+use super::file;
+use crate::config_parser::{Checker, Diagnostic};
 
 pub struct Smtp {
     pub from: Mailbox,
@@ -30,9 +30,9 @@ enum Security {
 }
 
 impl Smtp {
-    pub(super) fn check(smtp: file::Smtp, checker: &mut Checker) -> Result<Self, Problem> {
+    pub(super) fn check(smtp: file::Smtp, checker: &mut Checker) -> Result<Self, Diagnostic> {
         let fix = r#"write "smtp://host:587" for STARTTLS or "smtps://host:465" for TLS, with the login in `user` and `password`"#;
-        let wrong = || Problem::new("smtp.url", "this is not a mail server's address", fix);
+        let wrong = || Diagnostic::new("smtp.url", "this is not a mail server's address", fix);
         let url = Url::parse(&smtp.url)
             .ok()
             .filter(|url| url.username().is_empty() && url.query().is_none())
@@ -53,10 +53,10 @@ impl Smtp {
         let login = match (smtp.user, smtp.password) {
             (Some(user), Some(password)) => Some((user, checker.secret("smtp.password", &password)?)),
             (None, None) => None,
-            _ => return Err(Problem::new("smtp", "`user` and `password` go together", "set both, or neither")),
+            _ => return Err(Diagnostic::new("smtp", "`user` and `password` go together", "set both, or neither")),
         };
         let from = smtp.from.parse().map_err(|_| {
-            Problem::new(
+            Diagnostic::new(
                 "smtp.from",
                 "this is not an email address",
                 r#"write one such as "Acme <sign-in@example.com>""#,

@@ -6,15 +6,15 @@ use serde::de::IntoDeserializer;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::Problem;
 use super::file::File;
+use crate::config_parser::Diagnostic;
 
 const PREFIX: &str = "DOORWARD_";
 /// Other `DOORWARD_X` variables are not ours to judge: Kubernetes sets `DOORWARD_PORT` for a service of that name.
 const TOP_LEVEL: [&str; 8] =
     ["listen", "public_url", "prefix", "data_dir", "secret", "workers", "trusted_proxies", "hosts"];
 
-pub(super) struct Source<'a> {
+pub(super) struct ConfigSource<'a> {
     name: String,
     text: &'a str,
     table: DeTable<'a>,
@@ -29,12 +29,12 @@ struct Override {
     is_text: bool,
 }
 
-impl<'a> Source<'a> {
+impl<'a> ConfigSource<'a> {
     pub fn parse(
         name: String,
         text: &'a str,
         environment: impl Iterator<Item = (String, String)>,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, Diagnostic> {
         let mut source = Self { name, text, table: DeTable::new(), overrides: Vec::new() };
         source.table = DeTable::parse(text).map(Spanned::into_inner).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
@@ -43,9 +43,9 @@ impl<'a> Source<'a> {
                 true => "replace the non-breaking space on this line with an ordinary one",
                 false => r#"correct the TOML on this line; text needs straight quotes, as in key = "value""#,
             };
-            let mut problem = Problem::new("", error.message(), fix);
-            problem.place = source.line_at(at);
-            problem
+            let mut diagnostic = Diagnostic::new("", error.message(), fix);
+            diagnostic.place = source.line_at(at);
+            diagnostic
         })?;
         for (variable, value) in environment {
             let Some(rest) = variable.strip_prefix(PREFIX) else { continue };
@@ -60,7 +60,7 @@ impl<'a> Source<'a> {
         Ok(source)
     }
 
-    pub fn deserialize(&mut self) -> Result<File, Problem> {
+    pub fn deserialize(&mut self) -> Result<File, Diagnostic> {
         loop {
             let mut table = self.table.clone();
             for change in &self.overrides {
@@ -78,14 +78,14 @@ impl<'a> Source<'a> {
                 |x: &&mut Override| x.is_text && x.path.join(".") == key && DeValue::parse(&x.value).is_ok();
             match self.overrides.iter_mut().find(could_be_typed) {
                 Some(change) => change.is_text = false,
-                None => return Err(Problem::from_serde(key, error.inner().message())),
+                None => return Err(Diagnostic::from_serde(key, error.inner().message())),
             }
         }
     }
 
     /// Says where the problem's key is set or, when it is missing, where the table that should hold it starts.
-    pub fn locate(&self, mut problem: Problem) -> Problem {
-        let path: Vec<_> = problem.key.split(['.', '[']).map(|word| word.trim_end_matches(']')).collect();
+    pub fn locate(&self, mut diagnostic: Diagnostic) -> Diagnostic {
+        let path: Vec<_> = diagnostic.key.split(['.', '[']).map(|word| word.trim_end_matches(']')).collect();
         let mut found: Option<&Spanned<DeValue<'_>>> = None;
         let mut depth = 0;
         for word in &path {
@@ -101,13 +101,13 @@ impl<'a> Source<'a> {
             change.path.iter().zip(&path).all(|(a, b)| a == b)
                 && (change.path.len() <= path.len() || depth < path.len())
         };
-        problem.place = match (self.overrides.iter().find(sets_it), found) {
-            _ if problem.key.starts_with("--") => String::new(),
+        diagnostic.place = match (self.overrides.iter().find(sets_it), found) {
+            _ if diagnostic.key.starts_with("--") => String::new(),
             (Some(change), _) => change.variable.clone(),
             (None, Some(value)) => self.line_at(value.span().start),
             (None, None) => self.name.clone(),
         };
-        problem
+        diagnostic
     }
 
     fn line_at(&self, offset: usize) -> String {

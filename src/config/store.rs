@@ -6,9 +6,8 @@ use std::sync::Arc;
 use async_nats::ServerAddr;
 use secrecy::{ExposeSecret, SecretString};
 
-use super::checker::{self, Checker};
-use super::secret::SecretSource;
-use super::{Period, Problem, file};
+use super::file;
+use crate::config_parser::{Checker, Diagnostic, Period, SecretSource, checker};
 use crate::keys::{self, MIN_SECRET_LENGTH};
 use crate::store::{NatsOptions, Secret};
 
@@ -44,7 +43,7 @@ impl StoreSettings {
     }
 }
 
-pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option<NatsOptions>, Problem> {
+pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option<NatsOptions>, Diagnostic> {
     if store.url.0.is_empty() {
         let has_login = store.user.is_some() || store.token.is_some() || store.credentials.is_some();
         if has_login
@@ -53,24 +52,24 @@ pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option
             || store.replicas.is_some_and(|count| count.get() > 1)
         {
             let fix = r#"add url = "nats://127.0.0.1:4222", or remove them to use the embedded store"#;
-            return Err(Problem::new("store", "these are settings for NATS, but there is no `url`", fix));
+            return Err(Diagnostic::new("store", "these are settings for NATS, but there is no `url`", fix));
         }
         return Ok(None);
     }
     let bucket = store.bucket.unwrap_or("doorward".into());
     if !checker::is_name(&bucket) {
-        return Err(Problem::new("store.bucket", "this name cannot be used", "use letters, digits, `-` and `_`"));
+        return Err(Diagnostic::new("store.bucket", "this name cannot be used", "use letters, digits, `-` and `_`"));
     }
     let replicas = store.replicas.map_or(1, NonZeroUsize::get);
     if replicas > 5 {
-        return Err(Problem::new("store.replicas", "NATS keeps five copies at most", "use 1, 3 or 5"));
+        return Err(Diagnostic::new("store.replicas", "NATS keeps five copies at most", "use 1, 3 or 5"));
     }
     let live =
         |key, source| checker.live_secret(key, source).map(|secret| Arc::new(move || secret.current()) as Secret);
     let user_and_password = match (store.user, store.password) {
         (Some(user), Some(password)) => Some((user, live("store.password", password)?)),
         (None, None) => None,
-        _ => return Err(Problem::new("store", "`user` and `password` go together", "set both, or neither")),
+        _ => return Err(Diagnostic::new("store", "`user` and `password` go together", "set both, or neither")),
     };
     let certificate_and_key = match (store.certificate, store.key) {
         (Some(certificate), Some(key)) => {
@@ -79,7 +78,7 @@ pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option
             Some((checker.path(certificate), checker.path(key)))
         }
         (None, None) => None,
-        _ => return Err(Problem::new("store", "`certificate` and `key` go together", "set both, or neither")),
+        _ => return Err(Diagnostic::new("store", "`certificate` and `key` go together", "set both, or neither")),
     };
     checker.ca("store", store.ca.as_deref())?;
     Ok(Some(NatsOptions {
@@ -95,14 +94,14 @@ pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option
     }))
 }
 
-fn server(url: &str) -> Result<ServerAddr, Problem> {
+fn server(url: &str) -> Result<ServerAddr, Diagnostic> {
     if url.contains('@') {
         let fix = "move it to `store.user` and `store.password`, or `store.token`, which are never logged";
-        return Err(Problem::new("store.url", "the URL holds a login", fix));
+        return Err(Diagnostic::new("store.url", "the URL holds a login", fix));
     }
     url.trim().parse().ok().filter(|address: &ServerAddr| !address.is_websocket()).ok_or_else(|| {
         let fix = r#"write one such as "nats://127.0.0.1:4222" or "tls://nats.example.com:4222""#;
-        Problem::new("store.url", format!("{url:?} is not a NATS address"), fix)
+        Diagnostic::new("store.url", format!("{url:?} is not a NATS address"), fix)
     })
 }
 
@@ -110,9 +109,9 @@ pub(super) fn check_secrets(
     sources: &[SecretSource],
     is_nats: bool,
     checker: &Checker,
-) -> Result<Vec<SecretString>, Problem> {
+) -> Result<Vec<SecretString>, Diagnostic> {
     if sources.is_empty() && is_nats {
-        return Err(Problem::new(
+        return Err(Diagnostic::new(
             "store.url",
             "with NATS the master secret must be given, and there is none",
             MAKE_A_SECRET,
@@ -121,9 +120,9 @@ pub(super) fn check_secrets(
     let read = |source| match checker.secret("secret", source) {
         Ok(secret) if secret.expose_secret().len() >= MIN_SECRET_LENGTH => Ok(secret),
         Ok(_) => {
-            Err(Problem::new("secret", format!("it is shorter than {MIN_SECRET_LENGTH} characters"), MAKE_A_SECRET))
+            Err(Diagnostic::new("secret", format!("it is shorter than {MIN_SECRET_LENGTH} characters"), MAKE_A_SECRET))
         }
-        Err(problem) => Err(problem.with_fix(MAKE_A_SECRET)),
+        Err(diagnostic) => Err(diagnostic.with_fix(MAKE_A_SECRET)),
     };
     sources.iter().map(read).collect()
 }

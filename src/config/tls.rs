@@ -11,10 +11,11 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
-use super::checker::Checker;
-use super::{Problem, Site, file};
+use super::file;
+use crate::base::time::Time;
+use crate::config_parser::{Checker, Diagnostic};
 use crate::keys::tls_provider;
-use crate::time::Time;
+use crate::web::Site;
 
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 
@@ -80,29 +81,29 @@ fn pair(
     section: &str,
     (certificate, key): (&Path, &Path),
     checker: &mut Checker,
-) -> Result<Arc<CertifiedKey>, Problem> {
+) -> Result<Arc<CertifiedKey>, Diagnostic> {
     let (chain_key, key_key) = (format!("{section}.certificate"), format!("{section}.key"));
     let chain = checker.certificates(&chain_key, certificate)?;
     if let Some((_, end)) = chain.first().and_then(validity).filter(|(_, end)| *end <= Time::now()) {
         checker.warn(&chain_key, format!("it expired at {end}"), "renew it");
     }
     let private = PrivateKeyDer::from_pem_slice(checker.text(&key_key, key)?.as_bytes()).map_err(|_| {
-        Problem::new(&key_key, format!("{} holds no private key", key.display()), "name an unencrypted PEM key")
+        Diagnostic::new(&key_key, format!("{} holds no private key", key.display()), "name an unencrypted PEM key")
     })?;
     CertifiedKey::from_der(chain, private, &tls_provider()).map(Arc::new).map_err(|error| {
         let fix = format!("name the key that belongs to the first certificate in `{chain_key}`");
-        Problem::new(&key_key, format!("the key does not fit the certificate: {error}"), fix)
+        Diagnostic::new(&key_key, format!("the key does not fit the certificate: {error}"), fix)
     })
 }
 
 impl Tls {
-    pub(super) fn check(tls: file::Tls, site: &Site, checker: &mut Checker) -> Result<Self, Problem> {
+    pub(super) fn check(tls: file::Tls, site: &Site, checker: &mut Checker) -> Result<Self, Diagnostic> {
         let mut files = match (&tls.certificate, &tls.key) {
             (Some(certificate), Some(key)) => vec![pair("tls", (certificate, key), checker)?],
             (None, None) if tls.acme.is_some() || !tls.certificates.is_empty() => Vec::new(),
             (certificate, _) => {
                 let missing = if certificate.is_some() { "key" } else { "certificate" };
-                return Err(Problem::new(
+                return Err(Diagnostic::new(
                     "tls",
                     format!("`{missing}` is missing"),
                     format!("add `{missing}`; or give neither `certificate` nor `key`, and add [tls.acme]"),
@@ -115,12 +116,12 @@ impl Tls {
         let acme = tls.acme.map(|acme| {
             let domains = acme.domains.unwrap_or_else(|| site.hosts().map(Into::into).collect());
             let is_name = |domain: &&String| {
-                crate::target::parse_host(domain).is_some_and(|own| own == **domain)
+                crate::web::parse_host(domain).is_some_and(|own| own == **domain)
                     && domain.parse::<std::net::IpAddr>().is_err()
             };
             if domains.is_empty() || !domains.iter().all(|domain| is_name(&domain)) {
                 let fix = "set `public_url` or `domains` to names in lower case, with no wildcard";
-                return Err(Problem::new(
+                return Err(Diagnostic::new(
                     "tls.acme.domains",
                     format!("no certificate can be had for {domains:?}"),
                     fix,
@@ -129,14 +130,14 @@ impl Tls {
             let directory = acme.directory.unwrap_or(LETS_ENCRYPT.into());
             if super::checker::web_url("tls.acme.directory", &directory)?.scheme() != "https" {
                 let fix = "use https, with `ca` for a private server";
-                return Err(Problem::new("tls.acme.directory", "ACME is spoken only over https", fix));
+                return Err(Diagnostic::new("tls.acme.directory", "ACME is spoken only over https", fix));
             }
             checker.ca("tls.acme", acme.ca.as_deref())?;
             Ok(Acme { directory, email: acme.email, ca: acme.ca.map(|path| checker.path(path)), domains })
         });
         let certificates = Arc::new(Certificates { files, automatic: ArcSwapOption::empty() });
         let server = server_config(certificates.clone(), &[b"h2", b"http/1.1"]);
-        let server = server.map_err(|error| Problem::new("tls", error.to_string(), "remove [tls]"))?;
+        let server = server.map_err(|error| Diagnostic::new("tls", error.to_string(), "remove [tls]"))?;
         Ok(Self { server, certificates, redirect: tls.redirect, acme: acme.transpose()? })
     }
 }

@@ -9,10 +9,9 @@ use http::{HeaderName, HeaderValue};
 use rustls::pki_types::CertificateDer;
 use url::Url;
 
-use super::checker::{self, Checker};
-use super::values::OneOrMany;
-use super::{Flags, HeaderEncoding, Period, Problem, file};
-use crate::headers::is_reserved;
+use super::{Flags, HeaderEncoding, file};
+use crate::config_parser::{Checker, Diagnostic, OneOrMany, Period, checker};
+use crate::web::headers::is_reserved;
 
 const WHOAMI: &str = "builtin:whoami";
 
@@ -56,13 +55,13 @@ pub(super) fn check_all(
     flags: &Flags,
     claims_headers: &[(HeaderName, String)],
     checker: &Checker,
-) -> Result<Vec<Upstream>, Problem> {
+) -> Result<Vec<Upstream>, Diagnostic> {
     if upstreams.is_empty() {
         upstreams
             .insert("app".into(), file::Upstream { servers: OneOrMany(vec![WHOAMI.into()]), ..Default::default() });
     }
     if flags.upstream.is_some() && upstreams.len() > 1 {
-        return Err(Problem::new(
+        return Err(Diagnostic::new(
             "--upstream",
             "the config has several upstreams",
             "change `servers` in the config instead",
@@ -77,9 +76,9 @@ pub(super) fn check_all(
             None => servers(&key("servers"), &upstream.servers.0, checker)?,
         };
         let host = upstream.host.map(|host| {
-            let value = crate::target::parse_host(&host).and_then(|_| HeaderValue::from_str(&host).ok());
+            let value = crate::web::parse_host(&host).and_then(|_| HeaderValue::from_str(&host).ok());
             value.ok_or_else(|| {
-                Problem::new(key("host"), format!("{host:?} is not a host"), "write a name, and perhaps a port")
+                Diagnostic::new(key("host"), format!("{host:?} is not a host"), "write a name, and perhaps a port")
             })
         });
         let jwt_header = upstream.jwt_header.map(|name| jwt_header(&key("jwt_header"), &name, claims_headers));
@@ -98,13 +97,14 @@ pub(super) fn check_all(
     upstreams.into_iter().map(check).collect()
 }
 
-fn servers(key: &str, urls: &[String], checker: &Checker) -> Result<Vec<Server>, Problem> {
+fn servers(key: &str, urls: &[String], checker: &Checker) -> Result<Vec<Server>, Diagnostic> {
     match urls {
-        [] => Err(Problem::new(key, "the list is empty", r#"add a server, such as "http://127.0.0.1:3000""#)),
+        [] => Err(Diagnostic::new(key, "the list is empty", r#"add a server, such as "http://127.0.0.1:3000""#)),
         [only] if only == WHOAMI => Ok(Vec::new()),
-        _ => {
-            urls.iter().map(|url| server(url, checker).map_err(|(cause, fix)| Problem::new(key, cause, fix))).collect()
-        }
+        _ => urls
+            .iter()
+            .map(|url| server(url, checker).map_err(|(cause, fix)| Diagnostic::new(key, cause, fix)))
+            .collect(),
     }
 }
 
@@ -136,7 +136,9 @@ fn server(text: &str, checker: &Checker) -> Result<Server, (String, &'static str
     })
 }
 
-pub(super) fn check_claims_headers(headers: &BTreeMap<String, String>) -> Result<Vec<(HeaderName, String)>, Problem> {
+pub(super) fn check_claims_headers(
+    headers: &BTreeMap<String, String>,
+) -> Result<Vec<(HeaderName, String)>, Diagnostic> {
     let mut all = Vec::new();
     for (name, claim) in headers {
         all.push((header_name(&format!("headers.{name}"), name, &all)?, claim.clone()));
@@ -151,19 +153,19 @@ pub struct ForwardAuth {
 }
 
 impl ForwardAuth {
-    pub(super) fn check(section: file::ForwardAuth, taken: &[(HeaderName, String)]) -> Result<Self, Problem> {
+    pub(super) fn check(section: file::ForwardAuth, taken: &[(HeaderName, String)]) -> Result<Self, Diagnostic> {
         let jwt_header =
             section.jwt_header.map(|name| jwt_header("forward_auth.jwt_header", &name, taken)).transpose()?;
         Ok(Self { ingress: section.ingress, jwt_header, header_encoding: section.header_encoding })
     }
 }
 
-fn jwt_header(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<HeaderName, Problem> {
+fn jwt_header(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<HeaderName, Diagnostic> {
     if name.eq_ignore_ascii_case("authorization") { Ok(AUTHORIZATION) } else { header_name(key, name, taken) }
 }
 
-fn header_name(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<HeaderName, Problem> {
-    let wrong = |cause: &str| Problem::new(key, format!("{name:?} {cause}"), "choose another name, such as X-Org");
+fn header_name(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<HeaderName, Diagnostic> {
+    let wrong = |cause: &str| Diagnostic::new(key, format!("{name:?} {cause}"), "choose another name, such as X-Org");
     let name = HeaderName::try_from(name).map_err(|_| wrong("is not a header's name"))?;
     if is_reserved(&name) || taken.iter().any(|(other, _)| *other == name) {
         return Err(wrong("already has a meaning"));
@@ -172,7 +174,7 @@ fn header_name(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<
 }
 
 /// An upstream and its place, by name.
-pub(super) fn find<'a>(key: &str, name: &str, upstreams: &'a [Upstream]) -> Result<(usize, &'a Upstream), Problem> {
+pub(super) fn find<'a>(key: &str, name: &str, upstreams: &'a [Upstream]) -> Result<(usize, &'a Upstream), Diagnostic> {
     let found = upstreams.iter().enumerate().find(|(_, own)| own.name == name);
-    found.ok_or_else(|| Problem::unknown(key, "upstream", name, upstreams.iter().map(|own| own.name.as_str())))
+    found.ok_or_else(|| Diagnostic::unknown(key, "upstream", name, upstreams.iter().map(|own| own.name.as_str())))
 }

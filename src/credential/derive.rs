@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::{Identified, Source};
+use super::{CredentialSource, VerifiedCredential};
 use crate::authority::{NewToken, Parent};
-use crate::config::Period;
-use crate::policy::Method;
-use crate::refusal::{Reason, Refusal};
-use crate::time::Time;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
+use crate::config_parser::Period;
+use crate::policy::AuthMethod;
 
-impl Identified {
+impl VerifiedCredential {
     /// The token that this credential may make of the one that is `wanted`: no wider, no longer-lived, and bound to
     /// the same signing secret unless the request `is_signed`.
     pub fn derive_token(
@@ -29,7 +29,7 @@ impl Identified {
             let detail = format!("A token can last {} at most here. Shorten `expires_in`.", Period(life));
             return Err(Reason::BadRequest.says(detail));
         }
-        if let Source::Token { expires_at: Some(end), .. } = self.source {
+        if let CredentialSource::Token { expires_at: Some(end), .. } = self.source {
             if end <= now {
                 let detail = "This token's expiry is not known, so it cannot create another. Use a session.";
                 return Err(Reason::Forbidden.says(detail));
@@ -49,8 +49,8 @@ impl Identified {
     /// When the caller proved who they are. A token or a bearer JWT is no such proof, however new it is.
     pub fn authenticated_at(&self, now: Time) -> Option<Time> {
         match self.source {
-            Source::Session { authenticated_at, .. } => Some(authenticated_at),
-            _ => (self.caller.method == Method::Negotiate).then_some(now),
+            CredentialSource::Session { authenticated_at, .. } => Some(authenticated_at),
+            _ => (self.caller.method == AuthMethod::Negotiate).then_some(now),
         }
     }
 }

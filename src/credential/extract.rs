@@ -4,13 +4,13 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::config::{Config, Site};
-use crate::headers::{X_API_KEY, cookies};
-use crate::refusal::{Reason, Refusal};
-use crate::target::Target;
+use crate::base::refusal::{Reason, Refusal};
+use crate::config::Config;
+use crate::web::headers::X_API_KEY;
+use crate::web::{Site, Target, cookies};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Kind {
+pub enum CredentialKind {
     Cookie,
     Token,
     Negotiate,
@@ -32,7 +32,7 @@ pub enum Carrier {
 
 #[derive(Clone)]
 pub struct Credential {
-    pub kind: Kind,
+    pub kind: CredentialKind,
     pub carrier: Carrier,
     secret: SecretString,
     /// For a cookie on a host that has one of its own, which is good nowhere else.
@@ -41,12 +41,12 @@ pub struct Credential {
 
 /// Where to look, beside the cookie and `X-API-Key`.
 #[derive(Clone, Copy)]
-pub struct Sources<'a> {
+pub struct CredentialPlaces<'a> {
     pub authorization: bool,
     pub websocket_query: Option<&'a str>,
 }
 
-impl Sources<'_> {
+impl CredentialPlaces<'_> {
     pub const USUAL: Self = Self { authorization: true, websocket_query: None };
 }
 
@@ -56,10 +56,14 @@ impl Credential {
         headers: &HeaderMap,
         target: &Target,
         config: &Config,
-        sources: Sources<'_>,
+        sources: CredentialPlaces<'_>,
     ) -> Result<Option<Self>, Refusal> {
         let presented = |carrier, secret: &[u8]| {
-            Self::new(if config.is_token(secret) { Kind::Token } else { Kind::Jwt }, carrier, secret)
+            Self::new(
+                if config.is_token(secret) { CredentialKind::Token } else { CredentialKind::Jwt },
+                carrier,
+                secret,
+            )
         };
         let authorization = headers.get_all(AUTHORIZATION).into_iter().filter(|_| sources.authorization).map(|value| {
             let after = |scheme: &[u8]| {
@@ -67,7 +71,7 @@ impl Credential {
                 own.eq_ignore_ascii_case(scheme).then(|| rest.trim_ascii())
             };
             match after(b"negotiate ") {
-                Some(ticket) => Self::new(Kind::Negotiate, Carrier::Authorization, ticket),
+                Some(ticket) => Self::new(CredentialKind::Negotiate, Carrier::Authorization, ticket),
                 None => presented(Carrier::Authorization, after(b"bearer ").unwrap_or_default()),
             }
         });
@@ -77,7 +81,7 @@ impl Credential {
             let values = form_urlencoded::parse(query.as_bytes()).filter(move |(name, _)| name == wanted);
             values.map(move |(_, value)| presented(Carrier::Query, value.as_bytes()))
         });
-        let mut found = authorization.chain(api_keys.filter(|key| key.kind == Kind::Token)).chain(in_query);
+        let mut found = authorization.chain(api_keys.filter(|key| key.kind == CredentialKind::Token)).chain(in_query);
         match (found.next(), found.next()) {
             (Some(_), Some(_)) => Err(Reason::BadRequest.says("This request has two credentials. Send only one.")),
             (Some(only), None) => Ok(Some(only)),
@@ -95,21 +99,21 @@ impl Credential {
         }
         Ok(Some(Self {
             host: site.has_own_cookie(host).then(|| host.into()),
-            ..Self::new(Kind::Cookie, Carrier::Cookie, first)
+            ..Self::new(CredentialKind::Cookie, Carrier::Cookie, first)
         }))
     }
 
     /// Only for an address that [`super::check_local`] has passed.
     pub fn local(address: std::net::IpAddr) -> Self {
-        Self::new(Kind::Network, Carrier::Connection, address.to_string().as_bytes())
+        Self::new(CredentialKind::Network, Carrier::Connection, address.to_string().as_bytes())
     }
 
     /// Whether a browser sends it by itself, for any site's page that asks.
     pub fn is_ambient(&self) -> bool {
-        matches!(self.kind, Kind::Cookie | Kind::Negotiate)
+        matches!(self.kind, CredentialKind::Cookie | CredentialKind::Negotiate)
     }
 
-    fn new(kind: Kind, carrier: Carrier, secret: &[u8]) -> Self {
+    fn new(kind: CredentialKind, carrier: Carrier, secret: &[u8]) -> Self {
         Self { kind, carrier, secret: str::from_utf8(secret).unwrap_or_default().into(), host: None }
     }
 

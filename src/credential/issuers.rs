@@ -4,21 +4,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::invalid_jwt;
-use crate::authority::{Authority, ForeignJwt, Standing};
+use crate::authority::{Authority, CallerSnapshot, IssuerJwt};
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 use crate::config::{self, Config, IssuerKeys, Protocol};
-use crate::keys::{Expected, Jwks, Unverified, Verified};
-use crate::login::Discovery;
-use crate::policy::{Caller, Identity, Method};
-use crate::refusal::Refusal;
-use crate::remote::Remote;
-use crate::time::Time;
+use crate::keys::{ExpectedClaims, Jwks, Unverified, Verified};
+use crate::policy::{AuthMethod, Caller, Identity};
+use crate::providers::Discovery;
+use crate::web::client::HttpClient;
 
 /// A token that is in use is verified again this often, in case its key was withdrawn.
 const VERIFY_AGAIN: Duration = Duration::from_secs(5 * 60);
 
 struct Issuer {
     settings: config::Issuer,
-    remote: Remote,
+    remote: HttpClient,
     discovery: Discovery,
     jwks: Jwks,
 }
@@ -32,7 +32,7 @@ impl Issuers {
     pub fn new(config: Arc<Config>) -> Self {
         let issuer = |settings: &config::Issuer| Issuer {
             settings: settings.clone(),
-            remote: Remote::new(&settings.admission.section, &settings.ca, config.limits.provider_timeout.0),
+            remote: HttpClient::new(&settings.admission.section, &settings.ca, config.limits.provider_timeout.0),
             discovery: Discovery::new(&settings.issuer, "issuer"),
             jwks: Jwks::default(),
         };
@@ -40,7 +40,7 @@ impl Issuers {
     }
 
     /// Fetches the keys of each that has them elsewhere.
-    pub async fn try_out(&self) -> Vec<(String, Result<(), Refusal>)> {
+    pub async fn check_online(&self) -> Vec<(String, Result<(), Refusal>)> {
         let mut outcomes = Vec::new();
         for issuer in &self.all {
             let fetched = match &issuer.settings.keys {
@@ -68,7 +68,7 @@ impl Issuers {
         jwt: &Unverified<'_>,
         authority: &Authority,
         now: Time,
-    ) -> Result<(Standing, Time), Refusal> {
+    ) -> Result<(CallerSnapshot, Time), Refusal> {
         let issuer = self.find(jwt).ok_or_else(|| {
             let known: Vec<_> = self.all.iter().map(|issuer| &issuer.settings.issuer).collect();
             invalid_jwt(format!(
@@ -78,8 +78,11 @@ impl Issuers {
         })?;
         let settings = &issuer.settings;
         let verified = issuer.check_signature(jwt).await?;
-        let expected =
-            Expected { issuer: &settings.issuer, audiences: &settings.audiences, section: &settings.admission.section };
+        let expected = ExpectedClaims {
+            issuer: &settings.issuer,
+            audiences: &settings.audiences,
+            section: &settings.admission.section,
+        };
         verified.check(&expected, now).map_err(invalid_jwt)?;
         if let Some(kind) = self.other_kind(&verified) {
             return Err(invalid_jwt(format!("it is {kind}; send an access token")));
@@ -88,11 +91,11 @@ impl Issuers {
         let issued_at = verified.time("iat").ok().flatten().unwrap_or_default();
         let identity = Identity::new(verified.claims).map_err(invalid_jwt)?;
         let caller =
-            Caller { method: Method::Jwt, ..self.config.caller(&identity, settings.admission.judge(&identity)?) };
+            Caller { method: AuthMethod::Jwt, ..self.config.caller(&identity, settings.admission.admit(&identity)?) };
         let fresh_until = if matches!(settings.keys, IssuerKeys::Fixed(_)) { Time::NEVER } else { now + VERIFY_AGAIN };
-        let named = ForeignJwt { user: &caller.user, issuer: &settings.issuer, subject: &identity.subject, issued_at };
+        let named = IssuerJwt { user: &caller.user, issuer: &settings.issuer, subject: &identity.subject, issued_at };
         let stamps = authority.check_named_user(named).await?;
-        Ok((Standing::new(caller, stamps, fresh_until), expires_at))
+        Ok((CallerSnapshot::new(caller, stamps, fresh_until), expires_at))
     }
 
     /// An issuer signs all its kinds of token with one key, so the rest must be told apart by their marks.

@@ -6,9 +6,7 @@ use http::HeaderMap;
 use http::header::REFERER;
 use ipnet::IpNet;
 
-use crate::config::Site;
-use crate::headers::foreign_origin;
-use crate::target::{Client, Target};
+use crate::web::{Client, Site, Target, foreign_origin};
 
 const FORWARDING: [&str; 6] = ["forwarded", "via", "x-real-ip", "x-client-ip", "true-client-ip", "cf-connecting-ip"];
 

@@ -1,11 +1,12 @@
 //! From a credential to a caller, through a cache that the store's watch keeps true.
 
+mod claims_headers;
 mod derive;
 mod extract;
-mod identified;
 mod issuers;
 mod local;
 mod signature;
+mod verified;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -14,34 +15,36 @@ use std::time::Duration;
 
 use quick_cache::sync::Cache;
 
-pub use extract::{Carrier, Credential, Kind, Sources};
-use identified::Size;
-pub use identified::{Identified, Source};
+pub use extract::{Carrier, Credential, CredentialKind, CredentialPlaces};
 pub use issuers::Issuers;
 pub use local::check_local;
 pub use signature::has_signature;
+use verified::Size;
+pub use verified::{CredentialSource, VerifiedCredential};
 
 use crate::authority::builtin::tokens::Token;
-use crate::authority::{ACCESS_AUDIENCE, ACCESS_TYPE, Authority, Holder, K8shell, ResolvedToken, Standing, UserKey};
-use crate::background::Background;
+use crate::authority::{
+    ACCESS_AUDIENCE, ACCESS_TYPE, Authority, CallerSnapshot, K8shell, ResolvedToken, SessionOwner, UserKey,
+};
+use crate::base::background::Background;
+use crate::base::refusal::{Reason, Refusal, Remedy};
+use crate::base::time::Time;
+use crate::compat::oauth2_proxy::headers::ProviderTokens;
 use crate::config::Config;
-use crate::headers::oauth2_proxy::ProviderTokens;
 use crate::keys::{self, Unverified};
-use crate::login::{Providers, kerberos};
-use crate::policy::{Caller, Method};
+use crate::policy::{AuthMethod, Caller};
+use crate::providers::{Providers, kerberos};
 use crate::rate::Guesses;
-use crate::refusal::{Reason, Refusal, Remedy};
 use crate::session::{self, Session, SessionId, Sessions};
 use crate::store::{Records, Stamp};
 use crate::telemetry::metrics;
-use crate::time::Time;
 
 const CACHE_BYTES: u64 = 192 << 20;
 const CACHE_ENTRIES: usize = 130_000;
 /// If writing down a use fails, the next try comes this much later.
 const TOUCH_RETRY: Duration = Duration::from_secs(10);
 
-type CacheKey = (Kind, [u8; 32]);
+type CacheKey = (CredentialKind, [u8; 32]);
 
 pub struct Credentials {
     config: Arc<Config>,
@@ -52,7 +55,7 @@ pub struct Credentials {
     background: Background,
     issuers: Issuers,
     guesses: Arc<Guesses>,
-    cache: Cache<CacheKey, Arc<Identified>, Size>,
+    cache: Cache<CacheKey, Arc<VerifiedCredential>, Size>,
 }
 
 impl Credentials {
@@ -79,7 +82,12 @@ impl Credentials {
         }
     }
 
-    pub async fn identify(&self, credential: &Credential, from: IpAddr, now: Time) -> Result<Arc<Identified>, Refusal> {
+    pub async fn identify(
+        &self,
+        credential: &Credential,
+        from: IpAddr,
+        now: Time,
+    ) -> Result<Arc<VerifiedCredential>, Refusal> {
         self.identify_since(credential, Some(from), now, now).await
     }
 
@@ -88,11 +96,11 @@ impl Credentials {
     pub async fn identify_again(
         &self,
         credential: &Credential,
-        who: &Identified,
+        who: &VerifiedCredential,
         opened_at: Time,
-    ) -> Result<Arc<Identified>, Refusal> {
+    ) -> Result<Arc<VerifiedCredential>, Refusal> {
         match (&who.source, credential.kind) {
-            (Source::User { user }, Kind::Negotiate) => {
+            (CredentialSource::User { user }, CredentialKind::Negotiate) => {
                 self.of_ticket(user.clone(), who.fresh_until).await.map(Arc::new)
             }
             _ => self.identify_since(credential, None, opened_at, Time::now()).await,
@@ -102,7 +110,7 @@ impl Credentials {
     /// Asks the store and not the cache, for a caller who is about to be handed something that outlasts this request.
     pub async fn check_still_good(&self, credential: &Credential, opened_at: Time) -> Result<(), Refusal> {
         // A ticket cannot be shown twice, and has only just been accepted.
-        if credential.kind == Kind::Negotiate {
+        if credential.kind == CredentialKind::Negotiate {
             return Ok(());
         }
         self.resolve_into_cache(credential, cache_key(credential), opened_at).await.map(drop)
@@ -114,22 +122,22 @@ impl Credentials {
         from: Option<IpAddr>,
         opened_at: Time,
         now: Time,
-    ) -> Result<Arc<Identified>, Refusal> {
+    ) -> Result<Arc<VerifiedCredential>, Refusal> {
         let key = cache_key(credential);
         let cached = self.cached(&key, now)?;
         metrics::get().map(|metrics| if cached.is_some() { &metrics.cache_hits } else { &metrics.cache_misses }.inc());
-        let identified = match cached {
-            Some(identified) => identified,
+        let verified = match cached {
+            Some(verified) => verified,
             None => Box::pin(self.resolve_within_rate(credential, from, key, now)).await?,
         };
-        if opened_at >= identified.expires_at {
+        if opened_at >= verified.expires_at {
             return Err(Refusal::expired());
         }
-        self.note_use(&identified, now);
-        Ok(identified)
+        self.note_use(&verified, now);
+        Ok(verified)
     }
 
-    fn cached(&self, key: &CacheKey, now: Time) -> Result<Option<Arc<Identified>>, Refusal> {
+    fn cached(&self, key: &CacheKey, now: Time) -> Result<Option<Arc<VerifiedCredential>>, Refusal> {
         let Some(entry) = self.cache.get(key) else { return Ok(None) };
         // Liveness first: when the watch recovers, it outdates the stamps before it counts as live again.
         if !entry.stamps.is_empty() {
@@ -145,7 +153,7 @@ impl Credentials {
         from: Option<IpAddr>,
         key: CacheKey,
         now: Time,
-    ) -> Result<Arc<Identified>, Refusal> {
+    ) -> Result<Arc<VerifiedCredential>, Refusal> {
         // An entry that is merely out of date shows that the credential was no guess.
         let guesser = from.filter(|_| !self.cache.contains_key(&key));
         guesser.map_or(Ok(()), |address| self.guesses.check(address, now))?;
@@ -163,37 +171,39 @@ impl Credentials {
         credential: &Credential,
         key: CacheKey,
         now: Time,
-    ) -> Result<Arc<Identified>, Refusal> {
+    ) -> Result<Arc<VerifiedCredential>, Refusal> {
         let resolved = match credential.kind {
-            Kind::Cookie => self.resolve_cookie(credential, now).await.map_err(|refusal| match refusal.reason {
-                Reason::AuthInvalid => refusal.with(Remedy::SignIn),
-                _ => refusal,
-            }),
-            Kind::Token => self.resolve_token(credential.secret(), now).await,
-            Kind::Jwt => self.resolve_jwt(credential.secret(), now).await,
-            Kind::Negotiate => self.resolve_ticket(credential.secret(), now).await,
-            Kind::Network => {
+            CredentialKind::Cookie => {
+                self.resolve_cookie(credential, now).await.map_err(|refusal| match refusal.reason {
+                    Reason::AuthInvalid => refusal.with(Remedy::SignIn),
+                    _ => refusal,
+                })
+            }
+            CredentialKind::Token => self.resolve_token(credential.secret(), now).await,
+            CredentialKind::Jwt => self.resolve_jwt(credential.secret(), now).await,
+            CredentialKind::Negotiate => self.resolve_ticket(credential.secret(), now).await,
+            CredentialKind::Network => {
                 let caller = Caller {
-                    method: Method::Network,
+                    method: AuthMethod::Network,
                     address: Some(credential.secret().parse().map_err(Refusal::internal)?),
                     ..Caller::default()
                 };
-                Ok(Identified::new(
-                    Standing::new(caller, Vec::new(), Time::NEVER),
-                    Source::Outsider,
+                Ok(VerifiedCredential::new(
+                    CallerSnapshot::new(caller, Vec::new(), Time::NEVER),
+                    CredentialSource::External,
                     Time::NEVER,
                     Time::NEVER,
                 ))
             }
         };
-        let identified = Arc::new(resolved.inspect_err(|_| drop(self.cache.remove(&key)))?);
-        if identified.is_cacheable {
-            self.cache.insert(key, identified.clone());
+        let verified = Arc::new(resolved.inspect_err(|_| drop(self.cache.remove(&key)))?);
+        if verified.is_cacheable {
+            self.cache.insert(key, verified.clone());
         }
-        Ok(identified)
+        Ok(verified)
     }
 
-    async fn resolve_cookie(&self, cookie: &Credential, now: Time) -> Result<Identified, Refusal> {
+    async fn resolve_cookie(&self, cookie: &Credential, now: Time) -> Result<VerifiedCredential, Refusal> {
         if !keys::is_secret(cookie.secret()) {
             return Err(session::ended().because("the cookie is malformed"));
         }
@@ -206,9 +216,9 @@ impl Credentials {
                 return Err(Refusal::provider_unavailable("another replica has taken over the refresh"));
             }
         }
-        let mut identified = self.of_session(id, stamp, &session, Time::NEVER).await?;
-        identified.fresh_until = identified.fresh_until.min(session.jwt_expires_at);
-        Ok(identified)
+        let mut verified = self.of_session(id, stamp, &session, Time::NEVER).await?;
+        verified.fresh_until = verified.fresh_until.min(session.jwt_expires_at);
+        Ok(verified)
     }
 
     async fn read_session(&self, id: &SessionId, now: Time) -> Result<(Stamp, Session), Refusal> {
@@ -222,14 +232,15 @@ impl Credentials {
         stamp: Stamp,
         session: &Session,
         expires_at: Time,
-    ) -> Result<Identified, Refusal> {
-        let due_at = if session.is_terminal() { self.sessions.confirm_user(&session.user).await? } else { Time::NEVER };
-        let mut standing = self.authority.standing(session.holder(), Time::now()).await?;
-        standing.caller.scopes.clone_from(&session.scopes);
-        standing.caller.session_key.clone_from(&session.key);
-        standing.stamps.push(stamp);
-        standing.fresh_until = standing.fresh_until.min(self.sessions.deadline(session)).min(due_at);
-        let source = Source::Session { id, user: session.user.clone(), authenticated_at: session.authenticated_at() };
+    ) -> Result<VerifiedCredential, Refusal> {
+        let due_at = if session.is_terminal() { self.sessions.recheck_user(&session.user).await? } else { Time::NEVER };
+        let mut snapshot = self.authority.snapshot(session.owner(), Time::now()).await?;
+        snapshot.caller.scopes.clone_from(&session.scopes);
+        snapshot.caller.session_key.clone_from(&session.key);
+        snapshot.stamps.push(stamp);
+        snapshot.fresh_until = snapshot.fresh_until.min(self.sessions.deadline(session)).min(due_at);
+        let source =
+            CredentialSource::Session { id, user: session.user.clone(), authenticated_at: session.authenticated_at() };
         let are_passed =
             self.config.oauth2_proxy.as_ref().is_some_and(|own| {
                 own.pass_access_token || own.pass_authorization_header || own.set_authorization_header
@@ -237,69 +248,80 @@ impl Credentials {
         let grant = session.grant.as_ref().filter(|_| are_passed);
         let provider_tokens =
             grant.map(|grant| ProviderTokens { access: grant.access_token.clone(), id: grant.id_token.clone() });
-        let mut identified = Identified::new(standing, source, expires_at, self.sessions.touch_at(session));
-        identified.provider_tokens = provider_tokens;
-        Ok(identified)
+        let mut verified = VerifiedCredential::new(snapshot, source, expires_at, self.sessions.touch_at(session));
+        verified.provider_tokens = provider_tokens;
+        Ok(verified)
     }
 
-    async fn resolve_ticket(&self, token: &str, now: Time) -> Result<Identified, Refusal> {
+    async fn resolve_ticket(&self, token: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
         if self.providers.kerberos.is_empty() {
             return Err(Reason::AuthInvalid.says("Kerberos is not offered here."));
         }
         let (realm, identity, ticket) = kerberos::accept(&self.providers.kerberos, token, &self.records, now).await?;
-        self.of_ticket(self.authority.builtin()?.vouch(&realm.name, identity, now).await?.user, ticket.ends_at).await
+        self.of_ticket(self.authority.builtin()?.confirm_user(&realm.name, identity, now).await?.user, ticket.ends_at)
+            .await
     }
 
-    async fn of_ticket(&self, user: UserKey, ends_at: Time) -> Result<Identified, Refusal> {
+    async fn of_ticket(&self, user: UserKey, ends_at: Time) -> Result<VerifiedCredential, Refusal> {
         let now = Time::now();
         if now >= ends_at {
             return Err(Refusal::expired());
         }
-        let holder =
-            Holder { user: &user, jwt: "", since: now, epoch: u32::MAX, account: None, has_grant: true, profile: None };
-        let mut standing = self.authority.standing(holder, now).await?;
-        (standing.caller.method, standing.fresh_until, standing.is_cacheable) = (Method::Negotiate, ends_at, false);
-        Ok(Identified::new(standing, Source::User { user }, Time::NEVER, Time::NEVER))
+        let owner = SessionOwner {
+            user: &user,
+            jwt: "",
+            since: now,
+            epoch: u32::MAX,
+            account: None,
+            has_grant: true,
+            profile: None,
+        };
+        let mut snapshot = self.authority.snapshot(owner, now).await?;
+        (snapshot.caller.method, snapshot.fresh_until, snapshot.is_cacheable) = (AuthMethod::Negotiate, ends_at, false);
+        Ok(VerifiedCredential::new(snapshot, CredentialSource::User { user }, Time::NEVER, Time::NEVER))
     }
 
-    async fn resolve_token(&self, secret: &str, now: Time) -> Result<Identified, Refusal> {
+    async fn resolve_token(&self, secret: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
         self.authority.check_token_form(secret)?;
         let token = match self.authority.k8shell() {
             Some(k8shell) => k8shell.resolve_token(secret, now).await?,
             None => {
                 let (token, stamp) = self.authority.builtin()?.find_token(secret, now).await?;
-                self.judge_token(token, vec![stamp], now).await?
+                self.validate_token(token, vec![stamp], now).await?
             }
         };
-        let source =
-            Source::Token { user: token.user, expires_at: token.expires_at, signing_secret: token.signing_secret };
-        Ok(Identified::new(token.standing, source, Time::NEVER, token.touch_at))
+        let source = CredentialSource::Token {
+            user: token.user,
+            expires_at: token.expires_at,
+            signing_secret: token.signing_secret,
+        };
+        Ok(VerifiedCredential::new(token.snapshot, source, Time::NEVER, token.touch_at))
     }
 
-    async fn judge_token(&self, token: Token, stamps: Vec<Stamp>, now: Time) -> Result<ResolvedToken, Refusal> {
-        let due_at = self.sessions.confirm_user(&token.user).await?;
-        let mut resolved = self.authority.builtin()?.judge_token(token, stamps, now).await?;
-        resolved.standing.fresh_until = resolved.standing.fresh_until.min(due_at);
+    async fn validate_token(&self, token: Token, stamps: Vec<Stamp>, now: Time) -> Result<ResolvedToken, Refusal> {
+        let due_at = self.sessions.recheck_user(&token.user).await?;
+        let mut resolved = self.authority.builtin()?.validate_token(token, stamps, now).await?;
+        resolved.snapshot.fresh_until = resolved.snapshot.fresh_until.min(due_at);
         Ok(resolved)
     }
 
-    async fn resolve_jwt(&self, text: &str, now: Time) -> Result<Identified, Refusal> {
+    async fn resolve_jwt(&self, text: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
         let jwt = Unverified::parse(text).map_err(invalid_jwt)?;
         if let Some(k8shell) = self.authority.k8shell().filter(|k8shell| k8shell.signed(&jwt)) {
-            let (standing, user, expires_at) = k8shell.resolve_jwt(&jwt, now, invalid_jwt).await?;
-            return Ok(Identified::new(standing, Source::User { user }, expires_at, Time::NEVER));
+            let (snapshot, user, expires_at) = k8shell.resolve_jwt(&jwt, now, invalid_jwt).await?;
+            return Ok(VerifiedCredential::new(snapshot, CredentialSource::User { user }, expires_at, Time::NEVER));
         }
         let own_audience = [ACCESS_AUDIENCE.to_owned()];
         if self.issuers.knows(&jwt) || !jwt.names_audience(&own_audience) {
-            let (standing, expires_at) = self.issuers.verify(&jwt, &self.authority, now).await?;
-            return Ok(Identified::new(standing, Source::Outsider, expires_at, Time::NEVER));
+            let (snapshot, expires_at) = self.issuers.verify(&jwt, &self.authority, now).await?;
+            return Ok(VerifiedCredential::new(snapshot, CredentialSource::External, expires_at, Time::NEVER));
         }
         let keys_stamp = self.authority.signer.stamp();
         let (id, expires_at) = self.verify_access_token(&jwt).await?;
         let (stamp, session) = self.read_session(&id, now).await?;
-        let mut identified = self.of_session(id, stamp, &session, expires_at).await?;
-        identified.stamps.push(keys_stamp);
-        Ok(identified)
+        let mut verified = self.of_session(id, stamp, &session, expires_at).await?;
+        verified.stamps.push(keys_stamp);
+        Ok(verified)
     }
 
     /// `iss` is not compared: only Doorward holds the key, and a new `public_url` should sign nobody out.
@@ -328,10 +350,10 @@ impl Credentials {
 
     /// Whether a credential claims to be one that Doorward can check.
     pub fn is_ours(&self, credential: &Credential) -> bool {
-        if credential.kind == Kind::Negotiate {
+        if credential.kind == CredentialKind::Negotiate {
             return !self.providers.kerberos.is_empty();
         }
-        credential.kind != Kind::Jwt
+        credential.kind != CredentialKind::Jwt
             || Unverified::parse(credential.secret()).is_ok_and(|jwt| {
                 self.issuers.knows(&jwt)
                     || self.authority.k8shell().is_some_and(|k8shell| k8shell.signed(&jwt))
@@ -341,16 +363,16 @@ impl Credentials {
     }
 
     /// Writes down the use when that is due, off the request's path.
-    fn note_use(&self, identified: &Identified, now: Time) {
+    fn note_use(&self, verified: &VerifiedCredential, now: Time) {
         let claim = |due: u64| (now.millis() >= due).then(|| (now + TOUCH_RETRY).millis());
-        if identified.touch_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).is_err() {
+        if verified.touch_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).is_err() {
             return;
         }
-        let (source, sessions, authority) = (identified.source.clone(), self.sessions.clone(), self.authority.clone());
-        let token_id = identified.caller.token_id.clone();
+        let (source, sessions, authority) = (verified.source.clone(), self.sessions.clone(), self.authority.clone());
+        let token_id = verified.caller.token_id.clone();
         self.background.spawn(async move {
             let written = match (source, token_id, authority.builtin()) {
-                (Source::Session { id, .. }, ..) => sessions.touch(&id, now).await,
+                (CredentialSource::Session { id, .. }, ..) => sessions.touch(&id, now).await,
                 (_, Some(id), Ok(builtin)) => builtin.touch_token(&id, now).await,
                 _ => Ok(()),
             };

@@ -2,11 +2,11 @@
 
 use http::HeaderMap;
 
-use super::{Credentials, Identified, Source};
+use super::{CredentialSource, Credentials, VerifiedCredential};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::keys::webhook::{SigningSecret, TOLERANCE};
-use crate::refusal::{Reason, Refusal};
 use crate::store::Spent;
-use crate::time::Time;
 
 pub fn has_signature(headers: &HeaderMap) -> bool {
     headers.contains_key("webhook-signature")
@@ -14,8 +14,14 @@ pub fn has_signature(headers: &HeaderMap) -> bool {
 
 impl Credentials {
     /// Checks the signature on a token's request, and uses it up.
-    pub async fn check_signature(&self, who: &Identified, headers: &HeaderMap, body: &[u8]) -> Result<(), Refusal> {
-        let (Source::Token { signing_secret: Some(own), .. }, Some(id)) = (&who.source, &who.caller.token_id) else {
+    pub async fn check_signature(
+        &self,
+        who: &VerifiedCredential,
+        headers: &HeaderMap,
+        body: &[u8],
+    ) -> Result<(), Refusal> {
+        let (CredentialSource::Token { signing_secret: Some(own), .. }, Some(id)) = (&who.source, &who.caller.token_id)
+        else {
             return Err(Reason::Forbidden.says("This needs a signature, and this token has no signing secret."));
         };
         let (inherited, now) = (self.authority.builtin()?.inherited_secret(id).await?, Time::now());
@@ -36,7 +42,7 @@ impl Credentials {
     /// For signing a callback to a token's holder, which is done only while the token itself would be let in.
     pub async fn callback_secret(&self, token_id: &str, now: Time) -> Result<Option<SigningSecret>, Refusal> {
         let Some(token) = self.authority.builtin()?.token(token_id).await? else { return Ok(None) };
-        match self.judge_token(token, Vec::new(), now).await {
+        match self.validate_token(token, Vec::new(), now).await {
             Ok(good) => Ok(good.signing_secret),
             Err(fault) if fault.is_fault() => Err(fault),
             Err(_) => Ok(None),

@@ -9,7 +9,7 @@ use http::header::{
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use crate::policy::{Route, Routes};
-use crate::target::Target;
+use crate::web::Target;
 
 /// A preflight has no credentials, so it is answered here and never forwarded. Any other OPTIONS is judged as usual.
 pub fn preflight(routes: &Routes, target: &Target, request: &HeaderMap) -> Option<Response> {

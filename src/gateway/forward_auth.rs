@@ -7,19 +7,20 @@ use http::header::{HOST, ORIGIN};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 
-use super::judge::{Asked, judge};
+use super::authorize::{AuthRequest, authorize_request};
 use super::refuse;
+use super::request_log::RequestLog;
 use crate::app::App;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
+use crate::compat::oauth2_proxy::headers as oauth2_proxy;
 use crate::config::{Config, Ingress};
-use crate::credential::Identified;
-use crate::headers::{self, Audience, X_FORWARDED_HOST, X_REQUEST_ID, oauth2_proxy};
+use crate::credential::VerifiedCredential;
 use crate::policy::{Action, Destination, Route};
-use crate::refusal::{Reason, Refusal};
-use crate::target::{Client, Target, parse_host};
-use crate::telemetry::Visit;
-use crate::time::Time;
+use crate::web::headers::{self, X_FORWARDED_HOST, X_REQUEST_ID};
+use crate::web::{Client, ResponseFormat, Target, parse_host};
 
-pub struct Question {
+pub struct ForwardAuthRequest {
     ingress: Option<Ingress>,
     /// For oauth2-proxy's `auth`: its query, which may narrow who passes.
     as_oauth2_proxy: Option<String>,
@@ -27,7 +28,7 @@ pub struct Question {
     is_known: Result<bool, Refusal>,
 }
 
-impl Question {
+impl ForwardAuthRequest {
     /// If the request is a question, makes its head that of the request which it is about.
     pub fn take(config: &Config, head: &mut Parts, client: &Client) -> Option<Self> {
         let (path, ingress) = (config.site.own_path(head.uri.path())?, config.forward_auth.ingress);
@@ -56,7 +57,7 @@ impl Question {
         &self,
         app: &'a App,
         (head, client): (&Parts, &Client),
-        visit: &mut Visit<'a>,
+        log: &mut RequestLog<'a>,
     ) -> Result<Response, Refusal> {
         let (config, now, is_known) = (&*app.config, Time::now(), self.is_known.clone()?);
         let mut target = Target::parse(head, client, &config.site)?;
@@ -84,20 +85,20 @@ impl Question {
             return Err(Reason::Forbidden.says("This route cannot be reached this way.").because(cause));
         }
         let action = if is_known || is_plainly_a_read(&head.headers) { target.action() } else { Action::Write };
-        let asked = Asked { head, target: &target, client, is_forwarded_here: false, action };
-        let verdict = judge(app, asked, &matched, now, visit).await?;
-        let who = visit.who.as_deref().filter(|_| verdict.permit.names_caller());
+        let asked = AuthRequest { head, target: &target, client, is_forwarded_here: false, action };
+        let result = authorize_request(app, asked, &matched, now, log).await?;
+        let who = log.who.as_deref().filter(|_| result.permit.names_caller());
         if let Some(who) = who {
             if !is_known {
                 // Nor are the address and the method.
                 if who.caller.address.is_some() {
                     return Err(Refusal::sign_in_required());
                 }
-                matched.authorise(Some(&who.caller), Action::Write)?;
+                matched.authorize(Some(&who.caller), Action::Write)?;
             }
             oauth2_proxy::check_constraints(self.as_oauth2_proxy.as_deref().unwrap_or_default(), &who.caller)?;
         }
-        let mut answer = self.claims(app, verdict.permit.route(), who, now).await?;
+        let mut answer = self.claims(app, result.permit.route(), who, now).await?;
         self.cover_absent(config, &head.headers, &mut answer);
         answer.insert(X_REQUEST_ID, client.request_id.clone());
         // Envoy takes only a 200 for a yes.
@@ -109,7 +110,7 @@ impl Question {
         &self,
         app: &App,
         route: &Route,
-        who: Option<&Identified>,
+        who: Option<&VerifiedCredential>,
         now: Time,
     ) -> Result<HeaderMap, Refusal> {
         let (config, mut answer) = (&app.config, HeaderMap::with_capacity(12));
@@ -145,7 +146,7 @@ impl Question {
             }
             Some(Ingress::Envoy) => {
                 let sent =
-                    request.keys().filter(|name| headers::is_believed(name) && !headers::is_reserved(name)).cloned();
+                    request.keys().filter(|name| headers::is_trusted(name) && !headers::is_reserved(name)).cloned();
                 let absent: Vec<_> =
                     ours.chain(sent).filter(|name| !answer.contains_key(name)).map(|name| name.to_string()).collect();
                 answer.insert("x-envoy-auth-headers-to-remove", headers::value(absent.join(",")));
@@ -162,8 +163,9 @@ impl Question {
         refusal: &Refusal,
     ) -> Response {
         // gRPC's own way to refuse is a 200. Its clients understand a 401 or 403 too.
-        let audience =
-            Some(Audience::of(&head.headers)).filter(|own| *own != Audience::Grpc).unwrap_or(Audience::Program);
+        let audience = Some(ResponseFormat::of(&head.headers))
+            .filter(|own| *own != ResponseFormat::Grpc)
+            .unwrap_or(ResponseFormat::Program);
         // Traefik would resolve a relative redirect against Doorward's own address.
         let site = &app.config.site;
         let host =
@@ -171,7 +173,7 @@ impl Question {
         let as_asked = |host| format!("{}://{host}", if client.is_https { "https" } else { "http" });
         let origin =
             host.and_then(|host| Some(site.origin_of(&parse_host(host)?).map_or_else(|| as_asked(host), Into::into)));
-        let audience = if origin.is_some() { audience } else { Audience::Program };
+        let audience = if origin.is_some() { audience } else { ResponseFormat::Program };
         let mut response = refuse::answer(app, (head, client), (audience, &origin.unwrap_or_default()), route, refusal);
         if self.ingress == Some(Ingress::Nginx) || self.as_oauth2_proxy.is_some() {
             // nginx passes on only a 401 or a 403, and makes a 500 of the rest. Its rules find the redirect in `Location`.

@@ -6,11 +6,11 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use crate::app::App;
-use crate::credential::{Credential, Identified};
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
+use crate::credential::{Credential, VerifiedCredential};
 use crate::proxy::Guard;
-use crate::refusal::Refusal;
-use crate::target::Target;
-use crate::time::Time;
+use crate::web::Target;
 
 const SHORTEST_WAIT: Duration = Duration::from_millis(50);
 
@@ -19,7 +19,7 @@ pub struct Stream {
     pub app: Arc<App>,
     pub target: Target,
     /// `None` for one that passed as nobody.
-    pub presented: Option<(Credential, Arc<Identified>)>,
+    pub presented: Option<(Credential, Arc<VerifiedCredential>)>,
     /// The other site's page that opened it with our cookie.
     pub foreign_origin: Option<String>,
     pub opened_at: Time,
@@ -29,7 +29,7 @@ impl Stream {
     pub fn guard(mut self) -> Guard {
         Box::pin(async move {
             loop {
-                if let Err(refusal) = Box::pin(self.judge_again()).await {
+                if let Err(refusal) = Box::pin(self.authorize_again()).await {
                     let (user, path) =
                         (self.presented.as_ref().map(|(_, who)| who.caller.user.as_str()), self.target.path());
                     tracing::info!(
@@ -46,7 +46,7 @@ impl Stream {
     }
 
     /// Waits for a reason to look again, then takes the same steps as for a new request.
-    async fn judge_again(&mut self) -> Result<(), Refusal> {
+    async fn authorize_again(&mut self) -> Result<(), Refusal> {
         tokio::select! {
             () = self.app.replaced.cancelled() => {}
             outcome = self.credential_may_have_changed() => outcome?,
@@ -59,7 +59,7 @@ impl Stream {
         if let Some(origin) = self.foreign_origin.as_ref().filter(|origin| !matched.lists_origin(origin)) {
             return Err(Refusal::cross_origin(origin));
         }
-        matched.authorise(self.presented.as_ref().map(|(_, who)| &who.caller), self.target.action()).map(drop)
+        matched.authorize(self.presented.as_ref().map(|(_, who)| &who.caller), self.target.action()).map(drop)
     }
 
     async fn credential_may_have_changed(&self) -> Result<(), Refusal> {

@@ -6,28 +6,27 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::json;
 
-use crate::api::Problem;
 use crate::app::App;
-use crate::config::Site;
-use crate::headers::{Audience, X_REQUEST_ID};
+use crate::base::refusal::{Reason, Refusal, Remedy};
+use crate::endpoints::Problem;
 use crate::pages;
 use crate::policy::{self, Destination, Route};
-use crate::refusal::{Reason, Refusal, Remedy};
-use crate::target::Client;
+use crate::web::headers::X_REQUEST_ID;
+use crate::web::{Client, ResponseFormat, Site};
 
 /// `origin` goes before a redirect's path, and is empty where a relative one will do.
 pub fn answer(
     app: &App,
     (head, client): (&Parts, &Client),
-    (audience, origin): (Audience, &str),
+    (audience, origin): (ResponseFormat, &str),
     route: Option<&Route>,
     refusal: &Refusal,
 ) -> Response {
     let request_id = client.request_id.to_str().unwrap_or_default();
     let mut response = match audience {
-        Audience::Grpc => ([(CONTENT_TYPE, "application/grpc")], refusal.grpc_headers()).into_response(),
-        Audience::Navigation => page(app, (head, origin), route, refusal, request_id),
-        Audience::Program => {
+        ResponseFormat::Grpc => ([(CONTENT_TYPE, "application/grpc")], refusal.grpc_headers()).into_response(),
+        ResponseFormat::Navigation => page(app, (head, origin), route, refusal, request_id),
+        ResponseFormat::Program => {
             // k8shell's clients read `status` and `msg`.
             let (status, msg) = (refusal.reason.status(), app.config.k8shell.as_ref().map(|_| &*refusal.detail));
             let mut problem = Problem::new(refusal, request_id);
@@ -53,11 +52,11 @@ pub fn answer(
         let age = age.as_secs();
         let challenge =
             format!(r#"Bearer realm="doorward", error="insufficient_user_authentication", max_age="{age}""#);
-        headers.insert(WWW_AUTHENTICATE, crate::headers::value(challenge));
+        headers.insert(WWW_AUTHENTICATE, crate::web::headers::value(challenge));
     }
     let asks_for_ticket = refusal.reason == Reason::AuthRequired
         && challenge.is_some()
-        && route.is_some_and(|own| own.allows(policy::Method::Negotiate));
+        && route.is_some_and(|own| own.allows(policy::AuthMethod::Negotiate));
     if let Some((name, value)) = if asks_for_ticket { Remedy::Negotiate.header() } else { refusal.remedy.header() } {
         headers.append(name, value);
     }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use tokio::sync::Mutex;
 
 use super::{PublicKey, Unverified};
-use crate::refusal::Refusal;
+use crate::base::refusal::Refusal;
 
 /// A key that its owner withdrew is trusted for this long at most, while the owner can be reached.
 const MAX_AGE: Duration = Duration::from_secs(10 * 60);

@@ -17,9 +17,9 @@ pub fn load_or_create_secret(data_dir: &Path, may_create: bool) -> Result<Secret
                 path.display()
             ));
         }
-        crate::text::write_private(&path, format!("{}\n", super::random_secret()).as_bytes())?;
+        crate::base::text::write_private(&path, format!("{}\n", super::random_secret()).as_bytes())?;
     }
-    let text = crate::text::read(&path)?;
+    let text = crate::base::text::read(&path)?;
     if text.trim().len() < MIN_SECRET_LENGTH {
         return Err(format!("{} is too short to be the master secret; restore it from a backup", path.display()));
     }

@@ -8,8 +8,8 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::{Deserialize, Serialize};
 
 use super::{PublicKey, Unverified, Verified};
-use crate::refusal::{Reason, Refusal};
-use crate::time::Time;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 
 const MAX_KEYS: usize = 32;
 

@@ -11,8 +11,8 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
 use serde_json::Value;
 
+use crate::base::time::Time;
 use crate::policy::Claims;
-use crate::time::Time;
 
 /// How far ahead of ours a signer's clock may be.
 const SKEW: Duration = Duration::from_secs(30);
@@ -154,7 +154,7 @@ fn has_audience(claims: &Claims, audiences: &[String]) -> bool {
     claims.get("aud").is_some_and(|aud| aud.as_array().map_or_else(|| is_ours(aud), |list| list.iter().any(is_ours)))
 }
 
-pub struct Expected<'a> {
+pub struct ExpectedClaims<'a> {
     pub issuer: &'a str,
     pub audiences: &'a [String],
     /// The config section that sets them, for messages.
@@ -189,8 +189,8 @@ impl Verified {
     }
 
     /// Checks `iss`, `aud` and `nbf`.
-    pub fn check(&self, expected: &Expected<'_>, now: Time) -> Result<(), String> {
-        let Expected { issuer, audiences, section } = expected;
+    pub fn check(&self, expected: &ExpectedClaims<'_>, now: Time) -> Result<(), String> {
+        let ExpectedClaims { issuer, audiences, section } = expected;
         if self.text("iss") != Some(issuer) {
             return Err(format!(
                 "issuer mismatch: the config has {issuer:?}, the token says {:?}; set `{section}.issuer`",

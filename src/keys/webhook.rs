@@ -10,7 +10,7 @@ use base64::engine::general_purpose::STANDARD;
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
-use crate::time::Time;
+use crate::base::time::Time;
 
 pub const TOLERANCE: Duration = Duration::from_secs(300);
 const PREFIX: &str = "whsec_";

@@ -5,10 +5,10 @@ use axum::response::Response;
 use serde::Deserialize;
 
 use super::{notice, render, render_form};
-use crate::config::Site;
+use crate::base::refusal::Refusal;
 use crate::policy::{Caller, Scope};
-use crate::refusal::Refusal;
 use crate::session::device::{DeviceRequest, UserCode};
+use crate::web::Site;
 
 /// What the page's form sends.
 #[derive(Deserialize)]

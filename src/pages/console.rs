@@ -4,10 +4,12 @@ use askama::Template;
 use axum::response::Response;
 
 use super::render_form;
-use crate::config::{Config, Period, Site};
+use crate::base::refusal::Refusal;
+use crate::config::Config;
+use crate::config_parser::Period;
+use crate::pages::views::{AuditRecords, CallerView, Sessions, TokenView, Tokens, UserView, Users};
 use crate::policy::{Caller, USER};
-use crate::refusal::Refusal;
-use crate::views::{AuditRecords, CallerView, Sessions, TokenView, Tokens, UserView, Users};
+use crate::web::Site;
 
 /// What came of a form, shown above the page.
 #[derive(Default)]

@@ -4,9 +4,9 @@ use askama::Template;
 use axum::response::Response;
 
 use super::render_form;
-use crate::config::{Config, Site};
-use crate::login::ReturnAddress;
-use crate::refusal::Refusal;
+use crate::base::refusal::Refusal;
+use crate::config::Config;
+use crate::web::{ReturnAddress, Site};
 
 #[derive(Default)]
 struct Field<'a> {

@@ -4,6 +4,7 @@ mod consent;
 pub mod console;
 mod form;
 mod sign_in;
+pub mod views;
 mod whoami;
 
 use askama::Template;
@@ -18,12 +19,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 pub use consent::{Consent, Decision, consent_given, device_code};
 pub use form::Form;
-pub use sign_in::SignIn;
+pub use sign_in::SignInPage;
 pub use whoami::whoami;
 
-use crate::config::Site;
-use crate::headers;
-use crate::refusal::{Reason, Refusal, Remedy};
+use crate::base::refusal::{Reason, Refusal, Remedy};
+use crate::web::{Site, headers};
 
 /// A content type and its bytes.
 pub fn asset(site: &Site, name: &str) -> Option<(&'static str, Bytes)> {

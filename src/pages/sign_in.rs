@@ -4,13 +4,13 @@ use askama::Template;
 use axum::response::Response;
 
 use super::{render, render_form, sign_in_address};
-use crate::config::{Config, Site};
-use crate::login::ReturnAddress;
-use crate::refusal::Refusal;
+use crate::base::refusal::Refusal;
+use crate::config::Config;
+use crate::web::{ReturnAddress, Site};
 
 #[derive(Template)]
 #[template(path = "sign-in.html")]
-pub struct SignIn<'a> {
+pub struct SignInPage<'a> {
     site: &'a Site,
     return_to: ReturnAddress,
     /// Each provider's label and name.
@@ -30,7 +30,7 @@ pub struct SignIn<'a> {
     error: Option<String>,
 }
 
-impl<'a> SignIn<'a> {
+impl<'a> SignInPage<'a> {
     pub fn new(
         config: &'a Config,
         providers: Vec<(String, String)>,

@@ -9,9 +9,8 @@ use http::header::CONTENT_TYPE;
 use serde_json::json;
 
 use super::{protect, render};
-use crate::config::Site;
-use crate::headers::Audience;
 use crate::proxy::{Head, Outbound};
+use crate::web::{ResponseFormat, Site};
 
 #[derive(Template)]
 #[template(path = "whoami.html")]
@@ -35,7 +34,7 @@ pub fn whoami(site: &Site, outbound: &Outbound<'_>, request: &HeaderMap) -> Resp
             .or_insert_with(|| value.into());
     }
     let (method, path) = (outbound.target.method.as_str(), outbound.path.as_str());
-    let mut response = if Audience::of(request) == Audience::Navigation {
+    let mut response = if ResponseFormat::of(request) == ResponseFormat::Navigation {
         let name = headers.get("x-forwarded-preferred-username").or(headers.get("x-forwarded-user"));
         let (passed, added) = headers.iter().partition(|(name, _)| request.contains_key(*name) || *name == "host");
         render(&Whoami { site, name, method, path, added, passed })

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use wildmatch::WildMatchPattern;
 
-use crate::refusal::{Reason, Refusal};
+use crate::base::refusal::{Reason, Refusal};
 
 pub type Claims = serde_json::Map<String, Value>;
 
@@ -156,7 +156,7 @@ pub struct Admitted {
 }
 
 impl Admission {
-    pub fn judge(&self, identity: &Identity) -> Result<Admitted, Refusal> {
+    pub fn admit(&self, identity: &Identity) -> Result<Admitted, Refusal> {
         let mut groups = self.groups(identity)?;
         if !self.admit.passes(identity, &groups) {
             let email = match (identity.text("email"), identity.verified_email()) {
@@ -258,7 +258,7 @@ mod tests {
                 user_prefix: String::new(),
                 user_claim: None,
             };
-            assert_eq!(rules.judge(&identity(claims.clone()).unwrap()).is_ok(), expected, "{admit} on {claims}");
+            assert_eq!(rules.admit(&identity(claims.clone()).unwrap()).is_ok(), expected, "{admit} on {claims}");
         }
     }
 

@@ -1,11 +1,11 @@
 //! What every credential resolves to, and the only thing that policy, headers and logs see.
 
 use super::{ADMIN, LOGIN, Roles, Scope, USER};
-use crate::refusal::{Reason, Refusal};
+use crate::base::refusal::{Reason, Refusal};
 
 /// How a caller proved who they are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Method {
+pub enum AuthMethod {
     #[default]
     Session,
     Jwt,
@@ -14,7 +14,7 @@ pub enum Method {
     Network,
 }
 
-impl Method {
+impl AuthMethod {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Session => "session",
@@ -39,7 +39,7 @@ pub struct Caller {
     pub claims: Vec<(String, serde_json::Value)>,
     pub roles: Vec<String>,
     pub permissions: Vec<Scope>,
-    pub method: Method,
+    pub method: AuthMethod,
     /// `None` restricts nothing; an empty list allows nothing.
     pub scopes: Option<Vec<Scope>>,
     pub token_id: Option<String>,

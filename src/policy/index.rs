@@ -15,13 +15,13 @@ struct Node {
 }
 
 #[derive(Default)]
-pub(super) struct Index {
+pub(super) struct RouteIndex {
     by_host: HashMap<String, Node>,
     any_host: Node,
     count: usize,
 }
 
-impl Index {
+impl RouteIndex {
     pub fn new(routes: &[Route]) -> Self {
         let mut index = Self { count: routes.len(), ..Self::default() };
         for (place, route) in routes.iter().enumerate() {
@@ -74,7 +74,7 @@ mod tests {
         ) {
             let route = |(host, path): (_, String)| Route { host, path: path.try_into().unwrap(), ..Route::default() };
             let routes: Vec<_> = routes.into_iter().map(route).collect();
-            let candidates = Index::new(&routes).candidates("h", &path);
+            let candidates = RouteIndex::new(&routes).candidates("h", &path);
             prop_assert!(candidates.is_sorted());
             for (place, route) in routes.iter().enumerate() {
                 let fits = route.host.as_deref() != Some("g") && route.path.fit(&path) != Fit::No;

@@ -11,7 +11,7 @@ mod route;
 
 pub use account::{MAX_PASSWORD, PasswordPolicy, Username, check_email, email_domain};
 pub use admit::{Admission, Admit, Admitted, Claims, Glob, Identity, claim};
-pub use caller::{Caller, Method};
+pub use caller::{AuthMethod, Caller};
 pub use path::Readings;
 pub use pattern::PathPattern;
 pub use permission::{ADMIN, LOGIN, MANAGE_USERS, OWN_PERMISSIONS, Permission, Roles, Scope, USER};

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
 
-use crate::refusal::{Reason, Refusal};
+use crate::base::refusal::{Reason, Refusal};
 
 const MAX_PATH: usize = 8 * 1024;
 const MAX_READINGS: usize = 64;

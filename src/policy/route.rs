@@ -3,10 +3,10 @@
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
-use super::index::Index;
+use super::index::RouteIndex;
 use super::pattern::Fit;
-use super::{Caller, Method, PathPattern, Permission, Readings};
-use crate::refusal::{Reason, Refusal};
+use super::{AuthMethod, Caller, PathPattern, Permission, Readings};
+use crate::base::refusal::{Reason, Refusal};
 
 /// A word in a route's `allow`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -35,14 +35,14 @@ impl Allow {
     }
 }
 
-impl From<Method> for Allow {
-    fn from(method: Method) -> Self {
+impl From<AuthMethod> for Allow {
+    fn from(method: AuthMethod) -> Self {
         match method {
-            Method::Session => Self::Session,
-            Method::Jwt => Self::Jwt,
-            Method::Token => Self::Token,
-            Method::Negotiate => Self::Negotiate,
-            Method::Network => Self::Network,
+            AuthMethod::Session => Self::Session,
+            AuthMethod::Jwt => Self::Jwt,
+            AuthMethod::Token => Self::Token,
+            AuthMethod::Negotiate => Self::Negotiate,
+            AuthMethod::Network => Self::Network,
         }
     }
 }
@@ -110,7 +110,7 @@ impl Route {
         self.allow.contains(&Allow::Anyone)
     }
 
-    pub fn allows(&self, method: Method) -> bool {
+    pub fn allows(&self, method: AuthMethod) -> bool {
         self.allow.contains(&method.into())
     }
 
@@ -162,7 +162,7 @@ impl<'r> Rule<'r> {
         if route.is_public() {
             return Ok(());
         }
-        let caller = caller.ok_or_else(|| match route.allows(Method::Session) {
+        let caller = caller.ok_or_else(|| match route.allows(AuthMethod::Session) {
             true => Refusal::sign_in_required(),
             false => Reason::AuthRequired.says("This route needs a credential that the request does not have."),
         })?;
@@ -205,12 +205,12 @@ impl<'r> Rule<'r> {
 
 pub struct Routes {
     all: Vec<Route>,
-    index: Index,
+    index: RouteIndex,
 }
 
 impl Routes {
     pub fn new(routes: Vec<Route>) -> Self {
-        Self { index: Index::new(&routes), all: routes }
+        Self { index: RouteIndex::new(&routes), all: routes }
     }
 
     pub fn all(&self) -> &[Route] {
@@ -331,7 +331,7 @@ impl<'r> Matched<'r> {
     }
 
     /// The only source of a [`Permit`].
-    pub fn authorise(&self, caller: Option<&Caller>, action: Action) -> Result<Permit<'r>, Refusal> {
+    pub fn authorize(&self, caller: Option<&Caller>, action: Action) -> Result<Permit<'r>, Refusal> {
         self.rules().try_for_each(|rule| rule.check(caller, action))?;
         let route = self.route();
         // On a public route a token speaks for its user only within its scopes. Outside them it passes as nobody.
@@ -339,7 +339,7 @@ impl<'r> Matched<'r> {
             !route.is_public() || (caller.name().is_some() && caller.require_scope(route.needs(action), false).is_ok())
         });
         let needs_signature =
-            caller.is_some_and(|caller| caller.method == Method::Token) && self.routes().any(|route| route.signed);
+            caller.is_some_and(|caller| caller.method == AuthMethod::Token) && self.routes().any(|route| route.signed);
         Ok(Permit { route, names_caller, needs_signature })
     }
 }
@@ -384,7 +384,7 @@ mod tests {
     }
 
     fn is_open(path: &str) -> bool {
-        site().find("h", &http::Method::GET, path).and_then(|matched| matched.authorise(None, Action::Read)).is_ok()
+        site().find("h", &http::Method::GET, path).and_then(|matched| matched.authorize(None, Action::Read)).is_ok()
     }
 
     /// A backend with the given habits, written apart from the code under test.

@@ -18,7 +18,7 @@ use super::outbound::is_spoofable;
 use super::pool::Lease;
 use super::{Content, Guard};
 use crate::config::Config;
-use crate::headers;
+use crate::web::headers;
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 type Polled<E> = Poll<Option<Result<Frame<Bytes>, E>>>;

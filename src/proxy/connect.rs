@@ -58,7 +58,7 @@ impl Connector {
 
     fn tls(&self, is_http2: bool) -> &TlsConnector {
         (if is_http2 { &self.http2 } else { &self.http1 }).get_or_init(|| {
-            let mut config = crate::remote::tls_config(&self.ca);
+            let mut config = crate::web::client::tls_config(&self.ca);
             config.alpn_protocols.extend(is_http2.then(|| b"h2".to_vec()));
             config.alpn_protocols.push(b"http/1.1".to_vec());
             Arc::new(config).into()

@@ -12,9 +12,9 @@ use http::request::Parts;
 use hyper::body::{Body, Frame, Incoming};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::backlog::{EXCHANGE, Place, Waiter};
-use crate::headers;
-use crate::refusal::{Reason, Refusal};
+use crate::base::refusal::{Reason, Refusal};
+use crate::web::backlog::{EXCHANGE, Place, Waiter};
+use crate::web::is_grpc;
 
 const MAX_BODY: usize = 1 << 20;
 /// Real bodies are smaller than this, so a flood of large ones cannot keep them out.
@@ -38,7 +38,7 @@ impl Content {
     /// A known caller's gRPC stream is not counted at all: like a WebSocket, it may be quiet for hours.
     pub fn set_known(&mut self, head: &Parts) {
         if let Self::Streaming(arriving) = self {
-            let is_grpc = head.version == Version::HTTP_2 && headers::is_grpc(&head.headers);
+            let is_grpc = head.version == Version::HTTP_2 && is_grpc(&head.headers);
             arriving.waiter = arriving.waiter.take().filter(|_| !is_grpc).map(|own| Waiter { is_known: true, ..own });
         }
     }

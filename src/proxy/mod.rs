@@ -30,10 +30,10 @@ pub use pool::Head;
 use pool::Pool;
 pub use private::PrivateConnections;
 
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::config::{Config, Upstream};
-use crate::headers::{self, cookies};
-use crate::refusal::{Reason, Refusal};
-use crate::time::Time;
+use crate::web::{cookies, headers, is_grpc};
 
 /// Resolves, with the reason, once a request under way would no longer be let in.
 pub type Guard = BoxFuture<'static, Refusal>;
@@ -106,7 +106,7 @@ impl Proxy {
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             return tunnel::open(response, payload.upgrade.filter(|_| is_websocket), guard.unwrap_or_else(make_guard));
         }
-        let is_grpc = headers::is_grpc(response.headers());
+        let is_grpc = is_grpc(response.headers());
         Ok(response.map(|body| Body::Upstream(Relay::new(body, lease, || guard.unwrap_or_else(make_guard), is_grpc))))
     }
 

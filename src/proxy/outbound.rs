@@ -10,16 +10,16 @@ use http::{HeaderMap, HeaderName, HeaderValue, Version};
 use super::private::Sender;
 use super::{Head, PrivateConnections};
 use crate::authority::Signer;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
+use crate::compat::oauth2_proxy::headers as oauth2_proxy;
 use crate::config::{Config, Upstream};
-use crate::credential::{Carrier, Identified};
-use crate::headers::{
-    self, X_API_KEY, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID, cookies,
-    oauth2_proxy,
-};
+use crate::credential::{Carrier, VerifiedCredential};
 use crate::policy::{Permit, Route};
-use crate::refusal::{Reason, Refusal};
-use crate::target::{Client, Target};
-use crate::time::Time;
+use crate::web::headers::{
+    self, X_API_KEY, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID,
+};
+use crate::web::{Client, Target, cookies, is_grpc};
 
 pub struct Outbound<'a> {
     permit: Permit<'a>,
@@ -32,7 +32,7 @@ pub struct Outbound<'a> {
     pub(super) place: usize,
     /// A profile's.
     pub(super) credentials: &'a [(HeaderName, HeaderValue)],
-    pub(super) who: Option<&'a Identified>,
+    pub(super) who: Option<&'a VerifiedCredential>,
     sender: Sender<'a>,
     /// Where the credential that Doorward used up was.
     consumed: Option<Carrier>,
@@ -45,7 +45,7 @@ impl<'a> Outbound<'a> {
         permit: Permit<'a>,
         config: &'a Config,
         (head, target, client): (&'a Parts, &'a Target, &'a Client),
-        credential: Option<(Carrier, &'a Identified)>,
+        credential: Option<(Carrier, &'a VerifiedCredential)>,
         connections: &'a Arc<PrivateConnections>,
     ) -> Result<Self, Refusal> {
         let route = permit.route();
@@ -108,7 +108,7 @@ impl Head for Outbound<'_> {
     }
 
     fn is_grpc(&self) -> bool {
-        headers::is_grpc(&self.head.headers)
+        is_grpc(&self.head.headers)
     }
 
     fn is_websocket(&self) -> bool {
@@ -184,7 +184,7 @@ const HTTPS: HeaderValue = HeaderValue::from_static("https");
 
 /// Whether a backend would take this header as coming from a gateway.
 pub(super) fn is_spoofable(name: &HeaderName, config: &Config) -> bool {
-    headers::is_believed(name) || config.own_headers.iter().any(|own| headers::same_name(own.as_ref(), name.as_ref()))
+    headers::is_trusted(name) || config.own_headers.iter().any(|own| headers::same_name(own.as_ref(), name.as_ref()))
 }
 
 /// The path and query as they came, less the route's prefix and a credential in the query.

@@ -10,7 +10,7 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf, Take};
 
-use crate::{backlog, writes};
+use crate::web::{backlog, writes};
 
 const SMALL_READ: u64 = 8 << 10;
 

@@ -16,9 +16,9 @@ use tokio::time::timeout;
 use super::body::Upload;
 use super::connect::{Connection, Connector, Http1};
 use super::private::{self, Sender, asks_to_sign_in_connection, signs_in_connection};
+use crate::base::refusal::{Reason, Refusal, with_sources};
+use crate::base::time::Time;
 use crate::config::{Server, Transport, Upstream};
-use crate::refusal::{Reason, Refusal, with_sources};
-use crate::time::Time;
 
 /// For each server and worker.
 const MAX_IDLE: usize = 256;
@@ -80,7 +80,7 @@ pub(super) struct Lease {
 
 enum Home {
     Shared(Arc<Idle>, Time),
-    Private(Box<private::Home>),
+    Private(Box<private::PrivateSlot>),
 }
 
 impl Lease {

@@ -11,9 +11,9 @@ use http::{HeaderMap, HeaderName, Response, StatusCode};
 use parking_lot::Mutex;
 
 use super::connect::Http1;
-use crate::credential::Identified;
+use crate::credential::VerifiedCredential;
 use crate::session::SessionId;
-use crate::target::Client;
+use crate::web::Client;
 
 /// For each client connection. A load balancer's may carry many callers.
 const MAX_KEPT: usize = 16;
@@ -37,14 +37,14 @@ pub(super) fn asks_to_sign_in_connection<B>(response: &Response<B>) -> bool {
 }
 
 #[derive(PartialEq)]
-struct Owner {
+struct ConnectionOwner {
     address: IpAddr,
     /// The user, and their session or token.
     caller: Option<(String, Option<SessionId>, Option<String>)>,
 }
 
 struct Kept {
-    owner: Owner,
+    owner: ConnectionOwner,
     pool: u64,
     member: usize,
     link: Http1,
@@ -59,22 +59,22 @@ pub struct PrivateConnections(Mutex<Vec<Kept>>);
 pub struct Sender<'a> {
     pub connections: &'a Arc<PrivateConnections>,
     pub client: &'a Client,
-    pub who: Option<&'a Identified>,
+    pub who: Option<&'a VerifiedCredential>,
 }
 
 /// Where a connection goes once its answer has been read.
-pub(super) struct Home {
+pub(super) struct PrivateSlot {
     connections: Arc<PrivateConnections>,
-    owner: Owner,
+    owner: ConnectionOwner,
     pool: u64,
     member: usize,
 }
 
 impl Sender<'_> {
-    fn owner(&self) -> Owner {
+    fn owner(&self) -> ConnectionOwner {
         let caller =
             self.who.map(|who| (who.caller.user.clone(), who.session_id().cloned(), who.caller.token_id.clone()));
-        Owner { address: self.client.address, caller }
+        ConnectionOwner { address: self.client.address, caller }
     }
 
     /// This sender's own connection to one of a pool's servers, and that server's place.
@@ -90,12 +90,12 @@ impl Sender<'_> {
         matches!(ready, Ok(Ok(()))).then_some((member, link))
     }
 
-    pub(super) fn home(&self, pool: u64, member: usize) -> Home {
-        Home { connections: self.connections.clone(), owner: self.owner(), pool, member }
+    pub(super) fn home(&self, pool: u64, member: usize) -> PrivateSlot {
+        PrivateSlot { connections: self.connections.clone(), owner: self.owner(), pool, member }
     }
 }
 
-impl Home {
+impl PrivateSlot {
     pub fn keep(self, link: Http1) {
         let mut kept = self.connections.0.lock();
         kept.retain(|own| !own.link.sender.is_closed());

@@ -7,9 +7,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use super::Proxy;
 use super::body::Upload;
 use super::pool::Head;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::config::{Address, Profile};
-use crate::refusal::{Reason, Refusal};
-use crate::time::Time;
 
 struct Probe<'a> {
     host: HeaderValue,
@@ -46,7 +46,7 @@ impl Proxy {
     }
 
     /// Connects to each server.
-    pub async fn try_out(&self) -> Vec<(&str, &str, Result<(), String>)> {
+    pub async fn check_online(&self) -> Vec<(&str, &str, Result<(), String>)> {
         let mut outcomes = Vec::new();
         for (upstream, pool) in self.config.upstreams.iter().zip(&self.pools) {
             for server in &upstream.servers {
@@ -71,8 +71,11 @@ impl Proxy {
             Some(Address::Tcp { host, port }) => format!("{host}:{port}"),
             Some(Address::Unix(_)) => "localhost".into(),
         };
-        let probe =
-            Probe { host: settings.host.clone().unwrap_or_else(|| crate::headers::value(own_host)), path, headers };
+        let probe = Probe {
+            host: settings.host.clone().unwrap_or_else(|| crate::web::headers::value(own_host)),
+            path,
+            headers,
+        };
         let time = settings.response_timeout.min(self.config.limits.provider_timeout.0);
         let answer = tokio::time::timeout(time, pool.send(&probe, Upload::default(), worker, Time::now())).await;
         let status =

@@ -13,7 +13,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf, split};
 
 use super::{Body, Guard};
-use crate::refusal::{Reason, Refusal};
+use crate::base::refusal::{Reason, Refusal};
 
 /// `client` is `None` unless the client asked for a WebSocket and the backend agreed to one.
 pub(super) fn open(

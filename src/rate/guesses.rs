@@ -10,8 +10,8 @@ use governor::Quota;
 use quick_cache::sync::Cache;
 
 use super::{KEYS, RateLimit, address_key};
-use crate::refusal::Refusal;
-use crate::time::Time;
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 
 const PAUSE: Duration = Duration::from_secs(1);
 /// When all addresses together fail as often as this many are allowed to, every failure pauses its address.

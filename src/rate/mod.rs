@@ -12,9 +12,9 @@ use quick_cache::sync::Cache;
 
 pub use guesses::Guesses;
 
+use crate::base::refusal::Refusal;
 use crate::config::Config;
 use crate::policy::Route;
-use crate::refusal::Refusal;
 
 /// Past this many keys the least used are forgotten, and start afresh.
 const KEYS: usize = 50_000;

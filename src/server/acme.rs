@@ -16,11 +16,11 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
 use crate::app::App;
+use crate::base::refusal::with_sources;
+use crate::base::time::Time;
 use crate::config::{Acme, Tls, server_config, validity};
 use crate::keys::{self, tls_provider};
-use crate::refusal::with_sources;
 use crate::store::{Record, Records, Spent};
-use crate::time::Time;
 
 pub const ALPN: &[u8] = b"acme-tls/1";
 const ORDER_TIME: Duration = Duration::from_secs(90);
@@ -71,7 +71,7 @@ pub async fn challenge_config(records: &Records, name: &str) -> Option<Arc<Serve
     server_config(Arc::new(SingleCertAndKey::from(certified)), &[ALPN]).ok()
 }
 
-enum Standing {
+enum CertificateState {
     Current,
     /// Waiting for the lease is no success, and must not shorten the pause after a failure.
     Due,
@@ -83,8 +83,8 @@ pub async fn forever(mut app: Arc<App>) {
     loop {
         match &app.config.tls {
             Some(tls @ Tls { acme: Some(acme), .. }) => match step(&app, tls, acme, pause).await {
-                Ok(Standing::Current) => pause = FIRST_RETRY,
-                Ok(Standing::Due) => {}
+                Ok(CertificateState::Current) => pause = FIRST_RETRY,
+                Ok(CertificateState::Due) => {}
                 Err(error) => {
                     tracing::error!(reason = with_sources(&*error), "no certificate could be had by ACME");
                     // The lease holds back the next order. Meanwhile another replica's certificate may come.
@@ -100,7 +100,7 @@ pub async fn forever(mut app: Arc<App>) {
 }
 
 /// Serves what the store has, then either orders a new one or waits for a reason to look again.
-async fn step(app: &App, tls: &Tls, acme: &Acme, pause: Duration) -> Result<Standing, Error> {
+async fn step(app: &App, tls: &Tls, acme: &Acme, pause: Duration) -> Result<CertificateState, Error> {
     let (records, id) = (&app.records, keys::fingerprint(&[&acme.directory, &acme.domains.join(" ")]));
     let stamp = records.stamp::<Certificate>(&id);
     let mut renew_at = Time::default();
@@ -119,7 +119,7 @@ async fn step(app: &App, tls: &Tls, acme: &Acme, pause: Duration) -> Result<Stan
         // Another replica may have finished between the read and the lease.
         if records.get::<Certificate>(&id).await? != stored {
             records.delete::<Spent>(&lease).await?;
-            return Ok(Standing::Current);
+            return Ok(CertificateState::Current);
         }
         let ordered = timeout(ORDER_TIME, order(records, acme, tls.redirect.is_some()))
             .await
@@ -130,14 +130,14 @@ async fn step(app: &App, tls: &Tls, acme: &Acme, pause: Duration) -> Result<Stan
         }
         // Held on for the pause, so that the other replicas keep it too.
         records.put(&lease, &Spent(Time::now() + if ordered.is_ok() { FIRST_RETRY } else { pause })).await?;
-        return ordered.map(|_| Standing::Current);
+        return ordered.map(|_| CertificateState::Current);
     }
     tokio::select! {
         () = records.store.changes().changed(std::slice::from_ref(&stamp)) => {}
         () = sleep(now.until(renew_at).clamp(Duration::from_secs(1), LAST_RETRY)) => {}
         () = app.replaced.cancelled() => {}
     }
-    Ok(if now < renew_at { Standing::Current } else { Standing::Due })
+    Ok(if now < renew_at { CertificateState::Current } else { CertificateState::Due })
 }
 
 async fn account(records: &Records, acme: &Acme, id: &str) -> Result<Account, Error> {

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 use super::activity::UnderWay;
 use super::budget::{MAX_HEAD, Share, USUAL};
-use crate::backlog::{EXCHANGE, Place, Waiter};
 use crate::proxy::Body;
+use crate::web::backlog::{EXCHANGE, Place, Waiter};
 
 /// A connection asks for no more of a body while this much is unsent. On HTTP/1 the limit on a head sets it too.
 pub const MAX_UNSENT: usize = MAX_HEAD;

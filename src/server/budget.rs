@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::Request;
 
-use crate::refusal::{Reason, Refusal, Remedy};
+use crate::base::refusal::{Reason, Refusal, Remedy};
 
 pub const MAX_HEAD: usize = 64 * 1024;
 /// This much is never counted or refused.

@@ -30,8 +30,8 @@ use crate::app::{App, Base};
 use crate::config::Limits;
 use crate::gateway;
 use crate::proxy::PrivateConnections;
-use crate::target::Peer;
 use crate::telemetry::metrics;
+use crate::web::Peer;
 
 const MAX_STREAMS: u32 = 250;
 /// At shutdown a request may already be on the wire, and closing at once would fail it.

@@ -31,8 +31,8 @@ use newcomers::Newcomers;
 use crate::app::{App, Base};
 use crate::config::{Config, Flags};
 use crate::store::Mark;
-use crate::target::Peer;
 use crate::telemetry::metrics;
+use crate::web::Peer;
 
 const BACKLOG: u32 = 4096;
 const RETRY: Duration = Duration::from_millis(250);

@@ -19,8 +19,8 @@ use super::acme;
 use super::budget::MAX_HEAD;
 use crate::app::{App, Base};
 use crate::pages;
-use crate::target::parse_host;
 use crate::telemetry::metrics;
+use crate::web::parse_host;
 
 const MAX_CONNECTIONS: usize = 1000;
 const TIME: Duration = Duration::from_secs(10);

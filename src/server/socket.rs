@@ -9,8 +9,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::connection::Connection;
-use crate::backlog::Place;
-use crate::writes;
+use crate::web::backlog::Place;
+use crate::web::writes;
 
 /// What a write that waits may hold beside an answer's pieces: frames, or a WebSocket's bytes; and TLS records.
 const PLAIN_BUFFER: usize = 16 << 10;

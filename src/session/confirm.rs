@@ -10,11 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{Session, SessionId, SessionRecord, Sessions};
 use crate::authority::{Builtin, User, UserKey};
-use crate::login::Access;
-use crate::login::kerberos::Kerberos;
-use crate::refusal::Refusal;
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
+use crate::providers::GrantAccess;
+use crate::providers::kerberos::Kerberos;
 use crate::store::Record;
-use crate::time::Time;
 
 /// How many of a user's grants one request tries, when the provider refuses one after another.
 const MAX_GRANTS: usize = 3;
@@ -37,7 +37,7 @@ impl Record for KeptGrant {
 impl Sessions {
     /// Brings the user's record up to date with their provider, if that is due. The caller then judges that record.
     /// Returns when it is next due.
-    pub async fn confirm_user(self: &Arc<Self>, key: &UserKey) -> Result<Time, Refusal> {
+    pub async fn recheck_user(self: &Arc<Self>, key: &UserKey) -> Result<Time, Refusal> {
         let has_providers = self.config.providers.iter().any(|provider| provider.external().is_some());
         let Some(builtin) = self.authority.builtin().ok().filter(|_| has_providers) else { return Ok(Time::NEVER) };
         let user = builtin.user(key).await?;
@@ -79,7 +79,7 @@ impl Sessions {
                 _ => {}
             }
         }
-        match builtin.user(key).await?.vouched_at {
+        match builtin.user(key).await?.confirmed_at {
             Some(at) if Time::now() >= at + self.config.session.token_lifetime.0 => {
                 Err(Refusal::provider_unavailable("the provider has neither confirmed nor refused the user"))
             }
@@ -96,8 +96,8 @@ impl Sessions {
         user: User,
     ) -> Result<Time, Refusal> {
         let (now, life) = (Time::now(), self.config.session.token_lifetime.0);
-        let Some(vouched_at) = user.vouched_at else { return Ok(Time::NEVER) };
-        let due_at = vouched_at.max(self.kdc_failures.get(&realm.name).unwrap_or_default()) + life;
+        let Some(confirmed_at) = user.confirmed_at else { return Ok(Time::NEVER) };
+        let due_at = confirmed_at.max(self.kdc_failures.get(&realm.name).unwrap_or_default()) + life;
         if now < due_at {
             return Ok(due_at);
         }
@@ -115,9 +115,9 @@ impl Sessions {
         Ok(now + life)
     }
 
-    pub(super) fn access(&self, session: &Session) -> Access {
+    pub(super) fn access(&self, session: &Session) -> GrantAccess {
         let provider = self.providers.get(&session.provider);
-        provider.zip(session.grant.as_ref()).map_or(Access::Online, |(provider, grant)| provider.access(grant))
+        provider.zip(session.grant.as_ref()).map_or(GrantAccess::Online, |(provider, grant)| provider.access(grant))
     }
 
     async fn kept_grant(&self, user: &UserKey) -> Result<Option<(SessionId, Session)>, Refusal> {
@@ -138,7 +138,7 @@ impl Sessions {
         let (old, live) = (self.kept_grant(user).await?, self.of_user(user).await?);
         let terminals = live.iter().filter(|(_, session)| session.is_terminal()).map(|(_, session)| session.ends_at);
         let until = terminals.chain(builtin.last_token_expiry(user).await?).chain(also_until).max();
-        let offline = live.iter().filter(|(_, session)| self.access(session) != Access::Online).chain(&old);
+        let offline = live.iter().filter(|(_, session)| self.access(session) != GrantAccess::Online).chain(&old);
         let newest = offline.max_by_key(|(_, session)| session.created_at).map(|(id, _)| id);
         let mut kept = None;
         if let Some((id, until)) = newest.zip(until.filter(|until| Time::now() < *until)) {
@@ -165,7 +165,7 @@ impl Sessions {
 
     /// After the user has signed out at the provider, a grant that may not be offline would be refused for that alone.
     pub async fn forget_unless_offline(&self, id: &SessionId, session: &Session) -> Result<(), Refusal> {
-        if session.grant_needed_until.is_some() && self.access(session) != Access::Offline {
+        if session.grant_needed_until.is_some() && self.access(session) != GrantAccess::Offline {
             self.records.delete::<Session>(id.as_str()).await?;
         }
         Ok(())

@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::SessionId;
 use crate::authority::UserKey;
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 use crate::keys;
 use crate::policy::Scope;
-use crate::refusal::Refusal;
 use crate::store::{Record, Records};
-use crate::time::Time;
 
 pub const LIFE: Duration = Duration::from_secs(10 * 60);
 /// No vowels, so no words; and nothing that looks like a digit.

@@ -13,25 +13,25 @@ pub use pair::TokenPair;
 use record::{Alias, Pair};
 pub use record::{Session, SessionId, SessionRecord};
 
-use crate::audit::{Audit, Kind};
-use crate::authority::{Authority, Holder, Jwt, Proven, UserKey};
-use crate::background::Background;
+use crate::audit::{Audit, EventKind};
+use crate::authority::{Authority, Jwt, SessionOwner, Subject, UserKey};
+use crate::base::background::Background;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys;
-use crate::login::kerberos::Ticket;
-use crate::login::{Access, Grant, LogoutToken, Provider, Providers};
 use crate::policy::Scope;
-use crate::refusal::{Reason, Refusal};
+use crate::providers::kerberos::Ticket;
+use crate::providers::{Grant, GrantAccess, LogoutToken, Provider, Providers};
 use crate::store::{Index, Page, Records};
-use crate::target::Client;
-use crate::time::Time;
+use crate::web::Client;
 
 const BY_USER: Index = Index("user-sessions");
 const BY_PROVIDER_SID: Index = Index("provider-sessions");
 
 /// A sign-in that has succeeded.
 pub struct SignIn {
-    pub proven: Proven,
+    pub subject: Subject,
     pub grant: Option<Grant>,
     pub ticket: Option<Ticket>,
     pub profile: Option<String>,
@@ -44,10 +44,10 @@ pub struct SignIn {
 }
 
 impl SignIn {
-    pub fn holder(&self, now: Time) -> Holder<'_> {
-        let (jwt, profile) = (self.proven.jwt.as_ref().map_or("", |jwt| &jwt.text), self.profile.as_deref());
-        let Proven { user, epoch, account, .. } = &self.proven;
-        Holder { user, jwt, since: now, epoch: *epoch, account: *account, has_grant: true, profile }
+    pub fn owner(&self, now: Time) -> SessionOwner<'_> {
+        let (jwt, profile) = (self.subject.jwt.as_ref().map_or("", |jwt| &jwt.text), self.profile.as_deref());
+        let Subject { user, epoch, account, .. } = &self.subject;
+        SessionOwner { user, jwt, since: now, epoch: *epoch, account: *account, has_grant: true, profile }
     }
 }
 
@@ -60,7 +60,7 @@ pub struct Sessions {
     authority: Arc<Authority>,
     providers: Arc<Providers>,
     background: Background,
-    flights: refresh::Flights,
+    refreshes: refresh::RunningRefreshes,
     /// By provider: when its KDC last could not be asked about a user.
     kdc_failures: quick_cache::sync::Cache<String, Time>,
 }
@@ -72,8 +72,8 @@ impl Sessions {
         authority: Arc<Authority>,
         providers: Arc<Providers>,
     ) -> Self {
-        let (flights, kdc_failures) = (refresh::Flights::default(), quick_cache::sync::Cache::new(64));
-        Self { config, records, audit, authority, providers, background, flights, kdc_failures }
+        let (refreshes, kdc_failures) = (refresh::RunningRefreshes::default(), quick_cache::sync::Cache::new(64));
+        Self { config, records, audit, authority, providers, background, refreshes, kdc_failures }
     }
 
     /// Returns the cookie's value, and the user's id.
@@ -87,11 +87,11 @@ impl Sessions {
     async fn draft(&self, id: &SessionId, sign_in: SignIn, now: Time) -> Result<Session, Refusal> {
         let settings = &self.config.session;
         let mut session = Session {
-            user: sign_in.proven.user,
+            user: sign_in.subject.user,
             name: String::new(),
-            epoch: sign_in.proven.epoch,
-            account: sign_in.proven.account,
-            provider: sign_in.proven.provider,
+            epoch: sign_in.subject.epoch,
+            account: sign_in.subject.account,
+            provider: sign_in.subject.provider,
             jwt: String::new(),
             jwt_expires_at: now,
             grant: sign_in.grant,
@@ -112,7 +112,7 @@ impl Sessions {
             authenticated_at: sign_in.authenticated_at.map(|at| at.min(now)),
             grant_needed_until: None,
         };
-        Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = match sign_in.proven.jwt {
+        Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = match sign_in.subject.jwt {
             Some(jwt) => jwt,
             None => self.issue(id, &session).await?,
         };
@@ -121,17 +121,18 @@ impl Sessions {
 
     /// Returns the user's id.
     async fn start(&self, id: &SessionId, mut session: Session, client: &Client) -> Result<String, Refusal> {
-        session.name = self.authority.standing(session.holder(), session.created_at).await?.caller.user;
+        session.name = self.authority.snapshot(session.owner(), session.created_at).await?.caller.user;
         BY_USER.add(&self.records, session.user.as_str(), id.as_str(), Some(session.ends_at)).await?;
         if let Some(group) = session.provider_sid() {
             BY_PROVIDER_SID.add(&self.records, &group, id.as_str(), Some(session.ends_at)).await?;
         }
         self.records.put(id.as_str(), &session).await?;
-        if session.is_terminal() || self.access(&session) != Access::Online {
+        if session.is_terminal() || self.access(&session) != GrantAccess::Online {
             self.keep_grant(&session.user, None).await?;
         }
-        self.audit.record(session.event(Kind::SignIn, id).from(client).detail(format!("with {}", session.provider)));
-        if self.config.session.single && !session.holder().is_nobody() {
+        self.audit
+            .record(session.event(EventKind::SignIn, id).from(client).detail(format!("with {}", session.provider)));
+        if self.config.session.single && !session.owner().is_anonymous() {
             // Of two sign-ins at the same moment, both agree on which one is the older.
             let mut all = self.of_user(&session.user).await?;
             if let Some((_, newest)) = all.pop() {
@@ -144,7 +145,7 @@ impl Sessions {
 
     /// It fails if the user is no longer let in.
     async fn issue(&self, id: &SessionId, session: &Session) -> Result<Jwt, Refusal> {
-        self.authority.issue(session.holder(), id.as_str(), self.jwt_life(session)).await
+        self.authority.issue(session.owner(), id.as_str(), self.jwt_life(session)).await
     }
 
     fn jwt_life(&self, session: &Session) -> Duration {
@@ -172,19 +173,19 @@ impl Sessions {
         // A Kerberos ticket or a provider's own session that ran out says nothing about its owner.
         let is_about_the_user = match session.ticket {
             Some(_) => no.reason != Reason::AuthExpired,
-            None => self.access(session) != Access::Online,
+            None => self.access(session) != GrantAccess::Online,
         };
         if is_about_the_user {
             // The kept grant is the user's newest, so it is not merely too old.
             let stale_at = if session.grant_needed_until.is_some() { Time::NEVER } else { session.jwt_expires_at };
             self.authority.builtin()?.suspend(&session.user, stale_at.min(Time::now())).await?;
         }
-        self.cut_off_after(id, &Session { grant_needed_until: None, ..session.clone() }, no).await
+        self.end_after_refusal(id, &Session { grant_needed_until: None, ..session.clone() }, no).await
     }
 
     /// Ends a session whose refresh was refused, and returns what its holder is told.
-    async fn cut_off_after(&self, id: &SessionId, session: &Session, no: &Refusal) -> Result<Refusal, Refusal> {
-        self.cut_off(id, session, &format!("its refresh was refused: {no}")).await?;
+    async fn end_after_refusal(&self, id: &SessionId, session: &Session, no: &Refusal) -> Result<Refusal, Refusal> {
+        self.end_with_reason(id, session, &format!("its refresh was refused: {no}")).await?;
         Ok(ended().because(format!("the refresh was refused, which ends the session: {no}")))
     }
 
@@ -274,15 +275,15 @@ impl Sessions {
     }
 
     /// Ends a session that its holder did not ask to end, and records why.
-    async fn cut_off(&self, id: &SessionId, session: &Session, why: &str) -> Result<(), Refusal> {
+    async fn end_with_reason(&self, id: &SessionId, session: &Session, why: &str) -> Result<(), Refusal> {
         self.remove(id, session).await?;
-        self.audit.record(session.event(Kind::SessionEnded, id).detail(why));
+        self.audit.record(session.event(EventKind::SessionEnded, id).detail(why));
         Ok(())
     }
 
     async fn end_all(&self, sessions: Vec<(SessionId, Session)>, why: &str) -> Result<(), Refusal> {
         for (id, session) in sessions {
-            self.cut_off(&id, &session, why).await?;
+            self.end_with_reason(&id, &session, why).await?;
         }
         Ok(())
     }
@@ -295,7 +296,7 @@ impl Sessions {
     }
 
     /// Lets a session outlive the password change that it is making.
-    pub async fn carry_into(&self, id: &SessionId, epoch: u32) -> Result<(), Refusal> {
+    pub async fn keep_through_epoch(&self, id: &SessionId, epoch: u32) -> Result<(), Refusal> {
         self.records
             .update(id.as_str(), |session: &mut Session| std::mem::replace(&mut session.epoch, epoch) != epoch)
             .await
@@ -325,7 +326,7 @@ impl Sessions {
             self.forget_kept_unless_offline(&user, token.sid.as_deref()).await?;
         }
         for (id, session) in named {
-            self.cut_off(&id, &session, "the user signed out at the provider").await?;
+            self.end_with_reason(&id, &session, "the user signed out at the provider").await?;
             self.forget_unless_offline(&id, &session).await?;
         }
         Ok(())

@@ -6,12 +6,12 @@ use aws_lc_rs::hmac;
 use serde::Serialize;
 
 use super::{Pair, Session, SessionId, Sessions, SignIn, ended};
-use crate::audit::Kind;
+use crate::audit::EventKind;
 use crate::authority::Jwt;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::keys;
-use crate::refusal::{Reason, Refusal};
-use crate::target::Client;
-use crate::time::Time;
+use crate::web::Client;
 
 const PREFIX: &str = "dwr_";
 
@@ -67,7 +67,7 @@ impl Sessions {
         (key, generation): (String, u32),
         now: Time,
     ) -> Result<&'s Pair, Refusal> {
-        let access = self.authority.access_token(session.holder(), id.as_str(), session.jwt_expires_at).await?;
+        let access = self.authority.access_token(session.owner(), id.as_str(), session.jwt_expires_at).await?;
         let pair =
             Pair { key, generation, rotated_at: now, access_token: access.text, access_expires_at: access.expires_at };
         Ok(session.pair.insert(pair))
@@ -113,16 +113,18 @@ impl Sessions {
             |pair: &Pair| pair.generation == generation.wrapping_add(1) && pair.rotated_at.until(now) < grace;
         if let Some(pair) = session.pair.as_ref().filter(|pair| is_first_use || is_repeat(pair)) {
             if is_first_use {
-                self.audit.record(session.event(Kind::Refresh, &id).from(client));
+                self.audit.record(session.event(EventKind::Refresh, &id).from(client));
             }
             return Ok(pair.tokens(&id));
         }
         if session.pair.as_ref().is_some_and(|pair| pair.generation < generation) {
-            self.cut_off(&id, &session, "it was restored from a backup that is older than its refresh token").await?;
+            self.end_with_reason(&id, &session, "it was restored from a backup that is older than its refresh token")
+                .await?;
             return Err(Reason::AuthInvalid.says("This session was restored from an older backup. Sign in again."));
         }
         self.remove(&id, &session).await?;
-        self.audit.record(session.event(Kind::RefreshTokenReused, &id).from(client).detail("the session was ended"));
+        self.audit
+            .record(session.event(EventKind::RefreshTokenReused, &id).from(client).detail("the session was ended"));
         Err(Reason::AuthInvalid
             .says("This refresh token was used before, so its session has been ended. Sign in again."))
     }
@@ -136,7 +138,7 @@ impl Sessions {
             {
                 return Err(fault);
             }
-            self.confirm_user(&session.user).await?;
+            self.recheck_user(&session.user).await?;
         }
         if let Err(refusal) = self.renew_ticket(&mut session).await {
             return Err(if refusal.is_fault() { refusal } else { self.end_refused(id, &session, &refusal).await? });

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::audit::{Event, Kind};
-use crate::authority::{Holder, UserKey};
+use crate::audit::{Event, EventKind};
+use crate::authority::{SessionOwner, UserKey};
+use crate::base::time::Time;
 use crate::keys;
-use crate::login::Grant;
-use crate::login::kerberos::Ticket;
 use crate::policy::Scope;
+use crate::providers::Grant;
+use crate::providers::kerberos::Ticket;
 use crate::store::Record;
-use crate::time::Time;
 
 /// Providers drop a grant that is unused for this long, if not sooner.
 const UNUSED_GRANT_LIFE: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -76,8 +76,8 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn holder(&self) -> Holder<'_> {
-        Holder {
+    pub fn owner(&self) -> SessionOwner<'_> {
+        SessionOwner {
             user: &self.user,
             jwt: &self.jwt,
             since: self.created_at,
@@ -89,7 +89,7 @@ impl Session {
     }
 
     /// An audit record about it, for when there is no request to take the address from.
-    pub fn event(&self, kind: Kind, id: &SessionId) -> Event {
+    pub fn event(&self, kind: EventKind, id: &SessionId) -> Event {
         Event { address: Some(self.address), ..Event::new(kind).by(&self.name).on(format!("session {}", id.as_str())) }
     }
 

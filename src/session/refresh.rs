@@ -15,12 +15,12 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::record::Lease;
 use super::{Session, SessionId, SessionRecord, Sessions, ended};
-use crate::audit::Kind;
+use crate::audit::EventKind;
 use crate::authority::Jwt;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::keys;
-use crate::refusal::{Reason, Refusal};
 use crate::store::{Expect, Stored};
-use crate::time::Time;
 
 const BEAT: Duration = Duration::from_secs(1);
 const TAKE_OVER_AFTER: Duration = Duration::from_secs(5);
@@ -29,47 +29,47 @@ const FAILURES_BEFORE_PAUSE: u32 = 5;
 /// How long a rotated refresh token is held in memory while the store is down.
 const KEEP_TRYING: Duration = Duration::from_secs(15 * 60);
 const RETRY: Duration = Duration::from_millis(200);
-const MAX_FLIGHTS: usize = 10_000;
+const MAX_REFRESHES: usize = 10_000;
 
-type Flight = Shared<BoxFuture<'static, Result<(), Refusal>>>;
+type RunningRefresh = Shared<BoxFuture<'static, Result<(), Refusal>>>;
 
 #[derive(Default)]
-pub(super) struct Flights(Mutex<HashMap<SessionId, Flight>>);
+pub(super) struct RunningRefreshes(Mutex<HashMap<SessionId, RunningRefresh>>);
 
 impl Sessions {
     /// Gets the session a new JWT, or ends it. It finishes even if the caller stops waiting.
     pub async fn refresh(self: &Arc<Self>, id: &SessionId) -> Result<(), Refusal> {
-        let flight = self.join_flight(id)?;
-        timeout(self.config.limits.provider_timeout.0 + TAKE_OVER_AFTER, flight)
+        let refresh = self.join_or_start_refresh(id)?;
+        timeout(self.config.limits.provider_timeout.0 + TAKE_OVER_AFTER, refresh)
             .await
             .map_err(|_| Refusal::provider_unavailable("the refresh is still under way"))?
     }
 
-    fn join_flight(self: &Arc<Self>, id: &SessionId) -> Result<Flight, Refusal> {
-        let mut flights = self.flights.0.lock();
-        if let Some(flight) = flights.get(id) {
-            return Ok(flight.clone());
+    fn join_or_start_refresh(self: &Arc<Self>, id: &SessionId) -> Result<RunningRefresh, Refusal> {
+        let mut refreshes = self.refreshes.0.lock();
+        if let Some(refresh) = refreshes.get(id) {
+            return Ok(refresh.clone());
         }
-        if flights.len() >= MAX_FLIGHTS {
+        if refreshes.len() >= MAX_REFRESHES {
             return Err(Refusal::provider_unavailable("too many refreshes are waiting for providers"));
         }
         let (sessions, own_id) = (self.clone(), id.clone());
         let task = self.background.spawn(async move {
-            let outcome = sessions.fly(&own_id).await;
+            let outcome = sessions.run_refresh(&own_id).await;
             let is_failing = |session: Session| session.failed_refreshes >= FAILURES_BEFORE_PAUSE;
             if outcome.is_err() && sessions.get(&own_id, Time::now()).await.is_ok_and(is_failing) {
-                tokio::spawn(sleep(BEAT).map(move |()| sessions.flights.0.lock().remove(&own_id)));
+                tokio::spawn(sleep(BEAT).map(move |()| sessions.refreshes.0.lock().remove(&own_id)));
             } else {
-                sessions.flights.0.lock().remove(&own_id);
+                sessions.refreshes.0.lock().remove(&own_id);
             }
             outcome
         });
-        let flight = task.map(|joined| joined.map_err(Refusal::internal)?).boxed().shared();
-        flights.insert(id.clone(), flight.clone());
-        Ok(flight)
+        let refresh = task.map(|joined| joined.map_err(Refusal::internal)?).boxed().shared();
+        refreshes.insert(id.clone(), refresh.clone());
+        Ok(refresh)
     }
 
-    async fn fly(&self, id: &SessionId) -> Result<(), Refusal> {
+    async fn run_refresh(&self, id: &SessionId) -> Result<(), Refusal> {
         let Some((session, leased)) = self.take_lease(id).await? else { return Ok(()) };
         let mut next = session.clone();
         let renewed = async {
@@ -91,7 +91,7 @@ impl Sessions {
             if is_the_providers_word {
                 return Err(self.end_refused(id, &session, no).await?);
             }
-            outcome = Err(self.cut_off_after(id, &session, no).await?);
+            outcome = Err(self.end_after_refusal(id, &session, no).await?);
         }
         let has_failed = outcome.as_ref().is_err_and(Refusal::is_fault);
         let jwt = outcome.clone().unwrap_or_else(|_| self.no_jwt(&next));
@@ -103,7 +103,7 @@ impl Sessions {
             }
         };
         leased.write(release).await?;
-        outcome.map(|_| self.audit.record(session.event(Kind::Refresh, id)))
+        outcome.map(|_| self.audit.record(session.event(EventKind::Refresh, id)))
     }
 
     async fn next_jwt(&self, id: &SessionId, session: &Session) -> Result<Jwt, Refusal> {

@@ -7,8 +7,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::{Record, Records, StoreError};
-use crate::refusal::Refusal;
-use crate::time::Time;
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 
 #[derive(Serialize, Deserialize)]
 struct Pointer(Option<Time>);

@@ -17,11 +17,11 @@ pub use embedded::Embedded;
 pub use index::Index;
 pub use journal::Journal;
 pub use nats::{Foreign, Nats, NatsOptions, Secret};
-pub use presence::{Expected, Mark, Witness};
+pub use presence::{ExpectedStore, Mark, SeenFile};
 pub use records::{Record, Records, Spent, Stored};
 
-use crate::refusal::{Reason, Refusal};
-use crate::time::Time;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 
 /// Below NATS's default message size of 1 MiB, and the same for both stores.
 pub const MAX_VALUE: usize = 960 * 1024;

@@ -2,7 +2,7 @@
 //! nobody is disabled and every name is free.
 //!
 //! A store that is in use holds a [`Mark`]. That it had one is remembered outside it: by each running process, by a
-//! [`Witness`] file in `data_dir`, and on NATS by the audit streams.
+//! [`SeenFile`] file in `data_dir`, and on NATS by the audit streams.
 
 use std::path::{Path, PathBuf};
 
@@ -29,7 +29,7 @@ impl Record for Mark {
 
 /// What is known of a store before it is opened.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Expected {
+pub enum ExpectedStore {
     /// It is created, unless something shows that it existed before.
     MaybeNew,
     /// It must exist and hold something. Stores of release 0.1.0 have no mark.
@@ -47,12 +47,12 @@ pub(super) fn lost(store: &str) -> StoreError {
 }
 
 /// A file in `data_dir` whose existence says that a store has been in use.
-pub struct Witness {
+pub struct SeenFile {
     path: PathBuf,
     store: String,
 }
 
-impl Witness {
+impl SeenFile {
     pub fn new(data_dir: &Path, nats: Option<&NatsOptions>) -> Self {
         let store = nats.map_or("the embedded store".into(), |nats| {
             let mut servers: Vec<_> = nats.servers.iter().map(|url| format!("{}:{}", url.host(), url.port())).collect();
@@ -72,6 +72,6 @@ impl Witness {
             return Ok(());
         }
         let text = format!("Doorward has used {}. If that is ever missing, it lets nobody in.\n", self.store);
-        crate::text::write_private(&self.path, text.as_bytes())
+        crate::base::text::write_private(&self.path, text.as_bytes())
     }
 }

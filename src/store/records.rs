@@ -7,9 +7,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, Expect, Mark, Page, Revision, Stamp, Store, StoreError};
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 use crate::keys::Sealer;
-use crate::refusal::Refusal;
-use crate::time::Time;
 
 /// How often a change is tried again after losing a race.
 const ATTEMPTS: usize = 50;

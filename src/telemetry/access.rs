@@ -16,13 +16,13 @@ thread_local! {
     static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-pub(super) fn write_json_to(log: NonBlocking) {
+pub fn write_json_to(log: NonBlocking) {
     _ = JSON_LOG.set(log);
 }
 
 /// Text is `&str` throughout, which both formats escape.
 #[derive(Serialize)]
-pub(super) struct Line<'a> {
+pub struct AccessLine<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_id: Option<&'a str>,
     pub method: &'a str,
@@ -55,10 +55,10 @@ struct Json<'a> {
     level: &'a str,
     message: &'a str,
     #[serde(flatten)]
-    line: &'a Line<'a>,
+    line: &'a AccessLine<'a>,
 }
 
-impl Line<'_> {
+impl AccessLine<'_> {
     pub fn write(&self, is_fault: bool) {
         let Some(log) = JSON_LOG.get() else { return self.trace(is_fault) };
         let timestamp = &humantime::format_rfc3339_micros(SystemTime::now()).to_string();

@@ -10,8 +10,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
-use crate::refusal::Reason;
-use crate::time::Time;
+use crate::base::refusal::Reason;
+use crate::base::time::Time;
 
 pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
 const BUCKETS: [f64; 14] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];

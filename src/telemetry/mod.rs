@@ -2,7 +2,6 @@
 
 mod access;
 pub mod metrics;
-mod visit;
 
 use std::io::{BufWriter, IsTerminal, Stderr, Write};
 use std::time::Duration;
@@ -13,7 +12,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
-pub use visit::Visit;
+pub use access::AccessLine;
 
 use crate::config::{Log, LogFormat};
 

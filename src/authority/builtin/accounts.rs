@@ -5,10 +5,10 @@ use utoipa::ToSchema;
 
 use super::directory::email_id;
 use super::{Builtin, User, UserKey};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::policy::{ADMIN, Caller, Claims, Identity, USER, Username, check_email};
-use crate::refusal::{Reason, Refusal};
 use crate::store::{Page, Record};
-use crate::time::Time;
 
 /// An email that is claimed, and that its user does not have after this long, was left by a process that died.
 const CLAIM_LIFE: std::time::Duration = std::time::Duration::from_secs(30);

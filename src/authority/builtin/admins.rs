@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Builtin, User, UserKey};
+use crate::base::refusal::{Reason, Refusal};
 use crate::policy::ADMIN;
-use crate::refusal::{Reason, Refusal};
 use crate::store::Record;
 
 const ALL: &str = "all";
@@ -67,6 +67,6 @@ impl Builtin {
     fn can_act_as_admin(&self, user: &User) -> bool {
         user.is_assigned_admin()
             && user.caller(&self.config).is_ok()
-            && (user.provider.is_none() || user.vouched_at.is_some())
+            && (user.provider.is_none() || user.confirmed_at.is_some())
     }
 }

@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
 use super::{User, UserKey};
+use crate::base::refusal::Refusal;
 use crate::config::Config;
 use crate::keys;
-use crate::refusal::Refusal;
 use crate::store::{Index, Record, Records, Stamp, StoreError};
 
 const BY_EMAIL: Index = Index("user-emails");
@@ -96,17 +96,17 @@ impl Directory {
         Ok(())
     }
 
-    /// Calls `visit` with each provider's user until it returns true, and says whether it did.
+    /// Calls `log` with each provider's user until it returns true, and says whether it did.
     pub(super) async fn walk<F: Future<Output = Result<bool, Refusal>>>(
         &self,
-        visit: impl Fn(UserKey, User) -> F,
+        log: impl Fn(UserKey, User) -> F,
     ) -> Result<bool, Refusal> {
         let mut after = None;
         loop {
             let is_wanted = |_: &str, user: &User| user.provider.is_some() && !user.deleted;
             let page = self.records.page(after.as_deref(), STRETCH, is_wanted).await?;
             for (_, user) in page.items {
-                if visit(user.key(), user).await? {
+                if log(user.key(), user).await? {
                     return Ok(true);
                 }
             }
@@ -153,7 +153,7 @@ impl Directory {
             None => None,
         };
         self.add(key, user).await?;
-        match rival.filter(|rival| rival.id(&self.config) == id && rival.vouched_at > user.vouched_at) {
+        match rival.filter(|rival| rival.id(&self.config) == id && rival.confirmed_at > user.confirmed_at) {
             Some(rival) => self.add(&rival.key(), &rival).await,
             None => Ok(()),
         }

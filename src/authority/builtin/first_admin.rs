@@ -6,12 +6,12 @@ use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
 
 use super::{Builtin, NewUser, User, UserKey};
-use crate::audit::{Event, Kind};
-use crate::authority::Proven;
+use crate::audit::{Event, EventKind};
+use crate::authority::Subject;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::policy::{ADMIN, Username};
-use crate::refusal::{Reason, Refusal};
 use crate::store::{Expect, Record, StoreError};
-use crate::time::Time;
 
 const ID: &str = "first";
 const BY_GROUPS: &str = "by-groups";
@@ -99,7 +99,7 @@ impl Builtin {
         Ok(is_possible && self.directory.walk(note).await?)
     }
 
-    pub async fn create_first_admin(&self, username: Username, password: &str, now: Time) -> Result<Proven, Refusal> {
+    pub async fn create_first_admin(&self, username: Username, password: &str, now: Time) -> Result<Subject, Refusal> {
         let claim = Claim { user: UserKey::local(username.as_str()), at: now };
         let new = NewUser { username, password: Some(password.into()), email: None, roles: vec![ADMIN.into()] };
         let user = self.prepare_user(new, now).await?;
@@ -111,8 +111,8 @@ impl Builtin {
             self.records.delete::<Claim>(ID).await?;
         }
         let key = inserted?;
-        self.audit.record(Event::new(Kind::UserCreated).on(&user.identity.subject).detail("the first admin"));
-        Ok(self.proven(key, &user))
+        self.audit.record(Event::new(EventKind::UserCreated).on(&user.identity.subject).detail("the first admin"));
+        Ok(self.subject(key, &user))
     }
 
     /// However someone became an admin, the links that make the first one stop working.

@@ -9,8 +9,8 @@ use argon2::{Algorithm, Params};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::argon::Argon;
+use crate::base::refusal::Refusal;
 use crate::keys;
-use crate::refusal::Refusal;
 
 const MAX_WAITING: usize = 500;
 

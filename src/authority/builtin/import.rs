@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use futures_util::{StreamExt, stream};
 
 use super::{Builtin, User, hasher};
+use crate::authority::builtin::user_file::{self, Row};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::policy::{Caller, Username, check_email};
-use crate::refusal::{Reason, Refusal};
-use crate::time::Time;
-use crate::user_file::{self, Row};
 
 const AT_ONCE: usize = 16;
 

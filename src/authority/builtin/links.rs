@@ -9,15 +9,15 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Builtin, User, UserKey};
-use crate::authority::Proven;
+use crate::authority::Subject;
 use crate::authority::lockout::Lockout;
-use crate::config::Site;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::keys::{self, Sealer};
-use crate::mail::{Letter, Mailer};
+use crate::mail::{Email, Mailer};
 use crate::policy::{ADMIN, Caller, MANAGE_USERS, Scope, Username};
-use crate::refusal::{Reason, Refusal};
 use crate::store::{Record, Spent};
-use crate::time::Time;
+use crate::web::Site;
 
 const RESET: &str = "purpose:password-link";
 /// Release 0.1.0 does not judge a link's maker, so it must not open a link from one who is not an admin.
@@ -86,7 +86,7 @@ pub fn recovery_link(username: &Username, sealer: &Sealer, site: &Site, now: Tim
 }
 
 pub struct Reset {
-    pub proven: Proven,
+    pub subject: Subject,
     pub username: String,
     pub is_recovery: bool,
 }
@@ -123,7 +123,7 @@ impl Builtin {
         match &link.right {
             Right::Recover { nonce } if self.records.get::<Spent>(nonce).await?.is_some() => return Err(dead_link()),
             Right::Recover { .. } => {}
-            Right::Reset { .. } => drop(self.judge_link(&link, now).await?),
+            Right::Reset { .. } => drop(self.validate_link(&link, now).await?),
         }
         Ok(link.username)
     }
@@ -134,12 +134,12 @@ impl Builtin {
     }
 
     /// Returns the user as they were judged.
-    async fn judge_link(&self, link: &PasswordLink, now: Time) -> Result<User, Refusal> {
+    async fn validate_link(&self, link: &PasswordLink, now: Time) -> Result<User, Refusal> {
         let key = UserKey::local(&link.username);
         let user =
             self.records.get::<User>(key.as_str()).await?.filter(|user| link.fits(user)).ok_or_else(dead_link)?;
         match (&link.maker, link.account) {
-            (Some(maker), _) => self.judge_maker(maker, &user, now).await.map_err(|no| match no.is_fault() {
+            (Some(maker), _) => self.validate_maker(maker, &user, now).await.map_err(|no| match no.is_fault() {
                 true => no,
                 false => Reason::BadRequest
                     .says("Whoever made this link can no longer manage this account. Ask for a new one.")
@@ -155,7 +155,7 @@ impl Builtin {
         Ok(user)
     }
 
-    async fn judge_maker(&self, maker: &LinkMaker, subject: &User, now: Time) -> Result<(), Refusal> {
+    async fn validate_maker(&self, maker: &LinkMaker, subject: &User, now: Time) -> Result<(), Refusal> {
         let user = self.user(&maker.user).await?;
         let is_token_revoked = match &maker.token {
             Some(id) => self.are_links_revoked(id).await?,
@@ -192,7 +192,7 @@ impl Builtin {
         let key = UserKey::local(&link.username);
         let is_recovery = matches!(link.right, Right::Recover { .. });
         // Again, since hashing takes a while. The roles must then stay as they were judged.
-        let judged_roles = if is_recovery { None } else { Some(self.judge_link(&link, now).await?.roles) };
+        let checked_roles = if is_recovery { None } else { Some(self.validate_link(&link, now).await?.roles) };
         if let Right::Recover { nonce } = &link.right {
             if !self.records.create(nonce, &Spent(link.until + RECOVERY_LIFE)).await? {
                 return Err(dead_link());
@@ -205,7 +205,7 @@ impl Builtin {
             }
         }
         let set = |user: &mut User| {
-            if !link.fits(user) || judged_roles.as_ref().is_some_and(|roles| *roles != user.roles) {
+            if !link.fits(user) || checked_roles.as_ref().is_some_and(|roles| *roles != user.roles) {
                 return false;
             }
             user.set_password(&hash, now);
@@ -224,8 +224,8 @@ impl Builtin {
             self.records.update(key.as_str(), set).await?.filter(|user| user.password_hash.as_ref() == Some(&hash));
         let user = user.ok_or_else(dead_link)?;
         self.list_if_admin(&key, &user).await?;
-        Lockout::forgive(&self.records, &link.username, address).await?;
-        Ok(Reset { proven: self.proven(key, &user), username: user.identity.subject, is_recovery })
+        Lockout::reset(&self.records, &link.username, address).await?;
+        Ok(Reset { subject: self.subject(key, &user), username: user.identity.subject, is_recovery })
     }
 
     pub(super) async fn may_mail(&self, email: &str, now: Time) -> Result<bool, Refusal> {
@@ -244,7 +244,7 @@ impl Builtin {
         }
         mailer.post(
             email,
-            &Letter::Reset { username: &user.identity.subject, link: &self.password_link(&user, None, now)? },
+            &Email::Reset { username: &user.identity.subject, link: &self.password_link(&user, None, now)? },
         );
         Ok(Some(user.identity.subject))
     }

@@ -13,6 +13,7 @@ mod passwords;
 mod registration;
 mod token_tree;
 pub(crate) mod tokens;
+pub(crate) mod user_file;
 mod users;
 mod withdrawal;
 
@@ -25,10 +26,10 @@ pub use links::{LinkMaker, recovery_link};
 pub use users::{User, UserKey};
 
 use crate::audit::Audit;
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 use crate::config::Config;
-use crate::refusal::Refusal;
 use crate::store::Records;
-use crate::time::Time;
 
 pub struct Builtin {
     config: Arc<Config>,

@@ -1,8 +1,8 @@
 //! Keeps a password account from passing for someone else, by its username or by its email.
 
 use super::{Builtin, User, UserKey};
+use crate::base::refusal::{Reason, Refusal};
 use crate::policy::{ADMIN, Caller};
-use crate::refusal::{Reason, Refusal};
 
 fn conflict(detail: String) -> Result<(), Refusal> {
     Err(Reason::Conflict.says(detail))

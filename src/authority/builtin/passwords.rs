@@ -4,13 +4,13 @@ use std::net::IpAddr;
 
 use super::{Builtin, User, UserKey};
 use crate::authority::lockout::{Guess, Lockout};
-use crate::authority::{Proven, inactive, wrong_password};
+use crate::authority::{Subject, inactive, wrong_password};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::config::Password;
-use crate::login::kerberos::{Kerberos, Ticket};
 use crate::policy::MAX_PASSWORD;
+use crate::providers::kerberos::{Kerberos, Ticket};
 use crate::rate::address_key;
-use crate::refusal::{Reason, Refusal};
-use crate::time::Time;
 
 const KNOWN_ADDRESSES: usize = 10;
 
@@ -89,13 +89,13 @@ impl Builtin {
         login: &str,
         password: &str,
         address: IpAddr,
-    ) -> Result<Proven, Refusal> {
+    ) -> Result<Subject, Refusal> {
         let (key, user) = self.verify(login, password, address).await?;
         if self.password_settings()?.expires.is_some_and(|life| user.password_set_at + life <= Time::now()) {
             let cause = format!("the password of {:?} has expired", user.identity.subject);
             return Err(Reason::PasswordExpired.says("Your password has expired. Choose a new one.").because(cause));
         }
-        Ok(self.proven(key, &user))
+        Ok(self.subject(key, &user))
     }
 
     pub async fn check_with_kdc(
@@ -104,7 +104,7 @@ impl Builtin {
         login: &str,
         password: &str,
         address: IpAddr,
-    ) -> Result<(Proven, Ticket), Refusal> {
+    ) -> Result<(Subject, Ticket), Refusal> {
         let name = realm.name_of(login).filter(|_| (1..=MAX_PASSWORD).contains(&password.len()));
         let name = name.ok_or_else(|| wrong_password("this cannot be a principal of the realm, or its password"))?;
         // The KDC has a lockout of its own for a principal, wherever the guesses come from.
@@ -114,10 +114,10 @@ impl Builtin {
         match realm.check_password(name, password).await {
             Ok(Ok((identity, ticket))) => {
                 attempt.clear().await?;
-                Ok((self.vouch(&realm.name, identity, Time::now()).await?, ticket))
+                Ok((self.confirm_user(&realm.name, identity, Time::now()).await?, ticket))
             }
             Ok(Err(no)) => Err(attempt.fail(&self.audit, None, wrong_password(&format!("the KDC says: {no}"))).await),
-            Err(fault) => Err(attempt.excuse(fault).await),
+            Err(fault) => Err(attempt.cancel(fault).await),
         }
     }
 
@@ -136,19 +136,19 @@ impl Builtin {
         Ok(Change { key, epoch: user.epoch + 1, hash: self.hash_new(new).await? })
     }
 
-    pub async fn change_password(&self, change: &Change, now: Time) -> Result<(Proven, String), Refusal> {
+    pub async fn change_password(&self, change: &Change, now: Time) -> Result<(Subject, String), Refusal> {
         let set =
             |user: &mut User| (user.epoch + 1 == change.epoch).then(|| user.set_password(&change.hash, now)).is_some();
         let user = self.records.update(change.key.as_str(), set).await?.ok_or_else(inactive)?;
         if user.password_hash.as_ref() != Some(&change.hash) {
             return Err(Reason::Conflict.says("The account was changed meanwhile. Try again."));
         }
-        Ok((self.proven(change.key.clone(), &user), user.identity.subject))
+        Ok((self.subject(change.key.clone(), &user), user.identity.subject))
     }
 
-    pub fn proven(&self, key: UserKey, user: &User) -> Proven {
+    pub fn subject(&self, key: UserKey, user: &User) -> Subject {
         let local = || Some(self.config.password_provider()?.0.name.clone());
-        Proven {
+        Subject {
             user: key,
             provider: user.provider.clone().or_else(local).unwrap_or_default(),
             epoch: user.epoch,

@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::links::dead_link;
 use super::{Builtin, NewUser, User, UserKey};
-use crate::mail::{Letter, Mailer};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
+use crate::mail::{Email, Mailer};
 use crate::policy::email_domain;
-use crate::refusal::{Reason, Refusal};
-use crate::time::Time;
 
 const REGISTER: &str = "purpose:registration";
 const REGISTRATION_LIFE: Duration = Duration::from_secs(24 * 3600);
@@ -56,9 +56,9 @@ impl Builtin {
             return Ok(());
         }
         if let Some((_, owner)) = self.by_email(email).await? {
-            mailer.post(email, &Letter::AlreadyRegistered { username: &owner.identity.subject });
+            mailer.post(email, &Email::AlreadyRegistered { username: &owner.identity.subject });
         } else if !self.may_register(username).await? {
-            mailer.post(email, &Letter::NameTaken { username });
+            mailer.post(email, &Email::NameTaken { username });
         } else {
             let hash = user.password_hash.clone().unwrap_or_default();
             let registration =
@@ -66,7 +66,7 @@ impl Builtin {
             let token = self.records.sealer().seal_text(REGISTER, &registration)?;
             mailer.post(
                 email,
-                &Letter::Verification {
+                &Email::Verification {
                     username,
                     link: &self.config.site.url(&format!("/register/confirm?token={token}")),
                 },

@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use super::tokens::{BY_USER, Token};
 use super::{Builtin, UserKey};
 use crate::authority::{Parent, TokenInfo, invalid_token};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::keys;
 use crate::keys::webhook::SigningSecret;
 use crate::policy::MANAGE_USERS;
-use crate::refusal::{Reason, Refusal};
 use crate::store::{Index, Record, Spent};
-use crate::time::Time;
 
 const UNDER_WAY: Index = Index("token-revocations");
 /// How long the announcement of a revocation outlasts a process that died.

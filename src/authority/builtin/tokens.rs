@@ -6,14 +6,14 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::{Builtin, User, UserKey};
-use crate::authority::{NewToken, Owner, ResolvedToken, Secrets, Standing, TokenInfo, invalid_token};
+use crate::authority::{CallerSnapshot, NewToken, ResolvedToken, TokenInfo, TokenOwner, TokenSecrets, invalid_token};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys;
 use crate::keys::webhook::SigningSecret;
-use crate::policy::{Caller, Method, Scope};
-use crate::refusal::{Reason, Refusal};
+use crate::policy::{AuthMethod, Caller, Scope};
 use crate::store::{Index, Page, Record, Stamp};
-use crate::time::Time;
 
 const MAX_PER_USER: usize = 500;
 const TOUCH_EVERY: Duration = Duration::from_secs(60);
@@ -65,10 +65,10 @@ fn id_and_hash(secret: &str) -> (String, String) {
 impl Builtin {
     pub async fn create_token(
         &self,
-        Owner { key: user, name: owner }: Owner<'_>,
+        TokenOwner { key: user, name: owner }: TokenOwner<'_>,
         new: NewToken,
         now: Time,
-    ) -> Result<(TokenInfo, Secrets), Refusal> {
+    ) -> Result<(TokenInfo, TokenSecrets), Refusal> {
         if BY_USER.has_at_least::<Token>(&self.records, user.as_str(), MAX_PER_USER).await? {
             return Err(
                 Reason::Conflict.says(format!("You have {MAX_PER_USER} tokens, which is the most. Revoke one first."))
@@ -98,7 +98,7 @@ impl Builtin {
             self.record_origin(&token, parent).await?;
         }
         self.records.put(&token.id, &token).await?;
-        let secrets = Secrets { token: secret, signing_secret: Some(token.signing_secret.clone()) };
+        let secrets = TokenSecrets { token: secret, signing_secret: Some(token.signing_secret.clone()) };
         Ok((self.describe(token).await?, secrets))
     }
 
@@ -164,7 +164,12 @@ impl Builtin {
     }
 
     /// Judges a token together with its user.
-    pub async fn judge_token(&self, token: Token, mut stamps: Vec<Stamp>, now: Time) -> Result<ResolvedToken, Refusal> {
+    pub async fn validate_token(
+        &self,
+        token: Token,
+        mut stamps: Vec<Stamp>,
+        now: Time,
+    ) -> Result<ResolvedToken, Refusal> {
         let expires_at = self.check_token(&token, now)?;
         stamps.push(self.records.stamp::<User>(token.user.as_str()));
         let user = self.user(&token.user).await?;
@@ -173,15 +178,15 @@ impl Builtin {
         }
         let confirmed_until = user.check_confirmed(&self.config, now)?;
         let caller = Caller {
-            method: Method::Token,
+            method: AuthMethod::Token,
             scopes: Some(token.scopes.clone()),
             token_id: Some(token.id.clone()),
             ..user.caller(&self.config)?
         };
         caller.require_login()?;
-        let standing = Standing::new(caller, stamps, expires_at.min(confirmed_until));
+        let snapshot = CallerSnapshot::new(caller, stamps, expires_at.min(confirmed_until));
         Ok(ResolvedToken {
-            standing,
+            snapshot,
             touch_at: token.touch_at(),
             expires_at: token.ends_at(&self.config),
             user: token.user,

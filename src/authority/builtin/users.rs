@@ -5,13 +5,13 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::Builtin;
-use crate::authority::{Holder, Proven, Standing, inactive};
+use crate::authority::{CallerSnapshot, SessionOwner, Subject, inactive};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys;
 use crate::policy::{ADMIN, Admission, Admitted, Caller, Identity};
-use crate::refusal::{Reason, Refusal};
 use crate::store::Record;
-use crate::time::Time;
 
 const FRESH: std::time::Duration = std::time::Duration::from_millis(250);
 
@@ -59,7 +59,8 @@ pub struct User {
     pub deleted: bool,
     pub created_at: Time,
     /// When the provider last confirmed the user; `None` since it refused them.
-    pub vouched_at: Option<Time>,
+    #[serde(rename = "vouched_at")]
+    pub confirmed_at: Option<Time>,
 }
 
 impl Record for User {
@@ -80,7 +81,7 @@ impl User {
             disabled: false,
             deleted: false,
             created_at: now,
-            vouched_at: None,
+            confirmed_at: None,
         }
     }
 
@@ -120,7 +121,7 @@ impl User {
     /// The roles that their provider's groups give them.
     pub fn mapped_roles(&self, config: &Config) -> Vec<String> {
         self.admission(config)
-            .and_then(|admission| admission.judge(&self.identity).ok())
+            .and_then(|admission| admission.admit(&self.identity).ok())
             .map(|own| own.roles)
             .unwrap_or_default()
     }
@@ -139,7 +140,7 @@ impl User {
             Some(_) => self
                 .admission(config)
                 .ok_or_else(|| gone("their provider is no longer configured"))?
-                .judge(&self.identity)?,
+                .admit(&self.identity)?,
             None if config.password_provider().is_none() => {
                 return Err(gone("password accounts are no longer configured"));
             }
@@ -154,7 +155,7 @@ impl User {
     /// Until when something of theirs that cannot ask the provider itself, such as a token, may be used.
     pub fn check_confirmed(&self, config: &Config, now: Time) -> Result<Time, Refusal> {
         let until = match self.provider.as_ref().and_then(|name| config.provider(name)?.confirm_within()) {
-            Some(within) => self.vouched_at.map_or(Time::default(), |at| at + within),
+            Some(within) => self.confirmed_at.map_or(Time::default(), |at| at + within),
             None => Time::NEVER,
         };
         if now < until {
@@ -170,24 +171,28 @@ impl Builtin {
         self.records.get(key.as_str()).await?.ok_or_else(inactive)
     }
 
-    pub(in crate::authority) async fn standing(&self, holder: Holder<'_>, now: Time) -> Result<Standing, Refusal> {
-        let stamps = vec![self.records.stamp::<User>(holder.user.as_str())];
-        let user = self.user(holder.user).await?;
-        if (holder.epoch < user.epoch && !user.disabled) || !user.is_account(holder.account) {
+    pub(in crate::authority) async fn snapshot(
+        &self,
+        owner: SessionOwner<'_>,
+        now: Time,
+    ) -> Result<CallerSnapshot, Refusal> {
+        let stamps = vec![self.records.stamp::<User>(owner.user.as_str())];
+        let user = self.user(owner.user).await?;
+        if (owner.epoch < user.epoch && !user.disabled) || !user.is_account(owner.account) {
             return Err(Reason::AuthInvalid.says("This session has ended. Sign in again."));
         }
-        let fresh_until = if holder.has_grant { Time::NEVER } else { user.check_confirmed(&self.config, now)? };
-        Ok(Standing::new(user.caller(&self.config)?, stamps, fresh_until))
+        let fresh_until = if owner.has_grant { Time::NEVER } else { user.check_confirmed(&self.config, now)? };
+        Ok(CallerSnapshot::new(user.caller(&self.config)?, stamps, fresh_until))
     }
 
     /// Records what a provider has just said of someone, and refuses them if that does not get them in.
-    pub async fn vouch(&self, provider: &str, identity: Identity, now: Time) -> Result<Proven, Refusal> {
+    pub async fn confirm_user(&self, provider: &str, identity: Identity, now: Time) -> Result<Subject, Refusal> {
         let (key, user) = self.record_identity(provider, identity, now).await?;
         if user.disabled {
             let name = user.identity.display_name();
             return Err(Reason::Forbidden.says(format!("You signed in as {name}, and that account is disabled.")));
         }
-        Ok(self.proven(key, &user))
+        Ok(self.subject(key, &user))
     }
 
     /// The same, refusing only for what the provider has said.
@@ -199,10 +204,10 @@ impl Builtin {
     ) -> Result<(UserKey, User), Refusal> {
         let (admission, server) = self.config.provider(provider).and_then(|own| own.external()).ok_or_else(inactive)?;
         let key = UserKey::external(provider, server, &identity.subject);
-        if let Err(refusal) = admission.judge(&identity) {
+        if let Err(refusal) = admission.admit(&identity) {
             // Strangers get no record. Someone known loses their other sessions and their tokens too.
             let withdraw = |user: &mut User| {
-                (user.identity, user.vouched_at) = (identity.clone(), None);
+                (user.identity, user.confirmed_at) = (identity.clone(), None);
                 !user.deleted
             };
             self.records.update(key.as_str(), withdraw).await?;
@@ -214,10 +219,10 @@ impl Builtin {
                 .filter(|user| !user.deleted)
                 .unwrap_or_else(|| User { epoch, ..User::new(identity.clone(), now) });
             let (provider, server) = (Some(provider.into()), server.into());
-            User { provider, server, identity: identity.clone(), vouched_at: Some(now), ..user }
+            User { provider, server, identity: identity.clone(), confirmed_at: Some(now), ..user }
         };
         // A write outdates all the user's cached credentials, so what was said a moment ago is not written again.
-        let is_same = |user: &User| user.identity == identity && user.vouched_at.is_some_and(|at| now < at + FRESH);
+        let is_same = |user: &User| user.identity == identity && user.confirmed_at.is_some_and(|at| now < at + FRESH);
         let user = match self.records.get::<User>(key.as_str()).await?.filter(is_same) {
             Some(user) => user,
             None => self.records.upsert(key.as_str(), next).await?,
@@ -233,7 +238,7 @@ impl Builtin {
     /// the refused grant went `stale_at`, it was the grant that was too old, and not the user who was refused.
     pub async fn suspend(&self, key: &UserKey, stale_at: Time) -> Result<(), Refusal> {
         self.records
-            .update(key.as_str(), |user: &mut User| user.vouched_at.take_if(|at| *at <= stale_at).is_some())
+            .update(key.as_str(), |user: &mut User| user.confirmed_at.take_if(|at| *at <= stale_at).is_some())
             .await
             .map(drop)
     }

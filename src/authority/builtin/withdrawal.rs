@@ -3,11 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Builtin, User, UserKey};
-use crate::authority::{ForeignJwt, inactive};
+use crate::authority::{IssuerJwt, inactive};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::policy::Username;
-use crate::refusal::{Reason, Refusal};
 use crate::store::{Record, Stamp};
-use crate::time::Time;
 
 /// What has happened to an account that its own record does not say. Release 0.1.0 would drop new fields from that.
 #[derive(Default, Serialize, Deserialize)]
@@ -58,7 +58,7 @@ impl Builtin {
 
     /// Refuses a JWT that names a user who is disabled, or was compromised since. Returns what the yes rests on: nothing,
     /// for an issuer whose callers cannot be users here, so those need no store.
-    pub(in crate::authority) async fn check_named_user(&self, jwt: ForeignJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
+    pub(in crate::authority) async fn check_named_user(&self, jwt: IssuerJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
         let (mut keys, mut stamps) = (Vec::new(), Vec::new());
         if self.config.password_provider().is_some() && Username::try_from(jwt.user.to_owned()).is_ok() {
             keys.push(UserKey::local(jwt.user));

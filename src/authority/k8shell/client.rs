@@ -6,8 +6,8 @@ use secrecy::{ExposeSecret, SecretString};
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Code, Request, Response, Status};
 
+use crate::base::refusal::{Refusal, with_sources};
 use crate::config::K8shell;
-use crate::refusal::{Refusal, with_sources};
 
 pub mod wire {
     tonic::include_proto!("identity.v1");
@@ -31,7 +31,7 @@ impl Client {
             .http2_keep_alive_interval(settings.timeout * 2)
             .keep_alive_timeout(settings.timeout);
         if settings.url.scheme_str() == Some("https") {
-            let roots = crate::remote::roots(&settings.ca).roots.clone();
+            let roots = crate::web::client::roots(&settings.ca).roots.clone();
             endpoint = endpoint
                 .tls_config(ClientTlsConfig::new().trust_anchors(roots))
                 .map_err(|error| with_sources(&error))?;

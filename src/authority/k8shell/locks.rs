@@ -6,9 +6,9 @@ use quick_cache::sync::Cache;
 use serde::Deserialize;
 
 use crate::authority::inactive;
-use crate::refusal::{Reason, Refusal};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::store::{Foreign, Records, Stamp, Store, StoreError};
-use crate::time::Time;
 
 const BUCKET: &str = "locked-users";
 const CACHED_USERS: usize = 100_000;

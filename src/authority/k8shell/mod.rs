@@ -15,14 +15,14 @@ use client::{Client, fault, wire};
 use locks::Locks;
 
 use super::lockout::{Guess, Lockout};
-use super::{ForeignJwt, Holder, Jwt, Proven, Standing, UserKey, inactive, wrong_password};
+use super::{CallerSnapshot, IssuerJwt, Jwt, SessionOwner, Subject, UserKey, inactive, wrong_password};
 use crate::audit::Audit;
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 use crate::config::{self, Config};
-use crate::keys::{Expected, Unverified, Verified};
-use crate::policy::{Admitted, Caller, Claims, Identity, Method};
-use crate::refusal::Refusal;
+use crate::keys::{ExpectedClaims, Unverified, Verified};
+use crate::policy::{Admitted, AuthMethod, Caller, Claims, Identity};
 use crate::store::{Records, Stamp, StoreError};
-use crate::time::Time;
 
 pub struct K8shell {
     settings: Arc<config::K8shell>,
@@ -55,7 +55,7 @@ impl K8shell {
         })
     }
 
-    pub async fn try_out(settings: Arc<config::K8shell>) -> Result<(), Refusal> {
+    pub async fn check_online(settings: Arc<config::K8shell>) -> Result<(), Refusal> {
         let client = Client::new(settings).map_err(Refusal::internal)?;
         let call = client
             .call(wire::Nothing {}, async |mut stub, request| stub.get_available_identity_providers(request).await);
@@ -75,7 +75,7 @@ impl K8shell {
             .verify(std::slice::from_ref(&self.settings.key))
             .map_err(|cause| format!("{cause} (`k8shell.public_key`)"))?;
         verified.check(
-            &Expected { issuer: &self.settings.issuer, audiences: &self.settings.audiences, section: "k8shell" },
+            &ExpectedClaims { issuer: &self.settings.issuer, audiences: &self.settings.audiences, section: "k8shell" },
             now,
         )?;
         Ok(verified)
@@ -87,22 +87,22 @@ impl K8shell {
         jwt: &Unverified<'_>,
         now: Time,
         bad: fn(String) -> Refusal,
-    ) -> Result<(Standing, UserKey, Time), Refusal> {
+    ) -> Result<(CallerSnapshot, UserKey, Time), Refusal> {
         let verified = self.verify(jwt, now).map_err(bad)?;
         let (expires_at, issued_at) = (verified.expires_at().map_err(bad)?, verified.time("iat").map_err(bad)?);
-        let mut standing = self
-            .standing_of(Identity::new(verified.claims).map_err(bad)?, jwt.text(), issued_at.unwrap_or_default())
+        let mut snapshot = self
+            .snapshot_of(Identity::new(verified.claims).map_err(bad)?, jwt.text(), issued_at.unwrap_or_default())
             .await?;
-        standing.caller.method = Method::Jwt;
-        let user = user_key(&standing.caller.user);
-        Ok((standing, user, expires_at))
+        snapshot.caller.method = AuthMethod::Jwt;
+        let user = user_key(&snapshot.caller.user);
+        Ok((snapshot, user, expires_at))
     }
 
-    pub(super) async fn standing(&self, holder: Holder<'_>) -> Result<Standing, Refusal> {
-        self.standing_of(stored_identity(holder.jwt)?, holder.jwt, holder.since).await
+    pub(super) async fn snapshot(&self, owner: SessionOwner<'_>) -> Result<CallerSnapshot, Refusal> {
+        self.snapshot_of(stored_identity(owner.jwt)?, owner.jwt, owner.since).await
     }
 
-    async fn standing_of(&self, mut identity: Identity, jwt: &str, issued_at: Time) -> Result<Standing, Refusal> {
+    async fn snapshot_of(&self, mut identity: Identity, jwt: &str, issued_at: Time) -> Result<CallerSnapshot, Refusal> {
         let stamps = self.locks.check(&identity.subject, issued_at).await?;
         identity.claims.insert("preferred_username".into(), identity.subject.clone().into());
         let roles = identity.claims.get("roles").and_then(Value::as_array).into_iter().flatten();
@@ -110,7 +110,7 @@ impl K8shell {
         let caller: Caller = self
             .config
             .caller(&identity, Admitted { user: identity.subject.clone(), roles, forwarded_groups: Vec::new() });
-        Ok(Standing { user_jwt: Some(jwt.into()), ..Standing::new(caller, stamps, Time::NEVER) })
+        Ok(CallerSnapshot { user_jwt: Some(jwt.into()), ..CallerSnapshot::new(caller, stamps, Time::NEVER) })
     }
 
     /// A JWT that Identity has just sent is checked like any other. If it is bad, the fault is not the user's.
@@ -137,7 +137,7 @@ impl K8shell {
     }
 
     /// Identity's usernames have no colon, so an issuer with the usual prefix names none of them.
-    pub(super) async fn check_named_user(&self, jwt: ForeignJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
+    pub(super) async fn check_named_user(&self, jwt: IssuerJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
         if jwt.user.contains(':') { Ok(Vec::new()) } else { self.locks.check(jwt.user, jwt.issued_at).await }
     }
 
@@ -195,7 +195,7 @@ impl K8shell {
         username: &str,
         password: &str,
         address: IpAddr,
-    ) -> Result<Proven, Refusal> {
+    ) -> Result<Subject, Refusal> {
         if username.is_empty() || password.is_empty() {
             return Err(wrong_password("the username or password is empty"));
         }
@@ -207,7 +207,7 @@ impl K8shell {
             match self.client.call(given, async |mut stub, request| stub.auth_user_password(request).await).await {
                 Ok(checked) => checked,
                 Err(status) if status.code() == Code::NotFound => Default::default(),
-                Err(status) => return Err(attempt.excuse(fault("AuthUserPassword", &status)).await),
+                Err(status) => return Err(attempt.cancel(fault("AuthUserPassword", &status)).await),
             };
         let Some(user) = checked.user.filter(|user| checked.valid && !checked.locked && is_active(user)) else {
             let cause = if checked.locked { "Identity has locked the account" } else { "Identity says no" };
@@ -219,7 +219,7 @@ impl K8shell {
         };
         attempt.clear().await?;
         let jwt = self.issue(&user.username, &user.source).await?;
-        Ok(Proven { user: user_key(&user.username), provider: user.source, epoch: 0, account: None, jwt: Some(jwt) })
+        Ok(Subject { user: user_key(&user.username), provider: user.source, epoch: 0, account: None, jwt: Some(jwt) })
     }
 }
 

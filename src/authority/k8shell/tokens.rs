@@ -9,11 +9,11 @@ use tonic::Code;
 
 use super::client::{fault, is_about_the_users_token, wire};
 use super::{K8shell, is_active, user_key};
-use crate::authority::{NewToken, ResolvedToken, Secrets, TokenInfo, inactive, invalid_token};
-use crate::policy::{Identity, Method, Scope};
-use crate::refusal::{Reason, Refusal};
+use crate::authority::{NewToken, ResolvedToken, TokenInfo, TokenSecrets, inactive, invalid_token};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
+use crate::policy::{AuthMethod, Identity, Scope};
 use crate::store::Record;
-use crate::time::Time;
 
 /// With no cache, how often an open stream's token is shown to Identity again.
 const STREAM_CHECK: Duration = Duration::from_secs(60);
@@ -61,16 +61,16 @@ impl K8shell {
             ("sudo", json!(user.sudo)),
         ];
         let identity = Identity::new(claims.into_iter().map(|(name, value)| (name.to_owned(), value)).collect());
-        let mut standing = self
-            .standing_of(identity.map_err(Refusal::provider_unavailable)?, &resolved.user_token, Time::NEVER)
+        let mut snapshot = self
+            .snapshot_of(identity.map_err(Refusal::provider_unavailable)?, &resolved.user_token, Time::NEVER)
             .await?;
-        (standing.caller.method, standing.caller.scopes) = (Method::Token, Some(scopes(resolved.scopes)));
-        standing.stamps.push(revocations);
-        standing.is_cacheable = !self.settings.token_cache.is_zero();
-        standing.fresh_until = now + if standing.is_cacheable { self.settings.token_cache } else { STREAM_CHECK };
+        (snapshot.caller.method, snapshot.caller.scopes) = (AuthMethod::Token, Some(scopes(resolved.scopes)));
+        snapshot.stamps.push(revocations);
+        snapshot.is_cacheable = !self.settings.token_cache.is_zero();
+        snapshot.fresh_until = now + if snapshot.is_cacheable { self.settings.token_cache } else { STREAM_CHECK };
         // Identity does not say when the token expires, so one that it created could outlive it. It may create none.
         Ok(ResolvedToken {
-            standing,
+            snapshot,
             user: user_key(&user.username),
             expires_at: Some(now),
             touch_at: Time::NEVER,
@@ -83,7 +83,7 @@ impl K8shell {
         username: &str,
         new: NewToken,
         now: Time,
-    ) -> Result<(TokenInfo, Secrets), Refusal> {
+    ) -> Result<(TokenInfo, TokenSecrets), Refusal> {
         let wanted = wire::TokenWanted {
             username: username.into(),
             name: new.name.clone(),
@@ -117,7 +117,7 @@ impl K8shell {
                 expires_at,
                 last_used_at: None,
             },
-            Secrets { token: created.token, signing_secret: None },
+            TokenSecrets { token: created.token, signing_secret: None },
         ))
     }
 

@@ -5,12 +5,12 @@ use url::Url;
 
 use super::client::{fault, wire};
 use super::{K8shell, is_deactivated, source, user_key};
-use crate::authority::Proven;
-use crate::refusal::{Reason, Refusal};
-use crate::time::Time;
+use crate::authority::Subject;
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 
 pub struct Finished {
-    pub proven: Proven,
+    pub subject: Subject,
     pub username: String,
     /// For a sign-in that k8shell's CLI started: its token, or why Identity made none.
     pub cli_token: Result<String, String>,
@@ -100,7 +100,7 @@ impl K8shell {
             }
         })?;
         Ok(Finished {
-            proven: Proven {
+            subject: Subject {
                 user: user_key(&identity.subject),
                 provider: source(&identity).into(),
                 epoch: 0,

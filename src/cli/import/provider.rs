@@ -228,8 +228,8 @@ impl Import {
     fn email_rule(&mut self) -> Result<Option<Emails>, String> {
         let (mut domains, mut emails) = (self.options.list("email_domains"), Vec::new());
         if let Some(path) = self.options.text("authenticated_emails_file") {
-            let text =
-                crate::text::read(path.as_ref()).map_err(|cause| format!("`authenticated_emails_file`: {cause}"))?;
+            let text = crate::base::text::read(path.as_ref())
+                .map_err(|cause| format!("`authenticated_emails_file`: {cause}"))?;
             let first_cells =
                 text.lines().filter_map(|line| line.split(',').next()).map(|cell| cell.trim().trim_matches('"'));
             emails = first_cells.filter(|cell| !cell.is_empty() && !cell.starts_with('#')).map(Into::into).collect();

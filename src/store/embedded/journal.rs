@@ -7,8 +7,8 @@ use bytes::Bytes;
 use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::{Access, Embedded};
+use crate::base::time::Time;
 use crate::store::{Journal, StoreError};
-use crate::time::Time;
 
 type Key<'a> = (&'a str, u64);
 /// When it was written, and the entry.

@@ -15,8 +15,8 @@ use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefini
 use disk::{Access, Disk};
 
 use super::presence::lost;
-use super::{Changes, Entry, Expect, Expected, Mark, Page, Record, Revision, StoreError};
-use crate::time::Time;
+use super::{Changes, Entry, Expect, ExpectedStore, Mark, Page, Record, Revision, StoreError};
+use crate::base::time::Time;
 
 /// Revision, expiry in milliseconds, value.
 type Row<'a> = (u64, u64, &'a [u8]);
@@ -43,14 +43,14 @@ impl Embedded {
     }
 
     /// Fails, and creates nothing, if the store is not as expected.
-    pub async fn open_expecting(data_dir: &Path, expected: Expected) -> Result<Self, StoreError> {
+    pub async fn open_expecting(data_dir: &Path, expected: ExpectedStore) -> Result<Self, StoreError> {
         let lost = || lost(&data_dir.join(FILE).display().to_string());
-        let must_exist = matches!(expected, Expected::Existing | Expected::Marked);
+        let must_exist = matches!(expected, ExpectedStore::Existing | ExpectedStore::Marked);
         if must_exist && !Self::exists(data_dir) {
             return Err(lost());
         }
         let store = Self::open(data_dir)?;
-        let lacks_mark = expected == Expected::Marked && store.get(&Mark::key(Mark::ID)).await?.is_none();
+        let lacks_mark = expected == ExpectedStore::Marked && store.get(&Mark::key(Mark::ID)).await?.is_none();
         if lacks_mark || (must_exist && !store.had_data) { Err(lost()) } else { Ok(store) }
     }
 

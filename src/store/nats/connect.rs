@@ -11,7 +11,7 @@ use async_nats::{Auth, AuthError, Client, ConnectErrorKind, ConnectOptions, Serv
 use secrecy::{ExposeSecret, SecretString};
 
 use super::unavailable;
-use crate::refusal::with_sources;
+use crate::base::refusal::with_sources;
 use crate::store::StoreError;
 
 const TIMEOUT: Duration = Duration::from_secs(2);

@@ -11,8 +11,8 @@ use async_nats::header::{NATS_MARKER_REASON, NATS_MESSAGE_TTL, NATS_ROLLUP};
 use async_nats::jetstream::message::StreamMessage;
 use bytes::Bytes;
 
+use crate::base::time::Time;
 use crate::store::{Entry, Revision};
-use crate::time::Time;
 
 const OPERATION: &str = "KV-Operation";
 /// These two are in milliseconds since 1970. The second is left out unless it is the later.

@@ -28,9 +28,9 @@ pub use foreign::Foreign;
 use message::{Message, decode};
 use watch::Liveness;
 
-use super::{Changes, Entry, Expect, Expected, Page, Revision, StoreError};
-use crate::refusal::with_sources;
-use crate::time::Time;
+use super::{Changes, Entry, Expect, ExpectedStore, Page, Revision, StoreError};
+use crate::base::refusal::with_sources;
+use crate::base::time::Time;
 
 const ATTEMPTS: u32 = 6;
 /// Lets a rival's write, which a cluster may still be agreeing on, become readable.
@@ -41,7 +41,7 @@ pub struct Nats {
     options: NatsOptions,
     link: OnceLock<Link>,
     liveness: Liveness,
-    expected: Expected,
+    expected: ExpectedStore,
     /// Whether the bucket is known to have held its mark.
     was_marked: AtomicBool,
     pub(super) changes: Arc<Changes>,
@@ -50,13 +50,13 @@ pub struct Nats {
 impl Nats {
     /// Takes the bucket as it is, and creates it if need be.
     pub async fn open(options: NatsOptions) -> Result<Arc<Self>, StoreError> {
-        Self::open_expecting(options, Expected::Anything).await
+        Self::open_expecting(options, ExpectedStore::Anything).await
     }
 
     /// Fails only for what waiting will not mend. A server that is down, or a bucket that is lost, is picked up when it
     /// is back.
-    pub async fn open_expecting(options: NatsOptions, expected: Expected) -> Result<Arc<Self>, StoreError> {
-        let (liveness, was_marked) = (Liveness::new(options.max_staleness), (expected == Expected::Marked).into());
+    pub async fn open_expecting(options: NatsOptions, expected: ExpectedStore) -> Result<Arc<Self>, StoreError> {
+        let (liveness, was_marked) = (Liveness::new(options.max_staleness), (expected == ExpectedStore::Marked).into());
         let store =
             Arc::new(Self { options, link: OnceLock::new(), liveness, expected, was_marked, changes: Arc::default() });
         let first = watch::begin(&store).await;

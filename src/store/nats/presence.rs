@@ -6,7 +6,7 @@ use async_nats::jetstream::stream::Info;
 
 use super::{Link, Nats, last_message, unavailable};
 use crate::store::presence::lost;
-use crate::store::{Expected, Mark, Record, StoreError};
+use crate::store::{ExpectedStore, Mark, Record, StoreError};
 
 /// In the metadata of a journal's stream: the bucket has held its mark.
 pub(super) const MARKED: &str = "doorward-store-marked";
@@ -18,19 +18,19 @@ impl Nats {
     pub(super) async fn inspect(&self, link: &Link) -> Result<Info, StoreError> {
         // The journal is read first and written last, so another replica's first start cannot look like a loss.
         let expected = match self.expected {
-            _ if self.was_marked.load(SeqCst) => Expected::Marked,
-            Expected::Anything => Expected::Anything,
+            _ if self.was_marked.load(SeqCst) => ExpectedStore::Marked,
+            ExpectedStore::Anything => ExpectedStore::Anything,
             own => match link.find_stream(self.journal_stream(FIRST_JOURNAL)).await? {
-                Some(journal) if journal.config.metadata.contains_key(MARKED) => Expected::Marked,
-                Some(_) => Expected::Existing,
+                Some(journal) if journal.config.metadata.contains_key(MARKED) => ExpectedStore::Marked,
+                Some(_) => ExpectedStore::Existing,
                 None => own,
             },
         };
-        let may_be_empty = matches!(expected, Expected::MaybeNew | Expected::Anything);
+        let may_be_empty = matches!(expected, ExpectedStore::MaybeNew | ExpectedStore::Anything);
         let bucket = link.bucket(&self.options, may_be_empty).await?.ok_or_else(|| self.note_loss())?;
-        if expected != Expected::Anything && self.has_mark(link).await? {
+        if expected != ExpectedStore::Anything && self.has_mark(link).await? {
             self.expect_mark();
-        } else if expected == Expected::Marked || (bucket.state.messages == 0 && !may_be_empty) {
+        } else if expected == ExpectedStore::Marked || (bucket.state.messages == 0 && !may_be_empty) {
             return Err(self.note_loss());
         }
         Ok(bucket)
@@ -49,7 +49,7 @@ impl Nats {
 
     /// A restore says so before it writes the mark, so that one which stops part way leaves an outage.
     pub(super) fn journals_witness(&self) -> bool {
-        self.was_marked.load(SeqCst) || self.expected == Expected::Anything
+        self.was_marked.load(SeqCst) || self.expected == ExpectedStore::Anything
     }
 
     async fn has_mark(&self, link: &Link) -> Result<bool, StoreError> {

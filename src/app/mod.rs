@@ -1,0 +1,195 @@
+//! The parts of a running Doorward, wired together.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use arc_swap::ArcSwapOption;
+use tokio_util::sync::CancellationToken;
+
+use crate::audit::Audit;
+use crate::authority::Authority;
+use crate::base::background::Background;
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
+use crate::config::{Config, StoreSettings};
+use crate::credential::Credentials;
+use crate::keys::{self, Sealer};
+use crate::mail::Mailer;
+use crate::providers::Providers;
+use crate::proxy::Proxy;
+use crate::rate::Rates;
+use crate::session::Sessions;
+use crate::store::{Embedded, ExpectedStore, Nats, Records, SeenFile, Store, StoreError};
+
+/// What lasts as long as the process.
+pub struct Base {
+    pub records: Arc<Records>,
+    pub audit: Arc<Audit>,
+    pub background: Background,
+    current: ArcSwapOption<App>,
+    is_prepared: AtomicBool,
+    /// The store was opened with these, whatever a reload has said since.
+    pub store_settings: StoreSettings,
+}
+
+impl Base {
+    pub async fn start(config: Config) -> Result<Arc<Self>, String> {
+        let records = Arc::new(open_records(&config, expected_store(&config)).await?);
+        let base = Arc::new(Self {
+            audit: Audit::start(records.clone(), config.audit.retention.0),
+            records,
+            background: Background::here(),
+            current: ArcSwapOption::empty(),
+            is_prepared: AtomicBool::new(false),
+            store_settings: config.store_settings.clone(),
+        });
+        let app = App::new(&base, config, None).await?;
+        if let Err(error @ StoreError::Misconfigured(_)) =
+            app.authority.signer.check_secret(&base.records.sealer()).await
+        {
+            return Err(error.to_string());
+        }
+        base.activate(app);
+        Ok(base)
+    }
+
+    fn activate(&self, app: Arc<App>) {
+        crate::web::backlog::set_limit(app.config.limits.backlog_mib);
+        self.current.store(Some(app));
+    }
+
+    /// The app for the config that holds now.
+    pub fn app(&self) -> Arc<App> {
+        #[expect(clippy::expect_used, reason = "`start` stores one before it returns the base")]
+        self.current.load_full().expect("there is no app")
+    }
+
+    pub fn check_prepared(&self) -> Result<(), StoreError> {
+        let is_prepared = self.is_prepared.load(Ordering::SeqCst);
+        is_prepared.then_some(()).ok_or_else(|| StoreError::Unavailable("the store has not been set up yet".into()))
+    }
+}
+
+/// All that is built from one config. A reload builds another; a request keeps the one that it began with.
+pub struct App {
+    pub base: Arc<Base>,
+    pub config: Arc<Config>,
+    pub records: Arc<Records>,
+    pub authority: Arc<Authority>,
+    pub providers: Arc<Providers>,
+    pub sessions: Arc<Sessions>,
+    pub credentials: Credentials,
+    pub proxy: Proxy,
+    pub rates: Rates,
+    pub mailer: Mailer,
+    /// Tells open streams that there is a newer app to be judged by.
+    pub replaced: CancellationToken,
+}
+
+impl App {
+    async fn new(base: &Arc<Base>, config: Config, old: Option<&Self>) -> Result<Arc<Self>, String> {
+        let (config, records, background) = (Arc::new(config), &base.records, &base.background);
+        let authority = Arc::new(Authority::new(config.clone(), records.clone(), base.audit.clone()).await?);
+        let providers = Arc::new(Providers::new(&config));
+        let sessions = Arc::new(Sessions::new(
+            config.clone(),
+            (records.clone(), base.audit.clone(), background.clone()),
+            authority.clone(),
+            providers.clone(),
+        ));
+        let rates = Rates::new(&config, old.map(|old| (&*old.config, &old.rates)));
+        Ok(Arc::new(Self {
+            credentials: Credentials::new(
+                config.clone(),
+                records.clone(),
+                authority.clone(),
+                sessions.clone(),
+                providers.clone(),
+                background.clone(),
+                rates.bad_credentials.clone(),
+            ),
+            proxy: Proxy::new(&config),
+            rates,
+            mailer: Mailer::new(config.clone(), background.clone()),
+            replaced: CancellationToken::new(),
+            base: base.clone(),
+            records: records.clone(),
+            config,
+            authority,
+            providers,
+            sessions,
+        }))
+    }
+
+    /// Makes `config` the one that holds.
+    pub async fn replacing(old: &Self, config: Config) -> Result<Arc<Self>, String> {
+        let sealer = sealer(&config, false)?;
+        if config.secrets != old.config.secrets {
+            old.authority.signer.check_secret(&sealer).await.map_err(|error| error.to_string())?;
+        }
+        if let Some((new, old)) = config.tls.as_ref().filter(|tls| tls.acme.is_some()).zip(old.config.tls.as_ref()) {
+            new.certificates.automatic.store(old.certificates.automatic.load_full());
+        }
+        let app = Self::new(&old.base, config, Some(old)).await?;
+        old.records.set_sealer(sealer);
+        old.base.activate(app.clone());
+        old.replaced.cancel();
+        Ok(app)
+    }
+
+    /// Puts into the store what must be there: keys, its mark, journals and the configured admin. Returns the link that
+    /// creates the first admin, if one is needed.
+    pub async fn prepare(&self) -> Result<Option<String>, Refusal> {
+        self.authority.signer.keys().await?;
+        self.records.mark().await?;
+        self.base.audit.prepare(self.config.audit.retention.0).await?;
+        if let (Err(reason), true) = (seen_file(&self.config).write(), self.config.may_create_store) {
+            let message = "if all of the store is lost while this replica is stopped, it will start with an empty one; \
+                           make `data_dir` writable and lasting, or set `store.create = false`";
+            tracing::warn!(reason, "{message}");
+        }
+        let link = match self.authority.builtin() {
+            Ok(builtin) => builtin.prepare(Time::now()).await?,
+            Err(_) => None,
+        };
+        self.base.is_prepared.store(true, Ordering::SeqCst);
+        Ok(link)
+    }
+}
+
+pub fn seen_file(config: &Config) -> SeenFile {
+    SeenFile::new(&config.data_dir, config.nats.as_ref())
+}
+
+/// What this machine knows of the configured store.
+pub fn expected_store(config: &Config) -> ExpectedStore {
+    if seen_file(config).exists() {
+        ExpectedStore::Marked
+    // Release 0.1.0 left no witness, but it left its socket.
+    } else if !config.may_create_store || (config.nats.is_none() && config.backup_socket().exists()) {
+        ExpectedStore::Existing
+    } else {
+        ExpectedStore::MaybeNew
+    }
+}
+
+/// Opens the configured store under the master secret.
+pub async fn open_records(config: &Config, expected: ExpectedStore) -> Result<Records, String> {
+    let store = match &config.nats {
+        Some(options) => Nats::open_expecting(options.clone(), expected).await.map(Store::Nats),
+        None => Embedded::open_expecting(&config.data_dir, expected).await.map(Store::Embedded),
+    };
+    let store = store.map_err(|error| error.to_string())?;
+    let sealer = sealer(config, matches!(&store, Store::Embedded(store) if !store.had_data))?;
+    Ok(Records::new(store, sealer))
+}
+
+pub fn sealer(config: &Config, may_generate: bool) -> Result<Sealer, String> {
+    let (secrets, generated) = (&config.secrets.0, || keys::load_or_create_secret(&config.data_dir, may_generate));
+    match config.nats {
+        None if secrets.is_empty() => Sealer::new(&[generated()?]),
+        // A generated secret still opens the records that it sealed after the config has been given another.
+        None if config.data_dir.join("secret").exists() => Sealer::with_retired(secrets, &[generated()?]),
+        _ => Sealer::new(secrets),
+    }
+}

@@ -1,0 +1,3 @@
+//! Adapters for software whose place Doorward can take.
+
+pub mod oauth2_proxy;

@@ -1,0 +1,100 @@
+//! What backends and ingress rules that were written for oauth2-proxy expect.
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName};
+
+use crate::base::refusal::{Reason, Refusal};
+use crate::config::Oauth2Proxy;
+use crate::credential::VerifiedCredential;
+use crate::policy::{Caller, email_domain};
+use crate::web::headers::{self, EMAIL, GROUPS, USER, USERNAME};
+
+pub const ACCESS_TOKEN: HeaderName = HeaderName::from_static("x-forwarded-access-token");
+
+/// The provider's own tokens for a session. They are kept at hand only when a backend is to get them.
+pub struct ProviderTokens {
+    pub access: String,
+    pub id: Option<String>,
+}
+
+/// An email that its provider does not vouch for could be anyone's name.
+fn prefer_email(settings: &Oauth2Proxy, caller: &Caller, headers: &mut HeaderMap) {
+    if let Some(email) =
+        (settings.prefer_email_to_user && caller.is_email_verified).then(|| headers.remove(EMAIL)).flatten()
+    {
+        headers.insert(USER, email);
+    }
+}
+
+fn add_tokens(
+    tokens: Option<&ProviderTokens>,
+    access_header: Option<HeaderName>,
+    wants_id: bool,
+    headers: &mut HeaderMap,
+) {
+    let Some(tokens) = tokens else { return };
+    headers.extend(access_header.map(|name| (name, headers::value(&tokens.access))));
+    headers.extend(
+        tokens.id.as_ref().filter(|_| wants_id).map(|id| (AUTHORIZATION, headers::carrying(&AUTHORIZATION, id))),
+    );
+}
+
+/// To a request that already has the claims headers.
+pub fn add_to_request(settings: &Oauth2Proxy, who: &VerifiedCredential, headers: &mut HeaderMap) {
+    prefer_email(settings, &who.caller, headers);
+    add_tokens(
+        who.provider_tokens.as_ref(),
+        settings.pass_access_token.then_some(ACCESS_TOKEN),
+        settings.pass_authorization_header,
+        headers,
+    );
+}
+
+/// To a forward-auth answer that already has them.
+pub fn add_to_answer(settings: &Oauth2Proxy, who: &VerifiedCredential, headers: &mut HeaderMap) {
+    let copies = [
+        (USER, "x-auth-request-user"),
+        (EMAIL, "x-auth-request-email"),
+        (GROUPS, "x-auth-request-groups"),
+        (USERNAME, "x-auth-request-preferred-username"),
+    ];
+    for (ours, theirs) in copies {
+        if let Some(value) = headers.get(ours).cloned() {
+            headers.insert(theirs, value);
+        }
+    }
+    prefer_email(settings, &who.caller, headers);
+    let access_header = settings.pass_access_token.then(|| HeaderName::from_static("x-auth-request-access-token"));
+    add_tokens(who.provider_tokens.as_ref(), access_header, settings.set_authorization_header, headers);
+}
+
+/// `.x` and `*.x` stand for `x` and all below it.
+pub fn is_in_domain(host: &str, wanted: &str) -> bool {
+    match wanted.strip_prefix("*.").or_else(|| wanted.strip_prefix('.')) {
+        Some(parent) => host.strip_suffix(parent).is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
+        None => host == wanted,
+    }
+}
+
+/// `allowed_groups`, `allowed_emails` and `allowed_email_domains`: each that is given must have a match.
+pub fn check_constraints(query: &str, caller: &Caller) -> Result<(), Refusal> {
+    let email = caller.email.as_deref().filter(|_| caller.is_email_verified);
+    let domain = email.and_then(email_domain);
+    type Matches<'a> = &'a dyn Fn(&str) -> bool;
+    let rules: [(&str, Matches); 3] = [
+        ("allowed_groups", &|wanted| caller.groups.iter().any(|group| group == wanted)),
+        ("allowed_emails", &|wanted| email == Some(wanted)),
+        ("allowed_email_domains", &|wanted| domain.is_some_and(|domain| is_in_domain(domain, wanted))),
+    ];
+    for (name, matches) in rules {
+        let lists: Vec<_> =
+            form_urlencoded::parse(query.as_bytes()).filter(|(own, _)| own == name).map(|(_, list)| list).collect();
+        let mut wanted = lists.iter().flat_map(|list| list.split(',')).filter(|item| !item.is_empty()).peekable();
+        if wanted.peek().is_some() && !wanted.any(matches) {
+            return Err(Reason::Forbidden
+                .says("Your account has no access here.")
+                .because(format!("the caller is not in the ingress's `{name}`")));
+        }
+    }
+    Ok(())
+}

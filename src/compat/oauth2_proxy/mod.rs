@@ -1,0 +1,3 @@
+//! Stands in for oauth2-proxy.
+
+pub mod headers;

@@ -1,0 +1,11 @@
+//! What the checks of the config's sections share: value types, secrets, files, and errors that name the key and the fix.
+
+pub mod checker;
+mod diagnostic;
+mod secret;
+mod values;
+
+pub use checker::Checker;
+pub use diagnostic::Diagnostic;
+pub use secret::{LiveSecret, SecretSource};
+pub use values::{Grace, Network, OneOrMany, Period, Rate};

@@ -1,0 +1,177 @@
+//! The account and admin pages. Their forms do what the JSON endpoints do, through the same functions.
+
+use http::Method;
+
+use super::call::{Call, Named};
+use super::listing::OwnerFilter;
+use super::{Answer, audit, no_such_endpoint, password, session, tokens, users};
+use crate::authority::{NewUser, UserChange};
+use crate::base::refusal::{Reason, Refusal};
+use crate::pages::console::{self, Frame, Outcome};
+use crate::pages::views::UserView;
+use crate::policy::{MANAGE_USERS, Scope};
+
+/// A submitted form. Checkboxes repeat their name, so it is a list.
+struct Fields(Vec<(String, String)>);
+
+impl Fields {
+    fn all(&self, name: &str) -> Vec<String> {
+        self.0.iter().filter(|(own, _)| own == name).map(|(_, value)| value.clone()).collect()
+    }
+
+    fn text(&self, name: &str) -> &str {
+        self.0.iter().find(|(own, _)| own == name).map_or("", |(_, value)| value)
+    }
+
+    fn filled(&self, name: &str) -> Option<String> {
+        Some(self.text(name).trim().to_owned()).filter(|text| !text.is_empty())
+    }
+}
+
+fn bad(detail: String) -> Refusal {
+    Reason::BadRequest.says(detail)
+}
+
+fn with_link(user: UserView, emailed: &str) -> Outcome {
+    match user.link {
+        Some(link) => Outcome::secrets(
+            format!("Pass this link on to {}. It lets them choose a password, once.", user.id),
+            vec![("Link", link)],
+        ),
+        None => Outcome::done(format!("{emailed} {}.", user.email.unwrap_or(user.id))),
+    }
+}
+
+async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
+    let id = form.text("id");
+    let set =
+        async |disabled| users::edit(call, id, &UserChange { disabled: Some(disabled), ..UserChange::default() }).await;
+    let done = match form.text("do") {
+        "create-token" => {
+            let scopes = form
+                .text("scopes")
+                .split([' ', ','])
+                .filter(|scope| !scope.is_empty())
+                .map(|scope| Scope::try_from(scope.to_owned()));
+            let scopes = scopes.collect::<Result<_, _>>().map_err(bad)?;
+            let request = tokens::Request {
+                name: form.text("name").into(),
+                scopes,
+                expires_in: form.filled("expires_in").into(),
+            };
+            let token = tokens::add(call, &call.account("tokens:write").await?, request).await?;
+            return Ok(Outcome::secrets(
+                "Copy your new token now. It will not be shown again.".into(),
+                [("Token", token.token), ("Signing secret, for callbacks", token.signing_secret)]
+                    .into_iter()
+                    .filter_map(|(label, secret)| Some((label, secret?)))
+                    .collect(),
+            ));
+        }
+        "create-user" => {
+            let username = form.text("username").trim().to_owned().try_into().map_err(bad)?;
+            let new = NewUser { username, password: None, email: form.filled("email"), roles: form.all("roles") };
+            return Ok(with_link(users::add(call, new).await?, "An invitation was sent to"));
+        }
+        "reset-user" => return Ok(with_link(users::send_link(call, id).await?, "A link was sent to")),
+        "reset-compromised" if form.text("confirm_reset") != id => {
+            Err(bad("To reset the account, type its id.".into()))
+        }
+        "reset-compromised" if call.account(MANAGE_USERS).await?.who.caller.user == id => Err(bad(
+            "That would end this session before it could show you the link. Ask another admin, or use the command."
+                .into(),
+        )),
+        "reset-compromised" => {
+            let user = users::reset_compromised(call, id).await?;
+            let next = if user.disabled { " They are still disabled, so enable them when it is safe." } else { "" };
+            return Ok(match user.link {
+                Some(link) => Outcome::secrets(
+                    format!("Their password, sessions, tokens and links are void. Pass this link on to {id}.{next}"),
+                    vec![("Link", link)],
+                ),
+                None => Outcome::done(format!("Their sessions, tokens and links are void.{next}")),
+            });
+        }
+        "edit-user" => {
+            let change = UserChange {
+                roles: Some(form.all("roles")),
+                email: form.all("email").pop().map(|email| email.trim().into()),
+                disabled: None,
+            };
+            users::edit(call, id, &change).await.map(|_| "Saved.")
+        }
+        "disable-user" => set(true).await.map(|_| "The user is disabled."),
+        "enable-user" => set(false).await.map(|_| "The user is enabled."),
+        "delete-user" if form.text("confirm") == id => users::remove(call, id).await.map(|()| "The user is deleted."),
+        "delete-user" => Err(bad("To delete the user, type their id.".into())),
+        "end-sessions" => session::end_all_of(call, id).await.map(|()| "All their sessions have ended."),
+        "end-session" => session::end_by_id(call, id).await.map(|()| "The session has ended."),
+        "revoke-token" => tokens::remove(call, id, true).await.map(|count| match count {
+            1 => "The token is revoked.",
+            _ => "The token is revoked, and so are those that were made with it.",
+        }),
+        "revoke-tokens" => tokens::remove_all_of(call, id).await.map(|_| "All the tokens are revoked."),
+        "deactivate-token" => tokens::set_active(call, id, false, true).await.map(|_| "The token is deactivated."),
+        "activate-token" => tokens::set_active(call, id, true, false).await.map(|_| "The token is active again."),
+        "change-password" => {
+            let changed = password::change_own(call, form.text("current"), form.text("new")).await;
+            changed.map(|()| "Your password is changed, and your other sessions have ended.")
+        }
+        _ => Err(bad("This form is not known.".into())),
+    };
+    done.map(|text| Outcome::done(text.into()))
+}
+
+/// Does what a form asks for, if one was sent, and gathers what all these pages show.
+async fn frame(call: &Call) -> Result<Frame<'_>, Refusal> {
+    let mut who = call.identify().await?;
+    let mut outcome = Outcome::default();
+    if call.target.method == Method::POST {
+        outcome = match act(call, &Fields(call.form()?)).await {
+            Err(refusal) if refusal.is_fault() || refusal.reason == Reason::StepUpRequired => return Err(refusal),
+            acted => acted.unwrap_or_else(Outcome::refused),
+        };
+        // Again, since that may have ended this very session or taken a role away.
+        who = call.identify().await?;
+    }
+    Ok(Frame::new(&call.app.config, &who.caller, call.target.uri.query().unwrap_or_default(), outcome))
+}
+
+pub async fn account(call: Call) -> Answer {
+    let account = call.account("account:read").await?;
+    let (frame, own) = (frame(&call).await?, OwnerFilter::default());
+    let sessions = session::find(&call, &own).await?;
+    let tokens = match account.who.caller.require("tokens:read", true) {
+        Ok(()) => Some(tokens::find(&call, &own).await?),
+        Err(_) => None,
+    };
+    let has_password = match call.app.authority.builtin() {
+        Ok(builtin) => builtin.user(&account.user).await?.provider.is_none(),
+        Err(_) => false,
+    };
+    Ok(console::account(frame, sessions, tokens, has_password))
+}
+
+pub async fn admin(call: Call) -> Answer {
+    let who = call.identify().await?;
+    let first = console::admin_tabs(&call.app.config, &who.caller).first().map_or("users", |(name, _)| name);
+    admin_tab(call, Named(first.into())).await
+}
+
+pub async fn admin_tab(call: Call, Named(tab): Named) -> Answer {
+    let permission = match tab.as_str() {
+        "users" | "user" => MANAGE_USERS.into(),
+        "sessions" | "tokens" | "audit" => format!("admin:{tab}"),
+        _ => return Err(no_such_endpoint()),
+    };
+    call.caller(&permission).await?;
+    let frame = frame(&call).await?;
+    let everyone = OwnerFilter { all: true, ..call.parameters()? };
+    Ok(match tab.as_str() {
+        "user" => console::user(frame, users::view(&call, &call.query("id").unwrap_or_default()).await?),
+        "users" => console::users(frame, users::find(&call).await?),
+        "sessions" => console::sessions(frame, session::find(&call, &everyone).await?),
+        "tokens" => console::tokens(frame, tokens::find(&call, &everyone).await?),
+        _ => console::audit(frame, audit::find(&call).await?),
+    })
+}

@@ -1,0 +1,142 @@
+//! One sign-in for many hosts. Browsers sign in on `public_url`'s host alone, and any other gets a cookie of its own:
+//!
+//! 1. The other host binds a request to the browser with a cookie, and sends it to `/handoff` on the main host.
+//! 2. That, once the browser is signed in there, sends it back with a ticket for its session.
+//! 3. The other host checks the binding, uses the ticket up, and sets a cookie that stands for the session there.
+
+use std::time::Duration;
+
+use axum::response::Response;
+use http::StatusCode;
+use http::header::SET_COOKIE;
+use serde::{Deserialize, Serialize};
+
+use super::{Answer, Call, sign_in};
+use crate::base::refusal::{Reason, Refusal, Remedy};
+use crate::base::time::Time;
+use crate::credential::CredentialKind;
+use crate::providers::Attempt;
+use crate::session::SessionId;
+use crate::store::Spent;
+use crate::web::{ReturnAddress, cookies};
+use crate::{keys, pages};
+
+const REQUEST: &str = "purpose:handoff-request";
+const TICKET: &str = "purpose:handoff-ticket";
+const TICKET_LIFE: Duration = Duration::from_secs(60);
+/// The request must fit within the return address of the sign-in on the main host.
+const MAX_RETURN: usize = 2400;
+
+#[derive(Serialize, Deserialize)]
+struct HandoffRequest {
+    host: String,
+    attempt: Attempt,
+}
+
+#[derive(Serialize, Deserialize)]
+struct HandoffTicket {
+    request: HandoffRequest,
+    session: SessionId,
+    until: Time,
+}
+
+/// A redirect to the main host, for a sign-in that was asked for on another of ours.
+pub fn start(call: &Call, provider: Option<&str>) -> Result<Option<Response>, Refusal> {
+    let (site, host) = (&call.app.config.site, &call.target.host);
+    let mut return_to = sign_in::return_address(call);
+    let profile = sign_in::chosen_profile(call)?.map(|own| own.name.clone());
+    let is_other = call.query("other").is_some();
+    if site.shares_cookie(host) && !site.is_main(host) {
+        let here = format!(
+            "{}://{}",
+            if site.is_https { "https" } else { "http" },
+            call.target.authority.to_str().unwrap_or_default()
+        );
+        let here = site.origin_of(host).map_or(here, Into::into);
+        let absolute = if return_to.as_str().starts_with('/') {
+            format!("{here}{}", return_to.as_str())
+        } else {
+            return_to.as_str().into()
+        };
+        let there = pages::sign_in_address(site, provider, &absolute, profile.as_deref(), is_other);
+        return Ok(Some(pages::redirect(StatusCode::FOUND, &format!("{}{there}", site.origin))));
+    }
+    let Some(origin) = site.origin_of(host).filter(|_| !site.is_main(host)) else { return Ok(None) };
+    if return_to.as_str().len() > MAX_RETURN {
+        return_to = ReturnAddress::new(None, site);
+    }
+    let (attempt, binding) = Attempt::start(
+        provider.unwrap_or_default(),
+        origin,
+        (return_to, profile.clone()),
+        (&call.headers, site),
+        call.now,
+    );
+    let request = call.app.records.sealer().seal_text(REQUEST, &HandoffRequest { host: host.clone(), attempt })?;
+    let handoff = format!("{}/handoff?request={request}", site.prefix);
+    let there =
+        if is_other { pages::sign_in_address(site, provider, &handoff, profile.as_deref(), true) } else { handoff };
+    let mut response = pages::redirect(StatusCode::FOUND, &format!("{}{there}", site.origin));
+    response.headers_mut().append(SET_COOKIE, binding);
+    Ok(Some(response))
+}
+
+fn stale(call: &Call, return_to: &str) -> Refusal {
+    let again = pages::link(&call.app.config.site, "/login", return_to);
+    Reason::BadRequest.says("This sign-in link is no longer valid.").with(Remedy::Link("Start again", again.into()))
+}
+
+pub async fn grant(call: Call) -> Answer {
+    let (site, sealer) = (&call.app.config.site, call.app.records.sealer());
+    let request = call
+        .query("request")
+        .and_then(|text| sealer.open_text::<HandoffRequest>(REQUEST, &text))
+        .filter(|_| site.is_main(&call.target.host));
+    let request = request.ok_or_else(|| stale(&call, "/"))?;
+    let origin = site.origin_of(&request.host).ok_or_else(|| stale(&call, "/"))?;
+    let attempt = &request.attempt;
+    let who = match (call.credential()?.is_some_and(|own| own.kind == CredentialKind::Cookie), call.identify().await) {
+        (_, Err(refusal)) if refusal.is_fault() => return Err(refusal),
+        (is_cookie, who) => {
+            who.ok().filter(|who| is_cookie && (attempt.profile.is_none() || attempt.profile == who.caller.profile))
+        }
+    };
+    let Some(session) = who.as_ref().and_then(|who| who.session_id()).cloned() else {
+        let (provider, back) =
+            (Some(attempt.provider.as_str()).filter(|name| !name.is_empty()), call.target.uri.path_and_query());
+        let back = back.map_or("/", |all| all.as_str());
+        return Ok(pages::redirect(
+            StatusCode::FOUND,
+            &pages::sign_in_address(site, provider, back, attempt.profile.as_deref(), false),
+        ));
+    };
+    let ticket = sealer.seal_text(TICKET, &HandoffTicket { request, session, until: call.now + TICKET_LIFE })?;
+    Ok(pages::redirect(StatusCode::FOUND, &format!("{origin}{}/handoff/finish?ticket={ticket}", site.prefix)))
+}
+
+pub async fn finish(call: Call) -> Answer {
+    let (config, records, text) = (&call.app.config, &call.app.records, call.query("ticket").unwrap_or_default());
+    let ticket = records.sealer().open_text::<HandoffTicket>(TICKET, &text).ok_or_else(|| stale(&call, "/"))?;
+    let (attempt, site) = (&ticket.request.attempt, &config.site);
+    // It is used up even by the wrong browser. Otherwise whoever lured that one here could take it from a log.
+    let is_first_use =
+        records.create(&keys::fingerprint(&["handoff", &text]), &Spent(ticket.until + TICKET_LIFE)).await?;
+    call.limit_sign_ins()?;
+    let claimed = match is_first_use && call.now < ticket.until && ticket.request.host == call.target.host {
+        true => attempt.claim(&call.headers, site, records, call.now).await,
+        false => Err(stale(&call, attempt.return_to.as_str())),
+    };
+    let mut response = pages::redirect(StatusCode::SEE_OTHER, attempt.return_to.as_str());
+    match claimed {
+        Ok(()) => {
+            let cookie = call.app.sessions.extend_to(&ticket.session, &call.target.host, call.now).await?;
+            response
+                .headers_mut()
+                .append(SET_COOKIE, cookies::session(&cookie, config.session.lifetime.0, site, &call.target.host));
+        }
+        Err(refusal) if refusal.is_fault() => return Err(refusal),
+        Err(_) if call.identify().await.is_ok() => {}
+        Err(refusal) => return Err(refusal.with(stale(&call, attempt.return_to.as_str()).remedy)),
+    }
+    Ok(response)
+}

@@ -1,0 +1,88 @@
+//! The endpoints that need no credential.
+
+use axum::response::IntoResponse;
+use http::StatusCode;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use serde::Serialize;
+use serde_json::json;
+use utoipa::ToSchema;
+
+use super::call::{Call, Named};
+use super::{Answer, json, no_such_endpoint};
+use crate::authority::K8shell;
+use crate::pages;
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Provider)]
+struct ProviderView {
+    name: String,
+    kind: &'static str,
+    label: String,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Providers)]
+struct ProviderList {
+    providers: Vec<ProviderView>,
+}
+
+/// The ways to sign in
+#[utoipa::path(get, path = "/providers", operation_id = "listProviders", security(()), responses((status = 200, body = ProviderList)))]
+pub async fn providers(call: Call) -> Answer {
+    let own = call.app.config.providers.iter();
+    let mut providers: Vec<_> = own
+        .map(|own| ProviderView { name: own.name.clone(), kind: own.kind_name(), label: own.label.clone() })
+        .collect();
+    if let Some(identity) = call.app.authority.k8shell() {
+        call.limit_sign_ins()?;
+        providers.extend(identity.web_providers().await?.into_iter().map(|name| ProviderView {
+            label: name.clone(),
+            kind: "k8shell",
+            name,
+        }));
+    }
+    json(StatusCode::OK, &ProviderList { providers })
+}
+
+#[derive(Serialize, ToSchema)]
+struct Profiles {
+    profiles: Vec<String>,
+}
+
+/// The profiles' names
+#[utoipa::path(get, path = "/profiles", operation_id = "listProfiles", security(()), responses((status = 200, body = Profiles)))]
+pub async fn profiles(call: Call) -> Answer {
+    json(
+        StatusCode::OK,
+        &Profiles { profiles: call.app.config.profiles.iter().map(|profile| profile.name.clone()).collect() },
+    )
+}
+
+/// The keys that verify assertions and access tokens
+#[utoipa::path(get, path = "/jwks.json", operation_id = "getKeySet", security(()), responses((status = 200, body = Object)))]
+pub async fn jwks(call: Call) -> Answer {
+    let keys = json(StatusCode::OK, &call.app.authority.signer.keys().await?.jwks)?;
+    Ok(([(CACHE_CONTROL, "public, max-age=300")], keys).into_response())
+}
+
+/// Whether the process answers
+#[utoipa::path(get, path = "/healthz", operation_id = "health", security(()), responses((status = 200, body = Object)))]
+pub async fn health() -> Answer {
+    json(StatusCode::OK, &json!({ "status": "ok" }))
+}
+
+/// Whether the store answers too
+///
+/// A provider or backend that is down does not count: every replica would be taken out of service at once.
+#[utoipa::path(get, path = "/readyz", operation_id = "readiness", security(()), responses((status = 200, body = Object)))]
+pub async fn readiness(call: Call) -> Answer {
+    call.app.records.store.check_live()?;
+    call.app.authority.k8shell().map_or(Ok(()), K8shell::check_live)?;
+    call.app.base.check_prepared()?;
+    json(StatusCode::OK, &json!({ "status": "ready" }))
+}
+
+pub async fn asset(call: Call, Named(name): Named) -> Answer {
+    let (content_type, text) = pages::asset(&call.app.config.site, &name).ok_or_else(no_such_endpoint)?;
+    Ok(([(CONTENT_TYPE, content_type), (CACHE_CONTROL, "public, max-age=300")], text).into_response())
+}

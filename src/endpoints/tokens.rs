@@ -1,0 +1,208 @@
+//! `/tokens`: personal access tokens.
+
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::Value;
+use utoipa::{IntoParams, ToSchema};
+
+use super::call::{Account, Call, Named};
+use super::listing::{OwnerFilter, Paging};
+use super::{Answer, done, json};
+use crate::audit::EventKind;
+use crate::authority::{NewToken, TokenInfo, TokenOwner, UserKey};
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
+use crate::config_parser::{Period, checker};
+use crate::credential::has_signature;
+use crate::keys::webhook::Signed;
+use crate::pages::views::{TokenView, Tokens};
+use crate::policy::Scope;
+
+const MAX_NAME: usize = 100;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = NewToken)]
+pub struct Request {
+    #[schema(min_length = 1, max_length = 100)]
+    pub name: String,
+    #[schema(max_items = 100)]
+    pub scopes: Vec<Scope>,
+    /// Seconds, or a duration such as `90d`.
+    #[serde(default)]
+    pub expires_in: Value,
+}
+
+impl Request {
+    fn check(self, now: Time) -> Result<NewToken, Refusal> {
+        let bad = |detail: &'static str| Reason::BadRequest.says(detail);
+        let name = self.name.trim();
+        if name.is_empty() || name.chars().count() > MAX_NAME || name.contains(char::is_control) {
+            return Err(bad("`name` must have 1 to 100 characters, and no control characters."));
+        }
+        Scope::check_list(&self.scopes).map_err(bad)?;
+        let life = match &self.expires_in {
+            Value::Null => None,
+            Value::String(text) => Some(Period::parse(text)),
+            seconds => Some(Period::parse(&format!("{seconds}s"))),
+        };
+        let life = life
+            .transpose()
+            .map_err(|_| bad("`expires_in` must be seconds, or a duration such as \"90d\": 1s to 3650d."))?;
+        Ok(NewToken { name: name.into(), scopes: self.scopes, expires_at: life.map(|life| now + life.0), parent: None })
+    }
+}
+
+/// Create a token. Its secret is in this answer alone
+#[utoipa::path(post, path = "/tokens", operation_id = "createToken", request_body = Request, responses((status = 201, body = TokenView)))]
+pub async fn create(call: Call) -> Answer {
+    let account = call.account("tokens:write").await?;
+    json(StatusCode::CREATED, &add(&call, &account, call.json()?).await?)
+}
+
+pub async fn add(call: &Call, account: &Account, request: Request) -> Result<TokenView, Refusal> {
+    let (app, who) = (&call.app, &account.who);
+    call.require_recent_sign_in(who)?;
+    let is_signed = who.caller.token_id.is_some() && has_signature(&call.headers);
+    let new = who.derive_token(request.check(call.now)?, is_signed, app.config.max_token_lifetime, call.now)?;
+    if is_signed {
+        app.credentials.check_signature(who, &call.headers, call.bytes()).await?;
+    }
+    app.sessions.keep_grant(&account.user, Some(new.expires_at.unwrap_or(Time::NEVER))).await?;
+    let (token, secrets) = app.authority.create_token(account.owner(), new, call.now).await?;
+    if let Ok(builtin) = app.authority.builtin() {
+        let still_allowed = async {
+            builtin.check_no_revocation(&account.user).await?;
+            call.check_credential_again().await
+        };
+        if let Err(refusal) = still_allowed.await {
+            _ = builtin.revoke_token(&account.user, &token.id).await;
+            return Err(refusal);
+        }
+    }
+    let parent = token.ancestors.first().map(|id| format!("; made with token {id}")).unwrap_or_default();
+    let scopes = token.scopes.iter().map(Scope::as_str).collect::<Vec<_>>().join(" ");
+    call.audit(
+        EventKind::TokenCreated,
+        format!("token {}", token.id),
+        format!("{}, with scopes: {scopes}{parent}", token.name),
+    );
+    Ok(TokenView {
+        token: Some(secrets.token),
+        signing_secret: secrets.signing_secret.map(|own| own.expose().into()),
+        ..token.into()
+    })
+}
+
+/// One's own tokens or, with `admin:tokens`, others'
+#[utoipa::path(get, path = "/tokens", operation_id = "listTokens", params(OwnerFilter, Paging), responses((status = 200, body = Tokens)))]
+pub async fn list(call: Call) -> Answer {
+    json(StatusCode::OK, &find(&call, &call.parameters()?).await?)
+}
+
+pub async fn find(call: &Call, filter: &OwnerFilter) -> Result<Tokens, Refusal> {
+    let (authority, paging) = (&call.app.authority, call.parameters::<Paging>()?);
+    let limit = paging.limit()?;
+    let who = call.caller(if filter.user().is_some() || filter.all { "admin:tokens" } else { "tokens:read" }).await?;
+    let cut = |tokens| paging.cut(tokens, |token: &TokenInfo| (token.created_at, &token.id));
+    let page = match filter.user() {
+        Some(name) => cut(authority.tokens(TokenOwner { key: &authority.key_of(name).await?, name }).await?)?,
+        None if filter.all => authority.builtin()?.all_tokens(paging.after(), limit).await?,
+        None => cut(authority.tokens(Call::account_of(who)?.owner()).await?)?,
+    };
+    Ok(Tokens { tokens: page.items.into_iter().map(Into::into).collect(), next: page.next })
+}
+
+fn missing() -> Refusal {
+    Reason::NotFound.says("You have no such token.")
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Reach {
+    /// Also the tokens that were made with it, and with those.
+    #[serde(default)]
+    descendants: bool,
+}
+
+/// Revoke one's own token or, with `admin:tokens`, anyone's
+#[utoipa::path(delete, path = "/tokens/{id}", operation_id = "revokeToken", params(("id" = String, Path), Reach), responses((status = 204)))]
+pub async fn revoke(call: Call, Named(id): Named) -> Answer {
+    remove(&call, &id, call.parameters::<Reach>()?.descendants).await.and_then(|_| done())
+}
+
+/// Returns how many were revoked.
+pub async fn remove(call: &Call, id: &str, descendants: bool) -> Result<usize, Refusal> {
+    let authority = &call.app.authority;
+    let (key, name) = match (call.own_or_all("tokens:write", "admin:tokens").await?, authority.builtin()) {
+        (None, Ok(builtin)) => builtin.token(id).await?.map(|token| (token.user, token.owner)).ok_or_else(missing)?,
+        _ => call.account("tokens:write").await.map(|own| (own.user, own.who.caller.user.clone()))?,
+    };
+    let revoked = authority.revoke_token(TokenOwner { key: &key, name: &name }, id, descendants).await?;
+    if revoked.is_empty() { Err(missing()) } else { note_revoked(call, &key, &name, &revoked).await }
+}
+
+/// Revoke all of one's own tokens or, with `admin:tokens`, all of anyone's
+#[utoipa::path(delete, path = "/users/{id}/tokens", operation_id = "revokeUserTokens", params(("id" = String, Path)), responses((status = 204)))]
+pub async fn revoke_users(call: Call, Named(id): Named) -> Answer {
+    remove_all_of(&call, &id).await.and_then(|_| done())
+}
+
+pub async fn remove_all_of(call: &Call, id: &str) -> Result<usize, Refusal> {
+    let key = match call.own_or_all("tokens:write", "admin:tokens").await? {
+        Some(own) if own.who.caller.user == id => own.user,
+        _ => call.caller("admin:tokens").await.map(|_| call.app.authority.key_of(id))?.await?,
+    };
+    let revoked = call.app.authority.revoke_all_tokens(TokenOwner { key: &key, name: id }).await?;
+    note_revoked(call, &key, id, &revoked).await
+}
+
+async fn note_revoked(call: &Call, user: &UserKey, name: &str, ids: &[String]) -> Result<usize, Refusal> {
+    ids.iter().for_each(|id| call.audit(EventKind::TokenRevoked, name, format!("token {id}")));
+    call.app.sessions.keep_grant(user, None).await.map(|_| ids.len())
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct TokenChange {
+    active: bool,
+}
+
+/// Deactivate a token, or activate it again
+#[utoipa::path(patch, path = "/tokens/{id}", operation_id = "updateToken", params(("id" = String, Path), Reach), request_body = TokenChange, responses((status = 200, body = TokenView)))]
+pub async fn update(call: Call, Named(id): Named) -> Answer {
+    call.caller("admin:tokens").await?;
+    let (active, descendants) = (call.json::<TokenChange>()?.active, call.parameters::<Reach>()?.descendants);
+    json(StatusCode::OK, &set_active(&call, &id, active, descendants).await?)
+}
+
+/// Tokens are activated one by one, since a descendant may have been deactivated for a reason of its own.
+pub async fn set_active(call: &Call, id: &str, active: bool, descendants: bool) -> Result<TokenView, Refusal> {
+    let (who, builtin) = (call.caller("admin:tokens").await?, call.app.authority.builtin()?);
+    let owner = builtin.token(id).await?.ok_or_else(missing)?.user;
+    let mut changed = vec![id.to_owned()];
+    if active {
+        call.require_recent_sign_in(&who)?;
+    } else if descendants {
+        changed = builtin.deactivate_with_descendants(&owner, id).await?;
+    }
+    let token = builtin.set_token_active(id, active).await?.ok_or_else(missing)?;
+    let kind = if active { EventKind::TokenActivated } else { EventKind::TokenDeactivated };
+    changed.iter().for_each(|id| call.audit(kind, &token.user, format!("token {id}")));
+    Ok(token.into())
+}
+
+/// Sign a callback to a token's holder, with that token's signing secret
+#[utoipa::path(post, path = "/tokens/{id}/sign", operation_id = "signCallback",
+    params(("id" = String, Path), ("message" = Option<String>, Query, nullable = false, pattern = "^[A-Za-z0-9_-]{1,64}$", description = "Your id for it, the same on each retry")),
+    request_body(content = String, content_type = "text/plain", description = "The payload, exactly as it will be sent"), responses((status = 200, body = Signed)))]
+pub async fn sign(call: Call, Named(id): Named) -> Answer {
+    call.caller("callbacks:sign").await?;
+    let message = call.query("message").unwrap_or_else(|| hex::encode(crate::keys::random::<16>()));
+    if !checker::is_name(&message) {
+        return Err(Reason::BadRequest.says("`message` must be 1 to 64 letters, digits, `-` or `_`."));
+    }
+    let secret = call.app.credentials.callback_secret(&id, call.now).await?;
+    let secret = secret.ok_or_else(|| Reason::NotFound.says("There is no such token, or it no longer works."))?;
+    json(StatusCode::OK, &secret.sign(&message, call.bytes(), call.now))
+}

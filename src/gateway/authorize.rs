@@ -1,0 +1,149 @@
+//! Identifies and authorises a request that has a route. The proxy and forward-auth both come through here.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+
+use super::refuse;
+use super::request_log::RequestLog;
+use crate::app::App;
+use crate::base::refusal::{Reason, Refusal, Remedy};
+use crate::base::time::Time;
+use crate::credential::{Carrier, Credential, CredentialPlaces, VerifiedCredential, check_local};
+use crate::pages;
+use crate::policy::{Action, AuthMethod, Destination, Matched, Permit, Route};
+use crate::rate::address_key;
+use crate::web::{Client, Target, foreign_origin};
+
+#[derive(Clone, Copy)]
+pub struct AuthRequest<'a> {
+    pub head: &'a Parts,
+    pub target: &'a Target,
+    pub client: &'a Client,
+    /// False when an ingress will forward it, and so would leave a credential in the query.
+    pub is_forwarded_here: bool,
+    pub action: Action,
+}
+
+impl AuthRequest<'_> {
+    fn check_local(&self, app: &App, route: &Route) -> Result<(), String> {
+        check_local(&route.networks, (&self.head.headers, self.target, self.client), &app.config.site)
+    }
+}
+
+type Presented = Option<(Credential, Arc<VerifiedCredential>)>;
+
+pub struct AuthResult<'r> {
+    pub permit: Permit<'r>,
+    pub presented: Presented,
+    /// The other site's page that was let use the browser's credential.
+    pub foreign_origin: Option<String>,
+}
+
+pub async fn authorize_request<'r>(
+    app: &App,
+    asked: AuthRequest<'_>,
+    matched: &Matched<'r>,
+    now: Time,
+    log: &mut RequestLog<'r>,
+) -> Result<AuthResult<'r>, Refusal> {
+    log.route = Some(matched.route());
+    let action = asked.action;
+    let foreign = (action == Action::Write)
+        .then(|| foreign_origin(&asked.head.headers, asked.target, &app.config.site))
+        .flatten();
+    let presented = identify(app, asked, foreign, matched, now).await;
+    log.who = presented.iter().flatten().map(|(_, who)| who.clone()).next();
+    let who = log.who.as_deref();
+    // Before a bad credential is refused, so that those count too.
+    limit_rate(app, matched, who, asked.client)?;
+    let presented = presented?;
+    let permit = matched
+        .authorize(who.map(|who| &who.caller), action)
+        .map_err(|refusal| with_remedy(app, refusal, matched.route(), asked, who))?;
+    let foreign_origin =
+        foreign.filter(|_| presented.as_ref().is_some_and(|(own, _)| own.is_ambient())).map(Into::into);
+    Ok(AuthResult { permit, presented, foreign_origin })
+}
+
+/// The request's credential and its caller. `None` means that there is none, never that checking it failed.
+async fn identify(
+    app: &App,
+    asked: AuthRequest<'_>,
+    foreign_origin: Option<&str>,
+    matched: &Matched<'_>,
+    now: Time,
+) -> Result<Presented, Refusal> {
+    let (route, is_public) = (matched.route(), matched.is_public());
+    let websocket_query = route.websocket_query.as_deref().filter(|_| asked.is_forwarded_here);
+    let sources = CredentialPlaces { authorization: !route.pass_authorization, websocket_query };
+    let mut found = Credential::find(&asked.head.headers, asked.target, &app.config, sources)?;
+    // A cookie that the route would not take is only what a local browser happens to carry.
+    let is_unproven =
+        found.as_ref().is_none_or(|own| own.carrier == Carrier::Cookie && !route.allows(AuthMethod::Session));
+    if is_unproven && route.allows(AuthMethod::Network) && asked.check_local(app, route).is_ok() {
+        found = Some(Credential::local(asked.client.address));
+    }
+    let Some(credential) = found else { return Ok(None) };
+    if let Some(origin) = foreign_origin.filter(|origin| credential.is_ambient() && !matched.lists_origin(origin)) {
+        return if is_public { Ok(None) } else { Err(Refusal::cross_origin(origin)) };
+    }
+    // It is for the backend, so it is not looked up, and is no guess at one of ours.
+    if is_public && !app.credentials.is_ours(&credential) {
+        return Ok(None);
+    }
+    let is_cookie = credential.carrier == Carrier::Cookie;
+    match app.credentials.identify(&credential, asked.client.address, now).await {
+        Ok(who) => Ok(Some((credential, who))),
+        // A public page must not break for someone whose session has ended.
+        Err(refusal) if is_public && is_cookie && !refusal.is_fault() => Ok(None),
+        Err(refusal) if is_cookie && refusal.reason == Reason::Forbidden => {
+            Err(refusal.with(pages::other_account(&app.config.site)))
+        }
+        Err(refusal) => Err(refusal),
+    }
+}
+
+/// Adds to a route's refusal what would help, for the client or in the log.
+fn with_remedy(
+    app: &App,
+    refusal: Refusal,
+    route: &Route,
+    asked: AuthRequest<'_>,
+    who: Option<&VerifiedCredential>,
+) -> Refusal {
+    match (&route.destination, who) {
+        (Destination::Profiles(names), Some(who))
+            if !who.caller.profile.as_ref().is_some_and(|own| names.contains(own)) =>
+        {
+            refusal.with(Remedy::Link(
+                "Sign in with a profile",
+                refuse::sign_in_address(&app.config.site, asked.head, Some(route)).into(),
+            ))
+        }
+        (_, None) if route.allows(AuthMethod::Network) => match asked.check_local(app, route) {
+            Err(why) => refusal.because(format!("there is no credential, and the request is not local: {why}")),
+            Ok(()) => refusal,
+        },
+        _ => refusal,
+    }
+}
+
+fn limit_rate(
+    app: &App,
+    matched: &Matched<'_>,
+    who: Option<&VerifiedCredential>,
+    client: &Client,
+) -> Result<(), Refusal> {
+    let mut limited: Vec<_> =
+        matched.routes().filter(|route| route.rate_limit.is_some()).map(|route| route.index).collect();
+    limited.sort_unstable();
+    limited.dedup();
+    let key = || {
+        who.and_then(|who| who.caller.name()).map_or_else(|| address_key(client.address), |user| format!("user {user}"))
+    };
+    limited
+        .into_iter()
+        .filter_map(|index| app.rates.routes.get(index)?.as_ref())
+        .try_for_each(|limit| limit.take(&key()))
+}

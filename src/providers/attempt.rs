@@ -1,0 +1,106 @@
+//! One sign-in attempt. It travels sealed in OAuth's `state`, so starting one stores nothing and any replica can
+//! finish it.
+//!
+//! A cookie binds it to the browser. Attempts share a cookie that is already there, so abandoned ones add up to
+//! nothing. Tabs that start at the same moment cannot see each other's, so each new cookie has a name of its own.
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue};
+use serde::{Deserialize, Serialize};
+
+use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
+use crate::keys::{self, Sealer};
+use crate::store::{Records, Spent};
+use crate::web::cookies::{self, BINDING, BINDING_SUFFIX};
+use crate::web::{ReturnAddress, Site};
+
+const LIFE: Duration = Duration::from_secs(30 * 60);
+const PURPOSE: &str = "purpose:sign-in";
+const BINDING_LENGTH: usize = 22;
+
+#[derive(Serialize, Deserialize)]
+pub struct Attempt {
+    pub provider: String,
+    pub redirect_uri: String,
+    pub return_to: ReturnAddress,
+    pub profile: Option<String>,
+    /// Whether the provider is to ask who the user is, even if it knows.
+    #[serde(default)]
+    pub asks_again: bool,
+    /// The nonce and the PKCE verifier both come from this.
+    seed: String,
+    binding: String,
+    pub expires_at: Time,
+}
+
+impl Attempt {
+    /// Also returns the `Set-Cookie` that binds it.
+    pub fn start(
+        provider: &str,
+        origin: &str,
+        (return_to, profile): (ReturnAddress, Option<String>),
+        (headers, site): (&HeaderMap, &Site),
+        now: Time,
+    ) -> (Self, HeaderValue) {
+        let is_well_formed = |value: &str| value.len() == BINDING_LENGTH && keys::decode(value).is_some();
+        let (name, binding) = match cookies::bindings(headers, site).find(|(_, value)| is_well_formed(value)) {
+            Some((name, value)) => (name.to_owned(), value.to_owned()),
+            None => {
+                let suffix: String = keys::random_secret().chars().take(BINDING_SUFFIX).collect();
+                (format!("{}{BINDING}{suffix}", site.cookie_prefix), keys::encode(keys::random::<16>()))
+            }
+        };
+        let cookie = cookies::binding(&name, &binding, LIFE, site);
+        let redirect_uri = format!("{origin}{}/callback", site.prefix);
+        let seed = keys::random_secret();
+        (
+            Self {
+                provider: provider.into(),
+                redirect_uri,
+                return_to,
+                profile,
+                asks_again: false,
+                seed,
+                binding,
+                expires_at: now + LIFE,
+            },
+            cookie,
+        )
+    }
+
+    pub fn state(&self, sealer: &Sealer) -> Result<String, Refusal> {
+        sealer.seal_text(PURPOSE, self)
+    }
+
+    pub fn from_state(state: &str, sealer: &Sealer) -> Option<Self> {
+        sealer.open_text(PURPOSE, state)
+    }
+
+    /// Uses the attempt up, if this browser started it and it is still good.
+    pub async fn claim(&self, headers: &HeaderMap, site: &Site, records: &Records, now: Time) -> Result<(), Refusal> {
+        if now >= self.expires_at {
+            return Err(Reason::BadRequest.says("This sign-in was started too long ago."));
+        }
+        if !cookies::bindings(headers, site).any(|(_, value)| keys::same(value, &self.binding)) {
+            return Err(Reason::BadRequest.says("This sign-in was started in another browser, or cookies are blocked."));
+        }
+        if !records.create(&keys::fingerprint(&["attempt", &self.seed]), &Spent(self.expires_at + LIFE)).await? {
+            return Err(Reason::BadRequest.says("This sign-in has already been used."));
+        }
+        Ok(())
+    }
+
+    pub(super) fn nonce(&self) -> String {
+        keys::fingerprint(&["nonce", &self.seed])
+    }
+
+    pub(super) fn verifier(&self) -> String {
+        keys::fingerprint(&["verifier", &self.seed])
+    }
+
+    pub(super) fn challenge(&self) -> String {
+        keys::encode(keys::sha256(self.verifier()))
+    }
+}

@@ -1,0 +1,154 @@
+//! Calls a token endpoint, and tells a no about the user from a fault.
+
+use std::time::Duration;
+
+use http::Method;
+use secrecy::ExposeSecret;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::{Grant, GrantAccess, refused};
+use crate::base::refusal::Refusal;
+use crate::config::OAuth;
+use crate::web::client::HttpClient;
+
+/// OAuth's, then Entra's for a user who must sign in again, then GitHub's.
+const ABOUT_THE_USER: [&str; 6] = [
+    "invalid_grant",
+    "interaction_required",
+    "consent_required",
+    "bad_verification_code",
+    "bad_refresh_token",
+    "unverified_user_email",
+];
+
+pub(super) type Form<'a> = [(&'a str, &'a str)];
+
+/// Where the client secret goes.
+#[derive(PartialEq)]
+pub(super) enum ClientAuth {
+    Basic,
+    Body,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Tokens {
+    access_token: String,
+    refresh_token: Option<String>,
+    id_token: Option<String>,
+    /// A number, or with some providers a number in quotes.
+    #[serde(default)]
+    expires_in: Value,
+    #[serde(default)]
+    scope: Value,
+    /// Keycloak's. It is above zero for a refresh token that ends with the browser's session there.
+    #[serde(default)]
+    refresh_expires_in: Value,
+    /// Only Entra sends this, and it leaves `offline_access` out of `scope` even when it has granted it.
+    #[serde(default)]
+    ext_expires_in: Value,
+}
+
+impl Tokens {
+    /// For an OpenID provider that gives offline grants by the scope `offline_access`.
+    pub fn access(&self, was_asked_for: bool) -> GrantAccess {
+        let is_granted = self.scope.as_str().map(|scope| scope.split(' ').any(|own| own == "offline_access"));
+        match is_granted {
+            _ if self.refresh_token.as_ref().is_none_or(String::is_empty) => GrantAccess::Online,
+            Some(true) => GrantAccess::Offline,
+            _ if !was_asked_for || self.refresh_expires_in.as_u64().is_some_and(|seconds| seconds > 0) => {
+                GrantAccess::Online
+            }
+            Some(false) if self.ext_expires_in.is_null() => GrantAccess::Unconfirmed,
+            // An answer with no `scope` grants what was asked for.
+            _ => GrantAccess::Offline,
+        }
+    }
+
+    /// The ID token comes apart, because it is not verified yet.
+    pub fn into_grant(self) -> (Grant, Option<String>) {
+        let seconds = self.expires_in.as_u64().or_else(|| self.expires_in.as_str()?.parse().ok());
+        let grant = Grant {
+            access_token: self.access_token,
+            refresh_token: self.refresh_token.filter(|token| !token.is_empty()),
+            id_token: None,
+            sid: None,
+            from_userinfo: Vec::new(),
+            access: None,
+            authenticated_at: None,
+            expires_in: seconds.filter(|seconds| *seconds > 0).map(Duration::from_secs),
+        };
+        (grant, self.id_token)
+    }
+}
+
+#[derive(Deserialize)]
+struct Failure {
+    error: String,
+    error_description: Option<String>,
+}
+
+pub(super) async fn call(
+    remote: &HttpClient,
+    url: &str,
+    client: &OAuth,
+    auth: ClientAuth,
+    form: &Form<'_>,
+) -> Result<Tokens, Refusal> {
+    let mut request = remote.request(Method::POST, url)?;
+    let mut fields = form.to_vec();
+    match client.client_secret.as_ref().map(ExposeSecret::expose_secret) {
+        Some(secret) if auth == ClientAuth::Basic => {
+            let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+            request = request.basic_auth(encode(&client.client_id), Some(encode(secret)));
+        }
+        secret => {
+            fields.extend([("client_id", &*client.client_id)].into_iter().chain(secret.map(|x| ("client_secret", x))))
+        }
+    }
+    // Giving up on a refresh throws away the only copy of the next refresh token, so it gets much longer.
+    if form.contains(&("grant_type", "refresh_token")) {
+        request = request.timeout(remote.timeout * 6);
+    }
+    let reply = remote.send(request.form(&fields)).await?;
+    // GitHub reports errors with status 200, so the body is looked at first.
+    let Ok(Failure { error, error_description }) = serde_json::from_slice(&reply.body) else { return reply.json() };
+    let mut said = format!("{error}: {}", error_description.unwrap_or_default());
+    // Some providers quote the token that they refuse.
+    for (_, secret) in fields.iter().filter(|(name, _)| matches!(*name, "code" | "refresh_token" | "client_secret")) {
+        said = said.replace(secret, "(hidden)");
+    }
+    let said: String = said.chars().take(300).collect();
+    let is_an_answer = matches!(reply.status.as_u16(), 200 | 400 | 401 | 403);
+    if is_an_answer && ABOUT_THE_USER.contains(&error.as_str()) {
+        return Err(refused(format!("{}: the provider answered {said:?}", remote.section)));
+    }
+    let hint = if error.contains("client") { "; check `client_id` and `client_secret`" } else { "" };
+    Err(remote.fault(format!("the token endpoint answered {} with {said:?}{hint}", reply.status)))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_grant_is_offline_as_its_provider_says() {
+        let cases = [
+            (json!({ "scope": "openid offline_access", "refresh_expires_in": 0 }), true, GrantAccess::Offline),
+            (json!({ "scope": "openid offline_access", "refresh_expires_in": 5_184_000 }), false, GrantAccess::Offline),
+            (json!({ "scope": "openid email", "refresh_expires_in": 1800 }), true, GrantAccess::Online),
+            (json!({ "scope": "openid email" }), false, GrantAccess::Online),
+            (json!({ "scope": "openid email" }), true, GrantAccess::Unconfirmed),
+            (json!({ "scope": "openid email", "ext_expires_in": 3600 }), true, GrantAccess::Offline),
+            (json!({}), true, GrantAccess::Offline),
+            (json!({ "scope": "offline_access", "refresh_token": null }), true, GrantAccess::Online),
+        ];
+        for (more, was_asked_for, expected) in cases {
+            let mut answer = json!({ "access_token": "a", "refresh_token": "r" });
+            answer.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+            assert_eq!(serde_json::from_value::<Tokens>(answer).unwrap().access(was_asked_for), expected, "{more}");
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Calls to providers and issuers, each bounded in time and size.
+
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::Duration;
+
+use http::header::ACCEPT;
+use http::{HeaderMap, Method, StatusCode};
+use rustls::pki_types::CertificateDer;
+use rustls::{ClientConfig, RootCertStore};
+use serde::de::DeserializeOwned;
+
+use crate::base::refusal::{Refusal, with_sources};
+
+const MAX_REPLY: usize = 1 << 20;
+
+/// `ca` alone, or the system's roots when it is empty. Those are read on first use, to keep the start quick.
+pub fn roots(ca: &[CertificateDer<'static>]) -> Arc<RootCertStore> {
+    fn store(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates);
+        Arc::new(roots)
+    }
+    static SYSTEM: LazyLock<Arc<RootCertStore>> =
+        LazyLock::new(|| store(rustls_native_certs::load_native_certs().certs));
+    if ca.is_empty() { SYSTEM.clone() } else { store(ca.to_vec()) }
+}
+
+pub fn tls_config(ca: &[CertificateDer<'static>]) -> ClientConfig {
+    let builder =
+        ClientConfig::builder_with_provider(crate::keys::tls_provider()).with_safe_default_protocol_versions();
+    #[expect(clippy::expect_used, reason = "aws-lc-rs has cipher suites for the default versions")]
+    builder.expect("no TLS version is usable").with_root_certificates(roots(ca)).with_no_client_auth()
+}
+
+pub struct HttpClient {
+    /// The config section that it serves, for messages.
+    pub section: String,
+    ca: Vec<CertificateDer<'static>>,
+    pub timeout: Duration,
+    client: OnceLock<Result<reqwest::Client, String>>,
+}
+
+impl HttpClient {
+    pub fn new(section: &str, ca: &[CertificateDer<'static>], timeout: Duration) -> Self {
+        Self { section: section.into(), ca: ca.to_vec(), timeout, client: OnceLock::new() }
+    }
+
+    pub fn fault(&self, cause: impl std::fmt::Display) -> Refusal {
+        Refusal::provider_unavailable(format!("{}: {cause}", self.section))
+    }
+
+    pub fn request(&self, method: Method, url: &str) -> Result<reqwest::RequestBuilder, Refusal> {
+        let client = self.client.get_or_init(|| {
+            reqwest::Client::builder()
+                .tls_backend_preconfigured(tls_config(&self.ca))
+                .user_agent(concat!("doorward/", env!("CARGO_PKG_VERSION")))
+                // A redirect would carry a secret to an address that nobody configured.
+                .redirect(reqwest::redirect::Policy::none())
+                .timeout(self.timeout)
+                .build()
+                .map_err(|error| with_sources(&error))
+        });
+        Ok(client.as_ref().map_err(|cause| self.fault(cause))?.request(method, url).header(ACCEPT, "application/json"))
+    }
+
+    pub async fn send(&self, request: reqwest::RequestBuilder) -> Result<Reply<'_>, Refusal> {
+        let failed = |error: reqwest::Error| self.fault(with_sources(&error));
+        let mut response = request.send().await.map_err(failed)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(failed)? {
+            if body.len() + chunk.len() > MAX_REPLY {
+                return Err(self.fault(format!("the reply from {} is larger than 1 MiB", response.url())));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        let headers = std::mem::take(response.headers_mut());
+        Ok(Reply { remote: self, url: response.url().to_string(), status: response.status(), headers, body })
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, url: &str) -> Result<T, Refusal> {
+        self.send(self.request(Method::GET, url)?).await?.json()
+    }
+
+    pub async fn get_as(&self, url: &str, access_token: &str) -> Result<Reply<'_>, Refusal> {
+        self.send(self.request(Method::GET, url)?.bearer_auth(access_token)).await
+    }
+}
+
+pub struct Reply<'a> {
+    remote: &'a HttpClient,
+    url: String,
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+impl Reply<'_> {
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
+        if !self.status.is_success() {
+            return Err(self.remote.fault(format!("{} answered {}", self.url, self.status)));
+        }
+        // The parser's own message can quote the reply, which may hold a token.
+        serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(&self.body)).map_err(|error| {
+            let text = error.inner().to_string();
+            let what = if text.starts_with("missing field") { text } else { format!("at `{}`", error.path()) };
+            self.remote.fault(format!("the reply from {} is not the JSON expected ({what})", self.url))
+        })
+    }
+}

@@ -1,0 +1,16 @@
+//! HTTP as Doorward reads and writes it, with no knowledge of users: requests, headers, cookies, and calls to others.
+
+pub mod backlog;
+mod browser;
+pub mod client;
+pub mod cookies;
+pub mod headers;
+mod return_address;
+mod site;
+mod target;
+pub mod writes;
+
+pub use browser::{ResponseFormat, foreign_origin, is_grpc};
+pub use return_address::ReturnAddress;
+pub use site::{Site, parse_host};
+pub use target::{Client, Peer, Target, is_forwardable};

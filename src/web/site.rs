@@ -1,0 +1,118 @@
+//! Where Doorward is, as browsers see it: its URL, its hosts, its prefix and its cookie.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use url::Url;
+
+#[derive(Clone)]
+pub struct Site {
+    /// `public_url`, with no final slash.
+    pub origin: String,
+    pub is_https: bool,
+    /// `public_url`'s host, then those that routes name, each with its origin.
+    hosts: Vec<(String, String)>,
+    pub prefix: String,
+    /// `__Host-` over https, so that no other host can plant our cookies.
+    pub cookie_prefix: &'static str,
+    pub session_cookie: String,
+    pub cookie_domain: Option<String>,
+    /// The operator's name for it, on pages and in emails.
+    pub name: String,
+    /// A content type and an image.
+    pub logo: Option<(&'static str, Bytes)>,
+}
+
+impl Site {
+    pub fn new<'a>(url: &Url, other_hosts: impl Iterator<Item = &'a str>, prefix: &str, cookie: &str) -> Self {
+        let is_https = url.scheme() == "https";
+        let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+        let with_origin =
+            |host: &str| (host.trim_end_matches('.').to_owned(), format!("{}://{host}{port}", url.scheme()));
+        let cookie_prefix = if is_https { "__Host-" } else { "" };
+        Self {
+            origin: url.origin().ascii_serialization(),
+            is_https,
+            hosts: url.host_str().map(with_origin).into_iter().chain(other_hosts.map(with_origin)).collect(),
+            prefix: prefix.to_owned(),
+            cookie_prefix,
+            name: "Doorward".into(),
+            logo: None,
+            cookie_domain: None,
+            session_cookie: format!("{cookie_prefix}{cookie}"),
+        }
+    }
+
+    /// Adds a host with an origin of its own. It comes before those that routes name, which have no port to give.
+    pub fn add_origin(&mut self, host: String, origin: String) {
+        self.hosts.insert(1, (host, origin));
+    }
+
+    /// Makes a name one of ours, with the scheme and port of `public_url`. A local name or an address is left out,
+    /// since it is reached at some other port, and no certificate can be had for it.
+    pub fn add_host(&mut self, host: &str) {
+        let Ok(mut url) = Url::parse(&self.origin) else { return };
+        if self.origin_of(host).is_none()
+            && url.set_host(Some(host)).is_ok()
+            && url.domain().is_some_and(|own| own != "localhost")
+        {
+            self.hosts.push((host.into(), url.origin().ascii_serialization()));
+        }
+    }
+
+    /// The origin of one of our hosts. Its scheme and port are `public_url`'s, never the request's.
+    pub fn origin_of(&self, host: &str) -> Option<&str> {
+        self.hosts.iter().find(|(own, _)| own == host).map(|(_, origin)| origin.as_str())
+    }
+
+    /// Each once, the main one first.
+    pub fn hosts(&self) -> impl Iterator<Item = &str> {
+        let firsts = self
+            .hosts
+            .iter()
+            .enumerate()
+            .filter(|(at, (host, _))| !self.hosts.iter().take(*at).any(|(earlier, _)| earlier == host));
+        firsts.map(|(_, (host, _))| host.as_str())
+    }
+
+    /// Whether it is `public_url`'s host, where browsers sign in.
+    pub fn is_main(&self, host: &str) -> bool {
+        self.hosts.first().is_some_and(|(main, _)| main == host)
+    }
+
+    /// Whether it is under `cookie_domain`.
+    pub fn shares_cookie(&self, host: &str) -> bool {
+        self.cookie_domain
+            .as_ref()
+            .and_then(|domain| host.strip_suffix(domain))
+            .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+    }
+
+    /// Whether it is one of ours that gets a cookie of its own, by a handoff.
+    pub fn has_own_cookie(&self, host: &str) -> bool {
+        !self.is_main(host) && self.origin_of(host).is_some() && !self.shares_cookie(host)
+    }
+
+    /// What follows the prefix, if the path is under it.
+    pub fn own_path<'a>(&self, path: &'a str) -> Option<&'a str> {
+        path.strip_prefix(&self.prefix).filter(|rest| rest.is_empty() || rest.starts_with('/'))
+    }
+
+    /// The public URL of one of Doorward's own endpoints.
+    pub fn url(&self, endpoint: &str) -> String {
+        format!("{}{}{endpoint}", self.origin, self.prefix)
+    }
+}
+
+/// The host of `host[:port]`, in the form that routes compare.
+pub fn parse_host(authority: &str) -> Option<Cow<'_, str>> {
+    let digits = authority.bytes().rev().take(5).take_while(u8::is_ascii_digit).count();
+    let host = authority.get(..authority.len() - digits)?.strip_suffix(':').unwrap_or(authority);
+    if let Some(address) = host.strip_prefix('[') {
+        return Some(format!("[{}]", address.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok()?).into());
+    }
+    let host = host.strip_suffix('.').unwrap_or(host);
+    let is_label =
+        |label: &[u8]| !label.is_empty() && label.iter().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'_'));
+    (host.len() <= 253 && host.as_bytes().split(|b| *b == b'.').all(is_label)).then(|| host.to_ascii_lowercase().into())
+}
