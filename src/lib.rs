@@ -30,6 +30,7 @@ mod proxy;
 mod rate;
 mod server;
 mod session;
+mod sign_in;
 #[doc(hidden)]
 pub mod store;
 mod telemetry;

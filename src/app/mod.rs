@@ -11,14 +11,16 @@ use crate::authority::Authority;
 use crate::base::background::Background;
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
+use crate::compat::Adapters;
 use crate::config::{Config, StoreSettings};
 use crate::credential::Credentials;
+use crate::endpoints::{Adapter, Common, Endpoints, Services};
 use crate::keys::{self, Sealer};
 use crate::mail::Mailer;
-use crate::providers::Providers;
 use crate::proxy::Proxy;
 use crate::rate::Rates;
 use crate::session::Sessions;
+use crate::sign_in::SignIn;
 use crate::store::{Embedded, ExpectedStore, Nats, Records, SeenFile, Store, StoreError};
 
 /// What lasts as long as the process.
@@ -27,7 +29,7 @@ pub struct Base {
     pub audit: Arc<Audit>,
     pub background: Background,
     current: ArcSwapOption<App>,
-    is_prepared: AtomicBool,
+    is_prepared: Arc<AtomicBool>,
     /// The store was opened with these, whatever a reload has said since.
     pub store_settings: StoreSettings,
 }
@@ -40,7 +42,7 @@ impl Base {
             records,
             background: Background::here(),
             current: ArcSwapOption::empty(),
-            is_prepared: AtomicBool::new(false),
+            is_prepared: Arc::default(),
             store_settings: config.store_settings.clone(),
         });
         let app = App::new(&base, config, None).await?;
@@ -63,11 +65,6 @@ impl Base {
         #[expect(clippy::expect_used, reason = "`start` stores one before it returns the base")]
         self.current.load_full().expect("there is no app")
     }
-
-    pub fn check_prepared(&self) -> Result<(), StoreError> {
-        let is_prepared = self.is_prepared.load(Ordering::SeqCst);
-        is_prepared.then_some(()).ok_or_else(|| StoreError::Unavailable("the store has not been set up yet".into()))
-    }
 }
 
 /// All that is built from one config. A reload builds another; a request keeps the one that it began with.
@@ -76,48 +73,59 @@ pub struct App {
     pub config: Arc<Config>,
     pub records: Arc<Records>,
     pub authority: Arc<Authority>,
-    pub providers: Arc<Providers>,
-    pub sessions: Arc<Sessions>,
-    pub credentials: Credentials,
-    pub proxy: Proxy,
-    pub rates: Rates,
-    pub mailer: Mailer,
+    pub credentials: Arc<Credentials>,
+    pub proxy: Arc<Proxy>,
+    pub rates: Arc<Rates>,
+    pub endpoints: Endpoints,
+    pub adapters: Vec<Arc<dyn Adapter>>,
     /// Tells open streams that there is a newer app to be judged by.
     pub replaced: CancellationToken,
 }
 
 impl App {
     async fn new(base: &Arc<Base>, config: Config, old: Option<&Self>) -> Result<Arc<Self>, String> {
-        let (config, records, background) = (Arc::new(config), &base.records, &base.background);
-        let authority = Arc::new(Authority::new(config.clone(), records.clone(), base.audit.clone()).await?);
-        let providers = Arc::new(Providers::new(&config));
-        let sessions = Arc::new(Sessions::new(
+        let (config, records, audit) = (Arc::new(config), base.records.clone(), base.audit.clone());
+        let background = base.background.clone();
+        let Adapters { all: adapters, authority } = Adapters::new(&config, &records).await?;
+        let authority = Arc::new(Authority::new(config.clone(), records.clone(), audit.clone(), authority));
+        let (sessions, starter) =
+            Sessions::new(config.clone(), records.clone(), audit.clone(), authority.clone(), background.clone());
+        let proxy = Arc::new(Proxy::new(&config, adapters.iter().map(|adapter| adapter.clone() as _).collect()));
+        let sign_in =
+            SignIn::new(config.clone(), records.clone(), audit.clone(), authority.clone(), starter, proxy.clone());
+        let (sign_in, mailer) = (Arc::new(sign_in), Arc::new(Mailer::new(config.clone(), background.clone())));
+        let rates = Arc::new(Rates::new(&config, old.map(|old| (&*old.config, &*old.rates))));
+        let credentials = Arc::new(Credentials::new(
             config.clone(),
-            (records.clone(), base.audit.clone(), background.clone()),
+            records.clone(),
             authority.clone(),
-            providers.clone(),
+            sessions.clone(),
+            sign_in.clone(),
+            background.clone(),
+            rates.bad_credentials.clone(),
         ));
-        let rates = Rates::new(&config, old.map(|old| (&*old.config, &old.rates)));
+        let common = Common {
+            config: config.clone(),
+            credentials: credentials.clone(),
+            rates: rates.clone(),
+            adapters: adapters.clone(),
+            is_prepared: base.is_prepared.clone(),
+            audit,
+            background,
+        };
+        let services = Services { authority: authority.clone(), records: records.clone(), sessions, sign_in, mailer };
+        let (base, endpoints, replaced) = (base.clone(), Endpoints::new(common, services), CancellationToken::new());
         Ok(Arc::new(Self {
-            credentials: Credentials::new(
-                config.clone(),
-                records.clone(),
-                authority.clone(),
-                sessions.clone(),
-                providers.clone(),
-                background.clone(),
-                rates.bad_credentials.clone(),
-            ),
-            proxy: Proxy::new(&config),
-            rates,
-            mailer: Mailer::new(config.clone(), background.clone()),
-            replaced: CancellationToken::new(),
-            base: base.clone(),
-            records: records.clone(),
+            base,
             config,
+            records,
             authority,
-            providers,
-            sessions,
+            credentials,
+            proxy,
+            rates,
+            endpoints,
+            adapters,
+            replaced,
         }))
     }
 

@@ -26,12 +26,12 @@ pub struct Filter {
 impl Filter {
     fn matches(&self, event: &Event) -> bool {
         let names = |wanted: &String| {
-            [&event.user, &event.target].into_iter().flatten().any(|own| own.eq_ignore_ascii_case(wanted))
+            [&event.user, &event.target].into_iter().flatten().any(|name| name.eq_ignore_ascii_case(wanted))
         };
         let holds = |wanted: &String| {
             let texts = [&event.user, &event.target, &event.detail, &event.request_id].into_iter().flatten().cloned();
             let mut texts = texts.chain([event.event.name()]).chain(event.address.map(|address| address.to_string()));
-            texts.any(|own| own.to_lowercase().contains(&wanted.to_lowercase()))
+            texts.any(|text| text.to_lowercase().contains(&wanted.to_lowercase()))
         };
         self.event.is_none_or(|kind| kind == event.event)
             && self.user.as_ref().is_none_or(names)

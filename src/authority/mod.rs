@@ -1,18 +1,18 @@
-//! The authority: who knows users, issues their JWTs and resolves their tokens. Built in, or k8shell's Identity.
+//! The authority: who knows users, issues their JWTs and resolves their tokens. It is built in, or another service.
 
 pub(crate) mod builtin;
-mod k8shell;
-mod lockout;
+mod external;
 mod signer;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
 
-pub use builtin::{Builtin, Directory, LinkMaker, NewUser, User, UserChange, UserKey, recovery_link};
-pub use k8shell::K8shell;
+pub use builtin::{
+    Builtin, Directory, LinkMaker, LinkProof, NewUser, PasswordCheck, User, UserChange, UserKey, recovery_link,
+};
+pub use external::{ExternalAuthority, ExternalSignIn, ExternalTokens};
 pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
 
 use crate::audit::Audit;
@@ -21,8 +21,8 @@ use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys;
 use crate::keys::webhook::SigningSecret;
-use crate::policy::{Caller, MAX_PASSWORD, Scope};
-use crate::store::{Records, Stamp};
+use crate::policy::{Caller, Scope};
+use crate::store::{Records, Stamp, StoreError};
 
 /// A caller, and what must stay as it is for that to hold.
 pub struct CallerSnapshot {
@@ -49,7 +49,7 @@ pub struct Jwt {
     pub expires_at: Time,
 }
 
-/// Someone who has just proved who they are.
+/// The account that a sign-in is for. This alone proves nothing: only an `Authenticated` starts a session.
 pub struct Subject {
     pub user: UserKey,
     pub provider: String,
@@ -146,47 +146,53 @@ pub struct ResolvedToken {
 pub struct Authority {
     config: Arc<Config>,
     pub signer: Signer,
-    kind: Kind,
+    service: Service,
 }
 
-enum Kind {
+enum Service {
     Builtin(Builtin),
-    K8shell(K8shell),
+    External(Arc<dyn ExternalAuthority>),
 }
 
 impl Authority {
-    pub async fn new(config: Arc<Config>, records: Arc<Records>, audit: Arc<Audit>) -> Result<Self, String> {
-        let kind = match &config.k8shell {
-            Some(settings) => {
-                Kind::K8shell(K8shell::new(settings.clone(), config.clone(), records.clone(), audit.clone()).await?)
-            }
-            None => Kind::Builtin(Builtin::new(config.clone(), records.clone(), audit.clone())),
-        };
-        Ok(Self { signer: Signer::new(&config, records, audit), config, kind })
+    pub fn new(
+        config: Arc<Config>,
+        records: Arc<Records>,
+        audit: Arc<Audit>,
+        external: Option<Arc<dyn ExternalAuthority>>,
+    ) -> Self {
+        let builtin = || Service::Builtin(Builtin::new(config.clone(), records.clone(), audit.clone()));
+        let service = external.map_or_else(builtin, Service::External);
+        Self { signer: Signer::new(&config, records, audit), config, service }
     }
 
     /// For what only the built-in authority can do.
     pub fn builtin(&self) -> Result<&Builtin, Refusal> {
-        match &self.kind {
-            Kind::Builtin(builtin) => Ok(builtin),
-            Kind::K8shell(_) => {
-                Err(Reason::NotFound.says("This is not offered here: accounts are kept by k8shell Identity."))
+        match &self.service {
+            Service::Builtin(builtin) => Ok(builtin),
+            Service::External(external) => {
+                Err(Reason::NotFound
+                    .says(format!("This is not offered here: accounts are kept by {}.", external.label())))
             }
         }
     }
 
-    pub fn k8shell(&self) -> Option<&K8shell> {
-        match &self.kind {
-            Kind::K8shell(k8shell) => Some(k8shell),
-            Kind::Builtin(_) => None,
+    pub fn external(&self) -> Option<&dyn ExternalAuthority> {
+        match &self.service {
+            Service::External(external) => Some(&**external),
+            Service::Builtin(_) => None,
         }
+    }
+
+    pub fn check_live(&self) -> Result<(), StoreError> {
+        self.external().map_or(Ok(()), ExternalAuthority::check_live)
     }
 
     /// From the id that backends see.
     pub async fn key_of(&self, id: &str) -> Result<UserKey, Refusal> {
-        match &self.kind {
-            Kind::Builtin(builtin) => Ok(builtin.find(id).await?.0),
-            Kind::K8shell(_) => Ok(k8shell::user_key(id)),
+        match &self.service {
+            Service::Builtin(builtin) => Ok(builtin.find(id).await?.0),
+            Service::External(external) => Ok(external.user_key(id)),
         }
     }
 
@@ -194,13 +200,13 @@ impl Authority {
     pub async fn snapshot(&self, owner: SessionOwner<'_>, now: Time) -> Result<CallerSnapshot, Refusal> {
         let gone = || Reason::AuthInvalid.says("This session's profile is no longer offered. Sign in again.");
         let profile = owner.profile.map(|name| self.config.profile(name).ok_or_else(gone)).transpose()?;
-        let mut snapshot = match &self.kind {
+        let mut snapshot = match &self.service {
             _ if owner.is_anonymous() => {
                 profile.filter(|profile| !profile.networks.is_empty()).ok_or_else(gone)?;
                 CallerSnapshot::new(Caller::default(), Vec::new(), Time::NEVER)
             }
-            Kind::Builtin(builtin) => builtin.snapshot(owner, now).await?,
-            Kind::K8shell(k8shell) => k8shell.snapshot(owner).await?,
+            Service::Builtin(builtin) => builtin.snapshot(owner, now).await?,
+            Service::External(external) => external.snapshot(owner).await?,
         };
         if !owner.is_anonymous() {
             snapshot.caller.require_login()?;
@@ -215,25 +221,25 @@ impl Authority {
         UserKey::external("", "profile", profile)
     }
 
-    /// A session's next JWT. `life` is a wish: Identity decides for itself.
+    /// A session's next JWT. An external authority decides its lifetime itself.
     pub async fn issue(&self, owner: SessionOwner<'_>, session_id: &str, life: Duration) -> Result<Jwt, Refusal> {
-        match &self.kind {
-            Kind::K8shell(k8shell) if !owner.is_anonymous() => k8shell.reissue(owner.jwt).await,
+        match &self.service {
+            Service::External(external) if !owner.is_anonymous() => external.reissue(owner.jwt).await,
             _ => self.sign(&self.snapshot(owner, Time::now()).await?.caller, session_id, Time::now() + life).await,
         }
     }
 
-    /// The access token of a session that is held by a token pair. Identity's JWT could not be revoked, so it is
-    /// never handed out.
+    /// The access token of a session that is held by a token pair. An external authority's JWT could not be
+    /// revoked, so it is never handed out.
     pub async fn access_token(
         &self,
         owner: SessionOwner<'_>,
         session_id: &str,
         expires_at: Time,
     ) -> Result<Jwt, Refusal> {
-        match &self.kind {
-            Kind::Builtin(_) => Ok(Jwt { text: owner.jwt.into(), expires_at }),
-            Kind::K8shell(_) => {
+        match &self.service {
+            Service::Builtin(_) => Ok(Jwt { text: owner.jwt.into(), expires_at }),
+            Service::External(_) => {
                 let expires_at = expires_at.min(Time::now() + self.config.session.token_lifetime.0);
                 self.sign(&self.snapshot(owner, Time::now()).await?.caller, session_id, expires_at).await
             }
@@ -258,16 +264,6 @@ impl Authority {
         Ok(Jwt { text: self.signer.keys().await?.sign(ACCESS_TYPE, &claims)?, expires_at })
     }
 
-    pub async fn check_password(&self, username: &str, password: &str, address: IpAddr) -> Result<Subject, Refusal> {
-        if password.len() > MAX_PASSWORD || username.len() > MAX_PASSWORD {
-            return Err(wrong_password("the username or password is too long"));
-        }
-        match &self.kind {
-            Kind::Builtin(builtin) => builtin.check_password(username.trim(), password, address).await,
-            Kind::K8shell(k8shell) => k8shell.check_password(username.trim(), password, address).await,
-        }
-    }
-
     pub fn check_token_form(&self, secret: &str) -> Result<(), Refusal> {
         let mut prefixes = self.config.token_prefixes.iter();
         let is_well_formed = prefixes.any(|prefix| secret.strip_prefix(prefix).is_some_and(keys::is_secret));
@@ -276,9 +272,9 @@ impl Authority {
 
     /// Refuses another issuer's JWT for a user who is shut out here. Returns what the yes rests on.
     pub async fn check_named_user(&self, jwt: IssuerJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
-        match &self.kind {
-            Kind::Builtin(builtin) => builtin.check_named_user(jwt).await,
-            Kind::K8shell(k8shell) => k8shell.check_named_user(jwt).await,
+        match &self.service {
+            Service::Builtin(builtin) => builtin.check_named_user(jwt).await,
+            Service::External(external) => external.check_named_user(jwt).await,
         }
     }
 
@@ -288,17 +284,17 @@ impl Authority {
         new: NewToken,
         now: Time,
     ) -> Result<(TokenInfo, TokenSecrets), Refusal> {
-        match &self.kind {
-            Kind::Builtin(builtin) => builtin.create_token(owner, new, now).await,
-            Kind::K8shell(k8shell) => k8shell.create_token(owner.name, new, now).await,
+        match &self.service {
+            Service::Builtin(builtin) => builtin.create_token(owner, new, now).await,
+            Service::External(external) => external.create_token(owner.name, new, now).await,
         }
     }
 
     /// Oldest first.
     pub async fn tokens(&self, owner: TokenOwner<'_>) -> Result<Vec<TokenInfo>, Refusal> {
-        let mut tokens = match &self.kind {
-            Kind::Builtin(builtin) => builtin.tokens(owner.key).await?,
-            Kind::K8shell(k8shell) => k8shell.tokens(owner.name).await?,
+        let mut tokens = match &self.service {
+            Service::Builtin(builtin) => builtin.tokens(owner.key).await?,
+            Service::External(external) => external.tokens(owner.name).await?,
         };
         tokens.sort_by(|a, b| (a.created_at, &a.id).cmp(&(b.created_at, &b.id)));
         Ok(tokens)
@@ -311,17 +307,17 @@ impl Authority {
         id: &str,
         descendants: bool,
     ) -> Result<Vec<String>, Refusal> {
-        let was_revoked = match &self.kind {
-            Kind::Builtin(builtin) if descendants => return builtin.revoke_with_descendants(owner.key, id).await,
-            Kind::Builtin(builtin) => builtin.revoke_token(owner.key, id).await?,
+        let was_revoked = match &self.service {
+            Service::Builtin(builtin) if descendants => return builtin.revoke_with_descendants(owner.key, id).await,
+            Service::Builtin(builtin) => builtin.revoke_token(owner.key, id).await?,
             // Its tokens can make no others.
-            Kind::K8shell(k8shell) => k8shell.revoke_token(owner.name, id).await?,
+            Service::External(external) => external.revoke_token(owner.name, id).await?,
         };
         Ok(was_revoked.then(|| id.to_owned()).into_iter().collect())
     }
 
     pub async fn revoke_all_tokens(&self, owner: TokenOwner<'_>) -> Result<Vec<String>, Refusal> {
-        if let Kind::Builtin(builtin) = &self.kind {
+        if let Service::Builtin(builtin) = &self.service {
             return builtin.revoke_all_tokens(owner.key).await;
         }
         let mut revoked = Vec::new();
@@ -332,14 +328,14 @@ impl Authority {
     }
 }
 
-fn wrong_password(cause: &str) -> Refusal {
-    Reason::AuthInvalid.says("The username or password is wrong.").because(format!("password sign-in: {cause}"))
-}
-
-fn invalid_token() -> Refusal {
+pub fn invalid_token() -> Refusal {
     Reason::AuthInvalid.says("This token is not valid. It may have been revoked.")
 }
 
-fn inactive() -> Refusal {
+pub fn inactive() -> Refusal {
     Reason::AuthInvalid.says("This account is no longer active.")
+}
+
+pub fn invalid_jwt(cause: String) -> Refusal {
+    Reason::AuthInvalid.says("This token is not valid.").because(format!("bearer JWT: {cause}"))
 }

@@ -21,14 +21,14 @@ const AT_ONCE: usize = 64;
 /// What is of no use without its session.
 const OF_SESSIONS: [&str; 6] =
     ["session.", "alias.", "device.", "offline-grant.", "index.user-sessions.", "index.provider-sessions."];
-/// These go through stages, of which the last says that they have been collected.
-const IN_STAGES: [&str; 2] = ["device.", "k8shell-handover."];
 
 pub struct Restore<'a> {
     pub records: &'a Records,
     pub audit: &'a Audit,
     pub authority: &'a Authority,
     pub sessions: &'a Sessions,
+    /// The key prefixes of more records that go through stages, as a device code does. The store's are the later ones.
+    pub in_stages: &'a [&'a str],
     /// Leaves the sessions out.
     pub sign_out: bool,
 }
@@ -98,7 +98,7 @@ impl Restore<'_> {
     async fn compare(&self, mut reader: Reader<'_, impl BufRead>) -> Result<(Outcome, Option<Mark>), Refusal> {
         let (mut outcome, mut mark, mut shares_accounts) = (Outcome::default(), None, false);
         while let Part::Records(rows) = reader.part().map_err(Refusal::internal)? {
-            mark = mark.or_else(|| rows.iter().find_map(|row| read::<Mark>(row, reader.sealer)).map(|(_, own)| own));
+            mark = mark.or_else(|| rows.iter().find_map(|row| read::<Mark>(row, reader.sealer)).map(|(_, mark)| mark));
             let users = rows.iter().filter_map(|row| read::<User>(row, reader.sealer));
             let with_stored = |(id, user): (String, User)| async move {
                 self.stored::<User>(&id).await.map(|stored| stored.map(|stored| (user, stored)))
@@ -148,7 +148,7 @@ impl Restore<'_> {
         }
         if let Some((id, mut user)) = read::<User>(row, &sealer) {
             // A link that has been used is dead only because its user's epoch has moved on.
-            if let Some(stored) = self.stored::<User>(&id).await?.filter(|own| own.account() == user.account()) {
+            if let Some(stored) = self.stored::<User>(&id).await?.filter(|stored| stored.account() == user.account()) {
                 user.epoch = user.epoch.max(stored.epoch);
                 // What a provider has said since is not the backup's to undo.
                 if is_live && user.provider.is_some() && stored.provider.is_some() {
@@ -160,7 +160,8 @@ impl Restore<'_> {
         // A live store's signing keys are the later ones, and the backup's may have been revoked.
         let is_newer_there =
             is_live && (key.starts_with(&StoredKeys::key("")) || is_any(&["offline-grant.", "user-history."]));
-        let keeps_stored = (is_newer_there || is_any(&IN_STAGES)) && self.can_open(key).await?;
+        let keeps_stored =
+            (is_newer_there || is_any(&["device."]) || is_any(self.in_stages)) && self.can_open(key).await?;
         if !keeps_stored {
             let value = keys::decode(value).unwrap_or_default().into();
             self.records.store.put(key, value, Expect::Anything, *expires_at).await?;

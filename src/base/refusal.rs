@@ -33,6 +33,17 @@ pub enum Reason {
     UpstreamTimeout,
 }
 
+/// Whose fault a refusal is. Only the client's says anything about the caller; the others are worth trying again.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fault {
+    Client,
+    Doorward,
+    Load,
+    Store,
+    Provider,
+    Upstream,
+}
+
 impl Reason {
     /// The HTTP status, the code in JSON and logs, and the gRPC status.
     fn wire(self) -> (StatusCode, &'static str, u16) {
@@ -58,6 +69,17 @@ impl Reason {
             Self::StoreUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable", 14),
             Self::ProviderUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "provider_unavailable", 14),
             Self::UpstreamTimeout => (StatusCode::GATEWAY_TIMEOUT, "upstream_timeout", 4),
+        }
+    }
+
+    pub fn fault(self) -> Fault {
+        match self {
+            Self::Internal => Fault::Doorward,
+            Self::Busy => Fault::Load,
+            Self::StoreUnavailable => Fault::Store,
+            Self::ProviderUnavailable => Fault::Provider,
+            Self::UpstreamUnavailable | Self::UpstreamTimeout => Fault::Upstream,
+            _ => Fault::Client,
         }
     }
 
@@ -168,7 +190,7 @@ impl Refusal {
 
     /// Whether the fault is ours or a dependency's, so that nothing was learnt about the caller.
     pub fn is_fault(&self) -> bool {
-        self.reason.status().is_server_error()
+        self.reason.fault() != Fault::Client
     }
 }
 

@@ -17,9 +17,9 @@ use crate::backup::{self, Contents, Restore};
 use crate::base::background::Background;
 use crate::base::refusal::Refusal;
 use crate::base::text::Draft;
+use crate::compat::{Adapters, RECORDS_IN_STAGES};
 use crate::config::Config;
 use crate::keys::Sealer;
-use crate::providers::Providers;
 use crate::session::Sessions;
 use crate::store::{Embedded, ExpectedStore, Mark, Records};
 
@@ -86,7 +86,7 @@ pub async fn backup(config: &Config, path: &Path) -> Result<(), String> {
     match (&config.nats, UnixStream::connect(config.backup_socket()).await) {
         (None, Ok(running)) => save(running, &mut draft).await?,
         _ => {
-            let expected = Some(app::expected_store(config)).filter(|own| *own == ExpectedStore::Marked);
+            let expected = Some(app::expected_store(config)).filter(|expected| *expected == ExpectedStore::Marked);
             let opened = Opened::new(config, expected.unwrap_or(ExpectedStore::Existing)).await;
             let Opened { records, audit, signer } =
                 opened.map_err(|cause| format!("nothing was backed up: {cause}"))?;
@@ -131,15 +131,17 @@ pub async fn restore(config: Config, path: &Path, sign_out: bool) -> Result<(), 
         contents.made_at
     );
     let config = Arc::new(config);
-    let authority = Arc::new(Authority::new(config.clone(), records.clone(), audit.clone()).await?);
-    let shared = (records.clone(), audit.clone(), Background::here());
-    let sessions = Sessions::new(config.clone(), shared, authority.clone(), Arc::new(Providers::new(&config)));
+    let external = Adapters::new(&config, &records).await?.authority;
+    let authority = Arc::new(Authority::new(config.clone(), records.clone(), audit.clone(), external));
+    let (sessions, _) = Sessions::new(config, records.clone(), audit.clone(), authority.clone(), Background::here());
     let (mut progress, mut done, total) = (Progress(Instant::now()), 0, contents.records + contents.audit_records);
     let count = |more| {
         done += more;
         progress.show(|| format!("{done} of {total}"));
     };
-    let restore = Restore { records: &records, audit: &audit, authority: &authority, sessions: &sessions, sign_out };
+    let in_stages = RECORDS_IN_STAGES;
+    let restore =
+        Restore { records: &records, audit: &audit, authority: &authority, sessions: &sessions, in_stages, sign_out };
     let outcome = restore.run(|| read(path), count).await;
     let outcome = outcome.map_err(|cause| format!("the restore stopped part way: {cause}; run it again"))?;
     for name in &outcome.replaced_accounts {

@@ -52,7 +52,7 @@ impl Keyring {
         if path.exists() {
             let contents = serde_json::from_str::<Contents>(&crate::base::text::read(&path)?)
                 .ok()
-                .filter(|own| own.version == VERSION);
+                .filter(|keyring| keyring.version == VERSION);
             let unreadable =
                 || format!("{} is damaged, or from a newer Doorward; move it away, and sign in again", path.display());
             gateways = contents.ok_or_else(unreadable)?.gateways;

@@ -7,9 +7,8 @@ use super::login::printable;
 use super::print;
 use crate::base::refusal::Refusal;
 use crate::config::Config;
-use crate::config_parser::Period;
-use crate::providers::Providers;
 use crate::proxy::Proxy;
+use crate::sign_in::ProfileProbe;
 use crate::store::{Embedded, ExpectedStore};
 use crate::{app, audit, authority, credential};
 
@@ -63,29 +62,16 @@ pub async fn check(config: Config) -> Result<(), String> {
         format!("{}: {cause}", servers.join(", "))
     };
     report.line("store", store(&config).await.map_err(name_servers))?;
-    let providers = Providers::new(&config);
-    for provider in providers.iter() {
-        let tried = async {
-            provider.check_online(&config.site.url("/callback")).await?;
-            Ok::<_, Refusal>(match provider.asks_for_offline_access().await? {
-                true => "it answers".into(),
-                false => format!(
-                    "it answers; with no `offline_access`, someone removed there keeps their tokens and terminals for \
-                     `confirm_within` ({})",
-                    Period(provider.settings.confirm_within)
-                ),
-            })
-        };
-        report.line(&format!("providers.{}", provider.name), tried.await)?;
-    }
-    for realm in &providers.kerberos {
-        report.line(&format!("providers.{}", realm.name), answers(realm.check_online().await))?;
+    for provider in &config.providers {
+        if let Some(outcome) = provider.check_online(&config.site.url("/callback")).await.transpose() {
+            report.line(&format!("providers.{}", provider.name), outcome)?;
+        }
     }
     for (section, outcome) in credential::Issuers::new(config.clone()).check_online().await {
         report.line(&section, answers(outcome))?;
     }
     if let Some(settings) = &config.k8shell {
-        report.line("k8shell", answers(authority::K8shell::check_online(settings.clone()).await))?;
+        report.line("k8shell", answers(crate::compat::check_online(settings.clone()).await))?;
     }
     if let Some(smtp) = &config.smtp {
         let outcome = match smtp.transport()?.test_connection().await {
@@ -95,7 +81,7 @@ pub async fn check(config: Config) -> Result<(), String> {
         };
         report.line("smtp", outcome)?;
     }
-    let proxy = Proxy::new(&config);
+    let proxy = Proxy::new(&config, Vec::new());
     for (upstream, server, outcome) in proxy.check_online().await {
         report.line(
             &format!("upstreams.{upstream}"),
@@ -110,7 +96,7 @@ pub async fn check(config: Config) -> Result<(), String> {
             "\nRegister this callback URL with Identity's providers: {}/auth/callback",
             config.site.origin
         ))?;
-    } else if providers.iter().next().is_some() {
+    } else if config.providers.iter().any(|provider| provider.redirect().is_some()) {
         print(&format!("\nRegister this callback URL with each provider: {}", config.site.url("/callback")))?;
     }
     if report.failures == 0 { Ok(()) } else { Err(format!("{} of these failed", report.failures)) }

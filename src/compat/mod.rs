@@ -1,3 +1,35 @@
-//! Adapters for software whose place Doorward can take.
+//! Adapters for software whose place Doorward can take. Nothing below this module names them.
 
-pub mod oauth2_proxy;
+mod k8shell;
+mod oauth2_proxy;
+
+use std::sync::Arc;
+
+pub use k8shell::{RECORDS_IN_STAGES, check_online};
+
+use crate::authority::ExternalAuthority;
+use crate::config::Config;
+use crate::endpoints::Adapter;
+use crate::store::Records;
+
+/// Those that the config turns on.
+#[derive(Default)]
+pub struct Adapters {
+    pub all: Vec<Arc<dyn Adapter>>,
+    pub authority: Option<Arc<dyn ExternalAuthority>>,
+}
+
+impl Adapters {
+    pub async fn new(config: &Arc<Config>, records: &Arc<Records>) -> Result<Self, String> {
+        let mut this = Self::default();
+        if let Some(settings) = &config.k8shell {
+            let k8shell = Arc::new(k8shell::K8shell::new(settings.clone(), config.clone(), records.clone()).await?);
+            this.all.push(k8shell.clone());
+            this.authority = Some(k8shell);
+        }
+        if let Some(settings) = &config.oauth2_proxy {
+            this.all.push(Arc::new(settings.clone()));
+        }
+        Ok(this)
+    }
+}

@@ -32,7 +32,7 @@ impl Api {
         let hosts = hosts.iter().flatten().map(|text| route::host("api.hosts", text)).collect::<Result<Vec<_>, _>>()?;
         for host in &hosts {
             site.add_host(host);
-            if let Some(route) = routes.all().iter().find(|route| route.host.as_ref().is_none_or(|own| own == host)) {
+            if let Some(route) = routes.all().iter().find(|route| route.host.as_ref().is_none_or(|name| name == host)) {
                 let cause =
                     format!("routes[{}] serves a backend on {host}, and its scripts can use the API", route.index);
                 checker.warn("api.hosts", cause, "give every route a `host`, and keep this one for Doorward alone");
@@ -69,12 +69,12 @@ impl Api {
     }
 
     pub fn is_served_on(&self, host: &str) -> bool {
-        self.hosts.is_empty() || self.hosts.iter().any(|own| own == host)
+        self.hosts.is_empty() || self.hosts.iter().any(|name| name == host)
     }
 
     /// Where to send someone at `host` for the API.
     pub fn origin<'a>(&self, host: &str, site: &'a Site) -> &'a str {
-        let own = self.is_served_on(host).then(|| site.origin_of(host)).flatten();
-        own.or_else(|| self.hosts.iter().find_map(|host| site.origin_of(host))).unwrap_or(&site.origin)
+        let here = self.is_served_on(host).then(|| site.origin_of(host)).flatten();
+        here.or_else(|| self.hosts.iter().find_map(|host| site.origin_of(host))).unwrap_or(&site.origin)
     }
 }

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use crate::config_parser::{Grace, Network, OneOrMany, Period, Rate, SecretSource};
-use crate::policy::{Admit, Allow, Glob, PasswordPolicy, PathPattern, Permission, Scope};
+use crate::policy::{Allow, PathPattern, Permission, Scope};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -31,8 +31,8 @@ pub(super) struct File {
     pub session: Session,
     pub log: Log,
     pub limits: Limits,
-    pub providers: BTreeMap<String, Provider>,
-    pub issuers: BTreeMap<String, Issuer>,
+    pub providers: BTreeMap<String, toml::Table>,
+    pub issuers: BTreeMap<String, toml::Table>,
     pub k8shell: Option<K8shell>,
     pub accounts: Accounts,
     pub audit: Audit,
@@ -113,7 +113,7 @@ pub enum Ingress {
 }
 
 /// With this section, oauth2-proxy's endpoints and headers exist. Its keys mean what they mean there.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Oauth2Proxy {
     pub ping_path: String,
@@ -260,73 +260,6 @@ impl Default for Limits {
     }
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(super) enum ProviderKind {
-    Oidc,
-    Github,
-    Gitlab,
-    Kerberos,
-    #[default]
-    Password,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Provider {
-    pub kind: ProviderKind,
-    /// The name on the sign-in page.
-    pub label: Option<String>,
-    /// `oidc` only.
-    pub issuer: Option<String>,
-    /// `github` and `gitlab`: where the server is, when it is not the public one.
-    pub url: Option<String>,
-    /// `github`: default `<url>/api/v3`, or GitHub's public API.
-    pub api_url: Option<String>,
-    pub ca: Option<PathBuf>,
-    pub client_id: Option<String>,
-    pub client_secret: Option<SecretSource>,
-    /// Default for `oidc`: `openid email profile`, and `offline_access` where discovery lists it.
-    pub scopes: Option<Vec<String>>,
-    /// More parameters for the authorization request.
-    #[serde(default)]
-    pub auth_params: BTreeMap<String, String>,
-    /// Whether to add the userinfo endpoint's claims to the ID token's. Default: true.
-    pub userinfo: Option<bool>,
-    /// Whether logout goes on to the provider's end-session endpoint. Default: false.
-    pub end_session: Option<bool>,
-    pub admit: Option<Admit>,
-    #[serde(default)]
-    pub roles: BTreeMap<String, Vec<String>>,
-    /// Claim names or dotted paths. Default: `groups`.
-    pub groups_claim: Option<OneOrMany<String>>,
-    /// Patterns for the groups that backends are told. Default: all.
-    pub forward_groups: Option<Vec<Glob>>,
-    pub user_prefix: Option<String>,
-    /// The claim that backends get as the user, in place of the stable id.
-    pub user_claim: Option<String>,
-    /// `github`: what stands between an organisation and its team. Default: `/`.
-    pub team_separator: Option<String>,
-    pub confirm_within: Option<Period>,
-    /// `kerberos` only.
-    pub keytab: Option<PathBuf>,
-    pub service: Option<String>,
-    pub realm: Option<String>,
-    pub kdc: Option<OneOrMany<String>>,
-    /// `password` only.
-    pub admin: Option<Admin>,
-    pub argon2: Option<Argon2>,
-    pub policy: Option<PasswordPolicy>,
-    /// How long a password lasts. Default: for ever.
-    pub password_lifetime: Option<Period>,
-    /// Default: an hour, and a week.
-    pub reset_lifetime: Option<Period>,
-    pub invitation_lifetime: Option<Period>,
-    pub registration: Option<bool>,
-    /// The only email domains that may register. Default: any.
-    pub registration_domains: Option<Vec<String>>,
-}
-
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Accounts {
@@ -376,46 +309,6 @@ pub(super) struct Branding {
     pub name: Option<String>,
     /// An SVG, PNG, JPEG or WebP file.
     pub logo: Option<PathBuf>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Admin {
-    pub username: String,
-    pub password: SecretSource,
-}
-
-#[derive(Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(super) struct Argon2 {
-    pub memory_mib: u32,
-    pub passes: u32,
-    pub lanes: u32,
-}
-
-impl Default for Argon2 {
-    fn default() -> Self {
-        Self { memory_mib: 64, passes: 1, lanes: 4 }
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Issuer {
-    pub issuer: String,
-    pub audience: OneOrMany<String>,
-    pub public_key: Option<SecretSource>,
-    pub jwks_url: Option<String>,
-    pub secret: Option<SecretSource>,
-    /// Narrows what the key allows, to `["PS256"]` for example.
-    pub algorithms: Option<Vec<jsonwebtoken::Algorithm>>,
-    pub ca: Option<PathBuf>,
-    pub admit: Option<Admit>,
-    #[serde(default)]
-    pub roles: BTreeMap<String, Vec<String>>,
-    pub groups_claim: Option<OneOrMany<String>>,
-    pub forward_groups: Option<Vec<Glob>>,
-    pub user_prefix: Option<String>,
 }
 
 #[derive(Deserialize)]

@@ -38,7 +38,9 @@ pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Opti
             .map_err(|cause| {
                 Diagnostic::new("k8shell.public_key", cause, "give Identity's public or private key as PEM")
             })?,
-        (None, Some(secret)) => super::issuer::shared_secret("k8shell.secret", secret, checker)?,
+        (None, Some(secret)) => {
+            super::issuer::shared_secret("k8shell.secret", &checker.secret("k8shell.secret", secret)?)?
+        }
         _ => {
             return Err(Diagnostic::new(
                 "k8shell",
@@ -56,7 +58,12 @@ pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Opti
         ));
     }
     let issuer = section.issuer.unwrap_or("identity.k8shell".into());
-    if let Some(name) = file.issuers.iter().find(|(_, other)| other.issuer == issuer).map(|(name, _)| name) {
+    if let Some(name) = file
+        .issuers
+        .iter()
+        .find(|(_, other)| other.get("issuer").and_then(toml::Value::as_str) == Some(&issuer))
+        .map(|(name, _)| name)
+    {
         return Err(Diagnostic::new(
             format!("issuers.{name}.issuer"),
             "[k8shell] already verifies these JWTs",

@@ -4,11 +4,10 @@ mod api;
 mod file;
 mod issuer;
 mod k8shell;
-mod kerberos;
 mod profile;
-mod provider;
 mod route;
 mod route_warnings;
+mod sign_in;
 mod site;
 mod smtp;
 mod source;
@@ -30,18 +29,18 @@ pub use api::Api;
 pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Oauth2Proxy, Session};
 pub use issuer::{Issuer, IssuerKeys};
 pub use k8shell::K8shell;
-pub use kerberos::Kerberos;
 pub use profile::Profile;
-pub use provider::{OAuth, Password, Protocol, Provider, ProviderKind};
 pub use smtp::Smtp;
 pub use store::StoreSettings;
 pub use tls::{Acme, Tls, server_config, validity};
 pub use upstream::{Address, ForwardAuth, Server, Transport, Upstream};
 
+use crate::base::refusal::{Reason, Refusal};
 use crate::config_parser::{Checker, Diagnostic, checker};
 use crate::policy::{
     ADMIN, Admitted, AuthMethod, Caller, Destination, Identity, LOGIN, Roles, Route, Routes, USER, claim,
 };
+use crate::providers::{AccountSettings, Provider};
 use crate::store::NatsOptions;
 use crate::web::Site;
 
@@ -81,6 +80,10 @@ pub struct Config {
     pub forward_auth: ForwardAuth,
     /// Whether an ingress is named, or some route is for forward-auth.
     pub answers_verify: bool,
+    /// Whether there is an `/auth`, which answers even when it is not told about the original request.
+    pub answers_auth: bool,
+    /// Whether any backend gets the provider's own tokens.
+    pub passes_provider_tokens: bool,
     pub oauth2_proxy: Option<Oauth2Proxy>,
     /// `None` for the embedded store.
     pub nats: Option<NatsOptions>,
@@ -126,8 +129,9 @@ impl Config {
 
     /// Refuses a change that only a restart can make, rather than run on half of a config.
     fn check_reloadable(self, old: &Self) -> Result<Self, Diagnostic> {
-        let store =
-            |own: &Self| own.nats.as_ref().map(|nats| (nats.servers.clone(), nats.bucket.clone(), nats.max_staleness));
+        let store = |config: &Self| {
+            config.nats.as_ref().map(|nats| (nats.servers.clone(), nats.bucket.clone(), nats.max_staleness))
+        };
         let fixed = [
             ("listen", self.listen == old.listen),
             ("workers", self.workers == old.workers),
@@ -159,8 +163,12 @@ impl Config {
         let environment = std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
         let name = path.map_or_else(|| "(no config file)".into(), |path| path.display().to_string());
         let mut source = source::ConfigSource::parse(name, &text, environment)?;
-        let mut checker = Checker::new(path.and_then(Path::parent).unwrap_or(Path::new("")));
-        let checked = source.deserialize().and_then(|file| Self::check(file, flags, &mut checker));
+        let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
+        let mut checker = Checker::new(folder);
+        let checked = source.read(|file| {
+            checker = Checker::new(folder);
+            Self::check(file, flags, &mut checker)
+        });
         let checked = checked.and_then(|config| match old {
             Some(old) => config.check_reloadable(old),
             None => Ok(config),
@@ -190,22 +198,11 @@ impl Config {
         let k8shell = k8shell::check(&mut file, checker)?.map(Arc::new);
         let mut site = site::check(&file, listen, &routes, k8shell.is_some(), checker)?;
         let api = Api::check(&file, &mut site, &routes, checker)?;
-        let issuers = issuer::check_all(file.issuers, &site, &roles, checker)?;
-        let providers = if k8shell.is_some() {
-            Vec::new()
-        } else {
-            provider::check_all(file.providers, &issuers, &roles, checker)?
-        };
-        let smtp = file.smtp.map(|smtp| Smtp::check(smtp, checker)).transpose()?;
-        let registers =
-            |own: &&Provider| matches!(&own.kind, ProviderKind::Password(own) if own.registration.is_some());
-        if let Some(provider) = providers.iter().find(registers).filter(|_| smtp.is_none()) {
-            return Err(Diagnostic::new(
-                format!("providers.{}.registration", provider.name),
-                "emails cannot be verified with no mail server",
-                "add [smtp]",
-            ));
+        if file.providers.is_empty() && file.issuers.is_empty() && k8shell.is_none() {
+            file.providers.insert("local".into(), toml::toml! { kind = "password" });
         }
+        let (providers, issuers) = sign_in::check_all(&mut file, &site, &roles, checker)?;
+        let smtp = file.smtp.map(|smtp| Smtp::check(smtp, checker)).transpose()?;
         if !roles.permissions(&[USER.into()]).iter().any(|granted| granted.allows(LOGIN, false)) {
             checker.warn(
                 "roles.user",
@@ -213,10 +210,10 @@ impl Config {
                 "add \"login\", unless you mean that",
             );
         }
-        let has_kerberos = providers.iter().any(|provider| matches!(provider.kind, ProviderKind::Kerberos(_)));
+        let takes_tickets = providers.iter().any(|provider| provider.negotiate().is_some());
         for route in routes.all() {
             let key = |key: &str| format!("routes[{}].{key}", route.index);
-            if route.allows(AuthMethod::Negotiate) && !has_kerberos {
+            if route.allows(AuthMethod::Negotiate) && !takes_tickets {
                 return Err(Diagnostic::new(
                     key("allow"),
                     "`negotiate` needs a provider of kind \"kerberos\"",
@@ -238,9 +235,9 @@ impl Config {
         for (key, address) in
             [("metrics.listen", file.metrics.listen), ("tls.redirect", tls.as_ref().and_then(|tls| tls.redirect))]
         {
-            if address.is_some_and(|own| {
-                own.port() == listen.port()
-                    && (own.ip() == listen.ip() || own.ip().is_unspecified() || listen.ip().is_unspecified())
+            if address.is_some_and(|address| {
+                address.port() == listen.port()
+                    && (address.ip() == listen.ip() || address.ip().is_unspecified() || listen.ip().is_unspecified())
             }) {
                 return Err(Diagnostic::new(key, "this is the public listener's address", "choose another port"));
             }
@@ -286,6 +283,10 @@ impl Config {
             metrics: file.metrics.listen,
             forward_auth,
             answers_verify,
+            answers_auth: file.oauth2_proxy.is_some(),
+            passes_provider_tokens: file.oauth2_proxy.as_ref().is_some_and(|settings| {
+                settings.pass_access_token || settings.pass_authorization_header || settings.set_authorization_header
+            }),
             oauth2_proxy: file.oauth2_proxy,
             nats,
             store_settings,
@@ -328,6 +329,12 @@ impl Config {
         self.profiles.iter().find(|profile| profile.name == name)
     }
 
+    /// The profile that a sign-in asks for. Their names are public, so this comes before any password is checked.
+    pub fn choose_profile(&self, name: Option<&str>) -> Result<Option<&Profile>, Refusal> {
+        let unknown = || Reason::BadRequest.says("`profile` is not one of the profiles here.");
+        name.filter(|name| !name.is_empty()).map(|name| self.profile(name).ok_or_else(unknown)).transpose()
+    }
+
     /// Where a route takes this caller: the upstream's place, the upstream, and the profile that says so.
     pub fn upstream_for(&self, route: &Route, caller: Option<&Caller>) -> Option<(usize, &Upstream, Option<&Profile>)> {
         let (at, profile) = match &route.destination {
@@ -367,11 +374,21 @@ impl Config {
     }
 
     /// There is one at most.
-    pub fn password_provider(&self) -> Option<(&Provider, &Password)> {
-        self.providers.iter().find_map(|provider| match &provider.kind {
-            ProviderKind::Password(password) => Some((provider, &**password)),
-            _ => None,
-        })
+    pub fn password_provider(&self) -> Option<(&Provider, &AccountSettings)> {
+        self.providers.iter().find_map(|provider| Some((provider, provider.accounts()?)))
+    }
+
+    /// Whether users are Doorward's to keep, and not another service's.
+    pub fn has_builtin_authority(&self) -> bool {
+        self.k8shell.is_none()
+    }
+
+    pub fn has_sign_in(&self) -> bool {
+        !self.providers.is_empty() || !self.has_builtin_authority()
+    }
+
+    pub fn takes_tickets(&self) -> bool {
+        self.providers.iter().any(|provider| provider.negotiate().is_some())
     }
 }
 

@@ -45,9 +45,9 @@ pub(super) fn check_all(
         let mut headers = Vec::new();
         for (text, source) in &profile.headers {
             let key = key(&format!("headers.{text}"));
-            let is_free = |own: &HeaderName| {
-                (!is_reserved(own) || own == AUTHORIZATION || own == X_API_KEY)
-                    && settings.jwt_header.as_ref() != Some(own)
+            let is_free = |header: &HeaderName| {
+                (!is_reserved(header) || header == AUTHORIZATION || header == X_API_KEY)
+                    && settings.jwt_header.as_ref() != Some(header)
             };
             let header = HeaderName::try_from(text).ok().filter(is_free);
             let header = header.ok_or_else(|| {

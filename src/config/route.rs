@@ -25,7 +25,8 @@ pub(super) fn check_all(
         }
         _ => {}
     }
-    let checked = routes.into_iter().enumerate().map(|(at, own)| check(at, own, (upstreams, profiles), roles, checker));
+    let checked =
+        routes.into_iter().enumerate().map(|(at, route)| check(at, route, (upstreams, profiles), roles, checker));
     let routes = Routes::new(checked.collect::<Result<_, _>>()?);
     checker.warnings.extend(super::route_warnings::find(&routes, roles));
     Ok(routes)
@@ -70,14 +71,19 @@ fn destination<'a>(
             "keep one of them",
         )),
         (Some(name), None) => super::upstream::find(&key("upstream"), name, upstreams)
-            .map(|(at, own)| (Destination::Upstream(at), Some(own))),
+            .map(|(at, upstream)| (Destination::Upstream(at), Some(upstream))),
         (None, Some(names)) => {
             let unknown = |name: &String| {
-                Diagnostic::unknown(key("profiles"), "profile", name, profiles.iter().map(|own| own.name.as_str()))
+                Diagnostic::unknown(
+                    key("profiles"),
+                    "profile",
+                    name,
+                    profiles.iter().map(|profile| profile.name.as_str()),
+                )
             };
             let found = names
                 .iter()
-                .map(|name| profiles.iter().find(|own| own.name == *name).ok_or_else(|| unknown(name)))
+                .map(|name| profiles.iter().find(|profile| profile.name == *name).ok_or_else(|| unknown(name)))
                 .collect::<Result<Vec<_>, _>>()?;
             let first =
                 found.first().ok_or_else(|| Diagnostic::new(key("profiles"), "the list is empty", "name a profile"))?;
@@ -108,7 +114,7 @@ fn check(
 ) -> Result<Route, Diagnostic> {
     let key = |key: &str| format!("routes[{index}].{key}");
     let (destination, upstream) = destination(index, &route, places)?;
-    let name = upstream.map(|own| own.name.clone()).or(route.name).unwrap_or_default();
+    let name = upstream.map(|upstream| upstream.name.clone()).or(route.name).unwrap_or_default();
     let lists = [("allow", route.allow.as_ref().map(Vec::len)), ("roles", route.roles.as_ref().map(Vec::len))];
     let mut lists = lists.into_iter().chain([("methods", route.methods.as_ref().map(Vec::len))]);
     if let Some((name, _)) = lists.find(|(_, length)| *length == Some(0)) {
@@ -143,7 +149,7 @@ fn check(
             r#"write allow = ["token"]"#,
         ));
     }
-    if route.pass_authorization && upstream.is_some_and(|own| own.jwt_header == Some(AUTHORIZATION)) {
+    if route.pass_authorization && upstream.is_some_and(|upstream| upstream.jwt_header == Some(AUTHORIZATION)) {
         let cause = "the upstream's `jwt_header` would overwrite the Authorization header";
         return Err(Diagnostic::new(key("pass_authorization"), cause, "send the assertion in another header"));
     }

@@ -92,7 +92,7 @@ impl<'a> RouteCheck<'a> {
                 let path = format!("{}{at_backend}", other.strip_prefix.as_ref().map_or("", |(prefix, _)| prefix));
                 let request = Request { method: direct.method.clone(), host: host_of(other), path };
                 let is_way = other.path.matches(&request.path) && self.is_weaker(other, route);
-                self.weaker_route_for(is_way.then_some(&request)?, route).filter(|own| own.index == other.index)?;
+                self.weaker_route_for(is_way.then_some(&request)?, route).filter(|found| found.index == other.index)?;
                 let cause = format!(
                     "{} guards {at_backend} of its upstream, but {request} gets there by {}, which asks for less",
                     name(route),
@@ -127,8 +127,10 @@ impl<'a> RouteCheck<'a> {
         };
         let requests =
             methods.into_iter().map(|method| Request { method, host: host_of(route), path: route.path.example() });
-        requests.filter(|own| {
-            self.routes.find(own.host, &own.method, &own.path).is_ok_and(|found| found.route().index == route.index)
+        requests.filter(|request| {
+            self.routes
+                .find(request.host, &request.method, &request.path)
+                .is_ok_and(|found| found.route().index == route.index)
         })
     }
 
@@ -146,12 +148,12 @@ impl<'a> RouteCheck<'a> {
                 let granted = self.roles.permissions(std::slice::from_ref(role));
                 granted.iter().any(|scope| scope.allows(needed.as_str(), false))
             };
-            route.permission.as_ref().is_none_or(|own| own.as_str() != needed.as_str())
+            route.permission.as_ref().is_none_or(|held| held.as_str() != needed.as_str())
                 && !grants(&USER.into())
                 && !all_roles(&grants)
         });
         let needs_role = !guard.roles.is_empty() && !guard.roles.iter().any(|role| role == USER);
-        let is_within = |network: &ipnet::IpNet| guard.networks.iter().any(|own| own.contains(network));
+        let is_within = |network: &ipnet::IpNet| guard.networks.iter().any(|allowed| allowed.contains(network));
         route.allow.iter().any(|way| *way == Allow::Anyone || !guard.allow.contains(way))
             || !route.networks.iter().all(is_within)
             || (needs_role && !all_roles(&|role| guard.roles.contains(role)))
@@ -169,15 +171,17 @@ fn host_of(route: &Route) -> &str {
 fn own_scope(route: &Route) -> Option<Diagnostic> {
     let needed = route.needs(policy::Action::Write);
     let first_word = needed.split_once(':')?.0;
-    let own = OWN_PERMISSIONS.into_iter().filter(|own| own.split_once(':').is_some_and(|(word, _)| word == first_word));
-    let own: Vec<_> = own.collect();
-    if own.is_empty() || (route.permission.is_some() && own.contains(&needed)) {
+    let builtin = OWN_PERMISSIONS
+        .into_iter()
+        .filter(|permission| permission.split_once(':').is_some_and(|(word, _)| word == first_word));
+    let builtin: Vec<_> = builtin.collect();
+    if builtin.is_empty() || (route.permission.is_some() && builtin.contains(&needed)) {
         return None;
     }
-    let shared = if own.contains(&needed) { needed.to_owned() } else { format!("{first_word}:*") };
+    let shared = if builtin.contains(&needed) { needed.to_owned() } else { format!("{first_word}:*") };
     let cause = format!(
-        "`{first_word}` also names Doorward's own permissions ({}), so the scope {shared} for this route opens its API too",
-        own.join(", ")
+        "`{first_word}` also names Doorward's builtin permissions ({}), so the scope {shared} for this route opens its API too",
+        builtin.join(", ")
     );
     let fix = match route.permission {
         Some(_) => "start the permission with another word",

@@ -57,18 +57,18 @@ pub(super) fn check(
     for (at, text) in file.hosts.iter().enumerate() {
         let key = format!("hosts[{at}]");
         let port = url.port().filter(|_| !text.contains(':')).map(|port| format!(":{port}")).unwrap_or_default();
-        let own = checker::origin(
+        let parsed = checker::origin(
             &key,
             &if text.contains("://") { text.clone() } else { format!("{}://{text}{port}", url.scheme()) },
         )?;
-        if own.scheme() != url.scheme() {
+        if parsed.scheme() != url.scheme() {
             return Err(Diagnostic::new(key, "its scheme is not that of `public_url`", "use the same for all hosts"));
         }
-        let Some(host) = own.host_str().and_then(crate::web::parse_host) else {
+        let Some(host) = parsed.host_str().and_then(crate::web::parse_host) else {
             let fix = r#"write one name with no wildcard, such as "wiki.example.com""#;
             return Err(Diagnostic::new(key, format!("{text:?} is not a host"), fix));
         };
-        site.add_origin(host.into_owned(), own.origin().ascii_serialization());
+        site.add_origin(host.into_owned(), parsed.origin().ascii_serialization());
     }
     if let Some(domain) = &file.session.cookie_domain {
         site.cookie_domain = Some(domain.trim_start_matches('.').to_ascii_lowercase());

@@ -60,7 +60,8 @@ impl<'a> ConfigSource<'a> {
         Ok(source)
     }
 
-    pub fn deserialize(&mut self) -> Result<File, Diagnostic> {
+    /// Runs `check` again whenever an override that was taken for text may be of another type.
+    pub fn read<T>(&mut self, mut check: impl FnMut(File) -> Result<T, Diagnostic>) -> Result<T, Diagnostic> {
         loop {
             let mut table = self.table.clone();
             for change in &self.overrides {
@@ -69,17 +70,15 @@ impl<'a> ConfigSource<'a> {
                 value.make_owned();
                 set(&mut table, &change.path, value);
             }
-            let error = match serde_path_to_error::deserialize(Spanned::new(0..0, table).into_deserializer()) {
-                Ok(file) => return Ok(file),
-                Err(error) => error,
+            let file = serde_path_to_error::deserialize(Spanned::new(0..0, table).into_deserializer());
+            let file = file.map_err(|error| Diagnostic::from_serde(error.path().to_string(), error.inner().message()));
+            let error = match file.and_then(&mut check) {
+                Err(error) if error.is_malformed => error,
+                outcome => return outcome,
             };
-            let key = error.path().to_string();
             let could_be_typed =
-                |x: &&mut Override| x.is_text && x.path.join(".") == key && DeValue::parse(&x.value).is_ok();
-            match self.overrides.iter_mut().find(could_be_typed) {
-                Some(change) => change.is_text = false,
-                None => return Err(Diagnostic::from_serde(key, error.inner().message())),
-            }
+                |x: &&mut Override| x.is_text && x.path.join(".") == error.key && DeValue::parse(&x.value).is_ok();
+            self.overrides.iter_mut().find(could_be_typed).ok_or(error)?.is_text = false;
         }
     }
 

@@ -39,7 +39,7 @@ impl StoreSettings {
     }
 
     pub fn differences(&self, other: &Self) -> Vec<&'static str> {
-        self.0.iter().zip(&other.0).filter(|(own, other)| own != other).map(|((key, _), _)| *key).collect()
+        self.0.iter().zip(&other.0).filter(|(this, other)| this != other).map(|((key, _), _)| *key).collect()
     }
 }
 

@@ -110,13 +110,13 @@ impl Tls {
                 ));
             }
         };
-        for (at, own) in tls.certificates.iter().enumerate() {
-            files.push(pair(&format!("tls.certificates[{at}]"), (&own.certificate, &own.key), checker)?);
+        for (at, entry) in tls.certificates.iter().enumerate() {
+            files.push(pair(&format!("tls.certificates[{at}]"), (&entry.certificate, &entry.key), checker)?);
         }
         let acme = tls.acme.map(|acme| {
             let domains = acme.domains.unwrap_or_else(|| site.hosts().map(Into::into).collect());
             let is_name = |domain: &&String| {
-                crate::web::parse_host(domain).is_some_and(|own| own == **domain)
+                crate::web::parse_host(domain).is_some_and(|host| host == **domain)
                     && domain.parse::<std::net::IpAddr>().is_err()
             };
             if domains.is_empty() || !domains.iter().all(|domain| is_name(&domain)) {

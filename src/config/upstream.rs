@@ -175,6 +175,8 @@ fn header_name(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<
 
 /// An upstream and its place, by name.
 pub(super) fn find<'a>(key: &str, name: &str, upstreams: &'a [Upstream]) -> Result<(usize, &'a Upstream), Diagnostic> {
-    let found = upstreams.iter().enumerate().find(|(_, own)| own.name == name);
-    found.ok_or_else(|| Diagnostic::unknown(key, "upstream", name, upstreams.iter().map(|own| own.name.as_str())))
+    let found = upstreams.iter().enumerate().find(|(_, upstream)| upstream.name == name);
+    found.ok_or_else(|| {
+        Diagnostic::unknown(key, "upstream", name, upstreams.iter().map(|upstream| upstream.name.as_str()))
+    })
 }

@@ -10,11 +10,13 @@ pub struct Diagnostic {
     pub key: String,
     cause: String,
     fix: String,
+    /// Whether the value has the wrong type or form, as opposed to the wrong meaning.
+    pub is_malformed: bool,
 }
 
 impl Diagnostic {
     pub fn new(key: impl Into<String>, cause: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self { place: String::new(), key: key.into(), cause: cause.into(), fix: fix.into() }
+        Self { place: String::new(), key: key.into(), cause: cause.into(), fix: fix.into(), is_malformed: false }
     }
 
     pub fn with_fix(self, fix: &str) -> Self {
@@ -37,7 +39,7 @@ impl Diagnostic {
     pub fn from_serde(key: String, message: &str) -> Self {
         let mut quoted = message.split('`').skip(1).step_by(2);
         let first = quoted.next().unwrap_or_default();
-        if message.starts_with("unknown field") {
+        let diagnostic = if message.starts_with("unknown field") {
             Self::unknown(key, "key", first, quoted)
         } else if message.starts_with("unknown variant") {
             Self::unknown(key, "value", first, quoted)
@@ -60,7 +62,8 @@ impl Diagnostic {
         } else {
             let (cause, fix) = message.rsplit_once(": ").unwrap_or((message, "correct this value"));
             Self::new(key, cause, fix)
-        }
+        };
+        Self { is_malformed: true, ..diagnostic }
     }
 }
 

@@ -3,9 +3,11 @@
 pub mod checker;
 mod diagnostic;
 mod secret;
+mod section;
 mod values;
 
 pub use checker::Checker;
 pub use diagnostic::Diagnostic;
 pub use secret::{LiveSecret, SecretSource};
+pub use section::Section;
 pub use values::{Grace, Network, OneOrMany, Period, Rate};

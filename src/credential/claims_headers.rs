@@ -53,7 +53,7 @@ fn build(caller: &Caller, more: &[(HeaderName, String)], encoding: HeaderEncodin
     writer.text(AUTH_METHOD, Some(caller.method.as_str()));
     let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     for (name, claim) in more {
-        match caller.claims.iter().find(|(own, _)| own == claim).map(|(_, value)| value) {
+        match caller.claims.iter().find(|(name, _)| name == claim).map(|(_, value)| value) {
             None | Some(Value::Null) => {}
             Some(Value::Array(items)) => writer.list(name.clone(), &items.iter().map(plain).collect::<Vec<_>>()),
             Some(value) => writer.text(name.clone(), Some(&plain(value))),
@@ -151,7 +151,9 @@ struct Assertion {
 impl Assertions {
     pub fn cached(&self, audience: &str, now: Time) -> Option<(Stamp, HeaderValue)> {
         let all = self.0.lock();
-        all.iter().find(|own| own.audience == audience && now < own.renew_at).map(|own| (own.stamp, own.value.clone()))
+        all.iter()
+            .find(|assertion| assertion.audience == audience && now < assertion.renew_at)
+            .map(|assertion| (assertion.stamp, assertion.value.clone()))
     }
 
     pub fn sign(
@@ -185,7 +187,7 @@ impl Assertions {
         }
         let value = headers::carrying(header, &keys.sign("JWT", &claims)?);
         let mut all = self.0.lock();
-        all.retain(|own| own.audience != audience);
+        all.retain(|assertion| assertion.audience != audience);
         let renew_at = now + ASSERTION_LIFE / 2;
         all.push(Assertion { audience: audience.into(), renew_at, stamp, value: value.clone() });
         Ok(value)

@@ -19,8 +19,8 @@ impl VerifiedCredential {
         max_lifetime: Option<Duration>,
         now: Time,
     ) -> Result<NewToken, Refusal> {
-        if let Some(own) = &self.caller.scopes
-            && let Some(wider) = wanted.scopes.iter().find(|wanted| !own.iter().any(|scope| scope.covers(wanted)))
+        if let Some(held) = &self.caller.scopes
+            && let Some(wider) = wanted.scopes.iter().find(|wanted| !held.iter().any(|scope| scope.covers(wanted)))
         {
             let detail = format!("This token cannot create one with the wider scope {wider}.");
             return Err(Reason::InsufficientScope.says(detail));

@@ -67,8 +67,8 @@ impl Credential {
         };
         let authorization = headers.get_all(AUTHORIZATION).into_iter().filter(|_| sources.authorization).map(|value| {
             let after = |scheme: &[u8]| {
-                let (own, rest) = value.as_bytes().split_at_checked(scheme.len())?;
-                own.eq_ignore_ascii_case(scheme).then(|| rest.trim_ascii())
+                let (given, rest) = value.as_bytes().split_at_checked(scheme.len())?;
+                given.eq_ignore_ascii_case(scheme).then(|| rest.trim_ascii())
             };
             match after(b"negotiate ") {
                 Some(ticket) => Self::new(CredentialKind::Negotiate, Carrier::Authorization, ticket),
@@ -89,21 +89,14 @@ impl Credential {
         }
     }
 
-    pub fn cookie(headers: &HeaderMap, host: &str, site: &Site) -> Result<Option<Self>, Refusal> {
-        let mut values = cookies::sessions(headers, site);
-        let Some(first) = values.next() else { return Ok(None) };
-        if values.any(|other| other != first) {
-            let detail =
-                "This request has two session cookies; another site may have set one. Clear this site's cookies.";
-            return Err(Reason::BadRequest.says(detail));
-        }
-        Ok(Some(Self {
+    fn cookie(headers: &HeaderMap, host: &str, site: &Site) -> Result<Option<Self>, Refusal> {
+        Ok(cookies::only_session(headers, site)?.map(|value| Self {
             host: site.has_own_cookie(host).then(|| host.into()),
-            ..Self::new(CredentialKind::Cookie, Carrier::Cookie, first)
+            ..Self::new(CredentialKind::Cookie, Carrier::Cookie, value.as_bytes())
         }))
     }
 
-    /// Only for an address that [`super::check_local`] has passed.
+    /// Only for an address that `check_local` has passed.
     pub fn local(address: std::net::IpAddr) -> Self {
         Self::new(CredentialKind::Network, Carrier::Connection, address.to_string().as_bytes())
     }

@@ -4,7 +4,6 @@ mod claims_headers;
 mod derive;
 mod extract;
 mod issuers;
-mod local;
 mod signature;
 mod verified;
 
@@ -17,25 +16,23 @@ use quick_cache::sync::Cache;
 
 pub use extract::{Carrier, Credential, CredentialKind, CredentialPlaces};
 pub use issuers::Issuers;
-pub use local::check_local;
 pub use signature::has_signature;
 use verified::Size;
-pub use verified::{CredentialSource, VerifiedCredential};
+pub use verified::{CredentialSource, ProviderTokens, VerifiedCredential};
 
 use crate::authority::builtin::tokens::Token;
 use crate::authority::{
-    ACCESS_AUDIENCE, ACCESS_TYPE, Authority, CallerSnapshot, K8shell, ResolvedToken, SessionOwner, UserKey,
+    ACCESS_AUDIENCE, ACCESS_TYPE, Authority, CallerSnapshot, ResolvedToken, SessionOwner, UserKey, invalid_jwt,
 };
 use crate::base::background::Background;
 use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::base::time::Time;
-use crate::compat::oauth2_proxy::headers::ProviderTokens;
 use crate::config::Config;
-use crate::keys::{self, Unverified};
+use crate::keys::{self, UnverifiedJwt};
 use crate::policy::{AuthMethod, Caller};
-use crate::providers::{Providers, kerberos};
 use crate::rate::Guesses;
 use crate::session::{self, Session, SessionId, Sessions};
+use crate::sign_in::SignIn;
 use crate::store::{Records, Stamp};
 use crate::telemetry::metrics;
 
@@ -51,7 +48,7 @@ pub struct Credentials {
     records: Arc<Records>,
     authority: Arc<Authority>,
     sessions: Arc<Sessions>,
-    providers: Arc<Providers>,
+    sign_in: Arc<SignIn>,
     background: Background,
     issuers: Issuers,
     guesses: Arc<Guesses>,
@@ -64,7 +61,7 @@ impl Credentials {
         records: Arc<Records>,
         authority: Arc<Authority>,
         sessions: Arc<Sessions>,
-        providers: Arc<Providers>,
+        sign_in: Arc<SignIn>,
         background: Background,
         guesses: Arc<Guesses>,
     ) -> Self {
@@ -76,7 +73,7 @@ impl Credentials {
             records,
             authority,
             sessions,
-            providers,
+            sign_in,
             background,
             cache,
         }
@@ -142,7 +139,7 @@ impl Credentials {
         // Liveness first: when the watch recovers, it outdates the stamps before it counts as live again.
         if !entry.stamps.is_empty() {
             self.records.store.check_live()?;
-            self.authority.k8shell().map_or(Ok(()), K8shell::check_live)?;
+            self.authority.check_live()?;
         }
         Ok((now < entry.fresh_until && self.records.store.changes().are_current(&entry.stamps)).then_some(entry))
     }
@@ -241,11 +238,7 @@ impl Credentials {
         snapshot.fresh_until = snapshot.fresh_until.min(self.sessions.deadline(session)).min(due_at);
         let source =
             CredentialSource::Session { id, user: session.user.clone(), authenticated_at: session.authenticated_at() };
-        let are_passed =
-            self.config.oauth2_proxy.as_ref().is_some_and(|own| {
-                own.pass_access_token || own.pass_authorization_header || own.set_authorization_header
-            });
-        let grant = session.grant.as_ref().filter(|_| are_passed);
+        let grant = session.state.grant.as_ref().filter(|_| self.config.passes_provider_tokens);
         let provider_tokens =
             grant.map(|grant| ProviderTokens { access: grant.access_token.clone(), id: grant.id_token.clone() });
         let mut verified = VerifiedCredential::new(snapshot, source, expires_at, self.sessions.touch_at(session));
@@ -254,12 +247,8 @@ impl Credentials {
     }
 
     async fn resolve_ticket(&self, token: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
-        if self.providers.kerberos.is_empty() {
-            return Err(Reason::AuthInvalid.says("Kerberos is not offered here."));
-        }
-        let (realm, identity, ticket) = kerberos::accept(&self.providers.kerberos, token, &self.records, now).await?;
-        self.of_ticket(self.authority.builtin()?.confirm_user(&realm.name, identity, now).await?.user, ticket.ends_at)
-            .await
+        let (authenticated, ends_at) = self.sign_in.authenticate_request(token, now).await?;
+        self.of_ticket(authenticated.user().clone(), ends_at).await
     }
 
     async fn of_ticket(&self, user: UserKey, ends_at: Time) -> Result<VerifiedCredential, Refusal> {
@@ -283,8 +272,8 @@ impl Credentials {
 
     async fn resolve_token(&self, secret: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
         self.authority.check_token_form(secret)?;
-        let token = match self.authority.k8shell() {
-            Some(k8shell) => k8shell.resolve_token(secret, now).await?,
+        let token = match self.authority.external() {
+            Some(external) => external.resolve_token(secret, now).await?,
             None => {
                 let (token, stamp) = self.authority.builtin()?.find_token(secret, now).await?;
                 self.validate_token(token, vec![stamp], now).await?
@@ -306,9 +295,10 @@ impl Credentials {
     }
 
     async fn resolve_jwt(&self, text: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
-        let jwt = Unverified::parse(text).map_err(invalid_jwt)?;
-        if let Some(k8shell) = self.authority.k8shell().filter(|k8shell| k8shell.signed(&jwt)) {
-            let (snapshot, user, expires_at) = k8shell.resolve_jwt(&jwt, now, invalid_jwt).await?;
+        let jwt = UnverifiedJwt::parse(text).map_err(invalid_jwt)?;
+        if let Some(external) = self.authority.external().filter(|external| external.issued(&jwt)) {
+            let (snapshot, expires_at) = external.resolve_jwt(&jwt, now).await?;
+            let user = external.user_key(&snapshot.caller.user);
             return Ok(VerifiedCredential::new(snapshot, CredentialSource::User { user }, expires_at, Time::NEVER));
         }
         let own_audience = [ACCESS_AUDIENCE.to_owned()];
@@ -325,14 +315,13 @@ impl Credentials {
     }
 
     /// `iss` is not compared: only Doorward holds the key, and a new `public_url` should sign nobody out.
-    async fn verify_access_token(&self, jwt: &Unverified<'_>) -> Result<(SessionId, Time), Refusal> {
+    async fn verify_access_token(&self, jwt: &UnverifiedJwt<'_>) -> Result<(SessionId, Time), Refusal> {
         let mut keys = self.authority.signer.keys().await?;
         if !keys.knows(jwt) {
             keys = self.authority.signer.load().await?;
         }
         let verified = keys.verify(jwt).map_err(invalid_jwt)?;
-        let id =
-            verified.text("sid").and_then(SessionId::parse).filter(|_| verified.typ.as_deref() == Some(ACCESS_TYPE));
+        let id = verified.text("sid").and_then(SessionId::parse).filter(|_| verified.typ() == Some(ACCESS_TYPE));
         Ok((
             id.ok_or_else(|| invalid_jwt("it is not an access token".into()))?,
             verified.expires_at().map_err(invalid_jwt)?,
@@ -341,7 +330,7 @@ impl Credentials {
 
     /// The session that either token of a pair was made for, even if the token is no longer good.
     pub async fn session_of_pair(&self, token: &str, now: Time) -> Result<Option<SessionId>, Refusal> {
-        let found = match Unverified::parse(token) {
+        let found = match UnverifiedJwt::parse(token) {
             Ok(jwt) => self.verify_access_token(&jwt).await.map(|(id, _)| id),
             Err(_) => self.sessions.of_refresh_token(token, now).await.map(|(id, ..)| id),
         };
@@ -351,12 +340,12 @@ impl Credentials {
     /// Whether a credential claims to be one that Doorward can check.
     pub fn is_ours(&self, credential: &Credential) -> bool {
         if credential.kind == CredentialKind::Negotiate {
-            return !self.providers.kerberos.is_empty();
+            return self.config.takes_tickets();
         }
         credential.kind != CredentialKind::Jwt
-            || Unverified::parse(credential.secret()).is_ok_and(|jwt| {
+            || UnverifiedJwt::parse(credential.secret()).is_ok_and(|jwt| {
                 self.issuers.knows(&jwt)
-                    || self.authority.k8shell().is_some_and(|k8shell| k8shell.signed(&jwt))
+                    || self.authority.external().is_some_and(|external| external.issued(&jwt))
                     || jwt.issuer() == Some(&self.config.site.origin)
                     || jwt.names_audience(&[ACCESS_AUDIENCE.to_owned()])
             })
@@ -389,8 +378,4 @@ fn cache_key(credential: &Credential) -> CacheKey {
         None => keys::sha256(credential.secret()),
     };
     (credential.kind, hash)
-}
-
-fn invalid_jwt(cause: String) -> Refusal {
-    Reason::AuthInvalid.says("This token is not valid.").because(format!("bearer JWT: {cause}"))
 }

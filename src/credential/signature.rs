@@ -5,7 +5,7 @@ use http::HeaderMap;
 use super::{CredentialSource, Credentials, VerifiedCredential};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
-use crate::keys::webhook::{SigningSecret, TOLERANCE};
+use crate::keys::webhook::{SigningSecret, TOLERANCE, VerifiedSignature};
 use crate::store::Spent;
 
 pub fn has_signature(headers: &HeaderMap) -> bool {
@@ -19,14 +19,15 @@ impl Credentials {
         who: &VerifiedCredential,
         headers: &HeaderMap,
         body: &[u8],
-    ) -> Result<(), Refusal> {
-        let (CredentialSource::Token { signing_secret: Some(own), .. }, Some(id)) = (&who.source, &who.caller.token_id)
+    ) -> Result<VerifiedSignature, Refusal> {
+        let (CredentialSource::Token { signing_secret: Some(secret), .. }, Some(id)) =
+            (&who.source, &who.caller.token_id)
         else {
             return Err(Reason::Forbidden.says("This needs a signature, and this token has no signing secret."));
         };
         let (inherited, now) = (self.authority.builtin()?.inherited_secret(id).await?, Time::now());
-        let message = inherited.as_ref().unwrap_or(own).verify(headers, body, now).map_err(|detail| {
-            Reason::AuthInvalid.says(match own.verify(headers, body, now) {
+        let signature = inherited.as_ref().unwrap_or(secret).verify(headers, body, now).map_err(|detail| {
+            Reason::AuthInvalid.says(match secret.verify(headers, body, now) {
                 Ok(_) => {
                     "This token was made with another token, in a request that was not signed. Sign with the secret \
                      that the other token's requests need, or make this token again in a signed request."
@@ -35,8 +36,8 @@ impl Credentials {
             })
         })?;
         let used = "This signature has been used. Sign each attempt with a new timestamp or id.";
-        let is_first_use = self.records.create(&message, &Spent(now + 3 * TOLERANCE)).await?;
-        is_first_use.then_some(()).ok_or_else(|| Reason::AuthInvalid.says(used))
+        let is_first_use = self.records.create(signature.replay_id(), &Spent(now + 3 * TOLERANCE)).await?;
+        is_first_use.then_some(signature).ok_or_else(|| Reason::AuthInvalid.says(used))
     }
 
     /// For signing a callback to a token's holder, which is done only while the token itself would be let in.

@@ -11,7 +11,6 @@ use super::claims_headers::{Assertions, ClaimsHeaders};
 use crate::authority::{CallerSnapshot, Signer, UserKey};
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
-use crate::compat::oauth2_proxy::headers::ProviderTokens;
 use crate::keys::webhook::SigningSecret;
 use crate::policy::Caller;
 use crate::session::SessionId;
@@ -31,7 +30,7 @@ pub enum CredentialSource {
         expires_at: Option<Time>,
         signing_secret: Option<SigningSecret>,
     },
-    /// A Kerberos ticket, or a bearer JWT from k8shell's Identity: there is an account, and no session.
+    /// A Kerberos ticket, or a bearer JWT from an external authority: there is an account, and no session.
     User {
         user: UserKey,
     },
@@ -113,9 +112,18 @@ impl<K> Weighter<K, Arc<VerifiedCredential>> for Size {
         let texts = groups.iter().chain(username).chain(email).chain([user]).map(|text| 2 * text.len() + 32);
         let patterns = permissions.iter().chain(scopes.iter().flatten()).map(|scope| scope.as_str().len() + 32);
         (1000
-            + entry.provider_tokens.as_ref().map_or(0, |own| own.access.len() + own.id.as_ref().map_or(0, String::len))
+            + entry
+                .provider_tokens
+                .as_ref()
+                .map_or(0, |tokens| tokens.access.len() + tokens.id.as_ref().map_or(0, String::len))
             + entry.user_jwt.as_ref().map_or(0, String::len)
             + texts.chain(patterns).chain(claims.iter().map(|(_, value)| 3 * value.to_string().len())).sum::<usize>())
             as u64
     }
+}
+
+/// The provider's own tokens for a session. They are kept at hand only when a backend is to get them.
+pub struct ProviderTokens {
+    pub access: String,
+    pub id: Option<String>,
 }

@@ -72,7 +72,7 @@ pub async fn list(call: Call) -> Answer {
 pub async fn find(call: &Call) -> Result<AuditRecords, Refusal> {
     call.caller(PERMISSION).await?;
     let paging = call.parameters::<Paging>()?;
-    let page = call.app.base.audit.search(&filter(call)?, paging.after(), paging.limit()?).await?;
+    let page = call.audit.search(&filter(call)?, paging.after(), paging.limit()?).await?;
     Ok(AuditRecords { records: page.items.into_iter().map(Into::into).collect(), next: page.next })
 }
 
@@ -82,7 +82,7 @@ pub async fn export(call: Call) -> Answer {
     call.caller(PERMISSION).await?;
     let filter = filter(&call)?;
     call.audit(EventKind::AuditExported, "", call.target.uri.query().unwrap_or_default());
-    let first = call.app.base.audit.search(&filter, None, EXPORT_PAGE).await?;
+    let first = call.audit.search(&filter, None, EXPORT_PAGE).await?;
     let start = [HEADING.as_bytes(), &rows(first.items)?].concat();
     let rest = stream::try_unfold(first.next, move |after| {
         let (call, filter) = (call.clone(), filter.clone());
@@ -90,7 +90,7 @@ pub async fn export(call: Call) -> Answer {
             let Some(after) = after else { return Ok::<_, Refusal>(None) };
             // A long export ends with its admin's access.
             call.caller(PERMISSION).await?;
-            let page = call.app.base.audit.search(&filter, Some(&after), EXPORT_PAGE).await?;
+            let page = call.audit.search(&filter, Some(&after), EXPORT_PAGE).await?;
             Ok(Some((rows(page.items)?, page.next)))
         }
     });

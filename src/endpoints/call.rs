@@ -2,38 +2,52 @@
 
 use std::fmt::Display;
 use std::ops::Deref;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use axum::extract::{FromRequestParts, Path};
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, USER_AGENT};
+use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use http::{HeaderMap, Method};
 use serde::de::DeserializeOwned;
 
-use crate::app::App;
-use crate::audit::{Event, EventKind};
-use crate::authority::{Subject, TokenOwner, UserKey};
+use super::{Adapter, LogFields};
+use crate::audit::{Audit, Event, EventKind};
+use crate::authority::{TokenOwner, UserKey};
+use crate::base::background::Background;
 use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::base::time::Time;
+use crate::config::{Config, Profile};
 use crate::config_parser::Period;
-use crate::credential::{Carrier, Credential, CredentialPlaces, CredentialSource, VerifiedCredential};
-use crate::gateway::request_log::RequestLog;
+use crate::credential::{
+    Carrier, Credential, CredentialKind, CredentialPlaces, CredentialSource, Credentials, VerifiedCredential,
+};
 use crate::pages;
-use crate::policy::Action;
-use crate::providers::Grant;
+use crate::policy::{Action, authorize_endpoint};
 use crate::proxy::Content;
-use crate::rate::address_key;
-use crate::session::{SessionId, SignIn, TokenPair};
-use crate::web::{Client, Target, foreign_origin};
+use crate::rate::{Rates, address_key};
+use crate::session::SessionId;
+use crate::sign_in::{Attempt, Authenticated};
+use crate::web::{Client, RequestInfo, Target, foreign_origin};
 
-const MAX_USER_AGENT: usize = 256;
+/// What any handler needs, to read a request, find out who sent it and record what it did.
+pub struct Common {
+    pub config: Arc<Config>,
+    pub credentials: Arc<Credentials>,
+    pub rates: Arc<Rates>,
+    pub audit: Arc<Audit>,
+    pub background: Background,
+    pub adapters: Vec<Arc<dyn Adapter>>,
+    /// Whether the store has been set up.
+    pub is_prepared: Arc<AtomicBool>,
+}
 
 #[derive(Clone)]
 pub struct Call(Arc<Input>);
 
 pub struct Input {
-    pub app: Arc<App>,
+    common: Arc<Common>,
     pub headers: HeaderMap,
     pub target: Target,
     pub client: Client,
@@ -48,6 +62,14 @@ impl Deref for Call {
 
     fn deref(&self) -> &Input {
         &self.0
+    }
+}
+
+impl Deref for Input {
+    type Target = Common;
+
+    fn deref(&self) -> &Common {
+        &self.common
     }
 }
 
@@ -83,19 +105,16 @@ impl Account {
 }
 
 impl Call {
-    pub async fn read(
-        app: &Arc<App>,
-        (head, target, client): (&Parts, Target, &Client),
-        body: Content,
-    ) -> Result<Self, Refusal> {
+    pub async fn read(common: &Arc<Common>, request: RequestInfo<'_>, body: Content) -> Result<Self, Refusal> {
+        let RequestInfo { headers, target, client } = request;
         let body = match target.method {
             Method::GET | Method::HEAD | Method::DELETE => Bytes::new(),
-            _ => body.whole(app.config.limits.header_timeout.0).await?,
+            _ => body.whole(common.config.limits.header_timeout.0).await?,
         };
         Ok(Self(Arc::new(Input {
-            app: app.clone(),
-            headers: head.headers.clone(),
-            target,
+            common: common.clone(),
+            headers: headers.clone(),
+            target: target.clone(),
             client: client.clone(),
             body,
             now: Time::now(),
@@ -104,8 +123,12 @@ impl Call {
         })))
     }
 
-    pub fn report(&self, log: &mut RequestLog<'_>) {
+    pub fn report(&self, log: &mut LogFields) {
         (log.who, log.signed_in) = (self.who.get().cloned(), self.signed_in.get().cloned());
+    }
+
+    pub fn request(&self) -> RequestInfo<'_> {
+        RequestInfo { headers: &self.headers, target: &self.target, client: &self.client }
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -122,7 +145,7 @@ impl Call {
         let is_labelled = self
             .headers
             .get(CONTENT_TYPE)
-            .is_some_and(|own| own.as_bytes().starts_with(b"application/x-www-form-urlencoded"));
+            .is_some_and(|value| value.as_bytes().starts_with(b"application/x-www-form-urlencoded"));
         is_labelled && !self.body.trim_ascii_start().starts_with(b"{")
     }
 
@@ -143,12 +166,7 @@ impl Call {
     /// Records what the caller has just done.
     pub fn audit(&self, kind: EventKind, target: impl Display, detail: impl Display) {
         let user = self.who.get().map_or("", |who| &who.caller.user);
-        self.app.base.audit.record(Event::new(kind).by(user).on(target).detail(detail).from(&self.client));
-    }
-
-    pub fn sign_in_failed(&self, refusal: Refusal) -> Refusal {
-        self.audit(EventKind::SignInFailed, refusal.account.as_deref().unwrap_or_default(), &refusal);
-        Refusal { is_audited: true, ..refusal }
+        self.audit.record(Event::new(kind).by(user).on(target).detail(detail).from(&self.client));
     }
 
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
@@ -182,21 +200,21 @@ impl Call {
 
     pub fn query(&self, name: &str) -> Option<String> {
         let mut pairs = form_urlencoded::parse(self.target.uri.query()?.as_bytes());
-        pairs.find(|(own, _)| own == name).map(|(_, value)| value.into_owned())
+        pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
     }
 
     /// For a form that signs a browser in or out, which no other site may submit.
     pub fn require_same_origin(&self) -> Result<(), Refusal> {
-        foreign_origin(&self.headers, &self.target, &self.app.config.site)
+        foreign_origin(&self.headers, &self.target, &self.config.site)
             .map_or(Ok(()), |origin| Err(Refusal::cross_origin(origin)))
     }
 
     pub fn limit_sign_ins(&self) -> Result<(), Refusal> {
-        self.app.rates.sign_ins.take(&address_key(self.client.address))
+        self.rates.sign_ins.take(&address_key(self.client.address))
     }
 
     pub fn credential(&self) -> Result<Option<Credential>, Refusal> {
-        let credential = Credential::find(&self.headers, &self.target, &self.app.config, CredentialPlaces::USUAL)?;
+        let credential = Credential::find(&self.headers, &self.target, &self.config, CredentialPlaces::USUAL)?;
         if self.target.action() == Action::Write && credential.as_ref().is_some_and(Credential::is_ambient) {
             self.require_same_origin()?;
         }
@@ -205,7 +223,7 @@ impl Call {
 
     pub async fn identify(&self) -> Result<Arc<VerifiedCredential>, Refusal> {
         let credential = self.credential()?.ok_or_else(Refusal::sign_in_required)?;
-        let who = self.app.credentials.identify(&credential, self.client.address, self.now).await?;
+        let who = self.credentials.identify(&credential, self.client.address, self.now).await?;
         _ = self.who.set(who.clone());
         Ok(who)
     }
@@ -213,8 +231,7 @@ impl Call {
     /// The caller, who must have `permission` by role and within their scopes.
     pub async fn caller(&self, permission: &str) -> Result<Arc<VerifiedCredential>, Refusal> {
         let who = self.identify().await?;
-        who.caller.require(permission, permission.starts_with("account:") || permission.starts_with("tokens:"))?;
-        Ok(who)
+        authorize_endpoint(&who.caller, permission).map(|()| who)
     }
 
     pub async fn account(&self, permission: &str) -> Result<Account, Refusal> {
@@ -228,14 +245,14 @@ impl Call {
     }
 
     pub fn require_recent_sign_in(&self, who: &VerifiedCredential) -> Result<(), Refusal> {
-        let Some(age) = self.app.config.api.max_age else { return Ok(()) };
+        let Some(age) = self.config.api.max_age else { return Ok(()) };
         let when = match who.authenticated_at(self.now) {
             Some(at) if self.now <= at + age => return Ok(()),
             Some(_) => "Sign in again, then repeat it. For a terminal, sign in again in the browser that allows it.",
             None => "A token cannot do it.",
         };
         let here = self.target.uri.path_and_query().map_or("/", |all| all.as_str());
-        let again = pages::sign_in_address(&self.app.config.site, None, here, who.caller.profile.as_deref(), true);
+        let again = pages::sign_in_address(&self.config.site, None, here, who.caller.profile.as_deref(), true);
         let detail = format!("This needs a sign-in within the last {}. {when}", Period(age));
         Err(Reason::StepUpRequired.says(detail).with(Remedy::Link("Sign in again", again.into())))
     }
@@ -244,12 +261,12 @@ impl Call {
     /// that credential meanwhile may have missed what it made.
     pub async fn check_credential_again(&self) -> Result<(), Refusal> {
         let credential = self.credential()?.ok_or_else(Refusal::sign_in_required)?;
-        self.app.credentials.check_still_good(&credential, self.now).await
+        self.credentials.check_still_good(&credential, self.now).await
     }
 
     /// `None` for a caller who may touch everyone's things; otherwise the account whose own they may touch.
     pub async fn own_or_all(&self, own: &str, all: &str) -> Result<Option<Account>, Refusal> {
-        if self.identify().await?.caller.require(all, false).is_ok() {
+        if authorize_endpoint(&self.identify().await?.caller, all).is_ok() {
             Ok(None)
         } else {
             self.account(own).await.map(Some)
@@ -278,34 +295,18 @@ impl Call {
         }
     }
 
-    /// Describes a sign-in that has succeeded.
-    pub fn sign_in(&self, subject: Subject, grant: Option<Grant>) -> SignIn {
-        let agent =
-            self.headers.get(USER_AGENT).map(|agent| String::from_utf8_lossy(agent.as_bytes())).unwrap_or_default();
-        let user_agent = agent.chars().take(MAX_USER_AGENT).collect();
-        SignIn {
-            subject,
-            authenticated_at: grant.as_ref().and_then(|grant| grant.authenticated_at),
-            grant,
-            scopes: None,
-            approved_by: None,
-            ticket: None,
-            profile: None,
-            client: self.client.clone(),
-            user_agent,
-        }
+    pub fn attempt<'a>(&'a self, profile: Option<&'a Profile>) -> Attempt<'a> {
+        Attempt { request: self.request(), profile }
     }
 
-    pub async fn start_with_cookie(&self, sign_in: SignIn) -> Result<String, Refusal> {
-        self.app.sessions.start_with_cookie(sign_in, Time::now()).await.map(|started| self.note_sign_in(started))
+    /// The ticket in `Authorization: Negotiate`.
+    pub fn ticket(&self) -> Result<Option<Credential>, Refusal> {
+        Ok(self.credential()?.filter(|credential| credential.kind == CredentialKind::Negotiate))
     }
 
-    pub async fn start_with_pair(&self, sign_in: SignIn) -> Result<TokenPair, Refusal> {
-        self.app.sessions.start_with_pair(sign_in, Time::now()).await.map(|started| self.note_sign_in(started))
-    }
-
-    fn note_sign_in<T>(&self, (credential, user): (T, String)) -> T {
-        _ = self.signed_in.set(user);
-        credential
+    /// Names the user in this request's log line.
+    pub fn note_sign_in(&self, who: Authenticated) -> Authenticated {
+        _ = self.signed_in.set(who.name().into());
+        who
     }
 }

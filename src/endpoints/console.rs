@@ -1,26 +1,27 @@
 //! The account and admin pages. Their forms do what the JSON endpoints do, through the same functions.
 
+use axum::extract::State;
 use http::Method;
 
 use super::call::{Call, Named};
 use super::listing::OwnerFilter;
-use super::{Answer, audit, no_such_endpoint, password, session, tokens, users};
+use super::{Answer, Services, audit, no_such_endpoint, password, session, tokens, users};
 use crate::authority::{NewUser, UserChange};
 use crate::base::refusal::{Reason, Refusal};
 use crate::pages::console::{self, Frame, Outcome};
 use crate::pages::views::UserView;
-use crate::policy::{MANAGE_USERS, Scope};
+use crate::policy::{MANAGE_USERS, Scope, authorize_endpoint};
 
 /// A submitted form. Checkboxes repeat their name, so it is a list.
 struct Fields(Vec<(String, String)>);
 
 impl Fields {
     fn all(&self, name: &str) -> Vec<String> {
-        self.0.iter().filter(|(own, _)| own == name).map(|(_, value)| value.clone()).collect()
+        self.0.iter().filter(|(key, _)| key == name).map(|(_, value)| value.clone()).collect()
     }
 
     fn text(&self, name: &str) -> &str {
-        self.0.iter().find(|(own, _)| own == name).map_or("", |(_, value)| value)
+        self.0.iter().find(|(key, _)| key == name).map_or("", |(_, value)| value)
     }
 
     fn filled(&self, name: &str) -> Option<String> {
@@ -42,10 +43,18 @@ fn with_link(user: UserView, emailed: &str) -> Outcome {
     }
 }
 
-async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
+async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome, Refusal> {
     let id = form.text("id");
-    let set =
-        async |disabled| users::edit(call, id, &UserChange { disabled: Some(disabled), ..UserChange::default() }).await;
+    let set = async |disabled| {
+        users::edit(
+            call,
+            &services.authority,
+            &services.sessions,
+            id,
+            &UserChange { disabled: Some(disabled), ..UserChange::default() },
+        )
+        .await
+    };
     let done = match form.text("do") {
         "create-token" => {
             let scopes = form
@@ -59,7 +68,14 @@ async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
                 scopes,
                 expires_in: form.filled("expires_in").into(),
             };
-            let token = tokens::add(call, &call.account("tokens:write").await?, request).await?;
+            let token = tokens::add(
+                call,
+                &services.authority,
+                &services.sessions,
+                &call.account("tokens:write").await?,
+                request,
+            )
+            .await?;
             return Ok(Outcome::secrets(
                 "Copy your new token now. It will not be shown again.".into(),
                 [("Token", token.token), ("Signing secret, for callbacks", token.signing_secret)]
@@ -71,9 +87,17 @@ async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
         "create-user" => {
             let username = form.text("username").trim().to_owned().try_into().map_err(bad)?;
             let new = NewUser { username, password: None, email: form.filled("email"), roles: form.all("roles") };
-            return Ok(with_link(users::add(call, new).await?, "An invitation was sent to"));
+            return Ok(with_link(
+                users::add(call, &services.authority, &services.mailer, new).await?,
+                "An invitation was sent to",
+            ));
         }
-        "reset-user" => return Ok(with_link(users::send_link(call, id).await?, "A link was sent to")),
+        "reset-user" => {
+            return Ok(with_link(
+                users::send_link(call, &services.authority, &services.mailer, id).await?,
+                "A link was sent to",
+            ));
+        }
         "reset-compromised" if form.text("confirm_reset") != id => {
             Err(bad("To reset the account, type its id.".into()))
         }
@@ -82,7 +106,7 @@ async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
                 .into(),
         )),
         "reset-compromised" => {
-            let user = users::reset_compromised(call, id).await?;
+            let user = users::reset_compromised(call, &services.authority, &services.sessions, id).await?;
             let next = if user.disabled { " They are still disabled, so enable them when it is safe." } else { "" };
             return Ok(match user.link {
                 Some(link) => Outcome::secrets(
@@ -98,23 +122,42 @@ async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
                 email: form.all("email").pop().map(|email| email.trim().into()),
                 disabled: None,
             };
-            users::edit(call, id, &change).await.map(|_| "Saved.")
+            users::edit(call, &services.authority, &services.sessions, id, &change).await.map(|_| "Saved.")
         }
         "disable-user" => set(true).await.map(|_| "The user is disabled."),
         "enable-user" => set(false).await.map(|_| "The user is enabled."),
-        "delete-user" if form.text("confirm") == id => users::remove(call, id).await.map(|()| "The user is deleted."),
+        "delete-user" if form.text("confirm") == id => {
+            users::remove(call, &services.authority, &services.sessions, id).await.map(|()| "The user is deleted.")
+        }
         "delete-user" => Err(bad("To delete the user, type their id.".into())),
-        "end-sessions" => session::end_all_of(call, id).await.map(|()| "All their sessions have ended."),
-        "end-session" => session::end_by_id(call, id).await.map(|()| "The session has ended."),
-        "revoke-token" => tokens::remove(call, id, true).await.map(|count| match count {
-            1 => "The token is revoked.",
-            _ => "The token is revoked, and so are those that were made with it.",
-        }),
-        "revoke-tokens" => tokens::remove_all_of(call, id).await.map(|_| "All the tokens are revoked."),
-        "deactivate-token" => tokens::set_active(call, id, false, true).await.map(|_| "The token is deactivated."),
-        "activate-token" => tokens::set_active(call, id, true, false).await.map(|_| "The token is active again."),
+        "end-sessions" => session::end_all_of(call, &services.authority, &services.sessions, id)
+            .await
+            .map(|()| "All their sessions have ended."),
+        "end-session" => session::end_by_id(call, &services.sessions, id).await.map(|()| "The session has ended."),
+        "revoke-token" => {
+            tokens::remove(call, &services.authority, &services.sessions, id, true).await.map(|count| match count {
+                1 => "The token is revoked.",
+                _ => "The token is revoked, and so are those that were made with it.",
+            })
+        }
+        "revoke-tokens" => tokens::remove_all_of(call, &services.authority, &services.sessions, id)
+            .await
+            .map(|_| "All the tokens are revoked."),
+        "deactivate-token" => {
+            tokens::set_active(call, &services.authority, id, false, true).await.map(|_| "The token is deactivated.")
+        }
+        "activate-token" => {
+            tokens::set_active(call, &services.authority, id, true, false).await.map(|_| "The token is active again.")
+        }
         "change-password" => {
-            let changed = password::change_own(call, form.text("current"), form.text("new")).await;
+            let changed = password::change_own(
+                call,
+                &services.authority,
+                &services.sign_in,
+                form.text("current"),
+                form.text("new"),
+            )
+            .await;
             changed.map(|()| "Your password is changed, and your other sessions have ended.")
         }
         _ => Err(bad("This form is not known.".into())),
@@ -123,55 +166,59 @@ async fn act(call: &Call, form: &Fields) -> Result<Outcome, Refusal> {
 }
 
 /// Does what a form asks for, if one was sent, and gathers what all these pages show.
-async fn frame(call: &Call) -> Result<Frame<'_>, Refusal> {
+async fn frame<'a>(call: &'a Call, services: &Services) -> Result<Frame<'a>, Refusal> {
     let mut who = call.identify().await?;
     let mut outcome = Outcome::default();
     if call.target.method == Method::POST {
-        outcome = match act(call, &Fields(call.form()?)).await {
+        outcome = match act(call, services, &Fields(call.form()?)).await {
             Err(refusal) if refusal.is_fault() || refusal.reason == Reason::StepUpRequired => return Err(refusal),
             acted => acted.unwrap_or_else(Outcome::refused),
         };
         // Again, since that may have ended this very session or taken a role away.
         who = call.identify().await?;
     }
-    Ok(Frame::new(&call.app.config, &who.caller, call.target.uri.query().unwrap_or_default(), outcome))
+    Ok(Frame::new(&call.config, &who.caller, call.target.uri.query().unwrap_or_default(), outcome))
 }
 
-pub async fn account(call: Call) -> Answer {
+pub async fn account(call: Call, services: State<Services>) -> Answer {
     let account = call.account("account:read").await?;
-    let (frame, own) = (frame(&call).await?, OwnerFilter::default());
-    let sessions = session::find(&call, &own).await?;
-    let tokens = match account.who.caller.require("tokens:read", true) {
-        Ok(()) => Some(tokens::find(&call, &own).await?),
+    let (frame, own) = (frame(&call, &services).await?, OwnerFilter::default());
+    let sessions = session::find(&call, &services.authority, &services.sessions, &own).await?;
+    let tokens = match authorize_endpoint(&account.who.caller, "tokens:read") {
+        Ok(()) => Some(tokens::find(&call, &services.authority, &own).await?),
         Err(_) => None,
     };
-    let has_password = match call.app.authority.builtin() {
+    let has_password = match services.authority.builtin() {
         Ok(builtin) => builtin.user(&account.user).await?.provider.is_none(),
         Err(_) => false,
     };
     Ok(console::account(frame, sessions, tokens, has_password))
 }
 
-pub async fn admin(call: Call) -> Answer {
+pub async fn admin(call: Call, services: State<Services>) -> Answer {
     let who = call.identify().await?;
-    let first = console::admin_tabs(&call.app.config, &who.caller).first().map_or("users", |(name, _)| name);
-    admin_tab(call, Named(first.into())).await
+    let first = console::admin_tabs(&call.config, &who.caller).first().map_or("users", |(name, _)| name);
+    admin_tab(call, services, Named(first.into())).await
 }
 
-pub async fn admin_tab(call: Call, Named(tab): Named) -> Answer {
+pub async fn admin_tab(call: Call, services: State<Services>, Named(tab): Named) -> Answer {
     let permission = match tab.as_str() {
         "users" | "user" => MANAGE_USERS.into(),
         "sessions" | "tokens" | "audit" => format!("admin:{tab}"),
         _ => return Err(no_such_endpoint()),
     };
     call.caller(&permission).await?;
-    let frame = frame(&call).await?;
+    let frame = frame(&call, &services).await?;
     let everyone = OwnerFilter { all: true, ..call.parameters()? };
     Ok(match tab.as_str() {
-        "user" => console::user(frame, users::view(&call, &call.query("id").unwrap_or_default()).await?),
-        "users" => console::users(frame, users::find(&call).await?),
-        "sessions" => console::sessions(frame, session::find(&call, &everyone).await?),
-        "tokens" => console::tokens(frame, tokens::find(&call, &everyone).await?),
+        "user" => {
+            console::user(frame, users::view(&call, &services.authority, &call.query("id").unwrap_or_default()).await?)
+        }
+        "users" => console::users(frame, users::find(&call, &services.authority).await?),
+        "sessions" => {
+            console::sessions(frame, session::find(&call, &services.authority, &services.sessions, &everyone).await?)
+        }
+        "tokens" => console::tokens(frame, tokens::find(&call, &services.authority, &everyone).await?),
         _ => console::audit(frame, audit::find(&call).await?),
     })
 }

@@ -5,16 +5,18 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Answer, Call, json};
+use super::{Answer, Call, Use, json};
 use crate::audit::EventKind;
-use crate::authority::Subject;
+use crate::authority::Authority;
 use crate::base::refusal::{Reason, Refusal};
 use crate::config::Config;
 use crate::pages::{self, Consent};
 use crate::policy::Scope;
 use crate::rate::address_key;
+use crate::session::Sessions;
 use crate::session::device::{DeviceRequest, LIFE, Stage, UserCode};
-use crate::session::{Session, SignIn};
+use crate::sign_in::{Proof, SignIn};
+use crate::store::Records;
 use crate::web::Target;
 
 pub const WELL_KNOWN: &str = "/.well-known/oauth-authorization-server";
@@ -30,26 +32,27 @@ pub fn asks_for_metadata(config: &Config, target: &Target) -> bool {
     target
         .path()
         .strip_prefix(WELL_KNOWN)
+        .filter(|_| config.has_builtin_authority())
         .is_some_and(|rest| rest == config.site.prefix || (rest.is_empty() && !is_the_backends()))
 }
 
 /// Where the endpoints are. A terminal goes on to use the API there.
 fn base(call: &Call) -> String {
-    let config = &call.app.config;
+    let config = &call.config;
     format!("{}{}", config.api.origin(&call.target.host, &config.site), config.site.prefix)
 }
 
-fn require_device_flow(call: &Call) -> Result<(), Refusal> {
-    call.app.authority.builtin()?;
+fn require_device_flow(call: &Call, authority: &Authority) -> Result<(), Refusal> {
+    authority.builtin()?;
     let off = || {
         Reason::NotFound.says("Signing in from a terminal is turned off here.").because("`api.device_flow` is false")
     };
-    call.app.config.api.device_flow.then_some(()).ok_or_else(off)
+    call.config.api.device_flow.then_some(()).ok_or_else(off)
 }
 
-pub async fn metadata(call: Call) -> Answer {
-    call.app.authority.builtin()?;
-    let (site, base, has_flow) = (&call.app.config.site, base(&call), call.app.config.api.device_flow);
+pub async fn metadata(call: Call, authority: Use<Authority>) -> Answer {
+    authority.builtin()?;
+    let (site, base, has_flow) = (&call.config.site, base(&call), call.config.api.device_flow);
     let origin = site.origin_of(&call.target.host).unwrap_or(&site.origin);
     let mut metadata = json!({
         // A client checks this against the address that it derived the metadata's from.
@@ -90,8 +93,8 @@ fn bad(code: &str, detail: &'static str) -> Answer {
     error(code, Reason::BadRequest.says(detail))
 }
 
-pub async fn open(call: Call) -> Answer {
-    require_device_flow(&call)?;
+pub async fn open(call: Call, authority: Use<Authority>, records: Use<Records>) -> Answer {
+    require_device_flow(&call, &authority)?;
     call.limit_sign_ins()?;
     let Ok(form) = call.form::<Form>() else { return bad("invalid_request", "The form is malformed.") };
     if !(1..=64).contains(&form.client_id.len()) || !form.client_id.bytes().all(|b| b.is_ascii_graphic()) {
@@ -103,8 +106,7 @@ pub async fn open(call: Call) -> Answer {
         return bad("invalid_scope", "`scope` must be up to 100 patterns, such as `app:read`.");
     };
     let wanted = (form.client_id, (!scopes.is_empty()).then_some(scopes));
-    let (user_code, device_code) =
-        DeviceRequest::open(&call.app.records, wanted, call.client.address, call.now).await?;
+    let (user_code, device_code) = DeviceRequest::open(&records, wanted, call.client.address, call.now).await?;
     let page = format!("{}/device", base(&call));
     let opened = json!({
         "device_code": device_code,
@@ -117,39 +119,33 @@ pub async fn open(call: Call) -> Answer {
     json(StatusCode::OK, &opened)
 }
 
-pub async fn token(call: Call) -> Answer {
+pub async fn token(call: Call, sessions: Use<Sessions>, sign_in: Use<SignIn>, records: Use<Records>) -> Answer {
     let Ok(form) = call.form::<Form>() else { return bad("invalid_request", "The form is malformed.") };
     let pair = match form.grant_type.as_str() {
         "refresh_token" => {
             call.limit_sign_ins()?;
-            call.app.sessions.rotate(&form.refresh_token, &call.client, call.now).await
+            sessions.rotate(&form.refresh_token, &call.client, call.now).await
         }
-        DEVICE_GRANT if !call.app.config.api.device_flow => {
+        DEVICE_GRANT if !call.config.api.device_flow => {
             return bad("unsupported_grant_type", "The device flow is turned off.");
         }
         DEVICE_GRANT => {
             let key = crate::keys::fingerprint(&[&form.device_code]);
-            if call.limit_sign_ins().and_then(|()| call.app.rates.device_polls.take(&key)).is_err() {
+            if call.limit_sign_ins().and_then(|()| call.rates.device_polls.take(&key)).is_err() {
                 return bad("slow_down", "Ask less often.");
             }
-            let Some(request) = DeviceRequest::collect(&call.app.records, &form.device_code, &form.client_id).await?
-            else {
+            let Some(request) = DeviceRequest::collect(&records, &form.device_code, &form.client_id).await? else {
                 return bad("expired_token", "This code is not known, or has expired. Start again.");
             };
             match request.stage {
                 Stage::Waiting => return bad("authorization_pending", "The user has not answered yet."),
                 Stage::Denied => return bad("access_denied", "The sign-in was denied."),
                 Stage::Collected => return bad("invalid_grant", "This code has been used."),
-                Stage::Approved { user, by } => {
-                    let started = async {
-                        let browser = call.app.sessions.get(&by, call.now).await?;
-                        let authenticated_at = Some(browser.authenticated_at());
-                        let Session { provider, epoch, account, .. } = browser;
-                        let sign_in = call.sign_in(Subject { user, provider, epoch, account, jwt: None }, None);
-                        let (scopes, approved_by) = (request.scopes, Some(by));
-                        call.start_with_pair(SignIn { scopes, approved_by, authenticated_at, ..sign_in }).await
-                    };
-                    started.await
+                Stage::Approved { by, .. } => {
+                    let step =
+                        sign_in.advance(call.attempt(None), Proof::Approval(by, request.scopes), call.now).await?;
+                    async { sign_in.start_with_pair(call.note_sign_in(step.into_result()?), call.request()).await }
+                        .await
                 }
             }
         }
@@ -163,52 +159,52 @@ pub async fn token(call: Call) -> Answer {
 }
 
 /// Either token of a pair ends its session. One that is not good is no error: it is as revoked as it can be.
-pub async fn revoke(call: Call) -> Answer {
+pub async fn revoke(call: Call, sessions: Use<Sessions>) -> Answer {
     call.limit_sign_ins()?;
     let Some(form) = call.form::<Form>().ok().filter(|form| !form.token.is_empty()) else {
         return bad("invalid_request", "`token` is missing.");
     };
-    if let Some(id) = call.app.credentials.session_of_pair(&form.token, call.now).await?
-        && let Some(session) = call.app.sessions.end(&id).await?
+    if let Some(id) = call.credentials.session_of_pair(&form.token, call.now).await?
+        && let Some(session) = sessions.end(&id).await?
     {
-        call.app.base.audit.record(session.event(EventKind::Logout, &id).from(&call.client));
+        call.audit.record(session.event(EventKind::Logout, &id).from(&call.client));
     }
     json(StatusCode::OK, &json!({}))
 }
 
 /// Looks up the code that the user gave. Codes are short, so wrong guesses are few.
-async fn find(call: &Call, user: &str, text: &str) -> Result<(UserCode, DeviceRequest), Refusal> {
-    call.app.rates.device_guesses.take(user)?;
-    call.app.rates.device_guesses.take(&address_key(call.client.address))?;
+async fn find(call: &Call, records: &Records, user: &str, text: &str) -> Result<(UserCode, DeviceRequest), Refusal> {
+    call.rates.device_guesses.take(user)?;
+    call.rates.device_guesses.take(&address_key(call.client.address))?;
     let unknown = || Reason::NotFound.says("That code is not known, or has expired. Check the terminal.");
     let code = UserCode::parse(text).ok_or_else(unknown)?;
-    let request = DeviceRequest::waiting(&call.app.records, &code).await?.ok_or_else(unknown)?;
+    let request = DeviceRequest::waiting(records, &code).await?.ok_or_else(unknown)?;
     Ok((code, request))
 }
 
-pub async fn ask(call: Call) -> Answer {
-    require_device_flow(&call)?;
-    let (site, (account, _)) = (&call.app.config.site, call.browser_session().await?);
+pub async fn ask(call: Call, authority: Use<Authority>, records: Use<Records>) -> Answer {
+    require_device_flow(&call, &authority)?;
+    let (site, (account, _)) = (&call.config.site, call.browser_session().await?);
     let Some(text) = call.query("user_code") else { return Ok(pages::device_code(site, None)) };
-    match find(&call, account.user.as_str(), &text).await {
+    match find(&call, &records, account.user.as_str(), &text).await {
         Ok((code, request)) => Ok(Consent::for_device(site, &account.who.caller, &code, &request).show()),
         Err(refusal) if refusal.is_fault() => Err(refusal),
         Err(refusal) => Ok(pages::device_code(site, Some(refusal))),
     }
 }
 
-pub async fn answer(call: Call) -> Answer {
-    require_device_flow(&call)?;
+pub async fn answer(call: Call, authority: Use<Authority>, records: Use<Records>) -> Answer {
+    require_device_flow(&call, &authority)?;
     let (account, by) = call.browser_session().await?;
     let decision = call.form::<pages::Decision>()?;
     let text = decision.user_code.clone().or(call.query("user_code")).unwrap_or_default();
-    let (code, request) = find(&call, account.user.as_str(), &text).await?;
+    let (code, request) = find(&call, &records, account.user.as_str(), &text).await?;
     let answer = if decision.is_yes() { Stage::Approved { user: account.user, by } } else { Stage::Denied };
-    if !DeviceRequest::answer(&call.app.records, &code, answer).await? {
+    if !DeviceRequest::answer(&records, &code, answer).await? {
         return Err(Reason::Conflict.says("This request has already been answered."));
     }
     if decision.is_yes() {
         call.audit(EventKind::TerminalApproved, &request.client, format!("asked from {}", request.address));
     }
-    Ok(pages::consent_given(&call.app.config.site, decision.is_yes()))
+    Ok(pages::consent_given(&call.config.site, decision.is_yes()))
 }

@@ -11,15 +11,16 @@ use http::StatusCode;
 use http::header::SET_COOKIE;
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, Call, sign_in};
+use super::{Answer, Call, Use, sign_in};
 use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::base::time::Time;
 use crate::credential::CredentialKind;
-use crate::providers::Attempt;
-use crate::session::SessionId;
-use crate::store::Spent;
+use crate::keys::{self, Sealer};
+use crate::pages;
+use crate::session::{SessionId, Sessions};
+use crate::sign_in::PendingSignIn;
+use crate::store::{Records, Spent};
 use crate::web::{ReturnAddress, cookies};
-use crate::{keys, pages};
 
 const REQUEST: &str = "purpose:handoff-request";
 const TICKET: &str = "purpose:handoff-ticket";
@@ -30,7 +31,7 @@ const MAX_RETURN: usize = 2400;
 #[derive(Serialize, Deserialize)]
 struct HandoffRequest {
     host: String,
-    attempt: Attempt,
+    attempt: PendingSignIn,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -41,10 +42,11 @@ struct HandoffTicket {
 }
 
 /// A redirect to the main host, for a sign-in that was asked for on another of ours.
-pub fn start(call: &Call, provider: Option<&str>) -> Result<Option<Response>, Refusal> {
-    let (site, host) = (&call.app.config.site, &call.target.host);
+pub fn start(call: &Call, sealer: &Sealer, provider: Option<&str>) -> Result<Option<Response>, Refusal> {
+    let (site, host) = (&call.config.site, &call.target.host);
     let mut return_to = sign_in::return_address(call);
-    let profile = sign_in::chosen_profile(call)?.map(|own| own.name.clone());
+    let profile = sign_in::chosen_profile(call)?;
+    let profile_name = profile.map(|profile| profile.name.as_str());
     let is_other = call.query("other").is_some();
     if site.shares_cookie(host) && !site.is_main(host) {
         let here = format!(
@@ -58,36 +60,30 @@ pub fn start(call: &Call, provider: Option<&str>) -> Result<Option<Response>, Re
         } else {
             return_to.as_str().into()
         };
-        let there = pages::sign_in_address(site, provider, &absolute, profile.as_deref(), is_other);
+        let there = pages::sign_in_address(site, provider, &absolute, profile_name, is_other);
         return Ok(Some(pages::redirect(StatusCode::FOUND, &format!("{}{there}", site.origin))));
     }
     let Some(origin) = site.origin_of(host).filter(|_| !site.is_main(host)) else { return Ok(None) };
     if return_to.as_str().len() > MAX_RETURN {
         return_to = ReturnAddress::new(None, site);
     }
-    let (attempt, binding) = Attempt::start(
-        provider.unwrap_or_default(),
-        origin,
-        (return_to, profile.clone()),
-        (&call.headers, site),
-        call.now,
-    );
-    let request = call.app.records.sealer().seal_text(REQUEST, &HandoffRequest { host: host.clone(), attempt })?;
+    let (attempt, binding) =
+        PendingSignIn::start(provider.unwrap_or_default(), origin, return_to, profile, &call.headers, site);
+    let request = sealer.seal_text(REQUEST, &HandoffRequest { host: host.clone(), attempt })?;
     let handoff = format!("{}/handoff?request={request}", site.prefix);
-    let there =
-        if is_other { pages::sign_in_address(site, provider, &handoff, profile.as_deref(), true) } else { handoff };
+    let there = if is_other { pages::sign_in_address(site, provider, &handoff, profile_name, true) } else { handoff };
     let mut response = pages::redirect(StatusCode::FOUND, &format!("{}{there}", site.origin));
     response.headers_mut().append(SET_COOKIE, binding);
     Ok(Some(response))
 }
 
 fn stale(call: &Call, return_to: &str) -> Refusal {
-    let again = pages::link(&call.app.config.site, "/login", return_to);
+    let again = pages::link(&call.config.site, "/login", return_to);
     Reason::BadRequest.says("This sign-in link is no longer valid.").with(Remedy::Link("Start again", again.into()))
 }
 
-pub async fn grant(call: Call) -> Answer {
-    let (site, sealer) = (&call.app.config.site, call.app.records.sealer());
+pub async fn grant(call: Call, records: Use<Records>) -> Answer {
+    let (site, sealer) = (&call.config.site, records.sealer());
     let request = call
         .query("request")
         .and_then(|text| sealer.open_text::<HandoffRequest>(REQUEST, &text))
@@ -95,7 +91,10 @@ pub async fn grant(call: Call) -> Answer {
     let request = request.ok_or_else(|| stale(&call, "/"))?;
     let origin = site.origin_of(&request.host).ok_or_else(|| stale(&call, "/"))?;
     let attempt = &request.attempt;
-    let who = match (call.credential()?.is_some_and(|own| own.kind == CredentialKind::Cookie), call.identify().await) {
+    let who = match (
+        call.credential()?.is_some_and(|credential| credential.kind == CredentialKind::Cookie),
+        call.identify().await,
+    ) {
         (_, Err(refusal)) if refusal.is_fault() => return Err(refusal),
         (is_cookie, who) => {
             who.ok().filter(|who| is_cookie && (attempt.profile.is_none() || attempt.profile == who.caller.profile))
@@ -114,8 +113,8 @@ pub async fn grant(call: Call) -> Answer {
     Ok(pages::redirect(StatusCode::FOUND, &format!("{origin}{}/handoff/finish?ticket={ticket}", site.prefix)))
 }
 
-pub async fn finish(call: Call) -> Answer {
-    let (config, records, text) = (&call.app.config, &call.app.records, call.query("ticket").unwrap_or_default());
+pub async fn finish(call: Call, sessions: Use<Sessions>, records: Use<Records>) -> Answer {
+    let (config, records, text) = (&call.config, &records, call.query("ticket").unwrap_or_default());
     let ticket = records.sealer().open_text::<HandoffTicket>(TICKET, &text).ok_or_else(|| stale(&call, "/"))?;
     let (attempt, site) = (&ticket.request.attempt, &config.site);
     // It is used up even by the wrong browser. Otherwise whoever lured that one here could take it from a log.
@@ -129,7 +128,7 @@ pub async fn finish(call: Call) -> Answer {
     let mut response = pages::redirect(StatusCode::SEE_OTHER, attempt.return_to.as_str());
     match claimed {
         Ok(()) => {
-            let cookie = call.app.sessions.extend_to(&ticket.session, &call.target.host, call.now).await?;
+            let cookie = sessions.extend_to(&ticket.session, &call.target.host, call.now).await?;
             response
                 .headers_mut()
                 .append(SET_COOKIE, cookies::session(&cookie, config.session.lifetime.0, site, &call.target.host));

@@ -13,7 +13,6 @@ fn is_for_every_host(endpoint: &str) -> bool {
     match (words.next().unwrap_or_default(), words.next()) {
         ("session", second) => second != Some("key"),
         ("password", second) => second.is_some(),
-        ("k8shell", second) => second != Some("confirm"),
         (first, _) => matches!(
             first,
             "login"
@@ -26,10 +25,6 @@ fn is_for_every_host(endpoint: &str) -> bool {
                 | "register"
                 | "oauth"
                 | ".well-known"
-                | "sign_in"
-                | "start"
-                | "sign_out"
-                | "userinfo"
                 | "user"
                 | "roles"
                 | "providers"

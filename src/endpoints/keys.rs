@@ -4,10 +4,12 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Answer, Call, json};
+use super::{Answer, Call, Use, json};
 use crate::audit::EventKind;
+use crate::authority::Authority;
 use crate::base::time::Time;
 use crate::keys::SigningKeys;
+use crate::store::Records;
 
 const PERMISSION: &str = "admin:keys";
 
@@ -42,9 +44,9 @@ fn view(keys: &SigningKeys) -> Answer {
 
 /// The signing keys
 #[utoipa::path(get, path = "/keys", operation_id = "listKeys", responses((status = 200, body = Keys)))]
-pub async fn list(call: Call) -> Answer {
+pub async fn list(call: Call, authority: Use<Authority>) -> Answer {
     call.caller(PERMISSION).await?;
-    view(&*call.app.authority.signer.load().await?)
+    view(&*authority.signer.load().await?)
 }
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -56,10 +58,10 @@ struct Rotation {
 
 /// Sign with a new key from now on
 #[utoipa::path(post, path = "/keys/rotate", operation_id = "rotateKeys", request_body = Option<Rotation>, responses((status = 200, body = Keys)))]
-pub async fn rotate(call: Call) -> Answer {
+pub async fn rotate(call: Call, authority: Use<Authority>) -> Answer {
     call.caller(PERMISSION).await?;
     let Rotation { revoke } = call.json_or_default()?;
-    let keys = call.app.authority.signer.rotate(revoke, call.now).await?;
+    let keys = authority.signer.rotate(revoke, call.now).await?;
     call.audit(EventKind::KeysRotated, "", if revoke { "on command, revoking the older keys" } else { "on command" });
     view(&keys)
 }
@@ -75,9 +77,9 @@ struct Resealed {
 
 /// Seal a stretch of the store again, under the first master secret
 #[utoipa::path(post, path = "/keys/reseal", operation_id = "reseal", params(("after" = Option<String>, Query, nullable = false)), responses((status = 200, body = Resealed)))]
-pub async fn reseal(call: Call) -> Answer {
+pub async fn reseal(call: Call, records: Use<Records>) -> Answer {
     call.caller(PERMISSION).await?;
-    let done = call.app.records.reseal(call.query("after").as_deref()).await?;
+    let done = records.reseal(call.query("after").as_deref()).await?;
     if done.resealed > 0 || !done.unreadable.is_empty() || done.next.is_none() {
         call.audit(
             EventKind::RecordsResealed,

@@ -5,42 +5,39 @@ use http::StatusCode;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use super::sign_in::start_browser_session;
-use super::{Answer, Call, done};
+use super::sign_in::finish_link;
+use super::{Answer, Call, Use, done};
 use crate::audit::{Event, EventKind};
-use crate::authority::{NewUser, Subject};
+use crate::authority::{Authority, LinkProof, NewUser};
 use crate::base::refusal::{Reason, Refusal};
-use crate::mail::Email;
+use crate::mail::{Email, Mailer};
 use crate::pages::{self, Form};
-use crate::web::ReturnAddress;
+use crate::sign_in::SignIn;
+use crate::store::Records;
 
-fn require_mail(call: &Call) -> Result<(), Refusal> {
-    call.app.authority.builtin()?.password_settings()?;
+fn require_mail(call: &Call, authority: &Authority) -> Result<(), Refusal> {
+    authority.builtin()?.password_settings()?;
     let none = || Reason::NotFound.says("No email is sent from here. Ask an administrator for a link.");
-    call.app.config.smtp.as_ref().map(drop).ok_or_else(none)
+    call.config.smtp.as_ref().map(drop).ok_or_else(none)
 }
 
 /// Runs what depends on whether an account exists after the answer, so that neither that nor its timing tells.
 fn accept(call: &Call, work: impl Future<Output = Result<(), Refusal>> + Send + 'static, text: &str) -> Answer {
-    call.app.base.background.spawn(async move {
+    call.background.spawn(async move {
         if let Err(refusal) = work.await {
             tracing::error!(reason = refusal.to_string(), "an email could not be prepared");
         }
     });
     Ok(if call.is_form() {
-        pages::notice(&call.app.config.site, "Check your email", text)
+        pages::notice(&call.config.site, "Check your email", text)
     } else {
         StatusCode::ACCEPTED.into_response()
     })
 }
 
 /// A browser is signed in. A program signs in for itself.
-async fn finish(call: &Call, subject: Subject) -> Answer {
-    if call.is_form() {
-        start_browser_session(call, call.sign_in(subject, None), &ReturnAddress::new(None, &call.app.config.site)).await
-    } else {
-        done()
-    }
+async fn finish(call: &Call, sign_in: &SignIn, proof: LinkProof) -> Answer {
+    if call.is_form() { finish_link(call, sign_in, proof).await } else { done() }
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -53,25 +50,24 @@ struct Forgotten {
     email: Option<String>,
 }
 
-pub async fn forgot_page(call: Call) -> Answer {
-    require_mail(&call).map(|()| Form::forgot(&call.app.config).show(None))
+pub async fn forgot_page(call: Call, authority: Use<Authority>) -> Answer {
+    require_mail(&call, &authority).map(|()| Form::forgot(&call.config).show(None))
 }
 
 /// Email a reset link, if there is such an account
 #[utoipa::path(post, path = "/password/forgot", operation_id = "forgotPassword", security(()), request_body = Forgotten, responses((status = 202)))]
-pub async fn forgot(call: Call) -> Answer {
+pub async fn forgot(call: Call, authority: Use<Authority>, records: Use<Records>, mailer: Use<Mailer>) -> Answer {
     call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
     let given = call.form_or_json::<Forgotten>()?;
     let login = given.email.or(given.username).filter(|login| login.len() <= 254);
     let login = login.ok_or_else(|| Reason::BadRequest.says("Give `username` or `email`, of at most 254 bytes."))?;
-    call.app.records.store.check_live()?;
-    let own = call.clone();
+    records.store.check_live()?;
+    let moved = call.clone();
     let work = async move {
-        let (app, audit) = (&own.app, &own.app.base.audit);
-        if app.config.smtp.is_some()
-            && let Some(username) = app.authority.builtin()?.mail_reset_link(login.trim(), &app.mailer, own.now).await?
+        if moved.config.smtp.is_some()
+            && let Some(name) = authority.builtin()?.mail_reset_link(login.trim(), &mailer, moved.now).await?
         {
-            audit.record(Event::new(EventKind::PasswordResetRequested).on(username).from(&own.client));
+            moved.audit.record(Event::new(EventKind::PasswordResetRequested).on(name).from(&moved.client));
         }
         Ok(())
     };
@@ -90,48 +86,31 @@ struct ByLink {
     username: Option<String>,
 }
 
-/// A link is good only while its maker is, so their provider is asked about them if that is due.
-async fn confirm_maker(call: &Call, token: &str) -> Result<(), Refusal> {
-    let Some(maker) = call.app.authority.builtin()?.maker_of_link(token, call.now) else { return Ok(()) };
-    call.app.sessions.recheck_user(&maker).await.err().filter(Refusal::is_fault).map_or(Ok(()), Err)
-}
-
-pub async fn reset_page(call: Call) -> Answer {
+pub async fn reset_page(call: Call, sign_in: Use<SignIn>) -> Answer {
     call.limit_sign_ins()?;
     let token = call.query("token").unwrap_or_default();
-    confirm_maker(&call, &token).await?;
-    let owner = call.app.authority.builtin()?.link_owner(&token, call.now).await;
+    let owner = sign_in.link_owner(&token, call.now).await;
     Ok(Form::reset(
-        &call.app.config,
+        &call.config,
         &token,
-        &owner.map_err(|refusal| refusal.with(pages::sign_in_link(&call.app.config.site)))?,
+        &owner.map_err(|refusal| refusal.with(pages::sign_in_link(&call.config.site)))?,
     )
     .show(None))
 }
 
 /// Choose a password with a link's token, which ends all of the user's sessions
 #[utoipa::path(post, path = "/password/reset", operation_id = "resetPassword", security(()), request_body = ByLink, responses((status = 204)))]
-pub async fn reset(call: Call) -> Answer {
+pub async fn reset(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
     call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
     let given = call.form_or_json::<ByLink>()?;
-    confirm_maker(&call, &given.token).await?;
-    let reset = match call
-        .app
-        .authority
-        .builtin()?
-        .reset_password(&given.token, &given.password, call.client.address, call.now)
-        .await
-    {
-        Ok(reset) => reset,
+    authority.builtin()?;
+    match sign_in.reset_password(&call.client, &given.token, &given.password, call.now).await {
+        Ok(proof) => finish(&call, &sign_in, proof).await,
         Err(refusal) if call.is_form() => {
-            return Form::reset(&call.app.config, &given.token, &given.username.unwrap_or_default()).again(refusal);
+            Form::reset(&call.config, &given.token, &given.username.unwrap_or_default()).again(refusal)
         }
-        Err(refusal) => return Err(refusal),
-    };
-    let kind = if reset.is_recovery { EventKind::AdminRecovered } else { EventKind::PasswordReset };
-    call.app.base.audit.record(Event::new(kind).by(&reset.username).from(&call.client));
-    call.app.sessions.end_for_user(&reset.subject.user, None, "the password was reset").await?;
-    finish(&call, reset.subject).await
+        Err(refusal) => Err(refusal),
+    }
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -145,16 +124,16 @@ struct Registration {
     password: String,
 }
 
-pub async fn register_page(call: Call) -> Answer {
-    call.app.authority.builtin()?.registration_domains()?;
-    Ok(Form::register(&call.app.config, "", "").show(None))
+pub async fn register_page(call: Call, authority: Use<Authority>) -> Answer {
+    authority.builtin()?.registration_domains()?;
+    Ok(Form::register(&call.config, "", "").show(None))
 }
 
 /// Ask for an account, if registration is on. It exists once the emailed link is used
 #[utoipa::path(post, path = "/register", operation_id = "register", security(()), request_body = Registration, responses((status = 202)))]
-pub async fn register(call: Call) -> Answer {
+pub async fn register(call: Call, authority: Use<Authority>, mailer: Use<Mailer>) -> Answer {
     call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
-    let builtin = call.app.authority.builtin()?;
+    let builtin = authority.builtin()?;
     builtin.registration_domains()?;
     let Registration { username, email, password } = call.form_or_json()?;
     let prepared = async {
@@ -169,41 +148,37 @@ pub async fn register(call: Call) -> Answer {
     };
     let user = match prepared.await {
         Ok(user) => user,
-        Err(refusal) if call.is_form() => return Form::register(&call.app.config, &username, &email).again(refusal),
+        Err(refusal) if call.is_form() => return Form::register(&call.config, &username, &email).again(refusal),
         Err(refusal) => return Err(refusal),
     };
-    let own = call.clone();
-    let work = async move { own.app.authority.builtin()?.mail_registration(user, &own.app.mailer, own.now).await };
+    let moved = call.clone();
+    let work = async move { authority.builtin()?.mail_registration(user, &mailer, moved.now).await };
     accept(&call, work, "An email is on its way. Follow its link to finish.")
 }
 
-pub async fn confirm_page(call: Call) -> Answer {
+pub async fn confirm_page(call: Call, authority: Use<Authority>) -> Answer {
     call.limit_sign_ins()?;
     let token = call.query("token").unwrap_or_default();
-    Ok(Form::confirm(
-        &call.app.config,
-        &token,
-        &call.app.authority.builtin()?.registration_owner(&token, call.now).await?,
-    )
-    .show(None))
+    Ok(Form::confirm(&call.config, &token, &authority.builtin()?.registration_owner(&token, call.now).await?)
+        .show(None))
 }
 
 /// Finish a registration, with the link's token and the password again
 #[utoipa::path(post, path = "/register/confirm", operation_id = "confirmRegistration", security(()), request_body = ByLink, responses((status = 204)))]
-pub async fn confirm(call: Call) -> Answer {
+pub async fn confirm(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, mailer: Use<Mailer>) -> Answer {
     call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
-    let (builtin, given) = (call.app.authority.builtin()?, call.form_or_json::<ByLink>()?);
-    let (key, user) = match builtin.confirm_registration(&given.token, &given.password, call.now).await {
+    let (builtin, given) = (authority.builtin()?, call.form_or_json::<ByLink>()?);
+    let proof = match builtin.confirm_registration(&given.token, &given.password, call.now).await {
         Ok(created) => created,
         Err(refusal) if call.is_form() => {
-            return Form::confirm(&call.app.config, &given.token, &given.username.unwrap_or_default()).again(refusal);
+            return Form::confirm(&call.config, &given.token, &given.username.unwrap_or_default()).again(refusal);
         }
         Err(refusal) => return Err(refusal),
     };
-    let username = &user.identity.subject;
-    call.app.base.audit.record(
+    let (user, username) = (&proof.user, &proof.user.identity.subject);
+    call.audit.record(
         Event::new(EventKind::UserCreated).by(username).on(username).detail("by registration").from(&call.client),
     );
-    call.app.mailer.post(user.identity.email().unwrap_or_default(), &Email::Welcome { username });
-    finish(&call, builtin.subject(key, &user)).await
+    mailer.post(user.identity.email().unwrap_or_default(), &Email::Welcome { username });
+    finish(&call, &sign_in, proof).await
 }

@@ -7,37 +7,39 @@ use http::StatusCode;
 use http::header::SET_COOKIE;
 use serde::Deserialize;
 
-use super::{Answer, Call};
+use super::{Answer, Call, Use};
 use crate::base::refusal::{Reason, Refusal};
 use crate::credential::{CredentialKind, CredentialSource};
-use crate::keys::Unverified;
-use crate::session::{Session, SessionId};
+use crate::keys::UnverifiedJwt;
+use crate::session::{Session, SessionId, Sessions};
+use crate::store::{Records, Spent};
 use crate::web::cookies;
 use crate::{audit, pages};
 
 pub async fn ask(call: Call) -> Response {
-    pages::sign_out(&call.app.config.site)
+    pages::sign_out(&call.config.site)
 }
 
 pub async fn signed_out(call: Call) -> Response {
-    pages::signed_out(&call.app.config.site)
+    pages::signed_out(&call.config.site)
 }
 
-pub async fn log_out(call: Call) -> Answer {
+pub async fn log_out(call: Call, sessions: Use<Sessions>) -> Answer {
     call.require_same_origin()?;
-    Ok(end_and_leave(&call).await?.1)
+    Ok(end_and_leave(&call, &sessions).await?.1)
 }
 
 /// Returns the session that was ended, and a redirect to the signed-out page, by way of the provider if that is wanted.
-pub async fn end_and_leave(call: &Call) -> Result<(Option<Session>, Response), Refusal> {
-    let (site, ended) = (&call.app.config.site, end_own(call).await?);
+pub async fn end_and_leave(call: &Call, sessions: &Sessions) -> Result<(Option<Session>, Response), Refusal> {
+    let (site, ended) = (&call.config.site, end_own(call, sessions).await?);
     let mut next = format!("{}/signed-out", site.prefix);
-    if let Some((id, session @ Session { provider, grant: Some(grant), .. })) = &ended
-        && let Some(oidc) = call.app.providers.get(provider).and_then(|provider| provider.oidc())
+    if let Some((id, session)) = &ended
+        && let Some(grant) = &session.state.grant
+        && let Some(openid) = call.config.provider(&session.provider).and_then(|provider| provider.openid())
     {
-        match oidc.end_session_url(grant, &site.url("/signed-out")).await {
+        match openid.end_session_url(grant, &site.url("/signed-out")).await {
             Ok(Some(url)) => {
-                call.app.sessions.forget_unless_offline(id, session).await?;
+                sessions.forget_unless_offline(id, session).await?;
                 next = url.into();
             }
             Ok(None) => {}
@@ -48,19 +50,19 @@ pub async fn end_and_leave(call: &Call) -> Result<(Option<Session>, Response), R
 }
 
 /// Ends the session that made this request. A cookie's is not refreshed first, so this works with the provider down.
-pub async fn end_own(call: &Call) -> Result<Option<(SessionId, Session)>, Refusal> {
+pub async fn end_own(call: &Call, sessions: &Sessions) -> Result<Option<(SessionId, Session)>, Refusal> {
     let id = match call.credential()? {
         None => return Ok(None),
         Some(cookie) if cookie.kind == CredentialKind::Cookie => {
-            call.app.sessions.id_of(cookie.secret(), cookie.host.as_deref()).await?
+            sessions.id_of(cookie.secret(), cookie.host.as_deref()).await?
         }
         Some(_) => match &call.identify().await?.source {
             CredentialSource::Session { id, .. } => id.clone(),
             _ => return Err(not_a_session()),
         },
     };
-    let Some(session) = call.app.sessions.end(&id).await? else { return Ok(None) };
-    call.app.base.audit.record(session.event(audit::EventKind::Logout, &id).from(&call.client));
+    let Some(session) = sessions.end(&id).await? else { return Ok(None) };
+    call.audit.record(session.event(audit::EventKind::Logout, &id).from(&call.client));
     Ok(Some((id, session)))
 }
 
@@ -69,8 +71,8 @@ pub fn not_a_session() -> Refusal {
 }
 
 pub fn forget_cookie(call: &Call, mut response: Response) -> Response {
-    let site = &call.app.config.site;
-    if call.credential().is_ok_and(|credential| credential.is_some_and(|own| own.kind == CredentialKind::Cookie)) {
+    let site = &call.config.site;
+    if call.credential().is_ok_and(|credential| credential.is_some_and(|found| found.kind == CredentialKind::Cookie)) {
         response.headers_mut().append(SET_COOKIE, cookies::session("", Duration::ZERO, site, &call.target.host));
     }
     response
@@ -81,28 +83,28 @@ struct Notice {
     logout_token: String,
 }
 
-pub async fn backchannel(call: Call) -> Answer {
-    let (app, notice) = (&call.app, call.form::<Notice>()?);
+pub async fn backchannel(call: Call, sessions: Use<Sessions>, records: Use<Records>) -> Answer {
+    let notice = call.form::<Notice>()?;
     let bad = |cause: &str| {
         Reason::BadRequest.says("The logout token is not valid.").because(format!("logout token: {cause}"))
     };
-    let jwt = Unverified::parse(&notice.logout_token).map_err(|cause| bad(&cause))?;
+    let jwt = UnverifiedJwt::parse(&notice.logout_token).map_err(|cause| bad(&cause))?;
     let mut named = Vec::new();
     let mut verified = None;
     // Two providers may be one client of one issuer, with different rules.
-    for provider in app.providers.iter() {
-        if let Some(oidc) = provider.oidc().filter(|oidc| oidc.is_addressed_by(&jwt)) {
-            verified = Some(oidc.verify_logout(&jwt, call.now).await?);
+    for provider in &call.config.providers {
+        if let Some(openid) = provider.openid().filter(|openid| openid.is_addressed_by(&jwt)) {
+            verified = Some(openid.verify_logout(&jwt, call.now).await?);
             named.push(provider);
         }
     }
     let token = verified.ok_or_else(|| bad("its `iss` and `aud` match no provider"))?;
-    if token.is_spent(&app.records).await? {
+    if records.get::<Spent>(&token.replay_id).await?.is_some() {
         return Err(bad("it was used before"));
     }
     for provider in named {
-        app.sessions.end_for_provider(provider, &token).await?;
+        sessions.end_for_provider(provider, &token).await?;
     }
-    token.spend(&app.records).await?;
+    records.put(&token.replay_id, &Spent(token.expires_at)).await?;
     Ok(StatusCode::OK.into_response())
 }

@@ -10,17 +10,17 @@ use super::{Answer, Call, audit, json, keys, links, password, public, session, t
 use crate::base::refusal::Refusal;
 
 /// Any error (RFC 9457).
-#[derive(Serialize, ToSchema)]
+#[derive(Clone, Copy, Serialize, ToSchema)]
 pub struct Problem<'a> {
     r#type: &'static str,
     title: &'static str,
-    status: u16,
+    pub status: u16,
     /// Stable, for programs.
     code: &'static str,
-    detail: &'a str,
+    pub detail: &'a str,
     /// Finds the request's line in the log.
     request_id: &'a str,
-    /// With k8shell, `detail` again.
+    /// `detail` again, where an external authority's clients read it from here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub msg: Option<&'a str>,
 }
@@ -58,7 +58,7 @@ impl<'a> Problem<'a> {
 struct Api;
 
 pub async fn document(call: Call) -> Answer {
-    let (site, mut api) = (&call.app.config.site, Api::openapi());
+    let (site, mut api) = (&call.config.site, Api::openapi());
     api.servers = Some(vec![Server::new(&site.prefix)]);
     let components = api.components.get_or_insert_default();
     components.add_security_scheme("bearer", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));

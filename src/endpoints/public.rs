@@ -1,5 +1,7 @@
 //! The endpoints that need no credential.
 
+use std::sync::atomic::Ordering;
+
 use axum::response::IntoResponse;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
@@ -8,9 +10,10 @@ use serde_json::json;
 use utoipa::ToSchema;
 
 use super::call::{Call, Named};
-use super::{Answer, json, no_such_endpoint};
-use crate::authority::K8shell;
+use super::{Answer, Use, json, no_such_endpoint};
+use crate::authority::Authority;
 use crate::pages;
+use crate::store::{Records, StoreError};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Provider)]
@@ -28,16 +31,20 @@ struct ProviderList {
 
 /// The ways to sign in
 #[utoipa::path(get, path = "/providers", operation_id = "listProviders", security(()), responses((status = 200, body = ProviderList)))]
-pub async fn providers(call: Call) -> Answer {
-    let own = call.app.config.providers.iter();
-    let mut providers: Vec<_> = own
-        .map(|own| ProviderView { name: own.name.clone(), kind: own.kind_name(), label: own.label.clone() })
+pub async fn providers(call: Call, authority: Use<Authority>) -> Answer {
+    let configured = call.config.providers.iter();
+    let mut providers: Vec<_> = configured
+        .map(|provider| ProviderView {
+            name: provider.name.clone(),
+            kind: provider.kind,
+            label: provider.label.clone(),
+        })
         .collect();
-    if let Some(identity) = call.app.authority.k8shell() {
+    if let Some(external) = authority.external() {
         call.limit_sign_ins()?;
-        providers.extend(identity.web_providers().await?.into_iter().map(|name| ProviderView {
+        providers.extend(external.web_providers().await?.into_iter().map(|name| ProviderView {
             label: name.clone(),
-            kind: "k8shell",
+            kind: external.provider_kind(),
             name,
         }));
     }
@@ -54,14 +61,14 @@ struct Profiles {
 pub async fn profiles(call: Call) -> Answer {
     json(
         StatusCode::OK,
-        &Profiles { profiles: call.app.config.profiles.iter().map(|profile| profile.name.clone()).collect() },
+        &Profiles { profiles: call.config.profiles.iter().map(|profile| profile.name.clone()).collect() },
     )
 }
 
 /// The keys that verify assertions and access tokens
 #[utoipa::path(get, path = "/jwks.json", operation_id = "getKeySet", security(()), responses((status = 200, body = Object)))]
-pub async fn jwks(call: Call) -> Answer {
-    let keys = json(StatusCode::OK, &call.app.authority.signer.keys().await?.jwks)?;
+pub async fn jwks(_call: Call, authority: Use<Authority>) -> Answer {
+    let keys = json(StatusCode::OK, &authority.signer.keys().await?.jwks)?;
     Ok(([(CACHE_CONTROL, "public, max-age=300")], keys).into_response())
 }
 
@@ -75,14 +82,16 @@ pub async fn health() -> Answer {
 ///
 /// A provider or backend that is down does not count: every replica would be taken out of service at once.
 #[utoipa::path(get, path = "/readyz", operation_id = "readiness", security(()), responses((status = 200, body = Object)))]
-pub async fn readiness(call: Call) -> Answer {
-    call.app.records.store.check_live()?;
-    call.app.authority.k8shell().map_or(Ok(()), K8shell::check_live)?;
-    call.app.base.check_prepared()?;
+pub async fn readiness(call: Call, authority: Use<Authority>, records: Use<Records>) -> Answer {
+    records.store.check_live()?;
+    authority.check_live()?;
+    if !call.is_prepared.load(Ordering::SeqCst) {
+        return Err(StoreError::Unavailable("the store has not been set up yet".into()).into());
+    }
     json(StatusCode::OK, &json!({ "status": "ready" }))
 }
 
 pub async fn asset(call: Call, Named(name): Named) -> Answer {
-    let (content_type, text) = pages::asset(&call.app.config.site, &name).ok_or_else(no_such_endpoint)?;
+    let (content_type, text) = pages::asset(&call.config.site, &name).ok_or_else(no_such_endpoint)?;
     Ok(([(CONTENT_TYPE, content_type), (CACHE_CONTROL, "public, max-age=300")], text).into_response())
 }

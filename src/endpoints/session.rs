@@ -6,11 +6,13 @@ use utoipa::ToSchema;
 
 use super::call::{Call, Named};
 use super::listing::{OwnerFilter, Paging};
-use super::{Answer, done, json, logout, prove};
+use super::{Answer, Use, done, json, logout};
 use crate::audit::EventKind;
+use crate::authority::Authority;
 use crate::base::refusal::{Reason, Refusal};
-use crate::pages::views::{SessionView, Sessions};
-use crate::session::{SessionId, TokenPair};
+use crate::pages::views::{SessionList, SessionView};
+use crate::session::{SessionId, Sessions, TokenPair};
+use crate::sign_in::{Proof, SignIn};
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -25,20 +27,20 @@ struct SignInRequest {
 
 /// Sign in
 #[utoipa::path(post, path = "/session", operation_id = "signIn", security(()), request_body = SignInRequest, responses((status = 200, body = TokenPair)))]
-pub async fn create(call: Call) -> Answer {
+pub async fn create(call: Call, sign_in: Use<SignIn>) -> Answer {
     // Another site's page could otherwise lock its visitor out with wrong passwords.
     call.require_same_origin()?;
     let given: SignInRequest = call.json_or_default()?;
     call.limit_sign_ins()?;
-    let profile = prove::profile(&call, given.profile.as_deref())?;
-    let sign_in = match (given.username, given.password) {
-        (Some(username), Some(password)) => {
-            prove::by_password(&call, given.provider.as_deref(), &username, &password).await?
-        }
-        (None, None) => prove::by_ticket(&call).await?.map_or_else(|| prove::by_address(&call, profile), Ok)?,
+    let attempt = call.attempt(call.config.choose_profile(given.profile.as_deref())?);
+    let ticket = if given.username.is_none() { call.ticket()? } else { None };
+    let proof = match (&given.username, &given.password) {
+        (Some(username), Some(password)) => Proof::Password { provider: given.provider.as_deref(), username, password },
+        (None, None) => ticket.as_ref().map_or(Proof::Address, |ticket| Proof::Ticket(ticket.secret())),
         _ => return Err(Reason::BadRequest.says("`username` and `password` go together.")),
     };
-    json(StatusCode::OK, &call.start_with_pair(prove::bind(&call, sign_in, profile).await?).await?)
+    let who = sign_in.advance(attempt, proof, call.now).await?.into_result()?;
+    json(StatusCode::OK, &sign_in.start_with_pair(call.note_sign_in(who), call.request()).await?)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -51,13 +53,13 @@ struct AgentKey {
 
 /// Bind an agent's public key to this session, in place of any other
 #[utoipa::path(put, path = "/session/key", operation_id = "bindKey", request_body = AgentKey, responses((status = 204)))]
-pub async fn bind_key(call: Call) -> Answer {
+pub async fn bind_key(call: Call, sessions: Use<Sessions>) -> Answer {
     let who = call.caller("account:write").await?;
     let id = who.session_id().ok_or_else(logout::not_a_session)?;
     call.require_recent_sign_in(&who)?;
     let key = crate::keys::check_agent_key(&call.json::<AgentKey>()?.public_key)
         .map_err(|detail| Reason::BadRequest.says(detail))?;
-    call.app.sessions.bind_key(id, &key).await?;
+    sessions.bind_key(id, &key).await?;
     call.audit(
         EventKind::SessionKeyBound,
         format!("session {}", id.as_str()),
@@ -74,42 +76,44 @@ struct Refresh {
 
 /// Trade a refresh token, once, for the next pair
 #[utoipa::path(post, path = "/session/refresh", operation_id = "refresh", security(()), request_body = Refresh, responses((status = 200, body = TokenPair)))]
-pub async fn refresh(call: Call) -> Answer {
+pub async fn refresh(call: Call, sessions: Use<Sessions>) -> Answer {
     call.limit_sign_ins()?;
-    json(
-        StatusCode::OK,
-        &call.app.sessions.rotate(&call.json::<Refresh>()?.refresh_token, &call.client, call.now).await?,
-    )
+    json(StatusCode::OK, &sessions.rotate(&call.json::<Refresh>()?.refresh_token, &call.client, call.now).await?)
 }
 
 /// This session
 #[utoipa::path(get, path = "/session", operation_id = "getSession", responses((status = 200, body = SessionView)))]
-pub async fn show(call: Call) -> Answer {
+pub async fn show(call: Call, sessions: Use<Sessions>) -> Answer {
     let who = call.caller("account:read").await?;
     let id = who.session_id().ok_or_else(logout::not_a_session)?;
-    json(StatusCode::OK, &SessionView::new(id, call.app.sessions.get(id, call.now).await?, Some(id)))
+    json(StatusCode::OK, &SessionView::new(id, sessions.get(id, call.now).await?, Some(id)))
 }
 
 /// Sign out
 #[utoipa::path(delete, path = "/session", operation_id = "signOut", responses((status = 204)))]
-pub async fn end(call: Call) -> Answer {
-    logout::end_own(&call).await?.ok_or_else(Refusal::sign_in_required)?;
+pub async fn end(call: Call, sessions: Use<Sessions>) -> Answer {
+    logout::end_own(&call, &sessions).await?.ok_or_else(Refusal::sign_in_required)?;
     Ok(logout::forget_cookie(&call, done()?))
 }
 
 /// One's own sessions or, with `admin:sessions`, others'
-#[utoipa::path(get, path = "/sessions", operation_id = "listSessions", params(OwnerFilter, Paging), responses((status = 200, body = Sessions)))]
-pub async fn list(call: Call) -> Answer {
-    json(StatusCode::OK, &find(&call, &call.parameters()?).await?)
+#[utoipa::path(get, path = "/sessions", operation_id = "listSessions", params(OwnerFilter, Paging), responses((status = 200, body = SessionList)))]
+pub async fn list(call: Call, authority: Use<Authority>, sessions: Use<Sessions>) -> Answer {
+    json(StatusCode::OK, &find(&call, &authority, &sessions, &call.parameters()?).await?)
 }
 
-pub async fn find(call: &Call, filter: &OwnerFilter) -> Result<Sessions, Refusal> {
-    let (sessions, paging) = (&call.app.sessions, call.parameters::<Paging>()?);
+pub async fn find(
+    call: &Call,
+    authority: &Authority,
+    sessions: &Sessions,
+    filter: &OwnerFilter,
+) -> Result<SessionList, Refusal> {
+    let (sessions, paging) = (sessions, call.parameters::<Paging>()?);
     let limit = paging.limit()?;
     let who =
         call.caller(if filter.user().is_some() || filter.all { "admin:sessions" } else { "account:read" }).await?;
     let user = match filter.user() {
-        Some(id) => Some(call.app.authority.key_of(id).await?),
+        Some(id) => Some(authority.key_of(id).await?),
         None if filter.all => None,
         None => Some(Call::account_of(who.clone())?.user),
     };
@@ -118,22 +122,22 @@ pub async fn find(call: &Call, filter: &OwnerFilter) -> Result<Sessions, Refusal
         None => sessions.all(paging.after(), limit).await?,
     };
     let views = page.items.into_iter().map(|(id, session)| SessionView::new(&id, session, who.session_id()));
-    Ok(Sessions { sessions: views.collect(), next: page.next })
+    Ok(SessionList { sessions: views.collect(), next: page.next })
 }
 
 /// End one's own session or, with `admin:sessions`, anyone's
 #[utoipa::path(delete, path = "/sessions/{id}", operation_id = "endSession", params(("id" = String, Path)), responses((status = 204)))]
-pub async fn end_one(call: Call, Named(id): Named) -> Answer {
-    end_by_id(&call, &id).await.and_then(|()| done())
+pub async fn end_one(call: Call, sessions: Use<Sessions>, Named(id): Named) -> Answer {
+    end_by_id(&call, &sessions, &id).await.and_then(|()| done())
 }
 
-pub async fn end_by_id(call: &Call, id: &str) -> Result<(), Refusal> {
+pub async fn end_by_id(call: &Call, sessions: &Sessions, id: &str) -> Result<(), Refusal> {
     let only = call.own_or_all("account:write", "admin:sessions").await?;
     let missing = || Reason::NotFound.says("You have no such session.");
     let id = SessionId::parse(id).ok_or_else(missing)?;
-    match call.app.sessions.get(&id, call.now).await {
+    match sessions.get(&id, call.now).await {
         Ok(session) if only.is_none_or(|account| account.user == session.user) => {
-            call.app.sessions.end(&id).await?;
+            sessions.end(&id).await?;
             call.audit(EventKind::SessionEnded, &session.name, format!("session {}", id.as_str()));
             Ok(())
         }
@@ -144,16 +148,13 @@ pub async fn end_by_id(call: &Call, id: &str) -> Result<(), Refusal> {
 
 /// End all of a user's sessions
 #[utoipa::path(delete, path = "/users/{id}/sessions", operation_id = "endUserSessions", params(("id" = String, Path)), responses((status = 204)))]
-pub async fn end_users(call: Call, Named(id): Named) -> Answer {
-    end_all_of(&call, &id).await.and_then(|()| done())
+pub async fn end_users(call: Call, authority: Use<Authority>, sessions: Use<Sessions>, Named(id): Named) -> Answer {
+    end_all_of(&call, &authority, &sessions, &id).await.and_then(|()| done())
 }
 
-pub async fn end_all_of(call: &Call, id: &str) -> Result<(), Refusal> {
+pub async fn end_all_of(call: &Call, authority: &Authority, sessions: &Sessions, id: &str) -> Result<(), Refusal> {
     call.caller("admin:sessions").await?;
-    call.app
-        .sessions
-        .end_for_user(&call.app.authority.key_of(id).await?, None, "an admin ended all of the user's sessions")
-        .await?;
+    sessions.end_for_user(&authority.key_of(id).await?, None, "an admin ended all of the user's sessions").await?;
     call.audit(EventKind::SessionEnded, id, "all sessions");
     Ok(())
 }

@@ -1,234 +1,170 @@
 //! A browser's sign-in: choosing a provider, going there, and coming back.
 
+use axum::response::IntoResponse;
 use axum::response::Response;
-use http::StatusCode;
 use http::header::{SET_COOKIE, USER_AGENT};
+use http::{Method, StatusCode};
 
-use super::call::{Call, Named};
-use super::{Answer, handoff, k8shell, oauth2_proxy, prove};
+use super::{Answer, Call, Named, Use, handoff};
+use crate::authority::{Authority, LinkProof};
 use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::config::Profile;
-use crate::credential::Credential;
-use crate::pages;
-use crate::providers::{Attempt, Provider};
-use crate::session::{SessionId, SignIn};
-use crate::web::{ReturnAddress, cookies};
+use crate::pages::{self, SignInPage};
+use crate::providers::Provider;
+use crate::sign_in::{Authenticated, Callback, PendingSignIn, Proof, SignIn, Step};
+use crate::web::{ReturnAddress, check_local, cookies};
+
+pub fn wanted_address(call: &Call) -> Option<String> {
+    call.query("rd").or_else(|| call.adapters.iter().find_map(|adapter| adapter.return_address(call)))
+}
 
 pub fn return_address(call: &Call) -> ReturnAddress {
-    ReturnAddress::new(call.query("rd").or_else(|| oauth2_proxy::wanted(call)).as_deref(), &call.app.config.site)
+    ReturnAddress::new(wanted_address(call).as_deref(), &call.config.site)
+}
+
+pub fn chosen_profile(call: &Call) -> Result<Option<&Profile>, Refusal> {
+    call.config.choose_profile(call.query("profile").as_deref())
 }
 
 /// The sign-in page, with every way in that there is.
 pub async fn page<'a>(
     call: &'a Call,
+    authority: &Authority,
     return_to: ReturnAddress,
     profile: Option<&'a Profile>,
-) -> Result<pages::SignInPage<'a>, Refusal> {
-    let config = &call.app.config;
-    let (choices, has_passwords) = match call.app.authority.k8shell().zip(config.k8shell.as_ref()) {
-        Some((identity, settings)) => {
-            call.limit_sign_ins()?;
-            let names = identity.web_providers().await?;
-            let labelled = |name: String| (name.rsplit('/').next().unwrap_or_default().to_owned(), name);
-            let has_passwords = settings.password_form || names.is_empty();
-            (names.into_iter().map(labelled).collect(), has_passwords)
-        }
-        None => {
-            let oauth = config.providers.iter().filter(|provider| provider.oauth().is_some());
-            (
-                oauth.map(|own| (own.label.clone(), own.name.clone())).collect(),
-                config.providers.iter().any(|own| own.oauth().is_none()),
-            )
-        }
-    };
-    let page = pages::SignInPage::new(config, choices, has_passwords, return_to, call.query("other").is_some());
-    Ok(page.with_profile(
-        profile.map(|own| own.name.as_str()),
-        profile.is_some_and(|own| prove::is_local(call, own).is_ok()),
-    ))
+) -> Result<SignInPage<'a>, Refusal> {
+    let config = &call.config;
+    let redirecting = config.providers.iter().filter(|provider| provider.redirect().is_some());
+    let mut choices: Vec<_> = redirecting.map(|provider| (provider.label.clone(), provider.name.clone())).collect();
+    let mut has_passwords = config.providers.iter().any(Provider::takes_passwords);
+    if let Some(external) = authority.external() {
+        call.limit_sign_ins()?;
+        let labelled = |name: String| (name.rsplit('/').next().unwrap_or_default().to_owned(), name);
+        choices.extend(external.web_providers().await?.into_iter().map(labelled));
+        has_passwords = external.has_password_form() || choices.is_empty();
+    }
+    let is_local = profile.is_some_and(|profile| check_local(&profile.networks, call.request(), &config.site).is_ok());
+    let page = SignInPage::new(config, choices, has_passwords, return_to, call.query("other").is_some());
+    Ok(page.with_profile(profile.map(|profile| profile.name.as_str()), is_local))
 }
 
-pub async fn choose(call: Call) -> Answer {
+pub async fn choose(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
     // A `#fragment` is known only to the browser, and is lost at the first page that the provider shows. So a browser
     // gets a page whose script adds it to the return address. Other clients have none, and cannot run the script.
     let is_browser = call.headers.get(USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"));
-    begin(call, is_browser).await
+    begin(call, authority, sign_in, is_browser).await
 }
 
-pub async fn begin(call: Call, keeps_fragment: bool) -> Answer {
-    if let Some(elsewhere) = handoff::start(&call, None)? {
+pub async fn begin(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, keeps_fragment: bool) -> Answer {
+    if let Some(elsewhere) = handoff::start(&call, &sign_in.sealer(), None)? {
         return Ok(elsewhere);
     }
-    if call.app.config.providers.is_empty() && call.app.config.k8shell.is_none() {
+    if !call.config.has_sign_in() {
         return Err(Reason::NotFound.says("There is no way to sign in here: no provider is configured."));
     }
-    let page = page(&call, return_address(&call), chosen_profile(&call)?).await?;
-    if !call.app.providers.kerberos.is_empty() && call.query("other").is_none() {
-        return negotiate(&call, page).await;
+    let page = page(&call, &authority, return_address(&call), chosen_profile(&call)?).await?;
+    if call.config.takes_tickets() && call.query("other").is_none() {
+        return negotiate(&call, &sign_in, page).await;
     }
     match page.only_provider() {
         Some(_) if keeps_fragment => Ok(page.moving_on()),
-        Some(only) => start(call.clone(), Named(only.into())).await,
+        Some(only) => start(call.clone(), authority, sign_in, Named(only.into())).await,
         None => Ok(page.show()),
     }
 }
 
-pub fn chosen_profile(call: &Call) -> Result<Option<&Profile>, Refusal> {
-    prove::profile(call, call.query("profile").as_deref())
-}
-
 /// The page goes out as a 401 that asks for a ticket. A browser that has one never shows it, and comes back with that.
-async fn negotiate(call: &Call, page: pages::SignInPage<'_>) -> Answer {
+async fn negotiate(call: &Call, sign_in: &SignIn, page: SignInPage<'_>) -> Answer {
     call.limit_sign_ins()?;
-    let subject = async {
-        let sign_in = prove::by_ticket(call)
-            .await?
-            .ok_or_else(|| Reason::AuthRequired.says("").because("no Kerberos ticket yet").with(Remedy::Negotiate))?;
-        prove::bind(call, sign_in, chosen_profile(call)?).await
+    let no_ticket = || Reason::AuthRequired.says("").because("no Kerberos ticket yet").with(Remedy::Negotiate);
+    let step = match call.ticket().and_then(|ticket| ticket.ok_or_else(no_ticket)) {
+        Ok(ticket) => {
+            sign_in.advance(call.attempt(chosen_profile(call)?), Proof::Ticket(ticket.secret()), call.now).await?
+        }
+        Err(refusal) => Step::Denied(refusal),
     };
-    match subject.await {
-        Ok(sign_in) => start_browser_session(call, sign_in, &return_address(call)).await,
-        Err(refusal) if refusal.is_fault() => Err(refusal),
+    match step.into_result() {
+        Ok(who) => start_browser_session(call, sign_in, who, &return_address(call)).await,
         Err(refusal) => Ok(page.again("", refusal)),
     }
 }
 
-pub async fn start(call: Call, Named(name): Named) -> Answer {
-    if let Some(elsewhere) = handoff::start(&call, Some(&name))? {
+pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, Named(name): Named) -> Answer {
+    if let Some(elsewhere) = handoff::start(&call, &sign_in.sealer(), Some(&name))? {
         return Ok(elsewhere);
     }
-    if let Some(identity) = call.app.authority.k8shell() {
-        return k8shell::start(&call, identity, &name, None).await;
-    }
-    match (call.app.providers.get(&name), call.app.config.provider(&name)) {
-        (Some(provider), _) => go_to(&call, provider).await,
-        (None, Some(provider)) => {
-            let page = page(&call, return_address(&call), chosen_profile(&call)?).await?;
-            if provider.external().is_some() { negotiate(&call, page).await } else { Ok(page.show()) }
+    for adapter in &call.adapters {
+        if let Some(answer) = adapter.start_sign_in(&call, &name).await {
+            return answer;
         }
-        (None, None) => Err(Reason::NotFound.says("There is no such provider.")),
     }
+    let provider = call.config.provider(&name).ok_or_else(|| Reason::NotFound.says("There is no such provider."))?;
+    let (site, return_to, profile) = (&call.config.site, return_address(&call), chosen_profile(&call)?);
+    let Some(flow) = provider.redirect() else {
+        let page = page(&call, &authority, return_to, profile).await?;
+        return if provider.negotiate().is_some() { negotiate(&call, &sign_in, page).await } else { Ok(page.show()) };
+    };
+    if let Some(moved) = move_to_main_host(&call) {
+        return Ok(moved);
+    }
+    let (mut pending, cookie) = PendingSignIn::start(&name, &site.origin, return_to, profile, &call.headers, site);
+    pending.asks_again = call.query("other").is_some();
+    let url = flow.begin(&pending.request(), &pending.state(&sign_in.sealer())?).await?;
+    Ok(([(SET_COOKIE, cookie)], pages::redirect(StatusCode::FOUND, url.as_str())).into_response())
 }
 
-/// The origin that the provider will send the browser back to. The binding cookie must be set there, so a browser
-/// that is somewhere else gets a redirect to it instead.
-pub fn own_origin(call: &Call) -> Result<&str, Box<Response>> {
-    let site = &call.app.config.site;
+/// The provider sends the browser back to `public_url`, so the cookie that binds the sign-in must be set there.
+pub fn move_to_main_host(call: &Call) -> Option<Response> {
+    let (site, query) = (&call.config.site, call.target.uri.query().unwrap_or_default());
     // A proxy in front that rewrites `Host` would make the move go round for ever, so there is only one.
-    if site.is_main(&call.target.host) || call.query("moved").is_some() {
-        return Ok(&site.origin);
-    }
-    let there =
-        format!("{}{}?{}&moved=1", site.origin, call.target.path(), call.target.uri.query().unwrap_or_default());
-    Err(Box::new(pages::redirect(StatusCode::FOUND, &there)))
+    let is_elsewhere = !site.is_main(&call.target.host) && call.query("moved").is_none();
+    let there = || format!("{}{}?{query}&moved=1", site.origin, call.target.path());
+    is_elsewhere.then(|| pages::redirect(StatusCode::FOUND, &there()))
 }
 
-async fn go_to(call: &Call, provider: &Provider) -> Answer {
-    let origin = match own_origin(call) {
-        Ok(origin) => origin,
-        Err(moved) => return Ok(*moved),
-    };
-    let (mut attempt, binding) = Attempt::start(
-        &provider.name,
-        origin,
-        (return_address(call), chosen_profile(call)?.map(|own| own.name.clone())),
-        (&call.headers, &call.app.config.site),
-        call.now,
-    );
-    attempt.asks_again = call.query("other").is_some();
-    let state = attempt.state(&call.app.records.sealer())?;
-    let url = provider.authorization_url(&attempt, &state).await?;
-    let mut response = pages::redirect(StatusCode::FOUND, url.as_str());
-    response.headers_mut().append(SET_COOKIE, binding);
-    Ok(response)
-}
-
-pub struct Redeemed {
-    pub sign_in: SignIn,
-    /// Where to go in place of the attempt's return address.
-    pub detour: Option<ReturnAddress>,
-}
-
-pub async fn finish(call: Call) -> Answer {
+pub async fn finish(call: Call, sign_in: Use<SignIn>) -> Answer {
     call.limit_sign_ins()?;
-    let (site, state) = (&call.app.config.site, call.query("state").unwrap_or_default());
-    let attempt = match call.app.authority.k8shell() {
-        Some(_) => k8shell::waiting(&call, &state).await?,
-        None => Attempt::from_state(&state, &call.app.records.sealer()).map(|attempt| (attempt, None)),
-    };
+    let (site, state) = (&call.config.site, call.query("state").unwrap_or_default());
+    let mut found = PendingSignIn::from_state(&state, &sign_in.sealer()).map(|pending| (pending, None));
+    for adapter in &call.adapters {
+        found = adapter.find_sign_in(&state).await?.or(found);
+    }
+    let (pending, detour) = found.unzip();
     let return_to =
-        attempt.as_ref().map_or_else(|| ReturnAddress::new(None, site), |(attempt, _)| attempt.return_to.clone());
-    let again = pages::link(site, "/login", return_to.as_str());
-    let redeemed = async {
-        let profile = prove::profile(&call, attempt.as_ref().and_then(|(attempt, _)| attempt.profile.as_deref()))?;
-        let Redeemed { sign_in, detour } = redeem(&call, &state, attempt, &again).await?;
-        Ok::<_, Refusal>((prove::bind(&call, sign_in, profile).await?, detour))
-    };
-    let refusal = match redeemed.await {
-        Ok((sign_in, detour)) => return start_browser_session(&call, sign_in, &detour.unwrap_or(return_to)).await,
+        pending.as_ref().map_or_else(|| ReturnAddress::new(None, site), |pending| pending.return_to.clone());
+    let profile = pending.as_ref().and_then(|pending| call.config.profile(pending.profile.as_ref()?));
+    let error = call.query("error").map(|code| (code, call.query("error_description").unwrap_or_default()));
+    let callback = Callback { state, code: call.query("code"), issuer: call.query("iss"), error };
+    let step = sign_in.advance(call.attempt(profile), Proof::Callback(pending.as_ref(), &callback), call.now).await;
+    let refusal = match step.and_then(Step::into_result) {
+        Ok(who) => return start_browser_session(&call, &sign_in, who, &detour.flatten().unwrap_or(return_to)).await,
         Err(refusal) => refusal,
     };
     // Back, a bookmark, or a tab that waited too long: whoever is signed in has nothing to do here.
     if refusal.reason == Reason::BadRequest && call.identify().await.is_ok() {
         return Ok(pages::redirect(StatusCode::SEE_OTHER, return_to.as_str()));
     }
-    let refusal = if refusal.is_fault() || refusal.is_audited { refusal } else { call.sign_in_failed(refusal) };
-    Err(if refusal.remedy == Remedy::None { refusal.with(Remedy::Link("Start again", again.into())) } else { refusal })
-}
-
-async fn redeem(
-    call: &Call,
-    state: &str,
-    attempt: Option<(Attempt, Option<String>)>,
-    again: &str,
-) -> Result<Redeemed, Refusal> {
-    let app = &call.app;
-    let stale = || Reason::BadRequest.says("This sign-in link is no longer valid.");
-    let (attempt, cli_state) =
-        attempt.ok_or_else(|| stale().because("the callback's `state` is missing or is not ours"))?;
-    attempt.claim(&call.headers, &app.config.site, &app.records, call.now).await?;
-    if let Some(error) = call.query("error") {
-        let description = call.query("error_description").unwrap_or_default();
-        let cause =
-            format!("providers.{}: the provider answered \"{error:.100}\": \"{description:.300}\"", attempt.provider);
-        return Err(match error.as_str() {
-            "server_error" | "temporarily_unavailable" => Refusal::provider_unavailable(cause),
-            _ => Reason::Forbidden.says(format!("The provider did not sign you in ({error:.100}).")).because(cause),
-        });
-    }
-    let code = call.query("code").ok_or_else(|| stale().because("the callback has no `code`"))?;
-    let Ok(builtin) = app.authority.builtin() else { return k8shell::redeem(call, (state, &code), cli_state).await };
-    let provider = app.providers.get(&attempt.provider).ok_or_else(stale)?;
-    let redeemed = provider.redeem(&attempt, &code, call.query("iss").as_deref(), call.now).await;
-    let (identity, grant) = redeemed.map_err(|refusal| match refusal.reason {
-        Reason::AuthInvalid => Refusal { reason: Reason::BadRequest, ..refusal },
-        _ => refusal,
-    })?;
-    let subject =
-        builtin.confirm_user(&provider.name, identity, call.now).await.map_err(|refusal| match refusal.reason {
-            Reason::Forbidden => refusal.with(Remedy::Link("Use another account", format!("{again}&other=1").into())),
-            _ => refusal,
-        })?;
-    Ok(Redeemed { sign_in: call.sign_in(subject, Some(grant)), detour: None })
+    let again = pages::link(site, "/login", return_to.as_str());
+    Err(match refusal.reason == Reason::Forbidden && callback.error.is_none() {
+        true => refusal.with(Remedy::Link("Use another account", format!("{again}&other=1").into())),
+        false => refusal.with(Remedy::Link("Start again", again.into())),
+    })
 }
 
 /// Gives the browser its new session, and sends it on.
-pub async fn start_browser_session(
-    call: &Call,
-    sign_in: SignIn,
-    return_to: &ReturnAddress,
-) -> Result<Response, Refusal> {
-    let (config, sessions) = (&call.app.config, &call.app.sessions);
-    let mut cookie = call.start_with_cookie(sign_in).await?;
-    if config.site.has_own_cookie(&call.target.host) {
-        cookie = sessions.extend_to(&SessionId::of_cookie(&cookie), &call.target.host, call.now).await?;
-    }
-    // The browser is about to forget its old cookie, so a later logout could not end that session.
-    if let Ok(Some(old)) = Credential::cookie(&call.headers, &call.target.host, &config.site) {
-        sessions.end(&sessions.id_of(old.secret(), old.host.as_deref()).await?).await?;
-    }
-    let mut response = pages::redirect(StatusCode::SEE_OTHER, return_to.as_str());
-    let cookie = cookies::session(&cookie, config.session.lifetime.0, &config.site, &call.target.host);
-    response.headers_mut().append(SET_COOKIE, cookie);
-    Ok(response)
+pub async fn start_browser_session(call: &Call, sign_in: &SignIn, who: Authenticated, to: &ReturnAddress) -> Answer {
+    let (config, host) = (&call.config, &call.target.host);
+    let cookie = sign_in.start_with_cookie(call.note_sign_in(who), call.request()).await?;
+    let cookie = cookies::session(&cookie, config.session.lifetime.0, &config.site, host);
+    // A host that is kept for the API has no page at `/`.
+    let is_nowhere =
+        to.as_str() == "/" && config.api.hosts.contains(host) && config.routes.find(host, &Method::GET, "/").is_err();
+    let next = if is_nowhere { &format!("{}/account", config.site.prefix) } else { to.as_str() };
+    Ok(([(SET_COOKIE, cookie)], pages::redirect(StatusCode::SEE_OTHER, next)).into_response())
+}
+
+/// For someone who has just chosen a password through a link.
+pub async fn finish_link(call: &Call, sign_in: &SignIn, proof: LinkProof) -> Answer {
+    let who = sign_in.advance(call.attempt(None), Proof::Link(Box::new(proof)), call.now).await?.into_result()?;
+    start_browser_session(call, sign_in, who, &ReturnAddress::new(None, &call.config.site)).await
 }

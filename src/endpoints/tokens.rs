@@ -7,16 +7,17 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::call::{Account, Call, Named};
 use super::listing::{OwnerFilter, Paging};
-use super::{Answer, done, json};
+use super::{Answer, Use, done, json};
 use crate::audit::EventKind;
-use crate::authority::{NewToken, TokenInfo, TokenOwner, UserKey};
+use crate::authority::{Authority, NewToken, TokenInfo, TokenOwner, UserKey};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config_parser::{Period, checker};
 use crate::credential::has_signature;
 use crate::keys::webhook::Signed;
-use crate::pages::views::{TokenView, Tokens};
+use crate::pages::views::{TokenList, TokenView};
 use crate::policy::Scope;
+use crate::session::Sessions;
 
 const MAX_NAME: usize = 100;
 
@@ -55,22 +56,28 @@ impl Request {
 
 /// Create a token. Its secret is in this answer alone
 #[utoipa::path(post, path = "/tokens", operation_id = "createToken", request_body = Request, responses((status = 201, body = TokenView)))]
-pub async fn create(call: Call) -> Answer {
+pub async fn create(call: Call, authority: Use<Authority>, sessions: Use<Sessions>) -> Answer {
     let account = call.account("tokens:write").await?;
-    json(StatusCode::CREATED, &add(&call, &account, call.json()?).await?)
+    json(StatusCode::CREATED, &add(&call, &authority, &sessions, &account, call.json()?).await?)
 }
 
-pub async fn add(call: &Call, account: &Account, request: Request) -> Result<TokenView, Refusal> {
-    let (app, who) = (&call.app, &account.who);
+pub async fn add(
+    call: &Call,
+    authority: &Authority,
+    sessions: &Sessions,
+    account: &Account,
+    request: Request,
+) -> Result<TokenView, Refusal> {
+    let who = &account.who;
     call.require_recent_sign_in(who)?;
     let is_signed = who.caller.token_id.is_some() && has_signature(&call.headers);
-    let new = who.derive_token(request.check(call.now)?, is_signed, app.config.max_token_lifetime, call.now)?;
+    let new = who.derive_token(request.check(call.now)?, is_signed, call.config.max_token_lifetime, call.now)?;
     if is_signed {
-        app.credentials.check_signature(who, &call.headers, call.bytes()).await?;
+        call.credentials.check_signature(who, &call.headers, call.bytes()).await?;
     }
-    app.sessions.keep_grant(&account.user, Some(new.expires_at.unwrap_or(Time::NEVER))).await?;
-    let (token, secrets) = app.authority.create_token(account.owner(), new, call.now).await?;
-    if let Ok(builtin) = app.authority.builtin() {
+    sessions.keep_grant(&account.user, Some(new.expires_at.unwrap_or(Time::NEVER))).await?;
+    let (token, secrets) = authority.create_token(account.owner(), new, call.now).await?;
+    if let Ok(builtin) = authority.builtin() {
         let still_allowed = async {
             builtin.check_no_revocation(&account.user).await?;
             call.check_credential_again().await
@@ -89,19 +96,19 @@ pub async fn add(call: &Call, account: &Account, request: Request) -> Result<Tok
     );
     Ok(TokenView {
         token: Some(secrets.token),
-        signing_secret: secrets.signing_secret.map(|own| own.expose().into()),
+        signing_secret: secrets.signing_secret.map(|secret| secret.expose().into()),
         ..token.into()
     })
 }
 
 /// One's own tokens or, with `admin:tokens`, others'
-#[utoipa::path(get, path = "/tokens", operation_id = "listTokens", params(OwnerFilter, Paging), responses((status = 200, body = Tokens)))]
-pub async fn list(call: Call) -> Answer {
-    json(StatusCode::OK, &find(&call, &call.parameters()?).await?)
+#[utoipa::path(get, path = "/tokens", operation_id = "listTokens", params(OwnerFilter, Paging), responses((status = 200, body = TokenList)))]
+pub async fn list(call: Call, authority: Use<Authority>) -> Answer {
+    json(StatusCode::OK, &find(&call, &authority, &call.parameters()?).await?)
 }
 
-pub async fn find(call: &Call, filter: &OwnerFilter) -> Result<Tokens, Refusal> {
-    let (authority, paging) = (&call.app.authority, call.parameters::<Paging>()?);
+pub async fn find(call: &Call, authority: &Authority, filter: &OwnerFilter) -> Result<TokenList, Refusal> {
+    let (authority, paging) = (authority, call.parameters::<Paging>()?);
     let limit = paging.limit()?;
     let who = call.caller(if filter.user().is_some() || filter.all { "admin:tokens" } else { "tokens:read" }).await?;
     let cut = |tokens| paging.cut(tokens, |token: &TokenInfo| (token.created_at, &token.id));
@@ -110,7 +117,7 @@ pub async fn find(call: &Call, filter: &OwnerFilter) -> Result<Tokens, Refusal> 
         None if filter.all => authority.builtin()?.all_tokens(paging.after(), limit).await?,
         None => cut(authority.tokens(Call::account_of(who)?.owner()).await?)?,
     };
-    Ok(Tokens { tokens: page.items.into_iter().map(Into::into).collect(), next: page.next })
+    Ok(TokenList { tokens: page.items.into_iter().map(Into::into).collect(), next: page.next })
 }
 
 fn missing() -> Refusal {
@@ -127,39 +134,55 @@ struct Reach {
 
 /// Revoke one's own token or, with `admin:tokens`, anyone's
 #[utoipa::path(delete, path = "/tokens/{id}", operation_id = "revokeToken", params(("id" = String, Path), Reach), responses((status = 204)))]
-pub async fn revoke(call: Call, Named(id): Named) -> Answer {
-    remove(&call, &id, call.parameters::<Reach>()?.descendants).await.and_then(|_| done())
+pub async fn revoke(call: Call, authority: Use<Authority>, sessions: Use<Sessions>, Named(id): Named) -> Answer {
+    remove(&call, &authority, &sessions, &id, call.parameters::<Reach>()?.descendants).await.and_then(|_| done())
 }
 
 /// Returns how many were revoked.
-pub async fn remove(call: &Call, id: &str, descendants: bool) -> Result<usize, Refusal> {
-    let authority = &call.app.authority;
+pub async fn remove(
+    call: &Call,
+    authority: &Authority,
+    sessions: &Sessions,
+    id: &str,
+    descendants: bool,
+) -> Result<usize, Refusal> {
     let (key, name) = match (call.own_or_all("tokens:write", "admin:tokens").await?, authority.builtin()) {
         (None, Ok(builtin)) => builtin.token(id).await?.map(|token| (token.user, token.owner)).ok_or_else(missing)?,
-        _ => call.account("tokens:write").await.map(|own| (own.user, own.who.caller.user.clone()))?,
+        _ => call.account("tokens:write").await.map(|account| (account.user, account.who.caller.user.clone()))?,
     };
     let revoked = authority.revoke_token(TokenOwner { key: &key, name: &name }, id, descendants).await?;
-    if revoked.is_empty() { Err(missing()) } else { note_revoked(call, &key, &name, &revoked).await }
+    if revoked.is_empty() { Err(missing()) } else { note_revoked(call, sessions, &key, &name, &revoked).await }
 }
 
 /// Revoke all of one's own tokens or, with `admin:tokens`, all of anyone's
 #[utoipa::path(delete, path = "/users/{id}/tokens", operation_id = "revokeUserTokens", params(("id" = String, Path)), responses((status = 204)))]
-pub async fn revoke_users(call: Call, Named(id): Named) -> Answer {
-    remove_all_of(&call, &id).await.and_then(|_| done())
+pub async fn revoke_users(call: Call, authority: Use<Authority>, sessions: Use<Sessions>, Named(id): Named) -> Answer {
+    remove_all_of(&call, &authority, &sessions, &id).await.and_then(|_| done())
 }
 
-pub async fn remove_all_of(call: &Call, id: &str) -> Result<usize, Refusal> {
+pub async fn remove_all_of(
+    call: &Call,
+    authority: &Authority,
+    sessions: &Sessions,
+    id: &str,
+) -> Result<usize, Refusal> {
     let key = match call.own_or_all("tokens:write", "admin:tokens").await? {
-        Some(own) if own.who.caller.user == id => own.user,
-        _ => call.caller("admin:tokens").await.map(|_| call.app.authority.key_of(id))?.await?,
+        Some(account) if account.who.caller.user == id => account.user,
+        _ => call.caller("admin:tokens").await.map(|_| authority.key_of(id))?.await?,
     };
-    let revoked = call.app.authority.revoke_all_tokens(TokenOwner { key: &key, name: id }).await?;
-    note_revoked(call, &key, id, &revoked).await
+    let revoked = authority.revoke_all_tokens(TokenOwner { key: &key, name: id }).await?;
+    note_revoked(call, sessions, &key, id, &revoked).await
 }
 
-async fn note_revoked(call: &Call, user: &UserKey, name: &str, ids: &[String]) -> Result<usize, Refusal> {
+async fn note_revoked(
+    call: &Call,
+    sessions: &Sessions,
+    user: &UserKey,
+    name: &str,
+    ids: &[String],
+) -> Result<usize, Refusal> {
     ids.iter().for_each(|id| call.audit(EventKind::TokenRevoked, name, format!("token {id}")));
-    call.app.sessions.keep_grant(user, None).await.map(|_| ids.len())
+    sessions.keep_grant(user, None).await.map(|_| ids.len())
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -170,15 +193,21 @@ struct TokenChange {
 
 /// Deactivate a token, or activate it again
 #[utoipa::path(patch, path = "/tokens/{id}", operation_id = "updateToken", params(("id" = String, Path), Reach), request_body = TokenChange, responses((status = 200, body = TokenView)))]
-pub async fn update(call: Call, Named(id): Named) -> Answer {
+pub async fn update(call: Call, authority: Use<Authority>, Named(id): Named) -> Answer {
     call.caller("admin:tokens").await?;
     let (active, descendants) = (call.json::<TokenChange>()?.active, call.parameters::<Reach>()?.descendants);
-    json(StatusCode::OK, &set_active(&call, &id, active, descendants).await?)
+    json(StatusCode::OK, &set_active(&call, &authority, &id, active, descendants).await?)
 }
 
 /// Tokens are activated one by one, since a descendant may have been deactivated for a reason of its own.
-pub async fn set_active(call: &Call, id: &str, active: bool, descendants: bool) -> Result<TokenView, Refusal> {
-    let (who, builtin) = (call.caller("admin:tokens").await?, call.app.authority.builtin()?);
+pub async fn set_active(
+    call: &Call,
+    authority: &Authority,
+    id: &str,
+    active: bool,
+    descendants: bool,
+) -> Result<TokenView, Refusal> {
+    let (who, builtin) = (call.caller("admin:tokens").await?, authority.builtin()?);
     let owner = builtin.token(id).await?.ok_or_else(missing)?.user;
     let mut changed = vec![id.to_owned()];
     if active {
@@ -202,7 +231,7 @@ pub async fn sign(call: Call, Named(id): Named) -> Answer {
     if !checker::is_name(&message) {
         return Err(Reason::BadRequest.says("`message` must be 1 to 64 letters, digits, `-` or `_`."));
     }
-    let secret = call.app.credentials.callback_secret(&id, call.now).await?;
+    let secret = call.credentials.callback_secret(&id, call.now).await?;
     let secret = secret.ok_or_else(|| Reason::NotFound.says("There is no such token, or it no longer works."))?;
     json(StatusCode::OK, &secret.sign(&message, call.bytes(), call.now))
 }

@@ -1,5 +1,7 @@
 //! `/user`, `/roles`, and the admin's `/users`.
 
+use std::sync::Arc;
+
 use axum::response::IntoResponse;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, ETAG, IF_NONE_MATCH};
@@ -8,14 +10,16 @@ use utoipa::ToSchema;
 
 use super::call::{Account, Call, Named};
 use super::listing::Paging;
-use super::{Answer, done, json};
+use super::{Answer, Use, done, json};
 use crate::audit::EventKind;
-use crate::authority::{LinkMaker, NewUser, User, UserChange, UserKey};
+use crate::authority::{Authority, LinkMaker, NewUser, User, UserChange, UserKey};
 use crate::base::refusal::{Reason, Refusal};
+use crate::credential::CredentialSource;
 use crate::keys;
-use crate::mail::Email;
-use crate::pages::views::{CallerView, UserView, Users};
+use crate::mail::{Email, Mailer};
+use crate::pages::views::{CallerView, UserList, UserView};
 use crate::policy::{MANAGE_USERS, Scope};
+use crate::session::Sessions;
 use crate::web::headers;
 
 /// Who is calling
@@ -28,103 +32,114 @@ pub async fn me(call: Call) -> Answer {
 #[utoipa::path(get, path = "/roles", operation_id = "listRoles", responses((status = 200, body = std::collections::BTreeMap<String, Vec<Scope>>), (status = 304)))]
 pub async fn roles(call: Call) -> Answer {
     call.caller("account:read").await?;
-    let roles = &call.app.config.roles;
+    let roles = &call.config.roles;
     let tag = format!("\"{:.32}\"", keys::fingerprint(&[&serde_json::to_string(roles).map_err(Refusal::internal)?]));
     let is_known =
-        headers::items(&call.headers, &IF_NONE_MATCH).any(|own| own.trim_start_matches("W/") == tag || own == "*");
+        headers::items(&call.headers, &IF_NONE_MATCH).any(|etag| etag.trim_start_matches("W/") == tag || etag == "*");
     let response = if is_known { StatusCode::NOT_MODIFIED.into_response() } else { json(StatusCode::OK, roles)? };
     Ok(([(CACHE_CONTROL, "private, max-age=300"), (ETAG, &tag)], response).into_response())
 }
 
 /// List or search users
 #[utoipa::path(get, path = "/users", operation_id = "listUsers",
-    params(("search" = Option<String>, Query, nullable = false, description = "An id or email, or part of one"), Paging), responses((status = 200, body = Users)))]
-pub async fn list(call: Call) -> Answer {
-    json(StatusCode::OK, &find(&call).await?)
+    params(("search" = Option<String>, Query, nullable = false, description = "An id or email, or part of one"), Paging), responses((status = 200, body = UserList)))]
+pub async fn list(call: Call, authority: Use<Authority>) -> Answer {
+    json(StatusCode::OK, &find(&call, &authority).await?)
 }
 
-pub async fn find(call: &Call) -> Result<Users, Refusal> {
+pub async fn find(call: &Call, authority: &Authority) -> Result<UserList, Refusal> {
     call.caller(MANAGE_USERS).await?;
     let (paging, search) = (call.parameters::<Paging>()?, call.query("search"));
     let search = search.as_deref().map(str::trim).filter(|text| !text.is_empty());
-    let page = call.app.authority.builtin()?.users(search, paging.after(), paging.limit()?).await?;
-    Ok(Users { users: page.items.iter().map(|user| UserView::new(user, &call.app.config)).collect(), next: page.next })
+    let page = authority.builtin()?.users(search, paging.after(), paging.limit()?).await?;
+    Ok(UserList { users: page.items.iter().map(|user| UserView::new(user, &call.config)).collect(), next: page.next })
 }
 
 /// One user
 #[utoipa::path(get, path = "/users/{id}", operation_id = "getUser", params(("id" = String, Path)), responses((status = 200, body = UserView)))]
-pub async fn show(call: Call, Named(id): Named) -> Answer {
-    json(StatusCode::OK, &view(&call, &id).await?)
+pub async fn show(call: Call, authority: Use<Authority>, Named(id): Named) -> Answer {
+    json(StatusCode::OK, &view(&call, &authority, &id).await?)
 }
 
-pub async fn view(call: &Call, id: &str) -> Result<UserView, Refusal> {
+pub async fn view(call: &Call, authority: &Authority, id: &str) -> Result<UserView, Refusal> {
     call.caller(MANAGE_USERS).await?;
-    Ok(UserView::new(&call.app.authority.builtin()?.find(id).await?.1, &call.app.config))
+    Ok(UserView::new(&authority.builtin()?.find(id).await?.1, &call.config))
 }
 
 /// Create a password account, or invite someone to one
 #[utoipa::path(post, path = "/users", operation_id = "createUser", request_body = NewUser, responses((status = 201, body = UserView)))]
-pub async fn create(call: Call) -> Answer {
+pub async fn create(call: Call, authority: Use<Authority>, mailer: Use<Mailer>) -> Answer {
     call.account(MANAGE_USERS).await?;
-    json(StatusCode::CREATED, &add(&call, call.json()?).await?)
+    json(StatusCode::CREATED, &add(&call, &authority, &mailer, call.json()?).await?)
 }
 
-pub async fn add(call: &Call, new: NewUser) -> Result<UserView, Refusal> {
+pub async fn add(call: &Call, authority: &Authority, mailer: &Mailer, new: NewUser) -> Result<UserView, Refusal> {
     let admin = call.recent_account(MANAGE_USERS).await?;
-    admin.who.caller.may_give(&new.roles, &call.app.config.roles)?;
-    let maker = link_maker(call, &admin).await?;
-    let (_, user) = call.app.authority.builtin()?.create_user(new, &admin.who.caller, call.now).await?;
-    let view = UserView::new(&user, &call.app.config);
+    admin.who.caller.may_give(&new.roles, &call.config.roles)?;
+    let maker = link_maker(call, authority, &admin).await?;
+    let (_, user) = authority.builtin()?.create_user(new, &admin.who.caller, call.now).await?;
+    let view = UserView::new(&user, &call.config);
     call.audit(EventKind::UserCreated, &view.id, format!("roles: {}", view.roles.join(" ")));
     if view.invited {
-        return Ok(UserView { link: deliver_link(call, &user, maker).await?, ..view });
+        return Ok(UserView { link: deliver_link(call, authority, mailer, &user, maker).await?, ..view });
     }
     if let Some(email) = &view.email {
-        call.app.mailer.post(email, &Email::Welcome { username: &view.id });
+        mailer.post(email, &Email::Welcome { username: &view.id });
     }
     Ok(view)
 }
 
-async fn link_maker(call: &Call, admin: &Account) -> Result<LinkMaker, Refusal> {
-    let maker = call.app.authority.builtin()?.link_maker(&admin.user, &admin.who.caller).await?;
+async fn link_maker(call: &Call, authority: &Authority, admin: &Account) -> Result<LinkMaker, Refusal> {
+    let maker = authority.builtin()?.link_maker(&admin.user, &admin.who.caller).await?;
     call.check_credential_again().await.map(|()| maker)
 }
 
 /// Emails a link that lets the user choose a password. If that cannot be done, returns it for the admin to pass on.
-async fn deliver_link(call: &Call, user: &User, maker: LinkMaker) -> Result<Option<String>, Refusal> {
-    let (username, link) =
-        (&user.identity.subject, call.app.authority.builtin()?.password_link(user, Some(maker), call.now)?);
+async fn deliver_link(
+    call: &Call,
+    authority: &Authority,
+    mailer: &Mailer,
+    user: &User,
+    maker: LinkMaker,
+) -> Result<Option<String>, Refusal> {
+    let (username, link) = (&user.identity.subject, authority.builtin()?.password_link(user, Some(maker), call.now)?);
     let message = match user.password_hash {
         Some(_) => Email::Reset { username, link: &link },
         None => Email::Invitation { username, link: &link },
     };
     let was_sent = match user.identity.email() {
-        Some(email) => call.app.mailer.send(email, &message).await,
+        Some(email) => mailer.send(email, &message).await,
         None => false,
     };
     Ok((!was_sent).then_some(link))
 }
 
 /// The admin, and a user who is theirs to manage: one with no role that they could not have given.
-async fn managed(call: &Call, id: &str) -> Result<(Account, UserKey, User), Refusal> {
+async fn managed(call: &Call, authority: &Authority, id: &str) -> Result<(Account, UserKey, User), Refusal> {
     let admin = call.recent_account(MANAGE_USERS).await?;
-    let (key, user) = call.app.authority.builtin()?.find(id).await?;
-    admin.who.caller.may_give(&UserView::new(&user, &call.app.config).roles, &call.app.config.roles)?;
+    let (key, user) = authority.builtin()?.find(id).await?;
+    admin.who.caller.may_give(&UserView::new(&user, &call.config).roles, &call.config.roles)?;
     Ok((admin, key, user))
 }
 
 /// Change a user's roles or email, or disable or enable them
 #[utoipa::path(patch, path = "/users/{id}", operation_id = "updateUser", params(("id" = String, Path)), request_body = UserChange, responses((status = 200, body = UserView)))]
-pub async fn update(call: Call, Named(id): Named) -> Answer {
+pub async fn update(call: Call, authority: Use<Authority>, sessions: Use<Sessions>, Named(id): Named) -> Answer {
     call.account(MANAGE_USERS).await?;
-    json(StatusCode::OK, &edit(&call, &id, &call.json()?).await?)
+    json(StatusCode::OK, &edit(&call, &authority, &sessions, &id, &call.json()?).await?)
 }
 
-pub async fn edit(call: &Call, id: &str, change: &UserChange) -> Result<UserView, Refusal> {
-    let (admin, key, old) = managed(call, id).await?;
-    admin.who.caller.may_give(change.roles.as_deref().unwrap_or_default(), &call.app.config.roles)?;
-    let new = call.app.authority.builtin()?.edit((&key, &old), change, (&admin.user, &admin.who.caller)).await?;
-    let view = UserView::new(&new, &call.app.config);
+pub async fn edit(
+    call: &Call,
+    authority: &Authority,
+    sessions: &Sessions,
+    id: &str,
+    change: &UserChange,
+) -> Result<UserView, Refusal> {
+    let (admin, key, old) = managed(call, authority, id).await?;
+    admin.who.caller.may_give(change.roles.as_deref().unwrap_or_default(), &call.config.roles)?;
+    let new = authority.builtin()?.edit((&key, &old), change, (&admin.user, &admin.who.caller)).await?;
+    let view = UserView::new(&new, &call.config);
     if new.roles != old.roles {
         call.audit(
             EventKind::UserUpdated,
@@ -139,23 +154,23 @@ pub async fn edit(call: &Call, id: &str, change: &UserChange) -> Result<UserView
         call.audit(if new.disabled { EventKind::UserDisabled } else { EventKind::UserEnabled }, &view.id, "");
     }
     if new.disabled {
-        call.app.sessions.end_for_user(&key, None, "the user was disabled").await?;
+        sessions.end_for_user(&key, None, "the user was disabled").await?;
     }
     Ok(view)
 }
 
 /// Delete a user, if `accounts.allow_delete` is on
 #[utoipa::path(delete, path = "/users/{id}", operation_id = "deleteUser", params(("id" = String, Path)), responses((status = 204)))]
-pub async fn delete(call: Call, Named(id): Named) -> Answer {
-    remove(&call, &id).await.and_then(|()| done())
+pub async fn delete(call: Call, authority: Use<Authority>, sessions: Use<Sessions>, Named(id): Named) -> Answer {
+    remove(&call, &authority, &sessions, &id).await.and_then(|()| done())
 }
 
-pub async fn remove(call: &Call, id: &str) -> Result<(), Refusal> {
-    let (admin, key, user) = managed(call, id).await?;
-    call.app.authority.builtin()?.delete_user((&key, &user), (&admin.user, &admin.who.caller)).await?;
-    call.audit(EventKind::UserDeleted, user.id(&call.app.config), "");
-    call.app.sessions.end_for_user(&key, None, "the user was deleted").await?;
-    call.app.sessions.keep_grant(&key, None).await.map(drop)
+pub async fn remove(call: &Call, authority: &Authority, sessions: &Sessions, id: &str) -> Result<(), Refusal> {
+    let (admin, key, user) = managed(call, authority, id).await?;
+    authority.builtin()?.delete_user((&key, &user), (&admin.user, &admin.who.caller)).await?;
+    call.audit(EventKind::UserDeleted, user.id(&call.config), "");
+    sessions.end_for_user(&key, None, "the user was deleted").await?;
+    sessions.keep_grant(&key, None).await.map(drop)
 }
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -167,22 +182,46 @@ struct UserReset {
 
 /// Send a user a link that lets them choose a password
 #[utoipa::path(post, path = "/users/{id}/reset", operation_id = "resetUser", params(("id" = String, Path)), request_body = Option<UserReset>, responses((status = 200, body = UserView)))]
-pub async fn reset(call: Call, Named(id): Named) -> Answer {
+pub async fn reset(
+    call: Call,
+    authority: Use<Authority>,
+    sessions: Use<Sessions>,
+    mailer: Use<Mailer>,
+    Named(id): Named,
+) -> Answer {
     call.account(MANAGE_USERS).await?;
     let UserReset { compromised } = call.json_or_default()?;
-    json(StatusCode::OK, &if compromised { reset_compromised(&call, &id).await } else { send_link(&call, &id).await }?)
+    json(
+        StatusCode::OK,
+        &if compromised {
+            reset_compromised(&call, &authority, &sessions, &id).await
+        } else {
+            send_link(&call, &authority, &mailer, &id).await
+        }?,
+    )
 }
 
 /// The link goes to the admin, since whoever had the account may have its mailbox too.
-pub async fn reset_compromised(call: &Call, id: &str) -> Result<UserView, Refusal> {
-    let (admin, key, _) = managed(call, id).await?;
+pub async fn reset_compromised(
+    call: &Call,
+    authority: &Arc<Authority>,
+    sessions: &Arc<Sessions>,
+    id: &str,
+) -> Result<UserView, Refusal> {
+    let (admin, key, _) = managed(call, authority, id).await?;
+    if admin.user == key && !matches!(admin.who.source, CredentialSource::Session { .. }) {
+        let detail = "A token cannot reset its own account as compromised, since it may be the one that was stolen. \
+                      Sign in and do it, or ask another admin.";
+        return Err(Reason::Forbidden.says(detail));
+    }
     // A link for oneself has no other maker, and one's own credential is about to go.
-    let (maker, call) = (Some(link_maker(call, &admin).await?).filter(|_| admin.user != key), call.clone());
+    let (maker, call) = (Some(link_maker(call, authority, &admin).await?).filter(|_| admin.user != key), call.clone());
+    let (authority, sessions) = (authority.clone(), sessions.clone());
     // In the background, so that a client that hangs up cannot leave half of it done.
-    let task = call.app.base.background.clone().spawn(async move {
-        let (builtin, sessions) = (call.app.authority.builtin()?, &call.app.sessions);
+    let task = call.background.clone().spawn(async move {
+        let builtin = authority.builtin()?;
         let user = builtin.reset_compromised(&key).await?;
-        let view = UserView::new(&user, &call.app.config);
+        let view = UserView::new(&user, &call.config);
         call.audit(
             EventKind::UserUpdated,
             &view.id,
@@ -196,15 +235,15 @@ pub async fn reset_compromised(call: &Call, id: &str) -> Result<UserView, Refusa
     task.await.map_err(Refusal::internal)?
 }
 
-pub async fn send_link(call: &Call, id: &str) -> Result<UserView, Refusal> {
-    let (admin, _, user) = managed(call, id).await?;
+pub async fn send_link(call: &Call, authority: &Authority, mailer: &Mailer, id: &str) -> Result<UserView, Refusal> {
+    let (admin, _, user) = managed(call, authority, id).await?;
     if user.disabled {
         let detail =
             "This user is disabled. Enable them first; or, if the account was stolen, reset it as compromised.";
         return Err(Reason::Conflict.says(detail));
     }
-    let link = deliver_link(call, &user, link_maker(call, &admin).await?).await?;
-    let view = UserView { link, ..UserView::new(&user, &call.app.config) };
+    let link = deliver_link(call, authority, mailer, &user, link_maker(call, authority, &admin).await?).await?;
+    let view = UserView { link, ..UserView::new(&user, &call.config) };
     call.audit(
         EventKind::UserUpdated,
         &view.id,
@@ -220,11 +259,11 @@ struct Imported {
 
 /// Import users from htpasswd or CSV: all of them, or none
 #[utoipa::path(post, path = "/user-imports", operation_id = "importUsers", request_body(content = String, content_type = "text/plain"), responses((status = 200, body = Imported)))]
-pub async fn import(call: Call) -> Answer {
+pub async fn import(call: Call, authority: Use<Authority>) -> Answer {
     let admin = call.recent_account(MANAGE_USERS).await?;
     // In the background, so that a client that hangs up cannot leave half of it done.
-    let task = call.app.base.background.clone().spawn(async move {
-        let users = call.app.authority.builtin()?.import(&call.text()?, &admin.who.caller, call.now).await?;
+    let task = call.background.clone().spawn(async move {
+        let users = authority.builtin()?.import(&call.text()?, &admin.who.caller, call.now).await?;
         let with_roles = users.iter().filter(|user| !user.roles.is_empty());
         with_roles.for_each(|user| {
             call.audit(

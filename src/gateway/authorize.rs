@@ -9,11 +9,11 @@ use super::request_log::RequestLog;
 use crate::app::App;
 use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::base::time::Time;
-use crate::credential::{Carrier, Credential, CredentialPlaces, VerifiedCredential, check_local};
+use crate::credential::{Carrier, Credential, CredentialPlaces, VerifiedCredential};
 use crate::pages;
-use crate::policy::{Action, AuthMethod, Destination, Matched, Permit, Route};
+use crate::policy::{Action, AuthMethod, Authorized, Destination, Matched, Route};
 use crate::rate::address_key;
-use crate::web::{Client, Target, foreign_origin};
+use crate::web::{Client, RequestInfo, Target, check_local, foreign_origin};
 
 #[derive(Clone, Copy)]
 pub struct AuthRequest<'a> {
@@ -25,16 +25,20 @@ pub struct AuthRequest<'a> {
     pub action: Action,
 }
 
-impl AuthRequest<'_> {
+impl<'a> AuthRequest<'a> {
+    pub fn info(&self) -> RequestInfo<'a> {
+        RequestInfo { headers: &self.head.headers, target: self.target, client: self.client }
+    }
+
     fn check_local(&self, app: &App, route: &Route) -> Result<(), String> {
-        check_local(&route.networks, (&self.head.headers, self.target, self.client), &app.config.site)
+        check_local(&route.networks, self.info(), &app.config.site)
     }
 }
 
 type Presented = Option<(Credential, Arc<VerifiedCredential>)>;
 
 pub struct AuthResult<'r> {
-    pub permit: Permit<'r>,
+    pub authorized: Authorized<'r>,
     pub presented: Presented,
     /// The other site's page that was let use the browser's credential.
     pub foreign_origin: Option<String>,
@@ -42,47 +46,48 @@ pub struct AuthResult<'r> {
 
 pub async fn authorize_request<'r>(
     app: &App,
-    asked: AuthRequest<'_>,
+    request: AuthRequest<'_>,
     matched: &Matched<'r>,
     now: Time,
     log: &mut RequestLog<'r>,
 ) -> Result<AuthResult<'r>, Refusal> {
     log.route = Some(matched.route());
-    let action = asked.action;
+    let action = request.action;
     let foreign = (action == Action::Write)
-        .then(|| foreign_origin(&asked.head.headers, asked.target, &app.config.site))
+        .then(|| foreign_origin(&request.head.headers, request.target, &app.config.site))
         .flatten();
-    let presented = identify(app, asked, foreign, matched, now).await;
-    log.who = presented.iter().flatten().map(|(_, who)| who.clone()).next();
-    let who = log.who.as_deref();
+    let presented = identify(app, request, foreign, matched, now).await;
+    log.fields.who = presented.iter().flatten().map(|(_, who)| who.clone()).next();
+    let who = log.fields.who.as_deref();
     // Before a bad credential is refused, so that those count too.
-    limit_rate(app, matched, who, asked.client)?;
+    limit_rate(app, matched, who, request.client)?;
     let presented = presented?;
-    let permit = matched
+    let authorized = matched
         .authorize(who.map(|who| &who.caller), action)
-        .map_err(|refusal| with_remedy(app, refusal, matched.route(), asked, who))?;
+        .map_err(|refusal| with_remedy(app, refusal, matched.route(), request, who))?;
     let foreign_origin =
-        foreign.filter(|_| presented.as_ref().is_some_and(|(own, _)| own.is_ambient())).map(Into::into);
-    Ok(AuthResult { permit, presented, foreign_origin })
+        foreign.filter(|_| presented.as_ref().is_some_and(|(credential, _)| credential.is_ambient())).map(Into::into);
+    Ok(AuthResult { authorized, presented, foreign_origin })
 }
 
 /// The request's credential and its caller. `None` means that there is none, never that checking it failed.
 async fn identify(
     app: &App,
-    asked: AuthRequest<'_>,
+    request: AuthRequest<'_>,
     foreign_origin: Option<&str>,
     matched: &Matched<'_>,
     now: Time,
 ) -> Result<Presented, Refusal> {
     let (route, is_public) = (matched.route(), matched.is_public());
-    let websocket_query = route.websocket_query.as_deref().filter(|_| asked.is_forwarded_here);
+    let websocket_query = route.websocket_query.as_deref().filter(|_| request.is_forwarded_here);
     let sources = CredentialPlaces { authorization: !route.pass_authorization, websocket_query };
-    let mut found = Credential::find(&asked.head.headers, asked.target, &app.config, sources)?;
+    let mut found = Credential::find(&request.head.headers, request.target, &app.config, sources)?;
     // A cookie that the route would not take is only what a local browser happens to carry.
-    let is_unproven =
-        found.as_ref().is_none_or(|own| own.carrier == Carrier::Cookie && !route.allows(AuthMethod::Session));
-    if is_unproven && route.allows(AuthMethod::Network) && asked.check_local(app, route).is_ok() {
-        found = Some(Credential::local(asked.client.address));
+    let is_unproven = found
+        .as_ref()
+        .is_none_or(|credential| credential.carrier == Carrier::Cookie && !route.allows(AuthMethod::Session));
+    if is_unproven && route.allows(AuthMethod::Network) && request.check_local(app, route).is_ok() {
+        found = Some(Credential::local(request.client.address));
     }
     let Some(credential) = found else { return Ok(None) };
     if let Some(origin) = foreign_origin.filter(|origin| credential.is_ambient() && !matched.lists_origin(origin)) {
@@ -93,7 +98,7 @@ async fn identify(
         return Ok(None);
     }
     let is_cookie = credential.carrier == Carrier::Cookie;
-    match app.credentials.identify(&credential, asked.client.address, now).await {
+    match app.credentials.identify(&credential, request.client.address, now).await {
         Ok(who) => Ok(Some((credential, who))),
         // A public page must not break for someone whose session has ended.
         Err(refusal) if is_public && is_cookie && !refusal.is_fault() => Ok(None),
@@ -109,19 +114,19 @@ fn with_remedy(
     app: &App,
     refusal: Refusal,
     route: &Route,
-    asked: AuthRequest<'_>,
+    request: AuthRequest<'_>,
     who: Option<&VerifiedCredential>,
 ) -> Refusal {
     match (&route.destination, who) {
         (Destination::Profiles(names), Some(who))
-            if !who.caller.profile.as_ref().is_some_and(|own| names.contains(own)) =>
+            if !who.caller.profile.as_ref().is_some_and(|profile| names.contains(profile)) =>
         {
             refusal.with(Remedy::Link(
                 "Sign in with a profile",
-                refuse::sign_in_address(&app.config.site, asked.head, Some(route)).into(),
+                refuse::sign_in_address(&app.config.site, request.head, Some(route)).into(),
             ))
         }
-        (_, None) if route.allows(AuthMethod::Network) => match asked.check_local(app, route) {
+        (_, None) if route.allows(AuthMethod::Network) => match request.check_local(app, route) {
             Err(why) => refusal.because(format!("there is no credential, and the request is not local: {why}")),
             Ok(()) => refusal,
         },

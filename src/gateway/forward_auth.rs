@@ -13,17 +13,16 @@ use super::request_log::RequestLog;
 use crate::app::App;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
-use crate::compat::oauth2_proxy::headers as oauth2_proxy;
 use crate::config::{Config, Ingress};
 use crate::credential::VerifiedCredential;
-use crate::policy::{Action, Destination, Route};
+use crate::policy::{Action, Authorized, Destination, Route};
 use crate::web::headers::{self, X_FORWARDED_HOST, X_REQUEST_ID};
 use crate::web::{Client, ResponseFormat, Target, parse_host};
 
 pub struct ForwardAuthRequest {
     ingress: Option<Ingress>,
-    /// For oauth2-proxy's `auth`: its query, which may narrow who passes.
-    as_oauth2_proxy: Option<String>,
+    /// For `/auth`: its query, which may narrow who passes.
+    auth_query: Option<String>,
     /// Whether the head now describes the original request.
     is_known: Result<bool, Refusal>,
 }
@@ -35,14 +34,14 @@ impl ForwardAuthRequest {
         // A load balancer that only passes requests along is trusted too. Through it a client could ask, and read an
         // answer that is meant for a backend. So there is no `/verify` until the config says that an ingress asks.
         let path = Some(path).filter(|path| config.answers_verify || *path == "/auth")?;
-        let as_oauth2_proxy =
-            (path == "/auth" && config.oauth2_proxy.is_some()).then(|| head.uri.query().unwrap_or_default().to_owned());
-        if as_oauth2_proxy.is_none() && path != "/verify" && !path.starts_with("/verify/") {
+        let auth_query =
+            (path == "/auth" && config.answers_auth).then(|| head.uri.query().unwrap_or_default().to_owned());
+        if auth_query.is_none() && path != "/verify" && !path.starts_with("/verify/") {
             return None;
         }
-        // Rules written for oauth2-proxy need not overwrite any header, so unless the config says that they do, nothing
+        // An ingress that asks `/auth` need not overwrite any header, so unless the config says that they do, nothing
         // that the request says about the original is believed.
-        let is_known = if as_oauth2_proxy.is_some() && !(ingress.is_some() && client.via_trusted_proxy) {
+        let is_known = if auth_query.is_some() && !(ingress.is_some() && client.via_trusted_proxy) {
             Ok(false)
         } else if client.via_trusted_proxy {
             restore_original(config, head).map(|()| true)
@@ -50,13 +49,14 @@ impl ForwardAuthRequest {
             let cause = format!("{} asked for forward-auth, and is not in `trusted_proxies`", client.address);
             Err(Reason::Forbidden.says("Only a trusted proxy may ask this.").because(cause))
         };
-        Some(Self { ingress, as_oauth2_proxy, is_known })
+        Some(Self { ingress, auth_query, is_known })
     }
 
     pub async fn answer<'a>(
         &self,
         app: &'a App,
-        (head, client): (&Parts, &Client),
+        head: &Parts,
+        client: &Client,
         log: &mut RequestLog<'a>,
     ) -> Result<Response, Refusal> {
         let (config, now, is_known) = (&*app.config, Time::now(), self.is_known.clone()?);
@@ -85,9 +85,10 @@ impl ForwardAuthRequest {
             return Err(Reason::Forbidden.says("This route cannot be reached this way.").because(cause));
         }
         let action = if is_known || is_plainly_a_read(&head.headers) { target.action() } else { Action::Write };
-        let asked = AuthRequest { head, target: &target, client, is_forwarded_here: false, action };
-        let result = authorize_request(app, asked, &matched, now, log).await?;
-        let who = log.who.as_deref().filter(|_| result.permit.names_caller());
+        let request = AuthRequest { head, target: &target, client, is_forwarded_here: false, action };
+        let result = authorize_request(app, request, &matched, now, log).await?;
+        let Authorized::Now(permit) = result.authorized else { return Err(Refusal::internal("the route is signed")) };
+        let who = log.fields.who.as_deref().filter(|_| permit.names_caller());
         if let Some(who) = who {
             if !is_known {
                 // Nor are the address and the method.
@@ -96,13 +97,14 @@ impl ForwardAuthRequest {
                 }
                 matched.authorize(Some(&who.caller), Action::Write)?;
             }
-            oauth2_proxy::check_constraints(self.as_oauth2_proxy.as_deref().unwrap_or_default(), &who.caller)?;
+            let query = self.auth_query.as_deref().unwrap_or_default();
+            app.adapters.iter().try_for_each(|adapter| adapter.check_auth_query(query, &who.caller))?;
         }
-        let mut answer = self.claims(app, result.permit.route(), who, now).await?;
+        let mut answer = self.claims(app, permit.route(), who, now).await?;
         self.cover_absent(config, &head.headers, &mut answer);
         answer.insert(X_REQUEST_ID, client.request_id.clone());
         // Envoy takes only a 200 for a yes.
-        let is_accepted = self.as_oauth2_proxy.is_some() && self.ingress != Some(Ingress::Envoy);
+        let is_accepted = self.auth_query.is_some() && self.ingress != Some(Ingress::Envoy);
         Ok((if is_accepted { StatusCode::ACCEPTED } else { StatusCode::OK }, answer).into_response())
     }
 
@@ -130,9 +132,7 @@ impl ForwardAuthRequest {
                 who.assertion((&config.site.origin, audience), header, &app.authority.signer, now).await?,
             );
         }
-        if let Some(settings) = &config.oauth2_proxy {
-            oauth2_proxy::add_to_answer(settings, who, &mut answer);
-        }
+        app.adapters.iter().for_each(|adapter| adapter.add_to_auth_response(who, &mut answer));
         Ok(answer)
     }
 
@@ -158,13 +158,14 @@ impl ForwardAuthRequest {
     pub fn refuse(
         &self,
         app: &App,
-        (head, client): (&Parts, &Client),
+        head: &Parts,
+        client: &Client,
         route: Option<&Route>,
         refusal: &Refusal,
     ) -> Response {
         // gRPC's own way to refuse is a 200. Its clients understand a 401 or 403 too.
-        let audience = Some(ResponseFormat::of(&head.headers))
-            .filter(|own| *own != ResponseFormat::Grpc)
+        let format = Some(ResponseFormat::of(&head.headers))
+            .filter(|format| *format != ResponseFormat::Grpc)
             .unwrap_or(ResponseFormat::Program);
         // Traefik would resolve a relative redirect against Doorward's own address.
         let site = &app.config.site;
@@ -173,9 +174,9 @@ impl ForwardAuthRequest {
         let as_asked = |host| format!("{}://{host}", if client.is_https { "https" } else { "http" });
         let origin =
             host.and_then(|host| Some(site.origin_of(&parse_host(host)?).map_or_else(|| as_asked(host), Into::into)));
-        let audience = if origin.is_some() { audience } else { ResponseFormat::Program };
-        let mut response = refuse::answer(app, (head, client), (audience, &origin.unwrap_or_default()), route, refusal);
-        if self.ingress == Some(Ingress::Nginx) || self.as_oauth2_proxy.is_some() {
+        let format = if origin.is_some() { format } else { ResponseFormat::Program };
+        let mut response = refuse::answer(app, head, client, format, &origin.unwrap_or_default(), route, refusal);
+        if self.ingress == Some(Ingress::Nginx) || self.auth_query.is_some() {
             // nginx passes on only a 401 or a 403, and makes a 500 of the rest. Its rules find the redirect in `Location`.
             let status = response.status();
             *response.status_mut() = match status {
@@ -202,8 +203,9 @@ fn is_plainly_a_read(headers: &HeaderMap) -> bool {
     let mut methods = [ORIGINAL_METHOD, FORWARDED_METHOD].into_iter().flat_map(|name| headers.get_all(name));
     !headers.contains_key(ORIGIN)
         && headers.get("sec-fetch-mode").is_none_or(|mode| mode != "cors" && mode != "websocket")
-        && methods
-            .all(|name| Method::from_bytes(name.as_bytes()).is_ok_and(|own| Action::of(&own, false) == Action::Read))
+        && methods.all(|name| {
+            Method::from_bytes(name.as_bytes()).is_ok_and(|method| Action::of(&method, false) == Action::Read)
+        })
 }
 
 /// Reads only the headers that this kind of ingress overwrites. Any other could be the client's.

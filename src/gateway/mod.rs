@@ -22,11 +22,11 @@ use crate::audit::{Event, EventKind};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::credential::VerifiedCredential;
-use crate::policy::Destination;
+use crate::pages;
+use crate::policy::{Authorized, Destination};
 use crate::proxy::{Body, Content, Outbound, Payload, PrivateConnections};
 use crate::web::backlog::Waiter;
 use crate::web::{Client, Peer, ResponseFormat, Target};
-use crate::{endpoints, pages};
 
 /// `admitted` is the server's word on the request's size.
 pub async fn handle(
@@ -38,48 +38,49 @@ pub async fn handle(
 ) -> Response<Body> {
     let (mut head, body) = request.into_parts();
     let client = Client::of(&head.headers, peer, &app.config.trusted_proxies);
-    // An ingress's question becomes the request that it is about, and is judged and logged as that.
+    // A forward-auth request becomes the request that it is about, and is authorized and logged as that.
     let auth_request = ForwardAuthRequest::take(&app.config, &mut head, &client);
     let body = Content::new(body, || Waiter { is_known: false, ..peer.waiter() });
     let payload = Payload { body, upgrade: head.extensions.remove() };
     let mut log = RequestLog::new(&app.config, &head, &client);
     let outcome = match (admitted, &auth_request) {
         (Err(refusal), _) => Err(refusal),
-        (Ok(()), None) => pass(app, (&head, &client), payload, connections, &mut log).await,
+        (Ok(()), None) => pass(app, &head, &client, payload, connections, &mut log).await,
         (Ok(()), Some(auth_request)) => {
-            auth_request.answer(app, (&head, &client), &mut log).await.map(|own| own.map(Body::Own))
+            auth_request.answer(app, &head, &client, &mut log).await.map(|response| response.map(Body::Own))
         }
     };
     let mut response = outcome.unwrap_or_else(|refusal| {
-        audit_denial(app, (&head, &client), log.who.as_deref(), &refusal);
-        let refusal = log.refusal.insert(refusal);
+        audit_denial(app, &head, &client, log.fields.who.as_deref(), &refusal);
+        let refusal = log.fields.refusal.insert(refusal);
         match &auth_request {
-            None => refuse::answer(app, (&head, &client), (ResponseFormat::of(&head.headers), ""), log.route, refusal),
-            Some(auth_request) => auth_request.refuse(app, (&head, &client), log.route, refusal),
+            None => refuse::answer(app, &head, &client, ResponseFormat::of(&head.headers), "", log.route, refusal),
+            Some(auth_request) => auth_request.refuse(app, &head, &client, log.route, refusal),
         }
         .map(Body::Own)
     });
     if let Some(route) = log.route {
         cors::allow(route, &head.headers, response.headers_mut());
     }
-    peer.note_answer(head.version, log.who.is_some());
+    peer.note_answer(head.version, log.fields.who.is_some());
     log.status = Some(response.status());
     response
 }
 
 async fn pass<'a>(
     app: &'a Arc<App>,
-    (head, client): (&Parts, &Client),
+    head: &Parts,
+    client: &Client,
     mut payload: Payload,
     connections: &Arc<PrivateConnections>,
     log: &mut RequestLog<'a>,
 ) -> Result<Response<Body>, Refusal> {
     let (config, now) = (&*app.config, Time::now());
     let target = Target::parse(head, client, &config.site)?;
-    if let Some(endpoint) = endpoints::endpoint(config, &target) {
-        return Box::pin(endpoints::serve(app, endpoint, (head, target, client), payload.body, log))
-            .await
-            .map(|own| own.map(Body::Own));
+    let request = AuthRequest { head, target: &target, client, is_forwarded_here: true, action: target.action() };
+    if let Some(endpoint) = app.endpoints.find(&target) {
+        let served = Box::pin(app.endpoints.serve(endpoint, request.info(), payload.body, &mut log.fields));
+        return served.await.map(|response| response.map(Body::Own));
     }
     if let Some(answer) = cors::preflight(&config.routes, &target, &head.headers) {
         return Ok(answer.map(Body::Own));
@@ -90,20 +91,24 @@ async fn pass<'a>(
             .says("No route matches this request.")
             .because("the route has no upstream: it is for forward-auth"));
     }
-    let asked = AuthRequest { head, target: &target, client, is_forwarded_here: true, action: target.action() };
-    let result = authorize_request(app, asked, &matched, now, log).await?;
-    if log.who.is_some() {
+    let result = authorize_request(app, request, &matched, now, log).await?;
+    if log.fields.who.is_some() {
         payload.body.set_known(head);
     }
-    if let Some(who) = log.who.as_deref().filter(|_| result.permit.needs_signature()) {
-        // Nothing is forwarded before it is checked, so the body is read whole.
-        let body = Box::pin(payload.body.whole(config.limits.header_timeout.0)).await?;
-        Box::pin(app.credentials.check_signature(who, &head.headers, &body)).await?;
-        payload.body = Content::Whole(body);
-    }
-    let names_caller = result.permit.names_caller();
-    let consumed = result.presented.as_ref().map(|(credential, _)| credential.carrier).zip(log.who.as_deref());
-    let mut outbound = Outbound::new(result.permit, config, (head, &target, client), consumed, connections)?;
+    let permit = match result.authorized {
+        Authorized::Now(permit) => permit,
+        Authorized::OnceSigned(unsigned) => {
+            // Nothing is forwarded before it is checked, so the body is read whole.
+            let body = Box::pin(payload.body.whole(config.limits.header_timeout.0)).await?;
+            let who = log.fields.who.as_deref().ok_or_else(Refusal::sign_in_required)?;
+            let signature = Box::pin(app.credentials.check_signature(who, &head.headers, &body)).await?;
+            payload.body = Content::Whole(body);
+            unsigned.with(signature)
+        }
+    };
+    let names_caller = permit.names_caller();
+    let consumed = result.presented.as_ref().map(|(credential, _)| credential.carrier).zip(log.fields.who.as_deref());
+    let mut outbound = Outbound::new(permit, &app.proxy, request.info(), consumed, connections)?;
     outbound.assert_caller(&app.authority.signer, now).await?;
     if outbound.upstream.servers.is_empty() {
         return Ok(pages::whoami(&config.site, &outbound, &head.headers).map(Body::Own));
@@ -117,7 +122,7 @@ async fn pass<'a>(
 }
 
 /// A request with no credential at all is no denial: that is how every visit starts.
-fn audit_denial(app: &App, (head, client): (&Parts, &Client), who: Option<&VerifiedCredential>, refusal: &Refusal) {
+fn audit_denial(app: &App, head: &Parts, client: &Client, who: Option<&VerifiedCredential>, refusal: &Refusal) {
     if matches!(refusal.reason, Reason::AuthInvalid | Reason::Forbidden | Reason::InsufficientScope)
         && !refusal.is_audited
     {

@@ -17,25 +17,22 @@ use crate::web::{Client, ResponseFormat, Site};
 /// `origin` goes before a redirect's path, and is empty where a relative one will do.
 pub fn answer(
     app: &App,
-    (head, client): (&Parts, &Client),
-    (audience, origin): (ResponseFormat, &str),
+    head: &Parts,
+    client: &Client,
+    format: ResponseFormat,
+    origin: &str,
     route: Option<&Route>,
     refusal: &Refusal,
 ) -> Response {
     let request_id = client.request_id.to_str().unwrap_or_default();
-    let mut response = match audience {
+    let mut response = match format {
         ResponseFormat::Grpc => ([(CONTENT_TYPE, "application/grpc")], refusal.grpc_headers()).into_response(),
-        ResponseFormat::Navigation => page(app, (head, origin), route, refusal, request_id),
+        ResponseFormat::Navigation => page(app, head, origin, route, refusal, request_id),
         ResponseFormat::Program => {
-            // k8shell's clients read `status` and `msg`.
-            let (status, msg) = (refusal.reason.status(), app.config.k8shell.as_ref().map(|_| &*refusal.detail));
-            let mut problem = Problem::new(refusal, request_id);
-            problem.msg = msg;
-            let (content_type, body) = match msg.filter(|_| app.config.site.own_path(head.uri.path()).is_none()) {
-                Some(msg) => ("application/json", json!({ "status": status.as_u16(), "msg": msg })),
-                None => ("application/problem+json", json!(problem)),
-            };
-            (status, [(CONTENT_TYPE, content_type)], format!("{body}\n")).into_response()
+            let (problem, path) = (Problem::new(refusal, request_id), app.config.site.own_path(head.uri.path()));
+            let adapted = app.adapters.iter().find_map(|adapter| adapter.error_body(problem, path.is_some()));
+            let (content_type, body) = adapted.unwrap_or_else(|| ("application/problem+json", json!(problem)));
+            (refusal.reason.status(), [(CONTENT_TYPE, content_type)], format!("{body}\n")).into_response()
         }
     };
     let challenge = match refusal.reason {
@@ -56,7 +53,7 @@ pub fn answer(
     }
     let asks_for_ticket = refusal.reason == Reason::AuthRequired
         && challenge.is_some()
-        && route.is_some_and(|own| own.allows(policy::AuthMethod::Negotiate));
+        && route.is_some_and(|route| route.allows(policy::AuthMethod::Negotiate));
     if let Some((name, value)) = if asks_for_ticket { Remedy::Negotiate.header() } else { refusal.remedy.header() } {
         headers.append(name, value);
     }
@@ -65,16 +62,10 @@ pub fn answer(
     response
 }
 
-fn page(
-    app: &App,
-    (head, origin): (&Parts, &str),
-    route: Option<&Route>,
-    refusal: &Refusal,
-    request_id: &str,
-) -> Response {
+fn page(app: &App, head: &Parts, origin: &str, route: Option<&Route>, refusal: &Refusal, request_id: &str) -> Response {
     let site = &app.config.site;
     let action = match &refusal.remedy {
-        Remedy::SignIn if app.config.providers.is_empty() && app.config.k8shell.is_none() => None,
+        Remedy::SignIn if !app.config.has_sign_in() => None,
         Remedy::SignIn if matches!(head.method, Method::GET | Method::HEAD) => {
             return pages::redirect(StatusCode::FOUND, &format!("{origin}{}", sign_in_address(site, head, route)));
         }

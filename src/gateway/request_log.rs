@@ -1,15 +1,14 @@
 //! What is known about one request. It is logged when dropped, so one that the client abandons is logged too.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use http::StatusCode;
 use http::header::HOST;
 use http::request::Parts;
 
-use crate::base::refusal::{Reason, Refusal};
+use crate::base::refusal::{Fault, Refusal};
 use crate::config::Config;
-use crate::credential::VerifiedCredential;
+use crate::endpoints::LogFields;
 use crate::policy::{Destination, Route};
 use crate::telemetry::{AccessLine, metrics};
 use crate::web::Client;
@@ -24,26 +23,13 @@ pub struct RequestLog<'a> {
     client: &'a Client,
     start: Instant,
     pub route: Option<&'a Route>,
-    pub who: Option<Arc<VerifiedCredential>>,
-    /// Whom this request signed in.
-    pub signed_in: Option<String>,
-    pub refusal: Option<Refusal>,
+    pub fields: LogFields,
     pub status: Option<StatusCode>,
 }
 
 impl<'a> RequestLog<'a> {
     pub fn new(config: &'a Config, head: &'a Parts, client: &'a Client) -> Self {
-        Self {
-            config,
-            head,
-            client,
-            start: Instant::now(),
-            route: None,
-            who: None,
-            signed_in: None,
-            refusal: None,
-            status: None,
-        }
+        Self { config, head, client, start: Instant::now(), route: None, fields: LogFields::default(), status: None }
     }
 }
 
@@ -54,19 +40,22 @@ fn cut(text: &str) -> &str {
 impl Drop for RequestLog<'_> {
     fn drop(&mut self) {
         // Any stranger can make Doorward busy, and must not be able to bury its errors that way.
-        let is_fault = self.refusal.as_ref().is_some_and(|no| no.is_fault() && no.reason != Reason::Busy);
+        let is_fault =
+            self.fields.refusal.as_ref().is_some_and(|no| !matches!(no.reason.fault(), Fault::Client | Fault::Load));
         let metrics = metrics::get();
         if !self.config.log.access && !is_fault && metrics.is_none() {
             return;
         }
-        let caller = self.who.as_ref().map(|who| &who.caller);
+        let caller = self.fields.who.as_ref().map(|who| &who.caller);
         let upstream = self.route.and_then(|route| match &route.destination {
             Destination::Named(name) => Some(name.as_str()),
             _ => self.config.upstream_for(route, caller).map(|(_, upstream, _)| upstream.name.as_str()),
         });
         let (status, duration) = (self.status.map_or(CLIENT_LEFT, |status| status.as_u16()), self.start.elapsed());
-        let (auth, code) =
-            (caller.map(|caller| caller.method.as_str()), self.refusal.as_ref().map(|refusal| refusal.reason.code()));
+        let (auth, code) = (
+            caller.map(|caller| caller.method.as_str()),
+            self.fields.refusal.as_ref().map(|refusal| refusal.reason.code()),
+        );
         if let Some(metrics) = metrics {
             metrics.request(upstream.unwrap_or_default(), auth.unwrap_or("none"), status, code, duration);
         }
@@ -76,7 +65,7 @@ impl Drop for RequestLog<'_> {
         let host = self.head.uri.host().or_else(|| self.head.headers.get(HOST)?.to_str().ok());
         let is_trace = |text: &&str| text.len() == 55 && text.bytes().all(|b| b.is_ascii_hexdigit() || b == b'-');
         let traceparent = self.head.headers.get("traceparent").and_then(|value| value.to_str().ok()).filter(is_trace);
-        let reason = self.refusal.as_ref().map(Refusal::to_string);
+        let reason = self.fields.refusal.as_ref().map(Refusal::to_string);
         let line = AccessLine {
             request_id: self.client.request_id.to_str().ok(),
             method: cut(self.head.method.as_str()),
@@ -86,7 +75,7 @@ impl Drop for RequestLog<'_> {
             status,
             duration_ms: duration.as_micros() as f64 / 1000.0,
             address: self.client.address,
-            user: self.signed_in.as_deref().or(caller.and_then(|caller| caller.name())),
+            user: self.fields.signed_in.as_deref().or(caller.and_then(|caller| caller.name())),
             auth,
             token_id: caller.and_then(|caller| caller.token_id.as_deref()),
             upstream,

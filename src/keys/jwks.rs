@@ -9,7 +9,7 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
-use super::{PublicKey, Unverified};
+use super::{PublicKey, UnverifiedJwt};
 use crate::base::refusal::Refusal;
 
 /// A key that its owner withdrew is trusted for this long at most, while the owner can be reached.
@@ -48,7 +48,7 @@ impl Jwks {
     /// The keys to check `jwt` with. `fetch` is awaited only when those at hand will not do.
     pub async fn keys_for(
         &self,
-        jwt: &Unverified<'_>,
+        jwt: &UnverifiedJwt<'_>,
         fetch: impl Future<Output = Result<Document, Refusal>>,
     ) -> Result<Arc<Fetched>, Refusal> {
         let known = || self.current.load_full().filter(|set| jwt.candidates(&set.keys).next().is_some());

@@ -20,7 +20,7 @@ pub use jwks::{Document as JwksDocument, Jwks};
 pub use master::{MIN_SECRET_LENGTH, load_or_create_secret};
 pub use seal::{OpenError, Sealer};
 pub use signing::{Schedule, SigningKeys, StoredKeys};
-pub use verifying::{ExpectedClaims, PublicKey, Unverified, Verified};
+pub use verifying::{Claims, ExpectedClaims, PublicKey, UnverifiedJwt, VerifiedJwt};
 
 /// The length of [`random_secret`]'s result.
 pub const SECRET_LENGTH: usize = 43;

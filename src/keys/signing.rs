@@ -7,7 +7,7 @@ use jsonwebtoken::jwk::{Jwk, JwkSet, PublicKeyUse};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::{Deserialize, Serialize};
 
-use super::{PublicKey, Unverified, Verified};
+use super::{PublicKey, UnverifiedJwt, VerifiedJwt};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 
@@ -137,11 +137,11 @@ impl SigningKeys {
         jsonwebtoken::encode(&header, claims, &key.private).map_err(Refusal::internal)
     }
 
-    pub fn knows(&self, jwt: &Unverified<'_>) -> bool {
+    pub fn knows(&self, jwt: &UnverifiedJwt<'_>) -> bool {
         jwt.candidates(&self.public).next().is_some()
     }
 
-    pub fn verify(&self, jwt: &Unverified<'_>) -> Result<Verified, String> {
+    pub fn verify(&self, jwt: &UnverifiedJwt<'_>) -> Result<VerifiedJwt, String> {
         jwt.verify(&self.public)
     }
 }

@@ -12,7 +12,6 @@ use rustls::pki_types::pem::PemObject;
 use serde_json::Value;
 
 use crate::base::time::Time;
-use crate::policy::Claims;
 
 /// How far ahead of ours a signer's clock may be.
 const SKEW: Duration = Duration::from_secs(30);
@@ -88,13 +87,13 @@ impl PublicKey {
 }
 
 /// A JWT that has been parsed, and of which nothing may be believed yet.
-pub struct Unverified<'a> {
+pub struct UnverifiedJwt<'a> {
     text: &'a str,
     header: Header,
     claims: Claims,
 }
 
-impl<'a> Unverified<'a> {
+impl<'a> UnverifiedJwt<'a> {
     pub fn parse(text: &'a str) -> Result<Self, String> {
         let parsed = jsonwebtoken::dangerous::insecure_decode(text)
             .map_err(|error| format!("it is not a signed JWT: {error}"))?;
@@ -126,7 +125,7 @@ impl<'a> Unverified<'a> {
         keys.iter().filter(|key| key.id.is_none() || self.header.kid.is_none() || key.id == self.header.kid)
     }
 
-    pub fn verify(&self, keys: &[PublicKey]) -> Result<Verified, String> {
+    pub fn verify(&self, keys: &[PublicKey]) -> Result<VerifiedJwt, String> {
         if self.header.crit.is_some() {
             return Err("it has critical header parameters, and Doorward knows none".into());
         }
@@ -145,7 +144,7 @@ impl<'a> Unverified<'a> {
         if !usable.any(|key| is_signed(key).unwrap_or(false)) {
             return Err("its signature is wrong".into());
         }
-        Ok(Verified { typ: self.header.typ.clone(), claims: self.claims.clone() })
+        Ok(VerifiedJwt { typ: self.header.typ.clone(), claims: self.claims.clone() })
     }
 }
 
@@ -161,14 +160,27 @@ pub struct ExpectedClaims<'a> {
     pub section: &'a str,
 }
 
-/// A JWT whose signature is good. Only [`Unverified::verify`] makes one.
-#[non_exhaustive]
-pub struct Verified {
-    pub typ: Option<String>,
-    pub claims: Claims,
+pub type Claims = serde_json::Map<String, Value>;
+
+/// A JWT whose signature is good. Only [`UnverifiedJwt::verify`] makes one.
+pub struct VerifiedJwt {
+    typ: Option<String>,
+    claims: Claims,
 }
 
-impl Verified {
+impl VerifiedJwt {
+    pub fn typ(&self) -> Option<&str> {
+        self.typ.as_deref()
+    }
+
+    pub fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    pub fn into_claims(self) -> Claims {
+        self.claims
+    }
+
     pub fn text(&self, name: &str) -> Option<&str> {
         self.claims.get(name)?.as_str()
     }

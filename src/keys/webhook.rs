@@ -29,6 +29,16 @@ pub struct Signed {
     webhook_signature: String,
 }
 
+/// Only [`SigningSecret::verify`] makes one.
+pub struct VerifiedSignature(String);
+
+impl VerifiedSignature {
+    /// Names this one message, so that it can be refused a second time.
+    pub fn replay_id(&self) -> &str {
+        &self.0
+    }
+}
+
 impl SigningSecret {
     pub fn generate() -> Self {
         Self(format!("{PREFIX}{}", STANDARD.encode(super::random::<32>())))
@@ -56,8 +66,7 @@ impl SigningSecret {
         }
     }
 
-    /// Returns what names this one message, for the caller to refuse a second time.
-    pub fn verify(&self, headers: &HeaderMap, body: &[u8], now: Time) -> Result<String, &'static str> {
+    pub fn verify(&self, headers: &HeaderMap, body: &[u8], now: Time) -> Result<VerifiedSignature, &'static str> {
         let only = |name| {
             let mut values = headers.get_all(name).iter();
             values
@@ -83,7 +92,7 @@ impl SigningSecret {
         let expected = self.signature(id, timestamp, body);
         let is_signed = signatures.split(' ').any(|given| super::same(given, &expected));
         is_signed
-            .then(|| super::fingerprint(&["webhook", &expected]))
+            .then(|| VerifiedSignature(super::fingerprint(&["webhook", &expected])))
             .ok_or("The signature does not match the body and this token's signing secret.")
     }
 }

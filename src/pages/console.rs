@@ -7,7 +7,7 @@ use super::render_form;
 use crate::base::refusal::Refusal;
 use crate::config::Config;
 use crate::config_parser::Period;
-use crate::pages::views::{AuditRecords, CallerView, Sessions, TokenView, Tokens, UserView, Users};
+use crate::pages::views::{AuditRecords, CallerView, SessionList, TokenList, TokenView, UserList, UserView};
 use crate::policy::{Caller, USER};
 use crate::web::Site;
 
@@ -37,7 +37,7 @@ impl Outcome {
 /// The tabs that a caller may open: each one's path and label.
 pub fn admin_tabs(config: &Config, caller: &Caller) -> Vec<(&'static str, &'static str)> {
     let tabs = [("users", "Users"), ("sessions", "Sessions"), ("tokens", "Tokens"), ("audit", "Audit")].into_iter();
-    let exist = tabs.filter(|(name, _)| config.k8shell.is_none() || matches!(*name, "sessions" | "audit"));
+    let exist = tabs.filter(|(name, _)| config.has_builtin_authority() || matches!(*name, "sessions" | "audit"));
     exist.filter(|(name, _)| caller.require(&format!("admin:{name}"), false).is_ok()).collect()
 }
 
@@ -57,7 +57,7 @@ impl<'a> Frame<'a> {
     }
 
     fn asked(&self, name: &str) -> &str {
-        self.query.iter().find(|(own, _)| own == name).map_or("", |(_, value)| value)
+        self.query.iter().find(|(key, _)| key == name).map_or("", |(_, value)| value)
     }
 
     /// This page's query, with one more parameter.
@@ -75,7 +75,7 @@ impl<'a> Frame<'a> {
     }
 
     fn has_tab(&self, name: &str) -> bool {
-        self.tabs.iter().any(|(own, _)| *own == name)
+        self.tabs.iter().any(|(tab, _)| *tab == name)
     }
 
     fn assignable_roles(&self) -> Vec<&str> {
@@ -135,9 +135,9 @@ macro_rules! page {
     };
 }
 
-page!(account, AccountPage, "account.html", "account" { sessions: Sessions, tokens: Option<Tokens>, has_password: bool });
-page!(users, UsersPage, "admin-users.html", "users" { list: Users });
+page!(account, AccountPage, "account.html", "account" { sessions: SessionList, tokens: Option<TokenList>, has_password: bool });
+page!(users, UsersPage, "admin-users.html", "users" { list: UserList });
 page!(user, UserPage, "admin-user.html", "users" { user: UserView });
-page!(sessions, SessionsPage, "admin-sessions.html", "sessions" { list: Sessions });
-page!(tokens, TokensPage, "admin-tokens.html", "tokens" { list: Tokens });
+page!(sessions, SessionsPage, "admin-sessions.html", "sessions" { list: SessionList });
+page!(tokens, TokensPage, "admin-tokens.html", "tokens" { list: TokenList });
 page!(audit, AuditPage, "admin-audit.html", "audit" { list: AuditRecords });

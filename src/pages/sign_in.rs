@@ -40,12 +40,12 @@ impl<'a> SignInPage<'a> {
     ) -> Self {
         let local = config.password_provider().map(|(_, settings)| settings);
         let (can_reset, can_register) =
-            (local.is_some() && config.smtp.is_some(), local.is_some_and(|own| own.registration.is_some()));
+            (local.is_some() && config.smtp.is_some(), local.is_some_and(|accounts| accounts.registration.is_some()));
         let mut realms: Vec<_> = config
             .providers
             .iter()
-            .filter(|own| own.oauth().is_none())
-            .map(|own| (own.label.as_str(), own.name.as_str()))
+            .filter(|provider| provider.takes_passwords())
+            .map(|provider| (provider.label.as_str(), provider.name.as_str()))
             .collect();
         if realms.len() == 1 {
             realms.clear();
@@ -53,7 +53,7 @@ impl<'a> SignInPage<'a> {
         Self {
             site: &config.site,
             realms,
-            profiles: config.profiles.iter().map(|own| own.name.as_str()).collect(),
+            profiles: config.profiles.iter().map(|profile| profile.name.as_str()).collect(),
             profile: "",
             is_local: false,
             can_reset,

@@ -186,7 +186,7 @@ impl From<Event> for EventView {
             user,
             target,
             detail,
-            address: address.map(|own| own.to_string()),
+            address: address.map(|address| address.to_string()),
             request_id,
             skipped,
         }
@@ -195,8 +195,9 @@ impl From<Event> for EventView {
 
 /// A page of a list. With a `next`, pass it as `after` for more, even if this page is empty.
 macro_rules! page {
-    ($($name:ident { $field:ident: $item:ty })*) => {$(
+    ($($name:ident as $schema:ident { $field:ident: $item:ty })*) => {$(
         #[derive(Serialize, ToSchema)]
+        #[schema(as = $schema)]
         pub struct $name {
             pub $field: Vec<$item>,
             /// Pass it as `after` for the next page. Null on the last.
@@ -206,8 +207,8 @@ macro_rules! page {
 }
 
 page! {
-    Users { users: UserView }
-    Sessions { sessions: SessionView }
-    Tokens { tokens: TokenView }
-    AuditRecords { records: EventView }
+    UserList as Users { users: UserView }
+    SessionList as Sessions { sessions: SessionView }
+    TokenList as Tokens { tokens: TokenView }
+    AuditRecords as AuditRecords { records: EventView }
 }

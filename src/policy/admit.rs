@@ -7,8 +7,7 @@ use serde_json::Value;
 use wildmatch::WildMatchPattern;
 
 use crate::base::refusal::{Reason, Refusal};
-
-pub type Claims = serde_json::Map<String, Value>;
+use crate::keys::Claims;
 
 const MAX_SUBJECT: usize = 512;
 
@@ -119,8 +118,8 @@ impl Admit {
     fn passes(&self, identity: &Identity, groups: &[String]) -> bool {
         let email = identity.verified_email();
         let domain = email.and_then(super::email_domain);
-        let on = |list: &[String], own: Option<&str>| {
-            own.is_some_and(|own| list.iter().any(|x| x.eq_ignore_ascii_case(own)))
+        let on = |list: &[String], value: Option<&str>| {
+            value.is_some_and(|value| list.iter().any(|x| x.eq_ignore_ascii_case(value)))
         };
         let listed = on(&self.emails, email)
             || on(&self.email_domains, domain)
@@ -190,13 +189,13 @@ impl Admission {
 
     /// As backends see it.
     pub fn user_id(&self, identity: &Identity) -> Option<String> {
-        let own = match &self.user_claim {
+        let name = match &self.user_claim {
             // An address that nobody checked would let its owner be anyone.
             Some(name) if name == "email" => identity.verified_email()?,
             Some(name) => claim(&identity.claims, name)?.as_str()?,
             None => &identity.subject,
         };
-        is_usable_id(own).then(|| format!("{}{own}", self.user_prefix))
+        is_usable_id(name).then(|| format!("{}{name}", self.user_prefix))
     }
 
     fn groups(&self, identity: &Identity) -> Result<Vec<String>, Refusal> {

@@ -56,7 +56,7 @@ impl Caller {
     }
 
     pub fn has_role(&self, role: &str) -> bool {
-        self.roles.iter().any(|own| own == role)
+        self.roles.iter().any(|held| held == role)
     }
 
     pub fn is_admin(&self) -> bool {
@@ -95,7 +95,7 @@ impl Caller {
             );
         }
         let is_left =
-            |wanted: &Scope| self.scopes.as_ref().is_none_or(|own| own.iter().any(|scope| scope.covers(wanted)));
+            |wanted: &Scope| self.scopes.as_ref().is_none_or(|scopes| scopes.iter().any(|scope| scope.covers(wanted)));
         match defined.permissions(&roles).into_iter().find(|wanted| !is_left(wanted)) {
             Some(wider) => {
                 Err(Reason::InsufficientScope

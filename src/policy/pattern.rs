@@ -80,7 +80,7 @@ impl PathPattern {
 
     /// Which segment `{name}` is.
     pub fn parameter(&self, name: &str) -> Option<usize> {
-        self.segments.iter().position(|segment| matches!(segment, Segment::Parameter(own) if own == name))
+        self.segments.iter().position(|segment| matches!(segment, Segment::Parameter(parameter) if parameter == name))
     }
 
     /// How many segments `prefix` has, if the pattern starts with it and it holds no parameter.

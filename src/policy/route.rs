@@ -7,6 +7,7 @@ use super::index::RouteIndex;
 use super::pattern::Fit;
 use super::{AuthMethod, Caller, PathPattern, Permission, Readings};
 use crate::base::refusal::{Reason, Refusal};
+use crate::keys::webhook::VerifiedSignature;
 
 /// A word in a route's `allow`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -139,7 +140,7 @@ impl Route {
     }
 
     fn fit(&self, host: &str, method: &http::Method, path: &str) -> Fit {
-        let applies = self.host.as_ref().is_none_or(|own| own == host) && self.takes(method);
+        let applies = self.host.as_ref().is_none_or(|name| name == host) && self.takes(method);
         if applies { self.path.fit(path) } else { Fit::No }
     }
 }
@@ -175,7 +176,7 @@ impl<'r> Rule<'r> {
             return Err(Reason::Forbidden.says("This route is not open to your network."));
         }
         match &route.destination {
-            Destination::Profiles(names) if !caller.profile.as_ref().is_some_and(|own| names.contains(own)) => {
+            Destination::Profiles(names) if !caller.profile.as_ref().is_some_and(|profile| names.contains(profile)) => {
                 return Err(
                     Reason::Forbidden.says(format!("This needs a session with the profile {}.", names.join(" or ")))
                 );
@@ -331,7 +332,7 @@ impl<'r> Matched<'r> {
     }
 
     /// The only source of a [`Permit`].
-    pub fn authorize(&self, caller: Option<&Caller>, action: Action) -> Result<Permit<'r>, Refusal> {
+    pub fn authorize(&self, caller: Option<&Caller>, action: Action) -> Result<Authorized<'r>, Refusal> {
         self.rules().try_for_each(|rule| rule.check(caller, action))?;
         let route = self.route();
         // On a public route a token speaks for its user only within its scopes. Outside them it passes as nobody.
@@ -340,25 +341,42 @@ impl<'r> Matched<'r> {
         });
         let needs_signature =
             caller.is_some_and(|caller| caller.method == AuthMethod::Token) && self.routes().any(|route| route.signed);
-        Ok(Permit { route, names_caller, needs_signature })
+        let permit = Permit { route, names_caller };
+        Ok(if needs_signature { Authorized::OnceSigned(Unsigned(permit)) } else { Authorized::Now(permit) })
     }
 }
 
-/// Proof that a request was authorised. The proxy takes one, so forgetting to authorise does not compile.
+/// Doorward's own endpoints are routes that need one permission. The account and its tokens are the caller's own.
+pub fn authorize_endpoint(caller: &Caller, permission: &str) -> Result<(), Refusal> {
+    let is_own = permission.starts_with("account:") || permission.starts_with("tokens:");
+    let permission = Some(permission.to_owned().try_into().map_err(Refusal::internal)?);
+    let route = Route { permission, allow: vec![caller.method.into()], ..Route::default() };
+    Rule { route: &route, owner: caller.name().filter(|_| is_own).map(Into::into) }.check(Some(caller), Action::Write)
+}
+
+pub enum Authorized<'r> {
+    Now(Permit<'r>),
+    OnceSigned(Unsigned<'r>),
+}
+
+/// A token's request on a `signed` route. Only a verified signature makes a permit of it.
+pub struct Unsigned<'r>(Permit<'r>);
+
+impl<'r> Unsigned<'r> {
+    pub fn with(self, _: VerifiedSignature) -> Permit<'r> {
+        self.0
+    }
+}
+
+/// Proof that a request was authorized. The proxy takes one, so forgetting to authorise does not compile.
 pub struct Permit<'r> {
     route: &'r Route,
     names_caller: bool,
-    needs_signature: bool,
 }
 
 impl<'r> Permit<'r> {
     pub fn route(&self) -> &'r Route {
         self.route
-    }
-
-    /// Whether it holds only once the body's signature has been checked.
-    pub fn needs_signature(&self) -> bool {
-        self.needs_signature
     }
 
     /// Whether the backend is told who is calling.

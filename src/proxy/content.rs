@@ -39,7 +39,8 @@ impl Content {
     pub fn set_known(&mut self, head: &Parts) {
         if let Self::Streaming(arriving) = self {
             let is_grpc = head.version == Version::HTTP_2 && is_grpc(&head.headers);
-            arriving.waiter = arriving.waiter.take().filter(|_| !is_grpc).map(|own| Waiter { is_known: true, ..own });
+            arriving.waiter =
+                arriving.waiter.take().filter(|_| !is_grpc).map(|waiter| Waiter { is_known: true, ..waiter });
         }
     }
 

@@ -25,7 +25,7 @@ use tokio::time::{sleep, timeout};
 pub use body::Body;
 use body::{Relay, Upload};
 pub use content::Content;
-pub use outbound::Outbound;
+pub use outbound::{HeaderAdapter, Outbound};
 pub use pool::Head;
 use pool::Pool;
 pub use private::PrivateConnections;
@@ -45,6 +45,7 @@ pub struct Proxy {
     config: Arc<Config>,
     /// By upstream.
     pools: Vec<Pool>,
+    adapters: Vec<Arc<dyn HeaderAdapter>>,
 }
 
 /// The parts of a request that are used up by forwarding it.
@@ -54,9 +55,9 @@ pub struct Payload {
 }
 
 impl Proxy {
-    pub fn new(config: &Arc<Config>) -> Self {
+    pub fn new(config: &Arc<Config>, adapters: Vec<Arc<dyn HeaderAdapter>>) -> Self {
         let pools = config.upstreams.iter().map(|upstream| Pool::new(upstream, config.workers)).collect();
-        Self { config: config.clone(), pools }
+        Self { config: config.clone(), pools, adapters }
     }
 
     pub async fn forward(

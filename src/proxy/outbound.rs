@@ -3,30 +3,40 @@
 use std::sync::Arc;
 
 use http::header::{AUTHORIZATION, CONNECTION, COOKIE, EXPECT, HOST, TE, UPGRADE};
-use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
 use super::private::Sender;
-use super::{Head, PrivateConnections};
+use super::{Head, PrivateConnections, Proxy};
 use crate::authority::Signer;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
-use crate::compat::oauth2_proxy::headers as oauth2_proxy;
 use crate::config::{Config, Upstream};
 use crate::credential::{Carrier, VerifiedCredential};
 use crate::policy::{Permit, Route};
 use crate::web::headers::{
     self, X_API_KEY, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID,
 };
-use crate::web::{Client, Target, cookies, is_grpc};
+use crate::web::{Client, RequestInfo, Target, cookies, is_grpc};
+
+/// For backends that were written for another gateway.
+pub trait HeaderAdapter: Send + Sync {
+    /// To a request that already has the claims headers.
+    fn add_to_request(&self, _: &VerifiedCredential, _: &mut HeaderMap) {}
+
+    /// Whether backends take `Authorization` for the gateway's, so that a client's must not pass.
+    fn owns_authorization(&self) -> bool {
+        false
+    }
+}
 
 pub struct Outbound<'a> {
+    adapters: &'a [Arc<dyn HeaderAdapter>],
     permit: Permit<'a>,
     config: &'a Config,
     pub upstream: &'a Upstream,
     pub target: &'a Target,
-    head: &'a Parts,
+    headers: &'a HeaderMap,
     pub(super) client: &'a Client,
     /// The upstream's place among the upstreams.
     pub(super) place: usize,
@@ -43,12 +53,12 @@ pub struct Outbound<'a> {
 impl<'a> Outbound<'a> {
     pub fn new(
         permit: Permit<'a>,
-        config: &'a Config,
-        (head, target, client): (&'a Parts, &'a Target, &'a Client),
+        proxy: &'a Proxy,
+        request: RequestInfo<'a>,
         credential: Option<(Carrier, &'a VerifiedCredential)>,
         connections: &'a Arc<PrivateConnections>,
     ) -> Result<Self, Refusal> {
-        let route = permit.route();
+        let (RequestInfo { headers, target, client }, route, config) = (request, permit.route(), &*proxy.config);
         let consumed = credential.map(|(carrier, _)| carrier);
         let found = config.upstream_for(route, credential.map(|(_, who)| &who.caller));
         let (place, upstream, profile) = found.ok_or_else(|| Refusal::internal("the route has no upstream"))?;
@@ -63,7 +73,8 @@ impl<'a> Outbound<'a> {
             permit,
             config,
             target,
-            head,
+            headers,
+            adapters: &proxy.adapters,
             client,
             consumed,
         })
@@ -82,15 +93,15 @@ impl<'a> Outbound<'a> {
     }
 
     pub(super) fn version(&self) -> Version {
-        self.head.version
+        self.target.version
     }
 
     /// Whether a header holds a credential that Doorward added.
     pub fn is_secret(&self, name: &HeaderName) -> bool {
         (self.assertion.is_some() && self.upstream.jwt_header.as_ref() == Some(name))
-            || self.credentials.iter().any(|(own, _)| own == name)
+            || self.credentials.iter().any(|(header, _)| header == name)
             || (self.who.is_some_and(|who| who.provider_tokens.is_some())
-                && (name == AUTHORIZATION || name == oauth2_proxy::ACCESS_TOKEN))
+                && (name == AUTHORIZATION || name == headers::X_FORWARDED_ACCESS_TOKEN))
     }
 }
 
@@ -108,7 +119,7 @@ impl Head for Outbound<'_> {
     }
 
     fn is_grpc(&self) -> bool {
-        is_grpc(&self.head.headers)
+        is_grpc(self.headers)
     }
 
     fn is_websocket(&self) -> bool {
@@ -120,7 +131,7 @@ impl Head for Outbound<'_> {
     }
 
     fn headers(&self) -> HeaderMap {
-        let (theirs, config) = (&self.head.headers, self.config);
+        let (theirs, config) = (self.headers, self.config);
         let claims = self.who.map(|who| who.headers.get(&who.caller, &config.headers, self.upstream.header_encoding));
         let mut ours = HeaderMap::with_capacity(theirs.len() + claims.map_or(0, Vec::len) + 6);
         ours.insert(HOST, self.host().clone());
@@ -149,8 +160,8 @@ impl Head for Outbound<'_> {
         for (name, value) in claims.into_iter().flatten().chain(self.credentials) {
             ours.insert(name, value.clone());
         }
-        if let Some((settings, who)) = config.oauth2_proxy.as_ref().zip(self.who) {
-            oauth2_proxy::add_to_request(settings, who, &mut ours);
+        if let Some(who) = self.who {
+            self.adapters.iter().for_each(|adapter| adapter.add_to_request(who, &mut ours));
         }
         if let (Some(name), Some(assertion)) = (&self.upstream.jwt_header, &self.assertion) {
             ours.insert(name, assertion.clone());
@@ -161,12 +172,11 @@ impl Head for Outbound<'_> {
 
 impl Outbound<'_> {
     fn passes(&self, name: &HeaderName, value: &HeaderValue) -> bool {
-        if self.credentials.iter().any(|(own, _)| headers::same_name(own.as_ref(), name.as_ref())) {
+        if self.credentials.iter().any(|(header, _)| headers::same_name(header.as_ref(), name.as_ref())) {
             false
         } else if name == AUTHORIZATION {
-            // A backend that is promised the ID token there would take the client's value for it.
             self.consumed != Some(Carrier::Authorization)
-                && !self.config.oauth2_proxy.as_ref().is_some_and(|own| own.pass_authorization_header)
+                && !self.adapters.iter().any(|adapter| adapter.owns_authorization())
         } else if name == X_API_KEY {
             !self.config.is_token(value.as_bytes())
         } else {
@@ -184,7 +194,8 @@ const HTTPS: HeaderValue = HeaderValue::from_static("https");
 
 /// Whether a backend would take this header as coming from a gateway.
 pub(super) fn is_spoofable(name: &HeaderName, config: &Config) -> bool {
-    headers::is_trusted(name) || config.own_headers.iter().any(|own| headers::same_name(own.as_ref(), name.as_ref()))
+    headers::is_trusted(name)
+        || config.own_headers.iter().any(|header| headers::same_name(header.as_ref(), name.as_ref()))
 }
 
 /// The path and query as they came, less the route's prefix and a credential in the query.

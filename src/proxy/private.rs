@@ -83,7 +83,7 @@ impl Sender<'_> {
         let is_told_apart = !self.client.via_trusted_proxy || self.who.is_some_and(|who| who.caller.name().is_some());
         let Kept { member, mut link, .. } = {
             let mut kept = self.connections.0.lock();
-            let at = kept.iter().rposition(|own| own.pool == pool && own.owner == self.owner())?;
+            let at = kept.iter().rposition(|connection| connection.pool == pool && connection.owner == self.owner())?;
             (is_told_apart || signs_in()).then(|| kept.remove(at))?
         };
         let ready = Box::pin(tokio::time::timeout(READY_WITHIN, link.sender.ready())).await;
@@ -98,7 +98,7 @@ impl Sender<'_> {
 impl PrivateSlot {
     pub fn keep(self, link: Http1) {
         let mut kept = self.connections.0.lock();
-        kept.retain(|own| !own.link.sender.is_closed());
+        kept.retain(|connection| !connection.link.sender.is_closed());
         if kept.len() >= MAX_KEPT {
             kept.remove(0);
         }

@@ -1,5 +1,6 @@
 //! Learning whether upstreams answer.
 
+use async_trait::async_trait;
 use http::header::HOST;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
@@ -10,6 +11,7 @@ use super::pool::Head;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::{Address, Profile};
+use crate::sign_in::ProfileProbe;
 
 struct Probe<'a> {
     host: HeaderValue,
@@ -55,9 +57,11 @@ impl Proxy {
         }
         outcomes
     }
+}
 
-    /// Whether a profile's backend takes its credential.
-    pub async fn probe(&self, profile: &Profile, worker: usize) -> Result<(), Refusal> {
+#[async_trait]
+impl ProfileProbe for Proxy {
+    async fn probe(&self, profile: &Profile, worker: usize) -> Result<(), Refusal> {
         let Profile { name, upstream, headers, probe: Some(path), .. } = profile else { return Ok(()) };
         let upstream = *upstream;
         let (pool, settings) = self

@@ -157,7 +157,7 @@ async fn order(records: &Records, acme: &Acme, has_http: bool) -> Result<Certifi
     let account_id = keys::fingerprint(&[&acme.directory]);
     let names: Vec<_> = acme.domains.iter().cloned().map(Identifier::Dns).collect();
     let ordered = account(records, acme, &account_id).await?.new_order(&NewOrder::new(&names)).await;
-    if matches!(&ordered, Err(instant_acme::Error::Api(problem)) if problem.r#type.as_ref().is_some_and(|own| own.ends_with(":accountDoesNotExist")))
+    if matches!(&ordered, Err(instant_acme::Error::Api(problem)) if problem.r#type.as_ref().is_some_and(|kind| kind.ends_with(":accountDoesNotExist")))
     {
         records.delete::<AccountCredentials>(&account_id).await?;
     }

@@ -36,7 +36,7 @@ pub async fn forever(base: Arc<Base>, flags: Flags, mut hangups: Signal) {
         let read = &base.app().config.files;
         if *read != files {
             // A file keeps its mark from before it was read, or a change during the reload would be missed.
-            let earlier = |file| files.iter().zip(&loaded).find(|(own, _)| *own == file).map(|(_, mark)| *mark);
+            let earlier = |file| files.iter().zip(&loaded).find(|(path, _)| *path == file).map(|(_, mark)| *mark);
             loaded = read.iter().zip(marks(read)).map(|(file, mark)| earlier(file).unwrap_or(mark)).collect();
             files.clone_from(read);
         }

@@ -1,10 +1,11 @@
 //! Sessions: the one record that a sign-in creates, whichever provider did it.
 
-mod confirm;
 pub mod device;
 mod pair;
+mod recheck;
 mod record;
 mod refresh;
+mod start;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,135 +13,44 @@ use std::time::Duration;
 pub use pair::TokenPair;
 use record::{Alias, Pair};
 pub use record::{Session, SessionId, SessionRecord};
+pub use start::{NewSession, SessionStarter};
 
 use crate::audit::{Audit, EventKind};
-use crate::authority::{Authority, Jwt, SessionOwner, Subject, UserKey};
+use crate::authority::{Authority, Jwt, UserKey};
 use crate::base::background::Background;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys;
-use crate::policy::Scope;
-use crate::providers::kerberos::Ticket;
-use crate::providers::{Grant, GrantAccess, LogoutToken, Provider, Providers};
+use crate::providers::{LogoutToken, Provider};
 use crate::store::{Index, Page, Records};
-use crate::web::Client;
 
 const BY_USER: Index = Index("user-sessions");
 const BY_PROVIDER_SID: Index = Index("provider-sessions");
-
-/// A sign-in that has succeeded.
-pub struct SignIn {
-    pub subject: Subject,
-    pub grant: Option<Grant>,
-    pub ticket: Option<Ticket>,
-    pub profile: Option<String>,
-    pub scopes: Option<Vec<Scope>>,
-    pub approved_by: Option<SessionId>,
-    /// When the user proved who they are, if that was not just now.
-    pub authenticated_at: Option<Time>,
-    pub client: Client,
-    pub user_agent: String,
-}
-
-impl SignIn {
-    pub fn owner(&self, now: Time) -> SessionOwner<'_> {
-        let (jwt, profile) = (self.subject.jwt.as_ref().map_or("", |jwt| &jwt.text), self.profile.as_deref());
-        let Subject { user, epoch, account, .. } = &self.subject;
-        SessionOwner { user, jwt, since: now, epoch: *epoch, account: *account, has_grant: true, profile }
-    }
-}
-
-type Shared = (Arc<Records>, Arc<Audit>, Background);
 
 pub struct Sessions {
     audit: Arc<Audit>,
     config: Arc<Config>,
     records: Arc<Records>,
     authority: Arc<Authority>,
-    providers: Arc<Providers>,
     background: Background,
     refreshes: refresh::RunningRefreshes,
-    /// By provider: when its KDC last could not be asked about a user.
-    kdc_failures: quick_cache::sync::Cache<String, Time>,
+    /// By provider: when it last could not be asked about a user.
+    unanswered_at: quick_cache::sync::Cache<String, Time>,
 }
 
 impl Sessions {
+    /// Also returns the only means of starting one, which is for the sign-in.
     pub fn new(
         config: Arc<Config>,
-        (records, audit, background): Shared,
+        records: Arc<Records>,
+        audit: Arc<Audit>,
         authority: Arc<Authority>,
-        providers: Arc<Providers>,
-    ) -> Self {
-        let (refreshes, kdc_failures) = (refresh::RunningRefreshes::default(), quick_cache::sync::Cache::new(64));
-        Self { config, records, audit, authority, providers, background, refreshes, kdc_failures }
-    }
-
-    /// Returns the cookie's value, and the user's id.
-    pub async fn start_with_cookie(&self, sign_in: SignIn, now: Time) -> Result<(String, String), Refusal> {
-        let cookie = keys::random_secret();
-        let (id, client) = (SessionId::of_cookie(&cookie), sign_in.client.clone());
-        let user = self.start(&id, self.draft(&id, sign_in, now).await?, &client).await?;
-        Ok((cookie, user))
-    }
-
-    async fn draft(&self, id: &SessionId, sign_in: SignIn, now: Time) -> Result<Session, Refusal> {
-        let settings = &self.config.session;
-        let mut session = Session {
-            user: sign_in.subject.user,
-            name: String::new(),
-            epoch: sign_in.subject.epoch,
-            account: sign_in.subject.account,
-            provider: sign_in.subject.provider,
-            jwt: String::new(),
-            jwt_expires_at: now,
-            grant: sign_in.grant,
-            scopes: sign_in.scopes,
-            approved_by: sign_in.approved_by,
-            pair: None,
-            lease: None,
-            failed_refreshes: 0,
-            address: sign_in.client.address,
-            user_agent: sign_in.user_agent,
-            created_at: now,
-            last_used_at: now,
-            idle_at: now + settings.idle.0,
-            ends_at: sign_in.ticket.as_ref().map_or(Time::NEVER, Ticket::final_end).min(now + settings.lifetime.0),
-            ticket: sign_in.ticket,
-            profile: sign_in.profile,
-            key: None,
-            authenticated_at: sign_in.authenticated_at.map(|at| at.min(now)),
-            grant_needed_until: None,
-        };
-        Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = match sign_in.subject.jwt {
-            Some(jwt) => jwt,
-            None => self.issue(id, &session).await?,
-        };
-        Ok(session)
-    }
-
-    /// Returns the user's id.
-    async fn start(&self, id: &SessionId, mut session: Session, client: &Client) -> Result<String, Refusal> {
-        session.name = self.authority.snapshot(session.owner(), session.created_at).await?.caller.user;
-        BY_USER.add(&self.records, session.user.as_str(), id.as_str(), Some(session.ends_at)).await?;
-        if let Some(group) = session.provider_sid() {
-            BY_PROVIDER_SID.add(&self.records, &group, id.as_str(), Some(session.ends_at)).await?;
-        }
-        self.records.put(id.as_str(), &session).await?;
-        if session.is_terminal() || self.access(&session) != GrantAccess::Online {
-            self.keep_grant(&session.user, None).await?;
-        }
-        self.audit
-            .record(session.event(EventKind::SignIn, id).from(client).detail(format!("with {}", session.provider)));
-        if self.config.session.single && !session.owner().is_anonymous() {
-            // Of two sign-ins at the same moment, both agree on which one is the older.
-            let mut all = self.of_user(&session.user).await?;
-            if let Some((_, newest)) = all.pop() {
-                all.retain(|(id, _)| Some(id) != newest.approved_by.as_ref());
-            }
-            self.end_all(all, "a newer sign-in replaced it").await?;
-        }
-        Ok(session.name)
+        background: Background,
+    ) -> (Arc<Self>, SessionStarter) {
+        let (refreshes, unanswered_at) = (refresh::RunningRefreshes::default(), quick_cache::sync::Cache::new(64));
+        let sessions = Arc::new(Self { config, records, audit, authority, background, refreshes, unanswered_at });
+        (sessions.clone(), SessionStarter(sessions))
     }
 
     /// It fails if the user is no longer let in.
@@ -149,38 +59,16 @@ impl Sessions {
     }
 
     fn jwt_life(&self, session: &Session) -> Duration {
-        let limits = [
-            session.grant.as_ref().and_then(|grant| grant.expires_in),
-            session.ticket.as_ref().map(|ticket| ticket.life(Time::now())),
-        ];
-        limits.into_iter().flatten().fold(self.config.session.token_lifetime.0, Duration::min)
+        let provider = self.config.provider(&session.provider);
+        let limit = provider.and_then(|provider| provider.lifetime(&session.state, Time::now()).0);
+        limit.unwrap_or(Duration::MAX).min(self.config.session.token_lifetime.0)
     }
 
-    /// Goes back to the KDC, if the session has a ticket.
-    async fn renew_ticket(&self, session: &mut Session) -> Result<(), Refusal> {
-        let realm = self.providers.kerberos.iter().find(|own| own.name == session.provider);
-        if let Some((realm, ticket)) = realm.zip(session.ticket.as_mut())
-            && realm.renew(ticket, Time::now()).await?
-        {
-            let builtin = self.authority.builtin()?;
-            builtin.record_identity(&realm.name, builtin.user(&session.user).await?.identity, Time::now()).await?;
-        }
-        Ok(())
-    }
-
-    /// After the provider's no: the session ends, with its grant. If the no is about the user, their tokens pause.
-    async fn end_refused(&self, id: &SessionId, session: &Session, no: &Refusal) -> Result<Refusal, Refusal> {
-        // A Kerberos ticket or a provider's own session that ran out says nothing about its owner.
-        let is_about_the_user = match session.ticket {
-            Some(_) => no.reason != Reason::AuthExpired,
-            None => self.access(session) != GrantAccess::Online,
-        };
-        if is_about_the_user {
-            // The kept grant is the user's newest, so it is not merely too old.
-            let stale_at = if session.grant_needed_until.is_some() { Time::NEVER } else { session.jwt_expires_at };
-            self.authority.builtin()?.suspend(&session.user, stale_at.min(Time::now())).await?;
-        }
-        self.end_after_refusal(id, &Session { grant_needed_until: None, ..session.clone() }, no).await
+    /// The provider has refused the user: their tokens pause until it confirms them again.
+    async fn suspend_user(&self, session: &Session) -> Result<(), Refusal> {
+        // The kept grant is the user's newest, so it is not merely too old.
+        let stale_at = if session.grant_needed_until.is_some() { Time::NEVER } else { session.jwt_expires_at };
+        self.authority.builtin()?.suspend(&session.user, stale_at.min(Time::now())).await
     }
 
     /// Ends a session whose refresh was refused, and returns what its holder is told.
@@ -259,8 +147,8 @@ impl Sessions {
     }
 
     async fn remove(&self, id: &SessionId, session: &Session) -> Result<(), Refusal> {
-        let end = |SessionRecord(own): &mut SessionRecord| {
-            (own.ends_at, own.jwt, own.key) = (Time::default(), String::new(), None);
+        let end = |SessionRecord(stored): &mut SessionRecord| {
+            (stored.ends_at, stored.jwt, stored.key) = (Time::default(), String::new(), None);
             true
         };
         // If its grant cannot be kept, the session ends all the same.
@@ -317,8 +205,8 @@ impl Sessions {
         if let Some(sid) = &token.sid {
             named = self.find(&BY_PROVIDER_SID, &record::sid_group(&provider.name, sid)).await?;
         }
-        if let Some(subject) = &token.subject {
-            let user = UserKey::external(&provider.name, provider.settings.server(), subject);
+        if let Some((subject, users)) = token.subject.as_ref().zip(provider.external()) {
+            let user = UserKey::external(&provider.name, &users.server, subject);
             // A session whose ID token had no `sid` could be the one that is meant.
             let all = self.of_user(&user).await?;
             named

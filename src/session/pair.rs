@@ -5,12 +5,13 @@ use std::sync::Arc;
 use aws_lc_rs::hmac;
 use serde::Serialize;
 
-use super::{Pair, Session, SessionId, Sessions, SignIn, ended};
+use super::{Pair, Session, SessionId, Sessions, ended};
 use crate::audit::EventKind;
 use crate::authority::Jwt;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::keys;
+use crate::providers::Recheck;
 use crate::web::Client;
 
 const PREFIX: &str = "dwr_";
@@ -37,7 +38,7 @@ fn parse(refresh_token: &str) -> Option<(SessionId, u32)> {
 }
 
 impl Pair {
-    fn tokens(&self, id: &SessionId) -> TokenPair {
+    pub(super) fn tokens(&self, id: &SessionId) -> TokenPair {
         TokenPair {
             access_token: self.access_token.clone(),
             refresh_token: self.refresh_token(id, self.generation),
@@ -52,15 +53,7 @@ fn invalid() -> Refusal {
 }
 
 impl Sessions {
-    /// Also returns the user's id.
-    pub async fn start_with_pair(&self, sign_in: SignIn, now: Time) -> Result<(TokenPair, String), Refusal> {
-        let (id, client) = (SessionId::random(), sign_in.client.clone());
-        let mut session = self.draft(&id, sign_in, now).await?;
-        let tokens = self.give_pair(&id, &mut session, (keys::random_secret(), 0), now).await?.tokens(&id);
-        Ok((tokens, self.start(&id, session, &client).await?))
-    }
-
-    async fn give_pair<'s>(
+    pub(super) async fn give_pair<'s>(
         &self,
         id: &SessionId,
         session: &'s mut Session,
@@ -101,7 +94,7 @@ impl Sessions {
                 if is_first_use {
                     (session.jwt, session.jwt_expires_at, session.pair) =
                         (next.jwt.clone(), next.jwt_expires_at, next.pair.clone());
-                    session.ticket.clone_from(&next.ticket);
+                    session.state.clone_from(&next.state);
                     session.mark_used(now, self.config.session.idle.0);
                 }
                 is_first_use
@@ -140,9 +133,14 @@ impl Sessions {
             }
             self.recheck_user(&session.user).await?;
         }
-        if let Err(refusal) = self.renew_ticket(&mut session).await {
-            return Err(if refusal.is_fault() { refusal } else { self.end_refused(id, &session, &refusal).await? });
-        }
+        match self.recheck_session(&mut session, &()).await {
+            Ok(Recheck::Refused(no)) => {
+                self.suspend_user(&session).await?;
+                return Err(self.end_after_refusal(id, &session, &no).await?);
+            }
+            Err(no) if !no.is_fault() => return Err(self.end_after_refusal(id, &session, &no).await?),
+            other => other?,
+        };
         Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = self.issue(id, &session).await?;
         let old = session.pair.take().ok_or_else(invalid)?;
         self.give_pair(id, &mut session, (old.key, old.generation.wrapping_add(1)), now).await?;

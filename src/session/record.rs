@@ -10,8 +10,7 @@ use crate::authority::{SessionOwner, UserKey};
 use crate::base::time::Time;
 use crate::keys;
 use crate::policy::Scope;
-use crate::providers::Grant;
-use crate::providers::kerberos::Ticket;
+use crate::providers::ProviderState;
 use crate::store::Record;
 
 /// Providers drop a grant that is unused for this long, if not sooner.
@@ -51,8 +50,8 @@ pub struct Session {
     pub provider: String,
     pub jwt: String,
     pub jwt_expires_at: Time,
-    pub grant: Option<Grant>,
-    pub ticket: Option<Ticket>,
+    #[serde(flatten)]
+    pub state: ProviderState,
     pub profile: Option<String>,
     /// An agent's public key, as base64 DER.
     pub key: Option<String>,
@@ -83,7 +82,7 @@ impl Session {
             since: self.created_at,
             epoch: self.epoch,
             account: self.account,
-            has_grant: self.grant.is_some() || self.ticket.is_some(),
+            has_grant: !self.state.is_empty(),
             profile: self.profile.as_deref(),
         }
     }
@@ -104,7 +103,7 @@ impl Session {
 
     /// Whether it has a token that works once, ours or the provider's, so that an old copy of it must not come back.
     pub fn rotates(&self) -> bool {
-        self.pair.is_some() || self.grant.as_ref().is_some_and(|grant| grant.refresh_token.is_some())
+        self.pair.is_some() || self.state.grant.as_ref().is_some_and(|grant| grant.refresh_token.is_some())
     }
 
     /// Of two copies of one session, the later has the higher.
@@ -121,7 +120,7 @@ impl Session {
     }
 
     pub(super) fn provider_sid(&self) -> Option<String> {
-        Some(sid_group(&self.provider, self.grant.as_ref()?.sid.as_ref()?))
+        Some(sid_group(&self.provider, self.state.grant.as_ref()?.sid.as_ref()?))
     }
 }
 

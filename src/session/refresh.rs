@@ -1,13 +1,14 @@
 //! Reactive refresh: once per session, across all replicas.
 //!
-//! Providers rotate refresh tokens and take a second use for theft. So within a process, requests share one flight;
-//! between processes, the flight first takes a lease in the session by compare-and-swap. The holder keeps the lease
+//! Providers rotate refresh tokens and take a second use for theft. So within a process, requests share one refresh;
+//! between processes, that first takes a lease in the session by compare-and-swap. The holder keeps the lease
 //! counting, and others take over when they have watched it stand still, so no two clocks are ever compared.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
@@ -17,9 +18,10 @@ use super::record::Lease;
 use super::{Session, SessionId, SessionRecord, Sessions, ended};
 use crate::audit::EventKind;
 use crate::authority::Jwt;
-use crate::base::refusal::{Reason, Refusal};
+use crate::base::refusal::{Fault, Refusal};
 use crate::base::time::Time;
 use crate::keys;
+use crate::providers::{Checkpoint, Grant, Recheck};
 use crate::store::{Expect, Stored};
 
 const BEAT: Duration = Duration::from_secs(1);
@@ -72,15 +74,19 @@ impl Sessions {
     async fn run_refresh(&self, id: &SessionId) -> Result<(), Refusal> {
         let Some((session, leased)) = self.take_lease(id).await? else { return Ok(()) };
         let mut next = session.clone();
+        let mut is_user_refused = false;
         let renewed = async {
-            self.ask_provider(&mut next, &leased).await?;
-            Ok::<_, Refusal>(self.next_jwt(id, &next).await)
+            if let Recheck::Refused(no) = self.recheck_session(&mut next, &leased).await? {
+                is_user_refused = true;
+                return Err(no);
+            }
+            Ok(self.next_jwt(id, &next).await)
         };
         let renewed = tokio::select! {
             renewed = renewed => renewed,
             never = leased.keep() => match never {},
         };
-        let is_the_providers_word = renewed.is_err();
+        let is_from_provider = renewed.is_err();
         let mut outcome = renewed.flatten();
         count(&outcome);
         if let Some(no) = outcome.as_ref().err().filter(|refusal| !refusal.is_fault()) {
@@ -88,15 +94,19 @@ impl Sessions {
             if !leased.write(|_| {}).await? {
                 return Ok(());
             }
-            if is_the_providers_word {
-                return Err(self.end_refused(id, &session, no).await?);
+            if is_user_refused {
+                self.suspend_user(&session).await?;
+            }
+            if is_from_provider {
+                // The grant is dead, so it goes with the session.
+                return Err(self.end_after_refusal(id, &Session { grant_needed_until: None, ..session }, no).await?);
             }
             outcome = Err(self.end_after_refusal(id, &session, no).await?);
         }
         let has_failed = outcome.as_ref().is_err_and(Refusal::is_fault);
         let jwt = outcome.clone().unwrap_or_else(|_| self.no_jwt(&next));
         let release = |session: &mut Session| {
-            (session.lease, session.grant, session.ticket) = (None, next.grant.clone(), next.ticket.clone());
+            (session.lease, session.state) = (None, next.state.clone());
             session.failed_refreshes = if has_failed { session.failed_refreshes.saturating_add(1) } else { 0 };
             if !has_failed {
                 (session.jwt, session.jwt_expires_at) = (jwt.text.clone(), jwt.expires_at);
@@ -151,30 +161,6 @@ impl Sessions {
             }
         }
     }
-
-    /// The session's grant and ticket are left as they must be stored, whatever the outcome. It refuses only for what the
-    /// provider says.
-    async fn ask_provider(&self, session: &mut Session, leased: &Leased<'_>) -> Result<(), Refusal> {
-        if let (Some(grant), Some(provider)) = (session.grant.as_mut(), self.providers.get(&session.provider)) {
-            let builtin = self.authority.builtin()?;
-            let user = builtin.user(&session.user).await?;
-            if user.deleted || (session.epoch < user.epoch && session.grant_needed_until.is_none()) {
-                return Ok(());
-            }
-            leased.confirm().await?;
-            let mut rotated = provider.rotate(grant).await?;
-            if rotated.grant != *grant {
-                grant.clone_from(&rotated.grant);
-                leased.write(|session| session.grant = Some(grant.clone())).await?;
-            }
-            let identity = provider.identify(&mut rotated, &user.identity, Time::now()).await?;
-            *grant = rotated.grant;
-            if let Some(identity) = identity {
-                builtin.record_identity(&provider.name, identity, Time::now()).await?;
-            }
-        }
-        self.renew_ticket(session).await
-    }
 }
 
 pub(super) fn count<T>(outcome: &Result<T, Refusal>) {
@@ -192,15 +178,22 @@ struct Leased<'a> {
     taken_at: Instant,
 }
 
-impl Leased<'_> {
-    /// A process that stalled after taking the lease may have lost it, and its refresh token may be spent by now.
-    async fn confirm(&self) -> Result<(), Refusal> {
+#[async_trait]
+impl Checkpoint for Leased<'_> {
+    /// A process that stalled after taking the lease may have lost it.
+    async fn check_lease(&self) -> Result<(), Refusal> {
         if self.taken_at.elapsed() < BEAT || self.try_write(&|_| {}).await? {
             return Ok(());
         }
         Err(Refusal::provider_unavailable("another replica has taken over the refresh"))
     }
 
+    async fn save(&self, grant: &Grant) -> Result<(), Refusal> {
+        self.write(|session| session.state.grant = Some(grant.clone())).await.map(drop)
+    }
+}
+
+impl Leased<'_> {
     /// Changes the session if it still exists and the lease is still ours, and says whether that was so.
     async fn try_write(&self, change: &impl Fn(&mut Session)) -> Result<bool, Refusal> {
         let mut is_ours = false;
@@ -221,7 +214,7 @@ impl Leased<'_> {
         let start = Instant::now();
         loop {
             match self.try_write(&change).await {
-                Err(refusal) if refusal.reason == Reason::StoreUnavailable && start.elapsed() < KEEP_TRYING => {
+                Err(refusal) if refusal.reason.fault() == Fault::Store && start.elapsed() < KEEP_TRYING => {
                     sleep(RETRY).await
                 }
                 outcome => return outcome,

@@ -125,9 +125,9 @@ impl Records {
                 }
                 let id = key.get(R::KIND.len() + 1..).unwrap_or_default();
                 match self.open::<R>(&key, &entry) {
-                    Ok(stored) => found
-                        .items
-                        .extend(stored.filter(|own| wanted(id, &own.record)).map(|own| (id.to_owned(), own.record))),
+                    Ok(stored) => found.items.extend(
+                        stored.filter(|stored| wanted(id, &stored.record)).map(|stored| (id.to_owned(), stored.record)),
+                    ),
                     Err(error) => tracing::error!(reason = error.to_string(), "a record is left out of a list"),
                 }
                 found.next = Some(cursor);

@@ -50,8 +50,8 @@ pub fn foreign_origin<'a>(headers: &'a HeaderMap, target: &Target, site: &Site) 
         None => origin.filter(|origin| {
             let authority =
                 origin.strip_prefix("https://").or(origin.strip_prefix("http://").filter(|_| !site.is_https));
-            let is_this_host =
-                authority.is_some_and(|own| own.as_bytes().eq_ignore_ascii_case(target.authority.as_bytes()));
+            let is_this_host = authority
+                .is_some_and(|authority| authority.as_bytes().eq_ignore_ascii_case(target.authority.as_bytes()));
             !is_this_host && site.origin_of(&target.host) != Some(origin)
         }),
     }

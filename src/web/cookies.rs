@@ -10,6 +10,7 @@ use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue};
 
 use super::{Site, headers};
+use crate::base::refusal::{Reason, Refusal};
 
 /// With three random characters, the name of a cookie that binds sign-in attempts to a browser.
 pub const BINDING: &str = "dwl_";
@@ -41,6 +42,17 @@ pub fn sessions<'a>(headers: &'a HeaderMap, site: &Site) -> impl Iterator<Item =
         .map(split)
         .filter(|(name, value)| *name == site.session_cookie.as_bytes() && !value.is_empty())
         .map(|pair| pair.1)
+}
+
+/// The session cookie's value. One that is not UTF-8 comes as empty.
+pub fn only_session<'a>(headers: &'a HeaderMap, site: &Site) -> Result<Option<&'a str>, Refusal> {
+    let mut values = sessions(headers, site);
+    let first = values.next();
+    if first.is_some_and(|first| values.any(|other| other != first)) {
+        let detail = "This request has two session cookies; another site may have set one. Clear this site's cookies.";
+        return Err(Reason::BadRequest.says(detail));
+    }
+    Ok(first.map(|value| str::from_utf8(value).unwrap_or_default()))
 }
 
 /// Every binding cookie, as name and value.

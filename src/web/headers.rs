@@ -4,6 +4,7 @@ use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub const X_API_KEY: HeaderName = HeaderName::from_static("x-api-key");
+pub const X_FORWARDED_ACCESS_TOKEN: HeaderName = HeaderName::from_static("x-forwarded-access-token");
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -85,7 +86,7 @@ pub fn is_trusted(name: &HeaderName) -> bool {
 /// rules list.
 pub fn is_disguised(name: &HeaderName, own_headers: &[HeaderName]) -> bool {
     let is_odd = name.as_str().bytes().any(|b| !b.is_ascii_alphanumeric() && b != b'-');
-    let is_own = |own: &HeaderName| own != name && same_name(own.as_ref(), name.as_ref());
+    let is_own = |reserved: &HeaderName| reserved != name && same_name(reserved.as_ref(), name.as_ref());
     (is_odd && is_trusted(name)) || own_headers.iter().any(is_own)
 }
 
@@ -108,7 +109,7 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
 pub fn is_reserved(name: &HeaderName) -> bool {
     let forwarding = [X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_FORWARDED_PREFIX, X_REQUEST_ID];
     let mut ours = [HOST, COOKIE, AUTHORIZATION, CONTENT_LENGTH, X_API_KEY].into_iter().chain(forwarding).chain(CLAIMS);
-    is_hop_by_hop(name) || ours.any(|own| same_name(own.as_ref(), name.as_ref()))
+    is_hop_by_hop(name) || ours.any(|reserved| same_name(reserved.as_ref(), name.as_ref()))
 }
 
 /// The items of a comma-separated header, over all its lines. One that is not UTF-8 comes as U+FFFD.

@@ -5,12 +5,14 @@ mod browser;
 pub mod client;
 pub mod cookies;
 pub mod headers;
+mod local;
 mod return_address;
 mod site;
 mod target;
 pub mod writes;
 
 pub use browser::{ResponseFormat, foreign_origin, is_grpc};
+pub use local::check_local;
 pub use return_address::ReturnAddress;
 pub use site::{Site, parse_host};
-pub use target::{Client, Peer, Target, is_forwardable};
+pub use target::{Client, Peer, RequestInfo, Target, is_forwardable};

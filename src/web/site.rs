@@ -54,7 +54,7 @@ impl Site {
         let Ok(mut url) = Url::parse(&self.origin) else { return };
         if self.origin_of(host).is_none()
             && url.set_host(Some(host)).is_ok()
-            && url.domain().is_some_and(|own| own != "localhost")
+            && url.domain().is_some_and(|name| name != "localhost")
         {
             self.hosts.push((host.into(), url.origin().ascii_serialization()));
         }
@@ -62,7 +62,7 @@ impl Site {
 
     /// The origin of one of our hosts. Its scheme and port are `public_url`'s, never the request's.
     pub fn origin_of(&self, host: &str) -> Option<&str> {
-        self.hosts.iter().find(|(own, _)| own == host).map(|(_, origin)| origin.as_str())
+        self.hosts.iter().find(|(name, _)| name == host).map(|(_, origin)| origin.as_str())
     }
 
     /// Each once, the main one first.

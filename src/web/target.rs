@@ -117,6 +117,7 @@ fn new_request_id() -> HeaderValue {
 pub struct Target {
     pub method: Method,
     pub uri: Uri,
+    pub version: Version,
     /// The host as it was sent, with any port.
     pub authority: HeaderValue,
     /// In lower case, with no port and no final dot.
@@ -142,7 +143,14 @@ impl Target {
             && head.version == Version::HTTP_11
             && headers::has_item(headers, &UPGRADE, "websocket")
             && headers::has_item(headers, &CONNECTION, "upgrade");
-        Ok(Self { method: head.method.clone(), uri: head.uri.clone(), authority, host, is_websocket })
+        Ok(Self {
+            method: head.method.clone(),
+            uri: head.uri.clone(),
+            version: head.version,
+            authority,
+            host,
+            is_websocket,
+        })
     }
 
     /// A copy that lets go of the buffer that the request was read into, which a long stream would otherwise keep.
@@ -166,7 +174,7 @@ impl Target {
 
 fn authority(head: &Parts, client: &Client, site: &Site) -> Result<HeaderValue, Refusal> {
     let mut hosts = head.headers.get_all(HOST).iter();
-    let own = match (head.uri.authority(), hosts.next(), hosts.next()) {
+    let received = match (head.uri.authority(), hosts.next(), hosts.next()) {
         (None, Some(host), None) => host.clone(),
         // Load balancers' health checks often name no host.
         (None, None, _) if head.version == Version::HTTP_10 && site.own_path(head.uri.path()).is_some() => {
@@ -180,11 +188,18 @@ fn authority(head: &Parts, client: &Client, site: &Site) -> Result<HeaderValue, 
         _ => return Err(Reason::BadRequest.says("A request must name exactly one host.")),
     };
     let forwarded = client.via_trusted_proxy.then(|| headers::items(&head.headers, &X_FORWARDED_HOST).next_back());
-    Ok(forwarded.flatten().map_or(own, headers::value))
+    Ok(forwarded.flatten().map_or(received, headers::value))
 }
 
 /// Some backends put a method into upper case before they route it, so `delete` must not pass as an unknown one.
 pub fn is_forwardable(method: &Method) -> bool {
     !matches!(method.as_str(), "TRACE" | "TRACK" | "CONNECT")
         && !method.as_str().bytes().any(|b| b.is_ascii_lowercase())
+}
+/// A request's head, with what has been worked out from it.
+#[derive(Clone, Copy)]
+pub struct RequestInfo<'a> {
+    pub headers: &'a HeaderMap,
+    pub target: &'a Target,
+    pub client: &'a Client,
 }

@@ -7,7 +7,8 @@ use super::directory::email_id;
 use super::{Builtin, User, UserKey};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
-use crate::policy::{ADMIN, Caller, Claims, Identity, USER, Username, check_email};
+use crate::keys::Claims;
+use crate::policy::{ADMIN, Caller, Identity, USER, Username, check_email};
 use crate::store::{Page, Record};
 
 /// An email that is claimed, and that its user does not have after this long, was left by a process that died.
@@ -69,7 +70,7 @@ impl User {
     }
 
     fn has_email(&self, email: &str) -> bool {
-        self.identity.email().is_some_and(|own| own.to_lowercase() == email.to_lowercase())
+        self.identity.email().is_some_and(|stored| stored.to_lowercase() == email.to_lowercase())
     }
 }
 

@@ -29,7 +29,9 @@ impl Builtin {
     pub(super) async fn list_if_admin(&self, key: &UserKey, user: &User) -> Result<(), Refusal> {
         if user.is_assigned_admin() {
             let add = |old: Option<Admins>| {
-                Admins(old.unwrap_or_default().0.into_iter().filter(|own| own != key).chain([key.clone()]).collect())
+                Admins(
+                    old.unwrap_or_default().0.into_iter().filter(|admin| admin != key).chain([key.clone()]).collect(),
+                )
             };
             self.records.upsert(ALL, add).await?;
             self.close_setup(key).await?;
@@ -38,24 +40,27 @@ impl Builtin {
     }
 
     pub(super) async fn unlist_admin(&self, key: &UserKey) -> Result<(), Refusal> {
-        let remove = |admins: &mut Admins| admins.0.extract_if(.., |own| own == key).count() > 0;
+        let remove = |admins: &mut Admins| admins.0.extract_if(.., |admin| admin == key).count() > 0;
         self.records.update(ALL, remove).await.map(drop)
     }
 
     /// Fails if no other admin could sign in. An `actor` who is an admin by a provider's groups is one who can.
     pub(super) async fn unlist_unless_last(&self, key: &UserKey, actor: &UserKey) -> Result<(), Refusal> {
-        if actor != key && self.live(actor.clone()).await?.is_some_and(|(_, own)| own.is_admin_by_groups(&self.config))
+        if actor != key
+            && self.live(actor.clone()).await?.is_some_and(|(_, user)| user.is_admin_by_groups(&self.config))
         {
             return self.unlist_admin(key).await;
         }
         let mut able = Vec::new();
-        for other in self.records.get::<Admins>(ALL).await?.unwrap_or_default().0.into_iter().filter(|own| own != key) {
+        for other in
+            self.records.get::<Admins>(ALL).await?.unwrap_or_default().0.into_iter().filter(|admin| admin != key)
+        {
             able.extend(self.live(other).await?.filter(|(_, user)| self.can_act_as_admin(user)).map(|(key, _)| key));
         }
         let mut one_remains = false;
         let remove = |admins: &mut Admins| {
-            admins.0.retain(|own| own != key);
-            one_remains = admins.0.iter().any(|own| able.contains(own));
+            admins.0.retain(|admin| admin != key);
+            one_remains = admins.0.iter().any(|admin| able.contains(admin));
             one_remains
         };
         self.records.update(ALL, remove).await?;

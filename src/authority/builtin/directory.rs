@@ -12,6 +12,7 @@ use super::{User, UserKey};
 use crate::base::refusal::Refusal;
 use crate::config::Config;
 use crate::keys;
+use crate::providers::ExternalUsers;
 use crate::store::{Index, Record, Records, Stamp, StoreError};
 
 const BY_EMAIL: Index = Index("user-emails");
@@ -58,7 +59,7 @@ impl Directory {
     pub(super) fn keys_of(&self, id: &str) -> Vec<UserKey> {
         let mut keys = vec![UserKey::local(id)];
         for provider in &self.config.providers {
-            let Some((admission, server)) = provider.external() else { continue };
+            let Some(ExternalUsers { admission, server, .. }) = provider.external() else { continue };
             for prefix in [&admission.user_prefix, &format!("{}:", provider.name)] {
                 keys.extend(id.strip_prefix(prefix).map(|subject| UserKey::external(&provider.name, server, subject)));
             }
@@ -78,12 +79,12 @@ impl Directory {
     pub(super) async fn has_email(&self, email: &str) -> Result<bool, Refusal> {
         self.complete().await?;
         let (id, entered) = (email_id(email), BY_EMAIL.records::<User>(&self.records, &email_id(email)).await?);
-        Ok(entered.iter().any(|(_, user)| user.email_addresses().any(|own| email_id(own) == id)))
+        Ok(entered.iter().any(|(_, user)| user.email_addresses().any(|email| email_id(email) == id)))
     }
 
     pub(super) async fn add(&self, key: &UserKey, user: &User) -> Result<(), Refusal> {
         let id = user.id(&self.config);
-        let by_claim = |name| self.config.provider(name)?.external()?.0.user_claim.as_ref();
+        let by_claim = |name| self.config.provider(name)?.external()?.admission.user_claim.as_ref();
         if user.provider.as_deref().and_then(by_claim).is_some() || !self.keys_of(&id).contains(key) {
             let entry = keys::fingerprint(&[&id]);
             if self.records.get::<UserKey>(&entry).await?.as_ref() != Some(key) {
@@ -117,7 +118,7 @@ impl Directory {
 
     fn naming(&self) -> Complete {
         let rules = self.config.providers.iter().filter_map(|provider| {
-            let (admission, server) = provider.external()?;
+            let ExternalUsers { admission, server, .. } = provider.external()?;
             Some([&provider.name, server, &admission.user_prefix, admission.user_claim.as_deref().unwrap_or_default()])
         });
         Complete(keys::fingerprint(&rules.flatten().collect::<Vec<_>>()))

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Builtin, NewUser, User, UserKey};
 use crate::audit::{Event, EventKind};
-use crate::authority::Subject;
+use crate::authority::LinkProof;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::policy::{ADMIN, Username};
@@ -88,7 +88,7 @@ impl Builtin {
         if self.records.get::<Claim>(BY_GROUPS).await?.is_some() {
             return Ok(true);
         }
-        let mut admissions = self.config.providers.iter().filter_map(|provider| Some(provider.external()?.0));
+        let mut admissions = self.config.providers.iter().filter_map(|provider| Some(&provider.external()?.admission));
         let note = move |key, user: User| async move {
             match user.is_admin_by_groups(&self.config) {
                 true => self.note_admin_by_groups(&key).await.map(|()| true),
@@ -99,7 +99,12 @@ impl Builtin {
         Ok(is_possible && self.directory.walk(note).await?)
     }
 
-    pub async fn create_first_admin(&self, username: Username, password: &str, now: Time) -> Result<Subject, Refusal> {
+    pub async fn create_first_admin(
+        &self,
+        username: Username,
+        password: &str,
+        now: Time,
+    ) -> Result<LinkProof, Refusal> {
         let claim = Claim { user: UserKey::local(username.as_str()), at: now };
         let new = NewUser { username, password: Some(password.into()), email: None, roles: vec![ADMIN.into()] };
         let user = self.prepare_user(new, now).await?;
@@ -110,9 +115,9 @@ impl Builtin {
         if inserted.as_ref().is_err_and(|refusal| refusal.reason == Reason::Conflict) {
             self.records.delete::<Claim>(ID).await?;
         }
-        let key = inserted?;
+        inserted?;
         self.audit.record(Event::new(EventKind::UserCreated).on(&user.identity.subject).detail("the first admin"));
-        Ok(self.subject(key, &user))
+        Ok(self.link_proof(user))
     }
 
     /// However someone became an admin, the links that make the first one stop working.

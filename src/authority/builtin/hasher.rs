@@ -64,8 +64,8 @@ impl Turn {
 
     /// Whether it was made by another algorithm, or at another cost.
     pub fn is_outdated(&self, hash: &str) -> bool {
-        let cost = |own: &Params| (own.m_cost(), own.t_cost(), own.p_cost());
-        !hash.starts_with("$argon2id$v=19$") || argon2_cost(hash).is_none_or(|own| cost(&own) != cost(&self.cost))
+        let cost = |params: &Params| (params.m_cost(), params.t_cost(), params.p_cost());
+        !hash.starts_with("$argon2id$v=19$") || argon2_cost(hash).is_none_or(|params| cost(&params) != cost(&self.cost))
     }
 
     async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Refusal> {

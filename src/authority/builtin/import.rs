@@ -19,8 +19,9 @@ impl Builtin {
         for (line, row) in user_file::parse(text) {
             match row.and_then(|row| self.user_from(row, importer, now)) {
                 Ok(user) => {
-                    let own = [("username", Some(user.identity.subject.as_str())), ("email", user.identity.email())];
-                    for (what, value) in own.into_iter().filter_map(|(what, value)| Some((what, value?.to_lowercase())))
+                    let names = [("username", Some(user.identity.subject.as_str())), ("email", user.identity.email())];
+                    for (what, value) in
+                        names.into_iter().filter_map(|(what, value)| Some((what, value?.to_lowercase())))
                     {
                         // A username can be an email, and either signs in.
                         let (first, theirs) = *seen.entry(value).or_insert((line, what));

@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 
 use super::{Builtin, User, UserKey};
 use crate::authority::Subject;
-use crate::authority::lockout::Lockout;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::keys::{self, Sealer};
@@ -85,13 +84,23 @@ pub fn recovery_link(username: &Username, sealer: &Sealer, site: &Site, now: Tim
     address_of(&PasswordLink { username, until, right, account: None, maker: None }, sealer, site)
 }
 
-pub struct Reset {
-    pub subject: Subject,
-    pub username: String,
-    pub is_recovery: bool,
+/// Shows that someone has just used a link for this account: to set up, register, accept an invitation or reset.
+pub struct LinkProof {
+    subject: Subject,
+    pub user: User,
+}
+
+impl LinkProof {
+    pub fn into_subject(self) -> Subject {
+        self.subject
+    }
 }
 
 impl Builtin {
+    pub(super) fn link_proof(&self, user: User) -> LinkProof {
+        LinkProof { subject: self.subject(user.key(), &user), user }
+    }
+
     /// Describes the caller for a link. If they have made it through a token or a terminal, it has the same scopes.
     pub async fn link_maker(&self, key: &UserKey, caller: &Caller) -> Result<LinkMaker, Refusal> {
         let user = self.user(key).await?;
@@ -180,18 +189,18 @@ impl Builtin {
         link.filter(|link| now < link.until).ok_or_else(dead_link)
     }
 
+    /// Also says whether it was a recovery link.
     pub async fn reset_password(
         &self,
         token: &str,
         password: &str,
         address: IpAddr,
         now: Time,
-    ) -> Result<Reset, Refusal> {
-        self.link_owner(token, now).await?;
+    ) -> Result<(LinkProof, bool), Refusal> {
         let (link, hash) = (self.open_link(token, now)?, self.hash_new(password).await?);
         let key = UserKey::local(&link.username);
         let is_recovery = matches!(link.right, Right::Recover { .. });
-        // Again, since hashing takes a while. The roles must then stay as they were judged.
+        // After the hash, which takes a while. The roles must then stay as they were judged.
         let checked_roles = if is_recovery { None } else { Some(self.validate_link(&link, now).await?.roles) };
         if let Right::Recover { nonce } = &link.right {
             if !self.records.create(nonce, &Spent(link.until + RECOVERY_LIFE)).await? {
@@ -224,8 +233,7 @@ impl Builtin {
             self.records.update(key.as_str(), set).await?.filter(|user| user.password_hash.as_ref() == Some(&hash));
         let user = user.ok_or_else(dead_link)?;
         self.list_if_admin(&key, &user).await?;
-        Lockout::reset(&self.records, &link.username, address).await?;
-        Ok(Reset { subject: self.subject(key, &user), username: user.identity.subject, is_recovery })
+        Ok((self.link_proof(user), is_recovery))
     }
 
     pub(super) async fn may_mail(&self, email: &str, now: Time) -> Result<bool, Refusal> {

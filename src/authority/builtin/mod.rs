@@ -22,7 +22,8 @@ use std::sync::Arc;
 pub use accounts::{NewUser, UserChange};
 pub use directory::Directory;
 use hasher::Hasher;
-pub use links::{LinkMaker, recovery_link};
+pub use links::{LinkMaker, LinkProof, recovery_link};
+pub use passwords::PasswordCheck;
 pub use users::{User, UserKey};
 
 use crate::audit::Audit;

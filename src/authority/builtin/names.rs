@@ -42,7 +42,7 @@ impl Builtin {
 
     /// By id or by email. Someone whom the config names need not have signed in yet.
     pub(super) async fn is_a_providers_user(&self, name: &str) -> Result<bool, Refusal> {
-        let admissions = self.config.providers.iter().filter_map(|provider| Some(provider.external()?.0));
+        let admissions = self.config.providers.iter().filter_map(|provider| Some(&provider.external()?.admission));
         let mut admissions = admissions.chain(self.config.issuers.iter().map(|issuer| &issuer.admission));
         if admissions.any(|admission| admission.admit.emails.iter().any(|email| email.eq_ignore_ascii_case(name))) {
             return Ok(true);

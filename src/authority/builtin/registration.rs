@@ -5,7 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::links::dead_link;
-use super::{Builtin, NewUser, User, UserKey};
+use super::{Builtin, NewUser, User};
+use crate::authority::LinkProof;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::mail::{Email, Mailer};
@@ -37,7 +38,7 @@ impl Builtin {
 
     fn check_domain(&self, email: &str) -> Result<(), Refusal> {
         let (domains, domain) = (self.registration_domains()?, email_domain(email).unwrap_or_default());
-        if !domains.is_empty() && !domains.iter().any(|own| own.eq_ignore_ascii_case(domain)) {
+        if !domains.is_empty() && !domains.iter().any(|allowed| allowed.eq_ignore_ascii_case(domain)) {
             return Err(Reason::BadRequest.says(format!("`email` must be an address at {}.", domains.join(" or "))));
         }
         Ok(())
@@ -97,18 +98,13 @@ impl Builtin {
 
     /// The password is asked for again. Otherwise a stranger could register someone's email, and that person's one
     /// click would give the stranger an account under it.
-    pub async fn confirm_registration(
-        &self,
-        token: &str,
-        password: &str,
-        now: Time,
-    ) -> Result<(UserKey, User), Refusal> {
+    pub async fn confirm_registration(&self, token: &str, password: &str, now: Time) -> Result<LinkProof, Refusal> {
         let registration = self.open_registration(token, now).await?;
         if !self.hasher.turn().await?.verify(password, Some(&registration.hash)).await? {
             return Err(Reason::BadRequest.says("That is not the password that you registered with."));
         }
         let username = registration.username.try_into().map_err(Refusal::internal)?;
         let user = User::local(&username, Some(&registration.email), Vec::new(), Some(registration.hash), now);
-        Ok((self.insert_user(&user).await?, user))
+        self.insert_user(&user).await.map(|_| self.link_proof(user))
     }
 }

@@ -11,6 +11,7 @@ use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys;
 use crate::policy::{ADMIN, Admission, Admitted, Caller, Identity};
+use crate::providers::ExternalUsers;
 use crate::store::Record;
 
 const FRESH: std::time::Duration = std::time::Duration::from_millis(250);
@@ -89,11 +90,11 @@ impl User {
         config
             .provider(self.provider.as_ref()?)?
             .external()
-            .filter(|(_, server)| *server == self.server)
-            .map(|(admission, _)| admission)
+            .filter(|users| users.server == self.server)
+            .map(|users| &users.admission)
     }
 
-    pub(super) fn key(&self) -> UserKey {
+    pub fn key(&self) -> UserKey {
         match &self.provider {
             Some(provider) => UserKey::external(provider, &self.server, &self.identity.subject),
             None => UserKey::local(&self.identity.subject),
@@ -122,7 +123,7 @@ impl User {
     pub fn mapped_roles(&self, config: &Config) -> Vec<String> {
         self.admission(config)
             .and_then(|admission| admission.admit(&self.identity).ok())
-            .map(|own| own.roles)
+            .map(|admitted| admitted.roles)
             .unwrap_or_default()
     }
 
@@ -154,8 +155,8 @@ impl User {
 
     /// Until when something of theirs that cannot ask the provider itself, such as a token, may be used.
     pub fn check_confirmed(&self, config: &Config, now: Time) -> Result<Time, Refusal> {
-        let until = match self.provider.as_ref().and_then(|name| config.provider(name)?.confirm_within()) {
-            Some(within) => self.confirmed_at.map_or(Time::default(), |at| at + within),
+        let until = match self.provider.as_ref().and_then(|name| config.provider(name)?.external()) {
+            Some(users) => self.confirmed_at.map_or(Time::default(), |at| at + users.confirm_within),
             None => Time::NEVER,
         };
         if now < until {
@@ -202,7 +203,8 @@ impl Builtin {
         identity: Identity,
         now: Time,
     ) -> Result<(UserKey, User), Refusal> {
-        let (admission, server) = self.config.provider(provider).and_then(|own| own.external()).ok_or_else(inactive)?;
+        let ExternalUsers { admission, server, .. } =
+            self.config.provider(provider).and_then(|provider| provider.external()).ok_or_else(inactive)?;
         let key = UserKey::external(provider, server, &identity.subject);
         if let Err(refusal) = admission.admit(&identity) {
             // Strangers get no record. Someone known loses their other sessions and their tokens too.

@@ -7,6 +7,7 @@ use crate::authority::{IssuerJwt, inactive};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::policy::Username;
+use crate::providers::ExternalUsers;
 use crate::store::{Record, Stamp};
 
 /// What has happened to an account that its own record does not say. Release 0.1.0 would drop new fields from that.
@@ -64,7 +65,7 @@ impl Builtin {
             keys.push(UserKey::local(jwt.user));
         }
         for provider in &self.config.providers {
-            let Some((admission, server)) = provider.external() else { continue };
+            let Some(ExternalUsers { admission, server, .. }) = provider.external() else { continue };
             let key = |subject| UserKey::external(&provider.name, server, subject);
             keys.extend((server == jwt.issuer).then(|| key(jwt.subject)));
             match (jwt.user.strip_prefix(&admission.user_prefix), &admission.user_claim) {

@@ -24,7 +24,7 @@ const PRIVATE: [&str; 6] = ["127.0.0.0/8", "::1/128", "10.0.0.0/8", "172.16.0.0/
 fn keeps_out(key: &str) -> bool {
     let key = key.replace('-', "_");
     key.starts_with("allowed_")
-        || RESTRICTING.split_whitespace().any(|own| own.trim_end_matches('s') == key.trim_end_matches('s'))
+        || RESTRICTING.split_whitespace().any(|option| option.trim_end_matches('s') == key.trim_end_matches('s'))
 }
 
 pub struct Imported {
@@ -173,7 +173,7 @@ impl Import {
                 "session.cookie",
                 name.trim_start_matches("__Host-")
                     .trim_start_matches("__Secure-")
-                    .replace(|own: char| !own.is_ascii_alphanumeric() && own != '-', "_")
+                    .replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_")
                     .trim_start_matches("__"),
             );
         }

@@ -41,14 +41,14 @@ impl Options {
         let (mut flags, file) = parse_flags(arguments)?;
         let (mut config, mut saved_variables) = (None, Vec::new());
         match file.as_deref().map(read_file).transpose()? {
-            Some(Saved::Config(own)) => config = Some(own),
-            Some(Saved::Variables(own)) => saved_variables = own,
-            Some(Saved::Flags(own)) => flags = own.into_iter().chain(flags).collect(),
+            Some(Saved::Config(text)) => config = Some(text),
+            Some(Saved::Variables(text)) => saved_variables = text,
+            Some(Saved::Flags(text)) => flags = text.into_iter().chain(flags).collect(),
             None => {}
         }
         if let Some(path) = flags.remove("config").and_then(Setting::text) {
             match (read_file(&path)?, &config) {
-                (Saved::Config(own), None) => config = Some(own),
+                (Saved::Config(text), None) => config = Some(text),
                 _ => return Err(format!("--config names {path}, which must be the one config file, in TOML")),
             }
         }
@@ -91,7 +91,9 @@ impl Options {
         let written: Vec<String> = match self.values.remove(key) {
             Some(Setting::Text(text)) if !text.is_empty() => text.split(',').map(Into::into).collect(),
             Some(Setting::Array(items)) => items,
-            Some(Setting::Flag(all)) => all.iter().filter(|own| !own.is_empty()).flat_map(|own| cells(own)).collect(),
+            Some(Setting::Flag(all)) => {
+                all.iter().filter(|value| !value.is_empty()).flat_map(|value| cells(value)).collect()
+            }
             _ => Vec::new(),
         };
         if written.iter().any(|item| item.trim() != item) {
@@ -128,7 +130,7 @@ impl Options {
         let is_set = |setting: &Setting| match setting {
             Setting::Text(text) => !text.is_empty(),
             Setting::Array(items) => !items.is_empty(),
-            Setting::Flag(all) => all.iter().any(|own| !own.is_empty()),
+            Setting::Flag(all) => all.iter().any(|value| !value.is_empty()),
         };
         self.values.into_iter().filter(move |(_, setting)| is_set(setting)).map(|(key, _)| key)
     }
@@ -201,7 +203,7 @@ fn assignment(line: &str) -> Option<(String, String)> {
         true => <[String; 1]>::try_from(shlex::split(value)?).ok().map(|[only]| only)?,
         false => value.split(" #").next()?.trim_end().to_owned(),
     };
-    let is_name = name.chars().all(|own| own.is_ascii_alphanumeric() || own == '_');
+    let is_name = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
     // A secret of its own may start with anything.
     let mut others = value.split_whitespace().skip(name.starts_with(VARIABLE).into());
     (is_name && !others.any(|word| word.starts_with("--") || word.starts_with(VARIABLE)))

@@ -189,7 +189,7 @@ impl Import {
             scopes.extend(
                 needed
                     .iter()
-                    .filter(|scope| !scopes.iter().any(|own| own == *scope))
+                    .filter(|scope| !scopes.iter().any(|listed| listed == *scope))
                     .map(|scope| (*scope).to_owned())
                     .collect::<Vec<_>>(),
             );
@@ -254,15 +254,15 @@ impl Import {
         Ok(Some((domains, emails)))
     }
 
-    fn bearer(&mut self, own: Option<(String, String)>, rules: Rules, groups_claim: &str) -> bool {
+    fn bearer(&mut self, first: Option<(String, String)>, rules: Rules, groups_claim: &str) -> bool {
         let extra = self.options.list("extra_jwt_issuers");
         if !self.options.is_on("skip_jwt_bearer_tokens") {
             return false;
         }
-        let mut all: Vec<_> = own.into_iter().map(|own| (own, groups_claim)).collect();
+        let mut all: Vec<_> = first.into_iter().map(|pair| (pair, groups_claim)).collect();
         for entry in extra {
             match entry.split_once('=').map(|(issuer, audience)| (issuer.to_owned(), audience.to_owned())) {
-                Some(pair) if all.iter().any(|(own, _)| *own == pair) => {}
+                Some(pair) if all.iter().any(|(known, _)| *known == pair) => {}
                 // oauth2-proxy reads no other claim for these.
                 Some(pair) => all.push((pair, "groups")),
                 None => {

@@ -90,7 +90,7 @@ impl Import {
             let (method, expression) =
                 rule.split_once('=').filter(|_| key == "skip_auth_routes").unwrap_or(("", &rule));
             let is_routed = method.bytes().all(|byte| byte.is_ascii_alphabetic())
-                && !["TRACE", "CONNECT"].iter().any(|own| own.eq_ignore_ascii_case(method));
+                && !["TRACE", "CONNECT"].iter().any(|name| name.eq_ignore_ascii_case(method));
             let path = path_of(expression).filter(|(path, ..)| is_routed && path.leading(&prefix).is_none());
             let Some((pattern, is_same, besides)) = path.filter(|_| !rule.contains("!=")) else {
                 self.note(format!("`{key}`: {rule:?} is not carried over, so those paths now need a sign-in. Add routes with allow = [\"anyone\"]."));
@@ -131,8 +131,9 @@ impl Import {
         let mut routes: Vec<Table> = Vec::new();
         for (at, place) in places.iter().enumerate() {
             for (method, pattern) in &open {
-                let both =
-                    [pattern, &place.pattern].into_iter().find(|own| pattern.covers(own) && place.pattern.covers(own));
+                let both = [pattern, &place.pattern]
+                    .into_iter()
+                    .find(|candidate| pattern.covers(candidate) && place.pattern.covers(candidate));
                 if let Some(both) =
                     both.filter(|both| !places.iter().take(at).any(|earlier| earlier.pattern.covers(both)))
                 {

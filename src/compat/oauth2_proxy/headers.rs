@@ -5,17 +5,10 @@ use http::{HeaderMap, HeaderName};
 
 use crate::base::refusal::{Reason, Refusal};
 use crate::config::Oauth2Proxy;
-use crate::credential::VerifiedCredential;
+use crate::credential::{ProviderTokens, VerifiedCredential};
 use crate::policy::{Caller, email_domain};
+use crate::proxy::HeaderAdapter;
 use crate::web::headers::{self, EMAIL, GROUPS, USER, USERNAME};
-
-pub const ACCESS_TOKEN: HeaderName = HeaderName::from_static("x-forwarded-access-token");
-
-/// The provider's own tokens for a session. They are kept at hand only when a backend is to get them.
-pub struct ProviderTokens {
-    pub access: String,
-    pub id: Option<String>,
-}
 
 /// An email that its provider does not vouch for could be anyone's name.
 fn prefer_email(settings: &Oauth2Proxy, caller: &Caller, headers: &mut HeaderMap) {
@@ -39,15 +32,17 @@ fn add_tokens(
     );
 }
 
-/// To a request that already has the claims headers.
-pub fn add_to_request(settings: &Oauth2Proxy, who: &VerifiedCredential, headers: &mut HeaderMap) {
-    prefer_email(settings, &who.caller, headers);
-    add_tokens(
-        who.provider_tokens.as_ref(),
-        settings.pass_access_token.then_some(ACCESS_TOKEN),
-        settings.pass_authorization_header,
-        headers,
-    );
+impl HeaderAdapter for Oauth2Proxy {
+    fn add_to_request(&self, who: &VerifiedCredential, headers: &mut HeaderMap) {
+        prefer_email(self, &who.caller, headers);
+        let access_header = self.pass_access_token.then_some(headers::X_FORWARDED_ACCESS_TOKEN);
+        add_tokens(who.provider_tokens.as_ref(), access_header, self.pass_authorization_header, headers);
+    }
+
+    /// A backend that is promised the ID token there would take the client's value for it.
+    fn owns_authorization(&self) -> bool {
+        self.pass_authorization_header
+    }
 }
 
 /// To a forward-auth answer that already has them.
@@ -88,7 +83,7 @@ pub fn check_constraints(query: &str, caller: &Caller) -> Result<(), Refusal> {
     ];
     for (name, matches) in rules {
         let lists: Vec<_> =
-            form_urlencoded::parse(query.as_bytes()).filter(|(own, _)| own == name).map(|(_, list)| list).collect();
+            form_urlencoded::parse(query.as_bytes()).filter(|(key, _)| key == name).map(|(_, list)| list).collect();
         let mut wanted = lists.iter().flat_map(|list| list.split(',')).filter(|item| !item.is_empty()).peekable();
         if wanted.peek().is_some() && !wanted.any(matches) {
             return Err(Reason::Forbidden

@@ -8,10 +8,10 @@ use picky_krb::gss_api::{GssApiNegInit, KrbMessage};
 use picky_krb::messages::ApReq;
 
 use super::bad_ticket;
+use super::settings::Kerberos;
 use super::wire::{self, Key, SKEW};
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
-use crate::config::Kerberos;
 use crate::keys;
 
 const INVALID: u32 = 0x0100_0000;
@@ -56,17 +56,13 @@ pub fn service_of(ticket: &Ticket) -> String {
     format!("{}@{:.100}", wire::name(&ticket.0.sname.0).unwrap_or_default(), ticket.0.realm.0.0.as_utf8())
 }
 
-pub fn is_for(ticket: &Ticket, settings: &Kerberos) -> bool {
-    service_of(ticket) == format!("{}@{}", settings.service, settings.realm)
-}
-
 fn skewed(theirs: Time, now: Time) -> Refusal {
     bad_ticket("The clocks differ by more than five minutes (clock skew). Correct the one that is wrong.")
         .because(format!("clock skew: the ticket says {theirs}, and it is {now} here"))
 }
 
 pub fn open(ticket: &Ticket, settings: &Kerberos, now: Time) -> Result<Contents, Refusal> {
-    let (sealed, section) = (&ticket.0.enc_part.0, &settings.admission.section);
+    let (sealed, section) = (&ticket.0.enc_part.0, &settings.users.admission.section);
     let enctype = wire::number(&sealed.etype.0).unwrap_or_default();
     let keys = settings.keys.iter().filter(|key| key.enctype == enctype);
     let opened = keys.filter_map(|key| Key { enctype, bytes: key.bytes.clone() }.decrypt(TICKET_REP, sealed)).next().ok_or_else(|| {

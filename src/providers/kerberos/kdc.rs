@@ -17,10 +17,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::accept;
+use super::settings::Kerberos;
 use super::wire::{self, ENCTYPES, Key, integer, principal, some, string, timestamp};
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
-use crate::config::Kerberos;
 use crate::keys;
 
 const RENEWABLE: u32 = 0x0080_0000;
@@ -57,7 +57,7 @@ pub struct Kdc<'a> {
 
 impl Kdc<'_> {
     fn fault(&self, cause: impl std::fmt::Display) -> Refusal {
-        Refusal::provider_unavailable(format!("{}: {cause}", self.settings.admission.section))
+        Refusal::provider_unavailable(format!("{}: {cause}", self.settings.users.admission.section))
     }
 
     fn garbled(&self) -> Refusal {
@@ -100,8 +100,9 @@ impl Kdc<'_> {
     }
 
     fn read(&self, reply: &[u8]) -> Answer<Reply> {
-        if let Some(granted) =
-            wire::decode::<AsRep>(reply).map(|own| own.0).or_else(|| wire::decode::<TgsRep>(reply).map(|own| own.0))
+        if let Some(granted) = wire::decode::<AsRep>(reply)
+            .map(|reply| reply.0)
+            .or_else(|| wire::decode::<TgsRep>(reply).map(|reply| reply.0))
         {
             return Ok(Ok(Reply::Granted(Box::new(granted))));
         }
@@ -153,13 +154,13 @@ impl Kdc<'_> {
         let mut answer = self.ask_for_tgt(name, None).await?;
         let mut key = None;
         if let Ok((Reply::ProofWanted(hints), _)) = &answer {
-            let (own, now) = (self.derive(name, password, hints, None).await?, Time::now());
-            let stamp = own.encrypt(
+            let (derived, now) = (self.derive(name, password, hints, None).await?, Time::now());
+            let stamp = derived.encrypt(
                 AS_REQ_TIMESTAMP,
                 &PaEncTsEnc { patimestamp: timestamp(now), pausec: some(integer(micros(now))) },
             );
             let proof = pa_data(PA_ENC_TIMESTAMP, wire::encode(&stamp.ok_or_else(|| self.garbled())?));
-            (answer, key) = (self.ask_for_tgt(name, Some(proof)).await?, Some(own));
+            (answer, key) = (self.ask_for_tgt(name, Some(proof)).await?, Some(derived));
         }
         let (reply, asked) = match answer {
             Ok((Reply::Granted(reply), asked)) => (reply, asked),
@@ -185,9 +186,10 @@ impl Kdc<'_> {
         let mut salts = entries.filter_map(|entry| {
             Some((wire::number(&entry.etype.0)?, entry.salt.0.map(|salt| salt.0.0.as_utf8().to_owned())))
         });
-        let hinted = salts.find(|(own, _)| ENCTYPES.contains(own) && enctype.is_none_or(|wanted| wanted == *own));
+        let hinted =
+            salts.find(|(offered, _)| ENCTYPES.contains(offered) && enctype.is_none_or(|wanted| wanted == *offered));
         let (enctype, salt) =
-            hinted.or(enctype.map(|own| (own, None))).ok_or_else(|| self.fault("the user has no AES key"))?;
+            hinted.or(enctype.map(|enctype| (enctype, None))).ok_or_else(|| self.fault("the user has no AES key"))?;
         let (password, salt) =
             (password.to_owned(), salt.unwrap_or_else(|| format!("{}{}", self.settings.realm, name.replace('/', ""))));
         let key = tokio::task::spawn_blocking(move || Key::from_password(enctype, &password, &salt)).await;
@@ -198,8 +200,8 @@ impl Kdc<'_> {
     fn granted(&self, name: &str, reply: &KdcRep, part: &[u8], asked: &KdcReqBody) -> Result<(Tgt, Time), Refusal> {
         // MIT marks both kinds of answer as a TGS's.
         let part: Option<EncKdcRepPart> = wire::decode::<EncTgsRepPart>(part)
-            .map(|own| own.0)
-            .or_else(|| wire::decode::<EncAsRepPart>(part).map(|own| own.0));
+            .map(|part| part.0)
+            .or_else(|| wire::decode::<EncAsRepPart>(part).map(|part| part.0));
         let part = part
             .filter(|part| wire::number(&part.nonce.0) == wire::number(&asked.nonce.0))
             .ok_or_else(|| self.garbled())?;

@@ -5,144 +5,185 @@
 
 mod accept;
 mod kdc;
+mod settings;
 mod wire;
 
-use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use kdc::{Kdc, Tgt};
+use settings::Kerberos;
 
+use super::protocol::{
+    AcceptedTicket, Checkpoint, ExternalUsers, NegotiateFlow, PasswordFlow, Protocol, Recheck, UserLookup,
+};
+use super::{Kind, ProviderState};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
-use crate::config;
 use crate::policy::Identity;
-use crate::store::{Records, Spent};
 
-/// What a session keeps of its Kerberos sign-in. It stays sealed in the store, and the password is not part of it.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Ticket {
-    pub ends_at: Time,
-    /// `None` when the user showed a ticket for us and kept their own.
+pub(super) const KIND: Kind = Kind {
+    name: "kerberos",
+    label: "kerberos",
+    keys: &[&["keytab", "service", "realm", "kdc"], ExternalUsers::KEYS],
+    build: settings::build,
+};
+
+/// What a session keeps of its sign-in. The password is not part of it.
+#[derive(Serialize, Deserialize)]
+struct Ticket {
+    ends_at: Time,
+    /// `None` when the user sent a ticket for Doorward and kept their own.
     tgt: Option<Tgt>,
 }
 
 impl Ticket {
+    fn of(state: &ProviderState) -> Option<Self> {
+        Self::deserialize(state.ticket.as_ref()?).ok()
+    }
+
+    fn into_state(self) -> ProviderState {
+        ProviderState { grant: None, ticket: Some(json!(self)) }
+    }
+
     /// When no renewal can take it further.
-    pub fn final_end(&self) -> Time {
+    fn final_end(&self) -> Time {
         self.tgt.as_ref().map_or(self.ends_at, |tgt| tgt.renew_until.max(self.ends_at))
     }
-
-    /// How long a JWT may last. An expired ticket cannot be renewed, so one that can is given half its time.
-    pub fn life(&self, now: Time) -> Duration {
-        let left = now.until(self.ends_at);
-        if self.final_end() > self.ends_at { (left / 2).max(Duration::from_secs(1)).min(left) } else { left }
-    }
-}
-
-pub struct Kerberos {
-    pub name: String,
-    pub settings: Arc<config::Kerberos>,
-    timeout: Duration,
 }
 
 impl Kerberos {
-    pub fn new(name: &str, settings: Arc<config::Kerberos>, timeout: Duration) -> Self {
-        Self { name: name.into(), settings, timeout }
-    }
-
     fn kdc(&self) -> Kdc<'_> {
-        Kdc { settings: &self.settings, timeout: self.timeout }
+        Kdc { settings: self, timeout: self.timeout }
     }
 
     /// Tickets carry no groups, so the principal stands in for one, with and without its realm.
     fn identity(&self, name: &str) -> Result<Identity, Refusal> {
-        let principal = format!("{name}@{}", self.settings.realm);
+        let principal = format!("{name}@{}", self.realm);
         let claims =
             [("sub", json!(principal)), ("preferred_username", json!(name)), ("principals", json!([principal, name]))];
         Identity::new(claims.into_iter().map(|(name, value)| (name.to_owned(), value)).collect())
             .map_err(|cause| bad_ticket("The principal's name cannot be used.").because(cause))
     }
 
-    /// A typed name without our realm; `None` if it cannot be one of our principals.
-    pub fn name_of<'a>(&self, typed: &'a str) -> Option<&'a str> {
+    /// Whether the KDC would still let a principal sign in. It takes no ticket to ask.
+    async fn look_up(&self, name: &str, known: &Identity) -> Result<Recheck, Refusal> {
+        Ok(match self.kdc().check_principal(name).await? {
+            Ok(()) => Recheck::Confirmed(known.clone()),
+            Err(cause) => Recheck::Refused(self.refused(Reason::AuthInvalid, cause)),
+        })
+    }
+
+    fn refused(&self, reason: Reason, cause: String) -> Refusal {
+        let section = &self.users.admission.section;
+        reason.says("Kerberos did not confirm this sign-in.").because(format!("{section}: {cause}"))
+    }
+}
+
+#[async_trait]
+impl Protocol for Kerberos {
+    fn external(&self) -> Option<&ExternalUsers> {
+        Some(&self.users)
+    }
+
+    fn passwords(&self) -> Option<&dyn PasswordFlow> {
+        Some(self)
+    }
+
+    fn negotiate(&self) -> Option<&dyn NegotiateFlow> {
+        Some(self)
+    }
+
+    fn directory(&self) -> Option<&dyn UserLookup> {
+        Some(self)
+    }
+
+    /// An expired ticket cannot be renewed, so the JWT of one that can is given half its time.
+    fn lifetime(&self, state: &ProviderState, now: Time) -> (Option<Duration>, Time) {
+        let Some(ticket) = Ticket::of(state) else { return (None, Time::NEVER) };
+        let (left, end) = (now.until(ticket.ends_at), ticket.final_end());
+        (Some(if end > ticket.ends_at { (left / 2).max(Duration::from_secs(1)).min(left) } else { left }), end)
+    }
+
+    async fn recheck(
+        &self,
+        state: &mut ProviderState,
+        known: &Identity,
+        _: &dyn Checkpoint,
+    ) -> Result<Recheck, Refusal> {
+        let expired = |cause| self.refused(Reason::AuthExpired, cause);
+        let ticket = Ticket::of(state).filter(|ticket| Time::now() < ticket.final_end());
+        let ticket = ticket.ok_or_else(|| expired("the ticket has expired".into()))?;
+        let Some(tgt) = &ticket.tgt else { return Ok(Recheck::Unknown) };
+        // MIT's KDC renews a ticket without looking at its principal, so that is asked about apart.
+        let answer = self.look_up(&tgt.name, known).await?;
+        if matches!(answer, Recheck::Confirmed(_)) && tgt.renew_until > ticket.ends_at {
+            let (tgt, ends_at) = self.kdc().renew(tgt).await?.map_err(expired)?;
+            *state = Ticket { ends_at, tgt: Some(tgt) }.into_state();
+        }
+        Ok(answer)
+    }
+
+    async fn check_online(&self, _: &str) -> Result<Option<String>, Refusal> {
+        let unknown = |no| Refusal::provider_unavailable(format!("of {} the KDC says: {no}", self.service));
+        self.kdc().check_principal(&self.service).await?.map(|()| Some("it answers".into())).map_err(unknown)
+    }
+}
+
+#[async_trait]
+impl UserLookup for Kerberos {
+    /// Where users only send tickets, Doorward may have no way to the KDC. Then `confirm_within` is the bound.
+    async fn recheck_user(&self, known: &Identity) -> Result<Recheck, Refusal> {
+        Ok(self.look_up(known.username().unwrap_or_default(), known).await.unwrap_or_else(|fault| {
+            tracing::warn!(reason = fault.to_string(), "tokens are let in without asking the KDC about their users");
+            Recheck::Unknown
+        }))
+    }
+}
+
+#[async_trait]
+impl PasswordFlow for Kerberos {
+    fn is_named_by(&self, typed: &str) -> bool {
+        typed.ends_with(&format!("@{}", self.realm))
+    }
+
+    fn account_name<'a>(&self, typed: &'a str) -> Option<&'a str> {
         let name = match typed.rsplit_once('@') {
-            Some((name, realm)) => realm.eq_ignore_ascii_case(&self.settings.realm).then_some(name)?,
+            Some((name, realm)) => realm.eq_ignore_ascii_case(&self.realm).then_some(name)?,
             None => typed,
         };
         name.split('/').all(wire::is_component).then_some(name)
     }
 
-    /// `None` when the KDC says no.
-    pub async fn check_password(
-        &self,
-        name: &str,
-        password: &str,
-    ) -> Result<Result<(Identity, Ticket), String>, Refusal> {
-        let (tgt, ends_at) = match self.kdc().sign_in(name, password).await? {
-            Ok(granted) => granted,
-            Err(no) => return Ok(Err(no)),
-        };
-        Ok(Ok((self.identity(name)?, Ticket { ends_at, tgt: Some(tgt) })))
-    }
-
-    /// Whether the KDC answers, and knows our service.
-    pub async fn check_online(&self) -> Result<(), Refusal> {
-        let service = &self.settings.service;
-        self.kdc()
-            .check_principal(service)
-            .await?
-            .map_err(|no| Refusal::provider_unavailable(format!("of {service} the KDC says: {no}")))
-    }
-
-    /// Whether the KDC would still let a principal sign in. It takes no ticket to ask.
-    pub async fn confirm_principal(&self, name: &str) -> Result<(), Refusal> {
-        self.kdc().check_principal(name).await?.map_err(|cause| self.refused(Reason::AuthInvalid, cause))
-    }
-
-    fn refused(&self, reason: Reason, cause: String) -> Refusal {
-        let section = &self.settings.admission.section;
-        reason.says("Kerberos did not confirm this sign-in.").because(format!("{section}: {cause}"))
-    }
-
-    /// Goes back to the KDC, if we hold a ticket to go with. Says whether the KDC has vouched for the user.
-    pub async fn renew(&self, ticket: &mut Ticket, now: Time) -> Result<bool, Refusal> {
-        if now >= ticket.final_end() {
-            return Err(self.refused(Reason::AuthExpired, "the ticket has expired".into()));
-        }
-        let Some(tgt) = &ticket.tgt else { return Ok(false) };
-        // MIT's KDC renews a ticket without looking at its principal, so that is asked about apart.
-        self.confirm_principal(&tgt.name).await?;
-        if tgt.renew_until > ticket.ends_at {
-            let (tgt, ends_at) =
-                self.kdc().renew(tgt).await?.map_err(|cause| self.refused(Reason::AuthExpired, cause))?;
-            *ticket = Ticket { ends_at, tgt: Some(tgt) };
-        }
-        Ok(true)
+    async fn check(&self, name: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal> {
+        Ok(match self.kdc().sign_in(name, password).await? {
+            Ok((tgt, ends_at)) => Ok((self.identity(name)?, Ticket { ends_at, tgt: Some(tgt) }.into_state())),
+            Err(no) => Err(format!("the KDC says: {no}")),
+        })
     }
 }
 
-/// Checks the token of an `Authorization: Negotiate` header, and uses it up for all replicas.
-pub async fn accept<'a>(
-    all: &'a [Kerberos],
-    token: &str,
-    records: &Records,
-    now: Time,
-) -> Result<(&'a Kerberos, Identity, Ticket), Refusal> {
-    let request = accept::unwrap(token)?;
-    let provider = all.iter().find(|own| accept::is_for(&request.0.ticket.0, &own.settings)).ok_or_else(|| {
-        let ours: Vec<_> = all.iter().map(|own| format!("{}@{}", own.settings.service, own.settings.realm)).collect();
-        let cause =
-            format!("the ticket is for {:?}, and the config has {ours:?}", accept::service_of(&request.0.ticket.0));
-        bad_ticket("This Kerberos ticket is for another service or realm.").because(cause)
-    })?;
-    let accepted = accept::check(&request, &provider.settings, now)?;
-    if !records.create(&accepted.replay_id, &Spent(now + 3 * wire::SKEW)).await? {
-        return Err(bad_ticket("This Kerberos ticket has been presented before (a replay)."));
+impl NegotiateFlow for Kerberos {
+    fn service(&self) -> String {
+        format!("{}@{}", self.service, self.realm)
     }
-    Ok((provider, provider.identity(&accepted.name)?, Ticket { ends_at: accepted.ends_at, tgt: None }))
+
+    fn service_of(&self, ticket: &str) -> Result<String, Refusal> {
+        Ok(accept::service_of(&accept::unwrap(ticket)?.0.ticket.0))
+    }
+
+    fn accept(&self, ticket: &str, now: Time) -> Result<AcceptedTicket, Refusal> {
+        let accepted = accept::check(&accept::unwrap(ticket)?, self, now)?;
+        Ok(AcceptedTicket {
+            identity: self.identity(&accepted.name)?,
+            state: Ticket { ends_at: accepted.ends_at, tgt: None }.into_state(),
+            replay_id: accepted.replay_id,
+            replayable_until: now + 3 * wire::SKEW,
+        })
+    }
 }
 
 fn bad_ticket(detail: &'static str) -> Refusal {

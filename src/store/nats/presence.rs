@@ -20,10 +20,10 @@ impl Nats {
         let expected = match self.expected {
             _ if self.was_marked.load(SeqCst) => ExpectedStore::Marked,
             ExpectedStore::Anything => ExpectedStore::Anything,
-            own => match link.find_stream(self.journal_stream(FIRST_JOURNAL)).await? {
+            expected => match link.find_stream(self.journal_stream(FIRST_JOURNAL)).await? {
                 Some(journal) if journal.config.metadata.contains_key(MARKED) => ExpectedStore::Marked,
                 Some(_) => ExpectedStore::Existing,
-                None => own,
+                None => expected,
             },
         };
         let may_be_empty = matches!(expected, ExpectedStore::MaybeNew | ExpectedStore::Anything);

@@ -1,13 +1,14 @@
 //! Checks a provider of kind `kerberos`, and reads its keytab.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::Buf;
 
-use super::file;
-use super::provider::Rules;
-use crate::config_parser::{Checker, Diagnostic, OneOrMany, Period};
-use crate::policy::{Admission, Glob, Roles};
+use crate::config_parser::{Diagnostic, OneOrMany, Section};
+use crate::policy::Glob;
+use crate::providers::protocol::{ExternalUsers, Protocol};
+use crate::web::parse_host;
 
 const AES: [u32; 2] = [17, 18];
 
@@ -19,8 +20,8 @@ pub struct Kerberos {
     pub kdcs: Vec<String>,
     /// The service's, of every version.
     pub keys: Vec<ServiceKey>,
-    pub admission: Admission,
-    pub confirm_within: Duration,
+    pub users: ExternalUsers,
+    pub timeout: Duration,
 }
 
 pub struct ServiceKey {
@@ -29,75 +30,43 @@ pub struct ServiceKey {
     pub bytes: Vec<u8>,
 }
 
-pub(super) fn check(
-    name: &str,
-    mut provider: file::Provider,
-    roles: &Roles,
-    checker: &Checker,
-) -> Result<Kerberos, Diagnostic> {
-    let section = format!("providers.{name}");
+pub(super) fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
     let missing = |key: &str, example: &str| {
-        Diagnostic::new(
-            &section,
-            format!("`{key}` is missing, or is not plain ASCII"),
-            format!("add {key} = \"{example}\""),
-        )
+        let cause = format!("`{key}` is missing, or is not plain ASCII");
+        Diagnostic::new(&section.path, cause, format!("add {key} = \"{example}\""))
     };
     let is_plain = |text: &String| !text.is_empty() && text.bytes().all(|b| b.is_ascii_graphic());
-    let realm = provider.realm.filter(is_plain).ok_or_else(|| missing("realm", "EXAMPLE.COM"))?;
-    let service = provider.service.filter(is_plain).ok_or_else(|| missing("service", "HTTP/app.example.com"))?;
+    let realm = section.get("realm")?.filter(is_plain).ok_or_else(|| missing("realm", "EXAMPLE.COM"))?;
+    let service = section.get("service")?.filter(is_plain).ok_or_else(|| missing("service", "HTTP/app.example.com"))?;
     let service = service.strip_suffix(&format!("@{realm}")).unwrap_or(&service).to_owned();
-    let kdcs = provider
-        .kdc
-        .map(|all| all.0)
-        .filter(|all| !all.is_empty() && all.iter().all(|kdc| crate::web::parse_host(kdc).is_some()));
-    let with_port = |kdc: String| {
-        if kdc.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok()) {
-            kdc
-        } else {
-            format!("{kdc}:88")
-        }
-    };
-    let kdcs = kdcs.ok_or_else(|| missing("kdc", "kdc.example.com:88"))?.into_iter().map(with_port).collect();
+    let OneOrMany::<String>(kdcs) = section.get("kdc")?.unwrap_or_default();
+    if kdcs.is_empty() || kdcs.iter().any(|kdc| parse_host(kdc).is_none()) {
+        return Err(missing("kdc", "kdc.example.com:88"));
+    }
+    let has_port = |kdc: &str| kdc.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    let kdcs = kdcs.into_iter().map(|kdc| if has_port(&kdc) { kdc } else { format!("{kdc}:88") }).collect();
 
-    let (path, principal) =
-        (provider.keytab.ok_or_else(|| missing("keytab", "http.keytab"))?, format!("{service}@{realm}"));
-    let wrong = |cause: String| {
-        Diagnostic::new(
-            format!("{section}.keytab"),
-            cause,
-            format!("export it with kadmin: ktadd -k FILE -e aes256-cts-hmac-sha1-96:normal {principal}"),
-        )
-    };
-    let bytes = crate::base::text::read_bytes(&checker.watched(&path)).map_err(wrong)?;
+    let path: PathBuf = section.get("keytab")?.ok_or_else(|| missing("keytab", "http.keytab"))?;
+    let principal = format!("{service}@{realm}");
+    let fix = format!("export it with kadmin: ktadd -k FILE -e aes256-cts-hmac-sha1-96:normal {principal}");
+    let wrong = |cause: String| section.error("keytab", cause, &fix);
+    let bytes = crate::base::text::read_bytes(&section.checker.watched(&path)).map_err(wrong)?;
     let entries =
         keytab(&bytes).ok_or_else(|| wrong(format!("{} is not a keytab, or is cut short", path.display())))?;
     let mut names: Vec<_> = entries.iter().map(|(name, _)| name.clone()).collect();
     names.dedup();
-    let keys: Vec<_> = entries
-        .into_iter()
-        .filter(|(name, key)| *name == principal && AES.contains(&key.enctype))
-        .map(|(_, key)| key)
-        .collect();
+    let usable = entries.into_iter().filter(|(name, key)| *name == principal && AES.contains(&key.enctype));
+    let keys: Vec<_> = usable.map(|(_, key)| key).collect();
     if keys.is_empty() {
         return Err(wrong(format!("it has no AES key for {principal}; its principals are {names:?}")));
     }
 
-    for pattern in
-        provider.admit.iter_mut().flat_map(|admit| &mut admit.subjects).filter(|pattern| !pattern.text().contains('@'))
-    {
+    let mut users = ExternalUsers::new(section, &realm)?;
+    for pattern in users.admission.admit.subjects.iter_mut().filter(|pattern| !pattern.text().contains('@')) {
         *pattern = Glob::from(format!("{}@{realm}", pattern.text()));
     }
-    let groups_claim = Some(OneOrMany(vec!["principals".into()]));
-    let rules = Rules {
-        admit: provider.admit,
-        roles: provider.roles,
-        groups_claim,
-        forward_groups: Some(Vec::new()),
-        user_prefix: provider.user_prefix,
-    };
-    let confirm_within = provider.confirm_within.unwrap_or(Period::days(30)).0;
-    Ok(Kerberos { service, realm, kdcs, keys, admission: rules.check("providers", name, roles)?, confirm_within })
+    (users.admission.groups_claims, users.admission.forward_groups) = (vec!["principals".into()], Some(Vec::new()));
+    Ok(Box::new(Kerberos { service, realm, kdcs, keys, users, timeout: section.timeout }))
 }
 
 /// MIT's format 5.2: records with a signed length, where a negative one is a hole. The crates that read it are AGPL.

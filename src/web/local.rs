@@ -2,20 +2,17 @@
 
 use std::net::IpAddr;
 
-use http::HeaderMap;
 use http::header::REFERER;
 use ipnet::IpNet;
 
-use crate::web::{Client, Site, Target, foreign_origin};
+use super::RequestInfo;
+use crate::web::{Site, foreign_origin};
 
 const FORWARDING: [&str; 6] = ["forwarded", "via", "x-real-ip", "x-client-ip", "true-client-ip", "cf-connecting-ip"];
 
 /// The error says why the request is not local.
-pub fn check_local(
-    networks: &[IpNet],
-    (headers, target, client): (&HeaderMap, &Target, &Client),
-    site: &Site,
-) -> Result<(), String> {
+pub fn check_local(networks: &[IpNet], request: RequestInfo<'_>, site: &Site) -> Result<(), String> {
+    let RequestInfo { headers, target, client } = request;
     if !networks.iter().any(|network| network.contains(&client.address)) {
         return Err(format!("{} is not in `networks`", client.address));
     }
@@ -39,7 +36,7 @@ pub fn check_local(
         let uri = http::Uri::try_from(referrer.as_bytes()).ok();
         uri.as_ref()
             .and_then(http::Uri::authority)
-            .is_none_or(|own| !own.as_str().as_bytes().eq_ignore_ascii_case(target.authority.as_bytes()))
+            .is_none_or(|authority| !authority.as_str().as_bytes().eq_ignore_ascii_case(target.authority.as_bytes()))
     };
     if foreign_origin(headers, target, site).is_some() || referrer.is_some_and(is_elsewhere) {
         return Err("another site's page made it".into());

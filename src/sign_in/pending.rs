@@ -1,5 +1,5 @@
-//! One sign-in attempt. It travels sealed in OAuth's `state`, so starting one stores nothing and any replica can
-//! finish it.
+//! A sign-in that has gone to a provider or another host. It travels sealed in OAuth's `state`, so starting one
+//! stores nothing and any replica can finish it. It is no credential.
 //!
 //! A cookie binds it to the browser. Attempts share a cookie that is already there, so abandoned ones add up to
 //! nothing. Tabs that start at the same moment cannot see each other's, so each new cookie has a name of its own.
@@ -11,7 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
+use crate::config::Profile;
 use crate::keys::{self, Sealer};
+use crate::providers::AuthorizationRequest;
 use crate::store::{Records, Spent};
 use crate::web::cookies::{self, BINDING, BINDING_SUFFIX};
 use crate::web::{ReturnAddress, Site};
@@ -21,7 +23,7 @@ const PURPOSE: &str = "purpose:sign-in";
 const BINDING_LENGTH: usize = 22;
 
 #[derive(Serialize, Deserialize)]
-pub struct Attempt {
+pub struct PendingSignIn {
     pub provider: String,
     pub redirect_uri: String,
     pub return_to: ReturnAddress,
@@ -35,14 +37,15 @@ pub struct Attempt {
     pub expires_at: Time,
 }
 
-impl Attempt {
+impl PendingSignIn {
     /// Also returns the `Set-Cookie` that binds it.
     pub fn start(
         provider: &str,
         origin: &str,
-        (return_to, profile): (ReturnAddress, Option<String>),
-        (headers, site): (&HeaderMap, &Site),
-        now: Time,
+        return_to: ReturnAddress,
+        profile: Option<&Profile>,
+        headers: &HeaderMap,
+        site: &Site,
     ) -> (Self, HeaderValue) {
         let is_well_formed = |value: &str| value.len() == BINDING_LENGTH && keys::decode(value).is_some();
         let (name, binding) = match cookies::bindings(headers, site).find(|(_, value)| is_well_formed(value)) {
@@ -60,11 +63,11 @@ impl Attempt {
                 provider: provider.into(),
                 redirect_uri,
                 return_to,
-                profile,
+                profile: profile.map(|profile| profile.name.clone()),
                 asks_again: false,
                 seed,
                 binding,
-                expires_at: now + LIFE,
+                expires_at: Time::now() + LIFE,
             },
             cookie,
         )
@@ -92,15 +95,8 @@ impl Attempt {
         Ok(())
     }
 
-    pub(super) fn nonce(&self) -> String {
-        keys::fingerprint(&["nonce", &self.seed])
-    }
-
-    pub(super) fn verifier(&self) -> String {
-        keys::fingerprint(&["verifier", &self.seed])
-    }
-
-    pub(super) fn challenge(&self) -> String {
-        keys::encode(keys::sha256(self.verifier()))
+    pub fn request(&self) -> AuthorizationRequest<'_> {
+        let [nonce, verifier] = ["nonce", "verifier"].map(|name| keys::fingerprint(&[name, &self.seed]));
+        AuthorizationRequest { redirect_uri: &self.redirect_uri, nonce, verifier, asks_again: self.asks_again }
     }
 }

@@ -1,39 +1,41 @@
 //! k8shell's Identity service as the authority. It knows the users; Doorward keeps only their sessions.
 
 mod client;
+mod endpoints;
+mod handover;
 mod locks;
 mod tokens;
 mod web_flow;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use serde_json::{Value, json};
 use tonic::Code;
 
 use client::{Client, fault, wire};
+pub use handover::RECORDS_IN_STAGES;
 use locks::Locks;
 
-use super::lockout::{Guess, Lockout};
-use super::{CallerSnapshot, IssuerJwt, Jwt, SessionOwner, Subject, UserKey, inactive, wrong_password};
-use crate::audit::Audit;
+use crate::authority::{
+    CallerSnapshot, ExternalAuthority, IssuerJwt, Jwt, SessionOwner, UserKey, inactive, invalid_jwt,
+};
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
 use crate::config::{self, Config};
-use crate::keys::{ExpectedClaims, Unverified, Verified};
-use crate::policy::{Admitted, AuthMethod, Caller, Claims, Identity};
+use crate::keys::{Claims, ExpectedClaims, UnverifiedJwt, VerifiedJwt};
+use crate::policy::{Admitted, AuthMethod, Caller, Identity};
 use crate::store::{Records, Stamp, StoreError};
 
 pub struct K8shell {
     settings: Arc<config::K8shell>,
     config: Arc<Config>,
     records: Arc<Records>,
-    audit: Arc<Audit>,
     client: Client,
     locks: Locks,
 }
 
-pub(super) fn user_key(username: &str) -> UserKey {
+fn user_key(username: &str) -> UserKey {
     // No provider has an empty name.
     UserKey::external("", "k8shell", username)
 }
@@ -43,7 +45,6 @@ impl K8shell {
         settings: Arc<config::K8shell>,
         config: Arc<Config>,
         records: Arc<Records>,
-        audit: Arc<Audit>,
     ) -> Result<Self, String> {
         Ok(Self {
             client: Client::new(settings.clone())?,
@@ -51,26 +52,10 @@ impl K8shell {
             settings,
             config,
             records,
-            audit,
         })
     }
 
-    pub async fn check_online(settings: Arc<config::K8shell>) -> Result<(), Refusal> {
-        let client = Client::new(settings).map_err(Refusal::internal)?;
-        let call = client
-            .call(wire::Nothing {}, async |mut stub, request| stub.get_available_identity_providers(request).await);
-        call.await.map(drop).map_err(|status| fault("GetAvailableIdentityProviders", &status))
-    }
-
-    pub fn check_live(&self) -> Result<(), StoreError> {
-        self.locks.check_live()
-    }
-
-    pub fn signed(&self, jwt: &Unverified<'_>) -> bool {
-        jwt.issuer() == Some(&self.settings.issuer)
-    }
-
-    fn verify(&self, jwt: &Unverified<'_>, now: Time) -> Result<Verified, String> {
+    fn verify(&self, jwt: &UnverifiedJwt<'_>, now: Time) -> Result<VerifiedJwt, String> {
         let verified = jwt
             .verify(std::slice::from_ref(&self.settings.key))
             .map_err(|cause| format!("{cause} (`k8shell.public_key`)"))?;
@@ -79,27 +64,6 @@ impl K8shell {
             now,
         )?;
         Ok(verified)
-    }
-
-    /// A bearer JWT's standing, user and expiry, with no call to Identity. `bad` words the refusal of a bad one.
-    pub async fn resolve_jwt(
-        &self,
-        jwt: &Unverified<'_>,
-        now: Time,
-        bad: fn(String) -> Refusal,
-    ) -> Result<(CallerSnapshot, UserKey, Time), Refusal> {
-        let verified = self.verify(jwt, now).map_err(bad)?;
-        let (expires_at, issued_at) = (verified.expires_at().map_err(bad)?, verified.time("iat").map_err(bad)?);
-        let mut snapshot = self
-            .snapshot_of(Identity::new(verified.claims).map_err(bad)?, jwt.text(), issued_at.unwrap_or_default())
-            .await?;
-        snapshot.caller.method = AuthMethod::Jwt;
-        let user = user_key(&snapshot.caller.user);
-        Ok((snapshot, user, expires_at))
-    }
-
-    pub(super) async fn snapshot(&self, owner: SessionOwner<'_>) -> Result<CallerSnapshot, Refusal> {
-        self.snapshot_of(stored_identity(owner.jwt)?, owner.jwt, owner.since).await
     }
 
     async fn snapshot_of(&self, mut identity: Identity, jwt: &str, issued_at: Time) -> Result<CallerSnapshot, Refusal> {
@@ -116,8 +80,8 @@ impl K8shell {
     /// A JWT that Identity has just sent is checked like any other. If it is bad, the fault is not the user's.
     fn accept(&self, text: String, username: Option<&str>) -> Result<(Identity, Jwt), Refusal> {
         let now = Time::now();
-        let checked = Unverified::parse(&text).and_then(|jwt| self.verify(&jwt, now)).and_then(|verified| {
-            match (verified.expires_at()?, Identity::new(verified.claims)?) {
+        let checked = UnverifiedJwt::parse(&text).and_then(|jwt| self.verify(&jwt, now)).and_then(|verified| {
+            match (verified.expires_at()?, Identity::new(verified.into_claims())?) {
                 (expires_at, _) if expires_at <= now => Err("it has already expired; check both clocks".into()),
                 (_, identity) if username.is_some_and(|name| name != identity.subject) => {
                     Err("it is for another user".into())
@@ -128,17 +92,6 @@ impl K8shell {
         let (expires_at, identity) =
             checked.map_err(|cause| Refusal::provider_unavailable(format!("Identity's JWT is refused: {cause}")))?;
         Ok((identity, Jwt { text, expires_at }))
-    }
-
-    pub(super) async fn reissue(&self, old_jwt: &str) -> Result<Jwt, Refusal> {
-        let identity = stored_identity(old_jwt)?;
-        let jwt = self.issue(&identity.subject, source(&identity)).await?;
-        self.active_user(&identity.subject).await.map(|_| jwt)
-    }
-
-    /// Identity's usernames have no colon, so an issuer with the usual prefix names none of them.
-    pub(super) async fn check_named_user(&self, jwt: IssuerJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
-        if jwt.user.contains(':') { Ok(Vec::new()) } else { self.locks.check(jwt.user, jwt.issued_at).await }
     }
 
     async fn issue(&self, username: &str, source: &str) -> Result<Jwt, Refusal> {
@@ -189,38 +142,59 @@ impl K8shell {
             "account_locked": user.locked,
         }))
     }
+}
 
-    pub(super) async fn check_password(
-        &self,
-        username: &str,
-        password: &str,
-        address: IpAddr,
-    ) -> Result<Subject, Refusal> {
-        if username.is_empty() || password.is_empty() {
-            return Err(wrong_password("the username or password is empty"));
-        }
-        // Identity has a lockout of its own for an account, wherever the guesses come from.
-        let guess = Guess { account: username, typed_the_email: false, address, is_from_known_address: true };
-        let attempt = Lockout::count(&self.records, &self.config.limits, guess).await?;
-        let given = wire::Password { username: username.into(), password: password.into() };
-        let checked =
-            match self.client.call(given, async |mut stub, request| stub.auth_user_password(request).await).await {
-                Ok(checked) => checked,
-                Err(status) if status.code() == Code::NotFound => Default::default(),
-                Err(status) => return Err(attempt.cancel(fault("AuthUserPassword", &status)).await),
-            };
-        let Some(user) = checked.user.filter(|user| checked.valid && !checked.locked && is_active(user)) else {
-            let cause = if checked.locked { "Identity has locked the account" } else { "Identity says no" };
-            return Err(attempt.fail(&self.audit, None, wrong_password(cause)).await);
-        };
-        match self.locks.check(&user.username, Time::NEVER).await {
-            Err(refusal) if !refusal.is_fault() => return Err(wrong_password(&refusal.to_string())),
-            other => other?,
-        };
-        attempt.clear().await?;
-        let jwt = self.issue(&user.username, &user.source).await?;
-        Ok(Subject { user: user_key(&user.username), provider: user.source, epoch: 0, account: None, jwt: Some(jwt) })
+#[async_trait]
+impl ExternalAuthority for K8shell {
+    fn label(&self) -> &'static str {
+        "k8shell Identity"
     }
+
+    fn check_live(&self) -> Result<(), StoreError> {
+        self.locks.check_live()
+    }
+
+    fn user_key(&self, id: &str) -> UserKey {
+        user_key(id)
+    }
+
+    fn issued(&self, jwt: &UnverifiedJwt<'_>) -> bool {
+        jwt.issuer() == Some(&self.settings.issuer)
+    }
+
+    async fn resolve_jwt(&self, jwt: &UnverifiedJwt<'_>, now: Time) -> Result<(CallerSnapshot, Time), Refusal> {
+        let verified = self.verify(jwt, now).map_err(invalid_jwt)?;
+        let (expires_at, issued_at) =
+            (verified.expires_at().map_err(invalid_jwt)?, verified.time("iat").map_err(invalid_jwt)?);
+        let mut snapshot = self
+            .snapshot_of(
+                Identity::new(verified.into_claims()).map_err(invalid_jwt)?,
+                jwt.text(),
+                issued_at.unwrap_or_default(),
+            )
+            .await?;
+        snapshot.caller.method = AuthMethod::Jwt;
+        Ok((snapshot, expires_at))
+    }
+
+    async fn snapshot(&self, owner: SessionOwner<'_>) -> Result<CallerSnapshot, Refusal> {
+        self.snapshot_of(stored_identity(owner.jwt)?, owner.jwt, owner.since).await
+    }
+
+    async fn reissue(&self, old_jwt: &str) -> Result<Jwt, Refusal> {
+        let identity = stored_identity(old_jwt)?;
+        let jwt = self.issue(&identity.subject, source(&identity)).await?;
+        self.active_user(&identity.subject).await.map(|_| jwt)
+    }
+
+    /// Identity's usernames have no colon, so an issuer with the usual prefix names none of them.
+    async fn check_named_user(&self, jwt: IssuerJwt<'_>) -> Result<Vec<Stamp>, Refusal> {
+        if jwt.user.contains(':') { Ok(Vec::new()) } else { self.locks.check(jwt.user, jwt.issued_at).await }
+    }
+}
+
+pub async fn check_online(settings: Arc<config::K8shell>) -> Result<(), Refusal> {
+    web_flow::providers(&Client::new(settings).map_err(Refusal::internal)?).await.map(drop)
 }
 
 fn is_active(user: &wire::User) -> bool {

@@ -1,19 +1,18 @@
-//! Asks a user's provider about them on behalf of their tokens and terminals, which have no grant of their own.
+//! Asks a provider about a user again: for a session, and for tokens and terminals, which have no grant of their own.
 //!
-//! It is asked with the user's newest offline grant. A refresh token must never be in two places, so that grant stays in
-//! its session's record and is refreshed under that record's lease. When the session ends, the record stays for the
-//! grant's sake, for as long as the user has a token or a terminal.
+//! For those it is asked with the user's newest offline grant. A refresh token must never be in two places, so that
+//! grant stays in its session's record and is refreshed under that record's lease. When the session ends, the
+//! record stays for the grant's sake, for as long as the user has a token or a terminal.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Session, SessionId, SessionRecord, Sessions};
-use crate::authority::{Builtin, User, UserKey};
+use crate::authority::{User, UserKey};
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
-use crate::providers::GrantAccess;
-use crate::providers::kerberos::Kerberos;
+use crate::providers::{Checkpoint, GrantAccess, Provider, Recheck, RedirectFlow, UserLookup};
 use crate::store::Record;
 
 /// How many of a user's grants one request tries, when the provider refuses one after another.
@@ -35,28 +34,39 @@ impl Record for KeptGrant {
 }
 
 impl Sessions {
+    /// Records the provider's answer, and leaves the session's state as it must be stored whatever the outcome.
+    pub(super) async fn recheck_session(&self, session: &mut Session, at: &dyn Checkpoint) -> Result<Recheck, Refusal> {
+        let provider = self.config.provider(&session.provider).filter(|_| !session.state.is_empty());
+        let Some(provider) = provider else { return Ok(Recheck::Unknown) };
+        let builtin = self.authority.builtin()?;
+        let user = builtin.user(&session.user).await?;
+        if user.deleted || (session.epoch < user.epoch && session.grant_needed_until.is_none()) {
+            return Ok(Recheck::Unknown);
+        }
+        let answer = provider.recheck(&mut session.state, &user.identity, at).await?;
+        if let Recheck::Confirmed(identity) = &answer {
+            builtin.record_identity(&provider.name, identity.clone(), Time::now()).await?;
+        }
+        Ok(answer)
+    }
+
     /// Brings the user's record up to date with their provider, if that is due. The caller then judges that record.
     /// Returns when it is next due.
     pub async fn recheck_user(self: &Arc<Self>, key: &UserKey) -> Result<Time, Refusal> {
         let has_providers = self.config.providers.iter().any(|provider| provider.external().is_some());
         let Some(builtin) = self.authority.builtin().ok().filter(|_| has_providers) else { return Ok(Time::NEVER) };
         let user = builtin.user(key).await?;
-        let Some(name) = user.provider.as_ref().filter(|_| user.caller(&self.config).is_ok()) else {
-            return Ok(Time::NEVER);
-        };
-        match self.providers.kerberos.iter().find(|realm| realm.name == *name) {
-            Some(realm) => self.confirm_with_kdc(builtin, realm, key, user).await,
-            None => self.confirm_with_grant(builtin, name, key).await,
+        let provider = user.provider.as_ref().and_then(|name| self.config.provider(name));
+        let Some(provider) = provider.filter(|_| user.caller(&self.config).is_ok()) else { return Ok(Time::NEVER) };
+        match provider.directory() {
+            Some(directory) => self.look_up(&provider.name, directory, key, user).await,
+            None => self.recheck_with_grant(provider, key).await,
         }
     }
 
-    async fn confirm_with_grant(
-        self: &Arc<Self>,
-        builtin: &Builtin,
-        provider: &str,
-        key: &UserKey,
-    ) -> Result<Time, Refusal> {
-        let may_find_one = self.providers.get(provider).is_some_and(|provider| provider.may_grant_offline());
+    async fn recheck_with_grant(self: &Arc<Self>, provider: &Provider, key: &UserKey) -> Result<Time, Refusal> {
+        let builtin = self.authority.builtin()?;
+        let may_find_one = provider.redirect().is_some_and(RedirectFlow::may_grant_offline);
         for _ in 0..MAX_GRANTS {
             let kept = match self.kept_grant(key).await?.filter(|(_, session)| session.grant_needed_until.is_some()) {
                 None if may_find_one => self.keep_grant(key, None).await?,
@@ -69,8 +79,8 @@ impl Sessions {
                     return Ok(session.jwt_expires_at);
                 }
                 // Another grant of theirs was refused, or `confirm_within` is the shorter time. This one decides.
-                let make_due = |SessionRecord(own): &mut SessionRecord| {
-                    std::mem::replace(&mut own.jwt_expires_at, now) == session.jwt_expires_at
+                let make_due = |SessionRecord(stored): &mut SessionRecord| {
+                    std::mem::replace(&mut stored.jwt_expires_at, now) == session.jwt_expires_at
                 };
                 self.records.update(id.as_str(), make_due).await?;
             }
@@ -87,37 +97,30 @@ impl Sessions {
         }
     }
 
-    /// Where users only show tickets, Doorward may have no way to the KDC. Then `confirm_within` is the bound.
-    async fn confirm_with_kdc(
+    async fn look_up(
         &self,
-        builtin: &Builtin,
-        realm: &Kerberos,
+        name: &str,
+        directory: &dyn UserLookup,
         key: &UserKey,
         user: User,
     ) -> Result<Time, Refusal> {
-        let (now, life) = (Time::now(), self.config.session.token_lifetime.0);
+        let (builtin, now, life) = (self.authority.builtin()?, Time::now(), self.config.session.token_lifetime.0);
         let Some(confirmed_at) = user.confirmed_at else { return Ok(Time::NEVER) };
-        let due_at = confirmed_at.max(self.kdc_failures.get(&realm.name).unwrap_or_default()) + life;
+        let due_at = confirmed_at.max(self.unanswered_at.get(name).unwrap_or_default()) + life;
         if now < due_at {
             return Ok(due_at);
         }
-        match realm.confirm_principal(user.identity.username().unwrap_or_default()).await {
-            Ok(()) => drop(builtin.record_identity(&realm.name, user.identity, now).await?),
-            Err(no) if !no.is_fault() => builtin.suspend(key, now).await?,
-            Err(fault) => {
-                tracing::warn!(
-                    reason = fault.to_string(),
-                    "tokens are let in without asking the KDC about their users"
-                );
-                self.kdc_failures.insert(realm.name.clone(), now);
-            }
+        match directory.recheck_user(&user.identity).await? {
+            Recheck::Confirmed(identity) => drop(builtin.record_identity(name, identity, now).await?),
+            Recheck::Refused(_) => builtin.suspend(key, now).await?,
+            Recheck::Unknown => self.unanswered_at.insert(name.into(), now),
         }
         Ok(now + life)
     }
 
     pub(super) fn access(&self, session: &Session) -> GrantAccess {
-        let provider = self.providers.get(&session.provider);
-        provider.zip(session.grant.as_ref()).map_or(GrantAccess::Online, |(provider, grant)| provider.access(grant))
+        let flow = self.config.provider(&session.provider).and_then(|provider| provider.redirect());
+        flow.zip(session.state.grant.as_ref()).map_or(GrantAccess::Online, |(flow, grant)| flow.access(grant))
     }
 
     async fn kept_grant(&self, user: &UserKey) -> Result<Option<(SessionId, Session)>, Refusal> {
@@ -132,7 +135,8 @@ impl Sessions {
         user: &UserKey,
         also_until: Option<Time>,
     ) -> Result<Option<(SessionId, Session)>, Refusal> {
-        let Some(builtin) = self.authority.builtin().ok().filter(|_| self.providers.iter().next().is_some()) else {
+        let has_grants = self.config.providers.iter().any(|provider| provider.redirect().is_some());
+        let Some(builtin) = self.authority.builtin().ok().filter(|_| has_grants) else {
             return Ok(None);
         };
         let (old, live) = (self.kept_grant(user).await?, self.of_user(user).await?);
@@ -142,7 +146,8 @@ impl Sessions {
         let newest = offline.max_by_key(|(_, session)| session.created_at).map(|(id, _)| id);
         let mut kept = None;
         if let Some((id, until)) = newest.zip(until.filter(|until| Time::now() < *until)) {
-            let keep = |SessionRecord(own): &mut SessionRecord| own.grant_needed_until.replace(until) != Some(until);
+            let keep =
+                |SessionRecord(stored): &mut SessionRecord| stored.grant_needed_until.replace(until) != Some(until);
             kept = self.records.update(id.as_str(), keep).await?.map(|SessionRecord(session)| (id.clone(), session));
             let pointer = KeptGrant { session: id.clone(), until };
             if self.records.get(user.as_str()).await?.as_ref() != Some(&pointer) {
@@ -174,8 +179,8 @@ impl Sessions {
     /// The same for a grant whose session had already ended here.
     pub(super) async fn forget_kept_unless_offline(&self, user: &UserKey, sid: Option<&str>) -> Result<(), Refusal> {
         let is_named = |session: &Session| {
-            let own = session.grant.as_ref().and_then(|grant| grant.sid.as_deref());
-            sid.is_none() || own.is_none() || own == sid
+            let stored = session.state.grant.as_ref().and_then(|grant| grant.sid.as_deref());
+            sid.is_none() || stored.is_none() || stored == sid
         };
         match self.kept_grant(user).await?.filter(|(_, session)| is_named(session)) {
             Some((id, session)) => self.forget_unless_offline(&id, &session).await,

@@ -49,7 +49,7 @@ impl Discovery {
         Self { issuer: issuer.into(), key, current: ArcSwapOption::empty(), failure: Mutex::new(None) }
     }
 
-    pub async fn metadata(&self, remote: &HttpClient) -> Result<Arc<Metadata>, Refusal> {
+    pub async fn metadata(&self, http: &HttpClient) -> Result<Arc<Metadata>, Refusal> {
         let asked = Instant::now();
         let fresh =
             || self.current.load().as_deref().filter(|(until, _)| asked < *until).map(|(_, known)| known.clone());
@@ -62,7 +62,7 @@ impl Discovery {
             (None, Some((at, refusal))) if *at > asked => return Err(refusal.clone()),
             _ => {}
         }
-        let (life, metadata) = match (self.fetch(remote).await, self.current.load().as_deref()) {
+        let (life, metadata) = match (self.fetch(http).await, self.current.load().as_deref()) {
             (Ok(metadata), _) => (MAX_AGE, Arc::new(metadata)),
             (Err(_), Some((_, old))) => (RETRY, old.clone()),
             (Err(refusal), None) => return Err(failure.insert((Instant::now(), refusal)).1.clone()),
@@ -71,22 +71,22 @@ impl Discovery {
         Ok(metadata)
     }
 
-    pub async fn jwks(&self, remote: &HttpClient) -> Result<JwksDocument, Refusal> {
-        remote.get(self.metadata(remote).await?.jwks_uri.as_str()).await
+    pub async fn jwks(&self, http: &HttpClient) -> Result<JwksDocument, Refusal> {
+        http.get(self.metadata(http).await?.jwks_uri.as_str()).await
     }
 
-    pub fn mismatch(&self, found: &str, remote: &HttpClient) -> Refusal {
-        let (ours, section, key) = (&self.issuer, &remote.section, self.key);
+    pub fn mismatch(&self, found: &str, http: &HttpClient) -> Refusal {
+        let (ours, section, key) = (&self.issuer, &http.section, self.key);
         Refusal::provider_unavailable(format!(
             "issuer mismatch: the config has {ours:?}, the provider says {found:?}; set `{section}.{key}`"
         ))
     }
 
-    async fn fetch(&self, remote: &HttpClient) -> Result<Metadata, Refusal> {
+    async fn fetch(&self, http: &HttpClient) -> Result<Metadata, Refusal> {
         let url = format!("{}/.well-known/openid-configuration", self.issuer.trim_end_matches('/'));
-        let metadata: Metadata = remote.get(&url).await?;
+        let metadata: Metadata = http.get(&url).await?;
         if metadata.issuer != self.issuer {
-            return Err(self.mismatch(&metadata.issuer, remote));
+            return Err(self.mismatch(&metadata.issuer, http));
         }
         let Metadata { authorization_endpoint, token_endpoint, userinfo_endpoint, end_session_endpoint, .. } =
             &metadata;
@@ -94,9 +94,7 @@ impl Discovery {
         let is_as_safe =
             |url: &Url| url.scheme() == "https" || (url.scheme() == "http" && self.issuer.starts_with("http:"));
         if let Some(url) = optional.into_iter().flatten().chain([&metadata.jwks_uri]).find(|url| !is_as_safe(url)) {
-            return Err(
-                remote.fault(format!("discovery names {url}, which is not https; correct that at the provider"))
-            );
+            return Err(http.fault(format!("discovery names {url}, which is not https; correct that at the provider")));
         }
         Ok(metadata)
     }

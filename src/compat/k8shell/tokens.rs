@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use async_trait::async_trait;
 use prost_types::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -9,7 +10,7 @@ use tonic::Code;
 
 use super::client::{fault, is_about_the_users_token, wire};
 use super::{K8shell, is_active, user_key};
-use crate::authority::{NewToken, ResolvedToken, TokenInfo, TokenSecrets, inactive, invalid_token};
+use crate::authority::{ExternalTokens, NewToken, ResolvedToken, TokenInfo, TokenSecrets, inactive, invalid_token};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::policy::{AuthMethod, Identity, Scope};
@@ -37,8 +38,9 @@ fn time(stamp: Option<Timestamp>) -> Option<Time> {
     u64::try_from(stamp?.seconds).ok().map(Time::from_seconds)
 }
 
-impl K8shell {
-    pub async fn resolve_token(&self, secret: &str, now: Time) -> Result<ResolvedToken, Refusal> {
+#[async_trait]
+impl ExternalTokens for K8shell {
+    async fn resolve_token(&self, secret: &str, now: Time) -> Result<ResolvedToken, Refusal> {
         let revocations = self.records.stamp::<Revocation>(LATEST);
         let shown = wire::TokenShown { token: secret.into(), expiry: None };
         let resolved =
@@ -78,7 +80,7 @@ impl K8shell {
         })
     }
 
-    pub(in crate::authority) async fn create_token(
+    async fn create_token(
         &self,
         username: &str,
         new: NewToken,
@@ -121,7 +123,7 @@ impl K8shell {
         ))
     }
 
-    pub(in crate::authority) async fn tokens(&self, username: &str) -> Result<Vec<TokenInfo>, Refusal> {
+    async fn tokens(&self, username: &str) -> Result<Vec<TokenInfo>, Refusal> {
         let name = wire::Name { username: username.into() };
         let listed = self.client.call(name, async |mut stub, request| stub.list_access_tokens(request).await).await;
         let tokens = listed.map_err(|status| fault("ListAccessTokens", &status))?.tokens;
@@ -139,7 +141,7 @@ impl K8shell {
         Ok(tokens.into_iter().filter(|token| token.is_active).map(info).collect())
     }
 
-    pub(in crate::authority) async fn revoke_token(&self, username: &str, id: &str) -> Result<bool, Refusal> {
+    async fn revoke_token(&self, username: &str, id: &str) -> Result<bool, Refusal> {
         let Ok(id) = id.parse() else { return Ok(false) };
         let named = wire::TokenNamed { id, username: username.into() };
         match self.client.call(named, async |mut stub, request| stub.revoke_access_token(request).await).await {

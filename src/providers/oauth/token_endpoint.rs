@@ -7,10 +7,9 @@ use secrecy::ExposeSecret;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Grant, GrantAccess, refused};
+use super::OAuthServer;
 use crate::base::refusal::Refusal;
-use crate::config::OAuth;
-use crate::web::client::HttpClient;
+use crate::providers::{Grant, GrantAccess};
 
 /// OAuth's, then Entra's for a user who must sign in again, then GitHub's.
 const ABOUT_THE_USER: [&str; 6] = [
@@ -22,17 +21,16 @@ const ABOUT_THE_USER: [&str; 6] = [
     "unverified_user_email",
 ];
 
-pub(super) type Form<'a> = [(&'a str, &'a str)];
-
 /// Where the client secret goes.
-#[derive(PartialEq)]
-pub(super) enum ClientAuth {
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ClientAuth {
     Basic,
-    Body,
+    Post,
 }
 
 #[derive(Deserialize)]
-pub(super) struct Tokens {
+pub struct TokenResponse {
     access_token: String,
     refresh_token: Option<String>,
     id_token: Option<String>,
@@ -49,10 +47,10 @@ pub(super) struct Tokens {
     ext_expires_in: Value,
 }
 
-impl Tokens {
+impl TokenResponse {
     /// For an OpenID provider that gives offline grants by the scope `offline_access`.
     pub fn access(&self, was_asked_for: bool) -> GrantAccess {
-        let is_granted = self.scope.as_str().map(|scope| scope.split(' ').any(|own| own == "offline_access"));
+        let is_granted = self.scope.as_str().map(|scope| scope.split(' ').any(|name| name == "offline_access"));
         match is_granted {
             _ if self.refresh_token.as_ref().is_none_or(String::is_empty) => GrantAccess::Online,
             Some(true) => GrantAccess::Offline,
@@ -71,12 +69,8 @@ impl Tokens {
         let grant = Grant {
             access_token: self.access_token,
             refresh_token: self.refresh_token.filter(|token| !token.is_empty()),
-            id_token: None,
-            sid: None,
-            from_userinfo: Vec::new(),
-            access: None,
-            authenticated_at: None,
             expires_in: seconds.filter(|seconds| *seconds > 0).map(Duration::from_secs),
+            ..Grant::default()
         };
         (grant, self.id_token)
     }
@@ -88,29 +82,23 @@ struct Failure {
     error_description: Option<String>,
 }
 
-pub(super) async fn call(
-    remote: &HttpClient,
-    url: &str,
-    client: &OAuth,
-    auth: ClientAuth,
-    form: &Form<'_>,
-) -> Result<Tokens, Refusal> {
-    let mut request = remote.request(Method::POST, url)?;
+pub(super) async fn call(server: &impl OAuthServer, form: &[(&str, &str)]) -> Result<TokenResponse, Refusal> {
+    let (client, (url, auth)) = (server.client(), server.token_endpoint().await?);
+    let http = &client.http;
+    let mut request = http.request(Method::POST, &url)?;
     let mut fields = form.to_vec();
-    match client.client_secret.as_ref().map(ExposeSecret::expose_secret) {
+    match client.secret.as_ref().map(ExposeSecret::expose_secret) {
         Some(secret) if auth == ClientAuth::Basic => {
             let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-            request = request.basic_auth(encode(&client.client_id), Some(encode(secret)));
+            request = request.basic_auth(encode(&client.id), Some(encode(secret)));
         }
-        secret => {
-            fields.extend([("client_id", &*client.client_id)].into_iter().chain(secret.map(|x| ("client_secret", x))))
-        }
+        secret => fields.extend([("client_id", &*client.id)].into_iter().chain(secret.map(|x| ("client_secret", x)))),
     }
     // Giving up on a refresh throws away the only copy of the next refresh token, so it gets much longer.
     if form.contains(&("grant_type", "refresh_token")) {
-        request = request.timeout(remote.timeout * 6);
+        request = request.timeout(http.timeout * 6);
     }
-    let reply = remote.send(request.form(&fields)).await?;
+    let reply = http.send(request.form(&fields)).await?;
     // GitHub reports errors with status 200, so the body is looked at first.
     let Ok(Failure { error, error_description }) = serde_json::from_slice(&reply.body) else { return reply.json() };
     let mut said = format!("{error}: {}", error_description.unwrap_or_default());
@@ -121,10 +109,10 @@ pub(super) async fn call(
     let said: String = said.chars().take(300).collect();
     let is_an_answer = matches!(reply.status.as_u16(), 200 | 400 | 401 | 403);
     if is_an_answer && ABOUT_THE_USER.contains(&error.as_str()) {
-        return Err(refused(format!("{}: the provider answered {said:?}", remote.section)));
+        return Err(client.refused(format!("the provider answered {said:?}")));
     }
     let hint = if error.contains("client") { "; check `client_id` and `client_secret`" } else { "" };
-    Err(remote.fault(format!("the token endpoint answered {} with {said:?}{hint}", reply.status)))
+    Err(http.fault(format!("the token endpoint answered {} with {said:?}{hint}", reply.status)))
 }
 
 #[cfg(test)]
@@ -148,7 +136,11 @@ mod tests {
         for (more, was_asked_for, expected) in cases {
             let mut answer = json!({ "access_token": "a", "refresh_token": "r" });
             answer.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-            assert_eq!(serde_json::from_value::<Tokens>(answer).unwrap().access(was_asked_for), expected, "{more}");
+            assert_eq!(
+                serde_json::from_value::<TokenResponse>(answer).unwrap().access(was_asked_for),
+                expected,
+                "{more}"
+            );
         }
     }
 }

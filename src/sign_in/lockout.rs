@@ -4,7 +4,7 @@
 //! |---|---|---|
 //! | One account, one address | `login_attempts` | 429 |
 //! | One address, all accounts | ten times that | 429 |
-//! | One account, all addresses | ten times that | Only addresses that it has signed in from are believed |
+//! | One account, all addresses | ten times that | Only addresses that it has signed in from can sign in |
 //!
 //! A 429 depends only on what was typed and from where, never on whether the account exists. Where knowing the
 //! account is what locks it, the answer is that of a wrong password.

@@ -1,43 +1,28 @@
-//! A browser's sign-in, where Identity runs the OAuth flow.
+//! Signing in: Identity checks passwords, and runs the OAuth flows.
 
+use async_trait::async_trait;
 use tonic::Code;
 use url::Url;
 
-use super::client::{fault, wire};
-use super::{K8shell, is_deactivated, source, user_key};
-use crate::authority::Subject;
+use super::client::{Client, fault, wire};
+use super::{K8shell, is_active, is_deactivated, source, user_key};
+use crate::authority::{ExternalSignIn, Jwt, Subject};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 
-pub struct Finished {
-    pub subject: Subject,
-    pub username: String,
-    /// For a sign-in that k8shell's CLI started: its token, or why Identity made none.
-    pub cli_token: Result<String, String>,
+/// Each provider's name and capabilities.
+pub async fn providers(client: &Client) -> Result<Vec<(String, Vec<String>)>, Refusal> {
+    let call =
+        client.call(wire::Nothing {}, async |mut stub, request| stub.get_available_identity_providers(request).await);
+    let all = call.await.map_err(|status| fault("GetAvailableIdentityProviders", &status))?.providers;
+    Ok(all.into_iter().map(|provider| (provider.name, provider.capabilities)).collect())
+}
+
+fn subject(username: &str, provider: &str, jwt: Jwt) -> Subject {
+    Subject { user: user_key(username), provider: provider.into(), epoch: 0, account: None, jwt: Some(jwt) }
 }
 
 impl K8shell {
-    /// Each provider's name and capabilities.
-    pub async fn providers(&self) -> Result<Vec<(String, Vec<String>)>, Refusal> {
-        let call = self
-            .client
-            .call(wire::Nothing {}, async |mut stub, request| stub.get_available_identity_providers(request).await);
-        let all = call.await.map_err(|status| fault("GetAvailableIdentityProviders", &status))?.providers;
-        Ok(all.into_iter().map(|provider| (provider.name, provider.capabilities)).collect())
-    }
-
-    /// Those that a browser can use. One that lists no capabilities is given the benefit of the doubt.
-    pub async fn web_providers(&self) -> Result<Vec<String>, Refusal> {
-        let is_web = |all: &[String]| all.is_empty() || all.iter().any(|own| own.to_lowercase().contains("web"));
-        Ok(self
-            .providers()
-            .await?
-            .into_iter()
-            .filter(|(_, capabilities)| is_web(capabilities))
-            .map(|(name, _)| name)
-            .collect())
-    }
-
     /// Returns where to send the browser, and the `state` that it will come back with.
     pub async fn start_flow(
         &self,
@@ -65,8 +50,43 @@ impl K8shell {
             url.query_pairs().find(|(name, _)| name == "state").map_or(started.state, |(_, state)| state.into());
         Ok((url, state))
     }
+}
 
-    pub async fn finish_flow(&self, state: &str, code: &str) -> Result<Finished, Refusal> {
+#[async_trait]
+impl ExternalSignIn for K8shell {
+    fn provider_kind(&self) -> &'static str {
+        "k8shell"
+    }
+
+    /// One that lists no capabilities is given the benefit of the doubt.
+    async fn web_providers(&self) -> Result<Vec<String>, Refusal> {
+        let is_web = |all: &[String]| all.is_empty() || all.iter().any(|name| name.to_lowercase().contains("web"));
+        Ok(providers(&self.client).await?.into_iter().filter(|(_, all)| is_web(all)).map(|(name, _)| name).collect())
+    }
+
+    fn has_password_form(&self) -> bool {
+        self.settings.password_form
+    }
+
+    async fn check_password(&self, username: &str, password: &str) -> Result<Result<Subject, String>, Refusal> {
+        let given = wire::Password { username: username.into(), password: password.into() };
+        let call = self.client.call(given, async |mut stub, request| stub.auth_user_password(request).await);
+        let checked = match call.await {
+            Ok(checked) => checked,
+            Err(status) if status.code() == Code::NotFound => Default::default(),
+            Err(status) => return Err(fault("AuthUserPassword", &status)),
+        };
+        let Some(user) = checked.user.filter(|user| checked.valid && !checked.locked && is_active(user)) else {
+            return Ok(Err(if checked.locked { "Identity has locked the account" } else { "Identity says no" }.into()));
+        };
+        match self.locks.check(&user.username, Time::NEVER).await {
+            Err(refusal) if !refusal.is_fault() => return Ok(Err(refusal.to_string())),
+            other => other?,
+        };
+        Ok(Ok(subject(&user.username, &user.source, self.issue(&user.username, &user.source).await?)))
+    }
+
+    async fn finish_redirect(&self, state: &str, code: &str) -> Result<Subject, Refusal> {
         let end = wire::FlowEnd { state: state.into(), code: code.into() };
         let ended = self.client.call(end, async |mut stub, request| stub.complete_user_web_flow(request).await).await;
         let ended = ended.map_err(|status| {
@@ -99,16 +119,10 @@ impl K8shell {
                 Reason::Forbidden.says(format!("You signed in as {}, and that account is locked.", identity.subject))
             }
         })?;
-        Ok(Finished {
-            subject: Subject {
-                user: user_key(&identity.subject),
-                provider: source(&identity).into(),
-                epoch: 0,
-                account: None,
-                jwt: Some(jwt),
-            },
-            username: identity.subject,
-            cli_token: if ended.pat.is_empty() { Err(ended.pat_error) } else { Ok(ended.pat) },
-        })
+        if let Some(cli_state) = self.waiting(state).await?.and_then(|waiting| waiting.cli_state) {
+            let token = if ended.pat.is_empty() { Err(ended.pat_error) } else { Ok(ended.pat) };
+            self.hand_over(&cli_state, &identity.subject, token).await?;
+        }
+        Ok(subject(&identity.subject, source(&identity), jwt))
     }
 }

@@ -1,0 +1,66 @@
+//! oauth2-proxy's endpoints.
+
+use std::sync::Arc;
+
+use axum::Extension;
+use http::StatusCode;
+use http::header::LOCATION;
+use serde_json::json;
+use url::Url;
+
+use crate::authority::Authority;
+use crate::compat::oauth2_proxy::headers::is_in_domain;
+use crate::config::Oauth2Proxy;
+use crate::endpoints::{Answer, Call, Use, json, logout, sign_in};
+use crate::pages;
+use crate::session::Sessions;
+use crate::sign_in::SignIn;
+use crate::web::ReturnAddress;
+
+type Settings = Extension<Arc<Oauth2Proxy>>;
+
+/// A page, never a redirect: ingresses show it in place of the app's own, under a status of their choosing.
+pub async fn sign_in_page(call: Call, settings: Settings, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
+    if settings.skip_provider_button {
+        return start(call, authority, sign_in).await;
+    }
+    let page = sign_in::page(&call, &authority, sign_in::return_address(&call), None).await?;
+    Ok(if page.only_provider().is_some() { page.moving_on() } else { page.show() })
+}
+
+pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
+    sign_in::begin(call, authority, sign_in, false).await
+}
+
+/// Its sign-out is a plain link. One on another site could sign visitors out, so that gets a page that asks.
+pub async fn sign_out(call: Call, settings: Settings, sessions: Use<Sessions>) -> Answer {
+    let site = &call.config.site;
+    if call.headers.get("sec-fetch-site").is_some_and(|from| from == "cross-site") {
+        return Ok(pages::sign_out(site));
+    }
+    let rd = sign_in::wanted_address(&call);
+    let (ended, mut response) = logout::end_and_leave(&call, &sessions).await?;
+    let id_token = ended.and_then(|session| session.state.grant?.id_token).unwrap_or_default();
+    let elsewhere = rd.as_ref().and_then(|rd| Url::parse(&rd.replace("{id_token}", &id_token)).ok()).filter(|url| {
+        let authority = &url[url::Position::BeforeUsername..url::Position::AfterPort];
+        matches!(url.scheme(), "http" | "https")
+            && settings.sign_out_hosts.iter().any(|domain| is_in_domain(authority, &domain.to_lowercase()))
+    });
+    if let Some(rd) = rd {
+        let next = elsewhere.map_or_else(|| ReturnAddress::new(Some(&rd), site).as_str().into(), String::from);
+        response.headers_mut().insert(LOCATION, crate::web::headers::value(next));
+    }
+    *response.status_mut() = StatusCode::FOUND;
+    Ok(response)
+}
+
+pub async fn userinfo(call: Call) -> Answer {
+    let who = call.caller("account:read").await.map_err(|refusal| refusal.with(crate::base::refusal::Remedy::None))?;
+    let caller = &who.caller;
+    let mut info = json!({ "user": caller.user, "email": caller.email.as_deref().unwrap_or_default() });
+    if let Some(info) = info.as_object_mut() {
+        info.extend((!caller.groups.is_empty()).then(|| ("groups".into(), json!(caller.groups))));
+        info.extend(caller.username.as_ref().map(|name| ("preferredUsername".into(), json!(name))));
+    }
+    json(StatusCode::OK, &info)
+}

@@ -1,0 +1,60 @@
+//! Checks `[providers]` and `[issuers]` together.
+
+use std::mem::take;
+
+use super::{Issuer, file, issuer};
+use crate::config_parser::{Checker, Diagnostic, Section, checker};
+use crate::policy::Roles;
+use crate::providers::Provider;
+use crate::web::Site;
+
+pub(super) fn check_all(
+    file: &mut file::File,
+    site: &Site,
+    roles: &Roles,
+    checker: &mut Checker,
+) -> Result<(Vec<Provider>, Vec<Issuer>), Diagnostic> {
+    let (mut providers, mut issuers) = (Vec::<Provider>::new(), Vec::new());
+    let tables = take(&mut file.issuers).into_iter().map(|entry| ("issuers", entry));
+    for (group, (name, table)) in tables.chain(take(&mut file.providers).into_iter().map(|entry| ("providers", entry)))
+    {
+        checker::name(group, &name)?;
+        let (path, timeout) = (format!("{group}.{name}"), file.limits.provider_timeout.0);
+        let mut section = Section { name: &name, path, table, roles, timeout, checker };
+        if group == "issuers" {
+            issuers.push(issuer::check(&mut section, site, &issuers)?);
+            continue;
+        }
+        let provider = Provider::new(&mut section)?;
+        if let Some(accounts) = provider.accounts() {
+            if providers.iter().any(|other| other.accounts().is_some()) {
+                let cause = "there can be only one password provider";
+                return Err(Diagnostic::new(section.path, cause, "remove this one"));
+            }
+            if accounts.registration.is_some() && file.smtp.is_none() {
+                let cause = "emails cannot be verified with no mail server";
+                return Err(section.error("registration", cause, "add [smtp]"));
+            }
+        }
+        providers.push(provider);
+    }
+    warn_of_shared_ids(&providers, &issuers, checker);
+    Ok((providers, issuers))
+}
+
+fn warn_of_shared_ids(providers: &[Provider], issuers: &[Issuer], checker: &mut Checker) {
+    let external = providers.iter().filter_map(|provider| Some(&provider.external()?.admission));
+    let all: Vec<_> = external.chain(issuers.iter().map(|issuer| &issuer.admission)).collect();
+    let has_passwords = providers.iter().any(|provider| provider.external().is_none());
+    for (at, admission) in all.iter().enumerate() {
+        let (a, overlaps) = (&admission.user_prefix, |a: &str, b: &str| a.starts_with(b) || b.starts_with(a));
+        let rival =
+            all.iter().take(at).find(|other| overlaps(a, &other.user_prefix)).map(|other| other.section.as_str());
+        if let Some(rival) = rival.or((has_passwords && !a.contains(':')).then_some("the password provider")) {
+            let cause = format!("its users and those of {rival} can have the same X-Forwarded-User");
+            let fix =
+                "give each its admission `user_prefix`, ending in a colon, unless they really are the same people";
+            checker.warn(format!("{}.user_prefix", admission.section), cause, fix);
+        }
+    }
+}

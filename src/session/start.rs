@@ -1,0 +1,121 @@
+//! Starting a session.
+
+use std::sync::Arc;
+
+use http::header::USER_AGENT;
+
+use super::{BY_PROVIDER_SID, BY_USER, Session, SessionId, Sessions, TokenPair};
+use crate::audit::EventKind;
+use crate::authority::{Jwt, Subject};
+use crate::base::refusal::Refusal;
+use crate::base::time::Time;
+use crate::keys;
+use crate::policy::Scope;
+use crate::providers::{GrantAccess, ProviderState};
+use crate::web::{Client, RequestInfo};
+
+const MAX_USER_AGENT: usize = 256;
+
+pub struct NewSession {
+    pub subject: Subject,
+    /// The user's id, as backends see it.
+    pub name: String,
+    pub state: ProviderState,
+    pub profile: Option<String>,
+    pub scopes: Option<Vec<Scope>>,
+    pub approved_by: Option<SessionId>,
+    /// When the user proved who they are, if that was not just now.
+    pub authenticated_at: Option<Time>,
+}
+
+impl NewSession {
+    pub fn new(subject: Subject, state: ProviderState) -> Self {
+        let authenticated_at = state.grant.as_ref().and_then(|grant| grant.authenticated_at);
+        Self { subject, name: String::new(), state, profile: None, scopes: None, approved_by: None, authenticated_at }
+    }
+}
+
+/// There is one for each `Sessions`, and the sign-in keeps it to itself. So nothing else can start a session.
+pub struct SessionStarter(pub(super) Arc<Sessions>);
+
+impl SessionStarter {
+    pub fn sessions(&self) -> Arc<Sessions> {
+        self.0.clone()
+    }
+
+    /// Returns the cookie's value.
+    pub async fn with_cookie(&self, new: NewSession, request: RequestInfo<'_>) -> Result<String, Refusal> {
+        let cookie = keys::random_secret();
+        let id = SessionId::of_cookie(&cookie);
+        self.0.store_new(&id, &self.0.draft(&id, new, request).await?, request.client).await.map(|()| cookie)
+    }
+
+    pub async fn with_pair(&self, new: NewSession, request: RequestInfo<'_>) -> Result<TokenPair, Refusal> {
+        let id = SessionId::random();
+        let mut session = self.0.draft(&id, new, request).await?;
+        let tokens = self.0.give_pair(&id, &mut session, (keys::random_secret(), 0), Time::now()).await?.tokens(&id);
+        self.0.store_new(&id, &session, request.client).await.map(|()| tokens)
+    }
+}
+
+impl Sessions {
+    async fn draft(&self, id: &SessionId, new: NewSession, request: RequestInfo<'_>) -> Result<Session, Refusal> {
+        let (settings, now) = (&self.config.session, Time::now());
+        let Subject { user, provider, epoch, account, jwt } = new.subject;
+        let limit =
+            self.config.provider(&provider).map_or(Time::NEVER, |provider| provider.lifetime(&new.state, now).1);
+        let agent = request.headers.get(USER_AGENT).map(|agent| String::from_utf8_lossy(agent.as_bytes()));
+        let mut session = Session {
+            user,
+            name: new.name,
+            epoch,
+            account,
+            provider,
+            jwt: String::new(),
+            jwt_expires_at: now,
+            state: new.state,
+            scopes: new.scopes,
+            approved_by: new.approved_by,
+            pair: None,
+            lease: None,
+            failed_refreshes: 0,
+            address: request.client.address,
+            user_agent: agent.unwrap_or_default().chars().take(MAX_USER_AGENT).collect(),
+            created_at: now,
+            last_used_at: now,
+            idle_at: now + settings.idle.0,
+            ends_at: limit.min(now + settings.lifetime.0),
+            profile: new.profile,
+            key: None,
+            authenticated_at: new.authenticated_at.map(|at| at.min(now)),
+            grant_needed_until: None,
+        };
+        Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = match jwt {
+            Some(jwt) => jwt,
+            None => self.issue(id, &session).await?,
+        };
+        Ok(session)
+    }
+
+    async fn store_new(&self, id: &SessionId, session: &Session, client: &Client) -> Result<(), Refusal> {
+        BY_USER.add(&self.records, session.user.as_str(), id.as_str(), Some(session.ends_at)).await?;
+        if let Some(group) = session.provider_sid() {
+            BY_PROVIDER_SID.add(&self.records, &group, id.as_str(), Some(session.ends_at)).await?;
+        }
+        self.records.put(id.as_str(), session).await?;
+        if session.is_terminal() || self.access(session) != GrantAccess::Online {
+            self.keep_grant(&session.user, None).await?;
+        }
+        let detail = format!("with {}", session.provider);
+        self.audit.record(session.event(EventKind::SignIn, id).from(client).detail(detail));
+        if self.config.session.single && !session.owner().is_anonymous() {
+            // Of two sign-ins at the same moment, both agree on which one is the older.
+            let mut all = self.of_user(&session.user).await?;
+            if let Some((_, newest)) = all.pop() {
+                all.retain(|(id, _)| Some(id) != newest.approved_by.as_ref());
+            }
+            self.end_all(all, "a newer sign-in replaced it").await?;
+        }
+        Ok(())
+    }
+}
