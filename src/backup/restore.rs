@@ -15,6 +15,7 @@ use crate::base::refusal::Refusal;
 use crate::base::time::Time;
 use crate::keys::{self, Sealer, StoredKeys};
 use crate::session::{SessionRecord, Sessions};
+use crate::store::Replaced;
 use crate::store::{Expect, Mark, Record, Records, StoreError};
 
 const AT_ONCE: usize = 64;
@@ -39,6 +40,8 @@ pub struct Outcome {
     pub was_live: bool,
     /// The names whose accounts in the store were not those in the backup.
     pub replaced_accounts: Vec<String>,
+    /// Whether the backup has offline grants for users' tokens.
+    pub has_grants: bool,
 }
 
 /// A row's id and record, if it is of this kind and can be opened.
@@ -86,6 +89,9 @@ impl Restore<'_> {
         }
         self.audit.reload_keys().await?;
         Directory::outdate(self.records).await?;
+        if !outcome.was_live {
+            self.records.put(Replaced::ID, &Replaced(Time::now())).await?;
+        }
         // Last, since replicas that wait for a lost store take it up as soon as it has its mark.
         match mark {
             Some(mark) => self.records.put(Mark::ID, &mark).await?,
@@ -99,6 +105,7 @@ impl Restore<'_> {
         let (mut outcome, mut mark, mut shares_accounts) = (Outcome::default(), None, false);
         while let Part::Records(rows) = reader.part().map_err(Refusal::internal)? {
             mark = mark.or_else(|| rows.iter().find_map(|row| read::<Mark>(row, reader.sealer)).map(|(_, mark)| mark));
+            outcome.has_grants |= rows.iter().any(|(key, ..)| key.starts_with("offline-grant."));
             let users = rows.iter().filter_map(|row| read::<User>(row, reader.sealer));
             let with_stored = |(id, user): (String, User)| async move {
                 self.stored::<User>(&id).await.map(|stored| stored.map(|stored| (user, stored)))
@@ -158,8 +165,9 @@ impl Restore<'_> {
             return self.records.put(&id, &user).await;
         }
         // A live store's signing keys are the later ones, and the backup's may have been revoked.
-        let is_newer_there =
-            is_live && (key.starts_with(&StoredKeys::key("")) || is_any(&["offline-grant.", "user-history."]));
+        let is_newer_there = is_live
+            && (key.starts_with(&StoredKeys::key(""))
+                || is_any(&["offline-grant.", "user-history.", "store-replaced."]));
         let keeps_stored =
             (is_newer_there || is_any(&["device."]) || is_any(self.in_stages)) && self.can_open(key).await?;
         if !keeps_stored {

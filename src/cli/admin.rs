@@ -101,12 +101,13 @@ pub enum Tokens {
         /// May be repeated
         #[arg(long = "scope", value_name = "SCOPE", required = true)]
         scopes: Vec<String>,
-        /// Such as 90d [default: never]
+        /// Such as 90d [default: `tokens.max_lifetime`, or never]
         #[arg(long, value_name = "DURATION")]
         expires_in: Option<String>,
     },
     /// Remove a token for good, with the tokens that were made with it; or all of a user's
     Revoke {
+        /// The token's id, or the token itself
         #[arg(required_unless_present = "user")]
         id: Option<String>,
         #[arg(long, value_name = "ID", conflicts_with_all = ["id", "keep_descendants"])]
@@ -150,7 +151,7 @@ pub enum Keys {
         #[arg(long)]
         revoke: bool,
     },
-    /// Seal every record under the first master secret, so that the others can be dropped
+    /// Encrypt every record with the first master secret, so that the others can be dropped
     Reseal,
 }
 
@@ -216,9 +217,7 @@ impl Admin<User> {
             User::Disable { id } => patch(&id, json!({ "disabled": true })).await?,
             User::Enable { id } => patch(&id, json!({ "disabled": false })).await?,
             User::Reset { id, compromised } => {
-                let user = api
-                    .call(Method::POST, &["users", &id, "reset"], Some(json!({ "compromised": compromised })))
-                    .await?;
+                let user = api.post_with(&["users", &id, "reset"], "compromised", compromised).await?;
                 if compromised && user.get("disabled") == Some(&Value::Bool(true)) {
                     eprintln!("They are still disabled. When it is safe, run: doorward user enable {id}");
                 }
@@ -260,6 +259,12 @@ fn recover(username: String, config: &Config) -> Result<(), Failure> {
     ))?)
 }
 
+/// A leaked token can be named by its own text, which must not go into a URL.
+fn token_id(given: String) -> String {
+    let is_token = given.len().checked_sub(43).and_then(|at| given.get(at..)).is_some_and(crate::keys::is_secret);
+    if is_token { crate::authority::builtin::tokens::id_and_hash(&given).0 } else { given }
+}
+
 impl Admin<Tokens> {
     pub async fn run(self, flags: &Flags) -> Result<(), Failure> {
         let api = self.place.connect(flags).await?;
@@ -274,9 +279,11 @@ impl Admin<Tokens> {
                 return Ok(api.delete(&["users", &user, "tokens"], "All their tokens are revoked.").await?);
             }
             Tokens::Revoke { id, keep_descendants, .. } => {
-                let path = ["tokens", &id.unwrap_or_default()];
+                let path = ["tokens", &token_id(id.unwrap_or_default())];
                 let done = api.send(Method::DELETE, &path, &reach(keep_descendants), None).await?;
-                return Ok(api.say(&done, "The token is revoked.")?);
+                let more =
+                    if !keep_descendants && api.reached_descendants() { " So are any made with it." } else { "" };
+                return Ok(api.say(&done, &format!("The token is revoked.{more}"))?);
             }
             Tokens::Create { name, scopes, expires_in } => {
                 api.call(
@@ -286,7 +293,11 @@ impl Admin<Tokens> {
                 )
                 .await?
             }
-            Tokens::Deactivate { id, keep_descendants } => set(&id, false, keep_descendants).await?,
+            Tokens::Deactivate { id, keep_descendants } => {
+                let token = set(&token_id(id), false, keep_descendants).await?;
+                _ = keep_descendants || api.reached_descendants();
+                token
+            }
             Tokens::Activate { id } => set(&id, true, true).await?,
         };
         Ok(api.show(
@@ -317,9 +328,7 @@ impl Admin<Keys> {
         let api = self.place.connect(flags).await?;
         let keys = match self.command {
             Keys::List => api.call(Method::GET, &["keys"], None).await?,
-            Keys::Rotate { revoke } => {
-                api.call(Method::POST, &["keys", "rotate"], Some(json!({ "revoke": revoke }))).await?
-            }
+            Keys::Rotate { revoke } => api.post_with(&["keys", "rotate"], "revoke", revoke).await?,
             Keys::Reseal => return Ok(reseal(&api).await?),
         };
         Ok(api.say(&keys, &table::render(table::items(&keys, "keys"), KEYS))?)

@@ -1,5 +1,6 @@
 //! The admin commands' way to a running gateway: which one, as whom, and how its answers are printed.
 
+use std::cell::Cell;
 use std::io::Write;
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use super::table::{self, Columns};
 use super::{Failure, print};
 use crate::base::refusal::with_sources;
 use crate::config::{Config, Flags};
+use crate::web::headers::API_LEVEL;
 
 /// An import or an export can take minutes.
 const TIMEOUT: Duration = Duration::from_secs(3600);
@@ -38,6 +40,8 @@ pub struct Api {
     /// From the environment. A saved sign-in is read for each call instead, since it may need refreshing.
     token: Option<String>,
     json: bool,
+    /// Whether a response has come from release 0.1.0.
+    met_old_release: Cell<bool>,
 }
 
 impl Where {
@@ -73,7 +77,8 @@ impl Where {
             Some(_) => gateway.base_url(),
             None => gateway.checked_sign_in().await?.token_endpoint.trim_end_matches("/oauth/token").into(),
         };
-        Ok(Api { base: base.parse().map_err(|_| format!("{base:?} is not a URL"))?, gateway, token, json: self.json })
+        let base = base.parse().map_err(|_| format!("{base:?} is not a URL"))?;
+        Ok(Api { base, gateway, token, json: self.json, met_old_release: Cell::default() })
     }
 }
 
@@ -98,6 +103,7 @@ impl Api {
             .map_err(|error| format!("cannot reach {}: {}", self.gateway.origin, with_sources(&error.without_url())))?;
         let status = response.status();
         if status.is_success() {
+            self.met_old_release.update(|met| met || !response.headers().contains_key(API_LEVEL));
             return Ok(response);
         }
         let problem: Value = serde_json::from_slice(&response.bytes().await.unwrap_or_default()).unwrap_or_default();
@@ -124,6 +130,25 @@ impl Api {
 
     pub async fn call(&self, method: Method, path: &[&str], body: Option<Value>) -> Result<Value, String> {
         self.send(method, path, &[], body.map(|body| body.to_string())).await
+    }
+
+    /// A POST with an `option` that release 0.1.0 would ignore. Replicas can differ, so it checks afterwards too.
+    pub async fn post_with(&self, path: &[&str], option: &str, is_on: bool) -> Result<Value, String> {
+        let check = || match is_on && self.met_old_release.get() {
+            true => Err(format!("--{option} was not applied: the gateway runs release 0.1.0; upgrade every replica")),
+            false => Ok(()),
+        };
+        self.call(Method::GET, &["healthz"], None).await.and_then(|_| check())?;
+        let answer = self.call(Method::POST, path, Some(json!({ option: is_on }))).await?;
+        check().map(|()| answer)
+    }
+
+    /// After a call with `descendants=true`, says whether it reached them.
+    pub fn reached_descendants(&self) -> bool {
+        if self.met_old_release.get() {
+            eprintln!("warning: the gateway runs release 0.1.0, so tokens that were made with this one still work");
+        }
+        !self.met_old_release.get()
     }
 
     pub async fn upload(&self, path: &str, text: String) -> Result<Value, String> {

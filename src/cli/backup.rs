@@ -17,10 +17,12 @@ use crate::backup::{self, Contents, Restore};
 use crate::base::background::Background;
 use crate::base::refusal::Refusal;
 use crate::base::text::Draft;
+use crate::base::time::Time;
 use crate::compat::{Adapters, RECORDS_IN_STAGES};
 use crate::config::Config;
 use crate::keys::Sealer;
 use crate::session::Sessions;
+use crate::store::Replaced;
 use crate::store::{Embedded, ExpectedStore, Mark, Records};
 
 /// Says how far the work is, on standard error, about once a second.
@@ -99,7 +101,7 @@ pub async fn backup(config: &Config, path: &Path) -> Result<(), String> {
         }
     }
     let contents = backup::verify(read(draft.path())?, &app::sealer(config, false)?)
-        .map_err(|cause| format!("the backup failed, for {cause}"))?;
+        .map_err(|cause| format!("the backup failed: {cause}"))?;
     draft.keep()?;
     print(&format!(
         "Backed up {}. Restoring them needs the master secret, which is not in the file.",
@@ -125,10 +127,10 @@ pub async fn restore(config: Config, path: &Path, sign_out: bool) -> Result<(), 
         .map_err(|cause| format!("nothing was restored from {}: {cause}", path.display()))?;
     let Opened { records, audit, .. } =
         Opened::to_replace(&config).await.map_err(|cause| format!("nothing was restored: {cause}"))?;
+    let (sessions, since) = (if sign_out { "" } else { "session, " }, contents.made_at);
     eprintln!(
-        "warning: this brings back every {}token, password and role that was revoked or changed since {}. Revoke them again.",
-        if sign_out { "" } else { "session, " },
-        contents.made_at
+        "warning: this brings back every {sessions}token, password and role that was revoked or changed since {since}. \
+         Revoke them again, and disable or delete again the users who were."
     );
     let config = Arc::new(config);
     let external = Adapters::new(&config, &records).await?.authority;
@@ -155,10 +157,21 @@ pub async fn restore(config: Config, path: &Path, sign_out: bool) -> Result<(), 
              next refreshed. --sign-out leaves the sessions out."
         );
     }
+    if !outcome.was_live {
+        eprintln!(
+            "warning: if you revoked the signing keys after the backup, run `doorward keys rotate --revoke` again."
+        );
+    }
+    if sign_out && outcome.has_grants && !outcome.was_live {
+        eprintln!(
+            "warning: the providers' refresh tokens were left out too. Until a user signs in again, their personal tokens \
+             are not checked with their provider, and work for `confirm_within`."
+        );
+    }
     let but = if sign_out { ", without its sessions" } else { "" };
     audit.record(Event::new(EventKind::Restored).detail(format!("a backup from {}{but}", contents.made_at)));
     audit.flush().await;
-    print(&format!("Restored {}{}.", summary(contents), if sign_out { ", but for the sessions" } else { "" }))
+    print(&format!("Restored {}{}.", summary(contents), if sign_out { ", without the sessions" } else { "" }))
 }
 
 /// The operator's word that the store is to be used as it is, which is empty if it was lost.
@@ -170,10 +183,10 @@ pub async fn init(config: &Config) -> Result<(), String> {
         }
         let had_keys = signer.has_keys().await?;
         signer.keys().await?;
+        records.put(Replaced::ID, &Replaced(Time::now())).await?;
         records.mark().await?;
-        audit.record(
-            Event::new(EventKind::Restored).detail("no backup: `doorward store init` took the store as it was"),
-        );
+        audit
+            .record(Event::new(EventKind::Restored).detail("no backup: the store was set up by `doorward store init`"));
         audit.flush().await;
         Ok::<_, Refusal>(match had_keys {
             true => "The store is now in use, with the records that it had.",

@@ -101,6 +101,7 @@ impl Endpoints {
             _ => log.refusal = response.extensions_mut().remove(),
         }
         pages::protect(response.headers_mut(), &self.common.config.site);
+        response.headers_mut().insert(crate::web::headers::API_LEVEL, 2.into());
         Ok(response)
     }
 }

@@ -84,7 +84,15 @@ impl ForwardAuthRequest {
                 format!("routes[{}] has `signed` or `profiles`, which need Doorward to carry the request", route.index);
             return Err(Reason::Forbidden.says("This route cannot be reached this way.").because(cause));
         }
-        let action = if is_known || is_plainly_a_read(&head.headers) { target.action() } else { Action::Write };
+        // An ingress may leave the original host out too. Then our own pages are known by their `Origin` alone.
+        let is_own_page = config.site.origin_of(&target.host).is_none()
+            && !head.headers.contains_key("sec-fetch-site")
+            && head.headers.get(ORIGIN).is_some_and(|origin| *origin == config.site.origin);
+        let action = match is_known {
+            true => target.action(),
+            false if is_own_page || is_plainly_a_read(&head.headers) => Action::Read,
+            false => Action::Write,
+        };
         let request = AuthRequest { head, target: &target, client, is_forwarded_here: false, action };
         let result = authorize_request(app, request, &matched, now, log).await?;
         let Authorized::Now(permit) = result.authorized else { return Err(Refusal::internal("the route is signed")) };

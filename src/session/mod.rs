@@ -142,7 +142,8 @@ impl Sessions {
     /// Returns the session, if there was one.
     pub async fn end(&self, id: &SessionId) -> Result<Option<Session>, Refusal> {
         let Some(session) = self.records.get::<Session>(id.as_str()).await? else { return Ok(None) };
-        self.remove(id, &session).await?;
+        self.adopt_old_grant(&session).await;
+        self.remove(id, &self.records.get(id.as_str()).await?.unwrap_or(session.clone())).await?;
         Ok(Some(session))
     }
 

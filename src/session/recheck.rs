@@ -160,6 +160,14 @@ impl Sessions {
         Ok(kept)
     }
 
+    /// Release 0.1.0 kept no grants. Its session may end before any of its user's tokens asks for one.
+    pub(super) async fn adopt_old_grant(&self, session: &Session) {
+        let is_unsorted = session.state.grant.as_ref().is_some_and(|grant| grant.access.is_none());
+        if is_unsorted && session.grant_needed_until.is_none() {
+            _ = self.keep_grant(&session.user, None).await;
+        }
+    }
+
     async fn release_grant(&self, id: &SessionId) -> Result<(), Refusal> {
         let release = |session: &mut Session| session.grant_needed_until.take().is_some();
         if self.records.update(id.as_str(), release).await?.is_none() {

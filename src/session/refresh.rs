@@ -113,6 +113,9 @@ impl Sessions {
             }
         };
         leased.write(release).await?;
+        if outcome.is_ok() {
+            self.adopt_old_grant(&next).await;
+        }
         outcome.map(|_| self.audit.record(session.event(EventKind::Refresh, id)))
     }
 

@@ -17,7 +17,7 @@ pub use embedded::Embedded;
 pub use index::Index;
 pub use journal::Journal;
 pub use nats::{Foreign, Nats, NatsOptions, Secret};
-pub use presence::{ExpectedStore, Mark, SeenFile};
+pub use presence::{ExpectedStore, Mark, Replaced, SeenFile};
 pub use records::{Record, Records, Spent, Stored};
 
 use crate::base::refusal::{Reason, Refusal};

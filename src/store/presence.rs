@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::{NatsOptions, Record, StoreError};
+use crate::base::time::Time;
 use crate::keys;
 
 /// Names one installation. A restore carries it over.
@@ -25,6 +26,18 @@ impl Mark {
 
 impl Record for Mark {
     const KIND: &'static str = "store";
+}
+
+/// When the store last took the place of a lost one, which alone knew which one-time links had been used.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Replaced(pub Time);
+
+impl Replaced {
+    pub const ID: &str = "last";
+}
+
+impl Record for Replaced {
+    const KIND: &'static str = "store-replaced";
 }
 
 /// What is known of a store before it is opened.

@@ -85,6 +85,10 @@ impl Records {
         Ok(mark)
     }
 
+    pub async fn replaced_at(&self) -> Result<Time, StoreError> {
+        Ok(self.get::<super::Replaced>(super::Replaced::ID).await?.unwrap_or_default().0)
+    }
+
     /// Seals a stretch of the records again under the first secret. One that cannot be opened is left as it is.
     pub async fn reseal(&self, after: Option<&str>) -> Result<Resealed, Refusal> {
         let (page, sealer) = (self.store.page(None, after, STRETCH).await?, self.sealer());

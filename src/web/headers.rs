@@ -25,6 +25,9 @@ pub const TRUNCATED: HeaderName = HeaderName::from_static("x-forwarded-truncated
 pub const CLAIMS: [HeaderName; 10] =
     [USER, USERNAME, EMAIL, GROUPS, ROLES, SCOPES, TOKEN_ID, SESSION_KEY, AUTH_METHOD, TRUNCATED];
 
+/// On the API's responses since release 0.2.0. Release 0.1.0 ignores options that it does not know, and reports success.
+pub const API_LEVEL: HeaderName = HeaderName::from_static("x-doorward-api");
+
 /// For this host alone: its subdomains may not be ours.
 pub const HSTS: &str = "max-age=31536000";
 

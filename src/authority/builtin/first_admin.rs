@@ -42,7 +42,8 @@ impl Builtin {
             if self.had_admin_by_groups().await? {
                 return Ok(None);
             }
-            let token = self.records.sealer().seal_text(PURPOSE, &(now + LINK_LIFE))?;
+            let until = now.max(self.records.replaced_at().await?) + LINK_LIFE;
+            let token = self.records.sealer().seal_text(PURPOSE, &until)?;
             return Ok(Some(self.config.site.url(&format!("/setup?token={token}"))));
         };
         match self.create_first_admin(username.clone(), password.expose_secret(), now).await {
@@ -69,7 +70,9 @@ impl Builtin {
     }
 
     pub async fn check_setup_link(&self, token: &str, now: Time) -> Result<(), Refusal> {
-        if self.records.sealer().open_text::<Time>(PURPOSE, token).is_none_or(|end| end <= now) {
+        let (end, replaced_at) =
+            (self.records.sealer().open_text::<Time>(PURPOSE, token), self.records.replaced_at().await?);
+        if end.is_none_or(|end| end <= now || end - LINK_LIFE < replaced_at) {
             return Err(
                 Reason::Forbidden.says("This link is incomplete or has expired. Restart Doorward for a new one.")
             );

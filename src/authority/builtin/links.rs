@@ -131,6 +131,9 @@ impl Builtin {
         let link = self.open_link(token, now)?;
         match &link.right {
             Right::Recover { nonce } if self.records.get::<Spent>(nonce).await?.is_some() => return Err(dead_link()),
+            Right::Recover { .. } if link.until - RECOVERY_LIFE < self.records.replaced_at().await? => {
+                return Err(dead_link());
+            }
             Right::Recover { .. } => {}
             Right::Reset { .. } => drop(self.validate_link(&link, now).await?),
         }
@@ -155,7 +158,7 @@ impl Builtin {
                     .because(format!("the maker of a link for {:?} is refused: {no}", link.username)),
             })?,
             // It does not say who made it, and it may have been a helpdesk.
-            (None, None) if self.history(&key).await?.are_old_links_void => return Err(dead_link()),
+            (None, None) if self.are_old_links_void(&key).await? => return Err(dead_link()),
             (None, _) => {}
         }
         if user.disabled {

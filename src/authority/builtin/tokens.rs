@@ -57,7 +57,7 @@ impl Record for Token {
     }
 }
 
-fn id_and_hash(secret: &str) -> (String, String) {
+pub fn id_and_hash(secret: &str) -> (String, String) {
     let hash = hex::encode(keys::sha256(secret));
     (hash.chars().take(32).collect(), hash)
 }

@@ -24,9 +24,18 @@ impl Record for History {
     const KIND: &'static str = "user-history";
 }
 
+/// No account has an empty name.
+fn everyone() -> UserKey {
+    UserKey::local("")
+}
+
 impl Builtin {
     pub(super) async fn history(&self, key: &UserKey) -> Result<History, Refusal> {
         Ok(self.records.get(key.as_str()).await?.unwrap_or_default())
+    }
+
+    pub(super) async fn are_old_links_void(&self, key: &UserKey) -> Result<bool, Refusal> {
+        Ok(self.history(key).await?.are_old_links_void || self.history(&everyone()).await?.are_old_links_void)
     }
 
     pub async fn void_old_links(&self, key: &UserKey) -> Result<(), Refusal> {
@@ -54,6 +63,10 @@ impl Builtin {
             ..old.unwrap_or_default()
         };
         self.records.upsert(key.as_str(), note).await?;
+        // With a role, they may have made any link that names no maker.
+        if !(user.roles.is_empty() && user.mapped_roles(&self.config).is_empty()) {
+            self.void_old_links(&everyone()).await?;
+        }
         Ok(user)
     }
 
@@ -77,6 +90,10 @@ impl Builtin {
                     keys.extend(key);
                 }
             }
+        }
+        // A removed provider's users keep their ids. None can be added, so finding none rests on no record.
+        if keys.is_empty() && jwt.user.contains(':') && self.records.store.check_live().is_ok() {
+            keys.extend(self.directory.key_by_id(jwt.user).await?.1);
         }
         keys.dedup();
         for key in keys {

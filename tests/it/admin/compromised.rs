@@ -137,3 +137,30 @@ async fn a_revoked_signing_key_verifies_nothing_on_any_replica_and_nobody_is_sig
     let pair = call(&team, "", "POST /session/refresh", json!({ "refresh_token": refresh })).await.expect(200);
     assert_eq!(status(&replica, &pair.string("access_token")).await, 200);
 }
+
+#[tokio::test]
+async fn a_token_cannot_reset_its_own_account_and_can_be_revoked_by_its_text() {
+    let team = Team::start("").await;
+    let (_, token) = team.personal_token(ADMIN, &["*"]).await;
+    call(&team, &token, "POST /users/admin/reset", json!({ "compromised": true })).await.expect(403);
+    assert_eq!(status(&team, &team.admin).await, 200);
+
+    let command = Gateway::unconfigured().env("DOORWARD_URL", &team.origin).env("DOORWARD_TOKEN", &team.admin);
+    command.run(&["tokens", "revoke", &token]).await.expect(0, "So are any made with it");
+    assert_eq!(status(&team, &token).await, 401);
+    team.stop().await;
+    assert!(!team.stderr().contains(&token));
+}
+
+#[tokio::test]
+async fn a_disabled_user_stays_out_by_jwt_after_their_provider_is_removed() {
+    let mut site = Site::start("", &format!("{EVERYONE}{LOCAL}")).await;
+    site.sign_in("alice").await;
+    let admin = site.gateway.access_token(ADMIN).await;
+    call(&site.gateway, &admin, "PATCH /users/company:alice", json!({ "disabled": true })).await.expect(200);
+    site.gateway.configure(&format!("{LOCAL}{ISSUER}user_prefix = 'company:'"));
+    site.gateway.reload().await;
+    for (name, expected) in [("alice", 401), ("bob", 200)] {
+        assert_eq!(status(&site.gateway, &jwt(json!({ "sub": name }))).await, expected, "{name}");
+    }
+}

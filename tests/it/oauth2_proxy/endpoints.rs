@@ -153,4 +153,8 @@ async fn auth_refuses_another_sites_write_even_when_no_ingress_describes_the_req
             headers.iter().fold(client.get("/oauth2/auth"), |request, (name, value)| request.header(name, value));
         assert_eq!(request.await.status, expected, "{headers:?}");
     }
+    // nginx names the upstream as the host, unless it is told otherwise.
+    for (origin, expected) in [(&*moved.gateway.origin, 202), ("https://evil.test", 403)] {
+        client.get("/oauth2/auth").header("host", "doorward:4180").header("origin", origin).await.expect(expected);
+    }
 }

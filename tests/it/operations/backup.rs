@@ -234,7 +234,8 @@ async fn a_backup_that_fails_leaves_the_earlier_file() {
     assert!(output.code == Some(1) && output.stderr.contains("another master secret"), "{output:?}");
 
     assert_eq!(std::fs::read_to_string(gateway.dir().join(FILE)).unwrap(), "earlier");
-    assert!(!gateway.dir().join(format!("{FILE}.new")).exists());
+    let names = std::fs::read_dir(gateway.dir()).unwrap().map(|entry| entry.unwrap().file_name());
+    assert_eq!(names.filter(|name| !["config.toml", "data", FILE].iter().any(|own| name == own)).count(), 0);
 }
 
 #[tokio::test]

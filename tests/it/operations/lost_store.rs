@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::restore::use_link;
 use crate::support::{ADMIN, Gateway, LOCAL, Nats, PASSWORD, eventually, sleep};
 
 const LOST: &str = "is missing or has been emptied";
@@ -141,4 +142,29 @@ async fn a_backup_of_a_mistyped_or_unused_bucket_fails_creates_nothing_and_keeps
     gateway.run(&["backup", "good"]).await.expect(1, "nothing was backed up");
 
     assert_eq!(std::fs::read_to_string(gateway.dir().join("good")).unwrap(), "earlier");
+}
+
+#[tokio::test]
+async fn a_used_setup_or_recovery_link_stays_dead_in_the_store_that_replaces_a_lost_one() {
+    for replace in [&["store", "init"][..], &["restore", "empty"]] {
+        let nats = Nats::start().await;
+        let config = nats.config() + "[providers.local]\nkind = 'password'\nargon2 = { memory_mib = 1 }";
+        let mut gateway = Gateway::start(&config).await;
+        gateway.run(&["backup", "empty"]).await.expect(0, "Backed up");
+        let claim = async |gateway: &Gateway, link: &str| {
+            let form = [("token", link.split_once("token=").unwrap().1), ("username", "ana"), ("password", PASSWORD)];
+            gateway.post("/_auth/setup").header("sec-fetch-site", "same-origin").form(&form).await
+        };
+        let (setup, recovery) = (gateway.setup_link().await, gateway.run(&["user", "recover", "bo"]).await.stdout);
+        claim(&gateway, &setup).await.expect(303);
+        use_link(&gateway, &recovery).await.expect(204);
+
+        nats.lose_bucket(false).await;
+        gateway.run(replace).await.expect(0, "");
+        gateway.restart().await;
+        claim(&gateway, &setup).await.expect(403);
+        use_link(&gateway, &recovery).await.expect(400);
+        claim(&gateway, &gateway.setup_link().await).await.expect(303);
+        use_link(&gateway, &gateway.run(&["user", "recover", "bo"]).await.stdout).await.expect(204);
+    }
 }

@@ -130,3 +130,42 @@ async fn a_store_that_was_lost_before_the_upgrade_is_missed() {
         new.run(&["check", "--online"]).await.expect(1, "is missing or has been emptied");
     }
 }
+
+#[tokio::test]
+async fn a_command_does_not_report_success_for_an_option_that_an_old_gateway_ignores() {
+    let old = Gateway::new(LOCAL).released().started().await;
+    let ((_, admin), (id, _)) = (old.personal_token(ADMIN, &["*"]).await, old.personal_token(ADMIN, &["*"]).await);
+    let command = Gateway::unconfigured().env("DOORWARD_URL", &old.origin).env("DOORWARD_TOKEN", &admin);
+    command.run(&["user", "reset", ADMIN, "--compromised"]).await.expect(1, "--compromised was not applied");
+    command.run(&["keys", "rotate", "--revoke"]).await.expect(1, "--revoke was not applied");
+    command.run(&["tokens", "revoke", &id]).await.expect(0, "made with this one still work");
+    command.run(&["keys", "rotate"]).await.expect(0, "signing");
+}
+
+#[tokio::test]
+async fn its_links_die_when_someone_who_could_have_made_them_is_reset_as_compromised() {
+    let old = Gateway::new(&format!("{HELPDESK}{LOCAL}")).released().started().await;
+    old.add_user("desk", &["helpdesk"]).await;
+    let link = invite(&old, &old.access_token("desk").await, "ana").await;
+    let new = old.upgraded().await;
+    let reset = new.post("/_auth/users/desk/reset").bearer(&new.access_token(ADMIN).await);
+    reset.json(&json!({ "compromised": true })).await.expect(200);
+    use_link(&new, &link).await.expect(400);
+}
+
+#[tokio::test]
+async fn the_grant_of_an_old_session_is_kept_for_a_token_that_is_not_used_before_the_logout() {
+    let mut old = Gateway::unconfigured().released();
+    let oidc = Oidc::start(&[&old.origin]).await;
+    old.configure(&format!("session.token_lifetime = '1s'\n{}{EVERYONE}", oidc.config("company")));
+    let old = old.started().await;
+    let browser = old.client();
+    oidc.sign_in(&browser, "/_auth/login/company?rd=/", "alice").await.expect(200);
+    let token = browser.create_token().await;
+
+    let new = old.upgraded().await;
+    browser.delete("/_auth/session").header("sec-fetch-site", "same-origin").await.expect(204);
+    oidc.account("alice", Value::Null).await;
+    sleep(1.2).await;
+    new.get("/").bearer(&token).await.expect(401);
+}
