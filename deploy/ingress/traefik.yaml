@@ -6,7 +6,7 @@ http:
     doorward:
       forwardAuth:
         address: http://doorward:8080/_auth/verify
-        # With true, a client's X-Forwarded-Uri could be judged in place of its real address.
+        # With true, a client's X-Forwarded-Uri could be authorized in place of its real address.
         trustForwardHeader: false
         # Each replaces the client's header, or removes it. Add each of `[headers]` and `jwt_header`.
         authResponseHeaders:
@@ -21,10 +21,10 @@ http:
           - X-Forwarded-Auth-Method
           - X-Forwarded-Truncated
           - X-Request-Id
-          # The answer has none of the following, so they are removed. Backends believe these from other gateways,
+          # The answer has none of the following, so they are removed. Backends trust these from other gateways,
           - Forwarded
           - X-Forwarded-Access-Token
-          # and these would change the request's meaning after it was judged.
+          # and these would change the request's meaning after it was authorized.
           - X-Forwarded-Prefix
           - X-Forwarded-Method
           - X-Forwarded-Uri
@@ -46,7 +46,7 @@ http:
       tls: {}
     app:
       rule: Host(`app.example.com`)
-      # First, so that it judges the address before another middleware rewrites it.
+      # First, so that it sees the address before another middleware rewrites it.
       middlewares: [doorward]
       service: app
       tls: {}

@@ -78,7 +78,7 @@ pub struct App {
     pub rates: Arc<Rates>,
     pub endpoints: Endpoints,
     pub adapters: Vec<Arc<dyn Adapter>>,
-    /// Tells open streams that there is a newer app to be judged by.
+    /// Tells open streams that there is a newer config to authorize them.
     pub replaced: CancellationToken,
 }
 

@@ -1,9 +1,9 @@
 //! Reads text files as people really save them, and writes files that hold secrets.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use tempfile::NamedTempFile;
 
 const MAX_FILE: u64 = 4 << 20;
 
@@ -37,39 +37,26 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
 
 /// A file that replaces another whole or not at all, and that only its owner can read.
 pub struct Draft {
-    pub file: File,
-    path: PathBuf,
+    pub file: NamedTempFile,
     destination: PathBuf,
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref())
 }
 
 impl Draft {
     pub fn new(destination: &Path) -> Result<Self, String> {
-        let path = destination.with_added_extension("new");
-        // One left by a crash may have another mode.
-        _ = fs::remove_file(&path);
-        let file = File::options().write(true).create_new(true).mode(0o600).open(&path);
-        let file = file.map_err(|error| format!("cannot write {}: {error}", destination.display()))?;
-        Ok(Self { file, path, destination: destination.into() })
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.path
+        let file = tempfile::Builder::new().prefix(".doorward-").tempfile_in(folder_of(destination));
+        let file = file.map_err(|error| format!("cannot write {}: {}", destination.display(), error.kind()))?;
+        Ok(Self { file, destination: destination.into() })
     }
 
     pub fn keep(self) -> Result<(), String> {
-        let folder = self.destination.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
-        let kept = self
-            .file
-            .sync_all()
-            .and_then(|()| fs::rename(&self.path, &self.destination))
-            .and_then(|()| File::open(folder)?.sync_all());
-        kept.map_err(|error| format!("cannot write {}: {error}", self.destination.display()))
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        _ = fs::remove_file(&self.path);
+        let Self { file, destination } = self;
+        let kept = file.as_file().sync_all().and_then(|()| Ok(file.persist(&destination)?));
+        kept.and_then(|_| File::open(folder_of(&destination))?.sync_all())
+            .map_err(|error| format!("cannot write {}: {error}", destination.display()))
     }
 }
 

@@ -100,7 +100,7 @@ pub async fn backup(config: &Config, path: &Path) -> Result<(), String> {
             tokio::try_join!(write, save(source, &mut draft))?;
         }
     }
-    let contents = backup::verify(read(draft.path())?, &app::sealer(config, false)?)
+    let contents = backup::verify(read(draft.file.path())?, &app::sealer(config, false)?)
         .map_err(|cause| format!("the backup failed: {cause}"))?;
     draft.keep()?;
     print(&format!(
@@ -112,7 +112,7 @@ pub async fn backup(config: &Config, path: &Path) -> Result<(), String> {
 async fn save(mut source: impl AsyncRead + Unpin, draft: &mut Draft) -> Result<(), String> {
     let (mut progress, mut total, mut chunk) = (Progress(Instant::now()), 0, Vec::with_capacity(1 << 16));
     while source.read_buf(&mut chunk).await.map_err(|error| format!("the backup broke off: {error}"))? > 0 {
-        draft.file.write_all(&chunk).map_err(|error| format!("cannot write {}: {error}", draft.path().display()))?;
+        draft.file.write_all(&chunk).map_err(|error| format!("cannot write the backup: {error}"))?;
         total += chunk.len();
         progress.show(|| format!("{} MiB so far", total >> 20));
         chunk.clear();

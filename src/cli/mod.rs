@@ -85,7 +85,7 @@ enum Command {
     /// Print another gateway's set-up as a Doorward config
     #[command(subcommand)]
     Import(Import),
-    /// Write all stored data to a file, sealed under the master secret
+    /// Write all stored data to a file, encrypted with the master secret
     Backup { file: PathBuf },
     /// Write a backup into the configured store, of either kind
     Restore {
@@ -174,7 +174,7 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
             Command::Backup { file } => backup::backup(&Config::load(&flags)?, &file).await?,
             Command::Restore { file, sign_out } => backup::restore(Config::load(&flags)?, &file, sign_out).await?,
             Command::Store(Store::Init) => backup::init(&Config::load(&flags)?).await?,
-            Command::Explain(question) => print(&question.answer(&Config::load(&flags)?).map_err(Failure::Input)?)?,
+            Command::Explain(request) => print(&request.answer(&Config::load(&flags)?).map_err(Failure::Input)?)?,
             Command::Secret => print(&crate::keys::random_secret())?,
             Command::Login { url, scopes } => gateway(&url)?.login(&scopes).await?,
             Command::Token { url } => print(&gateway(&url)?.checked_sign_in().await?.access_token)?,

@@ -29,8 +29,7 @@ impl Report {
 fn try_writing(dir: &Path) -> std::io::Result<()> {
     let dir = std::path::absolute(dir)?;
     let nearest = dir.ancestors().find(|path| path.exists()).unwrap_or(&dir);
-    let trial = nearest.join(format!(".doorward-check-{}", std::process::id()));
-    std::fs::create_dir(&trial).and_then(|()| std::fs::remove_dir(&trial))
+    tempfile::tempdir_in(nearest)?.close()
 }
 
 async fn store(config: &Config) -> Result<String, String> {

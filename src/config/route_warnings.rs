@@ -180,7 +180,7 @@ fn own_scope(route: &Route) -> Option<Diagnostic> {
     }
     let shared = if builtin.contains(&needed) { needed.to_owned() } else { format!("{first_word}:*") };
     let cause = format!(
-        "`{first_word}` also names Doorward's builtin permissions ({}), so the scope {shared} for this route opens its API too",
+        "`{first_word}` also names Doorward's own permissions ({}), so the scope {shared} for this route opens its API too",
         builtin.join(", ")
     );
     let fix = match route.permission {

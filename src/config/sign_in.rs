@@ -52,8 +52,7 @@ fn warn_of_shared_ids(providers: &[Provider], issuers: &[Issuer], checker: &mut 
             all.iter().take(at).find(|other| overlaps(a, &other.user_prefix)).map(|other| other.section.as_str());
         if let Some(rival) = rival.or((has_passwords && !a.contains(':')).then_some("the password provider")) {
             let cause = format!("its users and those of {rival} can have the same X-Forwarded-User");
-            let fix =
-                "give each its admission `user_prefix`, ending in a colon, unless they really are the same people";
+            let fix = "give each its own `user_prefix`, ending in a colon, unless they really are the same people";
             checker.warn(format!("{}.user_prefix", admission.section), cause, fix);
         }
     }

@@ -10,7 +10,7 @@ use super::file::File;
 use crate::config_parser::Diagnostic;
 
 const PREFIX: &str = "DOORWARD_";
-/// Other `DOORWARD_X` variables are not ours to judge: Kubernetes sets `DOORWARD_PORT` for a service of that name.
+/// Other `DOORWARD_X` variables are ignored: Kubernetes sets `DOORWARD_PORT` for a service of that name.
 const TOP_LEVEL: [&str; 8] =
     ["listen", "public_url", "prefix", "data_dir", "secret", "workers", "trusted_proxies", "hosts"];
 

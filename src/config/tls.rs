@@ -123,14 +123,14 @@ impl Tls {
                 let fix = "set `public_url` or `domains` to names in lower case, with no wildcard";
                 return Err(Diagnostic::new(
                     "tls.acme.domains",
-                    format!("no certificate can be had for {domains:?}"),
+                    format!("ACME cannot issue a certificate for {domains:?}"),
                     fix,
                 ));
             }
             let directory = acme.directory.unwrap_or(LETS_ENCRYPT.into());
             if super::checker::web_url("tls.acme.directory", &directory)?.scheme() != "https" {
                 let fix = "use https, with `ca` for a private server";
-                return Err(Diagnostic::new("tls.acme.directory", "ACME is spoken only over https", fix));
+                return Err(Diagnostic::new("tls.acme.directory", "ACME needs https", fix));
             }
             checker.ca("tls.acme", acme.ca.as_deref())?;
             Ok(Acme { directory, email: acme.email, ca: acme.ca.map(|path| checker.path(path)), domains })

@@ -1,4 +1,4 @@
-//! Finds the one credential that a request is judged on.
+//! Finds the one credential that a request is authorized by.
 
 use http::HeaderMap;
 use http::header::AUTHORIZATION;

@@ -44,16 +44,10 @@ fn with_link(user: UserView, emailed: &str) -> Outcome {
 }
 
 async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome, Refusal> {
-    let id = form.text("id");
+    let (Services { authority, sessions, sign_in, mailer, .. }, id) = (services, form.text("id"));
     let set = async |disabled| {
-        users::edit(
-            call,
-            &services.authority,
-            &services.sessions,
-            id,
-            &UserChange { disabled: Some(disabled), ..UserChange::default() },
-        )
-        .await
+        let change = UserChange { disabled: Some(disabled), ..UserChange::default() };
+        users::edit(call, authority, sessions, id, &change).await
     };
     let done = match form.text("do") {
         "create-token" => {
@@ -68,14 +62,7 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
                 scopes,
                 expires_in: form.filled("expires_in").into(),
             };
-            let token = tokens::add(
-                call,
-                &services.authority,
-                &services.sessions,
-                &call.account("tokens:write").await?,
-                request,
-            )
-            .await?;
+            let token = tokens::add(call, authority, sessions, &call.account("tokens:write").await?, request).await?;
             return Ok(Outcome::secrets(
                 "Copy your new token now. It will not be shown again.".into(),
                 [("Token", token.token), ("Signing secret, for callbacks", token.signing_secret)]
@@ -87,16 +74,10 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
         "create-user" => {
             let username = form.text("username").trim().to_owned().try_into().map_err(bad)?;
             let new = NewUser { username, password: None, email: form.filled("email"), roles: form.all("roles") };
-            return Ok(with_link(
-                users::add(call, &services.authority, &services.mailer, new).await?,
-                "An invitation was sent to",
-            ));
+            return Ok(with_link(users::add(call, authority, mailer, new).await?, "An invitation was sent to"));
         }
         "reset-user" => {
-            return Ok(with_link(
-                users::send_link(call, &services.authority, &services.mailer, id).await?,
-                "A link was sent to",
-            ));
+            return Ok(with_link(users::send_link(call, authority, mailer, id).await?, "A link was sent to"));
         }
         "reset-compromised" if form.text("confirm_reset") != id => {
             Err(bad("To reset the account, type its id.".into()))
@@ -106,7 +87,7 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
                 .into(),
         )),
         "reset-compromised" => {
-            let user = users::reset_compromised(call, &services.authority, &services.sessions, id).await?;
+            let user = users::reset_compromised(call, authority, sessions, id).await?;
             let next = if user.disabled { " They are still disabled, so enable them when it is safe." } else { "" };
             return Ok(match user.link {
                 Some(link) => Outcome::secrets(
@@ -122,42 +103,33 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
                 email: form.all("email").pop().map(|email| email.trim().into()),
                 disabled: None,
             };
-            users::edit(call, &services.authority, &services.sessions, id, &change).await.map(|_| "Saved.")
+            users::edit(call, authority, sessions, id, &change).await.map(|_| "Saved.")
         }
         "disable-user" => set(true).await.map(|_| "The user is disabled."),
         "enable-user" => set(false).await.map(|_| "The user is enabled."),
         "delete-user" if form.text("confirm") == id => {
-            users::remove(call, &services.authority, &services.sessions, id).await.map(|()| "The user is deleted.")
+            users::remove(call, authority, sessions, id).await.map(|()| "The user is deleted.")
         }
         "delete-user" => Err(bad("To delete the user, type their id.".into())),
-        "end-sessions" => session::end_all_of(call, &services.authority, &services.sessions, id)
-            .await
-            .map(|()| "All their sessions have ended."),
-        "end-session" => session::end_by_id(call, &services.sessions, id).await.map(|()| "The session has ended."),
-        "revoke-token" => {
-            tokens::remove(call, &services.authority, &services.sessions, id, true).await.map(|count| match count {
-                1 => "The token is revoked.",
-                _ => "The token is revoked, and so are those that were made with it.",
-            })
+        "end-sessions" => {
+            session::end_all_of(call, authority, sessions, id).await.map(|()| "All their sessions have ended.")
         }
-        "revoke-tokens" => tokens::remove_all_of(call, &services.authority, &services.sessions, id)
-            .await
-            .map(|_| "All the tokens are revoked."),
+        "end-session" => session::end_by_id(call, sessions, id).await.map(|()| "The session has ended."),
+        "revoke-token" => tokens::remove(call, authority, sessions, id, true).await.map(|count| match count {
+            1 => "The token is revoked.",
+            _ => "The token is revoked, and so are those that were made with it.",
+        }),
+        "revoke-tokens" => {
+            tokens::remove_all_of(call, authority, sessions, id).await.map(|_| "All the tokens are revoked.")
+        }
         "deactivate-token" => {
-            tokens::set_active(call, &services.authority, id, false, true).await.map(|_| "The token is deactivated.")
+            tokens::set_active(call, authority, id, false, true).await.map(|_| "The token is deactivated.")
         }
         "activate-token" => {
-            tokens::set_active(call, &services.authority, id, true, false).await.map(|_| "The token is active again.")
+            tokens::set_active(call, authority, id, true, false).await.map(|_| "The token is active again.")
         }
         "change-password" => {
-            let changed = password::change_own(
-                call,
-                &services.authority,
-                &services.sign_in,
-                form.text("current"),
-                form.text("new"),
-            )
-            .await;
+            let changed = password::change_own(call, authority, sign_in, form.text("current"), form.text("new")).await;
             changed.map(|()| "Your password is changed, and your other sessions have ended.")
         }
         _ => Err(bad("This form is not known.".into())),

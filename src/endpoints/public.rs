@@ -67,7 +67,7 @@ pub async fn profiles(call: Call) -> Answer {
 
 /// The keys that verify assertions and access tokens
 #[utoipa::path(get, path = "/jwks.json", operation_id = "getKeySet", security(()), responses((status = 200, body = Object)))]
-pub async fn jwks(_call: Call, authority: Use<Authority>) -> Answer {
+pub async fn jwks(authority: Use<Authority>) -> Answer {
     let keys = json(StatusCode::OK, &authority.signer.keys().await?.jwks)?;
     Ok(([(CACHE_CONTROL, "public, max-age=300")], keys).into_response())
 }

@@ -108,7 +108,7 @@ pub async fn find(
     sessions: &Sessions,
     filter: &OwnerFilter,
 ) -> Result<SessionList, Refusal> {
-    let (sessions, paging) = (sessions, call.parameters::<Paging>()?);
+    let paging = call.parameters::<Paging>()?;
     let limit = paging.limit()?;
     let who =
         call.caller(if filter.user().is_some() || filter.all { "admin:sessions" } else { "account:read" }).await?;

@@ -108,7 +108,7 @@ pub async fn list(call: Call, authority: Use<Authority>) -> Answer {
 }
 
 pub async fn find(call: &Call, authority: &Authority, filter: &OwnerFilter) -> Result<TokenList, Refusal> {
-    let (authority, paging) = (authority, call.parameters::<Paging>()?);
+    let paging = call.parameters::<Paging>()?;
     let limit = paging.limit()?;
     let who = call.caller(if filter.user().is_some() || filter.all { "admin:tokens" } else { "tokens:read" }).await?;
     let cut = |tokens| paging.cut(tokens, |token: &TokenInfo| (token.created_at, &token.id));

@@ -191,14 +191,11 @@ pub async fn reset(
 ) -> Answer {
     call.account(MANAGE_USERS).await?;
     let UserReset { compromised } = call.json_or_default()?;
-    json(
-        StatusCode::OK,
-        &if compromised {
-            reset_compromised(&call, &authority, &sessions, &id).await
-        } else {
-            send_link(&call, &authority, &mailer, &id).await
-        }?,
-    )
+    let user = match compromised {
+        true => reset_compromised(&call, &authority, &sessions, &id).await?,
+        false => send_link(&call, &authority, &mailer, &id).await?,
+    };
+    json(StatusCode::OK, &user)
 }
 
 /// The link goes to the admin, since whoever had the account may have its mailbox too.

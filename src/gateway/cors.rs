@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use crate::policy::{Route, Routes};
 use crate::web::Target;
 
-/// A preflight has no credentials, so it is answered here and never forwarded. Any other OPTIONS is judged as usual.
+/// A preflight has no credentials, so it is answered here and never forwarded. Any other OPTIONS is authorized as usual.
 pub fn preflight(routes: &Routes, target: &Target, request: &HeaderMap) -> Option<Response> {
     if target.method != Method::OPTIONS {
         return None;

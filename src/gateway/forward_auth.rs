@@ -1,6 +1,6 @@
 //! Forward-auth: an ingress asks whether a request may pass, and carries it itself.
 //!
-//! To an ingress any 2xx is a yes. So nothing but a permit may ever answer a question with one.
+//! To an ingress any 2xx is a yes. So nothing but a permit may ever be answered with one.
 
 use axum::response::{IntoResponse, Response};
 use http::header::{HOST, ORIGIN};
@@ -28,7 +28,7 @@ pub struct ForwardAuthRequest {
 }
 
 impl ForwardAuthRequest {
-    /// If the request is a question, makes its head that of the request which it is about.
+    /// If this is a forward-auth request, replaces its head with that of the original request.
     pub fn take(config: &Config, head: &mut Parts, client: &Client) -> Option<Self> {
         let (path, ingress) = (config.site.own_path(head.uri.path())?, config.forward_auth.ingress);
         // A load balancer that only passes requests along is trusted too. Through it a client could ask, and read an
@@ -40,14 +40,14 @@ impl ForwardAuthRequest {
             return None;
         }
         // An ingress that asks `/auth` need not overwrite any header, so unless the config says that they do, nothing
-        // that the request says about the original is believed.
+        // that the request says about the original is trusted.
         let is_known = if auth_query.is_some() && !(ingress.is_some() && client.via_trusted_proxy) {
             Ok(false)
         } else if client.via_trusted_proxy {
             restore_original(config, head).map(|()| true)
         } else {
             let cause = format!("{} asked for forward-auth, and is not in `trusted_proxies`", client.address);
-            Err(Reason::Forbidden.says("Only a trusted proxy may ask this.").because(cause))
+            Err(Reason::Forbidden.says("Only a trusted proxy may call forward-auth.").because(cause))
         };
         Some(Self { ingress, auth_query, is_known })
     }
@@ -61,7 +61,7 @@ impl ForwardAuthRequest {
     ) -> Result<Response, Refusal> {
         let (config, now, is_known) = (&*app.config, Time::now(), self.is_known.clone()?);
         let mut target = Target::parse(head, client, &config.site)?;
-        // Most ingresses drop `Upgrade` from the question, but the handshake's own header survives.
+        // Most ingresses do not pass `Upgrade` on, but the handshake's own header survives.
         target.is_websocket =
             head.headers.contains_key("sec-websocket-key") || head.headers.contains_key("sec-websocket-version");
         if let Some(name) = head.headers.keys().find(|name| headers::is_disguised(name, &config.own_headers)) {
@@ -206,7 +206,7 @@ const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
 const FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 
 /// For a request whose method is not known. A browser gives `Origin` with every write, and not when it follows a link or
-/// loads an image. What the question says of the method may be the client's word, so that counts only against it.
+/// loads an image. A method header may come from the client, so that counts only against it.
 fn is_plainly_a_read(headers: &HeaderMap) -> bool {
     let mut methods = [ORIGINAL_METHOD, FORWARDED_METHOD].into_iter().flat_map(|name| headers.get_all(name));
     !headers.contains_key(ORIGIN)
@@ -240,9 +240,7 @@ fn restore_original(config: &Config, head: &mut Parts) -> Result<(), Refusal> {
     // Envoy overwrites none of the others' headers. And `/verify/../x` gets past a rule that keeps clients from `/verify`.
     let has_more_path = config.site.own_path(head.uri.path()).is_some_and(|path| path.starts_with("/verify/"));
     if has_more_path && config.forward_auth.ingress != Some(Ingress::Envoy) {
-        return Err(unreadable(
-            "only Envoy's questions have a path after /verify; check `forward_auth.ingress`".into(),
-        ));
+        return Err(unreadable("only Envoy sends a path after /verify; check `forward_auth.ingress`".into()));
     }
     let (method, host, uri) = match config.forward_auth.ingress {
         Some(Ingress::Nginx) => {
@@ -271,7 +269,7 @@ fn restore_original(config: &Config, head: &mut Parts) -> Result<(), Refusal> {
         }
         None if head.headers.contains_key(ORIGINAL_URL) || head.headers.contains_key("x-original-uri") => {
             return Err(unreadable(
-                "the question has X-Original-URL, as nginx's do; set `forward_auth.ingress`".into(),
+                "the request has X-Original-URL, which nginx sends; set `forward_auth.ingress`".into(),
             ));
         }
         None | Some(Ingress::Caddy | Ingress::Traefik) => {

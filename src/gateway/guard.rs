@@ -1,4 +1,4 @@
-//! Keeps judging a stream or WebSocket for as long as it is open.
+//! Keeps authorizing a stream or WebSocket for as long as it is open.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use crate::web::Target;
 
 const SHORTEST_WAIT: Duration = Duration::from_millis(50);
 
-/// All that is needed to judge a request again.
+/// All that is needed to authorize a request again.
 pub struct Stream {
     pub app: Arc<App>,
     pub target: Target,

@@ -18,7 +18,7 @@ const VERSION: u8 = 1;
 pub enum OpenError {
     #[error("it has format version {0}, which needs a newer Doorward")]
     Version(u8),
-    #[error("it was sealed under another master secret; add that one to `secret`, which every replica must share")]
+    #[error("it was encrypted with another master secret; add that one to `secret`, which every replica must share")]
     OtherSecret,
     #[error("it is damaged")]
     Damaged,

@@ -86,7 +86,7 @@ impl PublicKey {
     }
 }
 
-/// A JWT that has been parsed, and of which nothing may be believed yet.
+/// A JWT that has been parsed, and of which nothing may be trusted yet.
 pub struct UnverifiedJwt<'a> {
     text: &'a str,
     header: Header,

@@ -1,5 +1,6 @@
 //! Emails: plain text, sent in the background.
 
+use backon::Retryable;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -124,7 +125,7 @@ impl Mailer {
         let place = self.waiting.clone().try_acquire_owned();
         async move {
             let Some(smtp) = &config.smtp else { return false };
-            let attempt = async || {
+            let attempt = || async {
                 place.as_ref().map_err(|_| "too many emails are waiting")?;
                 let message = Message::builder()
                     .from(smtp.from.clone())
@@ -141,17 +142,9 @@ impl Mailer {
                     .await
                     .map_err(|error| with_sources(&error))
             };
-            let mut pauses = retries.iter();
-            loop {
-                match (attempt().await, pauses.next()) {
-                    (Ok(_), _) => return true,
-                    (Err(_), Some(pause)) if place.is_ok() => tokio::time::sleep(*pause).await,
-                    (Err(reason), _) => {
-                        tracing::error!(subject, reason, "an email could not be sent; check `[smtp]`");
-                        return false;
-                    }
-                }
-            }
+            let sent = attempt.retry(retries.iter().copied()).when(|_| place.is_ok()).await;
+            sent.inspect_err(|reason| tracing::error!(subject, reason, "an email could not be sent; check `[smtp]`"))
+                .is_ok()
         }
     }
 }

@@ -206,7 +206,7 @@ fn path(target: &Target, route: &Route, consumed: Option<Carrier>) -> Result<Pat
     }
     let stripped = route.strip_prefix.as_ref().map_or(0, |(_, segments)| *segments);
     let rest = target.path().splitn(stripped + 2, '/').nth(stripped + 1).unwrap_or_default();
-    // What is left would be read as a host and a path, which is a reading that no route has judged.
+    // What is left would be read as a host and a path, which is a reading that no route has authorized.
     let start = percent_encoding::percent_decode_str(rest).find(|byte| !byte.is_ascii_whitespace());
     if stripped > 0 && matches!(start, Some(b'/' | b'\\')) {
         return Err(Reason::BadRequest.says("The path has a doubled slash after its prefix."));

@@ -86,7 +86,7 @@ pub async fn forever(mut app: Arc<App>) {
                 Ok(CertificateState::Current) => pause = FIRST_RETRY,
                 Ok(CertificateState::Due) => {}
                 Err(error) => {
-                    tracing::error!(reason = with_sources(&*error), "no certificate could be had by ACME");
+                    tracing::error!(reason = with_sources(&*error), "ACME did not issue a certificate");
                     // The lease holds back the next order. Meanwhile another replica's certificate may come.
                     sleep(FIRST_RETRY).await;
                     pause =

@@ -50,7 +50,7 @@ impl Sessions {
         Ok(answer)
     }
 
-    /// Brings the user's record up to date with their provider, if that is due. The caller then judges that record.
+    /// Brings the user's record up to date with their provider, if that is due. The caller then checks that record.
     /// Returns when it is next due.
     pub async fn recheck_user(self: &Arc<Self>, key: &UserKey) -> Result<Time, Refusal> {
         let has_providers = self.config.providers.iter().any(|provider| provider.external().is_some());

@@ -4,6 +4,7 @@
 //! between processes, that first takes a lease in the session by compare-and-swap. The holder keeps the lease
 //! counting, and others take over when they have watched it stand still, so no two clocks are ever compared.
 
+use backon::Retryable;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -215,14 +216,8 @@ impl Leased<'_> {
     /// The same, waiting out an outage of the store.
     async fn write(&self, change: impl Fn(&mut Session)) -> Result<bool, Refusal> {
         let start = Instant::now();
-        loop {
-            match self.try_write(&change).await {
-                Err(refusal) if refusal.reason.fault() == Fault::Store && start.elapsed() < KEEP_TRYING => {
-                    sleep(RETRY).await
-                }
-                outcome => return outcome,
-            }
-        }
+        let is_outage = |no: &Refusal| no.reason.fault() == Fault::Store && start.elapsed() < KEEP_TRYING;
+        (|| self.try_write(&change)).retry(std::iter::repeat(RETRY)).when(is_outage).await
     }
 
     async fn keep(&self) -> std::convert::Infallible {

@@ -65,7 +65,8 @@ impl SignIn {
         now: Time,
     ) -> Result<NewSession, Refusal> {
         let stale = || Reason::BadRequest.says("This sign-in link is no longer valid.");
-        let pending = pending.ok_or_else(|| stale().because("the callback's `state` is missing or is not ours"))?;
+        let pending = pending
+            .ok_or_else(|| stale().because("the callback's `state` is missing, or Doorward did not issue it"))?;
         self.config.choose_profile(pending.profile.as_deref())?;
         pending.claim(attempt.request.headers, &self.config.site, &self.records, now).await?;
         if let Some((error, text)) = &callback.error {

@@ -158,7 +158,7 @@ impl Records {
         Err(contended::<R>())
     }
 
-    /// Take it before the read that it is to vouch for.
+    /// Take it before the read that it guards.
     pub fn stamp<R: Record>(&self, id: &str) -> Stamp {
         self.store.changes().stamp(&R::key(id))
     }

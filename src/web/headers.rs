@@ -31,8 +31,8 @@ pub const API_LEVEL: HeaderName = HeaderName::from_static("x-doorward-api");
 /// For this host alone: its subdomains may not be ours.
 pub const HSTS: &str = "max-age=31536000";
 
-/// Backends believe these when they come from a gateway: ours, other gateways', and those that change what a request
-/// means after it was judged. A final `-` makes a prefix.
+/// Backends trust these when they come from a gateway: ours, other gateways', and those that change what a request
+/// means after it was authorized. A final `-` makes a prefix.
 const TRUSTED: [&str; 33] = [
     "x-forwarded-",
     "x-forwarded",
@@ -85,7 +85,7 @@ pub fn is_trusted(name: &HeaderName) -> bool {
         })
 }
 
-/// Whether it is another spelling of a header that a backend believes. An ingress removes only the spellings that its
+/// Whether it is another spelling of a header that a backend trusts. An ingress removes only the spellings that its
 /// rules list.
 pub fn is_disguised(name: &HeaderName, own_headers: &[HeaderName]) -> bool {
     let is_odd = name.as_str().bytes().any(|b| !b.is_ascii_alphanumeric() && b != b'-');

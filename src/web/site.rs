@@ -49,7 +49,7 @@ impl Site {
     }
 
     /// Makes a name one of ours, with the scheme and port of `public_url`. A local name or an address is left out,
-    /// since it is reached at some other port, and no certificate can be had for it.
+    /// since it is reached at some other port, and no CA issues a certificate for it.
     pub fn add_host(&mut self, host: &str) {
         let Ok(mut url) = Url::parse(&self.origin) else { return };
         if self.origin_of(host).is_none()

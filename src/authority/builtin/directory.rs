@@ -1,6 +1,6 @@
 //! Finds providers' users by id and by email. Their records are keyed by neither, and their ids depend on the config.
 //!
-//! Entries are written whenever a provider vouches for someone. Users whom that misses, after a change of the config,
+//! Entries are written whenever a provider confirms someone. Users whom that misses, after a change of the config,
 //! an upgrade or a restore, are entered by one walk through all users, when an answer first depends on it.
 
 use std::sync::Arc;
@@ -97,17 +97,17 @@ impl Directory {
         Ok(())
     }
 
-    /// Calls `log` with each provider's user until it returns true, and says whether it did.
+    /// Calls `visit` with each provider's user until it returns true, and says whether it did.
     pub(super) async fn walk<F: Future<Output = Result<bool, Refusal>>>(
         &self,
-        log: impl Fn(UserKey, User) -> F,
+        visit: impl Fn(UserKey, User) -> F,
     ) -> Result<bool, Refusal> {
         let mut after = None;
         loop {
             let is_wanted = |_: &str, user: &User| user.provider.is_some() && !user.deleted;
             let page = self.records.page(after.as_deref(), STRETCH, is_wanted).await?;
             for (_, user) in page.items {
-                if log(user.key(), user).await? {
+                if visit(user.key(), user).await? {
                     return Ok(true);
                 }
             }

@@ -1,7 +1,7 @@
 //! Links that let someone choose a password: a reset, an invitation, and an admin's way back in.
 //!
 //! A link is sealed and stores nothing. Using it moves its user's epoch on, which makes it useless. One that somebody
-//! made for another user is judged when it is used: its maker must still be able to make it.
+//! made for another user is checked when it is used: its maker must still be able to make it.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use crate::store::{Record, Spent};
 use crate::web::Site;
 
 const RESET: &str = "purpose:password-link";
-/// Release 0.1.0 does not judge a link's maker, so it must not open a link from one who is not an admin.
+/// Release 0.1.0 does not check a link's maker, so it must not open a link from one who is not an admin.
 const DELEGATED: &str = "purpose:delegated-password-link";
 const RECOVERY_LIFE: Duration = Duration::from_secs(15 * 60);
 const EMAILS_A_WINDOW: u32 = 3;
@@ -140,12 +140,12 @@ impl Builtin {
         Ok(link.username)
     }
 
-    /// Who made a link for another user. Their provider should be asked about them before the link is judged.
+    /// Who made a link for another user. Their provider should be asked about them before the link is checked.
     pub fn maker_of_link(&self, token: &str, now: Time) -> Option<UserKey> {
         Some(self.open_link(token, now).ok()?.maker?.user)
     }
 
-    /// Returns the user as they were judged.
+    /// Returns the user as they were checked.
     async fn validate_link(&self, link: &PasswordLink, now: Time) -> Result<User, Refusal> {
         let key = UserKey::local(&link.username);
         let user =
@@ -203,7 +203,7 @@ impl Builtin {
         let (link, hash) = (self.open_link(token, now)?, self.hash_new(password).await?);
         let key = UserKey::local(&link.username);
         let is_recovery = matches!(link.right, Right::Recover { .. });
-        // After the hash, which takes a while. The roles must then stay as they were judged.
+        // After the hash, which takes a while. The roles must then stay as they were checked.
         let checked_roles = if is_recovery { None } else { Some(self.validate_link(&link, now).await?.roles) };
         if let Right::Recover { nonce } = &link.right {
             if !self.records.create(nonce, &Spent(link.until + RECOVERY_LIFE)).await? {

@@ -163,7 +163,7 @@ impl Builtin {
         Ok(expires_at)
     }
 
-    /// Judges a token together with its user.
+    /// Checks a token together with its user.
     pub async fn validate_token(
         &self,
         token: Token,

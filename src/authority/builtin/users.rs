@@ -236,7 +236,7 @@ impl Builtin {
         Ok((key, user))
     }
 
-    /// Their provider has refused them: their tokens pause until it vouches for them again. If it has done so since
+    /// Their provider has refused them: their tokens pause until it confirms them again. If it has done so since
     /// the refused grant went `stale_at`, it was the grant that was too old, and not the user who was refused.
     pub async fn suspend(&self, key: &UserKey, stale_at: Time) -> Result<(), Refusal> {
         self.records

@@ -20,7 +20,7 @@ use crate::store::Record;
 const STREAM_CHECK: Duration = Duration::from_secs(60);
 const LATEST: &str = "latest";
 
-/// Written when a token is revoked through Doorward, so that every replica drops its cached tokens and judges their
+/// Written when a token is revoked through Doorward, so that every replica drops its cached tokens and checks their
 /// streams again. A resolved token comes with no id, so it cannot name just the one.
 #[derive(Serialize, Deserialize)]
 struct Revocation(Time);

@@ -10,7 +10,7 @@ use crate::policy::{Caller, email_domain};
 use crate::proxy::HeaderAdapter;
 use crate::web::headers::{self, EMAIL, GROUPS, USER, USERNAME};
 
-/// An email that its provider does not vouch for could be anyone's name.
+/// An email that its provider has not verified could be anyone's name.
 fn prefer_email(settings: &Oauth2Proxy, caller: &Caller, headers: &mut HeaderMap) {
     if let Some(email) =
         (settings.prefer_email_to_user && caller.is_email_verified).then(|| headers.remove(EMAIL)).flatten()

@@ -61,7 +61,7 @@ impl Kdc<'_> {
     }
 
     fn garbled(&self) -> Refusal {
-        self.fault("the KDC's answer is malformed, or is not to our question")
+        self.fault("the KDC's answer is malformed, or does not match the request")
     }
 
     fn krbtgt(&self) -> String {

@@ -39,7 +39,7 @@ impl Foreign {
         this
     }
 
-    /// Take it before the read that it is to vouch for.
+    /// Take it before the read that it guards.
     pub fn stamp(&self) -> Stamp {
         self.nats.changes.stamp(&self.bucket)
     }

@@ -159,7 +159,7 @@ async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
     }
 }
 
-/// An open stream waits for changes. Once none can be heard, it must be judged again like any request.
+/// An open stream waits for changes. Once none can be heard, it must be authorized again like any request.
 async fn end_streams_when_stale(store: &Nats) {
     let mut was_live = true;
     loop {

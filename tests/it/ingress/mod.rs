@@ -18,7 +18,7 @@ const CLAIMS: [&str; 10] = [
     "x-forwarded-truncated",
 ];
 
-/// Headers that backends believe from other gateways, or that change what a request means.
+/// Headers that backends trust from other gateways, or that change what a request means.
 const BELIEVED: [&str; 8] = [
     "remote-user",
     "x-auth-request-email",

@@ -8,7 +8,7 @@ use crate::backends::Authority;
 use crate::support::{Client, Gateway, LOCAL, Nats, free_port, sleep, wait_for};
 
 const SITE: &str = "workers = 1\npublic_url = \"https://app.test:$PORT\"\n";
-const FAILED: &str = "no certificate could be had by ACME";
+const FAILED: &str = "ACME did not issue a certificate";
 const DAY: u32 = 86_400;
 
 async fn certificate(gateway: &Gateway, name: &str, pebble: &Pebble) -> CertificateDer<'static> {
