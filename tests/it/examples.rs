@@ -8,11 +8,11 @@ use toml::Value;
 use crate::mocks::keys::Key;
 use crate::support::{Gateway, SECRET};
 
-fn root() -> &'static Path {
+pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
-fn files_under(dir: &Path, extension: &str) -> Vec<PathBuf> {
+pub fn files_under(dir: &Path, extension: &str) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
     let paths = paths.flat_map(|path| if path.is_dir() { files_under(&path, extension) } else { vec![path] });
     paths.filter(|path| path.extension().is_some_and(|own| own == extension)).collect()

@@ -3,6 +3,7 @@
 mod accounts;
 mod admin;
 mod admission;
+mod architecture;
 mod backends;
 mod bearer;
 mod check;
@@ -10,6 +11,7 @@ mod cli;
 mod connection_auth;
 mod deploy;
 mod device;
+mod documented_keys;
 mod examples;
 mod expiry;
 mod faults;
