@@ -93,6 +93,14 @@ need_unpacked() {
     ln -sf "$(PATH=$PWD/$folder/usr/bin:$PWD/$folder/usr/sbin command -v "$2")" "$tools/$2"
 }
 
+# need_libraries DEBIAN_PACKAGE: installs the libraries of a package that is unpacked.
+need_libraries() {
+    local names
+    names=$(apt-cache depends "$1" 2>/dev/null | awk '$1 == "Depends:" && $2 ~ /^lib/ { printf "%s ", $2 }') || true
+    # shellcheck disable=SC2086
+    [[ -z $names ]] || need_system "the libraries of $1" "$names" dpkg -s $names
+}
+
 # need_release COMMIT: builds that release of Doorward into $tools/doorward-released, sharing the dependencies' builds.
 need_release() {
     local folder=$tools/release-$1

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::Method;
+use http::{Method, StatusCode};
 use secrecy::ExposeSecret;
 use serde::Deserialize;
 use serde_json::Value;
@@ -11,15 +11,28 @@ use super::OAuthServer;
 use crate::base::refusal::Refusal;
 use crate::providers::{Grant, GrantAccess};
 
-/// OAuth's, then Entra's for a user who must sign in again, then GitHub's.
-const ABOUT_THE_USER: [&str; 6] = [
-    "invalid_grant",
-    "interaction_required",
-    "consent_required",
-    "bad_verification_code",
-    "bad_refresh_token",
-    "unverified_user_email",
-];
+/// Whether an error will never change for this code or refresh token. Servers seldom keep to `invalid_grant`: Dex says
+/// `invalid_request`, Entra `interaction_required`, GitHub `bad_refresh_token` with status 200, and Glewlwyd nothing.
+/// So those errors are listed that are about the client or the server.
+fn is_about_the_grant(status: StatusCode, error: &str) -> bool {
+    const OTHERS: [&str; 10] = [
+        "client",
+        "server",
+        "internal",
+        "temporar",
+        "slow_down",
+        "too_many",
+        "limit",
+        "unsupported_grant",
+        "scope",
+        "redirect_uri",
+    ];
+    match status.as_u16() {
+        401 => error == "invalid_grant",
+        200 | 400 | 403 => !OTHERS.iter().any(|word| error.contains(word)),
+        _ => false,
+    }
+}
 
 /// Where the client secret goes.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -99,6 +112,9 @@ pub(super) async fn call(server: &impl OAuthServer, form: &[(&str, &str)]) -> Re
         request = request.timeout(http.timeout * 6);
     }
     let reply = http.send(request.form(&fields)).await?;
+    if reply.status == StatusCode::BAD_REQUEST && reply.body.is_empty() {
+        return Err(client.refused("the provider answered 400, with no reason"));
+    }
     // GitHub reports errors with status 200, so the body is looked at first.
     let Ok(Failure { error, error_description }) = serde_json::from_slice(&reply.body) else { return reply.json() };
     let mut said = format!("{error}: {}", error_description.unwrap_or_default());
@@ -107,8 +123,7 @@ pub(super) async fn call(server: &impl OAuthServer, form: &[(&str, &str)]) -> Re
         said = said.replace(secret, "(hidden)");
     }
     let said: String = said.chars().take(300).collect();
-    let is_an_answer = matches!(reply.status.as_u16(), 200 | 400 | 401 | 403);
-    if is_an_answer && ABOUT_THE_USER.contains(&error.as_str()) {
+    if is_about_the_grant(reply.status, &error) {
         return Err(client.refused(format!("the provider answered {said:?}")));
     }
     let hint = if error.contains("client") { "; check `client_id` and `client_secret`" } else { "" };
@@ -120,6 +135,28 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn an_error_ends_a_session_only_if_it_is_about_the_grant() {
+        for (status, error, expected) in [
+            (400, "invalid_grant", true),
+            (400, "invalid_request", true),
+            (400, "interaction_required", true),
+            (200, "bad_refresh_token", true),
+            (403, "invalid_code", true),
+            (403, "access_denied", true),
+            (400, "invalid_client", false),
+            (403, "unauthorized_client", false),
+            (200, "incorrect_client_credentials", false),
+            (401, "access_denied", false),
+            (400, "temporarily_unavailable", false),
+            (403, "rate_limit_exceeded", false),
+            (429, "invalid_grant", false),
+            (500, "invalid_grant", false),
+        ] {
+            assert_eq!(is_about_the_grant(status.try_into().unwrap(), error), expected, "{status} {error}");
+        }
+    }
 
     #[test]
     fn a_grant_is_offline_as_its_provider_says() {

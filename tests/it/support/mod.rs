@@ -26,6 +26,7 @@ pub use gateway::{ADMIN, Gateway, LOCAL, PASSWORD, SECRET};
 pub use nats::Nats;
 pub use oidc::{CLIENT_SECRET, Oidc};
 pub use peer::Peer;
+pub use process::Process;
 pub use site::{COOKIE, EVERYONE, NOT_OFFLINE, Site};
 pub use smtp::Smtp;
 pub use socket::{Socket, raw};
