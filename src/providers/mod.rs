@@ -4,6 +4,7 @@ mod github;
 mod gitlab;
 mod kerberos;
 mod oauth;
+mod oauth2;
 mod oidc;
 mod password;
 mod protocol;
@@ -23,6 +24,7 @@ use crate::config_parser::{Diagnostic, Section};
 
 const KINDS: &[Kind] = &[
     oidc::KIND,     // OpenID Connect
+    oauth2::KIND,   // OAuth 2 without OpenID Connect
     github::KIND,   // GitHub and GitHub Enterprise
     gitlab::KIND,   // GitLab
     kerberos::KIND, // SPNEGO, and passwords that a KDC checks

@@ -32,6 +32,7 @@ mod many_routes;
 mod mocks;
 mod model;
 mod nats;
+mod oauth2;
 mod oauth2_proxy;
 mod offline_grants;
 mod operations;
