@@ -5,12 +5,15 @@ use std::sync::Arc;
 
 use super::login::printable;
 use super::print;
+use crate::app;
+use crate::audit;
+use crate::authority;
 use crate::base::refusal::Refusal;
 use crate::config::Config;
+use crate::credential;
 use crate::proxy::Proxy;
 use crate::sign_in::ProfileProbe;
 use crate::store::{Embedded, ExpectedStore};
-use crate::{app, audit, authority, credential};
 
 #[derive(Default)]
 struct Report {

@@ -8,13 +8,14 @@ use http::header::SET_COOKIE;
 use serde::Deserialize;
 
 use super::{Answer, Call, Use};
+use crate::audit;
 use crate::base::refusal::{Reason, Refusal};
 use crate::credential::{CredentialKind, CredentialSource};
 use crate::keys::UnverifiedJwt;
+use crate::pages;
 use crate::session::{Session, SessionId, Sessions};
 use crate::store::{Records, Spent};
 use crate::web::cookies;
-use crate::{audit, pages};
 
 pub async fn ask(call: Call) -> Response {
     pages::sign_out(&call.config.site)

@@ -7,11 +7,12 @@ use crate::support::Gateway;
 
 const WRONG: &str = "zzzzzzzz";
 
-/// The keys or values that `check` offers for `config`, which has the wrong one in it.
-async fn offered(gateway: &Gateway, config: &str) -> Vec<String> {
+/// The keys or values (`what`) that `check` offers for `config`, which has the wrong one in it.
+async fn offered(gateway: &Gateway, what: &str, config: &str) -> Vec<String> {
     std::fs::write(gateway.dir().join("config.toml"), config).unwrap();
     let said = gateway.run(&["check"]).await.stderr;
-    let list = said.split_once(&format!("`{WRONG}`\n  fix: use one of: ")).map_or("", |(_, list)| list.trim());
+    let list =
+        said.split_once(&format!("unknown {what} `{WRONG}`\n  fix: use one of: ")).map_or("", |(_, list)| list.trim());
     list.split(", ").filter(|key| !key.is_empty()).map(Into::into).collect()
 }
 
@@ -19,10 +20,10 @@ async fn offered(gateway: &Gateway, config: &str) -> Vec<String> {
 async fn keys(gateway: &Gateway, parent: &str, template: &str) -> Vec<(String, String)> {
     let (mut found, mut tables) = (Vec::new(), vec![(parent.to_owned(), template.to_owned())]);
     while let Some((parent, template)) = tables.pop() {
-        for key in offered(gateway, &template.replace('$', &format!("{WRONG} = 1"))).await {
+        for key in offered(gateway, "key", &template.replace('$', &format!("{WRONG} = 1"))).await {
             for shape in ["{ $ }", "[{ $ }]", "{ name = { $ } }"] {
                 let inner = template.replace('$', &format!("{key} = {shape}"));
-                let offers = offered(gateway, &inner.replace('$', &format!("{WRONG} = 1"))).await;
+                let offers = offered(gateway, "key", &inner.replace('$', &format!("{WRONG} = 1"))).await;
                 // A secret's `env` and `file` are described once.
                 if !offers.is_empty() {
                     tables.extend((offers != ["env", "file"]).then(|| (key.clone(), inner)));
@@ -40,7 +41,7 @@ async fn every_key_is_on_a_page_that_also_names_its_table() {
     let gateway = Gateway::unconfigured();
     let mut all = keys(&gateway, "listen", "$").await;
     all.extend(keys(&gateway, "issuers", "[issuers.x]\n$").await);
-    for kind in offered(&gateway, &format!("providers.x.kind = '{WRONG}'")).await {
+    for kind in offered(&gateway, "value", &format!("providers.x.kind = '{WRONG}'")).await {
         let given = if kind == "oidc" { "issuer = 'https://id.example.com'\nclient_id = 'x'" } else { "" };
         all.extend(keys(&gateway, "providers", &format!("[providers.x]\nkind = '{kind}'\n{given}\n$")).await);
     }

@@ -17,12 +17,13 @@ use crate::authority::Authority;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::endpoints::{Adapter, Answer, Call, Problem, Services, Use, done, json, logout, sign_in};
+use crate::keys;
+use crate::pages;
 use crate::proxy::HeaderAdapter;
 use crate::session::Sessions;
 use crate::sign_in::{PendingSignIn, SignIn};
 use crate::store::Record;
 use crate::web::{ResponseFormat, ReturnAddress};
-use crate::{keys, pages};
 
 /// Where k8shell has providers send browsers back to, and so what is already registered with them.
 const CALLBACK: &str = "/auth/callback";

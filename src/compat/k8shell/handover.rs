@@ -13,8 +13,9 @@ use crate::authority::UserKey;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::endpoints::{Answer, Call, json, no_such_endpoint};
+use crate::keys;
+use crate::pages;
 use crate::store::Record;
-use crate::{keys, pages};
 
 const HANDOVER_LIFE: Duration = Duration::from_secs(10 * 60);
 const MAX_STATE: usize = 256;

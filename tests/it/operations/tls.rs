@@ -111,9 +111,9 @@ async fn check_says_what_is_wrong_with_tls() {
         (FILES.replace("main.key", "other.key"), "the key does not fit"),
         (FILES.replace("main.key", "main.pem"), "holds no private key"),
         (format!("{FILES}[[tls.certificates]]\ncertificate = \"lost.pem\"\nkey = \"main.key\""), "lost.pem"),
-        (acme.into(), "no certificate can be had for [\"127.0.0.1\"]"),
+        (acme.into(), "ACME cannot issue a certificate for [\"127.0.0.1\"]"),
         (format!("{acme}domains = [\"*.app.test\"]"), "no wildcard"),
-        (format!("{acme}domains = []"), "no certificate can be had"),
+        (format!("{acme}domains = []"), "ACME cannot issue a certificate for"),
         (format!("{}domains = [\"app.test\"]", acme.replace("https", "http")), "only over https"),
     ] {
         gateway.configure(&config);
