@@ -1,8 +1,10 @@
 //! Running Doorward and seeing it run: metrics, `check --online`, and the files in deploy/.
 
 mod files;
+mod helm;
 mod metrics;
 mod online;
+mod package;
 
 use std::path::{Path, PathBuf};
 use std::process::Output;
