@@ -30,7 +30,7 @@ fn parse(input: &[u8]) -> Option<Parts> {
 
 fn client(head: &Parts, peer: &str) -> Client {
     let peer = Peer::new(format!("{peer}:1").parse().unwrap(), false, 0);
-    Client::of(&head.headers, &peer, &CONFIGS[0].trusted_proxies)
+    Client::of(&head.headers, &peer, &CONFIGS[0].trusted_proxies, None)
 }
 
 fn host(head: &Parts, client: &Client) -> Option<String> {
