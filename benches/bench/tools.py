@@ -76,7 +76,7 @@ def nats_server() -> Path:
 def release_binary() -> Path:
     """Builds Doorward as it is shipped."""
     say("building the release binary")
-    command = ["cargo", "build", "--release", "--locked", "--message-format=json-render-diagnostics"]
+    command = ["cargo", "build", "--profile=dist", "--locked", "--message-format=json-render-diagnostics"]
     built = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True)
     for message in map(json.loads, built.stdout.splitlines()):
         if message.get("executable") and message["target"]["name"] == "doorward":

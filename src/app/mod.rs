@@ -73,6 +73,7 @@ pub struct App {
     pub config: Arc<Config>,
     pub records: Arc<Records>,
     pub authority: Arc<Authority>,
+    pub sessions: Arc<Sessions>,
     pub credentials: Arc<Credentials>,
     pub proxy: Arc<Proxy>,
     pub rates: Arc<Rates>,
@@ -113,13 +114,20 @@ impl App {
             audit,
             background,
         };
-        let services = Services { authority: authority.clone(), records: records.clone(), sessions, sign_in, mailer };
+        let services = Services {
+            authority: authority.clone(),
+            records: records.clone(),
+            sessions: sessions.clone(),
+            sign_in,
+            mailer,
+        };
         let (base, endpoints, replaced) = (base.clone(), Endpoints::new(common, services), CancellationToken::new());
         Ok(Arc::new(Self {
             base,
             config,
             records,
             authority,
+            sessions,
             credentials,
             proxy,
             rates,

@@ -226,6 +226,9 @@ impl Admin<User> {
             User::Delete { id } => return Ok(api.delete(&["users", &id], "The user is deleted.").await?),
             User::Import { file } => {
                 let done = api.upload("user-imports", crate::base::text::read(&file)?).await?;
+                if done.get("ignored_columns").is_some() {
+                    eprintln!("warning: these columns were ignored: {}", table::cell(&done, "ignored_columns"));
+                }
                 return Ok(api.say(&done, &format!("Imported {} users.", table::cell(&done, "imported")))?);
             }
             User::Recover { .. } => return Ok(()),

@@ -41,6 +41,9 @@ struct Options {
     /// The backend to stand in front of, such as http://127.0.0.1:3000
     #[arg(long, global = true, value_name = "URL")]
     upstream: Option<String>,
+    /// Leave the Authorization header to the backend on every route, for an app that sends its own bearer tokens
+    #[arg(long, global = true)]
+    pass_authorization: bool,
     /// Where the embedded store is kept [default: ./data]
     #[arg(long, global = true, value_name = "DIR")]
     data_dir: Option<PathBuf>,
@@ -99,6 +102,8 @@ enum Command {
     Store(Store),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+    /// Print the manual page, in roff
+    Man,
 }
 
 #[derive(Subcommand)]
@@ -148,8 +153,8 @@ pub fn main() -> ExitCode {
 
 fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    let Options { config, listen, upstream, data_dir } = options;
-    let flags = Flags { config, listen, upstream, data_dir };
+    let Options { config, listen, upstream, pass_authorization, data_dir } = options;
+    let flags = Flags { config, listen, upstream, pass_authorization, data_dir };
     let gateway = |url: &str| login::Gateway::new(url).map_err(Failure::Input);
     let command = async {
         match command.unwrap_or(Command::Serve) {
@@ -184,6 +189,11 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
             Command::Sessions(admin) => admin.run(&flags).await?,
             Command::Keys(admin) => admin.run(&flags).await?,
             Command::Audit(audit) => audit.run(&flags).await?,
+            Command::Man => {
+                let mut page = Vec::new();
+                clap_mangen::Man::new(Cli::command()).render(&mut page).map_err(|error| error.to_string())?;
+                print(&String::from_utf8_lossy(&page))?;
+            }
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "doorward", &mut script);

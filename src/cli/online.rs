@@ -76,11 +76,7 @@ pub async fn check(config: Config) -> Result<(), String> {
         report.line("k8shell", answers(crate::compat::check_online(settings.clone()).await))?;
     }
     if let Some(smtp) = &config.smtp {
-        let outcome = match smtp.transport()?.test_connection().await {
-            Ok(true) => Ok("it answers".to_owned()),
-            Ok(false) => Err("it connects, and then does not answer".to_owned()),
-            Err(error) => Err(crate::base::refusal::with_sources(&error)),
-        };
+        let outcome = crate::mail::smtp::send(smtp, &config.site.origin, None).await.map(|()| "it answers".into());
         report.line("smtp", outcome)?;
     }
     let proxy = Proxy::new(&config, Vec::new());
@@ -99,7 +95,9 @@ pub async fn check(config: Config) -> Result<(), String> {
             config.site.origin
         ))?;
     } else if config.providers.iter().any(|provider| provider.redirect().is_some()) {
-        print(&format!("\nRegister this callback URL with each provider: {}", config.site.url("/callback")))?;
+        let each_host = format!("{}/callback on each host that browsers use", config.site.prefix);
+        let url = if config.site.follows_host { each_host } else { config.site.url("/callback") };
+        print(&format!("\nRegister this callback URL with each provider: {url}"))?;
     }
     if report.failures == 0 { Ok(()) } else { Err(format!("{} of these failed", report.failures)) }
 }

@@ -1,5 +1,6 @@
 //! Checks `[api]`, which keeps a script on a backend's page from using Doorward's own endpoints.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use super::{file, route};
@@ -32,7 +33,7 @@ impl Api {
         let hosts = hosts.iter().flatten().map(|text| route::host("api.hosts", text)).collect::<Result<Vec<_>, _>>()?;
         for host in &hosts {
             site.add_host(host);
-            if let Some(route) = routes.all().iter().find(|route| route.host.as_ref().is_none_or(|name| name == host)) {
+            if let Some(route) = routes.all().iter().find(|route| route.serves(host)) {
                 let cause =
                     format!("routes[{}] serves a backend on {host}, and its scripts can use the API", route.index);
                 checker.warn("api.hosts", cause, "give every route a `host`, and keep this one for Doorward alone");
@@ -73,8 +74,8 @@ impl Api {
     }
 
     /// Where to send someone at `host` for the API.
-    pub fn origin<'a>(&self, host: &str, site: &'a Site) -> &'a str {
+    pub fn origin<'a>(&self, host: &str, site: &'a Site) -> Cow<'a, str> {
         let here = self.is_served_on(host).then(|| site.origin_of(host)).flatten();
-        here.or_else(|| self.hosts.iter().find_map(|host| site.origin_of(host))).unwrap_or(&site.origin)
+        here.or_else(|| self.hosts.iter().find_map(|host| site.origin_of(host))).unwrap_or(site.origin.as_str().into())
     }
 }

@@ -7,8 +7,12 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
+use super::Oauth2Proxy;
+use crate::config_parser::Size;
 use crate::config_parser::{Grace, Network, OneOrMany, Period, Rate, SecretSource};
+use crate::policy::PathRegex;
 use crate::policy::{Allow, PathPattern, Permission, Scope};
+use crate::web::SameSite;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -20,10 +24,14 @@ pub(super) struct File {
     pub secret: OneOrMany<SecretSource>,
     pub workers: Option<NonZeroUsize>,
     pub trusted_proxies: Vec<Network>,
+    /// Default: `X-Forwarded-For`.
+    pub client_ip_header: Option<String>,
     /// More hosts of ours, beside those that routes name: a name, or a whole origin.
     pub hosts: Vec<String>,
     pub api: Api,
+    pub listener: Listener,
     pub metrics: Metrics,
+    pub tracing: Option<Tracing>,
     pub forward_auth: ForwardAuth,
     pub oauth2_proxy: Option<Oauth2Proxy>,
     pub tls: Option<Tls>,
@@ -89,6 +97,20 @@ pub(super) struct Api {
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+pub(super) struct Listener {
+    pub proxy_protocol: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Tracing {
+    pub otlp_url: String,
+    /// Default: 1.
+    pub sample_ratio: Option<f64>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub(super) struct Metrics {
     pub listen: Option<SocketAddr>,
 }
@@ -112,36 +134,6 @@ pub enum Ingress {
     Envoy,
 }
 
-/// With this section, oauth2-proxy's endpoints and headers exist. Its keys mean what they mean there.
-#[derive(Clone, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Oauth2Proxy {
-    pub ping_path: String,
-    pub ready_path: String,
-    pub pass_access_token: bool,
-    pub pass_authorization_header: bool,
-    pub set_authorization_header: bool,
-    pub prefer_email_to_user: bool,
-    pub skip_provider_button: bool,
-    /// Other hosts that `sign_out` may send a browser on to, such as the provider's. `.x` is `x` and all below it.
-    pub sign_out_hosts: Vec<String>,
-}
-
-impl Default for Oauth2Proxy {
-    fn default() -> Self {
-        Self {
-            ping_path: "/ping".into(),
-            ready_path: "/ready".into(),
-            pass_access_token: false,
-            pass_authorization_header: false,
-            set_authorization_header: false,
-            prefer_email_to_user: false,
-            skip_provider_button: false,
-            sign_out_hosts: Vec::new(),
-        }
-    }
-}
-
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Store {
@@ -151,6 +143,7 @@ pub(super) struct Store {
     /// Whether a start may create the store. Default: true.
     pub create: Option<bool>,
     pub replicas: Option<NonZeroUsize>,
+    pub max_bytes: Option<Size>,
     pub max_staleness: Option<Period>,
     pub user: Option<String>,
     pub password: Option<SecretSource>,
@@ -169,6 +162,7 @@ pub struct Session {
     pub cookie: Option<String>,
     /// Shares the cookie with every host under this domain.
     pub cookie_domain: Option<String>,
+    pub same_site: SameSite,
     pub lifetime: Period,
     pub idle: Period,
     pub token_lifetime: Period,
@@ -181,6 +175,7 @@ impl Default for Session {
         Self {
             cookie: None,
             cookie_domain: None,
+            same_site: SameSite::Lax,
             lifetime: Period::days(7),
             idle: Period::days(1),
             token_lifetime: Period::minutes(30),
@@ -351,6 +346,25 @@ pub(super) struct Upstream {
     pub connect_timeout: Option<Period>,
     /// From the end of the request to the response's head. Default: 60 seconds.
     pub response_timeout: Option<Period>,
+    /// The name that its certificate must have.
+    pub server_name: Option<String>,
+    #[serde(default)]
+    pub preserve_header_case: bool,
+    /// Default: true.
+    pub rewrite_redirects: Option<bool>,
+    pub health: Option<Health>,
+    #[serde(default)]
+    pub request_headers: BTreeMap<String, toml::Value>,
+    #[serde(default)]
+    pub response_headers: BTreeMap<String, toml::Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Health {
+    pub path: String,
+    /// Default: 5 seconds.
+    pub interval: Option<Period>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
@@ -360,6 +374,9 @@ pub enum HeaderEncoding {
     Utf8,
     #[serde(rename = "percent")]
     Percent,
+    /// As `Utf8`, but a list's items keep their `,` and `%`.
+    #[serde(rename = "plain")]
+    Plain,
 }
 
 #[derive(Default, Deserialize)]
@@ -368,6 +385,8 @@ pub(super) struct Route {
     pub host: Option<String>,
     /// Default: `/*`.
     pub path: Option<PathPattern>,
+    pub path_regex: Option<PathRegex>,
+    pub except_path_regex: Option<PathRegex>,
     /// `GET` includes `HEAD`.
     pub methods: Option<Vec<String>>,
     pub upstream: Option<String>,
@@ -394,6 +413,19 @@ pub(super) struct Route {
     /// A token's request must carry a signature on its body.
     #[serde(default)]
     pub signed: bool,
+    #[serde(default)]
+    pub basic_challenge: bool,
+    /// A request here also ends the browser's session.
+    #[serde(default)]
+    pub signs_out: bool,
+    #[serde(default)]
+    pub request_headers: BTreeMap<String, toml::Value>,
+    #[serde(default)]
+    pub response_headers: BTreeMap<String, toml::Value>,
+    /// Puts it on the launcher.
+    pub title: Option<String>,
+    pub description: Option<String>,
+    pub icon: Option<String>,
 }
 
 #[derive(Deserialize)]

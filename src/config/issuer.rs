@@ -1,17 +1,28 @@
 //! Checks `[issuers]`: those whose bearer JWTs are accepted.
 
-use jsonwebtoken::Algorithm;
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::config_parser::{Diagnostic, OneOrMany, Section};
+use crate::keys::Algorithm;
 use crate::keys::{Jwks, MIN_SECRET_LENGTH, PublicKey};
 use crate::policy::Admission;
+use crate::policy::ClaimRules;
 use crate::providers::Discovery;
 use crate::web::Site;
 use crate::web::client::HttpClient;
 
-const KEYS: &[&str] =
-    &["issuer", "audience", "public_key", "jwks_url", "secret", "algorithms", "ca", "groups_claim", "forward_groups"];
+const KEYS: &[&str] = &[
+    "issuer",
+    "audience",
+    "public_key",
+    "jwks_url",
+    "discovery_url",
+    "secret",
+    "algorithms",
+    "ca",
+    "forward_groups",
+    "id_tokens",
+];
 
 pub struct Issuer {
     pub issuer: String,
@@ -20,16 +31,19 @@ pub struct Issuer {
     pub algorithms: Option<Vec<Algorithm>>,
     pub http: HttpClient,
     pub admission: Admission,
+    pub claim_rules: ClaimRules,
+    /// Whether its ID tokens are credentials too.
+    pub id_tokens: bool,
 }
 
 pub enum IssuerKeys {
     Fixed(PublicKey),
     Jwks(String, Jwks),
-    Discovery(Discovery, Jwks),
+    Discovery(Box<Discovery>, Jwks),
 }
 
 pub(super) fn check(section: &mut Section<'_>, site: &Site, earlier: &[Issuer]) -> Result<Issuer, Diagnostic> {
-    section.allow_only(&[KEYS, Section::ADMISSION_KEYS].concat())?;
+    section.allow_only(&[KEYS, Section::ADMISSION_KEYS, Section::CLAIM_KEYS].concat())?;
     let (issuer, OneOrMany(audiences)): (String, _) = (section.required("issuer")?, section.required("audience")?);
     if issuer.is_empty() || issuer.trim_end_matches('/') == site.origin {
         let cause = "this is empty or Doorward itself, whose assertions must not work as credentials";
@@ -50,12 +64,19 @@ pub(super) fn check(section: &mut Section<'_>, site: &Site, earlier: &[Issuer]) 
         let cause = format!("{} has the same issuer and audience", twin.admission.section);
         return Err(section.error("audience", cause, "merge the two"));
     }
-    Ok(Issuer { issuer, audiences, keys, algorithms, http: section.http_client()?, admission: section.admission()? })
+    let (admission, id_tokens) = (section.admission()?, section.get("id_tokens")?.unwrap_or(false));
+    let claim_rules = section.claim_rules(&admission)?;
+    Ok(Issuer { issuer, audiences, keys, algorithms, http: section.http_client()?, admission, claim_rules, id_tokens })
 }
 
 fn keys(section: &mut Section<'_>, issuer: &str) -> Result<IssuerKeys, Diagnostic> {
-    if ["public_key", "jwks_url", "secret"].iter().filter(|key| section.table.contains_key(**key)).count() > 1 {
-        let fix = "keep just one of `public_key`, `jwks_url` and `secret`";
+    if ["public_key", "jwks_url", "discovery_url", "secret"]
+        .iter()
+        .filter(|key| section.table.contains_key(**key))
+        .count()
+        > 1
+    {
+        let fix = "keep just one of `public_key`, `jwks_url`, `discovery_url` and `secret`";
         return Err(Diagnostic::new(&section.path, "there is more than one source of keys", fix));
     }
     if let Some(url) = section.url("jwks_url")? {
@@ -69,7 +90,7 @@ fn keys(section: &mut Section<'_>, issuer: &str) -> Result<IssuerKeys, Diagnosti
     } else {
         let fix = "discovery needs a URL here; otherwise add `public_key`, `jwks_url` or `secret`";
         section.url("issuer").map_err(|diagnostic| diagnostic.with_fix(fix))?;
-        Ok(IssuerKeys::Discovery(Discovery::new(issuer, "issuer"), Jwks::default()))
+        Ok(IssuerKeys::Discovery(Discovery::of(section, issuer)?.into(), Jwks::default()))
     }
 }
 

@@ -2,8 +2,10 @@
 
 mod api;
 mod file;
+mod fixed_headers;
 mod issuer;
 mod k8shell;
+mod oauth2_proxy;
 mod profile;
 mod route;
 mod route_warnings;
@@ -13,6 +15,7 @@ mod smtp;
 mod source;
 mod store;
 mod tls;
+mod tracing;
 mod upstream;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -26,13 +29,15 @@ use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 
 pub use api::Api;
-pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Oauth2Proxy, Session};
+pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Session};
 pub use issuer::{Issuer, IssuerKeys};
 pub use k8shell::K8shell;
+pub use oauth2_proxy::Oauth2Proxy;
 pub use profile::Profile;
-pub use smtp::Smtp;
+pub use smtp::{Smtp, SmtpSecurity};
 pub use store::StoreSettings;
 pub use tls::{Acme, Tls, server_config, validity};
+pub use tracing::Tracing;
 pub use upstream::{Address, ForwardAuth, Server, Transport, Upstream};
 
 use crate::base::refusal::{Reason, Refusal};
@@ -52,6 +57,7 @@ pub struct Flags {
     pub config: Option<PathBuf>,
     pub listen: Option<SocketAddr>,
     pub upstream: Option<String>,
+    pub pass_authorization: bool,
     pub data_dir: Option<PathBuf>,
 }
 
@@ -75,15 +81,16 @@ pub struct Config {
     pub secrets: MasterSecrets,
     pub workers: usize,
     pub trusted_proxies: Vec<IpNet>,
+    /// Where a trusted proxy names the client, if not in X-Forwarded-For.
+    pub client_ip_header: Option<HeaderName>,
     pub tls: Option<Tls>,
+    pub proxy_protocol: bool,
     pub metrics: Option<SocketAddr>,
+    pub tracing: Option<Tracing>,
     pub forward_auth: ForwardAuth,
     /// Whether an ingress is named, or some route is for forward-auth.
     pub answers_verify: bool,
-    /// Whether there is an `/auth`, which answers even when it is not told about the original request.
-    pub answers_auth: bool,
-    /// Whether any backend gets the provider's own tokens.
-    pub passes_provider_tokens: bool,
+    pub compatibility: oauth2_proxy::Compatibility,
     pub oauth2_proxy: Option<Oauth2Proxy>,
     /// `None` for the embedded store.
     pub nats: Option<NatsOptions>,
@@ -139,6 +146,7 @@ impl Config {
             ("store", store(&self) == store(old)),
             ("metrics.listen", self.metrics == old.metrics),
             ("tls", self.tls.as_ref().map(|tls| tls.redirect) == old.tls.as_ref().map(|tls| tls.redirect)),
+            ("tracing", self.tracing == old.tracing),
             ("log.format", self.log.format == old.log.format),
             ("k8shell", self.k8shell.is_some() == old.k8shell.is_some()),
         ];
@@ -194,7 +202,9 @@ impl Config {
         let headers = upstream::check_claims_headers(&file.headers)?;
         let upstreams = upstream::check_all(std::mem::take(&mut file.upstreams), flags, &headers, checker)?;
         let profiles = profile::check_all(std::mem::take(&mut file.profiles), &upstreams, &roles, checker)?;
-        let routes = route::check_all(std::mem::take(&mut file.routes), (&upstreams, &profiles), &roles, checker)?;
+        let known =
+            route::Known { upstreams: &upstreams, profiles: &profiles, roles: &roles, claims_headers: &headers };
+        let routes = route::check_all(std::mem::take(&mut file.routes), known, flags, checker)?;
         let k8shell = k8shell::check(&mut file, checker)?.map(Arc::new);
         let mut site = site::check(&file, listen, &routes, k8shell.is_some(), checker)?;
         let api = Api::check(&file, &mut site, &routes, checker)?;
@@ -251,6 +261,14 @@ impl Config {
                 "list the ingress in `trusted_proxies`",
             ));
         }
+        if file.listener.proxy_protocol && file.trusted_proxies.is_empty() {
+            let cause = "the PROXY protocol is read only from trusted proxies, and there are none";
+            return Err(Diagnostic::new(
+                "listener.proxy_protocol",
+                cause,
+                "list the load balancer in `trusted_proxies`",
+            ));
+        }
         let answers_verify = named.is_some() || file.forward_auth.ingress.is_some();
         let forward_auth = ForwardAuth::check(file.forward_auth, &headers)?;
         let passes_own =
@@ -279,14 +297,30 @@ impl Config {
             secrets: MasterSecrets(store::check_secrets(&file.secret.0, nats.is_some(), checker)?),
             workers,
             trusted_proxies: file.trusted_proxies.iter().map(|network| network.0).collect(),
+            client_ip_header: file
+                .client_ip_header
+                .map(|name| {
+                    name.parse().map_err(|_| {
+                        Diagnostic::new(
+                            "client_ip_header",
+                            "this is not a header's name",
+                            "write one such as X-Real-IP",
+                        )
+                    })
+                })
+                .transpose()?,
             tls,
+            proxy_protocol: file.listener.proxy_protocol,
             metrics: file.metrics.listen,
+            tracing: file.tracing.map(Tracing::check).transpose()?,
             forward_auth,
             answers_verify,
-            answers_auth: file.oauth2_proxy.is_some(),
-            passes_provider_tokens: file.oauth2_proxy.as_ref().is_some_and(|settings| {
-                settings.pass_access_token || settings.pass_authorization_header || settings.set_authorization_header
-            }),
+            compatibility: file
+                .oauth2_proxy
+                .as_mut()
+                .map(|settings| settings.check(checker))
+                .transpose()?
+                .unwrap_or_default(),
             oauth2_proxy: file.oauth2_proxy,
             nats,
             store_settings,
@@ -347,6 +381,17 @@ impl Config {
         Some((at, self.upstreams.get(at)?, profile))
     }
 
+    /// Whether some upstream or route has it in `request_headers`.
+    pub fn fixes_header(&self, name: &HeaderName) -> bool {
+        let all = self
+            .upstreams
+            .iter()
+            .map(|upstream| &upstream.headers)
+            .chain(self.routes.all().iter().map(|route| &route.headers));
+        all.flat_map(|headers| &headers.request)
+            .any(|(fixed, _)| crate::web::headers::same_name(fixed.as_ref(), name.as_ref()))
+    }
+
     /// Whether it starts like one of our personal access tokens.
     pub fn is_token(&self, text: &[u8]) -> bool {
         self.token_prefixes.iter().any(|prefix| text.starts_with(prefix.as_bytes()))
@@ -381,6 +426,25 @@ impl Config {
     /// Whether users are Doorward's to keep, and not another service's.
     pub fn has_builtin_authority(&self) -> bool {
         self.k8shell.is_none()
+    }
+
+    /// Whether a token's signing secret is of use: a route asks for signatures, or a role is there to sign callbacks.
+    pub fn uses_signatures(&self) -> bool {
+        let roles: Vec<_> = self.roles.names().filter(|role| *role != ADMIN).map(String::from).collect();
+        self.routes.all().iter().any(|route| route.signed)
+            || self.roles.permissions(&roles).iter().any(|granted| granted.allows("callbacks:sign", false))
+    }
+
+    /// Where a route starts, for this caller. `None` if its host or its path leaves a choice.
+    pub fn address_of(&self, route: &Route, caller: &Caller) -> Option<String> {
+        let origin = match route.host.as_deref() {
+            Some(host) if host.starts_with('*') => return None,
+            Some(host) => self.site.origin_of(host)?,
+            None => (&self.site.origin).into(),
+        };
+        let mut url = url::Url::parse(&origin).ok()?;
+        url.set_path(&route.path.start(route.owner.zip(caller.name()))?);
+        Some(url.into())
     }
 
     pub fn has_sign_in(&self) -> bool {

@@ -1,18 +1,31 @@
 //! Checks `[[routes]]`.
 
+use http::HeaderName;
 use http::Method;
 use http::header::AUTHORIZATION;
 
+use super::Flags;
 use super::{Profile, Upstream, file};
 use crate::config_parser::{Checker, Diagnostic, checker};
 use crate::policy::{Allow, Destination, Roles, Route, Routes};
+use crate::policy::{Icon, Listing};
+
+/// What a route can refer to.
+#[derive(Clone, Copy)]
+pub(super) struct Known<'a> {
+    pub upstreams: &'a [Upstream],
+    pub profiles: &'a [Profile],
+    pub roles: &'a Roles,
+    pub claims_headers: &'a [(HeaderName, String)],
+}
 
 pub(super) fn check_all(
     mut routes: Vec<file::Route>,
-    (upstreams, profiles): (&[Upstream], &[Profile]),
-    roles: &Roles,
+    known: Known<'_>,
+    flags: &Flags,
     checker: &mut Checker,
 ) -> Result<Routes, Diagnostic> {
+    let Known { upstreams, roles, .. } = known;
     match (routes.is_empty(), upstreams) {
         (true, [only]) => routes.push(file::Route { upstream: Some(only.name.clone()), ..Default::default() }),
         (true, _) => {
@@ -25,8 +38,8 @@ pub(super) fn check_all(
         }
         _ => {}
     }
-    let checked =
-        routes.into_iter().enumerate().map(|(at, route)| check(at, route, (upstreams, profiles), roles, checker));
+    routes.iter_mut().for_each(|route| route.pass_authorization |= flags.pass_authorization);
+    let checked = routes.into_iter().enumerate().map(|(at, route)| check(at, route, known, checker));
     let routes = Routes::new(checked.collect::<Result<_, _>>()?);
     checker.warnings.extend(super::route_warnings::find(&routes, roles));
     Ok(routes)
@@ -36,7 +49,7 @@ pub(super) fn check_all(
 fn destination<'a>(
     index: usize,
     route: &file::Route,
-    (upstreams, profiles): (&'a [Upstream], &[Profile]),
+    Known { upstreams, profiles, .. }: Known<'a>,
 ) -> Result<(Destination, Option<&'a Upstream>), Diagnostic> {
     let key = |key: &str| format!("routes[{index}].{key}");
     if let (Some(name), None, None) = (&route.name, &route.upstream, &route.profiles) {
@@ -44,7 +57,10 @@ fn destination<'a>(
             ("strip_prefix", route.strip_prefix.is_some()),
             ("websocket_query", route.websocket_query.is_some()),
             ("signed", route.signed),
+            ("signs_out", route.signs_out),
             ("origins", !route.origins.is_empty()),
+            ("request_headers", !route.request_headers.is_empty()),
+            ("response_headers", !route.response_headers.is_empty()),
         ];
         if let Some((option, _)) = carried.into_iter().find(|(_, is_set)| *is_set) {
             let cause =
@@ -105,15 +121,16 @@ fn destination<'a>(
     }
 }
 
-fn check(
-    index: usize,
-    route: file::Route,
-    places: (&[Upstream], &[Profile]),
-    roles: &Roles,
-    checker: &mut Checker,
-) -> Result<Route, Diagnostic> {
+fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Checker) -> Result<Route, Diagnostic> {
     let key = |key: &str| format!("routes[{index}].{key}");
-    let (destination, upstream) = destination(index, &route, places)?;
+    let (roles, (destination, upstream)) = (known.roles, destination(index, &route, known)?);
+    let assertions =
+        known.upstreams.iter().filter(|other| route.profiles.is_some() || route.upstream.as_ref() == Some(&other.name));
+    let taken = known.claims_headers.iter().map(|(name, _)| name).chain(assertions.flat_map(|other| &other.jwt_header));
+    let tables = [&route.request_headers, &route.response_headers];
+    let headers =
+        super::fixed_headers::check(&format!("routes[{index}]"), tables, &taken.cloned().collect::<Vec<_>>(), checker)?;
+    let listing = listing(index, &route)?;
     let name = upstream.map(|upstream| upstream.name.clone()).or(route.name).unwrap_or_default();
     let lists = [("allow", route.allow.as_ref().map(Vec::len)), ("roles", route.roles.as_ref().map(Vec::len))];
     let mut lists = lists.into_iter().chain([("methods", route.methods.as_ref().map(Vec::len))]);
@@ -180,7 +197,7 @@ fn check(
     let origin = |text: &String| checker::origin(&key("origins"), text).map(|url| url.origin().ascii_serialization());
     Ok(Route {
         index,
-        host: route.host.map(|text| host(&key("host"), &text)).transpose()?,
+        host: route.host.map(|text| host_pattern(&key("host"), &text)).transpose()?,
         methods: methods(&key("methods"), &route.methods.unwrap_or_default())?,
         destination,
         networks: checker.local_networks(&key("networks"), &route.networks),
@@ -196,8 +213,64 @@ fn check(
         pass_authorization: route.pass_authorization,
         websockets: route.websockets,
         websocket_query: route.websocket_query,
+        basic_challenge: route.basic_challenge,
+        signs_out: route.signs_out,
+        headers,
+        listing,
+        path_regex: route.path_regex,
+        except_path_regex: route.except_path_regex,
         path,
     })
+}
+
+fn listing(index: usize, route: &file::Route) -> Result<Option<Listing>, Diagnostic> {
+    let wrong = |key: &str, cause: &str, fix: &str| Err(Diagnostic::new(format!("routes[{index}].{key}"), cause, fix));
+    let Some(title) = route.title.clone() else {
+        let is_described = route.icon.is_some() || route.description.is_some();
+        return if is_described {
+            wrong("title", "only a route with a `title` is on the launcher", "add one")
+        } else {
+            Ok(None)
+        };
+    };
+    for (key, text, most) in [("title", Some(&title), 64), ("description", route.description.as_ref(), 200)] {
+        if text.is_some_and(|text| !(1..=most).contains(&text.chars().count()) || text.contains(char::is_control)) {
+            return wrong(key, "this cannot be shown", &format!("use one line of 1 to {most} characters"));
+        }
+    }
+    let path = route.path.clone().unwrap_or_default();
+    let owner = route.owner.as_ref().and_then(|name| Some((path.parameter(name)?, "")));
+    if route.host.as_ref().is_some_and(|host| host.contains('*')) || path.start(owner).is_none() {
+        return wrong(
+            "title",
+            "the launcher cannot link to a wildcard host or to a {parameter}",
+            "put the title on a route for one address",
+        );
+    }
+    let icon = match route.icon.clone() {
+        Some(text) if text.starts_with('/') || checker::web_url("", &text).is_ok() => Some(Icon::Image(text)),
+        Some(text) if text.chars().count() > 8 || text.contains('.') => {
+            return wrong(
+                "icon",
+                "this is not an icon",
+                r#"write an emoji, a path on the app such as "/favicon.ico", or a URL"#,
+            );
+        }
+        text => text.map(Icon::Text),
+    };
+    Ok(Some(Listing { title, description: route.description.clone(), icon }))
+}
+
+/// A host, or `*.` and a domain.
+pub(super) fn host_pattern(key: &str, text: &str) -> Result<String, Diagnostic> {
+    let fix =
+        r#"write a name with no scheme or port, such as "app.example.com"; or "*.apps.example.com" for any one label"#;
+    match text.strip_prefix("*.").filter(|parent| parent.trim_end_matches('.').contains('.') || *parent == "localhost")
+    {
+        Some(parent) => host(key, parent).map(|parent| format!("*.{parent}")),
+        None => host(key, text),
+    }
+    .map_err(|diagnostic| diagnostic.with_fix(fix))
 }
 
 pub(super) fn host(key: &str, text: &str) -> Result<String, Diagnostic> {

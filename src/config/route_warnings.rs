@@ -46,10 +46,12 @@ impl<'a> RouteCheck<'a> {
         let hides = |earlier: &&Route| {
             let has_its_methods =
                 !route.methods.is_empty() && route.methods.iter().all(|method| earlier.methods.contains(method));
-            (earlier.host.is_none() || earlier.host == route.host)
+            (earlier.host.is_none() || route.host.as_ref().is_some_and(|host| earlier.serves(host)))
                 && (earlier.methods.is_empty() || has_its_methods)
                 && (earlier.websockets != Some(false) || route.websockets == Some(false))
                 && earlier.path.covers(&route.path)
+                && earlier.path_regex.is_none()
+                && earlier.except_path_regex.is_none()
         };
         let earlier = self.routes.all().iter().take(route.index).find(hides)?;
         let cause =

@@ -5,8 +5,10 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 
 use super::file;
+use super::oauth2_proxy::Scheme;
 use crate::config_parser::{Checker, Diagnostic, checker};
 use crate::policy::Routes;
+use crate::web::SameSite;
 use crate::web::Site;
 
 /// Its clients know it by exactly this name, so it gets no `__Host-`.
@@ -19,7 +21,9 @@ pub(super) fn check(
     is_k8shell: bool,
     checker: &mut Checker,
 ) -> Result<Site, Diagnostic> {
-    let scheme = if file.tls.is_some() { "https" } else { "http" };
+    let callback_scheme =
+        file.oauth2_proxy.as_ref().and_then(|settings| settings.callback_scheme).filter(|_| file.public_url.is_none());
+    let scheme = if file.tls.is_some() || callback_scheme == Some(Scheme::Https) { "https" } else { "http" };
     let fallback = match listen.ip().is_unspecified() {
         true => format!("{scheme}://localhost:{}", listen.port()),
         false => format!("{scheme}://{listen}"),
@@ -47,6 +51,16 @@ pub(super) fn check(
         return Err(Diagnostic::new("session.cookie", format!("{cookie:?} cannot be the cookie's name"), fix));
     }
     let mut site = Site::new(&url, routes.all().iter().filter_map(|route| route.host.as_deref()), prefix, cookie);
+    (site.follows_host, site.same_site) = (callback_scheme.is_some(), file.session.same_site);
+    site.return_hosts =
+        file.oauth2_proxy.iter().flat_map(|settings| &settings.return_hosts).map(|host| host.to_lowercase()).collect();
+    if site.same_site == SameSite::None && !site.is_https {
+        return Err(Diagnostic::new(
+            "session.same_site",
+            "browsers take \"none\" only over https",
+            "use https in `public_url`, or remove this",
+        ));
+    }
     if cookie == K8SHELL_COOKIE {
         site.session_cookie = cookie.into();
     }
@@ -55,24 +69,28 @@ pub(super) fn check(
         return Err(Diagnostic::new(format!("routes[{}].path", route.index), cause, "change this path, or `prefix`"));
     }
     for (at, text) in file.hosts.iter().enumerate() {
-        let key = format!("hosts[{at}]");
+        const LABEL: &str = "any-one-label.";
+        let (key, name) = (format!("hosts[{at}]"), text.replacen("*.", LABEL, 1));
         let port = url.port().filter(|_| !text.contains(':')).map(|port| format!(":{port}")).unwrap_or_default();
         let parsed = checker::origin(
             &key,
-            &if text.contains("://") { text.clone() } else { format!("{}://{text}{port}", url.scheme()) },
+            &if text.contains("://") { name } else { format!("{}://{name}{port}", url.scheme()) },
         )?;
         if parsed.scheme() != url.scheme() {
             return Err(Diagnostic::new(key, "its scheme is not that of `public_url`", "use the same for all hosts"));
         }
-        let Some(host) = parsed.host_str().and_then(crate::web::parse_host) else {
-            let fix = r#"write one name with no wildcard, such as "wiki.example.com""#;
-            return Err(Diagnostic::new(key, format!("{text:?} is not a host"), fix));
-        };
-        site.add_origin(host.into_owned(), parsed.origin().ascii_serialization());
+        let (host, origin) = (parsed.host_str().unwrap_or_default(), parsed.origin().ascii_serialization());
+        match text.contains("*.") {
+            true => site.add_origin(
+                super::route::host_pattern(&key, &host.replacen(LABEL, "*.", 1))?,
+                origin.replacen(LABEL, "*.", 1),
+            ),
+            false => site.add_origin(super::route::host(&key, host)?, origin),
+        }
     }
     if let Some(domain) = &file.session.cookie_domain {
         site.cookie_domain = Some(domain.trim_start_matches('.').to_ascii_lowercase());
-        if !url.host_str().is_some_and(|host| site.shares_cookie(host)) {
+        if !site.follows_host && !url.host_str().is_some_and(|host| site.shares_cookie(host)) {
             return Err(Diagnostic::new(
                 "session.cookie_domain",
                 "`public_url` is not under it",

@@ -1,13 +1,8 @@
 //! Checks `[smtp]`.
 
-use std::time::Duration;
-
 use lettre::message::Mailbox;
-use lettre::transport::smtp::authentication::Credentials;
-use lettre::transport::smtp::client::{Certificate, CertificateStore, Tls, TlsParameters};
-use lettre::{AsyncSmtpTransport, Tokio1Executor};
 use rustls::pki_types::CertificateDer;
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::SecretString;
 use url::Url;
 
 use super::file;
@@ -15,15 +10,15 @@ use crate::config_parser::{Checker, Diagnostic};
 
 pub struct Smtp {
     pub from: Mailbox,
-    host: String,
-    port: u16,
-    security: Security,
-    ca: Vec<CertificateDer<'static>>,
-    login: Option<(String, SecretString)>,
+    pub host: String,
+    pub port: u16,
+    pub security: SmtpSecurity,
+    pub ca: Vec<CertificateDer<'static>>,
+    pub login: Option<(String, SecretString)>,
 }
 
 #[derive(PartialEq)]
-enum Security {
+pub enum SmtpSecurity {
     Tls,
     StartTls,
     None,
@@ -38,13 +33,13 @@ impl Smtp {
             .filter(|url| url.username().is_empty() && url.query().is_none())
             .ok_or_else(wrong)?;
         let (security, port) = match (url.scheme(), smtp.tls.unwrap_or(true)) {
-            ("smtps", _) => (Security::Tls, 465),
-            ("smtp", true) => (Security::StartTls, 587),
-            ("smtp", false) => (Security::None, 25),
+            ("smtps", _) => (SmtpSecurity::Tls, 465),
+            ("smtp", true) => (SmtpSecurity::StartTls, 587),
+            ("smtp", false) => (SmtpSecurity::None, 25),
             _ => return Err(wrong()),
         };
         let host = url.host_str().ok_or_else(wrong)?.trim_matches(['[', ']']).to_owned();
-        if security == Security::None
+        if security == SmtpSecurity::None
             && host != "localhost"
             && !host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
         {
@@ -70,28 +65,5 @@ impl Smtp {
             ca: checker.ca("smtp", smtp.ca.as_deref())?,
             login,
         })
-    }
-
-    pub fn transport(&self) -> Result<AsyncSmtpTransport<Tokio1Executor>, String> {
-        let tls = || {
-            let mut tls = TlsParameters::builder(self.host.clone());
-            for certificate in &self.ca {
-                tls = tls
-                    .certificate_store(CertificateStore::None)
-                    .add_root_certificate(Certificate::from_der(certificate.to_vec())?);
-            }
-            tls.build_rustls()
-        };
-        let tls = match self.security {
-            Security::Tls => tls().map(Tls::Wrapper),
-            Security::StartTls => tls().map(Tls::Required),
-            Security::None => Ok(Tls::None),
-        };
-        let builder = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(&self.host).port(self.port);
-        let mut builder = builder.tls(tls.map_err(|error| error.to_string())?).timeout(Some(Duration::from_secs(10)));
-        if let Some((user, password)) = &self.login {
-            builder = builder.credentials(Credentials::new(user.clone(), password.expose_secret().into()));
-        }
-        Ok(builder.build())
     }
 }

@@ -11,8 +11,8 @@ use crate::config_parser::Diagnostic;
 
 const PREFIX: &str = "DOORWARD_";
 /// Other `DOORWARD_X` variables are ignored: Kubernetes sets `DOORWARD_PORT` for a service of that name.
-const TOP_LEVEL: [&str; 8] =
-    ["listen", "public_url", "prefix", "data_dir", "secret", "workers", "trusted_proxies", "hosts"];
+const TOP_LEVEL: [&str; 9] =
+    ["listen", "public_url", "prefix", "data_dir", "secret", "workers", "trusted_proxies", "client_ip_header", "hosts"];
 
 pub(super) struct ConfigSource<'a> {
     name: String,
@@ -43,6 +43,8 @@ impl<'a> ConfigSource<'a> {
                 true => "replace the non-breaking space on this line with an ordinary one",
                 false => r#"correct the TOML on this line; text needs straight quotes, as in key = "value""#,
             };
+            let is_second_route = line.is_some_and(|line| line.trim_start().starts_with("[routes]"));
+            let fix = if is_second_route { "write [[routes]], with two brackets, above each one" } else { fix };
             let mut diagnostic = Diagnostic::new("", error.message(), fix);
             diagnostic.place = source.line_at(at);
             diagnostic
@@ -73,7 +75,7 @@ impl<'a> ConfigSource<'a> {
             let file = serde_path_to_error::deserialize(Spanned::new(0..0, table).into_deserializer());
             let file = file.map_err(|error| Diagnostic::from_serde(error.path().to_string(), error.inner().message()));
             let error = match file.and_then(&mut check) {
-                Err(error) if error.is_malformed => error,
+                Err(error) if error.is_malformed || error.is_unknown_key() => self.with_usual_fix(error),
                 outcome => return outcome,
             };
             let could_be_typed =
@@ -82,20 +84,49 @@ impl<'a> ConfigSource<'a> {
         }
     }
 
-    /// Says where the problem's key is set or, when it is missing, where the table that should hold it starts.
-    pub fn locate(&self, mut diagnostic: Diagnostic) -> Diagnostic {
-        let path: Vec<_> = diagnostic.key.split(['.', '[']).map(|word| word.trim_end_matches(']')).collect();
-        let mut found: Option<&Spanned<DeValue<'_>>> = None;
-        let mut depth = 0;
-        for word in &path {
+    /// For the slips that TOML invites, whose general message would not help.
+    fn with_usual_fix(&self, error: Diagnostic) -> Diagnostic {
+        let (key, (found, depth)) = (error.key.clone(), self.find(&error.key));
+        let (parent, last) = key.rsplit_once('.').unwrap_or(("", &key));
+        let value = found.filter(|_| depth == path_of(&key).len()).map(Spanned::get_ref);
+        let fix = match value {
+            Some(DeValue::Table(_)) if key == "routes" || key == "tls.certificates" => {
+                format!("write [[{key}]], with two brackets, above each one")
+            }
+            Some(DeValue::Array(_)) if ["upstreams", "providers", "issuers", "profiles"].contains(&&*key) => {
+                format!("write [{key}.NAME], with one bracket and a name, above each one")
+            }
+            _ if error.is_unknown_key() && !parent.is_empty() && TOP_LEVEL.contains(&last) => {
+                format!("move `{last}` to the top of the file: a key below a [table] belongs to that table")
+            }
+            Some(DeValue::Boolean(_)) if last == "strip_prefix" => {
+                let path = self.find(&format!("{parent}.path")).0.and_then(|path| path.get_ref().as_str());
+                let prefix = path.map(|path| path.trim_end_matches(['*', '/'])).filter(|prefix| !prefix.is_empty());
+                format!("write the prefix itself: strip_prefix = {:?}", prefix.unwrap_or("/api"))
+            }
+            _ => return error,
+        };
+        error.with_fix(&fix)
+    }
+
+    /// The deepest value on the way to a key, and how deep that is.
+    fn find(&self, key: &str) -> (Option<&Spanned<DeValue<'a>>>, usize) {
+        let (mut found, mut depth): (Option<&Spanned<DeValue<'a>>>, _) = (None, 0);
+        for word in path_of(key) {
             let next = match found.map(Spanned::get_ref) {
-                None => self.table.get(*word),
+                None => self.table.get(word),
                 Some(DeValue::Array(items)) => word.parse().ok().and_then(|at: usize| items.get(at)),
-                Some(value) => value.get(*word),
+                Some(value) => value.get(word),
             };
             let Some(next) = next else { break };
             (found, depth) = (Some(next), depth + 1);
         }
+        (found, depth)
+    }
+
+    /// Says where the problem's key is set or, when it is missing, where the table that should hold it starts.
+    pub fn locate(&self, mut diagnostic: Diagnostic) -> Diagnostic {
+        let (path, (found, depth)) = (path_of(&diagnostic.key), self.find(&diagnostic.key));
         let sets_it = |change: &&Override| {
             change.path.iter().zip(&path).all(|(a, b)| a == b)
                 && (change.path.len() <= path.len() || depth < path.len())
@@ -112,6 +143,10 @@ impl<'a> ConfigSource<'a> {
     fn line_at(&self, offset: usize) -> String {
         format!("{}:{}", self.name, self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1)
     }
+}
+
+fn path_of(key: &str) -> Vec<&str> {
+    key.split(['.', '[']).map(|word| word.trim_end_matches(']')).collect()
 }
 
 fn reads_variable(value: &DeValue<'_>, variable: &str) -> bool {

@@ -16,7 +16,7 @@ const MAKE_A_SECRET: &str =
 
 /// The keys of `[store]` that a reload accepts and cannot apply, each with what tells its value from another.
 #[derive(Clone)]
-pub struct StoreSettings([(&'static str, String); 8]);
+pub struct StoreSettings([(&'static str, String); 9]);
 
 impl StoreSettings {
     pub(super) fn of(store: &file::Store) -> Self {
@@ -35,6 +35,7 @@ impl StoreSettings {
             ("store.certificate", format!("{:?}", store.certificate)),
             ("store.key", format!("{:?}", store.key)),
             ("store.replicas", format!("{:?}", store.replicas)),
+            ("store.max_bytes", format!("{:?}", store.max_bytes)),
         ])
     }
 
@@ -85,6 +86,7 @@ pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option
         servers: store.url.0.iter().flat_map(|urls| urls.split(',')).map(server).collect::<Result<_, _>>()?,
         bucket,
         replicas,
+        max_bytes: store.max_bytes.map(|size| size.0),
         max_staleness: store.max_staleness.unwrap_or(Period::seconds(5)).0,
         user_and_password,
         token: store.token.map(|token| live("store.token", token)).transpose()?,

@@ -1,7 +1,7 @@
 //! Checks `[tls]`, and chooses a certificate for each handshake.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
@@ -30,7 +30,7 @@ pub struct Tls {
 pub struct Acme {
     pub directory: String,
     pub email: Option<String>,
-    pub ca: Option<PathBuf>,
+    pub ca: Vec<CertificateDer<'static>>,
     pub domains: Vec<String>,
 }
 
@@ -114,7 +114,15 @@ impl Tls {
             files.push(pair(&format!("tls.certificates[{at}]"), (&entry.certificate, &entry.key), checker)?);
         }
         let acme = tls.acme.map(|acme| {
-            let domains = acme.domains.unwrap_or_else(|| site.hosts().map(Into::into).collect());
+            let domains = acme.domains.unwrap_or_else(|| {
+                let (wildcards, names): (Vec<_>, Vec<_>) =
+                    site.hosts().map(String::from).partition(|host| host.starts_with('*'));
+                if let Some(wildcard) = wildcards.first().filter(|_| files.is_empty()) {
+                    let fix = "add a wildcard certificate to `tls.certificates`, or list each name in `domains`";
+                    checker.warn("tls.acme", format!("ACME will not get a certificate for {wildcard}"), fix);
+                }
+                names
+            });
             let is_name = |domain: &&String| {
                 crate::web::parse_host(domain).is_some_and(|host| host == **domain)
                     && domain.parse::<std::net::IpAddr>().is_err()
@@ -132,8 +140,7 @@ impl Tls {
                 let fix = "use https, with `ca` for a private server";
                 return Err(Diagnostic::new("tls.acme.directory", "ACME needs https", fix));
             }
-            checker.ca("tls.acme", acme.ca.as_deref())?;
-            Ok(Acme { directory, email: acme.email, ca: acme.ca.map(|path| checker.path(path)), domains })
+            Ok(Acme { directory, email: acme.email, ca: checker.ca("tls.acme", acme.ca.as_deref())?, domains })
         });
         let certificates = Arc::new(Certificates { files, automatic: ArcSwapOption::empty() });
         let server = server_config(certificates.clone(), &[b"h2", b"http/1.1"]);

@@ -1,5 +1,7 @@
 //! Checks `[upstreams]` and `[headers]`.
 
+use http::uri::PathAndQuery;
+use rustls::pki_types::ServerName;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,6 +13,7 @@ use url::Url;
 
 use super::{Flags, HeaderEncoding, file};
 use crate::config_parser::{Checker, Diagnostic, OneOrMany, Period, checker};
+use crate::policy::FixedHeaders;
 use crate::web::headers::is_reserved;
 
 const WHOAMI: &str = "builtin:whoami";
@@ -27,6 +30,17 @@ pub struct Upstream {
     pub security_headers: bool,
     pub connect_timeout: Duration,
     pub response_timeout: Duration,
+    pub server_name: Option<ServerName<'static>>,
+    pub preserve_header_case: bool,
+    pub rewrite_redirects: bool,
+    pub health: Option<Health>,
+    pub headers: FixedHeaders,
+}
+
+#[derive(Clone)]
+pub struct Health {
+    pub path: PathAndQuery,
+    pub interval: Duration,
 }
 
 #[derive(Clone)]
@@ -41,6 +55,17 @@ pub struct Server {
 pub enum Address {
     Tcp { host: String, port: u16 },
     Unix(PathBuf),
+}
+
+impl Server {
+    /// Its host and port, as in a URL.
+    pub fn authority(&self) -> String {
+        match &self.address {
+            Address::Tcp { host, port } if host.contains(':') => format!("[{host}]:{port}"),
+            Address::Tcp { host, port } => format!("{host}:{port}"),
+            Address::Unix(_) => "localhost".into(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -82,11 +107,39 @@ pub(super) fn check_all(
             })
         });
         let jwt_header = upstream.jwt_header.map(|name| jwt_header(&key("jwt_header"), &name, claims_headers));
+        let jwt_header = jwt_header.transpose()?;
+        let taken: Vec<_> = claims_headers.iter().map(|(name, _)| name).chain(&jwt_header).cloned().collect();
+        let server_name = upstream.server_name.map(|name| {
+            let wrong =
+                Diagnostic::new(key("server_name"), format!("{name:?} is not a host"), "write a name with no port");
+            ServerName::try_from(name).map_err(|_| wrong)
+        });
+        let health = upstream.health.map(|file::Health { path, interval }| {
+            let wrong = || {
+                Diagnostic::new(
+                    key("health.path"),
+                    format!("{path:?} is not a path"),
+                    r#"write one such as "/healthz""#,
+                )
+            };
+            let path = path.parse().ok().filter(|_| path.starts_with('/')).ok_or_else(wrong)?;
+            Ok(Health { path, interval: interval.unwrap_or(Period::seconds(5)).0 })
+        });
         Ok(Upstream {
+            headers: super::fixed_headers::check(
+                &section,
+                [&upstream.request_headers, &upstream.response_headers],
+                &taken,
+                checker,
+            )?,
+            server_name: server_name.transpose()?,
+            preserve_header_case: upstream.preserve_header_case,
+            rewrite_redirects: upstream.rewrite_redirects.unwrap_or(true),
+            health: health.transpose()?,
             servers,
             ca: checker.ca(&section, upstream.ca.as_deref())?,
             host: host.transpose()?,
-            jwt_header: jwt_header.transpose()?,
+            jwt_header,
             header_encoding: upstream.header_encoding,
             security_headers: upstream.security_headers,
             connect_timeout: upstream.connect_timeout.unwrap_or(Period::seconds(5)).0,

@@ -23,6 +23,10 @@ impl Diagnostic {
         Self { fix: fix.into(), ..self }
     }
 
+    pub fn is_unknown_key(&self) -> bool {
+        self.cause.starts_with("unknown key")
+    }
+
     /// A name that refers to nothing.
     pub fn unknown<'a>(key: impl Into<String>, what: &str, name: &str, known: impl Iterator<Item = &'a str>) -> Self {
         let known: Vec<_> = known.collect();

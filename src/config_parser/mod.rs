@@ -10,4 +10,4 @@ pub use checker::Checker;
 pub use diagnostic::Diagnostic;
 pub use secret::{LiveSecret, SecretSource};
 pub use section::Section;
-pub use values::{Grace, Network, OneOrMany, Period, Rate};
+pub use values::{Grace, Network, OneOrMany, Period, Rate, Size};

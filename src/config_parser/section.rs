@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::{Checker, Diagnostic, OneOrMany, checker};
+use crate::policy::ClaimRules;
 use crate::policy::{Admission, Admit, Roles};
 use crate::web::client::HttpClient;
 
@@ -26,6 +27,7 @@ pub struct Section<'a> {
 impl Section<'_> {
     /// The keys that `admission` reads, except `groups_claim` and `forward_groups`.
     pub const ADMISSION_KEYS: &'static [&'static str] = &["admit", "roles", "user_prefix"];
+    pub const CLAIM_KEYS: &'static [&'static str] = &["groups_claim", "email_claim", "trust_email", "keycloak_roles"];
 
     pub fn key(&self, key: &str) -> String {
         format!("{}.{key}", self.path)
@@ -80,6 +82,15 @@ impl Section<'_> {
         Ok(HttpClient::new(&self.path, &ca, self.timeout))
     }
 
+    pub fn claim_rules(&self, admission: &Admission) -> Result<ClaimRules, Diagnostic> {
+        let wants_roles = self.get("keycloak_roles")?.unwrap_or(false);
+        Ok(ClaimRules {
+            email_claim: self.get("email_claim")?,
+            trust_email: self.get("trust_email")?.unwrap_or_default(),
+            roles_into: admission.groups_claims.first().filter(|_| wants_roles).cloned(),
+        })
+    }
+
     /// Who may come in, with which roles, and under which id.
     pub fn admission(&self) -> Result<Admission, Diagnostic> {
         let admit: Admit = self.get("admit")?.unwrap_or_default();
@@ -92,9 +103,14 @@ impl Section<'_> {
             return Err(self.error("admit", "`everyone = true` would void the other rules", "keep one or the other"));
         }
         let is_pattern = |domain: &&String| domain.contains(['@', '*']) || domain.starts_with('.');
-        if let Some(domain) = admit.email_domains.iter().find(is_pattern) {
-            let fix = r#"write each domain in full, such as "example.com""#;
-            return Err(self.error("admit.email_domains", format!("{domain:?} would match nobody"), fix));
+        for (key, domains) in
+            [("admit.email_domains", &admit.email_domains), ("admit.email_subdomains", &admit.email_subdomains)]
+        {
+            if let Some(domain) = domains.iter().find(is_pattern) {
+                let fix =
+                    r#"write each domain in full, such as "example.com"; `email_subdomains` admits all below one"#;
+                return Err(self.error(key, format!("{domain:?} would match nobody"), fix));
+            }
         }
         let roles: BTreeMap<String, _> = self.get("roles")?.unwrap_or_default();
         roles.keys().try_for_each(|role| checker::role(&self.key(&format!("roles.{role}")), role, self.roles))?;

@@ -95,6 +95,21 @@ impl Rate {
     }
 }
 
+/// A number of bytes, written `1048576` or `"256MiB"`.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub struct Size(pub u64);
+
+impl TryFrom<toml::Value> for Size {
+    type Error = &'static str;
+
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        let text = value.as_str().map_or_else(|| value.to_string(), Into::into);
+        let bytes = parse_size::parse_size(text).ok().filter(|bytes| (1 << 20..1 << 60).contains(bytes));
+        bytes.map(Self).ok_or(r#"this is not a size of 1 MiB or more: write one such as "256MiB""#)
+    }
+}
+
 /// A network, or a single address.
 #[derive(Clone, Copy, Debug)]
 pub struct Network(pub IpNet);

@@ -31,11 +31,16 @@ type Lines = Vec<(HeaderName, HeaderValue)>;
 pub struct ClaimsHeaders {
     utf8: OnceLock<Lines>,
     percent: OnceLock<Lines>,
+    plain: OnceLock<Lines>,
 }
 
 impl ClaimsHeaders {
     pub fn get(&self, caller: &Caller, more: &[(HeaderName, String)], encoding: HeaderEncoding) -> &Lines {
-        let slot = if encoding == HeaderEncoding::Utf8 { &self.utf8 } else { &self.percent };
+        let slot = match encoding {
+            HeaderEncoding::Utf8 => &self.utf8,
+            HeaderEncoding::Percent => &self.percent,
+            HeaderEncoding::Plain => &self.plain,
+        };
         slot.get_or_init(|| build(caller, more, encoding))
     }
 }
@@ -103,7 +108,7 @@ impl Writer {
     fn list(&mut self, name: HeaderName, items: &[String]) {
         let mut line = String::new();
         for item in items {
-            let item = self.encode(item, true);
+            let item = self.encode(item, self.encoding != HeaderEncoding::Plain);
             if name.as_str().len() + line.len() + item.len() >= MAX_LINE {
                 self.truncated.push(name.clone());
                 break;

@@ -1,11 +1,15 @@
 //! Finds the one credential that a request is authorized by.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use secrecy::{ExposeSecret, SecretString};
 
+use crate::authority::ACCESS_AUDIENCE;
 use crate::base::refusal::{Reason, Refusal};
 use crate::config::Config;
+use crate::config::Issuer;
+use crate::keys::{self, UnverifiedJwt};
 use crate::web::headers::X_API_KEY;
 use crate::web::{Site, Target, cookies};
 
@@ -16,7 +20,7 @@ pub enum CredentialKind {
     Negotiate,
     /// An address that has been found to be local.
     Network,
-    /// Or whatever else stands in `Authorization`.
+    /// Or whatever else follows `Bearer`.
     Jwt,
 }
 
@@ -37,6 +41,7 @@ pub struct Credential {
     secret: SecretString,
     /// For a cookie on a host that has one of its own, which is good nowhere else.
     pub host: Option<String>,
+    is_basic: bool,
 }
 
 /// Where to look, beside the cookie and `X-API-Key`.
@@ -58,23 +63,9 @@ impl Credential {
         config: &Config,
         sources: CredentialPlaces<'_>,
     ) -> Result<Option<Self>, Refusal> {
-        let presented = |carrier, secret: &[u8]| {
-            Self::new(
-                if config.is_token(secret) { CredentialKind::Token } else { CredentialKind::Jwt },
-                carrier,
-                secret,
-            )
-        };
-        let authorization = headers.get_all(AUTHORIZATION).into_iter().filter(|_| sources.authorization).map(|value| {
-            let after = |scheme: &[u8]| {
-                let (given, rest) = value.as_bytes().split_at_checked(scheme.len())?;
-                given.eq_ignore_ascii_case(scheme).then(|| rest.trim_ascii())
-            };
-            match after(b"negotiate ") {
-                Some(ticket) => Self::new(CredentialKind::Negotiate, Carrier::Authorization, ticket),
-                None => presented(Carrier::Authorization, after(b"bearer ").unwrap_or_default()),
-            }
-        });
+        let presented = |carrier, secret: &[u8]| Self::presented(carrier, secret, config);
+        let authorization = headers.get_all(AUTHORIZATION).into_iter().filter(|_| sources.authorization);
+        let authorization = authorization.filter_map(|value| Self::in_authorization(value.as_bytes(), config));
         let api_keys = headers.get_all(X_API_KEY).into_iter().map(|value| presented(Carrier::ApiKey, value.as_bytes()));
         let query = sources.websocket_query.filter(|_| target.is_websocket).zip(target.uri.query());
         let in_query = query.into_iter().flat_map(|(wanted, query)| {
@@ -86,6 +77,32 @@ impl Credential {
             (Some(_), Some(_)) => Err(Reason::BadRequest.says("This request has two credentials. Send only one.")),
             (Some(only), None) => Ok(Some(only)),
             (None, _) => Self::cookie(headers, &target.host, &config.site),
+        }
+    }
+
+    fn presented(carrier: Carrier, secret: &[u8], config: &Config) -> Self {
+        Self::new(if config.is_token(secret) { CredentialKind::Token } else { CredentialKind::Jwt }, carrier, secret)
+    }
+
+    /// `None` for a value that cannot be meant for Doorward, and so is the backend's. As a rule, any `Bearer` could be.
+    fn in_authorization(value: &[u8], config: &Config) -> Option<Self> {
+        let (scheme, rest) = value.split_at(value.iter().position(u8::is_ascii_whitespace).unwrap_or(value.len()));
+        let (is, rest) = (|name: &str| scheme.eq_ignore_ascii_case(name.as_bytes()), rest.trim_ascii());
+        let presented = |secret: &[u8]| Self::presented(Carrier::Authorization, secret, config);
+        if is("bearer") {
+            (!config.compatibility.passes_bearer_tokens || config.is_token(rest) || names_doorward(rest, config))
+                .then(|| presented(rest))
+        } else if is("negotiate") {
+            config.takes_tickets().then(|| Self::new(CredentialKind::Negotiate, Carrier::Authorization, rest))
+        } else if is("basic") {
+            // Clients that know only passwords put a token there, or in place of the name.
+            let pair = BASE64_STANDARD.decode(rest).ok()?;
+            let secret = pair.rsplit(|byte| *byte == b':').find(|part| names_doorward(part, config))?;
+            Some(Self { is_basic: true, ..presented(secret) })
+        } else {
+            // With no scheme, nothing may follow it.
+            let bare = names_doorward(scheme, config).then(|| value.trim_ascii());
+            bare.or(names_doorward(rest, config).then_some(rest)).map(presented)
         }
     }
 
@@ -103,14 +120,27 @@ impl Credential {
 
     /// Whether a browser sends it by itself, for any site's page that asks.
     pub fn is_ambient(&self) -> bool {
-        matches!(self.kind, CredentialKind::Cookie | CredentialKind::Negotiate)
+        matches!(self.kind, CredentialKind::Cookie | CredentialKind::Negotiate) || self.is_basic
     }
 
     fn new(kind: CredentialKind, carrier: Carrier, secret: &[u8]) -> Self {
-        Self { kind, carrier, secret: str::from_utf8(secret).unwrap_or_default().into(), host: None }
+        Self { kind, carrier, secret: str::from_utf8(secret).unwrap_or_default().into(), host: None, is_basic: false }
     }
 
     pub fn secret(&self) -> &str {
         self.secret.expose_secret()
     }
+}
+
+/// Whether it has the whole form of a token of ours, or is a JWT for Doorward. A backend's own password may start as a
+/// token does.
+fn names_doorward(secret: &[u8], config: &Config) -> bool {
+    let Ok(text) = str::from_utf8(secret) else { return false };
+    let is_token = config.token_prefixes.iter().any(|prefix| text.strip_prefix(prefix).is_some_and(keys::is_secret));
+    is_token
+        || UnverifiedJwt::parse(text).is_ok_and(|jwt| {
+            let is_for =
+                |issuer: &Issuer| jwt.issuer() == Some(&issuer.issuer) && jwt.names_audience(&issuer.audiences);
+            jwt.names_audience(&[ACCESS_AUDIENCE.into()]) || config.issuers.iter().any(is_for)
+        })
 }

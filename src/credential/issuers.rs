@@ -13,6 +13,8 @@ use crate::policy::{AuthMethod, Caller, Identity};
 /// A token that is in use is verified again this often, in case its key was withdrawn.
 const VERIFY_AGAIN: Duration = Duration::from_secs(5 * 60);
 
+const ID_TOKEN: &str = "an ID token";
+
 pub struct Issuers {
     config: Arc<Config>,
 }
@@ -63,12 +65,14 @@ impl Issuers {
         let expected =
             ExpectedClaims { issuer: &issuer.issuer, audiences: &issuer.audiences, section: &issuer.admission.section };
         verified.check(&expected, now).map_err(invalid_jwt)?;
-        if let Some(kind) = self.other_kind(jwt, &verified) {
+        if let Some(kind) = self.other_kind(jwt, &verified).filter(|kind| *kind != ID_TOKEN || !issuer.id_tokens) {
             return Err(invalid_jwt(format!("it is {kind}; send an access token")));
         }
         let expires_at = verified.expires_at().map_err(invalid_jwt)?;
         let issued_at = verified.time("iat").ok().flatten().unwrap_or_default();
-        let identity = Identity::new(verified.into_claims()).map_err(invalid_jwt)?;
+        let mut claims = verified.claims().clone();
+        issuer.claim_rules.apply(&mut claims, Some(verified.claims()));
+        let identity = Identity::new(claims).map_err(invalid_jwt)?;
         let caller =
             Caller { method: AuthMethod::Jwt, ..self.config.caller(&identity, issuer.admission.admit(&identity)?) };
         let fresh_until = if matches!(issuer.keys, IssuerKeys::Fixed(_)) { Time::NEVER } else { now + VERIFY_AGAIN };
@@ -93,7 +97,7 @@ impl Issuers {
         } else if is_marked(&["logout+jwt", "logout"]) || has(&["events"]) {
             Some("a logout token")
         } else if is_marked(&["id"]) || (!is_access && (is_for_our_sign_in || has(&["nonce", "at_hash", "c_hash"]))) {
-            Some("an ID token")
+            Some(ID_TOKEN)
         } else {
             None
         }
@@ -107,10 +111,8 @@ impl Issuer {
         }
         let verified = match &self.keys {
             IssuerKeys::Fixed(key) => jwt.verify(std::slice::from_ref(key)),
-            IssuerKeys::Jwks(url, jwks) => jwt.verify(&jwks.keys_for(jwt, self.http.get(url)).await?.keys),
-            IssuerKeys::Discovery(discovery, jwks) => {
-                jwt.verify(&jwks.keys_for(jwt, discovery.jwks(&self.http)).await?.keys)
-            }
+            IssuerKeys::Jwks(url, jwks) => jwks.verify(jwt, self.http.get(url)).await?,
+            IssuerKeys::Discovery(discovery, jwks) => jwks.verify(jwt, discovery.jwks(&self.http)).await?,
         };
         verified.map_err(|cause| invalid_jwt(format!("{cause} (`{}`)", self.http.section)))
     }

@@ -238,7 +238,7 @@ impl Credentials {
         snapshot.fresh_until = snapshot.fresh_until.min(self.sessions.deadline(session)).min(due_at);
         let source =
             CredentialSource::Session { id, user: session.user.clone(), authenticated_at: session.authenticated_at() };
-        let grant = session.state.grant.as_ref().filter(|_| self.config.passes_provider_tokens);
+        let grant = session.state.grant.as_ref().filter(|_| self.config.compatibility.passes_provider_tokens);
         let provider_tokens =
             grant.map(|grant| ProviderTokens { access: grant.access_token.clone(), id: grant.id_token.clone() });
         let mut verified = VerifiedCredential::new(snapshot, source, expires_at, self.sessions.touch_at(session));
@@ -304,7 +304,11 @@ impl Credentials {
         let own_audience = [ACCESS_AUDIENCE.to_owned()];
         if self.issuers.knows(&jwt) || !jwt.names_audience(&own_audience) {
             let (snapshot, expires_at) = self.issuers.verify(&jwt, &self.authority, now).await?;
-            return Ok(VerifiedCredential::new(snapshot, CredentialSource::External, expires_at, Time::NEVER));
+            let mut verified = VerifiedCredential::new(snapshot, CredentialSource::External, expires_at, Time::NEVER);
+            if self.config.compatibility.passes_bearer_tokens {
+                verified.provider_tokens = Some(ProviderTokens { access: text.into(), id: Some(text.into()) });
+            }
+            return Ok(verified);
         }
         let keys_stamp = self.authority.signer.stamp();
         let (id, expires_at) = self.verify_access_token(&jwt).await?;
@@ -339,9 +343,6 @@ impl Credentials {
 
     /// Whether a credential claims to be one that Doorward can check.
     pub fn is_ours(&self, credential: &Credential) -> bool {
-        if credential.kind == CredentialKind::Negotiate {
-            return self.config.takes_tickets();
-        }
         credential.kind != CredentialKind::Jwt
             || UnverifiedJwt::parse(credential.secret()).is_ok_and(|jwt| {
                 self.issuers.knows(&jwt)

@@ -1,5 +1,6 @@
 //! One request to Doorward's own endpoints: its input, and who is making it.
 
+use std::borrow::Cow;
 use std::fmt::Display;
 use std::ops::Deref;
 use std::sync::atomic::AtomicBool;
@@ -129,6 +130,16 @@ impl Call {
 
     pub fn request(&self) -> RequestInfo<'_> {
         RequestInfo { headers: &self.headers, target: &self.target, client: &self.client }
+    }
+
+    /// Where to send this caller for the API and the account pages.
+    pub fn api_origin(&self) -> Cow<'_, str> {
+        let Config { api, site, .. } = &*self.config;
+        if site.follows_host {
+            site.sign_in_origin(&self.target.authority)
+        } else {
+            api.origin(&self.target.host, site)
+        }
     }
 
     pub fn bytes(&self) -> &[u8] {

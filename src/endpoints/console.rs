@@ -62,14 +62,9 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
                 scopes,
                 expires_in: form.filled("expires_in").into(),
             };
-            let token = tokens::add(call, authority, sessions, &call.account("tokens:write").await?, request).await?;
-            return Ok(Outcome::secrets(
-                "Copy your new token now. It will not be shown again.".into(),
-                [("Token", token.token), ("Signing secret, for callbacks", token.signing_secret)]
-                    .into_iter()
-                    .filter_map(|(label, secret)| Some((label, secret?)))
-                    .collect(),
-            ));
+            let account = call.account("tokens:write").await?;
+            let token = tokens::add(call, authority, sessions, &account, request).await?;
+            return Ok(Outcome::new_token(token, &call.config, &account.who.caller));
         }
         "create-user" => {
             let username = form.text("username").trim().to_owned().try_into().map_err(bad)?;

@@ -11,6 +11,7 @@ use crate::authority::Authority;
 use crate::base::refusal::{Reason, Refusal};
 use crate::config::Config;
 use crate::pages::{self, Consent};
+use crate::policy::Destination;
 use crate::policy::Scope;
 use crate::rate::address_key;
 use crate::session::Sessions;
@@ -27,8 +28,12 @@ const HABITUAL_SCOPES: [&str; 4] = ["openid", "profile", "email", "offline_acces
 
 /// Whether a path outside the prefix asks for our metadata. The bare one is left to a backend that can serve it.
 pub fn asks_for_metadata(config: &Config, target: &Target) -> bool {
-    let is_the_backends =
-        || config.routes.find(&target.host, &target.method, target.path()).is_ok_and(|found| found.is_public());
+    let is_the_backends = || {
+        config
+            .routes
+            .find(&target.host, &target.method, target.path())
+            .is_ok_and(|found| found.is_public() && !matches!(found.route().destination, Destination::Named(_)))
+    };
     target
         .path()
         .strip_prefix(WELL_KNOWN)
@@ -39,7 +44,7 @@ pub fn asks_for_metadata(config: &Config, target: &Target) -> bool {
 /// Where the endpoints are. A terminal goes on to use the API there.
 fn base(call: &Call) -> String {
     let config = &call.config;
-    format!("{}{}", config.api.origin(&call.target.host, &config.site), config.site.prefix)
+    format!("{}{}", call.api_origin(), config.site.prefix)
 }
 
 fn require_device_flow(call: &Call, authority: &Authority) -> Result<(), Refusal> {
@@ -53,7 +58,10 @@ fn require_device_flow(call: &Call, authority: &Authority) -> Result<(), Refusal
 pub async fn metadata(call: Call, authority: Use<Authority>) -> Answer {
     authority.builtin()?;
     let (site, base, has_flow) = (&call.config.site, base(&call), call.config.api.device_flow);
-    let origin = site.origin_of(&call.target.host).unwrap_or(&site.origin);
+    let origin = site
+        .origin_of(&call.target.host)
+        .filter(|_| !site.follows_host)
+        .unwrap_or_else(|| site.sign_in_origin(&call.target.authority));
     let mut metadata = json!({
         // A client checks this against the address that it derived the metadata's from.
         "issuer": format!("{origin}{}", if call.target.path() == WELL_KNOWN { "" } else { &site.prefix }),

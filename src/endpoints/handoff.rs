@@ -15,7 +15,7 @@ use super::{Answer, Call, Use, sign_in};
 use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::base::time::Time;
 use crate::credential::CredentialKind;
-use crate::keys::{self, Sealer};
+use crate::keys::{self};
 use crate::pages;
 use crate::session::{SessionId, Sessions};
 use crate::sign_in::PendingSignIn;
@@ -42,9 +42,12 @@ struct HandoffTicket {
 }
 
 /// A redirect to the main host, for a sign-in that was asked for on another of ours.
-pub fn start(call: &Call, sealer: &Sealer, provider: Option<&str>) -> Result<Option<Response>, Refusal> {
+pub async fn start(call: &Call, records: &Records, provider: Option<&str>) -> Result<Option<Response>, Refusal> {
     let (site, host) = (&call.config.site, &call.target.host);
-    let mut return_to = sign_in::return_address(call);
+    if site.follows_host {
+        return Ok(None);
+    }
+    let return_to = sign_in::return_address(call);
     let profile = sign_in::chosen_profile(call)?;
     let profile_name = profile.map(|profile| profile.name.as_str());
     let is_other = call.query("other").is_some();
@@ -64,12 +67,13 @@ pub fn start(call: &Call, sealer: &Sealer, provider: Option<&str>) -> Result<Opt
         return Ok(Some(pages::redirect(StatusCode::FOUND, &format!("{}{there}", site.origin))));
     }
     let Some(origin) = site.origin_of(host).filter(|_| !site.is_main(host)) else { return Ok(None) };
-    if return_to.as_str().len() > MAX_RETURN {
-        return_to = ReturnAddress::new(None, site);
+    let (mut attempt, binding) =
+        PendingSignIn::start(provider.unwrap_or_default(), &origin, return_to, profile, &call.headers, site);
+    attempt.shorten(records, &call.rates.sign_ins, site).await?;
+    if attempt.return_to.as_str().len() > MAX_RETURN {
+        attempt.return_to = ReturnAddress::new(None, site);
     }
-    let (attempt, binding) =
-        PendingSignIn::start(provider.unwrap_or_default(), origin, return_to, profile, &call.headers, site);
-    let request = sealer.seal_text(REQUEST, &HandoffRequest { host: host.clone(), attempt })?;
+    let request = records.sealer().seal_text(REQUEST, &HandoffRequest { host: host.clone(), attempt })?;
     let handoff = format!("{}/handoff?request={request}", site.prefix);
     let there = if is_other { pages::sign_in_address(site, provider, &handoff, profile_name, true) } else { handoff };
     let mut response = pages::redirect(StatusCode::FOUND, &format!("{}{there}", site.origin));
@@ -117,15 +121,16 @@ pub async fn finish(call: Call, sessions: Use<Sessions>, records: Use<Records>) 
     let (config, records, text) = (&call.config, &records, call.query("ticket").unwrap_or_default());
     let ticket = records.sealer().open_text::<HandoffTicket>(TICKET, &text).ok_or_else(|| stale(&call, "/"))?;
     let (attempt, site) = (&ticket.request.attempt, &config.site);
+    let return_to = attempt.return_address(records).await?;
     // It is used up even by the wrong browser. Otherwise whoever lured that one here could take it from a log.
     let is_first_use =
         records.create(&keys::fingerprint(&["handoff", &text]), &Spent(ticket.until + TICKET_LIFE)).await?;
     call.limit_sign_ins()?;
     let claimed = match is_first_use && call.now < ticket.until && ticket.request.host == call.target.host {
         true => attempt.claim(&call.headers, site, records, call.now).await,
-        false => Err(stale(&call, attempt.return_to.as_str())),
+        false => Err(stale(&call, return_to.as_str())),
     };
-    let mut response = pages::redirect(StatusCode::SEE_OTHER, attempt.return_to.as_str());
+    let mut response = pages::after_sign_in(site, return_to.as_str());
     match claimed {
         Ok(()) => {
             let cookie = sessions.extend_to(&ticket.session, &call.target.host, call.now).await?;
@@ -135,7 +140,7 @@ pub async fn finish(call: Call, sessions: Use<Sessions>, records: Use<Records>) 
         }
         Err(refusal) if refusal.is_fault() => return Err(refusal),
         Err(_) if call.identify().await.is_ok() => {}
-        Err(refusal) => return Err(refusal.with(stale(&call, attempt.return_to.as_str()).remedy)),
+        Err(refusal) => return Err(refusal.with(stale(&call, return_to.as_str()).remedy)),
     }
     Ok(response)
 }

@@ -15,7 +15,8 @@ fn is_for_every_host(endpoint: &str) -> bool {
         ("password", second) => second.is_some(),
         (first, _) => matches!(
             first,
-            "login"
+            "" | "apps"
+                | "login"
                 | "callback"
                 | "handoff"
                 | "logout"

@@ -1,6 +1,7 @@
 //! Doorward's own endpoints, under the prefix.
 
 mod adapter;
+mod apps;
 mod audit;
 mod call;
 mod console;
@@ -13,7 +14,7 @@ mod listing;
 pub mod logout;
 mod openapi;
 mod password;
-mod public;
+pub mod public;
 mod router;
 mod services;
 mod session;
@@ -70,7 +71,8 @@ impl Endpoints {
         let Common { config, adapters, .. } = &*self.common;
         let alias = || adapters.iter().find_map(|adapter| adapter.alias(&target.method, target.path()));
         let metadata = || device::asks_for_metadata(config, target).then_some(device::WELL_KNOWN);
-        config.site.own_path(target.path()).or_else(metadata).or_else(alias).map(str::to_owned)
+        let own = config.site.own_path(target.path()).map(|rest| if rest.is_empty() { "/" } else { rest });
+        own.or_else(metadata).or_else(alias).map(str::to_owned)
     }
 
     pub async fn serve(
@@ -80,7 +82,7 @@ impl Endpoints {
         body: Content,
         log: &mut LogFields,
     ) -> Answer {
-        if !matches!(endpoint.as_str(), "/healthz" | "/readyz") {
+        if !matches!(endpoint.as_str(), "/healthz" | "/readyz" | "/ping" | "/ready") {
             self.common.rates.api.take(&address_key(request.client.address))?;
         }
         if !self.common.adapters.iter().any(|adapter| adapter.is_for_every_host(&endpoint)) {

@@ -1,5 +1,6 @@
 //! Which handler answers which endpoint.
 
+use super::apps;
 use axum::Router;
 use axum::routing::{delete, get, post, put};
 
@@ -10,6 +11,8 @@ use super::{
 
 pub fn routes() -> Router<Services> {
     Router::new()
+        .route("/", get(apps::home))
+        .route("/apps", get(apps::launcher))
         .route("/login", get(sign_in::choose).post(password::sign_in))
         .route("/login/{provider}", get(sign_in::start))
         .route("/callback", get(sign_in::finish))

@@ -19,7 +19,14 @@ pub fn wanted_address(call: &Call) -> Option<String> {
 }
 
 pub fn return_address(call: &Call) -> ReturnAddress {
-    ReturnAddress::new(wanted_address(call).as_deref(), &call.config.site)
+    let (wanted, site) = (wanted_address(call), &call.config.site);
+    // With no `public_url`, an address on the host that was asked is ours.
+    let here = site.sign_in_origin(&call.target.authority);
+    let path = wanted
+        .as_ref()
+        .and_then(|url| url.strip_prefix(&*here))
+        .filter(|path| site.follows_host && path.starts_with('/'));
+    ReturnAddress::new(path.or(wanted.as_deref()), site)
 }
 
 pub fn chosen_profile(call: &Call) -> Result<Option<&Profile>, Refusal> {
@@ -44,7 +51,10 @@ pub async fn page<'a>(
         has_passwords = external.has_password_form() || choices.is_empty();
     }
     let is_local = profile.is_some_and(|profile| check_local(&profile.networks, call.request(), &config.site).is_ok());
-    let page = SignInPage::new(config, choices, has_passwords, return_to, call.query("other").is_some());
+    let mut page = SignInPage::new(config, choices, has_passwords, return_to, call.query("other").is_some());
+    if let Ok(builtin) = authority.builtin() {
+        page.needs_setup = builtin.awaits_setup().await.unwrap_or(false);
+    }
     Ok(page.with_profile(profile.map(|profile| profile.name.as_str()), is_local))
 }
 
@@ -56,7 +66,7 @@ pub async fn choose(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>)
 }
 
 pub async fn begin(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, keeps_fragment: bool) -> Answer {
-    if let Some(elsewhere) = handoff::start(&call, &sign_in.sealer(), None)? {
+    if let Some(elsewhere) = handoff::start(&call, sign_in.records(), None).await? {
         return Ok(elsewhere);
     }
     if !call.config.has_sign_in() {
@@ -90,7 +100,7 @@ async fn negotiate(call: &Call, sign_in: &SignIn, page: SignInPage<'_>) -> Answe
 }
 
 pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, Named(name): Named) -> Answer {
-    if let Some(elsewhere) = handoff::start(&call, &sign_in.sealer(), Some(&name))? {
+    if let Some(elsewhere) = handoff::start(&call, sign_in.records(), Some(&name)).await? {
         return Ok(elsewhere);
     }
     for adapter in &call.adapters {
@@ -107,9 +117,17 @@ pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, 
     if let Some(moved) = move_to_main_host(&call) {
         return Ok(moved);
     }
-    let (mut pending, cookie) = PendingSignIn::start(&name, &site.origin, return_to, profile, &call.headers, site);
+    let (mut pending, cookie) = PendingSignIn::start(
+        &name,
+        &site.sign_in_origin(&call.target.authority),
+        return_to,
+        profile,
+        &call.headers,
+        site,
+    );
     pending.asks_again = call.query("other").is_some();
-    let url = flow.begin(&pending.request(), &pending.state(&sign_in.sealer())?).await?;
+    pending.shorten(sign_in.records(), &call.rates.sign_ins, site).await?;
+    let url = flow.begin(&pending.request(), &pending.state(&sign_in.records().sealer())?).await?;
     Ok(([(SET_COOKIE, cookie)], pages::redirect(StatusCode::FOUND, url.as_str())).into_response())
 }
 
@@ -117,7 +135,7 @@ pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, 
 pub fn move_to_main_host(call: &Call) -> Option<Response> {
     let (site, query) = (&call.config.site, call.target.uri.query().unwrap_or_default());
     // A proxy in front that rewrites `Host` would make the move go round for ever, so there is only one.
-    let is_elsewhere = !site.is_main(&call.target.host) && call.query("moved").is_none();
+    let is_elsewhere = !site.is_main(&call.target.host) && !site.follows_host && call.query("moved").is_none();
     let there = || format!("{}{}?{query}&moved=1", site.origin, call.target.path());
     is_elsewhere.then(|| pages::redirect(StatusCode::FOUND, &there()))
 }
@@ -125,13 +143,15 @@ pub fn move_to_main_host(call: &Call) -> Option<Response> {
 pub async fn finish(call: Call, sign_in: Use<SignIn>) -> Answer {
     call.limit_sign_ins()?;
     let (site, state) = (&call.config.site, call.query("state").unwrap_or_default());
-    let mut found = PendingSignIn::from_state(&state, &sign_in.sealer()).map(|pending| (pending, None));
+    let mut found = PendingSignIn::from_state(&state, &sign_in.records().sealer()).map(|pending| (pending, None));
     for adapter in &call.adapters {
         found = adapter.find_sign_in(&state).await?.or(found);
     }
     let (pending, detour) = found.unzip();
-    let return_to =
-        pending.as_ref().map_or_else(|| ReturnAddress::new(None, site), |pending| pending.return_to.clone());
+    let return_to = match &pending {
+        Some(pending) => pending.return_address(sign_in.records()).await?,
+        None => ReturnAddress::new(None, site),
+    };
     let profile = pending.as_ref().and_then(|pending| call.config.profile(pending.profile.as_ref()?));
     let error = call.query("error").map(|code| (code, call.query("error_description").unwrap_or_default()));
     let callback = Callback { state, code: call.query("code"), issuer: call.query("iss"), error };
@@ -160,7 +180,7 @@ pub async fn start_browser_session(call: &Call, sign_in: &SignIn, who: Authentic
     let is_nowhere =
         to.as_str() == "/" && config.api.hosts.contains(host) && config.routes.find(host, &Method::GET, "/").is_err();
     let next = if is_nowhere { &format!("{}/account", config.site.prefix) } else { to.as_str() };
-    Ok(([(SET_COOKIE, cookie)], pages::redirect(StatusCode::SEE_OTHER, next)).into_response())
+    Ok(([(SET_COOKIE, cookie)], pages::after_sign_in(&config.site, next)).into_response())
 }
 
 /// For someone who has just chosen a password through a link.

@@ -12,6 +12,7 @@ use super::call::{Account, Call, Named};
 use super::listing::Paging;
 use super::{Answer, Use, done, json};
 use crate::audit::EventKind;
+use crate::authority::builtin::user_file;
 use crate::authority::{Authority, LinkMaker, NewUser, User, UserChange, UserKey};
 use crate::base::refusal::{Reason, Refusal};
 use crate::credential::CredentialSource;
@@ -252,6 +253,10 @@ pub async fn send_link(call: &Call, authority: &Authority, mailer: &Mailer, id: 
 #[derive(Serialize, ToSchema)]
 struct Imported {
     imported: usize,
+    /// The headings of the columns that were not read.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    ignored_columns: Vec<String>,
 }
 
 /// Import users from htpasswd or CSV: all of them, or none
@@ -270,7 +275,10 @@ pub async fn import(call: Call, authority: Use<Authority>) -> Answer {
             )
         });
         call.audit(EventKind::UsersImported, "", format!("{} users", users.len()));
-        json(StatusCode::OK, &Imported { imported: users.len() })
+        json(
+            StatusCode::OK,
+            &Imported { imported: users.len(), ignored_columns: user_file::ignored_columns(&call.text()?) },
+        )
     });
     task.await.map_err(Refusal::internal)?
 }

@@ -1,5 +1,6 @@
 //! Identifies and authorises a request that has a route. The proxy and forward-auth both come through here.
 
+use http::header::AUTHORIZATION;
 use std::sync::Arc;
 
 use http::request::Parts;
@@ -105,6 +106,11 @@ async fn identify(
         Err(refusal) if is_cookie && refusal.reason == Reason::Forbidden => {
             Err(refusal.with(pages::other_account(&app.config.site)))
         }
+        Err(refusal) if refusal.reason == Reason::AuthInvalid && !app.credentials.is_ours(&credential) => {
+            let advice = "If this Authorization header is for the app, and not for Doorward, its route needs `pass_authorization`.";
+            let cause = format!("{refusal}; if it is for the app, set `routes[{}].pass_authorization`", route.index);
+            Err(Refusal { detail: format!("{} {advice}", refusal.detail).into(), ..refusal }.because(cause))
+        }
         Err(refusal) => Err(refusal),
     }
 }
@@ -130,6 +136,11 @@ fn with_remedy(
             Err(why) => refusal.because(format!("there is no credential, and the request is not local: {why}")),
             Ok(()) => refusal,
         },
+        (_, None) if request.head.headers.contains_key(AUTHORIZATION) && !route.pass_authorization => {
+            let detail =
+                "Sign in, or send a token. As a password, Doorward takes a personal access token, not your own.";
+            Refusal { detail: detail.into(), ..refusal }
+        }
         _ => refusal,
     }
 }

@@ -3,20 +3,26 @@
 //! To an ingress any 2xx is a yes. So nothing but a permit may ever be answered with one.
 
 use axum::response::{IntoResponse, Response};
+use http::header::ACCEPT;
 use http::header::{HOST, ORIGIN};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 
 use super::authorize::{AuthRequest, authorize_request};
+use super::original::{FORWARDED_METHOD, FORWARDED_URI, ORIGINAL_METHOD, is_plainly_a_read, restore_original};
 use super::refuse;
+use super::refuse::Refused;
 use super::request_log::RequestLog;
 use crate::app::App;
+use crate::base::refusal::Remedy;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::{Config, Ingress};
 use crate::credential::VerifiedCredential;
+use crate::pages;
+use crate::policy::Matched;
 use crate::policy::{Action, Authorized, Destination, Route};
-use crate::web::headers::{self, X_FORWARDED_HOST, X_REQUEST_ID};
+use crate::web::headers::{self, X_REQUEST_ID};
 use crate::web::{Client, ResponseFormat, Target, parse_host};
 
 pub struct ForwardAuthRequest {
@@ -25,6 +31,8 @@ pub struct ForwardAuthRequest {
     auth_query: Option<String>,
     /// Whether the head now describes the original request.
     is_known: Result<bool, Refusal>,
+    /// For one that was sent to a route, and not to an endpoint: the status of a yes.
+    static_status: Option<StatusCode>,
 }
 
 impl ForwardAuthRequest {
@@ -34,8 +42,8 @@ impl ForwardAuthRequest {
         // A load balancer that only passes requests along is trusted too. Through it a client could ask, and read an
         // answer that is meant for a backend. So there is no `/verify` until the config says that an ingress asks.
         let path = Some(path).filter(|path| config.answers_verify || *path == "/auth")?;
-        let auth_query =
-            (path == "/auth" && config.answers_auth).then(|| head.uri.query().unwrap_or_default().to_owned());
+        let auth_query = (path == "/auth" && config.compatibility.answers_auth)
+            .then(|| head.uri.query().unwrap_or_default().to_owned());
         if auth_query.is_none() && path != "/verify" && !path.starts_with("/verify/") {
             return None;
         }
@@ -49,7 +57,49 @@ impl ForwardAuthRequest {
             let cause = format!("{} asked for forward-auth, and is not in `trusted_proxies`", client.address);
             Err(Reason::Forbidden.says("Only a trusted proxy may call forward-auth.").because(cause))
         };
-        Some(Self { ingress, auth_query, is_known })
+        Some(Self { ingress, auth_query, is_known, static_status: None })
+    }
+
+    /// An ingress may ask at any path that leads nowhere else, and pass a redirect on to the browser.
+    pub fn at_route(app: &App, head: &Parts, client: &Client) -> Option<Self> {
+        let (config, status) = (&app.config, app.config.compatibility.static_status?);
+        let target =
+            Target::parse(head, client, &config.site).ok().filter(|target| app.endpoints.find(target).is_none())?;
+        let is_named = matches!(target.route(&config.routes).ok()?.route().destination, Destination::Named(_));
+        let auth_query = Some(head.uri.query().unwrap_or_default().into());
+        is_named.then_some(Self { ingress: None, auth_query, is_known: Ok(false), static_status: Some(status) })
+    }
+
+    /// The original path and query of a request that is not fully known, if the config trusts what is said of them.
+    fn original_uri(&self, config: &Config, head: &Parts, client: &Client) -> Option<Uri> {
+        let mut said = head
+            .headers
+            .get_all(FORWARDED_URI)
+            .iter()
+            .filter(|_| client.via_trusted_proxy && config.compatibility.trusts_forwarded_uri);
+        match (said.next(), said.next()) {
+            (None, _) => self.static_status.map(|_| head.uri.clone()),
+            (Some(only), None) => Uri::try_from(only.as_bytes())
+                .ok()
+                .filter(|uri| uri.authority().is_none() && !only.as_bytes().contains(&b'#')),
+            _ => None,
+        }
+    }
+
+    /// Its host and method may still be the client's word. So its route must be public on every host, and for every
+    /// method that it may have.
+    fn public_route<'a>(&self, config: &'a Config, head: &Parts, client: &Client) -> Option<Matched<'a>> {
+        let uri = self.original_uri(config, head, client)?;
+        let mut hosts: Vec<_> = config.routes.all().iter().filter_map(|route| route.host.as_deref()).collect();
+        hosts.dedup();
+        let find = |method: &Method| {
+            let public = |host| config.routes.find(host, method, uri.path()).ok().filter(Matched::is_public);
+            public("").filter(|_| hosts.iter().all(|host| public(host).is_some()))
+        };
+        let mut said = [ORIGINAL_METHOD, FORWARDED_METHOD].into_iter().flat_map(|name| head.headers.get_all(name));
+        find(&head.method).filter(|_| {
+            said.all(|name| Method::from_bytes(name.as_bytes()).is_ok_and(|method| find(&method).is_some()))
+        })
     }
 
     pub async fn answer<'a>(
@@ -75,7 +125,7 @@ impl ForwardAuthRequest {
         }
         let matched = match is_known {
             true => target.route(&config.routes)?,
-            false => config.routes.strictest()?,
+            false => self.public_route(config, head, client).map_or_else(|| config.routes.strictest(), Ok)?,
         };
         if let Some(route) =
             matched.routes().find(|route| route.signed || matches!(route.destination, Destination::Profiles(_)))
@@ -99,8 +149,8 @@ impl ForwardAuthRequest {
         let who = log.fields.who.as_deref().filter(|_| permit.names_caller());
         if let Some(who) = who {
             if !is_known {
-                // Nor are the address and the method.
-                if who.caller.address.is_some() {
+                // Nor is the method; nor the address, unless the config names the header that the ingress sets.
+                if who.caller.address.is_some() && !(config.client_ip_header.is_some() && client.is_reported) {
                     return Err(Refusal::sign_in_required());
                 }
                 matched.authorize(Some(&who.caller), Action::Write)?;
@@ -113,7 +163,10 @@ impl ForwardAuthRequest {
         answer.insert(X_REQUEST_ID, client.request_id.clone());
         // Envoy takes only a 200 for a yes.
         let is_accepted = self.auth_query.is_some() && self.ingress != Some(Ingress::Envoy);
-        Ok((if is_accepted { StatusCode::ACCEPTED } else { StatusCode::OK }, answer).into_response())
+        Ok(match self.static_status {
+            Some(status) => (status, answer, "Authenticated").into_response(),
+            None => (if is_accepted { StatusCode::ACCEPTED } else { StatusCode::OK }, answer).into_response(),
+        })
     }
 
     async fn claims(
@@ -163,14 +216,33 @@ impl ForwardAuthRequest {
         }
     }
 
-    pub fn refuse(
-        &self,
-        app: &App,
-        head: &Parts,
-        client: &Client,
-        route: Option<&Route>,
-        refusal: &Refusal,
-    ) -> Response {
+    /// For a request at a route: anything that is not plainly a script's is sent straight to the provider.
+    fn start_sign_in(&self, config: &Config, &Refused { head, client, refusal, .. }: &Refused<'_>) -> Option<Response> {
+        let is_script = headers::has_item(&head.headers, &ACCEPT, "application/json")
+            || (head.headers.contains_key("sec-fetch-mode")
+                && ResponseFormat::of(&head.headers) != ResponseFormat::Navigation);
+        self.static_status.filter(|_| refusal.remedy == Remedy::SignIn && !is_script)?;
+        let (site, target) = (&config.site, Target::parse(head, client, &config.site).ok()?);
+        let here = format!(
+            "{}://{}",
+            if client.is_https || site.is_https { "https" } else { "http" },
+            target.authority.to_str().ok()?
+        );
+        let uri = self.original_uri(config, head, client);
+        let back = format!("{here}{}", uri.as_ref().and_then(Uri::path_and_query).map_or("/", |all| all.as_str()));
+        let origin =
+            if site.has_own_cookie(&target.host) { here.into() } else { site.sign_in_origin(&target.authority) };
+        let mut response =
+            pages::redirect(StatusCode::FOUND, &format!("{origin}{}", pages::link(site, "/start", &back)));
+        pages::protect(response.headers_mut(), site);
+        Some(response)
+    }
+
+    pub fn refuse(&self, app: &App, refused: &Refused<'_>) -> Response {
+        let Refused { head, client, .. } = *refused;
+        if let Some(redirect) = self.start_sign_in(&app.config, refused) {
+            return redirect;
+        }
         // gRPC's own way to refuse is a 200. Its clients understand a 401 or 403 too.
         let format = Some(ResponseFormat::of(&head.headers))
             .filter(|format| *format != ResponseFormat::Grpc)
@@ -182,9 +254,13 @@ impl ForwardAuthRequest {
         let as_asked = |host| format!("{}://{host}", if client.is_https { "https" } else { "http" });
         let origin =
             host.and_then(|host| Some(site.origin_of(&parse_host(host)?).map_or_else(|| as_asked(host), Into::into)));
-        let format = if origin.is_some() { format } else { ResponseFormat::Program };
-        let mut response = refuse::answer(app, head, client, format, &origin.unwrap_or_default(), route, refusal);
-        if self.ingress == Some(Ingress::Nginx) || self.auth_query.is_some() {
+        let format = if origin.is_some() || (self.static_status.is_some() && refused.refusal.remedy != Remedy::SignIn) {
+            format
+        } else {
+            ResponseFormat::Program
+        };
+        let mut response = refuse::answer(app, refused, format, &origin.unwrap_or_default());
+        if self.ingress == Some(Ingress::Nginx) || (self.auth_query.is_some() && self.static_status.is_none()) {
             // nginx passes on only a 401 or a 403, and makes a 500 of the rest. Its rules find the redirect in `Location`.
             let status = response.status();
             *response.status_mut() = match status {
@@ -200,87 +276,3 @@ impl ForwardAuthRequest {
 
 /// The proxy removes these, and Envoy is told to. Another ingress may not.
 const OVERRIDES: [&str; 4] = ["x-http-method-override", "x-http-method", "x-method-override", "x-rewrite-url"];
-const ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
-const ORIGINAL_METHOD: HeaderName = HeaderName::from_static("x-original-method");
-const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
-const FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
-
-/// For a request whose method is not known. A browser gives `Origin` with every write, and not when it follows a link or
-/// loads an image. A method header may come from the client, so that counts only against it.
-fn is_plainly_a_read(headers: &HeaderMap) -> bool {
-    let mut methods = [ORIGINAL_METHOD, FORWARDED_METHOD].into_iter().flat_map(|name| headers.get_all(name));
-    !headers.contains_key(ORIGIN)
-        && headers.get("sec-fetch-mode").is_none_or(|mode| mode != "cors" && mode != "websocket")
-        && methods.all(|name| {
-            Method::from_bytes(name.as_bytes()).is_ok_and(|method| Action::of(&method, false) == Action::Read)
-        })
-}
-
-/// Reads only the headers that this kind of ingress overwrites. Any other could be the client's.
-fn restore_original(config: &Config, head: &mut Parts) -> Result<(), Refusal> {
-    let unreadable =
-        |cause: String| Reason::BadRequest.says("The ingress did not say which request this is about.").because(cause);
-    let only = |name: HeaderName| {
-        let mut values = head.headers.get_all(&name).iter();
-        let value = values.next().filter(|_| values.next().is_none());
-        value.ok_or_else(|| {
-            unreadable(format!("the ingress must set {name}, once; check its rules, and `forward_auth.ingress`"))
-        })
-    };
-    // A URL parser drops a `#` and all after it, but the ingress may forward them.
-    let uri = |text: &[u8]| {
-        Uri::try_from(text)
-            .ok()
-            .filter(|_| !text.contains(&b'#'))
-            .ok_or_else(|| unreadable("the original address is malformed".into()))
-    };
-    let method = |name| {
-        Method::from_bytes(only(name)?.as_bytes()).map_err(|_| unreadable("the original method is malformed".into()))
-    };
-    // Envoy overwrites none of the others' headers. And `/verify/../x` gets past a rule that keeps clients from `/verify`.
-    let has_more_path = config.site.own_path(head.uri.path()).is_some_and(|path| path.starts_with("/verify/"));
-    if has_more_path && config.forward_auth.ingress != Some(Ingress::Envoy) {
-        return Err(unreadable("only Envoy sends a path after /verify; check `forward_auth.ingress`".into()));
-    }
-    let (method, host, uri) = match config.forward_auth.ingress {
-        Some(Ingress::Nginx) => {
-            let url = uri(only(ORIGINAL_URL)?.as_bytes())?;
-            let host = url.authority().ok_or_else(|| unreadable("X-Original-URL must be a whole URL".into()))?;
-            // nginx joins the client's Host to the path, so a `?` in the one would make a query of the other.
-            let path_at = url.scheme_str().map_or(0, |scheme| scheme.len() + "://".len()) + host.as_str().len();
-            if only(ORIGINAL_URL)?.as_bytes().get(path_at) != Some(&b'/') {
-                return Err(unreadable("X-Original-URL has no path after its host".into()));
-            }
-            (
-                method(ORIGINAL_METHOD)?,
-                headers::value(host.as_str()),
-                url.path_and_query().cloned().map_or_else(Uri::default, Uri::from),
-            )
-        }
-        Some(Ingress::Envoy) => {
-            let rest =
-                head.uri.path_and_query().and_then(|all| config.site.own_path(all.as_str())?.strip_prefix("/verify"));
-            let rest = rest
-                .filter(|rest| rest.starts_with('/'))
-                .ok_or_else(|| unreadable("Envoy's `path_prefix` must be the verify endpoint".into()))?;
-            let host =
-                head.uri.authority().map_or_else(|| only(HOST).cloned(), |host| Ok(headers::value(host.as_str())))?;
-            (head.method.clone(), host, uri(rest.as_bytes())?)
-        }
-        None if head.headers.contains_key(ORIGINAL_URL) || head.headers.contains_key("x-original-uri") => {
-            return Err(unreadable(
-                "the request has X-Original-URL, which nginx sends; set `forward_auth.ingress`".into(),
-            ));
-        }
-        None | Some(Ingress::Caddy | Ingress::Traefik) => {
-            (method(FORWARDED_METHOD)?, only(X_FORWARDED_HOST)?.clone(), uri(only(FORWARDED_URI)?.as_bytes())?)
-        }
-    };
-    if uri.authority().is_some() || host.as_bytes().contains(&b',') {
-        return Err(unreadable("the original address names two hosts".into()));
-    }
-    (head.method, head.uri) = (method, uri);
-    head.headers.insert(X_FORWARDED_HOST, host.clone());
-    head.headers.insert(HOST, host);
-    Ok(())
-}

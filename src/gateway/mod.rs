@@ -4,9 +4,11 @@ mod authorize;
 mod cors;
 pub(crate) mod forward_auth;
 mod guard;
+mod original;
 mod refuse;
 pub mod request_log;
 
+use self::refuse::Refused;
 use std::sync::Arc;
 
 use http::request::Parts;
@@ -21,6 +23,7 @@ use crate::app::App;
 use crate::audit::{Event, EventKind};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
+use crate::credential::Carrier;
 use crate::credential::VerifiedCredential;
 use crate::pages;
 use crate::policy::{Authorized, Destination};
@@ -37,9 +40,10 @@ pub async fn handle(
     admitted: Result<(), Refusal>,
 ) -> Response<Body> {
     let (mut head, body) = request.into_parts();
-    let client = Client::of(&head.headers, peer, &app.config.trusted_proxies);
+    let client = Client::of(&head.headers, peer, &app.config.trusted_proxies, app.config.client_ip_header.as_ref());
     // A forward-auth request becomes the request that it is about, and is authorized and logged as that.
-    let auth_request = ForwardAuthRequest::take(&app.config, &mut head, &client);
+    let auth_request = ForwardAuthRequest::take(&app.config, &mut head, &client)
+        .or_else(|| ForwardAuthRequest::at_route(app, &head, &client));
     let body = Content::new(body, || Waiter { is_known: false, ..peer.waiter() });
     let payload = Payload { body, upgrade: head.extensions.remove() };
     let mut log = RequestLog::new(&app.config, &head, &client);
@@ -53,9 +57,11 @@ pub async fn handle(
     let mut response = outcome.unwrap_or_else(|refusal| {
         audit_denial(app, &head, &client, log.fields.who.as_deref(), &refusal);
         let refusal = log.fields.refusal.insert(refusal);
+        let refused =
+            Refused { head: &head, client: &client, route: log.route, who: log.fields.who.as_deref(), refusal };
         match &auth_request {
-            None => refuse::answer(app, &head, &client, ResponseFormat::of(&head.headers), "", log.route, refusal),
-            Some(auth_request) => auth_request.refuse(app, &head, &client, log.route, refusal),
+            None => refuse::answer(app, &refused, ResponseFormat::of(&head.headers), ""),
+            Some(auth_request) => auth_request.refuse(app, &refused),
         }
         .map(Body::Own)
     });
@@ -110,15 +116,33 @@ async fn pass<'a>(
     let consumed = result.presented.as_ref().map(|(credential, _)| credential.carrier).zip(log.fields.who.as_deref());
     let mut outbound = Outbound::new(permit, &app.proxy, request.info(), consumed, connections)?;
     outbound.assert_caller(&app.authority.signer, now).await?;
+    outbound.choose_spelling(&head.extensions).await;
+    outbound.traceparent = log.span.as_ref().map(|span| span.traceparent());
     if outbound.upstream.servers.is_empty() {
         return Ok(pages::whoami(&config.site, &outbound, &head.headers).map(Body::Own));
     }
-    let (presented, foreign_origin) = (result.presented.filter(|_| names_caller), result.foreign_origin);
+    let (mut presented, foreign_origin) = (result.presented.filter(|_| names_caller), result.foreign_origin);
+    // The app is still told who is leaving, so the end of the session must not cut this request off.
+    let is_own_page = || crate::web::foreign_origin(&head.headers, &target, &config.site).is_none();
+    if let Some((_, who)) = presented.take_if(|(credential, _)| {
+        outbound.route().signs_out && credential.carrier == Carrier::Cookie && is_own_page() && !target.is_websocket
+    }) {
+        Box::pin(sign_out(app, &who, client)).await?;
+    }
     let make_guard = || {
         let (presented, foreign_origin) = (presented.clone(), foreign_origin.clone());
         guard::Stream { app: app.clone(), target: target.detached(), presented, foreign_origin, opened_at: now }.guard()
     };
     app.proxy.forward(&outbound, payload, make_guard, now).await
+}
+
+async fn sign_out(app: &App, who: &VerifiedCredential, client: &Client) -> Result<(), Refusal> {
+    if let Some(id) = who.session_id()
+        && let Some(session) = app.sessions.end(id).await?
+    {
+        app.base.audit.record(session.event(EventKind::Logout, id).from(client));
+    }
+    Ok(())
 }
 
 /// A request with no credential at all is no denial: that is how every visit starts.

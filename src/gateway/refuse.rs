@@ -1,6 +1,7 @@
 //! Puts a refusal on the wire: a page or a redirect for browsers, JSON for programs, a status for gRPC.
 
 use axum::response::{IntoResponse, Response};
+use http::header::REFERER;
 use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
@@ -8,26 +9,33 @@ use serde_json::json;
 
 use crate::app::App;
 use crate::base::refusal::{Reason, Refusal, Remedy};
+use crate::credential::VerifiedCredential;
 use crate::endpoints::Problem;
 use crate::pages;
 use crate::policy::{self, Destination, Route};
 use crate::web::headers::X_REQUEST_ID;
 use crate::web::{Client, ResponseFormat, Site};
+use crate::web::{ReturnAddress, is_browser};
+
+/// A request that is refused, and what is known about it.
+#[derive(Clone, Copy)]
+pub struct Refused<'a> {
+    pub head: &'a Parts,
+    pub client: &'a Client,
+    pub route: Option<&'a Route>,
+    pub who: Option<&'a VerifiedCredential>,
+    pub refusal: &'a Refusal,
+}
 
 /// `origin` goes before a redirect's path, and is empty where a relative one will do.
-pub fn answer(
-    app: &App,
-    head: &Parts,
-    client: &Client,
-    format: ResponseFormat,
-    origin: &str,
-    route: Option<&Route>,
-    refusal: &Refusal,
-) -> Response {
+pub fn answer(app: &App, refused: &Refused<'_>, format: ResponseFormat, origin: &str) -> Response {
+    let Refused { head, client, route, refusal, .. } = *refused;
     let request_id = client.request_id.to_str().unwrap_or_default();
     let mut response = match format {
         ResponseFormat::Grpc => ([(CONTENT_TYPE, "application/grpc")], refusal.grpc_headers()).into_response(),
-        ResponseFormat::Navigation => page(app, head, origin, route, refusal, request_id),
+        ResponseFormat::Navigation | ResponseFormat::Frame => {
+            page(app, refused, origin, format == ResponseFormat::Frame)
+        }
         ResponseFormat::Program => {
             let (problem, path) = (Problem::new(refusal, request_id), app.config.site.own_path(head.uri.path()));
             let adapted = app.adapters.iter().find_map(|adapter| adapter.error_body(problem, path.is_some()));
@@ -42,7 +50,12 @@ pub fn answer(
         Reason::InsufficientScope => Some(r#"Bearer realm="doorward", error="insufficient_scope""#),
         _ => None,
     };
+    let asks_for_basic = response.status() == StatusCode::UNAUTHORIZED
+        && route.is_some_and(|route| route.basic_challenge)
+        && !is_browser(&head.headers);
     let headers = response.headers_mut();
+    // First, since some ingresses pass only one challenge on.
+    headers.extend(asks_for_basic.then_some((WWW_AUTHENTICATE, HeaderValue::from_static(r#"Basic realm="doorward""#))));
     headers.extend(challenge.map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
     if let Some(age) = app.config.api.max_age.filter(|_| refusal.reason == Reason::StepUpRequired) {
         // RFC 9470
@@ -59,28 +72,44 @@ pub fn answer(
     }
     headers.insert(X_REQUEST_ID, client.request_id.clone());
     pages::protect(headers, &app.config.site);
+    if format == ResponseFormat::Frame {
+        pages::allow_framing(headers);
+    }
     response
 }
 
-fn page(app: &App, head: &Parts, origin: &str, route: Option<&Route>, refusal: &Refusal, request_id: &str) -> Response {
-    let site = &app.config.site;
+fn page(app: &App, refused: &Refused<'_>, origin: &str, is_framed: bool) -> Response {
+    let (Refused { head, client, route, who, refusal }, site) = (*refused, &app.config.site);
+    let (is_get, here) =
+        (matches!(head.method, Method::GET | Method::HEAD), head.uri.path_and_query().map_or("/", |all| all.as_str()));
+    let (own_path, caller) = (site.own_path(head.uri.path()), who.map(|who| &who.caller));
+    let back = ReturnAddress::new(Some(here).filter(|_| is_get), site);
     let action = match &refusal.remedy {
         Remedy::SignIn if !app.config.has_sign_in() => None,
-        Remedy::SignIn if matches!(head.method, Method::GET | Method::HEAD) => {
+        // A provider's page refuses to be framed. The link opens at the top, and returns to the page around the frame.
+        Remedy::SignIn if is_framed => {
+            let around = ReturnAddress::new(head.headers.get(REFERER).and_then(|page| page.to_str().ok()), site);
+            Some(("Sign in", pages::link(site, "/login", if around.as_str() == "/" { here } else { around.as_str() })))
+        }
+        Remedy::SignIn if is_get => {
             return pages::redirect(StatusCode::FOUND, &format!("{origin}{}", sign_in_address(site, head, route)));
         }
         // A redirect would drop the form's data without a word.
         Remedy::SignIn => Some(("Sign in", pages::link(site, "/login", "/"))),
         Remedy::Link(label, address) => Some((*label, address.to_string())),
         Remedy::None
-            if refusal.reason == Reason::Forbidden
-                && site.own_path(head.uri.path()).is_some_and(|path| path.starts_with("/admin")) =>
+            if refusal.reason == Reason::Forbidden && own_path.is_some_and(|path| path.starts_with("/admin")) =>
         {
             Some(("My account", format!("{}/account", site.prefix)))
         }
+        Remedy::None if refusal.reason == Reason::Forbidden && who.is_some_and(|who| who.session_id().is_some()) => {
+            Some(("Use another account", pages::sign_in_address(site, None, back.as_str(), None, true)))
+        }
+        _ if refusal.is_fault() && is_get && own_path.is_none() => Some(("Try again", back.as_str().into())),
         Remedy::None | Remedy::Negotiate | Remedy::Wait(_) | Remedy::Methods(_) => None,
     };
-    pages::refusal(site, refusal, action, request_id)
+    let user = caller.and_then(|caller| caller.email.as_deref().or(caller.username.as_deref()).or(caller.name()));
+    pages::refusal(site, refusal, action, user, client.request_id.to_str().unwrap_or_default())
 }
 
 /// The sign-in page, set to come back here, and with a profile that the route takes already chosen.

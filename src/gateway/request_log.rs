@@ -10,6 +10,7 @@ use crate::base::refusal::{Fault, Refusal};
 use crate::config::Config;
 use crate::endpoints::LogFields;
 use crate::policy::{Destination, Route};
+use crate::telemetry::traces::Span;
 use crate::telemetry::{AccessLine, metrics};
 use crate::web::Client;
 
@@ -25,11 +26,13 @@ pub struct RequestLog<'a> {
     pub route: Option<&'a Route>,
     pub fields: LogFields,
     pub status: Option<StatusCode>,
+    pub span: Option<Span>,
 }
 
 impl<'a> RequestLog<'a> {
     pub fn new(config: &'a Config, head: &'a Parts, client: &'a Client) -> Self {
-        Self { config, head, client, start: Instant::now(), route: None, fields: LogFields::default(), status: None }
+        let (start, span) = (Instant::now(), Span::start(&head.headers));
+        Self { config, head, client, start, route: None, fields: LogFields::default(), status: None, span }
     }
 }
 
@@ -43,7 +46,8 @@ impl Drop for RequestLog<'_> {
         let is_fault =
             self.fields.refusal.as_ref().is_some_and(|no| !matches!(no.reason.fault(), Fault::Client | Fault::Load));
         let metrics = metrics::get();
-        if !self.config.log.access && !is_fault && metrics.is_none() {
+        let is_logged = self.config.log.access || is_fault;
+        if !is_logged && metrics.is_none() && self.span.is_none() {
             return;
         }
         let caller = self.fields.who.as_ref().map(|who| &who.caller);
@@ -59,12 +63,17 @@ impl Drop for RequestLog<'_> {
         if let Some(metrics) = metrics {
             metrics.request(upstream.unwrap_or_default(), auth.unwrap_or("none"), status, code, duration);
         }
-        if !self.config.log.access && !is_fault {
+        if !is_logged && self.span.is_none() {
             return;
         }
         let host = self.head.uri.host().or_else(|| self.head.headers.get(HOST)?.to_str().ok());
         let is_trace = |text: &&str| text.len() == 55 && text.bytes().all(|b| b.is_ascii_hexdigit() || b == b'-');
-        let traceparent = self.head.headers.get("traceparent").and_then(|value| value.to_str().ok()).filter(is_trace);
+        let own = self.span.as_ref().map(Span::traceparent);
+        let traceparent = own
+            .as_ref()
+            .or_else(|| self.head.headers.get("traceparent"))
+            .and_then(|value| value.to_str().ok())
+            .filter(is_trace);
         let reason = self.fields.refusal.as_ref().map(Refusal::to_string);
         let line = AccessLine {
             request_id: self.client.request_id.to_str().ok(),
@@ -83,6 +92,11 @@ impl Drop for RequestLog<'_> {
             code,
             reason: reason.as_deref().map(cut),
         };
-        line.write(is_fault);
+        if let Some(span) = self.span.take() {
+            span.end(&line, self.route.map(|route| route.path.to_string()));
+        }
+        if is_logged {
+            line.write(is_fault);
+        }
     }
 }

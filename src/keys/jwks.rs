@@ -9,6 +9,7 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
+use super::VerifiedJwt;
 use super::{PublicKey, UnverifiedJwt};
 use crate::base::refusal::Refusal;
 
@@ -25,8 +26,8 @@ pub struct Document {
     keys: Vec<serde_json::Value>,
 }
 
-pub struct Fetched {
-    pub keys: Vec<PublicKey>,
+struct Fetched {
+    keys: Vec<PublicKey>,
     at: Instant,
 }
 
@@ -45,19 +46,35 @@ impl Default for Jwks {
 }
 
 impl Jwks {
-    /// The keys to check `jwt` with. `fetch` is awaited only when those at hand will not do.
-    pub async fn keys_for(
+    /// The inner error says why `jwt` is bad. `fetch` is awaited only when the keys at hand are old or do not verify it,
+    /// which may be because a key was replaced and kept its `kid`.
+    pub async fn verify(
         &self,
         jwt: &UnverifiedJwt<'_>,
         fetch: impl Future<Output = Result<Document, Refusal>>,
+    ) -> Result<Result<VerifiedJwt, String>, Refusal> {
+        let at_hand = self.current.load_full().filter(|set| set.at.elapsed() < MAX_AGE);
+        match at_hand.as_ref().map(|set| jwt.verify(&set.keys)) {
+            Some(Ok(verified)) => Ok(Ok(verified)),
+            _ => Ok(jwt.verify(&self.keys_for(jwt, at_hand, fetch).await?.keys)),
+        }
+    }
+
+    async fn keys_for(
+        &self,
+        jwt: &UnverifiedJwt<'_>,
+        failed: Option<Arc<Fetched>>,
+        fetch: impl Future<Output = Result<Document, Refusal>>,
     ) -> Result<Arc<Fetched>, Refusal> {
         let known = || self.current.load_full().filter(|set| jwt.candidates(&set.keys).next().is_some());
-        let is_fresh = |set: &Arc<Fetched>| set.at.elapsed() < MAX_AGE;
+        let is_fresh = |set: &Arc<Fetched>| {
+            set.at.elapsed() < MAX_AGE && failed.as_ref().is_none_or(|failed| !Arc::ptr_eq(failed, set))
+        };
         let mut failure = match (known(), self.failure.try_lock()) {
             (Some(set), _) if is_fresh(&set) => return Ok(set),
             (_, Ok(failure)) => failure,
-            (Some(set), Err(_)) => return Ok(set),
-            (None, Err(_)) => self.failure.lock().await,
+            (Some(set), Err(_)) if failed.is_none() => return Ok(set),
+            (_, Err(_)) => self.failure.lock().await,
         };
         if let Some(set) = known().filter(is_fresh) {
             return Ok(set);
@@ -69,8 +86,7 @@ impl Jwks {
         }
         match fetch.await {
             Ok(document) => {
-                let usable = |value| PublicKey::from_jwk(&serde_json::from_value(value).ok()?);
-                let keys = document.keys.into_iter().filter_map(usable).take(MAX_KEYS).collect();
+                let keys = document.keys.into_iter().filter_map(PublicKey::from_jwk).take(MAX_KEYS).collect();
                 let set = Arc::new(Fetched { keys, at: Instant::now() });
                 self.current.store(Some(set.clone()));
                 *failure = None;

@@ -5,6 +5,7 @@ mod jwks;
 mod master;
 mod seal;
 mod signing;
+mod trust;
 mod verifying;
 pub mod webhook;
 
@@ -20,7 +21,8 @@ pub use jwks::{Document as JwksDocument, Jwks};
 pub use master::{MIN_SECRET_LENGTH, load_or_create_secret};
 pub use seal::{OpenError, Sealer};
 pub use signing::{Schedule, SigningKeys, StoredKeys};
-pub use verifying::{Claims, ExpectedClaims, PublicKey, UnverifiedJwt, VerifiedJwt};
+pub use trust::Trust;
+pub use verifying::{Algorithm, Claims, ExpectedClaims, PublicKey, UnverifiedJwt, VerifiedJwt};
 
 /// The length of [`random_secret`]'s result.
 pub const SECRET_LENGTH: usize = 43;

@@ -120,7 +120,7 @@ impl SigningKeys {
             let mut jwk = Jwk::from_encoding_key(&private, Algorithm::ES256).map_err(Refusal::internal)?;
             jwk.common.key_id = Some(key.id.clone());
             jwk.common.public_key_use = Some(PublicKeyUse::Signature);
-            keys.public.extend(PublicKey::from_jwk(&jwk));
+            keys.public.extend(PublicKey::from_jwk(serde_json::json!(jwk)));
             keys.jwks.keys.push(jwk);
             keys.all.push(Key { id: key.id.clone(), signs_from: key.signs_from, published_until, private });
         }

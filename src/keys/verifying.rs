@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use aws_lc_rs::signature::{
-    ECDSA_P256_SHA256_FIXED_SIGNING, ECDSA_P384_SHA384_FIXED_SIGNING, EcdsaKeyPair, KeyPair, RsaKeyPair,
+    ECDSA_P256_SHA256_FIXED_SIGNING, ECDSA_P384_SHA384_FIXED_SIGNING, ECDSA_P521_SHA512_FIXED, EcdsaKeyPair, KeyPair,
+    RsaKeyPair, UnparsedPublicKey,
 };
 use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
-use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Header};
+use jsonwebtoken::{AlgorithmFamily, DecodingKey};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
+use serde::Deserialize;
 use serde_json::Value;
 
 use crate::base::time::Time;
@@ -17,6 +19,32 @@ use crate::base::time::Time;
 const SKEW: Duration = Duration::from_secs(30);
 /// A token with no `kid` is tried against this many keys at most.
 const MAX_TRIES: usize = 8;
+
+/// jsonwebtoken's, and ES512, which it lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+pub enum Algorithm {
+    HS256,
+    HS384,
+    HS512,
+    ES256,
+    ES384,
+    ES512,
+    RS256,
+    RS384,
+    RS512,
+    PS256,
+    PS384,
+    PS512,
+    EdDSA,
+}
+
+#[derive(Deserialize)]
+struct Header {
+    alg: Algorithm,
+    kid: Option<String>,
+    typ: Option<String>,
+    crit: Option<Value>,
+}
 
 #[derive(Clone)]
 pub struct PublicKey {
@@ -27,11 +55,15 @@ pub struct PublicKey {
 
 impl PublicKey {
     fn new(key: DecodingKey) -> Self {
+        use Algorithm::*;
         let algorithms = match (key.family(), key.try_get_as_bytes().map(<[u8]>::len)) {
-            (AlgorithmFamily::Ec, Ok(65)) => vec![Algorithm::ES256],
-            (AlgorithmFamily::Ec, Ok(97)) => vec![Algorithm::ES384],
+            (AlgorithmFamily::Ec, Ok(65)) => vec![ES256],
+            (AlgorithmFamily::Ec, Ok(97)) => vec![ES384],
+            (AlgorithmFamily::Ec, Ok(133)) => vec![ES512],
             (AlgorithmFamily::Ec, _) => Vec::new(),
-            (family, _) => family.algorithms().to_vec(),
+            (AlgorithmFamily::Hmac, _) => vec![HS256, HS384, HS512],
+            (AlgorithmFamily::Rsa, _) => vec![RS256, RS384, RS512, PS256, PS384, PS512],
+            (AlgorithmFamily::Ed, _) => vec![EdDSA],
         };
         Self { id: None, key, algorithms }
     }
@@ -47,7 +79,7 @@ impl PublicKey {
         let readers = [DecodingKey::from_rsa_pem, DecodingKey::from_ec_pem, DecodingKey::from_ed_pem];
         let key = readers.iter().find_map(|read| read(pem.as_bytes()).ok()).map(Self::new);
         key.filter(|key| !key.algorithms.is_empty())
-            .ok_or_else(|| "this is not an RSA, P-256, P-384 or Ed25519 public key in PEM form".into())
+            .ok_or_else(|| "this is not an RSA, P-256, P-384, P-521 or Ed25519 public key in PEM form".into())
     }
 
     /// From a public key, or from the private key that some operators hand over in its place.
@@ -63,7 +95,9 @@ impl PublicKey {
     }
 
     /// `None` for a key that cannot check a signature, and for a published "secret".
-    pub fn from_jwk(jwk: &Jwk) -> Option<Self> {
+    pub fn from_jwk(mut value: Value) -> Option<Self> {
+        let named = value.as_object_mut()?.remove("alg").filter(|name| !name.is_null());
+        let jwk: &Jwk = &serde_json::from_value(value).ok()?;
         let is_usable = match &jwk.algorithm {
             AlgorithmParameters::RSA(_) | AlgorithmParameters::EllipticCurve(_) => true,
             AlgorithmParameters::OctetKeyPair(pair) => pair.curve == EllipticCurve::Ed25519,
@@ -73,10 +107,19 @@ impl PublicKey {
             return None;
         }
         let key = Self { id: jwk.common.key_id.clone(), ..Self::new(DecodingKey::from_jwk(jwk).ok()?) };
-        match jwk.common.key_algorithm {
-            Some(named) => key.only(&[named.to_string().parse().ok()?]),
+        match named {
+            Some(named) => key.only(&[serde_json::from_value(named).ok()?]),
             None => Some(key),
         }
+    }
+
+    fn has_signed(&self, message: &str, signature: &str, algorithm: Algorithm) -> Option<bool> {
+        if algorithm == Algorithm::ES512 {
+            let key = UnparsedPublicKey::new(&ECDSA_P521_SHA512_FIXED, self.key.try_get_as_bytes().ok()?);
+            return Some(key.verify(message.as_bytes(), &super::decode(signature)?).is_ok());
+        }
+        jsonwebtoken::crypto::verify(signature, message.as_bytes(), &self.key, format!("{algorithm:?}").parse().ok()?)
+            .ok()
     }
 
     /// `None` when the key fits none of them.
@@ -95,9 +138,10 @@ pub struct UnverifiedJwt<'a> {
 
 impl<'a> UnverifiedJwt<'a> {
     pub fn parse(text: &'a str) -> Result<Self, String> {
-        let parsed = jsonwebtoken::dangerous::insecure_decode(text)
-            .map_err(|error| format!("it is not a signed JWT: {error}"))?;
-        Ok(Self { text, header: parsed.header, claims: parsed.claims })
+        let bad = |cause: &dyn std::fmt::Display| format!("it is not a signed JWT: {:.200}", cause.to_string());
+        let claims = jsonwebtoken::dangerous::insecure_decode_claims(text).map_err(|error| bad(&error))?;
+        let header = text.rsplitn(3, '.').nth(2).and_then(super::decode).unwrap_or_default();
+        Ok(Self { text, header: serde_json::from_slice(&header).map_err(|error| bad(&error))?, claims })
     }
 
     pub fn text(&self) -> &'a str {
@@ -107,6 +151,10 @@ impl<'a> UnverifiedJwt<'a> {
     /// Who it claims to be from, which only chooses the keys to try.
     pub fn issuer(&self) -> Option<&str> {
         self.claims.get("iss")?.as_str()
+    }
+
+    pub fn unverified_claims(&self) -> &Claims {
+        &self.claims
     }
 
     pub fn names_audience(&self, audiences: &[String]) -> bool {
@@ -139,9 +187,7 @@ impl<'a> UnverifiedJwt<'a> {
                 self.key_id().unwrap_or_default()
             ));
         }
-        let is_signed =
-            |key: &PublicKey| jsonwebtoken::crypto::verify(signature, message.as_bytes(), &key.key, algorithm);
-        if !usable.any(|key| is_signed(key).unwrap_or(false)) {
+        if !usable.any(|key| key.has_signed(message, signature, algorithm) == Some(true)) {
             return Err("its signature is wrong".into());
         }
         Ok(VerifiedJwt { typ: self.header.typ.clone(), claims: self.claims.clone() })

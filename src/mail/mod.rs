@@ -1,15 +1,16 @@
 //! Emails: plain text, sent in the background.
 
+pub mod smtp;
+
 use backon::Retryable;
 use std::sync::Arc;
 use std::time::Duration;
 
+use lettre::Message;
 use lettre::message::header::ContentType;
-use lettre::{AsyncTransport, Message};
 use tokio::sync::Semaphore;
 
 use crate::base::background::Background;
-use crate::base::refusal::with_sources;
 use crate::config::Config;
 
 const AT_ONCE: usize = 4;
@@ -136,11 +137,10 @@ impl Mailer {
                     smtp.from.email.domain()
                 )));
                 let message = message.header(ContentType::TEXT_PLAIN).body(format!("{text}\n"));
-                let _turn = sending.acquire().await;
-                smtp.transport()?
-                    .send(message.map_err(|error| error.to_string())?)
-                    .await
-                    .map_err(|error| with_sources(&error))
+                let message = message.map_err(|error| error.to_string())?;
+                // Someone is waiting for one that has no retries, so it does not queue behind the others.
+                let _turn = if retries.is_empty() { None } else { Some(sending.acquire().await) };
+                smtp::send(smtp, &config.site.origin, Some(message)).await
             };
             let sent = attempt.retry(retries.iter().copied()).when(|_| place.is_ok()).await;
             sent.inspect_err(|reason| tracing::error!(subject, reason, "an email could not be sent; check `[smtp]`"))

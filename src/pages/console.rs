@@ -8,6 +8,7 @@ use crate::base::refusal::Refusal;
 use crate::config::Config;
 use crate::config_parser::Period;
 use crate::pages::views::{AuditRecords, CallerView, SessionList, TokenList, TokenView, UserList, UserView};
+use crate::policy::{Action, AuthMethod, Destination, OWN_PERMISSIONS, Route};
 use crate::policy::{Caller, USER};
 use crate::web::Site;
 
@@ -17,6 +18,7 @@ pub struct Outcome {
     text: String,
     /// Each with a label, and a button that copies it.
     secrets: Vec<(&'static str, String)>,
+    warnings: Vec<String>,
     refusal: Option<Refusal>,
 }
 
@@ -26,11 +28,54 @@ impl Outcome {
     }
 
     pub fn secrets(text: String, secrets: Vec<(&'static str, String)>) -> Self {
-        Self { text, secrets, refusal: None }
+        Self { text, secrets, ..Self::default() }
+    }
+
+    /// A token that has just been made, with how to use it and what may be wrong with it.
+    pub fn new_token(token: TokenView, config: &Config, caller: &Caller) -> Self {
+        let known = config
+            .routes
+            .all()
+            .iter()
+            .flat_map(|route| [Action::Read, Action::Write].map(|action| route.needs(action)));
+        let known: Vec<_> = known.chain(OWN_PERMISSIONS).collect();
+        let unknown = token.scopes.iter().filter(|scope| !known.iter().any(|needed| scope.allows(needed, true)));
+        let offered = usable_scopes(config, caller).join(" ");
+        let warnings = unknown.map(|scope| {
+            format!("The scope {scope} matches nothing here, so it allows nothing. You can use: {offered}")
+        });
+
+        let opens = |route: &&Route| {
+            let is_within = token.scopes.iter().any(|scope| scope.allows(route.needs(Action::Read), true));
+            is_within
+                && route.allows(AuthMethod::Token)
+                && matches!(route.destination, Destination::Upstream(_) | Destination::Named(_))
+        };
+        let route =
+            config.routes.all().iter().filter(opens).find_map(|route| Some((route, config.address_of(route, caller)?)));
+        let (header, url) = match route {
+            Some((route, url)) if route.pass_authorization => ("X-API-Key:", url),
+            other => ("Authorization: Bearer", other.map_or_else(|| config.site.url("/user"), |(_, url)| url)),
+        };
+        let curl = token
+            .token
+            .as_ref()
+            .and_then(|secret| shlex::try_join(["curl", "-H", &format!("{header} {secret}"), &url]).ok());
+        let secrets = [
+            ("Token", token.token.clone()),
+            ("Try it", curl),
+            ("Signing secret", token.signing_secret.clone().filter(|_| config.uses_signatures())),
+        ];
+        Self {
+            text: "Copy your new token now. It will not be shown again.".into(),
+            secrets: secrets.into_iter().filter_map(|(label, secret)| Some((label, secret?))).collect(),
+            warnings: warnings.collect(),
+            refusal: None,
+        }
     }
 
     pub fn refused(refusal: Refusal) -> Self {
-        Self { text: refusal.detail.to_string(), secrets: Vec::new(), refusal: Some(refusal) }
+        Self { text: refusal.detail.to_string(), refusal: Some(refusal), ..Self::default() }
     }
 }
 
@@ -47,13 +92,21 @@ pub struct Frame<'a> {
     me: CallerView,
     tabs: Vec<(&'static str, &'static str)>,
     query: Vec<(String, String)>,
+    scopes: Vec<&'a str>,
     outcome: Outcome,
 }
 
 impl<'a> Frame<'a> {
     pub fn new(config: &'a Config, caller: &Caller, query: &str, outcome: Outcome) -> Self {
         let query = form_urlencoded::parse(query.as_bytes()).into_owned().filter(|(name, _)| name != "after").collect();
-        Self { config, me: caller.into(), tabs: admin_tabs(config, caller), query, outcome }
+        Self {
+            config,
+            me: caller.into(),
+            tabs: admin_tabs(config, caller),
+            query,
+            scopes: usable_scopes(config, caller),
+            outcome,
+        }
     }
 
     fn asked(&self, name: &str) -> &str {
@@ -95,10 +148,28 @@ impl<'a> Frame<'a> {
         usual.map(choice).chain([Choice { value: String::new(), label, is_default: false }]).collect()
     }
 
-    fn scope_examples(&self) -> String {
-        let first = self.config.upstreams.first().map_or("app", |upstream| &upstream.name);
-        format!("{first}:read, {first}:* or * for all that you can do")
+    fn scopes(&self) -> &[&str] {
+        &self.scopes
     }
+
+    fn has_apps(&self) -> bool {
+        self.config.routes.all().iter().any(|route| route.listing.is_some())
+    }
+}
+
+/// The routes' permissions and then Doorward's own, as far as this caller has them.
+fn usable_scopes<'a>(config: &'a Config, caller: &Caller) -> Vec<&'a str> {
+    let mut scopes = Vec::new();
+    let guarded = config.routes.all().iter().filter(|route| route.allows(AuthMethod::Token));
+    let of_routes = guarded.flat_map(|route| {
+        [Action::Read, Action::Write].map(|action| (route.needs(action), route.permission.is_none()))
+    });
+    for (scope, is_implied) in of_routes.chain(OWN_PERMISSIONS.map(|scope| (scope, false))) {
+        if !scopes.contains(&scope) && (is_implied || caller.require(scope, true).is_ok()) {
+            scopes.push(scope);
+        }
+    }
+    scopes
 }
 
 struct Choice {

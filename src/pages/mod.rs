@@ -3,6 +3,7 @@
 mod consent;
 pub mod console;
 mod form;
+mod launcher;
 mod sign_in;
 pub mod views;
 mod whoami;
@@ -10,6 +11,7 @@ mod whoami;
 use askama::Template;
 use axum::response::{Html, IntoResponse, Response};
 use bytes::Bytes;
+use http::header::REFRESH;
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, STRICT_TRANSPORT_SECURITY,
     X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
@@ -19,10 +21,12 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 pub use consent::{Consent, Decision, consent_given, device_code};
 pub use form::Form;
+pub use launcher::{Tile, launcher};
 pub use sign_in::SignInPage;
 pub use whoami::whoami;
 
 use crate::base::refusal::{Reason, Refusal, Remedy};
+use crate::web::SameSite;
 use crate::web::{Site, headers};
 
 /// A content type and its bytes.
@@ -31,6 +35,7 @@ pub fn asset(site: &Site, name: &str) -> Option<(&'static str, Bytes)> {
     let (content_type, text) = match name {
         "style.css" => ("text/css; charset=utf-8", include_str!("assets/style.css")),
         "sign-in.js" => (SCRIPT, include_str!("assets/sign-in.js")),
+        "passwords.js" => (SCRIPT, include_str!("assets/passwords.js")),
         "console.js" => (SCRIPT, include_str!("assets/console.js")),
         "client.js" => (SCRIPT, include_str!("assets/client.js")),
         "logo" if site.logo.is_some() => return site.logo.clone(),
@@ -40,10 +45,12 @@ pub fn asset(site: &Site, name: &str) -> Option<(&'static str, Bytes)> {
     Some((content_type, text.into()))
 }
 
+// No `form-action`: browsers apply it to the redirects after a form too, and those go to providers.
+const POLICY: &str =
+    "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'";
+
 /// The headers that everything Doorward itself answers carries.
 pub fn protect(headers: &mut HeaderMap, site: &Site) {
-    // No `form-action`: browsers apply it to the redirects after a form too, and those go to providers.
-    const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'";
     for (name, value) in [
         (CACHE_CONTROL, "no-store"),
         (CONTENT_SECURITY_POLICY, POLICY),
@@ -57,6 +64,12 @@ pub fn protect(headers: &mut HeaderMap, site: &Site) {
     if site.is_https {
         headers.entry(STRICT_TRANSPORT_SECURITY).or_insert(HeaderValue::from_static(headers::HSTS));
     }
+}
+
+/// For a refusal's page, which has only links.
+pub fn allow_framing(headers: &mut HeaderMap) {
+    headers.insert(CONTENT_SECURITY_POLICY, headers::value(POLICY.replace("; frame-ancestors 'none'", "")));
+    headers.remove(X_FRAME_OPTIONS);
 }
 
 /// The path of one of Doorward's endpoints, with a return address.
@@ -94,6 +107,23 @@ pub fn redirect(status: StatusCode, to: &str) -> Response {
     (status, [(LOCATION, headers::value(to))]).into_response()
 }
 
+/// Sends on a browser that has just been given its cookie. A strict cookie is not sent on redirects that began at another
+/// site, so then the way leads through a page of ours.
+pub fn after_sign_in(site: &Site, to: &str) -> Response {
+    if site.same_site != SameSite::Strict {
+        return redirect(StatusCode::SEE_OTHER, to);
+    }
+    let page = Message {
+        site,
+        title: "Signed in",
+        text: "",
+        action: Some(("Continue", to.into())),
+        user: None,
+        reference: None,
+    };
+    ([(REFRESH, headers::value(format!("0; url={to}")))], render(&page)).into_response()
+}
+
 fn render(page: &impl Template) -> Response {
     page.render().map_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response(), |html| Html(html).into_response())
 }
@@ -117,11 +147,19 @@ struct Message<'a> {
     text: &'a str,
     /// A link's label and address.
     action: Option<(&'a str, String)>,
+    /// Who is signed in.
+    user: Option<&'a str>,
     /// A refusal's code and request id, to quote to the operator.
     reference: Option<(&'a str, &'a str)>,
 }
 
-pub fn refusal(site: &Site, refusal: &Refusal, action: Option<(&str, String)>, request_id: &str) -> Response {
+pub fn refusal(
+    site: &Site,
+    refusal: &Refusal,
+    action: Option<(&str, String)>,
+    user: Option<&str>,
+    request_id: &str,
+) -> Response {
     let title = match refusal.reason {
         Reason::AuthRequired | Reason::AuthInvalid | Reason::AuthExpired => "Not signed in",
         Reason::StepUpRequired => "Sign in again",
@@ -132,17 +170,17 @@ pub fn refusal(site: &Site, refusal: &Refusal, action: Option<(&str, String)>, r
         _ => "That did not work",
     };
     let reference = Some((refusal.reason.code(), request_id));
-    (refusal.reason.status(), render(&Message { site, title, text: &refusal.detail, action, reference }))
+    (refusal.reason.status(), render(&Message { site, title, text: &refusal.detail, action, user, reference }))
         .into_response()
 }
 
 pub fn notice(site: &Site, title: &str, text: &str) -> Response {
-    render(&Message { site, title, text, action: None, reference: None })
+    render(&Message { site, title, text, action: None, user: None, reference: None })
 }
 
 pub fn signed_out(site: &Site) -> Response {
     let action = Some(("Sign in again", link(site, "/login", "/")));
-    render(&Message { site, title: "Signed out", text: "Your session has ended.", action, reference: None })
+    render(&Message { site, title: "Signed out", text: "Your session has ended.", action, user: None, reference: None })
 }
 
 #[derive(Template)]

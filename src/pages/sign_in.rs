@@ -25,6 +25,8 @@ pub struct SignInPage<'a> {
     is_local: bool,
     can_reset: bool,
     can_register: bool,
+    /// Whether the first admin has yet to be created.
+    pub needs_setup: bool,
     is_moving_on: bool,
     username: &'a str,
     error: Option<String>,
@@ -62,6 +64,7 @@ impl<'a> SignInPage<'a> {
             providers,
             other_account,
             has_passwords,
+            needs_setup: false,
             is_moving_on: false,
             username: "",
             error: None,

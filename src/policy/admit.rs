@@ -29,6 +29,21 @@ fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
+/// The groups in a claim. It is one name or a list of them, where a name may be a number or an object that has one. Or
+/// it is an object whose keys are the names, as Zitadel's roles are.
+pub(super) fn group_names(value: &Value) -> Vec<String> {
+    let plain = |value: &Value| value.as_str().map(str::to_owned).or_else(|| Some(value.as_number()?.to_string()));
+    let of_object =
+        |item: &Value| ["name", "displayName", "display", "value", "id"].iter().find_map(|key| plain(item.get(key)?));
+    match value {
+        Value::Object(map) => {
+            let held = map.iter().filter(|(_, value)| !matches!(value, Value::Null | Value::Bool(false)));
+            held.map(|(name, _)| name.clone()).collect()
+        }
+        _ => items(value).iter().filter_map(|item| plain(item).or_else(|| of_object(item))).collect(),
+    }
+}
+
 /// Someone as their provider or issuer describes them, in OpenID Connect's claim names.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
@@ -98,6 +113,8 @@ pub struct Admit {
     pub everyone: bool,
     pub emails: Vec<String>,
     pub email_domains: Vec<String>,
+    /// Any domain below one of these, and not that one itself.
+    pub email_subdomains: Vec<String>,
     pub groups: Vec<String>,
     /// Names can change hands; `subjects` cannot.
     pub usernames: Vec<String>,
@@ -110,6 +127,7 @@ impl Admit {
     pub fn has_lists(&self) -> bool {
         !(self.emails.is_empty()
             && self.email_domains.is_empty()
+            && self.email_subdomains.is_empty()
             && self.groups.is_empty()
             && self.usernames.is_empty()
             && self.subjects.is_empty())
@@ -123,6 +141,9 @@ impl Admit {
         };
         let listed = on(&self.emails, email)
             || on(&self.email_domains, domain)
+            || domain.is_some_and(|domain| {
+                domain.match_indices('.').any(|(at, _)| on(&self.email_subdomains, domain.get(at + 1..)))
+            })
             || on(&self.usernames, identity.username())
             || self.groups.iter().any(|group| groups.contains(group))
             || self.subjects.iter().any(|pattern| pattern.0.matches(&identity.subject));
@@ -158,6 +179,18 @@ impl Admission {
     pub fn admit(&self, identity: &Identity) -> Result<Admitted, Refusal> {
         let mut groups = self.groups(identity)?;
         if !self.admit.passes(identity, &groups) {
+            let mut if_verified = identity.clone();
+            if_verified.claims.insert("email_verified".into(), true.into());
+            if let Some(email) = identity.text("email").filter(|_| self.admit.passes(&if_verified, &groups)) {
+                let detail = format!(
+                    "You signed in as {email}, but that email is not verified. Verify it with your provider, then sign in again."
+                );
+                return Err(Reason::Forbidden.says(detail).because(format!(
+                    "`{0}.admit` does not admit subject {1:?}, with the unverified email {email:?}; if the provider marks no \
+                     email as verified and its users cannot choose their own, set `{0}.trust_email = true`",
+                    self.section, identity.subject
+                )));
+            }
             let email = match (identity.text("email"), identity.verified_email()) {
                 (None, _) => "no email".to_owned(),
                 (Some(email), None) => format!("the unverified email {email:?}"),
@@ -214,8 +247,8 @@ impl Admission {
             )));
         }
         let mut seen = std::collections::HashSet::new();
-        let values = self.groups_claims.iter().filter_map(|name| claim(claims, name)).flat_map(items);
-        Ok(values.filter_map(Value::as_str).filter(|g| !g.is_empty() && seen.insert(*g)).map(str::to_owned).collect())
+        let names = self.groups_claims.iter().filter_map(|name| claim(claims, name)).flat_map(group_names);
+        Ok(names.filter(|name| !name.is_empty() && seen.insert(name.clone())).collect())
     }
 }
 

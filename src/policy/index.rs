@@ -17,6 +17,8 @@ struct Node {
 #[derive(Default)]
 pub(super) struct RouteIndex {
     by_host: HashMap<String, Node>,
+    /// For `*.example.com`, under `example.com`.
+    by_parent: HashMap<String, Node>,
     any_host: Node,
     count: usize,
 }
@@ -26,7 +28,10 @@ impl RouteIndex {
         let mut index = Self { count: routes.len(), ..Self::default() };
         for (place, route) in routes.iter().enumerate() {
             let root = match &route.host {
-                Some(host) => index.by_host.entry(host.clone()).or_default(),
+                Some(host) => match host.strip_prefix("*.") {
+                    Some(parent) => index.by_parent.entry(parent.into()).or_default(),
+                    None => index.by_host.entry(host.clone()).or_default(),
+                },
                 None => &mut index.any_host,
             };
             let words = route.path.leading_words().take_while(|word| word.is_ascii());
@@ -44,7 +49,8 @@ impl RouteIndex {
         let has_capitals = path.bytes().any(|byte| byte.is_ascii_uppercase());
         let path = if has_capitals { Cow::Owned(path.to_ascii_lowercase()) } else { Cow::Borrowed(path) };
         let mut places = SmallVec::new();
-        for root in self.by_host.get(host).into_iter().chain([&self.any_host]) {
+        let by_parent = (!self.by_parent.is_empty()).then(|| self.by_parent.get(host.split_once('.')?.1)).flatten();
+        for root in self.by_host.get(host).into_iter().chain(by_parent).chain([&self.any_host]) {
             let mut words = path.split('/').skip(1);
             let mut node = Some(root);
             while let Some(Node { routes, below }) = node {

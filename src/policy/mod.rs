@@ -3,8 +3,10 @@
 mod account;
 mod admit;
 mod caller;
+mod claim_rules;
 mod index;
 mod path;
+mod path_regex;
 mod pattern;
 mod permission;
 mod route;
@@ -12,7 +14,12 @@ mod route;
 pub use account::{MAX_PASSWORD, PasswordPolicy, Username, check_email, email_domain};
 pub use admit::{Admission, Admit, Admitted, Glob, Identity, claim};
 pub use caller::{AuthMethod, Caller};
+pub use claim_rules::ClaimRules;
 pub use path::Readings;
+pub use path_regex::PathRegex;
 pub use pattern::PathPattern;
 pub use permission::{ADMIN, LOGIN, MANAGE_USERS, OWN_PERMISSIONS, Permission, Roles, Scope, USER};
-pub use route::{Action, Allow, Authorized, Destination, Matched, Permit, Route, Routes, authorize_endpoint};
+pub use route::{
+    Action, Allow, Authorized, Destination, FixedHeaders, Icon, Listing, Matched, Permit, Route, Routes,
+    authorize_endpoint, host_fits,
+};

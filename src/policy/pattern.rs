@@ -11,7 +11,7 @@ enum Segment {
 }
 
 /// How well a path fits a pattern.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fit {
     No,
     /// Only for a server that ignores letter case or a final slash.
@@ -76,6 +76,16 @@ impl PathPattern {
     pub fn example(&self) -> String {
         let word = |word| if word == "*" || str::starts_with(word, '{') { "example" } else { word };
         self.text.split('/').map(word).collect::<Vec<_>>().join("/")
+    }
+
+    /// The shortest path that fits, with a final slash if more may follow. `known` gives one parameter's place and value.
+    pub fn start(&self, known: Option<(usize, &str)>) -> Option<String> {
+        let word = |(at, segment): (usize, &Segment)| match segment {
+            Segment::Text(text) => Some(format!("/{text}")),
+            Segment::Parameter(_) => known.filter(|(place, _)| *place == at).map(|(_, value)| format!("/{value}")),
+        };
+        let path: String = self.segments.iter().enumerate().map(word).collect::<Option<_>>()?;
+        Some(if self.final_slash || self.and_below { path + "/" } else { path })
     }
 
     /// Which segment `{name}` is.

@@ -3,6 +3,7 @@
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
+use super::PathRegex;
 use super::index::RouteIndex;
 use super::pattern::Fit;
 use super::{AuthMethod, Caller, PathPattern, Permission, Readings};
@@ -77,12 +78,44 @@ impl Default for Destination {
     }
 }
 
+/// How a route is shown on the launcher.
+#[derive(Debug)]
+pub struct Listing {
+    pub title: String,
+    pub description: Option<String>,
+    pub icon: Option<Icon>,
+}
+
+#[derive(Debug)]
+pub enum Icon {
+    Text(String),
+    /// A URL, or a path on the route's host.
+    Image(String),
+}
+
+/// Headers to set, or with no value to remove.
+#[derive(Clone, Debug, Default)]
+pub struct FixedHeaders {
+    pub request: Vec<(http::HeaderName, Option<http::HeaderValue>)>,
+    pub response: Vec<(http::HeaderName, Option<http::HeaderValue>)>,
+}
+
+/// Whether a route's `host` fits. In `*.example.com`, the star is one label.
+pub fn host_fits(pattern: &str, host: &str) -> bool {
+    match pattern.strip_prefix("*.") {
+        Some(parent) => host.split_once('.').is_some_and(|(_, rest)| rest == parent),
+        None => pattern == host,
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Route {
     /// Its place among the routes, from 0.
     pub index: usize,
     pub host: Option<String>,
     pub path: PathPattern,
+    pub path_regex: Option<PathRegex>,
+    pub except_path_regex: Option<PathRegex>,
     /// Empty for all methods.
     pub methods: Vec<http::Method>,
     pub destination: Destination,
@@ -104,6 +137,10 @@ pub struct Route {
     /// Whether a WebSocket handshake counts as its GET.
     pub websockets: Option<bool>,
     pub websocket_query: Option<String>,
+    pub basic_challenge: bool,
+    pub signs_out: bool,
+    pub headers: FixedHeaders,
+    pub listing: Option<Listing>,
 }
 
 impl Route {
@@ -113,6 +150,10 @@ impl Route {
 
     pub fn allows(&self, method: AuthMethod) -> bool {
         self.allow.contains(&method.into())
+    }
+
+    pub fn serves(&self, host: &str) -> bool {
+        self.host.as_ref().is_none_or(|pattern| host_fits(pattern, host))
     }
 
     pub fn lists_origin(&self, origin: &str) -> bool {
@@ -140,8 +181,14 @@ impl Route {
     }
 
     fn fit(&self, host: &str, method: &http::Method, path: &str) -> Fit {
-        let applies = self.host.as_ref().is_none_or(|name| name == host) && self.takes(method);
-        if applies { self.path.fit(path) } else { Fit::No }
+        let applies = self.serves(host) && self.takes(method);
+        let fit = if applies { self.path.fit(path) } else { return Fit::No };
+        let fit = self.path_regex.as_ref().map_or(fit, |regex| fit.min(regex.fit(path)));
+        match self.except_path_regex.as_ref().map(|regex| regex.fit(path)) {
+            Some(Fit::Exact) => Fit::No,
+            Some(Fit::Loose) => fit.min(Fit::Loose),
+            Some(Fit::No) | None => fit,
+        }
     }
 }
 

@@ -3,6 +3,8 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
+use tokio::time::{Sleep, sleep};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -65,7 +67,7 @@ impl hyper::body::Body for Body {
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Own(body) => body.is_end_stream(),
-            Self::Upstream(relay) => relay.first.is_none() && relay.body.is_end_stream(),
+            Self::Upstream(relay) => relay.first.is_none() && relay.broken.is_none() && relay.body.is_end_stream(),
             Self::Tunnel(_) => true,
         }
     }
@@ -88,6 +90,8 @@ pub struct Relay {
     guard: Option<Guard>,
     is_grpc: bool,
     was_cut: bool,
+    /// The backend's error, held back until what came before it has gone out.
+    broken: Option<Box<(Pin<Box<Sleep>>, hyper::Error)>>,
 }
 
 impl Relay {
@@ -102,7 +106,7 @@ impl Relay {
         let first = is_plain.then(|| body.frame().now_or_never()).flatten().flatten();
         let first = first.map(|frame| frame.map(|frame| frame.into_data().unwrap_or_default()));
         let guard = (!body.is_end_stream()).then(make_guard);
-        Self { first, body, lease, guard, is_grpc, was_cut: false }
+        Self { first, body, lease, guard, is_grpc, was_cut: false, broken: None }
     }
 
     fn size_hint(&self) -> SizeHint {
@@ -116,8 +120,12 @@ impl Relay {
         if self.was_cut {
             return Poll::Ready(None);
         }
+        if let Some(broken) = &mut self.broken {
+            ready!(broken.0.as_mut().poll(cx));
+            return Poll::Ready(self.broken.take().map(|broken| Err(broken.1.into())));
+        }
         if let Some(first) = self.first.take() {
-            return Poll::Ready(Some(first.map(Frame::data).map_err(Into::into)));
+            return self.pass_on(Some(first.map(Frame::data)), cx);
         }
         if let Some(Poll::Ready(refusal)) = self.guard.as_mut().map(|guard| guard.as_mut().poll(cx)) {
             self.was_cut = true;
@@ -128,7 +136,19 @@ impl Relay {
                 Err(refusal.into())
             }));
         }
-        Pin::new(&mut self.body).poll_frame(cx).map_err(Into::into)
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        self.pass_on(frame, cx)
+    }
+
+    /// An error makes hyper drop what it has not sent, which may be the status line.
+    fn pass_on(&mut self, frame: Option<hyper::Result<Frame<Bytes>>>, cx: &mut Context<'_>) -> Polled<BoxError> {
+        match frame.transpose() {
+            Ok(frame) => Poll::Ready(frame.map(Ok)),
+            Err(error) => {
+                self.broken = Some(Box::new((Box::pin(sleep(Duration::from_millis(20))), error)));
+                self.poll(cx)
+            }
+        }
     }
 }
 
@@ -187,8 +207,9 @@ impl hyper::body::Body for Upload {
         if let Some(Ok(frame)) = &mut frame
             && let Some(trailers) = frame.trailers_mut()
         {
-            let harmless =
-                trailers.iter().filter(|(name, _)| !is_spoofable(name, &upload.config) && !headers::is_reserved(name));
+            let harmless = trailers.iter().filter(|(name, _)| {
+                !is_spoofable(name, &upload.config) && !headers::is_reserved(name) && !upload.config.fixes_header(name)
+            });
             *trailers = harmless.map(|(name, value)| (name.clone(), value.clone())).collect::<HeaderMap>();
         }
         Poll::Ready(frame).map_err(Into::into)

@@ -13,7 +13,10 @@ use tokio_rustls::TlsConnector;
 
 use super::body::Upload;
 use super::paced::Paced;
+use crate::config::Upstream;
 use crate::config::{Address, Server, Transport};
+use crate::keys::Trust;
+use crate::web::parse_host;
 
 /// Each stream has this window and the connection has all there is, so a client that stops reading stalls only itself.
 pub(super) const STREAM_WINDOW: u32 = 256 * 1024;
@@ -29,36 +32,59 @@ pub(super) struct Http1 {
     pub last_read: Arc<AtomicUsize>,
 }
 
+/// In a response's head. hyper's default is 100, which a sign-out that clears many cookies can pass.
+const MAX_HEADERS: usize = 500;
+
+/// For one server.
 pub(super) struct Connector {
     ca: Vec<CertificateDer<'static>>,
+    /// The name to ask for, and another that its certificate may have.
+    names: (Option<ServerName<'static>>, Option<ServerName<'static>>),
+    preserve_case: bool,
     http1: OnceLock<TlsConnector>,
     http2: OnceLock<TlsConnector>,
 }
 
 impl Connector {
-    pub fn new(ca: &[CertificateDer<'static>]) -> Self {
-        Self { ca: ca.to_vec(), http1: OnceLock::new(), http2: OnceLock::new() }
+    pub fn new(upstream: &Upstream, server: &Server) -> Self {
+        let name =
+            |authority: &str| ServerName::try_from(parse_host(authority)?.trim_matches(['[', ']']).to_owned()).ok();
+        let (own, host) =
+            (name(&server.authority()), upstream.host.as_ref().and_then(|host| name(host.to_str().ok()?)));
+        let names = match (&upstream.server_name, &own) {
+            (Some(name), _) => (Some(name.clone()), None),
+            (None, Some(ServerName::IpAddress(_))) if host.is_some() => (host, own),
+            (None, _) => (own, host),
+        };
+        let (ca, preserve_case) = (upstream.ca.clone(), upstream.preserve_header_case);
+        Self { ca, names, preserve_case, http1: OnceLock::new(), http2: OnceLock::new() }
     }
 
     pub async fn connect(&self, server: &Server, is_http2: bool) -> io::Result<Connection> {
         let (host, port) = match &server.address {
-            Address::Unix(path) => return handshake(UnixStream::connect(path).await?, is_http2).await,
+            Address::Unix(path) => {
+                return handshake(UnixStream::connect(path).await?, is_http2, self.preserve_case).await;
+            }
             Address::Tcp { host, port } => (host.as_str(), *port),
         };
         let stream = TcpStream::connect((host, port)).await?;
         stream.set_nodelay(true)?;
         if server.transport != Transport::Https {
-            return handshake(stream, is_http2).await;
+            return handshake(stream, is_http2, self.preserve_case).await;
         }
-        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        let stream = self.tls(is_http2).connect(name, stream).await?;
+        let name = self.names.0.clone().ok_or_else(|| io::Error::other("its host is not a valid name"))?;
+        let advise = |error: io::Error| match error.to_string().contains("not valid for name") {
+            true => io::Error::other(format!("{error}; set the upstream's `server_name` to the certificate's name")),
+            false => error,
+        };
+        let stream = self.tls(is_http2).connect(name, stream).await.map_err(advise)?;
         let agreed_on_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        handshake(stream, agreed_on_http2).await
+        handshake(stream, agreed_on_http2, self.preserve_case).await
     }
 
     fn tls(&self, is_http2: bool) -> &TlsConnector {
         (if is_http2 { &self.http2 } else { &self.http1 }).get_or_init(|| {
-            let mut config = crate::web::client::tls_config(&self.ca);
+            let mut config = Trust::new(&self.ca).or_named(self.names.1.clone()).client_config();
             config.alpn_protocols.extend(is_http2.then(|| b"h2".to_vec()));
             config.alpn_protocols.push(b"http/1.1".to_vec());
             Arc::new(config).into()
@@ -70,6 +96,7 @@ impl Connector {
 async fn handshake(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     is_http2: bool,
+    preserve_case: bool,
 ) -> io::Result<Connection> {
     if is_http2 {
         let (sender, connection) = http2::Builder::new(TokioExecutor::new())
@@ -83,8 +110,9 @@ async fn handshake(
     }
     let stream = Paced::new(stream);
     let last_read = stream.last_read.clone();
-    let (sender, connection) =
-        http1::Builder::new().writev(true).handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+    let mut builder = http1::Builder::new();
+    builder.writev(true).max_headers(MAX_HEADERS).preserve_header_case(preserve_case).title_case_headers(preserve_case);
+    let (sender, connection) = builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
     tokio::spawn(connection.with_upgrades());
     Ok(Connection::Http1(Http1 { sender, last_read }))
 }

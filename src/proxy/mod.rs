@@ -3,11 +3,14 @@
 mod body;
 mod connect;
 mod content;
+mod health;
 mod outbound;
 mod paced;
 mod pool;
 mod private;
 mod probe;
+mod redirect;
+mod spelling;
 mod tunnel;
 
 use std::pin::pin;
@@ -103,8 +106,17 @@ impl Proxy {
         if outbound.upstream.security_headers {
             self.add_security_headers(response.headers_mut());
         }
+        if outbound.upstream.rewrite_redirects && matches!(response.status().as_u16(), 201 | 202 | 300..400) {
+            redirect::rewrite(response.headers_mut(), outbound, &self.config);
+        }
+        for fixed in outbound.fixed_headers() {
+            apply(&fixed.response, response.headers_mut());
+        }
         *response.version_mut() = outbound.version();
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            if let Some(spelling) = outbound.spelling.filter(|_| !outbound.upstream.preserve_header_case) {
+                response.extensions_mut().extend(spelling.clone());
+            }
             return tunnel::open(response, payload.upgrade.filter(|_| is_websocket), guard.unwrap_or_else(make_guard));
         }
         let is_grpc = is_grpc(response.headers());
@@ -140,6 +152,15 @@ impl Proxy {
             headers.remove(SET_COOKIE);
             headers.extend(kept.into_iter().map(|line| (SET_COOKIE, line)));
         }
+    }
+}
+
+fn apply(fixed: &[(HeaderName, Option<http::HeaderValue>)], headers: &mut HeaderMap) {
+    for (name, value) in fixed {
+        match value {
+            Some(value) => headers.insert(name, value.clone()),
+            None => headers.remove(name),
+        };
     }
 }
 

@@ -1,5 +1,6 @@
 //! The request head that a backend receives. It is built afresh from what may pass, plus what Doorward adds.
 
+use http::Extensions;
 use std::sync::Arc;
 
 use http::header::{AUTHORIZATION, CONNECTION, COOKIE, EXPECT, HOST, TE, UPGRADE};
@@ -13,6 +14,8 @@ use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::{Config, Upstream};
 use crate::credential::{Carrier, VerifiedCredential};
+use crate::policy::AuthMethod;
+use crate::policy::FixedHeaders;
 use crate::policy::{Permit, Route};
 use crate::web::headers::{
     self, X_API_KEY, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID,
@@ -23,6 +26,11 @@ use crate::web::{Client, RequestInfo, Target, cookies, is_grpc};
 pub trait HeaderAdapter: Send + Sync {
     /// To a request that already has the claims headers.
     fn add_to_request(&self, _: &VerifiedCredential, _: &mut HeaderMap) {}
+
+    /// Headers that say how a request came in, and that pass if a trusted proxy sent them.
+    fn proxy_headers(&self) -> &[&'static str] {
+        &[]
+    }
 
     /// Whether backends take `Authorization` for the gateway's, so that a client's must not pass.
     fn owns_authorization(&self) -> bool {
@@ -48,6 +56,10 @@ pub struct Outbound<'a> {
     consumed: Option<Carrier>,
     pub path: PathAndQuery,
     assertion: Option<HeaderValue>,
+    /// Tells hyper which capitals to write header names with.
+    pub(super) spelling: Option<&'a Extensions>,
+    /// Names this request's span, when requests are traced.
+    pub traceparent: Option<HeaderValue>,
 }
 
 impl<'a> Outbound<'a> {
@@ -70,6 +82,8 @@ impl<'a> Outbound<'a> {
             who: credential.map(|(_, who)| who).filter(|_| permit.names_caller()),
             sender: Sender { connections, client, who: credential.map(|(_, who)| who) },
             assertion: None,
+            spelling: None,
+            traceparent: None,
             permit,
             config,
             target,
@@ -88,6 +102,20 @@ impl<'a> Outbound<'a> {
         Ok(())
     }
 
+    /// `received` are the request's extensions, which have the client's capitals if some upstream wants those.
+    pub async fn choose_spelling(&mut self, received: &'a Extensions) {
+        if self.upstream.preserve_header_case {
+            self.spelling = Some(received);
+        } else if self.target.is_websocket {
+            self.spelling = Some(Box::pin(super::spelling::for_handshakes()).await);
+        }
+    }
+
+    /// The upstream's, and then the route's, which win.
+    pub(super) fn fixed_headers(&self) -> [&'a FixedHeaders; 2] {
+        [&self.upstream.headers, &self.route().headers]
+    }
+
     pub fn route(&self) -> &'a Route {
         self.permit.route()
     }
@@ -100,6 +128,11 @@ impl<'a> Outbound<'a> {
     pub fn is_secret(&self, name: &HeaderName) -> bool {
         (self.assertion.is_some() && self.upstream.jwt_header.as_ref() == Some(name))
             || self.credentials.iter().any(|(header, _)| header == name)
+            || self
+                .fixed_headers()
+                .iter()
+                .flat_map(|fixed| &fixed.request)
+                .any(|(header, value)| header == name && value.as_ref().is_some_and(HeaderValue::is_sensitive))
             || (self.who.is_some_and(|who| who.provider_tokens.is_some())
                 && (name == AUTHORIZATION || name == headers::X_FORWARDED_ACCESS_TOKEN))
     }
@@ -126,6 +159,10 @@ impl Head for Outbound<'_> {
         self.target.is_websocket
     }
 
+    fn spelling(&self) -> Option<&Extensions> {
+        self.spelling
+    }
+
     fn sender(&self) -> Option<Sender<'_>> {
         Some(self.sender)
     }
@@ -150,12 +187,23 @@ impl Head for Outbound<'_> {
         } else if headers::has_item(theirs, &TE, "trailers") {
             ours.insert(TE, HeaderValue::from_static("trailers"));
         }
+        for name in
+            self.adapters.iter().filter(|_| self.client.via_trusted_proxy).flat_map(|adapter| adapter.proxy_headers())
+        {
+            ours.extend(theirs.get(*name).map(|value| (HeaderName::from_static(name), value.clone())));
+        }
         ours.insert(X_FORWARDED_FOR, self.client.forwarded_for.clone());
         ours.insert(X_FORWARDED_PROTO, if self.client.is_https { HTTPS } else { HTTP });
         ours.insert(X_FORWARDED_HOST, self.target.authority.clone());
         ours.insert(X_REQUEST_ID, self.client.request_id.clone());
         if let Some((prefix, _)) = &self.route().strip_prefix {
             ours.insert(X_FORWARDED_PREFIX, headers::value(prefix));
+        }
+        if let Some(traceparent) = &self.traceparent {
+            ours.insert("traceparent", traceparent.clone());
+        }
+        for fixed in self.fixed_headers() {
+            super::apply(&fixed.request, &mut ours);
         }
         for (name, value) in claims.into_iter().flatten().chain(self.credentials) {
             ours.insert(name, value.clone());
@@ -172,10 +220,14 @@ impl Head for Outbound<'_> {
 
 impl Outbound<'_> {
     fn passes(&self, name: &HeaderName, value: &HeaderValue) -> bool {
-        if self.credentials.iter().any(|(header, _)| headers::same_name(header.as_ref(), name.as_ref())) {
+        let is_it = |header: &HeaderName| headers::same_name(header.as_ref(), name.as_ref());
+        let is_fixed = self.fixed_headers().iter().any(|fixed| fixed.request.iter().any(|(header, _)| is_it(header)));
+        if is_fixed || self.credentials.iter().any(|(header, _)| is_it(header)) {
             false
         } else if name == AUTHORIZATION {
-            self.consumed != Some(Carrier::Authorization)
+            let is_others_jwt =
+                self.who.is_some_and(|who| who.caller.method == AuthMethod::Jwt && who.provider_tokens.is_some());
+            (self.consumed != Some(Carrier::Authorization) || is_others_jwt)
                 && !self.adapters.iter().any(|adapter| adapter.owns_authorization())
         } else if name == X_API_KEY {
             !self.config.is_token(value.as_bytes())

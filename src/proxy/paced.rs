@@ -40,9 +40,20 @@ impl<S: AsyncRead + Unpin> AsyncRead for Paced<S> {
     }
 }
 
+/// A backend that refuses an upload answers and closes. The write that then fails must not end the exchange before that
+/// answer is read. If there is none, the read reports the loss.
+fn unless_closed<T>(result: io::Result<T>, instead: impl FnOnce() -> T) -> io::Result<T> {
+    match result {
+        Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => {
+            Ok(instead())
+        }
+        result => result,
+    }
+}
+
 impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Paced<S> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(self.stream.get_mut()).poll_write(cx, bytes)
+        Pin::new(self.stream.get_mut()).poll_write(cx, bytes).map(|written| unless_closed(written, || bytes.len()))
     }
 
     fn poll_write_vectored(
@@ -50,7 +61,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Paced<S> {
         cx: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        writes::together(self.stream.get_mut(), cx, pieces)
+        let all = || pieces.iter().map(|piece| piece.len()).sum();
+        writes::together(self.stream.get_mut(), cx, pieces).map(|written| unless_closed(written, all))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -58,7 +70,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Paced<S> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(self.stream.get_mut()).poll_flush(cx)
+        Pin::new(self.stream.get_mut()).poll_flush(cx).map(|flushed| unless_closed(flushed, || ()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

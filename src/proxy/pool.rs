@@ -1,7 +1,9 @@
 //! An upstream's servers, taken in turn, and each worker thread's own idle connections to them.
 
+use http::StatusCode;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
@@ -41,6 +43,9 @@ pub trait Head {
         false
     }
 
+    fn spelling(&self) -> Option<&http::Extensions> {
+        None
+    }
     /// `None` for a request of Doorward's own.
     fn sender(&self) -> Option<Sender<'_>> {
         None
@@ -52,12 +57,14 @@ pub(super) struct Pool {
     id: u64,
     members: Vec<Member>,
     turn: AtomicUsize,
-    connector: Connector,
     connect_timeout: Duration,
 }
 
 struct Member {
     server: Server,
+    connector: Connector,
+    /// Whether it failed its last health check.
+    is_unhealthy: AtomicBool,
     /// Zero unless its last connection failed.
     down_until: AtomicU64,
     /// By worker.
@@ -104,7 +111,7 @@ type Answer = (Response<Incoming>, Option<Lease>);
 /// One server, and the connections to it that a request may use.
 struct Way<'a> {
     place: usize,
-    server: &'a Server,
+    member: &'a Member,
     idle: &'a Arc<Idle>,
     /// The sender's own.
     own: Option<Http1>,
@@ -120,6 +127,8 @@ impl Pool {
     pub fn new(upstream: &Upstream, workers: usize) -> Self {
         let member = |server: &Server| Member {
             server: server.clone(),
+            connector: Connector::new(upstream, server),
+            is_unhealthy: AtomicBool::new(false),
             down_until: AtomicU64::new(0),
             idle: (0..workers).map(|_| Arc::default()).collect(),
         };
@@ -128,7 +137,7 @@ impl Pool {
             id: LAST_ID.fetch_add(1, Ordering::Relaxed),
             members: upstream.servers.iter().map(member).collect(),
             turn: AtomicUsize::new(0),
-            connector: Connector::new(&upstream.ca),
+
             connect_timeout: upstream.connect_timeout,
         }
     }
@@ -149,13 +158,14 @@ impl Pool {
             order.rotate_left(*place);
         } else if order.len() > 1 {
             order.rotate_left(self.turn.fetch_add(1, Ordering::Relaxed) % self.members.len());
-            order.sort_by_cached_key(|(_, member)| now.millis() < member.down_until.load(Ordering::Relaxed));
+            let is_down = |member: &Member| now.millis() < member.down_until.load(Ordering::Relaxed);
+            order.sort_by_cached_key(|(_, member)| (member.is_unhealthy.load(Ordering::Relaxed), is_down(member)));
         }
         let mut causes = Vec::new();
         for (place, member) in order {
             let Some(idle) = member.idle.get(worker) else { continue };
             let own = own.take().map(|(_, link)| link);
-            match self.send_to(Way { place, server: &member.server, idle, own }, outbound, upload, now).await {
+            match self.send_to(Way { place, member, idle, own }, outbound, upload, now).await {
                 Ok(answer) => {
                     if member.down_until.load(Ordering::Relaxed) != 0 {
                         member.down_until.store(0, Ordering::Relaxed);
@@ -175,11 +185,12 @@ impl Pool {
 
     async fn send_to(
         &self,
-        Way { place, server, idle, mut own }: Way<'_>,
+        Way { place, member, idle, mut own }: Way<'_>,
         outbound: &impl Head,
         mut upload: Upload,
         now: Time,
     ) -> Result<Answer, Failure> {
+        let server = &member.server;
         let wants_http2 = match server.transport {
             Transport::Http => false,
             Transport::Https => outbound.is_grpc(),
@@ -194,7 +205,7 @@ impl Pool {
             let kept = (may_reuse && !wants_http2).then(|| own.take().or_else(|| idle.take_http1(now))).flatten();
             let (connection, is_reused) = match kept {
                 Some(link) => (Connection::Http1(link), true),
-                None => match Box::pin(self.open(server, idle, wants_http2, may_reuse)).await {
+                None => match Box::pin(self.open(member, idle, wants_http2, may_reuse)).await {
                     Ok(opened) => opened,
                     Err(error) => return Err(Failure::Unreachable(error, upload)),
                 },
@@ -232,16 +243,37 @@ impl Pool {
         }
     }
 
-    /// Each server's URL, and whether its last connection worked.
+    /// Each server's URL, and whether its last connection and health check worked.
     pub fn servers(&self) -> impl Iterator<Item = (&str, bool)> {
-        self.members.iter().map(|member| (member.server.url.as_str(), member.down_until.load(Ordering::Relaxed) == 0))
+        let is_up = |member: &Member| {
+            member.down_until.load(Ordering::Relaxed) == 0 && !member.is_unhealthy.load(Ordering::Relaxed)
+        };
+        self.members.iter().map(move |member| (member.server.url.as_str(), is_up(member)))
     }
 
-    pub async fn try_server(&self, server: &Server) -> Result<(), String> {
-        self.open(server, &Idle::default(), server.transport == Transport::H2c, false)
-            .await
-            .map(drop)
-            .map_err(|error| with_sources(&error))
+    /// Opens a new connection to the server at `place`. With a request, returns the status of its answer.
+    pub async fn try_server(&self, place: usize, request: Option<&impl Head>) -> Result<Option<StatusCode>, String> {
+        let (member, idle) = (self.members.get(place).ok_or("there is no such server")?, Arc::default());
+        let Some(request) = request else {
+            let opened = self.open(member, &idle, member.server.transport == Transport::H2c, false).await;
+            return opened.map(|_| None).map_err(|error| with_sources(&error));
+        };
+        match self.send_to(Way { place, member, idle: &idle, own: None }, request, Upload::default(), Time::now()).await
+        {
+            Ok((response, _)) => Ok(Some(response.status())),
+            Err(Failure::Unreachable(error, _)) => Err(with_sources(&error)),
+            Err(Failure::Final(refusal)) => Err(refusal.to_string()),
+        }
+    }
+
+    /// Returns whether that is a change.
+    pub fn set_healthy(&self, place: usize, is_healthy: bool) -> bool {
+        self.members.get(place).is_some_and(|member| {
+            if is_healthy {
+                member.down_until.store(0, Ordering::Relaxed);
+            }
+            member.is_unhealthy.swap(!is_healthy, Ordering::Relaxed) == is_healthy
+        })
     }
 
     /// After a timeout: a shared connection may have died without closing, and would take every later request along.
@@ -253,20 +285,20 @@ impl Pool {
     /// Also says whether the connection is an old one.
     async fn open(
         &self,
-        server: &Server,
+        Member { server, connector, .. }: &Member,
         idle: &Idle,
         wants_http2: bool,
         may_reuse: bool,
     ) -> io::Result<(Connection, bool)> {
         let open = async {
             if !wants_http2 {
-                return Ok((self.connector.connect(server, false).await?, false));
+                return Ok((connector.connect(server, false).await?, false));
             }
             let mut shared = idle.http2.lock().await;
             if let Some(sender) = shared.as_ref().filter(|sender| may_reuse && !sender.is_closed()) {
                 return Ok((Connection::Http2(sender.clone()), true));
             }
-            let connection = self.connector.connect(server, true).await?;
+            let connection = connector.connect(server, true).await?;
             if let Connection::Http2(sender) = &connection {
                 *shared = Some(sender.clone());
             }
@@ -311,6 +343,9 @@ fn http1_request(outbound: &impl Head, upload: Upload) -> Request<Upload> {
     *request.method_mut() = outbound.method().clone();
     *request.uri_mut() = outbound.path().clone().into();
     *request.headers_mut() = headers;
+    if let Some(spelling) = outbound.spelling() {
+        request.extensions_mut().clone_from(spelling);
+    }
     request
 }
 

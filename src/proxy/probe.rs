@@ -10,13 +10,23 @@ use super::body::Upload;
 use super::pool::Head;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
-use crate::config::{Address, Profile};
+use crate::config::Profile;
+use crate::config::{Server, Upstream};
 use crate::sign_in::ProfileProbe;
 
-struct Probe<'a> {
+/// A GET of Doorward's own.
+pub(super) struct Probe<'a> {
     host: HeaderValue,
     path: &'a PathAndQuery,
+    upstream: &'a Upstream,
     headers: &'a [(HeaderName, HeaderValue)],
+}
+
+impl<'a> Probe<'a> {
+    pub fn new(upstream: &'a Upstream, server: &Server, path: &'a PathAndQuery) -> Self {
+        let host = upstream.host.clone().unwrap_or_else(|| crate::web::headers::value(server.authority()));
+        Self { host, path, upstream, headers: &[] }
+    }
 }
 
 impl Head for Probe<'_> {
@@ -33,7 +43,10 @@ impl Head for Probe<'_> {
     }
 
     fn headers(&self) -> HeaderMap {
-        [(HOST, self.host.clone())].into_iter().chain(self.headers.iter().cloned()).collect()
+        let mut headers = HeaderMap::from_iter([(HOST, self.host.clone())]);
+        super::apply(&self.upstream.headers.request, &mut headers);
+        headers.extend(self.headers.iter().cloned().collect::<HeaderMap>());
+        headers
     }
 }
 
@@ -47,12 +60,16 @@ impl Proxy {
             .flat_map(|(upstream, pool)| pool.servers().map(|(url, is_up)| (&*upstream.name, url, is_up)))
     }
 
-    /// Connects to each server.
+    /// Connects to each server, and makes its health check if it has one.
     pub async fn check_online(&self) -> Vec<(&str, &str, Result<(), String>)> {
         let mut outcomes = Vec::new();
         for (upstream, pool) in self.config.upstreams.iter().zip(&self.pools) {
-            for server in &upstream.servers {
-                outcomes.push((&*upstream.name, &*server.url, pool.try_server(server).await));
+            for (place, server) in upstream.servers.iter().enumerate() {
+                outcomes.push((
+                    &*upstream.name,
+                    &*server.url,
+                    super::health::check(upstream, pool, place, server).await,
+                ));
             }
         }
         outcomes
@@ -69,17 +86,8 @@ impl ProfileProbe for Proxy {
             .get(upstream)
             .zip(self.config.upstreams.get(upstream))
             .ok_or_else(|| Refusal::internal("there is no such upstream"))?;
-        let own_host = match settings.servers.first().map(|server| &server.address) {
-            None => return Ok(()),
-            Some(Address::Tcp { host, port }) if host.contains(':') => format!("[{host}]:{port}"),
-            Some(Address::Tcp { host, port }) => format!("{host}:{port}"),
-            Some(Address::Unix(_)) => "localhost".into(),
-        };
-        let probe = Probe {
-            host: settings.host.clone().unwrap_or_else(|| crate::web::headers::value(own_host)),
-            path,
-            headers,
-        };
+        let Some(server) = settings.servers.first() else { return Ok(()) };
+        let probe = Probe { headers, ..Probe::new(settings, server, path) };
         let time = settings.response_timeout.min(self.config.limits.provider_timeout.0);
         let answer = tokio::time::timeout(time, pool.send(&probe, Upload::default(), worker, Time::now())).await;
         let status =

@@ -1,6 +1,10 @@
 //! Automatic certificates (RFC 8555). The account, the certificate and the challenges are all in the store, so one
 //! replica orders, any can be asked for the proof, and all serve the result.
 
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http_body_util::{BodyExt, Full};
+use instant_acme::{BodyWrapper, BytesResponse};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,6 +25,7 @@ use crate::base::time::Time;
 use crate::config::{Acme, Tls, server_config, validity};
 use crate::keys::{self, tls_provider};
 use crate::store::{Record, Records, Spent};
+use crate::web::client::{HttpClient, accepting};
 
 pub const ALPN: &[u8] = b"acme-tls/1";
 const ORDER_TIME: Duration = Duration::from_secs(90);
@@ -140,8 +145,29 @@ async fn step(app: &App, tls: &Tls, acme: &Acme, pause: Duration) -> Result<Cert
     Ok(if now < renew_at { CertificateState::Current } else { CertificateState::Due })
 }
 
+/// The calls to the CA, with the same trust and limits as those to a provider.
+struct Calls(Arc<HttpClient>);
+
+impl instant_acme::HttpClient for Calls {
+    fn request(
+        &self,
+        request: http::Request<BodyWrapper<Bytes>>,
+    ) -> BoxFuture<'static, Result<BytesResponse, instant_acme::Error>> {
+        let (http, (head, body)) = (self.0.clone(), request.into_parts());
+        let call = async move {
+            let request = http.request(head.method, &head.uri.to_string())?.headers(head.headers);
+            let reply = http.send(accepting(request, "*/*").body(body.collect().await?.to_bytes())).await?;
+            let mut response = http::Response::new(Full::new(Bytes::from(reply.body)));
+            (*response.status_mut(), *response.headers_mut()) = (reply.status, reply.headers);
+            Ok::<_, Error>(response.into())
+        };
+        Box::pin(async { call.await.map_err(instant_acme::Error::Other) })
+    }
+}
+
 async fn account(records: &Records, acme: &Acme, id: &str) -> Result<Account, Error> {
-    let builder = acme.ca.as_ref().map_or_else(Account::builder, Account::builder_with_root)?;
+    let http = HttpClient::new("tls.acme", &acme.ca, ORDER_TIME / 3);
+    let builder = Account::builder_with_http(Box::new(Calls(Arc::new(http))));
     if let Some(credentials) = records.get(id).await? {
         return Ok(builder.from_credentials(credentials).await?);
     }

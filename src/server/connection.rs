@@ -3,6 +3,8 @@
 use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -47,16 +49,33 @@ pub(super) struct Connection {
     upload_buffer: Share,
     stop: CancellationToken,
     tunnel: Mutex<Option<BoxFuture<'static, ()>>>,
+    keeps_case: bool,
+    /// Whether its latest HTTP/1 request had a body, of which more may be on its way.
+    is_uploading: AtomicBool,
 }
 
 pub async fn serve(
     app: Arc<App>,
     stream: std::net::TcpStream,
-    peer: Peer,
+    mut peer: Peer,
     activity: Arc<Activity>,
     stop: CancellationToken,
 ) {
-    let Ok(stream) = stream.set_nodelay(true).and_then(|()| tokio::net::TcpStream::from_std(stream)) else { return };
+    let Ok(mut stream) = stream.set_nodelay(true).and_then(|()| tokio::net::TcpStream::from_std(stream)) else {
+        return;
+    };
+    if app.config.proxy_protocol && app.config.trusted_proxies.iter().any(|network| network.contains(&peer.address)) {
+        match timeout(app.config.limits.header_timeout.0, Box::pin(super::proxy_protocol::read(&mut stream))).await {
+            Ok(Ok(Some(client))) => peer = Peer::new(client, peer.is_tls, peer.worker),
+            Ok(Ok(None)) => {}
+            // A health check may connect and leave.
+            Ok(Err(error)) if !error.is::<std::io::Error>() => {
+                return tracing::warn!(address = %peer.address, reason = error.to_string(), "the PROXY protocol was not read");
+            }
+            _ => return,
+        }
+    }
+    let keeps_case = app.config.upstreams.iter().any(|upstream| upstream.preserve_header_case);
     let (base, limits, tls) = (
         app.base.clone(),
         app.config.limits.clone(),
@@ -67,7 +86,18 @@ pub async fn serve(
     }
     drop(app);
     let (backends, upload_buffer, tunnel) = (Arc::default(), UPLOADS.share(), Mutex::new(None));
-    let connection = Arc::new(Connection { base, limits, peer, activity, backends, upload_buffer, stop, tunnel });
+    let connection = Arc::new(Connection {
+        base,
+        limits,
+        peer,
+        activity,
+        backends,
+        upload_buffer,
+        stop,
+        tunnel,
+        keeps_case,
+        is_uploading: AtomicBool::new(false),
+    });
     let (limits, activity) = (&connection.limits, &connection.activity);
     let stream = Watched::new(stream, connection.clone());
     // Boxed, so that a WebSocket does not keep the HTTP state's memory for its whole life.
@@ -98,6 +128,10 @@ impl Drop for Connection {
 }
 
 impl Connection {
+    pub fn may_be_uploading(&self) -> bool {
+        self.is_uploading.load(Relaxed) && !self.stop.is_cancelled()
+    }
+
     /// `None` if it fails, and for an ACME challenge, which is over with the handshake.
     async fn shake_hands(
         &self,
@@ -115,7 +149,12 @@ impl Connection {
 
     async fn speak_http(self: &Arc<Self>, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> bool {
         let mut builder = auto::Builder::new(TokioExecutor::new());
-        builder.http1().max_buf_size(MAX_HEAD).writev(true).header_read_timeout(None);
+        builder
+            .http1()
+            .max_buf_size(MAX_HEAD)
+            .writev(true)
+            .header_read_timeout(None)
+            .preserve_header_case(self.keeps_case);
         builder
             .http2()
             .max_header_list_size(MAX_HEAD as u32)
@@ -165,6 +204,7 @@ impl Connection {
         let (under_way, share) = (self.activity.begin(is_http2), HEADS.share());
         let admitted = share.admit(&request);
         if !is_http2 {
+            self.is_uploading.store(!request.body().is_end_stream(), Relaxed);
             let size = request.body().size_hint().upper().and_then(|size| size.try_into().ok());
             self.upload_buffer.grow_to(size.unwrap_or(MAX_HEAD).min(MAX_HEAD));
         }

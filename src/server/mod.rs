@@ -6,6 +6,7 @@ mod answer;
 mod budget;
 mod connection;
 mod newcomers;
+mod proxy_protocol;
 mod reload;
 mod side;
 mod socket;
@@ -43,6 +44,7 @@ const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nr
 pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     let _flush_logs = crate::telemetry::start_logging(&config.log);
     log_warnings(&config);
+    let _flush_spans = config.tracing.as_ref().map(crate::telemetry::traces::start).transpose()?;
     // Each proxied request holds two sockets, and the usual soft limit is 1024.
     _ = rlimit::increase_nofile_limit((config.limits.connections.get() as u64).saturating_mul(2).saturating_add(1024));
     let mut signals = Signals::new().map_err(|error| format!("cannot listen for signals: {error}"))?;
@@ -73,7 +75,11 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
         tokio::spawn(keep_preparing(app.clone(), true));
     }
     tokio::spawn(prepare_replacements(base.clone()));
-    tracing::info!(address = %app.config.listen, url = app.config.site.origin, "listening");
+    let (api, site) = (&app.config.api, &app.config.site);
+    let [account_page, admin_page] =
+        ["account", "admin"].map(|page| format!("{}{}/{page}", api.origin("", site), site.prefix));
+    tracing::info!(address = %app.config.listen, url = site.origin, account_page, admin_page, "listening");
+    tokio::spawn(health_checks(app.clone()));
 
     drop(app);
     let mut server = Server {
@@ -135,6 +141,15 @@ async fn hand_out_backups(base: Arc<Base>, socket: PathBuf) {
     }
 }
 
+/// Checks the upstreams of whichever config holds.
+async fn health_checks(mut app: Arc<App>) {
+    loop {
+        app.replaced.run_until_cancelled(app.proxy.check_health()).await;
+        app.replaced.cancelled().await;
+        app = app.base.app();
+    }
+}
+
 fn log_warnings(config: &Config) {
     for warning in &config.warnings {
         tracing::warn!(reason = warning.to_string().replace("\n  ", "; "), "check the config");
@@ -161,10 +176,13 @@ fn start_worker(index: usize) -> std::io::Result<Handle> {
 async fn prepare(app: &App, is_start: bool) -> Result<(), String> {
     if let Some(link) = app.prepare().await.map_err(|refusal| refusal.to_string())?.filter(|_| is_start) {
         // On standard output, apart from the logs, because it is a secret.
+        let (mut out, site) = (std::io::stdout().lock(), &app.config.site);
+        let pages = format!("{}{}", app.config.api.origin("", site), site.prefix);
         _ = writeln!(
-            std::io::stdout(),
+            out,
             "\nOpen this link to create the first admin. It works once, within 24 hours:\n\n    {link}\n"
         );
+        _ = writeln!(out, "Then manage users at {pages}/admin and your tokens at {pages}/account\n");
     }
     Ok(())
 }

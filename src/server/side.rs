@@ -72,7 +72,7 @@ pub async fn redirect(app: Arc<App>, head: Parts) -> Response {
     // Only ever to one of our own hosts.
     let site = &app.config.site;
     let host = head.headers.get(HOST).and_then(|host| parse_host(host.to_str().ok()?));
-    let origin = host.and_then(|host| site.origin_of(&host)).unwrap_or(&site.origin);
+    let origin = host.and_then(|host| site.origin_of(&host)).unwrap_or(site.origin.as_str().into());
     let rest = head.uri.path_and_query().map(|all| all.as_str()).filter(|rest| rest.starts_with('/')).unwrap_or("/");
     pages::redirect(StatusCode::PERMANENT_REDIRECT, &format!("{origin}{rest}"))
 }

@@ -1,9 +1,12 @@
 //! A client's socket. It reports what moves to the connection's activity, and a write that must wait to the backlog.
 
 use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
+use tokio::time::{Instant, Sleep, sleep};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
@@ -15,16 +18,19 @@ use crate::web::writes;
 /// What a write that waits may hold beside an answer's pieces: frames, or a WebSocket's bytes; and TLS records.
 const PLAIN_BUFFER: usize = 16 << 10;
 const TLS_BUFFER: usize = 64 << 10;
+const QUIET: Duration = Duration::from_secs(1);
 
 pub struct Watched {
     stream: TcpStream,
     connection: Arc<Connection>,
     blocked: Option<Place>,
+    /// Once it is closing: when to stop reading if nothing more comes, and when at the latest.
+    linger: Option<(Pin<Box<Sleep>>, Instant)>,
 }
 
 impl Watched {
     pub(super) fn new(stream: TcpStream, connection: Arc<Connection>) -> Self {
-        Self { stream, connection, blocked: None }
+        Self { stream, connection, blocked: None, linger: None }
     }
 
     fn tried_writing(&mut self, polled: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
@@ -83,7 +89,27 @@ impl AsyncWrite for Watched {
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
+    /// Closing on an upload that is still arriving would reset the connection, and the client could lose its answer. So
+    /// the rest is read and dropped, for a while.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        let Self { stream, connection, linger, .. } = &mut *self;
+        if linger.is_none() {
+            ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
+        }
+        if !connection.may_be_uploading() {
+            return Poll::Ready(Ok(()));
+        }
+        let (timer, end) =
+            linger.get_or_insert_with(|| (Box::pin(sleep(QUIET)), Instant::now() + connection.limits.header_timeout.0));
+        let mut space = [MaybeUninit::uninit(); 16 << 10];
+        while Instant::now() < *end {
+            let mut buffer = ReadBuf::uninit(&mut space);
+            match Pin::new(&mut *stream).poll_read(cx, &mut buffer) {
+                Poll::Ready(Ok(())) if !buffer.filled().is_empty() => timer.as_mut().reset(Instant::now() + QUIET),
+                Poll::Ready(_) => break,
+                Poll::Pending => return timer.as_mut().poll(cx).map(Ok),
+            }
+        }
+        Poll::Ready(Ok(()))
     }
 }

@@ -17,7 +17,6 @@ use crate::authority::{Authority, LinkProof, SessionOwner, Subject, UserKey};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::{Config, Profile};
-use crate::keys::Sealer;
 use crate::policy::Scope;
 use crate::session::{NewSession, SessionId, SessionStarter, Sessions, TokenPair};
 use crate::store::Records;
@@ -201,8 +200,9 @@ impl SignIn {
         self.sessions.id_of(cookie, site.has_own_cookie(host).then_some(host)).await.map(Some)
     }
 
-    pub fn sealer(&self) -> Arc<Sealer> {
-        self.records.sealer()
+    /// For sign-ins that are pending.
+    pub fn records(&self) -> &Records {
+        &self.records
     }
 }
 

@@ -1,5 +1,5 @@
-//! A sign-in that has gone to a provider or another host. It travels sealed in OAuth's `state`, so starting one
-//! stores nothing and any replica can finish it. It is no credential.
+//! A sign-in that has gone to a provider or another host. It travels sealed in OAuth's `state`, so any replica
+//! can finish it, and starting one stores nothing but a long return address. It is no credential.
 //!
 //! A cookie binds it to the browser. Attempts share a cookie that is already there, so abandoned ones add up to
 //! nothing. Tabs that start at the same moment cannot see each other's, so each new cookie has a name of its own.
@@ -14,6 +14,8 @@ use crate::base::time::Time;
 use crate::config::Profile;
 use crate::keys::{self, Sealer};
 use crate::providers::AuthorizationRequest;
+use crate::rate::RateLimit;
+use crate::store::Record;
 use crate::store::{Records, Spent};
 use crate::web::cookies::{self, BINDING, BINDING_SUFFIX};
 use crate::web::{ReturnAddress, Site};
@@ -21,6 +23,19 @@ use crate::web::{ReturnAddress, Site};
 const LIFE: Duration = Duration::from_secs(30 * 60);
 const PURPOSE: &str = "purpose:sign-in";
 const BINDING_LENGTH: usize = 22;
+/// Providers limit `state`, some to about 1,000 bytes.
+const MAX_CARRIED_RETURN: usize = 256;
+
+#[derive(Serialize, Deserialize)]
+struct StoredReturn(ReturnAddress, Time);
+
+impl Record for StoredReturn {
+    const KIND: &'static str = "return-address";
+
+    fn expires_at(&self) -> Option<Time> {
+        Some(self.1)
+    }
+}
 
 #[derive(Serialize, Deserialize)]
 pub struct PendingSignIn {
@@ -31,6 +46,9 @@ pub struct PendingSignIn {
     /// Whether the provider is to ask who the user is, even if it knows.
     #[serde(default)]
     pub asks_again: bool,
+    /// Whether the real return address is in the store.
+    #[serde(default)]
+    is_return_stored: bool,
     /// The nonce and the PKCE verifier both come from this.
     seed: String,
     binding: String,
@@ -65,12 +83,31 @@ impl PendingSignIn {
                 return_to,
                 profile: profile.map(|profile| profile.name.clone()),
                 asks_again: false,
+                is_return_stored: false,
                 seed,
                 binding,
                 expires_at: Time::now() + LIFE,
             },
             cookie,
         )
+    }
+
+    /// Moves a long return address to the store. Anyone can start a sign-in, so past `limit` it stays where it is.
+    pub async fn shorten(&mut self, records: &Records, limit: &RateLimit, site: &Site) -> Result<(), Refusal> {
+        if self.return_to.as_str().len() > MAX_CARRIED_RETURN && limit.take("long return addresses").is_ok() {
+            let long = std::mem::replace(&mut self.return_to, ReturnAddress::new(None, site));
+            self.is_return_stored = true;
+            records
+                .put(&keys::fingerprint(&["return", &self.seed]), &StoredReturn(long, self.expires_at + LIFE))
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub async fn return_address(&self, records: &Records) -> Result<ReturnAddress, Refusal> {
+        let id = keys::fingerprint(&["return", &self.seed]);
+        let stored = if self.is_return_stored { records.get::<StoredReturn>(&id).await? } else { None };
+        Ok(stored.map_or_else(|| self.return_to.clone(), |stored| stored.0))
     }
 
     pub fn state(&self, sealer: &Sealer) -> Result<String, Refusal> {

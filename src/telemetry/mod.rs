@@ -1,7 +1,8 @@
-//! Logs and metrics.
+//! Logs, metrics and traces.
 
 mod access;
 pub mod metrics;
+pub mod traces;
 
 use std::io::{BufWriter, IsTerminal, Stderr, Write};
 use std::time::Duration;

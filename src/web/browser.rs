@@ -2,6 +2,7 @@
 
 use http::HeaderMap;
 use http::header::{ACCEPT, CONTENT_TYPE, ORIGIN, UPGRADE};
+use http::header::{ACCEPT_LANGUAGE, UPGRADE_INSECURE_REQUESTS, USER_AGENT};
 
 use super::{Site, headers};
 use crate::web::Target;
@@ -11,28 +12,39 @@ use crate::web::Target;
 pub enum ResponseFormat {
     /// A browser loading a top-level page.
     Navigation,
+    /// A browser loading a page into a frame.
+    Frame,
     Program,
     Grpc,
 }
 
 impl ResponseFormat {
     pub fn of(headers: &HeaderMap) -> Self {
+        let wants_html = || headers::items(headers, &ACCEPT).any(|item| item.starts_with("text/html"));
+        let destination = headers.get("sec-fetch-dest");
         let is_navigation = match headers.get("sec-fetch-mode") {
-            Some(mode) => mode == "navigate" && headers.get("sec-fetch-dest").is_none_or(|dest| dest == "document"),
+            // A service worker that passes a navigation on makes its destination empty, and may change its mode.
+            Some(mode) if mode == "navigate" => destination.is_none_or(|to| to == "document" || to == "empty"),
+            Some(mode) => mode == "same-origin" && headers.contains_key(UPGRADE_INSECURE_REQUESTS) && wants_html(),
             // Browsers send Sec-Fetch-* only to https and loopback.
-            None => {
-                headers::items(headers, &ACCEPT).any(|item| item.starts_with("text/html"))
-                    && !headers.contains_key("x-requested-with")
-            }
+            None => wants_html() && !headers.contains_key("x-requested-with"),
         };
         if is_grpc(headers) {
             Self::Grpc
+        } else if destination.is_some_and(|to| to == "iframe" || to == "frame") {
+            Self::Frame
         } else if is_navigation && !headers::has_item(headers, &UPGRADE, "websocket") {
             Self::Navigation
         } else {
             Self::Program
         }
     }
+}
+
+/// Whether a Basic challenge would open a password prompt. Some sync clients call themselves Mozilla too.
+pub fn is_browser(headers: &HeaderMap) -> bool {
+    let is_mozilla = headers.get(USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"));
+    headers.contains_key("sec-fetch-dest") || (is_mozilla && headers.contains_key(ACCEPT_LANGUAGE))
 }
 
 /// gRPC proper, which needs HTTP/2. gRPC-Web is ordinary HTTP.
@@ -52,7 +64,7 @@ pub fn foreign_origin<'a>(headers: &'a HeaderMap, target: &Target, site: &Site) 
                 origin.strip_prefix("https://").or(origin.strip_prefix("http://").filter(|_| !site.is_https));
             let is_this_host = authority
                 .is_some_and(|authority| authority.as_bytes().eq_ignore_ascii_case(target.authority.as_bytes()));
-            !is_this_host && site.origin_of(&target.host) != Some(origin)
+            !is_this_host && site.origin_of(&target.host).as_deref() != Some(origin)
         }),
     }
 }

@@ -1,36 +1,17 @@
 //! Calls to providers and issuers, each bounded in time and size.
 
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use http::header::ACCEPT;
 use http::{HeaderMap, Method, StatusCode};
 use rustls::pki_types::CertificateDer;
-use rustls::{ClientConfig, RootCertStore};
 use serde::de::DeserializeOwned;
 
 use crate::base::refusal::{Refusal, with_sources};
+use crate::keys::Trust;
 
 const MAX_REPLY: usize = 1 << 20;
-
-/// `ca` alone, or the system's roots when it is empty. Those are read on first use, to keep the start quick.
-pub fn roots(ca: &[CertificateDer<'static>]) -> Arc<RootCertStore> {
-    fn store(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates);
-        Arc::new(roots)
-    }
-    static SYSTEM: LazyLock<Arc<RootCertStore>> =
-        LazyLock::new(|| store(rustls_native_certs::load_native_certs().certs));
-    if ca.is_empty() { SYSTEM.clone() } else { store(ca.to_vec()) }
-}
-
-pub fn tls_config(ca: &[CertificateDer<'static>]) -> ClientConfig {
-    let builder =
-        ClientConfig::builder_with_provider(crate::keys::tls_provider()).with_safe_default_protocol_versions();
-    #[expect(clippy::expect_used, reason = "aws-lc-rs has cipher suites for the default versions")]
-    builder.expect("no TLS version is usable").with_root_certificates(roots(ca)).with_no_client_auth()
-}
 
 pub struct HttpClient {
     /// The config section that it serves, for messages.
@@ -52,7 +33,7 @@ impl HttpClient {
     pub fn request(&self, method: Method, url: &str) -> Result<reqwest::RequestBuilder, Refusal> {
         let client = self.client.get_or_init(|| {
             reqwest::Client::builder()
-                .tls_backend_preconfigured(tls_config(&self.ca))
+                .tls_backend_preconfigured(Trust::new(&self.ca).client_config())
                 .user_agent(concat!("doorward/", env!("CARGO_PKG_VERSION")))
                 // A redirect would carry a secret to an address that nobody configured.
                 .redirect(reqwest::redirect::Policy::none())
@@ -78,12 +59,20 @@ impl HttpClient {
     }
 
     pub async fn get<T: DeserializeOwned>(&self, url: &str) -> Result<T, Refusal> {
-        self.send(self.request(Method::GET, url)?).await?.json()
+        // Kubernetes serves its keys only under their own type.
+        self.send(accepting(self.request(Method::GET, url)?, "application/json, application/jwk-set+json"))
+            .await?
+            .json()
     }
 
     pub async fn get_as(&self, url: &str, access_token: &str) -> Result<Reply<'_>, Refusal> {
         self.send(self.request(Method::GET, url)?.bearer_auth(access_token)).await
     }
+}
+
+/// Replaces the usual `Accept`, which is JSON alone.
+pub fn accepting(request: reqwest::RequestBuilder, types: &'static str) -> reqwest::RequestBuilder {
+    request.headers([(ACCEPT, http::HeaderValue::from_static(types))].into_iter().collect())
 }
 
 pub struct Reply<'a> {

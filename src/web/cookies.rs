@@ -103,7 +103,7 @@ fn build<'a>(name: &'a str, value: &'a str, life: Duration, site: &Site) -> Cook
     Cookie::build((name, value))
         .path("/")
         .http_only(true)
-        .same_site(SameSite::Lax)
+        .same_site(if site.same_site == super::SameSite::None { SameSite::None } else { SameSite::Lax })
         .secure(site.is_https)
         .max_age(life)
         .build()
@@ -117,6 +117,10 @@ pub fn binding(name: &str, value: &str, life: Duration, site: &Site) -> HeaderVa
 /// A `Set-Cookie` value for the session cookie on `host`. A zero `life` removes it.
 pub fn session(value: &str, life: Duration, site: &Site, host: &str) -> HeaderValue {
     let mut cookie = build(&site.session_cookie, value, life, site);
+    // A binding cookie is never strict, since it must come along when the provider sends the browser back.
+    if site.same_site == super::SameSite::Strict {
+        cookie.set_same_site(SameSite::Strict);
+    }
     if let Some(domain) = site.cookie_domain.as_ref().filter(|_| site.shares_cookie(host)) {
         cookie.set_domain(domain);
     }

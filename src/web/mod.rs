@@ -11,8 +11,8 @@ mod site;
 mod target;
 pub mod writes;
 
-pub use browser::{ResponseFormat, foreign_origin, is_grpc};
+pub use browser::{ResponseFormat, foreign_origin, is_browser, is_grpc};
 pub use local::check_local;
 pub use return_address::ReturnAddress;
-pub use site::{Site, parse_host};
+pub use site::{SameSite, Site, is_in_domain, parse_host};
 pub use target::{Client, Peer, RequestInfo, Target, is_forwardable};

@@ -1,5 +1,6 @@
 //! Where a browser goes after it has signed in: always one of our own hosts.
 
+use super::is_in_domain;
 use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
@@ -26,10 +27,18 @@ fn check(wanted: &str, site: &Site) -> Option<String> {
     let base = Url::parse(&site.origin).ok()?;
     let url = base.join(wanted).ok()?;
     let origin = url.origin().ascii_serialization();
-    let is_ours = (site.origin_of(url.host_str()?) == Some(&origin) || site.shares_cookie(url.host_str()?))
+    let is_ours = (site.origin_of(url.host_str()?).is_some_and(|ours| ours == origin && !ours.contains('*'))
+        || site.shares_cookie(url.host_str()?))
         && url.username().is_empty()
         && url.password().is_none();
     let rest = &url[Position::BeforePath..];
+    let is_listed = matches!(url.scheme(), "http" | "https")
+        && url.username().is_empty()
+        && url.password().is_none()
+        && site.return_hosts.iter().any(|listed| is_in_domain(url.authority(), listed));
+    if is_listed && rest.len() <= MAX_LENGTH && Url::parse(wanted).is_ok() {
+        return Some(format!("{origin}{rest}"));
+    }
     if !is_ours || url.scheme() != base.scheme() || rest.starts_with("//") || rest.len() > MAX_LENGTH {
         return None;
     }

@@ -1,9 +1,20 @@
 //! Where Doorward is, as browsers see it: its URL, its hosts, its prefix and its cookie.
 
+use crate::policy::host_fits;
+use http::HeaderValue;
+use serde::Deserialize;
 use std::borrow::Cow;
 
 use bytes::Bytes;
 use url::Url;
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SameSite {
+    Lax,
+    Strict,
+    None,
+}
 
 #[derive(Clone)]
 pub struct Site {
@@ -17,6 +28,11 @@ pub struct Site {
     pub cookie_prefix: &'static str,
     pub session_cookie: String,
     pub cookie_domain: Option<String>,
+    pub same_site: SameSite,
+    /// There is no `public_url`: browsers sign in on whichever host they asked.
+    pub follows_host: bool,
+    /// Others' hosts that a browser may be sent to after it signs in, as [`is_in_domain`] reads them.
+    pub return_hosts: Vec<String>,
     /// The operator's name for it, on pages and in emails.
     pub name: String,
     /// A content type and an image.
@@ -39,6 +55,9 @@ impl Site {
             name: "Doorward".into(),
             logo: None,
             cookie_domain: None,
+            same_site: SameSite::Lax,
+            follows_host: false,
+            return_hosts: Vec::new(),
             session_cookie: format!("{cookie_prefix}{cookie}"),
         }
     }
@@ -61,8 +80,13 @@ impl Site {
     }
 
     /// The origin of one of our hosts. Its scheme and port are `public_url`'s, never the request's.
-    pub fn origin_of(&self, host: &str) -> Option<&str> {
-        self.hosts.iter().find(|(name, _)| name == host).map(|(_, origin)| origin.as_str())
+    pub fn origin_of(&self, host: &str) -> Option<Cow<'_, str>> {
+        let named = self.hosts.iter().find(|(name, _)| name == host).map(|(_, origin)| origin.into());
+        named.or_else(|| {
+            // The host goes into links and redirects, so it must be a plain name.
+            let (pattern, origin) = self.hosts.iter().find(|(pattern, _)| host_fits(pattern, host))?;
+            (parse_host(host)? == host).then(|| origin.replacen(pattern, host, 1).into())
+        })
     }
 
     /// Each once, the main one first.
@@ -90,7 +114,15 @@ impl Site {
 
     /// Whether it is one of ours that gets a cookie of its own, by a handoff.
     pub fn has_own_cookie(&self, host: &str) -> bool {
-        !self.is_main(host) && self.origin_of(host).is_some() && !self.shares_cookie(host)
+        !self.is_main(host) && self.origin_of(host).is_some() && !self.shares_cookie(host) && !self.follows_host
+    }
+
+    /// Where a browser that asked for `authority` signs in.
+    pub fn sign_in_origin(&self, authority: &HeaderValue) -> Cow<'_, str> {
+        match authority.to_str().ok().filter(|_| self.follows_host) {
+            Some(asked) => format!("{}://{asked}", if self.is_https { "https" } else { "http" }).into(),
+            None => (&self.origin).into(),
+        }
     }
 
     /// What follows the prefix, if the path is under it.
@@ -115,4 +147,16 @@ pub fn parse_host(authority: &str) -> Option<Cow<'_, str>> {
     let is_label =
         |label: &[u8]| !label.is_empty() && label.iter().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'_'));
     (host.len() <= 253 && host.as_bytes().split(|b| *b == b'.').all(is_label)).then(|| host.to_ascii_lowercase().into())
+}
+
+/// `.x` and `*.x` stand for `x` and all below it. A port must be given in both, and `:*` is any or none.
+pub fn is_in_domain(authority: &str, wanted: &str) -> bool {
+    let (host, wanted) = match wanted.strip_suffix(":*") {
+        Some(wanted) => (parse_host(authority).unwrap_or_default(), wanted),
+        None => (authority.into(), wanted),
+    };
+    match wanted.strip_prefix("*.").or_else(|| wanted.strip_prefix('.')) {
+        Some(parent) => host.strip_suffix(parent).is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
+        None => host == wanted,
+    }
 }

@@ -1,5 +1,6 @@
 //! What a request asks for and who sent it, worked out once. Nothing that an untrusted peer says of itself counts.
 
+use http::HeaderName;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -65,7 +66,7 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn of(headers: &HeaderMap, peer: &Peer, trusted: &[IpNet]) -> Self {
+    pub fn of(headers: &HeaderMap, peer: &Peer, trusted: &[IpNet], named_in: Option<&HeaderName>) -> Self {
         let is_trusted = |address: &IpAddr| trusted.iter().any(|network| network.contains(address));
         let mut client = Self {
             address: peer.address,
@@ -81,7 +82,8 @@ impl Client {
         }
         // Each proxy appends to the list, so it is true from the right up to the first address that is not a proxy's.
         let mut chain = peer.address.to_string();
-        for hop in headers::items(headers, &X_FORWARDED_FOR).rev().take(MAX_HOPS).map(parse_address) {
+        for hop in headers::items(headers, named_in.unwrap_or(&X_FORWARDED_FOR)).rev().take(MAX_HOPS).map(parse_address)
+        {
             client.is_reported = hop.is_some();
             let Some(hop) = hop else { break };
             (client.address, chain) = (hop, format!("{hop}, {chain}"));

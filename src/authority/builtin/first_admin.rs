@@ -69,6 +69,15 @@ impl Builtin {
         Ok(None)
     }
 
+    /// Whether the sign-in page should point to the setup link.
+    pub async fn awaits_setup(&self) -> Result<bool, StoreError> {
+        let is_by_link = self.config.password_provider().is_some_and(|(_, settings)| settings.admin.is_none());
+        self.records.store.check_live()?;
+        Ok(is_by_link
+            && self.records.get::<Claim>(ID).await?.is_none()
+            && self.records.get::<Claim>(BY_GROUPS).await?.is_none())
+    }
+
     pub async fn check_setup_link(&self, token: &str, now: Time) -> Result<(), Refusal> {
         let (end, replaced_at) =
             (self.records.sealer().open_text::<Time>(PURPOSE, token), self.records.replaced_at().await?);

@@ -63,7 +63,12 @@ impl Builtin {
         let username = Username::try_from(row.username)?;
         row.email.as_deref().map(check_email).transpose()?;
         row.hash.as_deref().map(hasher::check_imported).transpose()?;
-        let roles = self.check_roles(row.roles)?;
+        // Spreadsheets are seldom careful about capitals.
+        let defined = |role: String| {
+            let mut alike = self.config.roles.names().filter(|name| name.eq_ignore_ascii_case(&role));
+            alike.next().filter(|_| alike.next().is_none()).map(String::from).unwrap_or(role.clone())
+        };
+        let roles = self.check_roles(row.roles.into_iter().map(defined).collect())?;
         importer.may_give(&roles, &self.config.roles).map_err(|refusal| refusal.detail)?;
         Ok(User::local(&username, row.email.as_deref(), roles, row.hash, now))
     }

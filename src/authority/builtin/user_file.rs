@@ -23,14 +23,52 @@ enum Column {
     Roles,
 }
 
+const HEADINGS: [(Column, &[&str]); 4] = [
+    (Column::Username, &["username", "user", "login"]),
+    (Column::Hash, &["passwordhash", "hash", "password"]),
+    (Column::Email, &["email", "mail", "emailaddress"]),
+    (Column::Roles, &["roles", "role"]),
+];
+
+fn letters(heading: &str) -> String {
+    heading.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")
+}
+
 fn column(heading: &str) -> Option<Column> {
-    match heading.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "").as_str() {
-        "username" | "user" | "login" => Some(Column::Username),
-        "passwordhash" | "hash" | "password" => Some(Column::Hash),
-        "email" | "mail" | "emailaddress" => Some(Column::Email),
-        "roles" | "role" => Some(Column::Roles),
-        _ => None,
+    HEADINGS.iter().find(|(_, names)| names.contains(&&*letters(heading))).map(|(column, _)| *column)
+}
+
+/// Why a column that is not known cannot be ignored: it may be a known one misspelt, or say who must stay out.
+fn cannot_ignore(heading: &str) -> Option<String> {
+    let letters = letters(heading);
+    let is_near = |name: &&&str| strsim::damerau_levenshtein(name, &letters) <= if name.len() < 8 { 1 } else { 2 };
+    if let Some(name) = HEADINGS.iter().flat_map(|(_, names)| *names).find(is_near) {
+        return Some(format!("looks like a misspelt {name}; the columns are username, email, password_hash and roles"));
     }
+    let is_status = ["disabled", "enabled", "active", "inactive", "locked", "blocked", "suspended", "deleted"]
+        .contains(&letters.trim_start_matches("is"));
+    is_status.then(|| "cannot be imported, and every user would be enabled; remove those users and this column".into())
+}
+
+/// The headings of the columns that `parse` skips.
+pub fn ignored_columns(text: &str) -> Vec<String> {
+    let heading = find_heading(text).map(|(.., heading)| heading).unwrap_or_default();
+    heading
+        .iter()
+        .filter(|cell| !cell.is_empty() && column(cell).is_none())
+        .map(|cell| format!("{cell:.40}"))
+        .take(100)
+        .collect()
+}
+
+/// Its delimiter, line number and cells. It may stand below a title, or below Excel's `sep=;`.
+fn find_heading(text: &str) -> Option<(u8, u64, StringRecord)> {
+    let mut candidates =
+        (1..).zip(text.lines().take(20)).flat_map(|line| DELIMITERS.map(|delimiter| (line, delimiter)));
+    candidates.find_map(|((number, line), delimiter)| {
+        let heading = reader(line, delimiter).next()?.ok()?;
+        heading.iter().any(|cell| column(cell) == Some(Column::Username)).then_some((delimiter, number, heading))
+    })
 }
 
 pub fn parse(text: &str) -> Rows {
@@ -40,14 +78,8 @@ pub fn parse(text: &str) -> Rows {
             .map(|(number, line)| (number, line.trim()))
             .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
     };
-    // The heading may stand below a title, or below Excel's `sep=;`.
-    for (skipped, line) in text.lines().enumerate().take(20) {
-        for delimiter in DELIMITERS {
-            let heading = reader(line, delimiter).next().and_then(Result::ok).unwrap_or_default();
-            if heading.iter().any(|cell| column(cell) == Some(Column::Username)) {
-                return parse_csv(text, delimiter, skipped as u64 + 1, &heading);
-            }
-        }
+    if let Some((delimiter, line, heading)) = find_heading(text) {
+        return parse_csv(text, delimiter, line, &heading);
     }
     if let Some((number, _)) = lines().next().filter(|_| !lines().any(|(_, line)| line.contains(':'))) {
         return vec![(number, Err("this is neither htpasswd (name:hash) nor CSV with a `username` column.".into()))];
@@ -72,11 +104,8 @@ fn reader(text: &str, delimiter: u8) -> impl Iterator<Item = csv::Result<StringR
 fn parse_csv(text: &str, delimiter: u8, heading_line: u64, heading: &StringRecord) -> Rows {
     let columns: Vec<_> = heading.iter().map(column).collect();
     for (at, (cell, column)) in heading.iter().zip(&columns).enumerate() {
-        if column.is_none() && !cell.is_empty() {
-            return vec![(
-                heading_line,
-                Err(format!("the column \"{cell:.40}\" is not one of: username, email, password_hash, roles.")),
-            )];
+        if let Some(why) = cannot_ignore(cell).filter(|_| column.is_none()) {
+            return vec![(heading_line, Err(format!("the column \"{cell:.40}\" {why}.")))];
         }
         if column.is_some() && columns.iter().take(at).any(|earlier| earlier == column) {
             return vec![(heading_line, Err(format!("the column \"{cell:.40}\" comes twice.")))];
@@ -90,13 +119,13 @@ fn parse_csv(text: &str, delimiter: u8, heading_line: u64, heading: &StringRecor
     };
     let row = |record: csv::Result<StringRecord>| match record {
         Ok(record) if record.iter().all(str::is_empty) => None,
-        Ok(record) => Some((line_of(record.position()), row(&record, &columns))),
+        Ok(record) => Some((line_of(record.position()), row(&record, heading, &columns))),
         Err(error) => Some((line_of(error.position()), Err(error.to_string()))),
     };
     reader(&body, delimiter).filter_map(row).collect()
 }
 
-fn row(record: &StringRecord, columns: &[Option<Column>]) -> Result<Row, String> {
+fn row(record: &StringRecord, heading: &StringRecord, columns: &[Option<Column>]) -> Result<Row, String> {
     let mut row = Row::default();
     for (at, cell) in record.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
         match columns.get(at).copied().flatten() {
@@ -106,6 +135,7 @@ fn row(record: &StringRecord, columns: &[Option<Column>]) -> Result<Row, String>
             Some(Column::Roles) => {
                 row.roles = cell.split([' ', ',', ';', '|']).filter(|role| !role.is_empty()).map(Into::into).collect()
             }
+            None if heading.get(at).is_some_and(|name| !name.is_empty()) => {}
             None => {
                 return Err(
                     "it has more cells than the heading; an Argon2 hash holds commas, so it needs quotes.".into()

@@ -3,22 +3,22 @@
 //! Wherever the result lets in more or fewer, a note says so. A rule that keeps people out and cannot be carried over
 //! stops the import.
 
+mod alpha;
+mod cookies;
+mod differences;
 mod options;
 mod provider;
 mod routes;
+mod rules;
 
 use toml::{Table, Value};
 use url::Url;
 
 use options::Options;
 
-/// These say how oauth2-proxy does something that Doorward does its own way, with nothing lost.
-const NEEDLESS: &str = "cookie_secret cookie_secret_file cookie_csrf_per_request cookie_csrf_per_request_limit cookie_csrf_expire \
-    code_challenge_method encode_state flush_interval insecure_oidc_skip_nonce session_cookie_minimal \
-    auth_logging standard_logging errors_to_info_log show_debug_on_error";
 /// Options that keep someone out. Dropping one would let them in.
 const RESTRICTING: &str = "github_repo gitlab_projects google_groups bitbucket_team bitbucket_repository entra_id_allowed_tenants keycloak_groups \
-    allowed_groups allowed_roles github_org github_team github_users gitlab_groups alpha_config";
+    allowed_groups allowed_roles github_org github_team github_users gitlab_groups ";
 const PRIVATE: [&str; 6] = ["127.0.0.0/8", "::1/128", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"];
 
 fn keeps_out(key: &str) -> bool {
@@ -34,6 +34,7 @@ pub struct Imported {
 
 struct Import {
     options: Options,
+    alpha: Option<alpha::Alpha>,
     config: Table,
     notes: Vec<String>,
 }
@@ -60,15 +61,16 @@ fn absolute(path: &str) -> String {
 pub fn oauth2_proxy(arguments: &[String]) -> Result<Imported, String> {
     let environment =
         std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
-    let mut import =
-        Import { options: Options::gather(arguments, environment)?, config: Table::new(), notes: Vec::new() };
+    let mut options = Options::gather(arguments, environment)?;
+    let alpha = options.text("alpha_config").map(|path| alpha::read(&path, &mut options)).transpose()?;
+    let mut import = Import { options, alpha, config: Table::new(), notes: Vec::new() };
     import.listener()?;
     import.cookies()?;
     let takes_bearer = import.provider()?;
-    import.headers();
+    import.headers()?;
     import.routes(takes_bearer)?;
-    NEEDLESS.split_whitespace().for_each(|key| drop(import.options.text(key)));
-    let Import { mut options, config, mut notes } = import;
+    differences::NEEDLESS.split_whitespace().for_each(|key| drop(import.options.text(key)));
+    let Import { mut options, config, mut notes, .. } = import;
     options.fault.take().map_or(Ok(()), Err)?;
     notes.append(&mut options.notes);
     for key in options.rest() {
@@ -78,7 +80,7 @@ pub fn oauth2_proxy(arguments: &[String]) -> Result<Imported, String> {
                  and put an `admit` rule in its place"
             ));
         }
-        notes.push(format!("`{key}` is not carried over."));
+        notes.push(format!("`{key}` is not carried over: {}.", differences::why_not(&key)));
     }
     notes.push("Everyone signs in once more: oauth2-proxy's cookies are not read.".into());
     Ok(Imported {
@@ -90,6 +92,11 @@ pub fn oauth2_proxy(arguments: &[String]) -> Result<Imported, String> {
 impl Import {
     fn set(&mut self, path: &str, value: impl Into<Value>) {
         set(&mut self.config, path, value);
+    }
+
+    fn get(&self, path: &str) -> Option<&str> {
+        let (first, rest) = path.split_once('.').unwrap_or((path, ""));
+        rest.split_terminator('.').try_fold(self.config.get(first)?, |value, key| value.get(key))?.as_str()
     }
 
     fn note(&mut self, text: impl Into<String>) {
@@ -115,14 +122,21 @@ impl Import {
         match self.options.text("redirect_url").and_then(|text| Url::parse(&text).ok()) {
             Some(url) => {
                 self.set("public_url", url.origin().ascii_serialization());
-                if url.path() != format!("{prefix}/callback") {
-                    self.note(format!("`redirect_url` has the path {}; register {prefix}/callback with the provider instead.", url.path()));
+                if url.path() != format!("{prefix}/callback") && url.path() != "/" {
+                    self.note(format!(
+                        "`redirect_url` has the path {}; register {prefix}/callback with the provider instead.",
+                        url.path()
+                    ));
                 }
                 if is_secure == Some(true) && url.scheme() == "http" {
                     self.note("`cookie_secure`: the cookie is Secure only when `public_url` is https.");
                 }
             }
-            None => self.note("There is no whole `redirect_url`, and Doorward does not take its address from requests: set `public_url`."),
+            None => {
+                let scheme = if is_secure == Some(false) && tls.is_none() { "http" } else { "https" };
+                self.set("oauth2_proxy.callback_scheme", scheme);
+                self.note(format!("There is no whole `redirect_url`, so as before the callback is {scheme}:// and the host that was asked. If there is only one, set `public_url`."));
+            }
         }
         self.set("prefix", prefix);
         let (mut trusted, is_behind) = (self.options.list("trusted_proxy_ips"), self.options.is_on("reverse_proxy"));
@@ -132,11 +146,12 @@ impl Import {
         }
         if is_behind {
             self.set("trusted_proxies", trusted);
+            self.set("oauth2_proxy.pass_proxy_headers", true);
         }
         if let Some((certificate, key)) = tls {
             self.set("tls.certificate", absolute(&certificate));
             self.set("tls.key", absolute(&key));
-            if self.options.is_on("force_https") {
+            if self.options.is_on("force_https") && http.port() != https.port() {
                 self.set("tls.redirect", http.to_string());
             }
         }
@@ -153,67 +168,42 @@ impl Import {
         Ok(())
     }
 
-    fn cookies(&mut self) -> Result<(), String> {
-        for (theirs, ours) in [("cookie_expire", "session.lifetime"), ("cookie_refresh", "session.token_lifetime")] {
-            match self
-                .options
-                .text(theirs)
-                .map(|text| humantime::parse_duration(&text).ok().filter(|life| life.as_secs() > 0))
-            {
-                Some(Some(life)) => self.set(ours, humantime::format_duration(life).to_string()),
-                Some(None) => self.note(format!("`{theirs}` is zero or cannot be read, so `{ours}` has its default.")),
-                None => {}
+    fn headers(&mut self) -> Result<(), String> {
+        self.set("oauth2_proxy.robots_txt", true);
+        // oauth2-proxy does not escape a comma in a group's name.
+        self.set("forward_auth.header_encoding", "plain");
+        let passes_basic = self.options.flag("pass_basic_auth");
+        let sets_basic = self.options.is_on("set_basic_auth");
+        let variable = self.options.variable("basic_auth_password");
+        match self.options.text("basic_auth_password").filter(|_| passes_basic != Some(false) || sets_basic) {
+            Some(password) => {
+                match variable {
+                    Some(name) => self.set("oauth2_proxy.basic_auth_password.env", name),
+                    None => {
+                        self.set("oauth2_proxy.basic_auth_password", password);
+                        self.note("The config holds `basic_auth_password`. Keep it private, or write { env = \"NAME\" } there.");
+                    }
+                }
+                self.set("oauth2_proxy.pass_basic_auth", passes_basic != Some(false));
+                self.set("oauth2_proxy.set_basic_auth", sets_basic);
             }
+            None if sets_basic => return Err("`set_basic_auth` needs `basic_auth_password`".into()),
+            None => {}
         }
-        // oauth2-proxy has no idle limit.
-        let lifetime = self.config.get("session").and_then(|session| session.get("lifetime")).cloned();
-        self.set("session.idle", lifetime.unwrap_or("7d".into()));
-        if let Some(name) = self.options.text("cookie_name") {
-            self.set(
-                "session.cookie",
-                name.trim_start_matches("__Host-")
-                    .trim_start_matches("__Secure-")
-                    .replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_")
-                    .trim_start_matches("__"),
-            );
-        }
-        let main = self
+        let by_login = self
             .config
-            .get("public_url")
-            .and_then(|url| Url::parse(url.as_str()?).ok()?.host_str().map(str::to_owned))
-            .unwrap_or_default();
-        let is_under = |host: &str, domain: &str| host == domain || host.ends_with(&format!(".{domain}"));
-        let mut domains: Vec<_> = self
-            .options
-            .list("cookie_domains")
-            .iter()
-            .map(|domain| domain.trim_start_matches('.').to_lowercase())
-            .collect();
-        let shared = domains.iter().position(|domain| is_under(&main, domain)).map(|at| domains.remove(at));
-        if let Some(domain) = &shared {
-            self.set("session.cookie_domain", domain.as_str());
+            .get("providers")
+            .and_then(Value::as_table)
+            .into_iter()
+            .flat_map(Table::values)
+            .find_map(|provider| provider.get("user_claim").cloned());
+        for (name, claim) in
+            self.alpha.as_mut().map(|alpha| std::mem::take(&mut alpha.claims_headers)).unwrap_or_default()
+        {
+            let claim = if claim == "user" { by_login.clone().unwrap_or("sub".into()) } else { claim.into() };
+            let headers = self.config.entry("headers").or_insert(Table::new().into());
+            headers.as_table_mut().map(|headers| headers.insert(name, claim));
         }
-        for domain in domains {
-            self.note(format!("`cookie_domains`: {domain} is not carried over. List its hosts in `hosts`, and each gets a cookie of its own."));
-        }
-        let mut sign_out_hosts = Vec::new();
-        for entry in self.options.list("whitelist_domains") {
-            let host = entry.trim_start_matches(['*', '.']).split(':').next().unwrap_or_default();
-            if host != main && !shared.as_ref().is_some_and(|domain| is_under(host, domain)) {
-                self.note(format!("`whitelist_domains`: after a sign-in, browsers return to {entry} only if you list its hosts in `hosts`."));
-            }
-            if entry != main {
-                sign_out_hosts.push(entry.trim_end_matches(":*").to_owned());
-            }
-        }
-        self.set("oauth2_proxy", Table::new());
-        if !sign_out_hosts.is_empty() {
-            self.set("oauth2_proxy.sign_out_hosts", sign_out_hosts);
-        }
-        Ok(())
-    }
-
-    fn headers(&mut self) {
         for key in [
             "pass_access_token",
             "pass_authorization_header",
@@ -240,8 +230,9 @@ impl Import {
                 self.note(format!("`{key}` cannot be turned off: {now}."));
             }
         }
-        if [self.options.flag("pass_user_headers"), self.options.flag("pass_basic_auth")] == [Some(false); 2] {
+        if [self.options.flag("pass_user_headers"), passes_basic] == [Some(false); 2] {
             self.note("`pass_user_headers`: Doorward always tells backends who is calling.");
         }
+        Ok(())
     }
 }

@@ -82,6 +82,26 @@ impl Options {
         Some(text)
     }
 
+    /// For the alpha config, where `${NAME}` is a variable. A secret stays in its own.
+    pub fn put(&mut self, key: &str, value: String) {
+        self.variables.remove(key);
+        let variable = value.strip_prefix("${").and_then(|rest| rest.strip_suffix('}')).map(str::to_owned);
+        let found = variable.as_ref().and_then(|name| std::env::var(name).ok());
+        let value = match variable.filter(|_| key == "client_secret") {
+            Some(name) => self.variables.entry(key.into()).or_insert(name).clone(),
+            None => found.unwrap_or(value),
+        };
+        self.values.insert(key.into(), Setting::Text(value));
+    }
+
+    pub fn put_list(&mut self, key: &str, items: Vec<String>) {
+        self.values.insert(key.into(), Setting::Array(items));
+    }
+
+    pub fn is_put(&self, key: &str) -> bool {
+        self.values.contains_key(key)
+    }
+
     pub fn variable(&self, key: &str) -> Option<String> {
         self.variables.get(key).cloned()
     }
@@ -183,7 +203,7 @@ fn read_file(path: &str) -> Result<Saved, String> {
         let line =
             text.bytes().take(error.span().map_or(0, |span| span.start)).filter(|byte| *byte == b'\n').count() + 1;
         format!(
-            "{path}:{line}: {}; this must be TOML, variables or flags, and not the alpha config (YAML)",
+            "{path}:{line}: {}; this must be TOML, variables or flags. Give an alpha config (YAML) with --alpha-config=FILE",
             error.message()
         )
     })?;

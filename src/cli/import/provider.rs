@@ -1,81 +1,73 @@
 //! oauth2-proxy's provider, and its rules on who may come in.
 
+use super::rules::Rules;
 use toml::{Table, Value};
+use url::Url;
 
 use super::{Import, absolute, set, table};
 
-/// Domains, and whole addresses.
-type Emails = (Vec<String>, Vec<String>);
-
-/// Who passes one of oauth2-proxy's rules. Someone must pass them all.
-#[derive(Clone, Default)]
-struct Rules {
-    /// `None` for anyone.
-    emails: Option<Emails>,
-    /// One of these groups, or one of these usernames.
-    groups: Vec<String>,
-    usernames: Vec<String>,
-    /// Where any address will do, it must still be a verified one.
-    is_verified: bool,
-}
+/// A provider with no OpenID Connect: its authorization, token and user URLs, its scope, and the user's id, email and groups.
+const PLAIN: [(&str, [&str; 3], &str, [&str; 3]); 4] = [
+    ("keycloak", [""; 3], "api", ["preferred_username", "email", "groups"]),
+    ("nextcloud", [""; 3], "", ["ocs.data.id", "ocs.data.email", "ocs.data.groups"]),
+    (
+        "digitalocean",
+        [
+            "https://cloud.digitalocean.com/v1/oauth/authorize",
+            "https://cloud.digitalocean.com/v1/oauth/token",
+            "https://api.digitalocean.com/v2/account",
+        ],
+        "read",
+        ["account.uuid", "account.email", "groups"],
+    ),
+    (
+        "facebook",
+        [
+            "https://www.facebook.com/dialog/oauth",
+            "https://graph.facebook.com/oauth/access_token",
+            "https://graph.facebook.com/me?fields=name,email",
+        ],
+        "public_profile email",
+        ["id", "email", "groups"],
+    ),
+];
 
 impl Import {
     /// Says whether bearer JWTs are accepted too.
     pub(super) fn provider(&mut self) -> Result<bool, String> {
         let name = self.options.text("provider").unwrap_or("google".into());
         let (mut section, issuer) = (Table::new(), self.options.text("oidc_issuer_url"));
-        let mut rules = Rules { emails: self.email_rule()?, ..Rules::default() };
-        let groups_claim = self
-            .options
-            .text("oidc_groups_claim")
-            .filter(|_| name != "github" && name != "gitlab")
-            .unwrap_or("groups".into());
+        let (mut rules, mut allowed) = (self.email_rule()?, self.options.list("allowed_groups"));
+        let mut scope = None;
         match name.as_str() {
             "github" => self.github(&mut section, &mut rules)?,
             "gitlab" => {
                 set(&mut section, "kind", "gitlab");
-                if let Some(url) = issuer.clone() {
-                    set(&mut section, "url", url)
-                }
+                section.extend(issuer.map(|url| ("url".to_owned(), url.into())));
                 rules.groups = self.options.list("gitlab_groups");
+                if self.options.is_on("insecure_oidc_allow_unverified_email") {
+                    set(&mut section, "trust_email", true);
+                }
                 self.by_username(&mut section, "GitLab");
             }
-            "google" | "oidc" | "keycloak-oidc" | "entra-id" | "adfs" | "azure" => {
-                set(&mut section, "kind", "oidc");
-                let issuer = issuer.clone().or((name == "google").then(|| "https://accounts.google.com".into()));
-                set(
-                    &mut section,
-                    "issuer",
-                    issuer.ok_or(format!(
-                        "the provider {name} needs `oidc_issuer_url`, since Doorward uses OpenID Connect"
-                    ))?,
-                );
-                if rules.emails.is_some() {
-                    self.note("Email rules now need the provider to say that the address is verified; oauth2-proxy also passed one that it said nothing of.");
+            "google" | "oidc" | "keycloak-oidc" | "entra-id" | "adfs" | "azure" | "cidaas" => {
+                self.oidc(&name, issuer, &mut section)?;
+                let asks_for_groups = !allowed.is_empty() && matches!(&*name, "oidc" | "keycloak-oidc" | "entra-id");
+                scope = asks_for_groups.then_some("openid email profile groups");
+                if name == "keycloak-oidc" {
+                    set(&mut section, "keycloak_roles", true);
+                    allowed.extend(self.options.list("allowed_roles").iter().map(|role| format!("role:{role}")));
                 }
             }
             _ => {
-                return Err(format!(
-                    "the provider {name:?} cannot be imported; if it speaks OpenID Connect, set provider = \"oidc\" and `oidc_issuer_url`"
-                ));
+                scope = Some(self.plain_oauth(&name, &mut section)?);
+                if name == "keycloak" {
+                    rules.groups = self.options.list("keycloak_groups");
+                }
             }
         }
-        let is_any_tenant =
-            issuer.as_ref().is_some_and(|url| url.contains("/common") || url.contains("/organizations"));
-        if is_any_tenant && self.options.text("azure_tenant").is_some_and(|tenant| tenant != "common") {
-            return Err(
-                "`azure_tenant` decides who may come in; set `oidc_issuer_url` to that tenant's own issuer".into()
-            );
-        }
-        self.client(&name, &mut section)?;
-        let mut allowed = self.options.list("allowed_groups");
-        if name == "keycloak-oidc" {
-            let roles = self.options.list("allowed_roles");
-            if !roles.is_empty() {
-                self.note("`allowed_roles` is not carried over as it was: Keycloak's roles are not groups here. Those who had only a role are out until you add `groups_claim` and `admit.groups` for it.");
-                allowed.extend(roles.iter().map(|role| format!("role:{role}")));
-            }
-        }
+        self.options.text("oidc_groups_claim");
+        self.client(&name, scope, &mut section)?;
         if !allowed.is_empty() && (!rules.groups.is_empty() || !rules.usernames.is_empty()) {
             return Err(
                 "`allowed_groups` beside the provider's own rule on groups cannot be carried over; keep one of the two"
@@ -83,36 +75,133 @@ impl Import {
             );
         }
         rules.groups.extend(allowed);
-        if groups_claim != "groups" {
-            set(&mut section, "groups_claim", groups_claim.as_str());
-        }
-        set(&mut section, "user_prefix", "");
-        self.any_email(&name, &mut rules);
-        if rules.emails.is_some() && !rules.groups.is_empty() && !rules.usernames.is_empty() {
-            self.note("`github_users` is not carried over: beside both an email rule and an organisation, `admit` cannot say it.");
-        }
-        set(&mut section, "admit", rules.clone().admit(&groups_claim));
-        let client_id = section.get("client_id").and_then(Value::as_str).map(str::to_owned);
-        self.set(&format!("providers.{name}"), section);
-        Ok(self.bearer(issuer.filter(|_| name != "github").zip(client_id), rules, &groups_claim))
-    }
-
-    /// Even with `*`, oauth2-proxy refuses an account with no address, or with one that is said to be unverified.
-    fn any_email(&mut self, provider: &str, rules: &mut Rules) {
-        if rules.emails.is_some() {
-            return;
-        }
-        if rules.groups.is_empty() && rules.usernames.is_empty() {
+        if rules.admits_any_email() && rules.groups.is_empty() && rules.usernames.is_empty() {
             self.note("`email_domains` is \"*\": as before, anyone with an account at the provider gets in.");
         }
-        let takes_unverified = matches!(provider, "oidc" | "keycloak-oidc" | "gitlab")
-            && self.options.is_on("insecure_oidc_allow_unverified_email");
-        // The others may not say, and then nobody would get in.
-        let always_says = matches!(provider, "github" | "gitlab" | "google" | "keycloak-oidc");
-        rules.is_verified = always_says && !takes_unverified;
-        if !always_says && !takes_unverified {
-            self.note("Accounts whose email is missing or unverified now get in too. If the provider sends `email_verified`, keep them out with `admit.claims.email_verified = true`, in place of any `everyone`.");
+        if !rules.admits_any_email() && !rules.groups.is_empty() && !rules.usernames.is_empty() {
+            self.note("`github_users` is not carried over: beside both an email rule and an organisation, `admit` cannot say it.");
         }
+        let groups_claim = section.get("groups_claim").and_then(Value::as_str).unwrap_or("groups").to_owned();
+        set(&mut section, "user_prefix", "");
+        set(&mut section, "admit", rules.clone().admit(&groups_claim, true));
+
+        let mut sections = self.for_each_tenant(&name, section)?;
+        for (at, section) in sections.iter().enumerate() {
+            let number = if at == 0 { String::new() } else { (at + 1).to_string() };
+            self.set(&format!("providers.{name}{number}"), section.clone());
+        }
+        self.htpasswd(&rules);
+        sections
+            .retain(|section| name != "google" && name != "github" && section.get("kind") != Some(&"oauth2".into()));
+        Ok(self.bearer(&sections, &rules))
+    }
+
+    fn oidc(&mut self, name: &str, issuer: Option<String>, section: &mut Table) -> Result<(), String> {
+        let issuer = issuer.or((name == "google").then(|| "https://accounts.google.com".into()));
+        let issuer =
+            issuer.ok_or(format!("the provider {name} needs `oidc_issuer_url`, since Doorward uses OpenID Connect"))?;
+        if self.options.is_on("entra_id_federated_token_auth") {
+            return Err(
+                "`entra_id_federated_token_auth` cannot be imported; give the app registration a client secret".into(),
+            );
+        }
+        set(section, "kind", "oidc");
+        set(section, "issuer", issuer.as_str());
+        if self.options.is_on("skip_oidc_discovery") {
+            for (theirs, ours) in [
+                ("login_url", "authorization_url"),
+                ("redeem_url", "token_url"),
+                ("oidc_jwks_url", "jwks_url"),
+                ("profile_url", "userinfo_url"),
+            ] {
+                match self.options.text(theirs).and_then(|url| Url::parse(&issuer).ok()?.join(&url).ok()) {
+                    Some(url) => set(section, ours, url.as_str()),
+                    None if theirs == "profile_url" => {}
+                    None => return Err(format!("`skip_oidc_discovery` needs `{theirs}`")),
+                }
+            }
+        }
+        section.extend(
+            self.options
+                .text("oidc_groups_claim")
+                .filter(|claim| claim != "groups")
+                .map(|claim| ("groups_claim".to_owned(), claim.into())),
+        );
+        let claims =
+            ["oidc_email_claim", "user_id_claim"].map(|key| self.options.text(key).filter(|claim| claim != "email"));
+        let email_claim = claims.into_iter().flatten().next().filter(|_| name != "google");
+        // oauth2-proxy refuses only an address that is marked as unverified, and looks at no mark for another claim.
+        let trusts_all = self.options.is_on("insecure_oidc_allow_unverified_email") || email_claim.is_some();
+        if name != "google" {
+            set(section, "trust_email", if trusts_all { Value::from(true) } else { "unless-false".into() });
+        }
+        section.extend(email_claim.map(|claim| ("email_claim".to_owned(), claim.into())));
+        if self.options.is_on("skip_claims_from_profile_url") {
+            set(section, "userinfo", false);
+        }
+        if matches!(name, "azure" | "adfs" | "cidaas") {
+            self.note(format!("With {name}, the email and groups are now read only from the claims of those names. If the provider has others, set `email_claim` and `groups_claim`."));
+        }
+        Ok(())
+    }
+
+    /// Returns its default scope.
+    fn plain_oauth(&mut self, name: &str, section: &mut Table) -> Result<&'static str, String> {
+        let (_, urls, scope, [id, email, groups]) = PLAIN.into_iter().find(|(known, ..)| *known == name).ok_or(format!(
+            "the provider {name:?} cannot be imported; if it speaks OpenID Connect, set provider = \"oidc\" and `oidc_issuer_url`"
+        ))?;
+        set(section, "kind", "oauth2");
+        let given = [
+            self.options.text("login_url"),
+            self.options.text("redeem_url"),
+            self.options.text("profile_url").or(self.options.text("validate_url").filter(|_| urls == [""; 3])),
+        ];
+        for ((key, given), default) in
+            ["authorization_url", "token_url", "userinfo_url"].into_iter().zip(given).zip(urls)
+        {
+            let url = given.or(Some(default.to_owned())).filter(|url| !url.is_empty());
+            set(
+                section,
+                key,
+                url.ok_or(format!("the provider {name} needs `login_url`, `redeem_url` and `validate_url`"))?,
+            );
+        }
+        section.extend(table([
+            ("user_claim", id.into()),
+            ("email_claim", email.into()),
+            ("groups_claim", groups.into()),
+            ("trust_email", true.into()),
+            ("client_auth", "post".into()),
+        ]));
+        Ok(scope)
+    }
+
+    /// Entra's issuer for all tenants is no issuer. Each tenant that may come in becomes a provider.
+    fn for_each_tenant(&mut self, name: &str, section: Table) -> Result<Vec<Table>, String> {
+        let issuer = section.get("issuer").and_then(Value::as_str).unwrap_or_default();
+        let shared = ["/common", "/organizations"].into_iter().find(|word| {
+            issuer.split('/').any(|part| word.get(1..) == Some(part)) && matches!(name, "entra-id" | "azure")
+        });
+        let mut tenants = if name == "entra-id" { self.options.list("entra_id_allowed_tenants") } else { Vec::new() };
+        let Some(shared) = shared else {
+            let is_own = tenants.is_empty() || tenants.iter().any(|tenant| issuer.contains(tenant));
+            return is_own
+                .then(|| vec![section.clone()])
+                .ok_or("the issuer's tenant is not in `entra_id_allowed_tenants`, so nobody could sign in".into());
+        };
+        if name == "azure" || tenants.is_empty() {
+            return Err("an issuer for all tenants cannot be checked; set `oidc_issuer_url` to the own issuer of your tenant (`azure_tenant`), or list `entra_id_allowed_tenants`".into());
+        }
+        tenants.dedup();
+        self.note(
+            "Each of `entra_id_allowed_tenants` is now a provider of its own. Give each a `label` that its users know.",
+        );
+        let of_tenant = |tenant: &String| {
+            let mut section = section.clone();
+            set(&mut section, "issuer", issuer.replacen(shared, &format!("/{tenant}"), 1));
+            section
+        };
+        Ok(tenants.iter().map(of_tenant).collect())
     }
 
     fn by_username(&mut self, section: &mut Table, provider: &str) {
@@ -136,7 +225,11 @@ impl Import {
                 url.trim_end_matches('/').trim_end_matches("/user/emails").trim_end_matches("/user"),
             )
         }
-        self.options.text("redeem_url");
+        let redeem =
+            self.options.text("redeem_url").map(|url| url.trim_end_matches("/login/oauth/access_token").to_owned());
+        if redeem.is_some_and(|url| section.get("url") != Some(&url.into())) {
+            self.note("`redeem_url` is not carried over: Doorward must be able to reach the server at the address of `login_url`.");
+        }
         set(section, "team_separator", ":");
         self.by_username(section, "GitHub");
         // One string, not a list: of two such flags only the last counts.
@@ -163,7 +256,7 @@ impl Import {
         Ok(())
     }
 
-    fn client(&mut self, name: &str, section: &mut Table) -> Result<(), String> {
+    fn client(&mut self, name: &str, default_scope: Option<&str>, section: &mut Table) -> Result<(), String> {
         set(section, "client_id", self.options.text("client_id").ok_or("`client_id` is missing")?);
         let variable = self.options.variable("client_secret");
         match (self.options.text("client_secret"), variable, self.options.text("client_secret_file")) {
@@ -182,10 +275,20 @@ impl Import {
         if let Some(label) = self.options.text("provider_display_name") {
             set(section, "label", label)
         }
-        let mut scopes: Vec<_> =
-            self.options.text("scope").iter().flat_map(|all| all.split_whitespace()).map(str::to_owned).collect();
+        let mut scopes: Vec<_> = self
+            .options
+            .text("scope")
+            .or(default_scope.map(Into::into))
+            .iter()
+            .flat_map(|all| all.split_whitespace())
+            .map(str::to_owned)
+            .collect();
         if !scopes.is_empty() {
-            let needed: &[&str] = if name == "github" { &["read:org", "user:email"] } else { &["openid"] };
+            let needed: &[&str] = match section.get("kind").and_then(Value::as_str) {
+                Some("github") => &["read:org", "user:email"],
+                Some("oauth2") => &[],
+                _ => &["openid"],
+            };
             scopes.extend(
                 needed
                     .iter()
@@ -198,14 +301,15 @@ impl Import {
         if name == "google" {
             set(section, "auth_params", table([("access_type", "offline".into()), ("prompt", "consent".into())]));
         }
-        self.options.text("approval_prompt");
+        for (key, value) in
+            self.alpha.iter().flat_map(|alpha| &alpha.auth_params).filter(|(key, _)| key != "approval_prompt")
+        {
+            set(section, &format!("auth_params.{key}"), value.as_str());
+        }
         for key in ["prompt", "acr_values", "resource"] {
             if let Some(value) = self.options.text(key) {
                 set(section, &format!("auth_params.{key}"), value)
             }
-        }
-        if name != "github" && name != "gitlab" && self.options.is_on("skip_claims_from_profile_url") {
-            set(section, "userinfo", false);
         }
         let cas = self.options.list("provider_ca_files");
         if let Some(path) = cas.first() {
@@ -214,103 +318,6 @@ impl Import {
         if cas.len() > 1 {
             self.note("`provider_ca_files`: only the first is used. Put them all in that one file.");
         }
-        for key in ["oidc_email_claim", "user_id_claim"] {
-            if let Some(claim) = self.options.text(key).filter(|claim| claim != "email") {
-                return Err(format!(
-                    "`{key}` makes {claim:?} stand for the email, in the access rules too, and that cannot be carried over; take it out, and use `admit.claims` and [headers]"
-                ));
-            }
-        }
         Ok(())
-    }
-
-    /// The domains and the addresses that may come in; `None` for any.
-    fn email_rule(&mut self) -> Result<Option<Emails>, String> {
-        let (mut domains, mut emails) = (self.options.list("email_domains"), Vec::new());
-        if let Some(path) = self.options.text("authenticated_emails_file") {
-            let text = crate::base::text::read(path.as_ref())
-                .map_err(|cause| format!("`authenticated_emails_file`: {cause}"))?;
-            let first_cells =
-                text.lines().filter_map(|line| line.split(',').next()).map(|cell| cell.trim().trim_matches('"'));
-            emails = first_cells.filter(|cell| !cell.is_empty() && !cell.starts_with('#')).map(Into::into).collect();
-            self.note("The addresses in `authenticated_emails_file` are copied into `admit`. Later changes to that file are not seen.");
-        }
-        if domains.iter().any(|domain| domain == "*") {
-            return Ok(None);
-        }
-        for domain in
-            domains.extract_if(.., |domain| domain.starts_with(['.', '*']) || domain.contains('@')).collect::<Vec<_>>()
-        {
-            self.note(format!(
-                "`email_domains`: {domain} is not carried over. List each of its subdomains in `admit.email_domains`."
-            ));
-        }
-        if domains.is_empty() && emails.is_empty() {
-            return Err(
-                "no rule on emails is left that lets anyone in; set `email_domains` to whole domains, or to \"*\""
-                    .into(),
-            );
-        }
-        Ok(Some((domains, emails)))
-    }
-
-    fn bearer(&mut self, first: Option<(String, String)>, rules: Rules, groups_claim: &str) -> bool {
-        let extra = self.options.list("extra_jwt_issuers");
-        if !self.options.is_on("skip_jwt_bearer_tokens") {
-            return false;
-        }
-        let mut all: Vec<_> = first.into_iter().map(|pair| (pair, groups_claim)).collect();
-        for entry in extra {
-            match entry.split_once('=').map(|(issuer, audience)| (issuer.to_owned(), audience.to_owned())) {
-                Some(pair) if all.iter().any(|(known, _)| *known == pair) => {}
-                // oauth2-proxy reads no other claim for these.
-                Some(pair) => all.push((pair, "groups")),
-                None => {
-                    self.note(format!("`extra_jwt_issuers`: {entry} is not issuer=audience, and is not carried over."))
-                }
-            }
-        }
-        // Access tokens seldom say whether the address is verified.
-        if rules.is_verified {
-            self.note("Bearer JWTs whose email is unverified now get in too.");
-        }
-        let rules = Rules { is_verified: false, ..rules };
-        for (at, ((issuer, audience), groups_claim)) in all.into_iter().enumerate() {
-            let section = table([
-                ("issuer", issuer.into()),
-                ("audience", audience.into()),
-                ("user_prefix", "".into()),
-                ("groups_claim", groups_claim.into()),
-                ("admit", rules.clone().admit(groups_claim).into()),
-            ]);
-            self.set(&format!("issuers.bearer{}", at + 1), section);
-        }
-        self.note("`skip_jwt_bearer_tokens`: access tokens are accepted, but ID tokens no longer are. Those clients need an access token, or a personal one.");
-        true
-    }
-}
-
-impl Rules {
-    /// In `admit` the lists are alternatives, and `claims` is required as well.
-    fn admit(self, groups_claim: &str) -> Table {
-        let Self { emails, groups, usernames, is_verified } = self;
-        let filled = |pairs: [(&str, Vec<String>); 2]| {
-            let lists = pairs.into_iter().filter(|(_, list)| !list.is_empty());
-            lists.map(|(key, list)| (key.to_owned(), Value::from(list))).collect::<Table>()
-        };
-        let Some((domains, addresses)) = emails else {
-            let mut admit = filled([("groups", groups), ("usernames", usernames)]);
-            if is_verified {
-                set(&mut admit, "claims.email_verified", true);
-            }
-            return if admit.is_empty() { table([("everyone", true.into())]) } else { admit };
-        };
-        let mut admit = filled([("email_domains", domains), ("emails", addresses)]);
-        let required =
-            [(groups_claim, groups), ("preferred_username", usernames)].into_iter().find(|(_, list)| !list.is_empty());
-        if let Some((claim, list)) = required {
-            set(&mut admit, "claims", table([(claim, list.into())]))
-        }
-        admit
     }
 }

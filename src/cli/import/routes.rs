@@ -5,68 +5,67 @@ use url::Url;
 
 use super::{Import, set, table};
 use crate::policy::PathPattern;
+use crate::policy::PathRegex;
 
-/// A path, and the key and name of where it leads.
-struct Place {
-    pattern: PathPattern,
-    key: &'static str,
-    name: String,
+/// One of oauth2-proxy's upstreams.
+pub struct Backend {
+    pub url: String,
+    /// `None` for the URL's own.
+    pub path: Option<String>,
+    pub strips_prefix: bool,
+    pub keeps_host: bool,
+    pub timeout: Option<String>,
 }
 
-/// The route path that matches the same as a regular expression or less, whether it is the same, and the one path
-/// that it may match besides: `/x/*` is also `/x`.
-fn path_of(expression: &str) -> Option<(PathPattern, bool, Option<String>)> {
-    let bare = expression.strip_prefix('^').unwrap_or(expression);
-    let (literal, is_open) = match [".*$", ".*", "$"].into_iter().find_map(|end| Some((bare.strip_suffix(end)?, end))) {
-        Some((literal, end)) => (literal, end != "$"),
-        None => (bare, true),
-    };
-    let mut plain = String::new();
-    let mut characters = literal.chars();
-    while let Some(character) = characters.next() {
-        match character {
-            '\\' => plain.push(characters.next().filter(|escaped| "./-_".contains(*escaped))?),
-            _ if "^$*+?()[]{}|".contains(character) => return None,
-            _ => plain.push(character),
-        }
-    }
-    let path = if is_open { format!("{}/*", plain.strip_suffix('/').unwrap_or(&plain)) } else { plain.clone() };
-    let is_same =
-        expression.starts_with('^') && !literal.replace("\\.", "").contains('.') && (!is_open || plain.ends_with('/'));
-    let besides = plain.strip_suffix('/').filter(|bare| is_open && !bare.is_empty()).map(Into::into);
-    Some((path.try_into().ok().filter(|_| plain.starts_with('/'))?, is_same, besides))
+/// A path, and the keys of a route that say where it leads.
+struct Place {
+    pattern: PathPattern,
+    keys: Table,
 }
 
 impl Import {
-    fn upstreams(&mut self) -> Result<Vec<Place>, String> {
-        let mut places = Vec::new();
+    fn backends(&mut self) -> Vec<Backend> {
         let (keeps_host, timeout) =
             (self.options.flag("pass_host_header").unwrap_or(true), self.options.text("upstream_timeout"));
-        for text in self.options.list("upstreams") {
+        let listed = self.options.list("upstreams").into_iter();
+        let listed =
+            listed.map(|url| Backend { url, path: None, strips_prefix: false, keeps_host, timeout: timeout.clone() });
+        self.alpha.as_mut().map_or_else(|| listed.collect(), |alpha| std::mem::take(&mut alpha.backends))
+    }
+
+    fn upstreams(&mut self) -> Result<Vec<Place>, String> {
+        let mut places = Vec::new();
+        let fixed: Table = self.alpha.iter().flat_map(|alpha| alpha.fixed_headers.clone()).collect();
+        for Backend { url: text, path, strips_prefix, keeps_host, timeout } in self.backends() {
+            if let Some(code) = text.strip_prefix("static://") {
+                match code.trim_end_matches('/').parse::<u16>().unwrap_or(200) {
+                    status @ 200..300 => self.set("oauth2_proxy.static_status", i64::from(status)),
+                    _ => self.note(format!("The upstream {text} is not carried over: those paths are now a 404.")),
+                }
+                continue;
+            }
             let url = Url::parse(&text).map_err(|_| "one of `upstreams` is not a URL")?;
-            let (server, path) = match url.scheme() {
+            let (server, own_path) = match url.scheme() {
                 "http" | "https" => (url.origin().ascii_serialization(), url.path()),
                 "unix" => (format!("unix:{}", url.path()), "/"),
-                "static" => {
-                    self.note(format!("The upstream {text} is not carried over. An ingress that asked at / must ask at the auth or verify endpoint."));
-                    continue;
-                }
                 _ if url.path() == "/dev/null" => continue,
                 _ => {
-                    self.note(format!("The upstream {text} is not carried over: Doorward serves no files."));
+                    self.note(format!("The upstream {text} is not carried over: Doorward serves no files. Put a file server behind it."));
                     continue;
                 }
             };
             let name = if places.is_empty() { "app".into() } else { format!("app{}", places.len() + 1) };
-            self.set(&format!("upstreams.{name}.servers"), vec![server]);
+            let mut upstream = table([("servers", vec![server].into()), ("header_encoding", "plain".into())]);
             if !keeps_host && url.has_host() {
-                self.set(&format!("upstreams.{name}.host"), &url[url::Position::BeforeHost..url::Position::AfterPort]);
+                set(&mut upstream, "host", &url[url::Position::BeforeHost..url::Position::AfterPort]);
             }
-            if let Some(time) = timeout.as_ref() {
-                self.set(&format!("upstreams.{name}.response_timeout"), time.as_str())
-            }
+            upstream.extend(timeout.map(|time| ("response_timeout".to_owned(), time.into())));
+            upstream.extend((!fixed.is_empty()).then(|| ("request_headers".to_owned(), fixed.clone().into())));
+            self.set(&format!("upstreams.{name}"), upstream);
+            let (path, mut keys) = (path.as_deref().unwrap_or(own_path), table([("upstream", name.into())]));
+            keys.extend(strips_prefix.then(|| ("strip_prefix".to_owned(), path.trim_end_matches('/').into())));
             let pattern = if path.ends_with('/') { format!("{path}*") } else { path.into() };
-            places.push(Place { pattern: pattern.try_into()?, key: "upstream", name });
+            places.push(Place { pattern: pattern.try_into()?, keys });
         }
         // oauth2-proxy takes the longest path, and Doorward the first.
         places.sort_by_key(|place| {
@@ -74,89 +73,86 @@ impl Import {
             (std::cmp::Reverse(path.trim_end_matches("/*").len()), path.ends_with('*'))
         });
         if !places.iter().any(|place| place.pattern.covers(&PathPattern::default())) {
-            places.push(Place { pattern: PathPattern::default(), key: "name", name: "app".into() });
+            places.push(Place { pattern: PathPattern::default(), keys: table([("name", "app".into())]) });
         }
         Ok(places)
     }
 
-    /// Each open path, with its method if it has one.
-    fn open_paths(&mut self) -> Vec<(Option<String>, PathPattern)> {
+    /// For each rule that lets requests through with no sign-in, the keys of a route that matches the same.
+    fn open_requests(&mut self) -> Vec<Table> {
         let with_method = self.options.list("skip_auth_routes").into_iter().map(|rule| ("skip_auth_routes", rule));
-        let prefix = self.config.get("prefix").and_then(Value::as_str).unwrap_or_default().to_owned();
         let mut open = Vec::new();
         for (key, rule) in
             with_method.chain(self.options.list("skip_auth_regex").into_iter().map(|rule| ("skip_auth_regex", rule)))
         {
             let (method, expression) =
                 rule.split_once('=').filter(|_| key == "skip_auth_routes").unwrap_or(("", &rule));
+            let (method, is_negated) = method.strip_suffix('!').map_or((method, false), |method| (method, true));
             let is_routed = method.bytes().all(|byte| byte.is_ascii_alphabetic())
                 && !["TRACE", "CONNECT"].iter().any(|name| name.eq_ignore_ascii_case(method));
-            let path = path_of(expression).filter(|(path, ..)| is_routed && path.leading(&prefix).is_none());
-            let Some((pattern, is_same, besides)) = path.filter(|_| !rule.contains("!=")) else {
+            if !is_routed || expression.contains("!=") || PathRegex::try_from(expression.to_owned()).is_err() {
                 self.note(format!("`{key}`: {rule:?} is not carried over, so those paths now need a sign-in. Add routes with allow = [\"anyone\"]."));
                 continue;
-            };
-            if !is_same {
-                self.note(format!("`{key}`: {rule:?} became {pattern}, which matches fewer paths."));
             }
-            if let Some(bare) = besides {
-                self.note(format!("`{key}`: {rule:?} became {pattern}, which also opens {bare} itself."));
+            if is_negated {
+                self.note(format!("`{key}`: as before, {rule:?} opens every path that it does not match."));
+            } else if !expression.starts_with('^') {
+                self.note(format!(
+                    "`{key}`: as before, {rule:?} matches anywhere in a path. Start it with ^ if it should not."
+                ));
             }
             if method.eq_ignore_ascii_case("GET") {
                 self.note(format!("`{key}`: {rule:?} now opens HEAD as well as GET."));
             }
-            open.push((Some(method.to_uppercase()).filter(|method| !method.is_empty()), pattern));
+            let mut keys = table([(if is_negated { "except_path_regex" } else { "path_regex" }, expression.into())]);
+            keys.extend((!method.is_empty()).then(|| ("methods".to_owned(), vec![method.to_uppercase()].into())));
+            open.push(keys);
         }
+        open.extend(self.options.is_on("skip_auth_preflight").then(|| table([("methods", vec!["OPTIONS"].into())])));
         open
     }
 
     pub(super) fn routes(&mut self, takes_bearer: bool) -> Result<(), String> {
-        let (places, open) = (self.upstreams()?, self.open_paths());
-        let mut networks = self.options.list("trusted_ips");
-        // It read the client's address from another header than Doorward does, which the ingress may leave to the client.
-        if !networks.is_empty() && self.config.contains_key("trusted_proxies") {
-            networks.clear();
-            self.note(
-                "`trusted_ips` is not carried over behind a reverse proxy, so those addresses now need a credential.",
-            );
+        let (places, open, networks) = (self.upstreams()?, self.open_requests(), self.options.list("trusted_ips"));
+        let (is_behind, header) =
+            (self.config.contains_key("trusted_proxies"), self.options.text("real_client_ip_header"));
+        if is_behind && (header.is_some() || !networks.is_empty()) {
+            let header = header.unwrap_or("X-Real-IP".into());
+            self.note(format!(
+                "As before, a client's address is read from {header}. Your ingress must always set that header."
+            ));
+            self.set("client_ip_header", header);
         }
-        let route = |place: &Place, pattern: &PathPattern| {
-            let mut route = table([("path", pattern.to_string().into()), (place.key, place.name.as_str().into())]);
+        let is_static = self.config.get("oauth2_proxy").is_some_and(|section| section.get("static_status").is_some());
+        if is_behind && (is_static || !open.is_empty()) {
+            self.set("oauth2_proxy.trust_forwarded_uri", true);
+        }
+        if is_behind && !open.is_empty() {
+            self.note("As before, an auth request is open if its X-Forwarded-Uri is. Your ingress must always set that header, or a client can.");
+        }
+        let mut routes: Vec<Table> = Vec::new();
+        for place in &places {
+            let mut guarded = table([("path", place.pattern.to_string().into())]);
+            guarded.extend(place.keys.clone());
             // oauth2-proxy leaves Authorization to the backend, unless it takes bearer JWTs.
             if !takes_bearer {
-                set(&mut route, "pass_authorization", true);
+                set(&mut guarded, "pass_authorization", true);
             }
-            route
-        };
-        let mut routes: Vec<Table> = Vec::new();
-        for (at, place) in places.iter().enumerate() {
-            for (method, pattern) in &open {
-                let both = [pattern, &place.pattern]
-                    .into_iter()
-                    .find(|candidate| pattern.covers(candidate) && place.pattern.covers(candidate));
-                if let Some(both) =
-                    both.filter(|both| !places.iter().take(at).any(|earlier| earlier.pattern.covers(both)))
-                {
-                    let mut route = route(place, both);
-                    if let Some(method) = method.as_ref() {
-                        set(&mut route, "methods", vec![method.as_str()])
-                    }
-                    set(&mut route, "allow", vec!["anyone"]);
-                    routes.push(route);
-                }
+            for keys in &open {
+                routes.push(
+                    guarded
+                        .clone()
+                        .into_iter()
+                        .chain(keys.clone())
+                        .chain(table([("allow", vec!["anyone"].into())]))
+                        .collect(),
+                );
             }
-            let mut route = route(place, &place.pattern);
             if !networks.is_empty() {
-                set(&mut route, "allow", vec!["session", "jwt", "token", "network"]);
-                set(&mut route, "networks", networks.clone());
+                set(&mut guarded, "allow", vec!["session", "jwt", "token", "network"]);
+                set(&mut guarded, "networks", networks.clone());
             }
-            routes.push(route);
-        }
-        if !open.is_empty() {
-            self.note("For an ingress that asks at the auth endpoint, open paths count only once `forward_auth.ingress` is set.");
-        }
-        if self.options.is_on("skip_auth_preflight") {
-            self.note("`skip_auth_preflight` is not carried over. List the calling sites in a route's `origins`.");
+            routes.push(guarded);
         }
         self.note("Users can now create personal access tokens for these routes. To forbid that, give each route allow = [\"session\"].");
         self.set("routes", routes.into_iter().map(Value::from).collect::<Vec<_>>());

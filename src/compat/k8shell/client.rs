@@ -31,9 +31,8 @@ impl Client {
             .http2_keep_alive_interval(settings.timeout * 2)
             .keep_alive_timeout(settings.timeout);
         if settings.url.scheme_str() == Some("https") {
-            let roots = crate::web::client::roots(&settings.ca).roots.clone();
             endpoint = endpoint
-                .tls_config(ClientTlsConfig::new().trust_anchors(roots))
+                .tls_config_with_verifier(ClientTlsConfig::new(), Arc::new(crate::keys::Trust::new(&settings.ca)))
                 .map_err(|error| with_sources(&error))?;
         }
         Ok(Self { stub: Stub::new(endpoint.connect_lazy()).max_decoding_message_size(MAX_REPLY), settings })

@@ -9,13 +9,15 @@ use serde_json::json;
 use url::Url;
 
 use crate::authority::Authority;
-use crate::compat::oauth2_proxy::headers::is_in_domain;
+use crate::base::refusal::Refusal;
 use crate::config::Oauth2Proxy;
 use crate::endpoints::{Answer, Call, Use, json, logout, sign_in};
 use crate::pages;
 use crate::session::Sessions;
 use crate::sign_in::SignIn;
+use crate::store::Records;
 use crate::web::ReturnAddress;
+use crate::web::is_in_domain;
 
 type Settings = Extension<Arc<Oauth2Proxy>>;
 
@@ -42,8 +44,9 @@ pub async fn sign_out(call: Call, settings: Settings, sessions: Use<Sessions>) -
     let (ended, mut response) = logout::end_and_leave(&call, &sessions).await?;
     let id_token = ended.and_then(|session| session.state.grant?.id_token).unwrap_or_default();
     let elsewhere = rd.as_ref().and_then(|rd| Url::parse(&rd.replace("{id_token}", &id_token)).ok()).filter(|url| {
-        let authority = &url[url::Position::BeforeUsername..url::Position::AfterPort];
+        let authority = url.authority();
         matches!(url.scheme(), "http" | "https")
+            && !authority.contains('@')
             && settings.sign_out_hosts.iter().any(|domain| is_in_domain(authority, &domain.to_lowercase()))
     });
     if let Some(rd) = rd {
@@ -63,4 +66,16 @@ pub async fn userinfo(call: Call) -> Answer {
         info.extend(caller.username.as_ref().map(|name| ("preferredUsername".into(), json!(name))));
     }
     json(StatusCode::OK, &info)
+}
+
+pub async fn ping() -> &'static str {
+    "OK"
+}
+
+pub async fn ready(call: Call, authority: Use<Authority>, records: Use<Records>) -> Result<&'static str, Refusal> {
+    crate::endpoints::public::readiness(call, authority, records).await.map(|_| "OK")
+}
+
+pub async fn robots() -> &'static str {
+    "User-agent: *\nDisallow: /\n"
 }

@@ -1,7 +1,9 @@
 //! What backends and ingress rules that were written for oauth2-proxy expect.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};
+use secrecy::ExposeSecret;
 
 use crate::base::refusal::{Reason, Refusal};
 use crate::config::Oauth2Proxy;
@@ -9,6 +11,7 @@ use crate::credential::{ProviderTokens, VerifiedCredential};
 use crate::policy::{Caller, email_domain};
 use crate::proxy::HeaderAdapter;
 use crate::web::headers::{self, EMAIL, GROUPS, USER, USERNAME};
+use crate::web::is_in_domain;
 
 /// An email that its provider has not verified could be anyone's name.
 fn prefer_email(settings: &Oauth2Proxy, caller: &Caller, headers: &mut HeaderMap) {
@@ -32,22 +35,48 @@ fn add_tokens(
     );
 }
 
+/// For a backend that knows only Basic: the user's name, with the one password that all share.
+fn add_basic(settings: &Oauth2Proxy, is_wanted: bool, headers: &mut HeaderMap) {
+    let user = headers.get(USER).map(|user| user.as_bytes()).filter(|user| is_wanted && !user.contains(&b':'));
+    if let Some((user, password)) = user.zip(settings.password.as_ref()) {
+        let pair = BASE64_STANDARD.encode([user, password.expose_secret().as_bytes()].join(&b':'));
+        let mut value = headers::value(format!("Basic {pair}"));
+        value.set_sensitive(true);
+        headers.insert(AUTHORIZATION, value);
+    }
+}
+
 impl HeaderAdapter for Oauth2Proxy {
     fn add_to_request(&self, who: &VerifiedCredential, headers: &mut HeaderMap) {
         prefer_email(self, &who.caller, headers);
+        add_basic(self, self.pass_basic_auth, headers);
         let access_header = self.pass_access_token.then_some(headers::X_FORWARDED_ACCESS_TOKEN);
         add_tokens(who.provider_tokens.as_ref(), access_header, self.pass_authorization_header, headers);
     }
 
     /// A backend that is promised the ID token there would take the client's value for it.
     fn owns_authorization(&self) -> bool {
-        self.pass_authorization_header
+        self.pass_authorization_header || self.pass_basic_auth
+    }
+
+    fn proxy_headers(&self) -> &[&'static str] {
+        const NAMES: [&str; 6] = [
+            "x-real-ip",
+            "x-forwarded-port",
+            "x-forwarded-prefix",
+            "x-forwarded-scheme",
+            "x-forwarded-server",
+            "x-forwarded-ssl",
+        ];
+        if self.pass_proxy_headers { &NAMES } else { &[] }
     }
 }
 
 /// To a forward-auth answer that already has them.
 pub fn add_to_answer(settings: &Oauth2Proxy, who: &VerifiedCredential, headers: &mut HeaderMap) {
     let copies = [
+        (USER, "gap-auth"),
+        (EMAIL, "gap-auth"),
         (USER, "x-auth-request-user"),
         (EMAIL, "x-auth-request-email"),
         (GROUPS, "x-auth-request-groups"),
@@ -59,16 +88,9 @@ pub fn add_to_answer(settings: &Oauth2Proxy, who: &VerifiedCredential, headers: 
         }
     }
     prefer_email(settings, &who.caller, headers);
+    add_basic(settings, settings.set_basic_auth, headers);
     let access_header = settings.pass_access_token.then(|| HeaderName::from_static("x-auth-request-access-token"));
     add_tokens(who.provider_tokens.as_ref(), access_header, settings.set_authorization_header, headers);
-}
-
-/// `.x` and `*.x` stand for `x` and all below it.
-pub fn is_in_domain(host: &str, wanted: &str) -> bool {
-    match wanted.strip_prefix("*.").or_else(|| wanted.strip_prefix('.')) {
-        Some(parent) => host.strip_suffix(parent).is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
-        None => host == wanted,
-    }
 }
 
 /// `allowed_groups`, `allowed_emails` and `allowed_email_domains`: each that is given must have a match.

@@ -22,15 +22,19 @@ impl Adapter for Oauth2Proxy {
             .route("/start", any(endpoints::start))
             .route("/sign_out", get(endpoints::sign_out).post(endpoints::sign_out))
             .route("/userinfo", get(endpoints::userinfo))
+            .route("/ping", any(endpoints::ping))
+            .route("/ready", any(endpoints::ready))
+            .route("/robots.txt", get(endpoints::robots))
             .route_layer(Extension(self))
     }
 
     fn alias(&self, _: &Method, path: &str) -> Option<&'static str> {
-        (path == self.ping_path).then_some("/healthz").or((path == self.ready_path).then_some("/readyz"))
+        let robots = (self.robots_txt && path == "/robots.txt").then_some("/robots.txt");
+        (path == self.ping_path).then_some("/ping").or((path == self.ready_path).then_some("/ready")).or(robots)
     }
 
     fn is_for_every_host(&self, endpoint: &str) -> bool {
-        matches!(endpoint, "/sign_in" | "/start" | "/sign_out" | "/userinfo")
+        matches!(endpoint, "/sign_in" | "/start" | "/sign_out" | "/userinfo" | "/ping" | "/ready" | "/robots.txt")
     }
 
     /// In oauth2-proxy's order of preference.

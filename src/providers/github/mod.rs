@@ -1,4 +1,4 @@
-//! GitHub and GitHub Enterprise: plain OAuth, then the REST API for the user, their email, organisations and teams.
+//! GitHub, its Enterprise Server, and Gitea: plain OAuth, then the REST API for the user, their email, organisations and teams.
 
 use async_trait::async_trait;
 use http::StatusCode;
@@ -61,21 +61,31 @@ struct GithubEmail {
     verified: bool,
 }
 
+/// Gitea's have only a `name`, and so do its teams.
 #[derive(Deserialize)]
-struct Organisation {
-    login: String,
+struct Named {
+    #[serde(alias = "slug")]
+    login: Option<String>,
+    name: Option<String>,
+}
+
+impl Named {
+    fn id(self) -> Option<String> {
+        self.login.or(self.name)
+    }
 }
 
 #[derive(Deserialize)]
 struct Membership {
     state: String,
-    organization: Organisation,
+    organization: Named,
 }
 
 #[derive(Deserialize)]
 struct Team {
-    slug: String,
-    organization: Organisation,
+    #[serde(flatten)]
+    team: Named,
+    organization: Named,
 }
 
 #[async_trait]
@@ -89,8 +99,8 @@ impl OAuthServer for Github {
         Ok(Authorization { url, default_scopes: "read:org user:email", account_prompt: "select_account" })
     }
 
-    async fn token_endpoint(&self) -> Result<(String, ClientAuth), Refusal> {
-        Ok((format!("{}/access_token", self.oauth_url), ClientAuth::Post))
+    async fn token_endpoint(&self) -> Result<(String, &[ClientAuth]), Refusal> {
+        Ok((format!("{}/access_token", self.oauth_url), &[ClientAuth::Post]))
     }
 
     async fn check_issuer(&self, issuer: Option<&str>) -> Result<(), Refusal> {
@@ -112,18 +122,16 @@ impl OAuthServer for Github {
 impl Github {
     async fn user(&self, token: &str) -> Result<Identity, Refusal> {
         let user: GithubUser = self.get(&format!("{}/user", self.api_url), token).await?.json()?;
-        // `/user/orgs` is always empty for a GitHub App's token; memberships work for both kinds of app.
-        let (emails, memberships, teams) = tokio::try_join!(
+        let (emails, organisations, teams) = tokio::try_join!(
             self.all::<GithubEmail>("/user/emails?per_page=100", token),
-            self.all::<Membership>("/user/memberships/orgs?state=active&per_page=100", token),
+            self.organisations(token),
             self.all::<Team>("/user/teams?per_page=100", token),
         )?;
         let email = emails.into_iter().find(|email| email.primary && email.verified).map(|email| email.email);
-        let organisations = memberships
+        let organisations = organisations.into_iter().filter_map(Named::id);
+        let teams = teams
             .into_iter()
-            .filter(|membership| membership.state == "active")
-            .map(|membership| membership.organization.login);
-        let teams = teams.into_iter().map(|team| [team.organization.login, team.slug].join(&self.team_separator));
+            .filter_map(|team| Some([team.organization.id()?, team.team.id()?].join(&self.team_separator)));
         let claims = [
             ("sub", json!(user.id.to_string())),
             ("preferred_username", json!(user.login)),
@@ -134,6 +142,23 @@ impl Github {
         ];
         Identity::new(claims.into_iter().map(|(name, value)| (name.to_owned(), value)).collect())
             .map_err(Refusal::internal)
+    }
+
+    fn is_gitea(&self) -> bool {
+        self.api_url.ends_with("/api/v1")
+    }
+
+    async fn organisations(&self, token: &str) -> Result<Vec<Named>, Refusal> {
+        if self.is_gitea() {
+            return self.all("/user/orgs?per_page=100", token).await;
+        }
+        // `/user/orgs` is always empty for a GitHub App's token; memberships work for both kinds of app.
+        let memberships = self.all::<Membership>("/user/memberships/orgs?state=active&per_page=100", token).await?;
+        Ok(memberships
+            .into_iter()
+            .filter(|membership| membership.state == "active")
+            .map(|membership| membership.organization)
+            .collect())
     }
 
     async fn get(&self, url: &str, token: &str) -> Result<Reply<'_>, Refusal> {
@@ -147,7 +172,7 @@ impl Github {
     async fn all<T: DeserializeOwned>(&self, path: &str, token: &str) -> Result<Vec<T>, Refusal> {
         let mut items = Vec::new();
         let mut url = format!("{}{path}", self.api_url);
-        for _ in 0..MAX_PAGES {
+        for page in 1..=MAX_PAGES {
             let reply = self.get(&url, token).await?;
             if is_not_granted(&reply) {
                 tracing::warn!(
@@ -157,7 +182,17 @@ impl Github {
                 );
                 return Ok(items);
             }
+            let before = items.len();
             items.extend(reply.json::<Vec<T>>()?);
+            // Gitea gives a total, and does not always link to the next page.
+            let total = reply.headers.get("x-total-count").and_then(|count| count.to_str().ok()?.parse::<usize>().ok());
+            if self.is_gitea() {
+                if items.len() == before || total.is_none_or(|total| items.len() >= total) {
+                    return Ok(items);
+                }
+                url = format!("{}{path}&page={}", self.api_url, page + 1);
+                continue;
+            }
             let links =
                 reply.headers.get(LINK).and_then(|links| parse_link_header::parse_with_rel(links.to_str().ok()?).ok());
             let Some(next) = links.and_then(|mut links| links.remove("next")) else { return Ok(items) };

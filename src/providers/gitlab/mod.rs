@@ -9,7 +9,7 @@ use crate::config_parser::{Diagnostic, Section};
 pub(super) const KIND: Kind = Kind {
     name: "gitlab",
     label: "GitLab",
-    keys: &[&["url", "groups_claim"], OAuthClient::KEYS, ExternalUsers::KEYS],
+    keys: &[&["url"], Section::CLAIM_KEYS, OAuthClient::KEYS, ExternalUsers::KEYS],
     build,
 };
 

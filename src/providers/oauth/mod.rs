@@ -6,6 +6,7 @@ mod token_endpoint;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::sync::OnceLock;
 
 use async_trait::async_trait;
 use secrecy::SecretString;
@@ -20,6 +21,8 @@ use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config_parser::{Diagnostic, Period, Section};
 use crate::keys;
+use crate::keys::{Claims, UnverifiedJwt};
+use crate::policy::ClaimRules;
 use crate::policy::Identity;
 use crate::web::client::HttpClient;
 
@@ -44,11 +47,14 @@ pub struct OAuthClient {
     pub scopes: Option<Vec<String>>,
     pub auth_params: BTreeMap<String, String>,
     pub users: ExternalUsers,
+    claim_rules: ClaimRules,
+    /// From the config; or else the way that the provider has accepted, once it has.
+    auth: OnceLock<ClientAuth>,
 }
 
 impl OAuthClient {
     pub const KEYS: &[&str] =
-        &["ca", "client_id", "client_secret", "scopes", "auth_params", "forward_groups", "user_claim"];
+        &["ca", "client_id", "client_secret", "client_auth", "scopes", "auth_params", "forward_groups", "user_claim"];
 
     pub fn new(section: &Section<'_>, server: &str) -> Result<Self, Diagnostic> {
         let id = section.get::<String>("client_id")?.filter(|id| !id.is_empty());
@@ -60,7 +66,17 @@ impl OAuthClient {
             return Err(section.error("auth_params", format!("Doorward sets `{name}` itself"), "remove it"));
         }
         let (http, users) = (section.http_client()?, ExternalUsers::new(section, server)?);
-        Ok(Self { http, id, secret, scopes, auth_params, users })
+        let auth = section.get::<ClientAuth>("client_auth")?.map_or_else(OnceLock::new, OnceLock::from);
+        Ok(Self {
+            claim_rules: section.claim_rules(&users.admission)?,
+            http,
+            id,
+            secret,
+            scopes,
+            auth_params,
+            users,
+            auth,
+        })
     }
 
     /// For a kind that has a stable id, which `user_claim` replaces with a name.
@@ -72,6 +88,13 @@ impl OAuthClient {
             section.warn("user_claim", cause, "remove it, once backends can use the stable id");
         }
         Ok(self)
+    }
+
+    /// The access token came from the token endpoint itself, so its claims need no signature.
+    pub fn identity(&self, mut claims: Claims, access_token: &str) -> Result<Identity, Refusal> {
+        self.claim_rules
+            .apply(&mut claims, UnverifiedJwt::parse(access_token).ok().as_ref().map(UnverifiedJwt::unverified_claims));
+        Identity::new(claims).map_err(|cause| self.http.fault(cause))
     }
 
     pub fn lacks_scope(&self, wanted: &str) -> bool {
@@ -100,7 +123,8 @@ pub trait OAuthServer: Send + Sync {
 
     async fn authorization(&self, nonce: &str) -> Result<Authorization, Refusal>;
 
-    async fn token_endpoint(&self) -> Result<(String, ClientAuth), Refusal>;
+    /// Its URL, and the ways to send the client secret, in the order to try them.
+    async fn token_endpoint(&self) -> Result<(String, &[ClientAuth]), Refusal>;
 
     /// Checks the callback's `iss`.
     async fn check_issuer(&self, issuer: Option<&str>) -> Result<(), Refusal>;

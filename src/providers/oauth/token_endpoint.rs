@@ -7,9 +7,11 @@ use secrecy::ExposeSecret;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::OAuthClient;
 use super::OAuthServer;
 use crate::base::refusal::Refusal;
 use crate::providers::{Grant, GrantAccess};
+use crate::web::client::Reply;
 
 /// Whether an error will never change for this code or refresh token. Servers seldom keep to `invalid_grant`: Dex says
 /// `invalid_request`, Entra `interaction_required`, GitHub `bad_refresh_token` with status 200, and Glewlwyd nothing.
@@ -33,6 +35,9 @@ fn is_about_the_grant(status: StatusCode, error: &str) -> bool {
         _ => false,
     }
 }
+
+const GITEA_DEAD_GRANT: [&str; 3] =
+    ["client is not authorized", "unable to parse refresh token", "token was already used"];
 
 /// Where the client secret goes.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -95,10 +100,35 @@ struct Failure {
     error_description: Option<String>,
 }
 
+/// Discovery says which ways the provider knows, and not which one this client is registered for. A request whose client
+/// is refused uses up no code or refresh token, so until one way has worked the next can be tried.
 pub(super) async fn call(server: &impl OAuthServer, form: &[(&str, &str)]) -> Result<TokenResponse, Refusal> {
-    let (client, (url, auth)) = (server.client(), server.token_endpoint().await?);
+    let (client, (url, offered)) = (server.client(), server.token_endpoint().await?);
+    let mut ways = client.auth.get().map_or(offered, std::slice::from_ref).iter().copied();
+    let mut way = ways.next().unwrap_or(ClientAuth::Basic);
+    loop {
+        let (reply, fields) = send(client, &url, way, form).await?;
+        let failure = serde_json::from_slice::<Failure>(&reply.body).ok();
+        let names_client = failure.as_ref().is_some_and(|failure| failure.error.contains("client"));
+        match ways
+            .next()
+            .filter(|_| client.secret.is_some() && (names_client || reply.status == StatusCode::UNAUTHORIZED))
+        {
+            Some(next) => way = next,
+            None => return read(client, &reply, failure, &fields).inspect(|_| _ = client.auth.set(way)),
+        }
+    }
+}
+
+/// Also returns the form as it was sent.
+async fn send<'a>(
+    client: &'a OAuthClient,
+    url: &str,
+    auth: ClientAuth,
+    form: &[(&'a str, &'a str)],
+) -> Result<(Reply<'a>, Vec<(&'a str, &'a str)>), Refusal> {
     let http = &client.http;
-    let mut request = http.request(Method::POST, &url)?;
+    let mut request = http.request(Method::POST, url)?;
     let mut fields = form.to_vec();
     match client.secret.as_ref().map(ExposeSecret::expose_secret) {
         Some(secret) if auth == ClientAuth::Basic => {
@@ -111,23 +141,33 @@ pub(super) async fn call(server: &impl OAuthServer, form: &[(&str, &str)]) -> Re
     if form.contains(&("grant_type", "refresh_token")) {
         request = request.timeout(http.timeout * 6);
     }
-    let reply = http.send(request.form(&fields)).await?;
+    Ok((http.send(request.form(&fields)).await?, fields))
+}
+
+fn read(
+    client: &OAuthClient,
+    reply: &Reply<'_>,
+    failure: Option<Failure>,
+    fields: &[(&str, &str)],
+) -> Result<TokenResponse, Refusal> {
     if reply.status == StatusCode::BAD_REQUEST && reply.body.is_empty() {
         return Err(client.refused("the provider answered 400, with no reason"));
     }
     // GitHub reports errors with status 200, so the body is looked at first.
-    let Ok(Failure { error, error_description }) = serde_json::from_slice(&reply.body) else { return reply.json() };
+    let Some(Failure { error, error_description }) = failure else { return reply.json() };
     let mut said = format!("{error}: {}", error_description.unwrap_or_default());
     // Some providers quote the token that they refuse.
     for (_, secret) in fields.iter().filter(|(name, _)| matches!(*name, "code" | "refresh_token" | "client_secret")) {
         said = said.replace(secret, "(hidden)");
     }
     let said: String = said.chars().take(300).collect();
-    if is_about_the_grant(reply.status, &error) {
+    // Gitea blames the client for a dead code or refresh token too, and differs only in its words.
+    let is_giteas = error == "unauthorized_client" && GITEA_DEAD_GRANT.iter().any(|words| said.ends_with(words));
+    if is_giteas || is_about_the_grant(reply.status, &error) {
         return Err(client.refused(format!("the provider answered {said:?}")));
     }
-    let hint = if error.contains("client") { "; check `client_id` and `client_secret`" } else { "" };
-    Err(http.fault(format!("the token endpoint answered {} with {said:?}{hint}", reply.status)))
+    let hint = if error.contains("client") { "; check `client_id`, `client_secret` and `client_auth`" } else { "" };
+    Err(client.http.fault(format!("the token endpoint answered {} with {said:?}{hint}", reply.status)))
 }
 
 #[cfg(test)]

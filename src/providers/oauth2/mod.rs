@@ -17,7 +17,8 @@ pub(super) const KIND: Kind = Kind {
     name: "oauth2",
     label: "oauth2",
     keys: &[
-        &["authorization_url", "token_url", "userinfo_url", "groups_claim", "client_auth", "trust_email"],
+        &["authorization_url", "token_url", "userinfo_url"],
+        Section::CLAIM_KEYS,
         OAuthClient::KEYS,
         ExternalUsers::KEYS,
     ],
@@ -31,8 +32,6 @@ struct PlainOAuth {
     userinfo_url: Url,
     /// The field that holds the user's stable id.
     id_claim: String,
-    client_auth: ClientAuth,
-    trust_email: bool,
 }
 
 fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
@@ -44,8 +43,7 @@ fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
     let server = format!("{}#{id_claim}", userinfo_url.origin().ascii_serialization());
     Ok(Box::new(PlainOAuth {
         client: OAuthClient::new(section, &server)?,
-        client_auth: section.get("client_auth")?.unwrap_or(ClientAuth::Basic),
-        trust_email: section.get("trust_email")?.unwrap_or(false),
+
         authorization_url,
         token_url,
         userinfo_url,
@@ -63,8 +61,8 @@ impl OAuthServer for PlainOAuth {
         Ok(Authorization { url: self.authorization_url.clone(), default_scopes: "", account_prompt: "consent" })
     }
 
-    async fn token_endpoint(&self) -> Result<(String, ClientAuth), Refusal> {
-        Ok((self.token_url.to_string(), self.client_auth))
+    async fn token_endpoint(&self) -> Result<(String, &[ClientAuth]), Refusal> {
+        Ok((self.token_url.to_string(), &[ClientAuth::Basic, ClientAuth::Post]))
     }
 
     /// The config names no issuer, so only its origin can be compared.
@@ -119,10 +117,7 @@ impl PlainOAuth {
                 claims.entry(standard).or_insert(value);
             }
         }
-        if self.trust_email {
-            claims.insert("email_verified".into(), true.into());
-        }
-        let identity = Identity::new(claims).map_err(|cause| self.client.http.fault(cause))?;
+        let identity = self.client.identity(claims, token)?;
         match self.id_claim == "email" && identity.verified_email().is_none() {
             true => Err(self.client.refused("`user_claim` is an email that is not verified; see `trust_email`")),
             false => Ok(identity),

@@ -52,10 +52,12 @@ impl OpenId for Oidc {
         let mut url = url.ok_or_else(|| {
             self.client.http.fault("`end_session` is on, but discovery names no end_session_endpoint")
         })?;
+        let usual = [("client_id", &*self.client.id), ("post_logout_redirect_uri", back)].into_iter();
+        let usual = usual.chain(grant.id_token.as_deref().map(|token| ("id_token_hint", token)));
+        let usual = usual.filter(|(name, _)| !self.logout_params.contains_key(*name));
         url.query_pairs_mut()
-            .append_pair("client_id", &self.client.id)
-            .append_pair("post_logout_redirect_uri", back)
-            .extend_pairs(grant.id_token.iter().map(|token| ("id_token_hint", token)));
+            .extend_pairs(usual)
+            .extend_pairs(self.logout_params.iter().filter(|(_, value)| !value.is_empty()));
         Ok(Some(url))
     }
 }

@@ -2,6 +2,8 @@
 
 mod logout;
 
+use http::Method;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -16,6 +18,7 @@ use crate::base::time::Time;
 use crate::config_parser::{Diagnostic, Section};
 use crate::keys::{self, Claims, ExpectedClaims, Jwks, PublicKey, UnverifiedJwt, VerifiedJwt};
 use crate::policy::Identity;
+use crate::web::client::{Reply, accepting};
 
 /// How far behind ours a provider's clock may be.
 const SKEW: Duration = Duration::from_secs(60);
@@ -42,7 +45,13 @@ const GOOGLE: &str = "https://accounts.google.com";
 pub(super) const KIND: Kind = Kind {
     name: "oidc",
     label: "oidc",
-    keys: &[&["issuer", "userinfo", "end_session", "groups_claim"], OAuthClient::KEYS, ExternalUsers::KEYS],
+    keys: &[
+        &["issuer", "discovery_url", "userinfo", "end_session", "logout_params"],
+        Discovery::ENDPOINT_KEYS,
+        Section::CLAIM_KEYS,
+        OAuthClient::KEYS,
+        ExternalUsers::KEYS,
+    ],
     build,
 };
 
@@ -52,13 +61,16 @@ pub struct Oidc {
     jwks: Jwks,
     userinfo: bool,
     end_session: bool,
+    logout_params: BTreeMap<String, String>,
+
     /// Whether its grants outlive the user's session there, with no scope for that.
     is_always_offline: bool,
 }
 
 fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
     section.url("issuer")?.ok_or_else(|| section.missing("issuer", r#"add issuer = "https://id.example.com""#))?;
-    let discovery = Discovery::new(&section.required::<String>("issuer")?, "issuer");
+    let issuer: String = section.required("issuer")?;
+    let discovery = Discovery::of(section, &issuer)?.or_endpoints(section)?;
     let oidc = Oidc::new(section, discovery)?;
     if !oidc.client.auth_params.contains_key("access_type") {
         let cause = "with no offline access, someone removed at the provider keeps their tokens and terminals for \
@@ -91,13 +103,17 @@ impl OAuthServer for Oidc {
         })
     }
 
-    async fn token_endpoint(&self) -> Result<(String, ClientAuth), Refusal> {
+    async fn token_endpoint(&self) -> Result<(String, &[ClientAuth]), Refusal> {
         let metadata = self.discovery.metadata(&self.client.http).await?;
         let url = metadata.token_endpoint.clone();
         let url = url.ok_or_else(|| self.client.http.fault("discovery names no token_endpoint"))?;
         let offers = |wanted: &str| metadata.token_endpoint_auth_methods_supported.iter().any(|name| name == wanted);
-        let is_post = offers("client_secret_post") && !offers("client_secret_basic");
-        Ok((url.into(), if is_post { ClientAuth::Post } else { ClientAuth::Basic }))
+        let ways: &[_] = match (offers("client_secret_basic"), offers("client_secret_post")) {
+            (true, false) => &[ClientAuth::Basic],
+            (false, true) => &[ClientAuth::Post],
+            _ => &[ClientAuth::Basic, ClientAuth::Post],
+        };
+        Ok((url.into(), ways))
     }
 
     async fn check_issuer(&self, issuer: Option<&str>) -> Result<(), Refusal> {
@@ -171,7 +187,9 @@ impl Oidc {
         Ok(Self {
             is_always_offline: client.auth_params.get("access_type").is_some_and(|value| value == "offline"),
             userinfo: section.get("userinfo")?.unwrap_or(true),
-            end_session: section.get("end_session")?.unwrap_or(false),
+            end_session: section.get("end_session")?.unwrap_or(section.table.contains_key("logout_params")),
+            logout_params: section.get("logout_params")?.unwrap_or_default(),
+
             jwks: Jwks::default(),
             client,
             discovery,
@@ -190,13 +208,14 @@ impl Oidc {
     async fn identity(&self, mut claims: Claims, grant: &mut Grant) -> Result<Identity, Refusal> {
         let metadata = self.discovery.metadata(&self.client.http).await?;
         if let Some(url) = metadata.userinfo_endpoint.as_ref().filter(|_| self.userinfo) {
-            let reply = self.client.http.get_as(url.as_str(), &grant.access_token).await?;
+            let request = self.client.http.request(Method::GET, url.as_str())?.bearer_auth(&grant.access_token);
+            let reply = self.client.http.send(accepting(request, "application/json, application/jwt")).await?;
             if reply.status == StatusCode::UNAUTHORIZED {
                 let section = &self.client.http.section;
                 let hint = format!("if it does so for everyone, set `{section}.userinfo = false`");
                 return Err(self.client.refused(format!("userinfo refused a new access token; {hint}")));
             }
-            let more: Claims = reply.json()?;
+            let more = self.read_userinfo(&reply).await?;
             if more.get("sub") != claims.get("sub") {
                 return Err(self.client.http.fault("userinfo describes another subject than the ID token"));
             }
@@ -208,20 +227,40 @@ impl Oidc {
             claims.extend(more);
         }
         claims.retain(|name, _| !PASSING.contains(&name.as_str()));
-        Identity::new(claims).map_err(|cause| self.client.http.fault(cause))
+        self.client.identity(claims, &grant.access_token)
+    }
+
+    /// It is JSON, or a JWT if the client is registered for signed responses.
+    async fn read_userinfo(&self, reply: &Reply<'_>) -> Result<Claims, Refusal> {
+        let text = str::from_utf8(reply.body.trim_ascii()).ok().filter(|_| reply.status.is_success());
+        let Some(jwt) = text.and_then(|text| UnverifiedJwt::parse(text).ok()) else { return reply.json() };
+        let bad = |cause: String| self.client.http.fault(format!("the signed userinfo is refused: {cause}"));
+        let verified = self.check_signature(&jwt).await?.map_err(bad)?;
+        // These two are only recommended.
+        let is_for_another =
+            verified.claims().contains_key("aud") && !verified.has_audience(std::slice::from_ref(&self.client.id));
+        if is_for_another || verified.text("iss").is_some_and(|issuer| issuer != self.discovery.issuer) {
+            return Err(bad("it names another issuer or client".into()));
+        }
+        Ok(verified.into_claims())
     }
 
     /// The outer error is a fault; the inner one says why the token is bad.
-    async fn verify(&self, jwt: &UnverifiedJwt<'_>, now: Time) -> Result<Result<VerifiedJwt, String>, Refusal> {
+    async fn check_signature(&self, jwt: &UnverifiedJwt<'_>) -> Result<Result<VerifiedJwt, String>, Refusal> {
         // More people know the client secret than the provider's key, so it counts only if the provider has no other.
         let offered = &self.discovery.metadata(&self.client.http).await?.id_token_signing_alg_values_supported;
         let signs_with_secret = !offered.is_empty() && offered.iter().all(|name| name.starts_with("HS"));
-        let verified = match &self.client.secret {
+        match &self.client.secret {
             Some(secret) if signs_with_secret => {
-                PublicKey::from_secret(secret.expose_secret()).and_then(|key| jwt.verify(&[key]))
+                Ok(PublicKey::from_secret(secret.expose_secret()).and_then(|key| jwt.verify(&[key])))
             }
-            _ => jwt.verify(&self.jwks.keys_for(jwt, self.discovery.jwks(&self.client.http)).await?.keys),
-        };
+            _ => self.jwks.verify(jwt, self.discovery.jwks(&self.client.http)).await,
+        }
+    }
+
+    /// The same, with its issuer and audience.
+    async fn verify(&self, jwt: &UnverifiedJwt<'_>, now: Time) -> Result<Result<VerifiedJwt, String>, Refusal> {
+        let verified = self.check_signature(jwt).await?;
         let audiences = std::slice::from_ref(&self.client.id);
         let expected = ExpectedClaims { issuer: &self.discovery.issuer, audiences, section: &self.client.http.section };
         Ok(verified.and_then(|verified| verified.check(&expected, now).map(|()| verified)))

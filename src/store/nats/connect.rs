@@ -1,5 +1,8 @@
 //! Connects to NATS, checks that the server will do, and creates the bucket.
 
+use async_nats::jetstream::context::CreateStreamError;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +15,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::unavailable;
 use crate::base::refusal::with_sources;
+use crate::keys::Trust;
 use crate::store::StoreError;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -24,6 +28,8 @@ pub struct NatsOptions {
     pub servers: Vec<ServerAddr>,
     pub bucket: String,
     pub replicas: usize,
+    /// For the bucket. The journals share as much again.
+    pub max_bytes: Option<u64>,
     pub max_staleness: Duration,
     pub user_and_password: Option<(String, Secret)>,
     pub token: Option<Secret>,
@@ -61,6 +67,19 @@ impl NatsOptions {
         Ok(auth)
     }
 
+    /// The client's own TLS is tried first, since it reads the files again at each connection. But it refuses a server
+    /// whose certificate is its own CA.
+    fn for_self_signed_server(&self) -> Option<rustls::ClientConfig> {
+        let read = |path| CertificateDer::pem_file_iter(path).ok()?.collect::<Result<Vec<_>, _>>().ok();
+        let builder = Trust::new(&read(self.ca.as_ref()?)?).builder();
+        match &self.certificate_and_key {
+            Some((chain, key)) => {
+                builder.with_client_auth_cert(read(chain)?, PrivateKeyDer::from_pem_file(key).ok()?).ok()
+            }
+            None => Some(builder.with_no_client_auth()),
+        }
+    }
+
     fn client_options(&self) -> Result<ConnectOptions, StoreError> {
         self.login(&[])?;
         let this = self.clone();
@@ -76,6 +95,7 @@ impl NatsOptions {
         if let Some(ca) = &self.ca {
             options = options.add_root_certificates(ca.clone()).require_tls(true);
         }
+
         if let Some((certificate, key)) = &self.certificate_and_key {
             options = options.add_client_certificate(certificate.clone(), key.clone()).require_tls(true);
         }
@@ -91,7 +111,13 @@ pub(super) struct Link {
 
 impl Link {
     pub async fn connect(options: &NatsOptions) -> Result<Self, StoreError> {
-        let client = options.client_options()?.connect(options.servers.as_slice()).await.map_err(|error| {
+        let mut connected = options.client_options()?.connect(options.servers.as_slice()).await;
+        if let Some(tls) =
+            connected.as_ref().err().filter(|error| is_tls(error)).and_then(|_| options.for_self_signed_server())
+        {
+            connected = options.client_options()?.tls_client_config(tls).connect(options.servers.as_slice()).await;
+        }
+        let client = connected.map_err(|error| {
             let cause = with_sources(&error);
             match error.kind() {
                 ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => StoreError::Misconfigured(format!(
@@ -153,6 +179,12 @@ impl Link {
                 options.bucket
             )));
         }
+        // It is only ever raised, so replicas with two configs do not take turns.
+        if let Some(max_bytes) =
+            options.max_bytes.map(u64::cast_signed).filter(|wanted| (1..*wanted).contains(&info.config.max_bytes))
+        {
+            self.jetstream.update_stream(Config { max_bytes, ..info.config.clone() }).await.map_err(not_created)?;
+        }
         // With no leader a follower answers, and it may be behind.
         if info.config.num_replicas > 1 && info.cluster.as_ref().is_none_or(|cluster| cluster.leader.is_none()) {
             return Err(StoreError::Unavailable("the NATS bucket has no leader".into()));
@@ -167,21 +199,39 @@ impl Link {
             subjects: vec![format!("$KV.{}.>", options.bucket)],
             num_replicas: options.replicas,
             max_messages_per_subject: 1,
+            // A full bucket refuses writes, and drops nothing.
             discard: DiscardPolicy::New,
+            max_bytes: options.max_bytes.map_or(-1, u64::cast_signed),
             allow_rollup: true,
             deny_delete: true,
             allow_message_ttl: true,
             republish,
             ..Config::default()
         };
-        self.jetstream.create_stream(config).await.map_err(|error| match error.kind() {
-            CreateStreamErrorKind::JetStream(cause)
-                if cause.error_code() == ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED =>
-            {
-                StoreError::Misconfigured("`store.replicas` is above 1, but the NATS server is not in a cluster".into())
-            }
-            _ => unavailable(error),
-        })
+        self.jetstream.create_stream(config).await.map_err(not_created)
+    }
+}
+
+pub(super) fn not_created(error: CreateStreamError) -> StoreError {
+    const NO_ROOM: [ErrorCode; 3] = [
+        ErrorCode::STORAGE_RESOURCES_EXCEEDED,
+        ErrorCode::ACCOUNT_RESOURCES_EXCEEDED,
+        ErrorCode::STREAM_MAX_STREAM_BYTES_EXCEEDED,
+    ];
+    match error.kind() {
+        CreateStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_MAX_BYTES_REQUIRED => {
+            StoreError::Misconfigured(
+                r#"this NATS account needs a size limit on each stream; set `store.max_bytes`, such as "256MiB""#
+                    .into(),
+            )
+        }
+        CreateStreamErrorKind::JetStream(cause) if NO_ROOM.contains(&cause.error_code()) => StoreError::Unavailable(
+            format!("NATS has no room for a stream ({cause}); Doorward reserves twice `store.max_bytes`"),
+        ),
+        CreateStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED => {
+            StoreError::Misconfigured("`store.replicas` is above 1, but the NATS server is not in a cluster".into())
+        }
+        _ => unavailable(error),
     }
 }
 

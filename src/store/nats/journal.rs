@@ -30,13 +30,20 @@ impl Nats {
             subjects: vec![self.journal_subject(journal)],
             num_replicas: self.options.replicas,
             max_messages: journal.capacity.cast_signed(),
+            max_bytes: self.options.max_bytes.map_or(-1, |bytes| (bytes / 4).cast_signed()),
             max_age: keep,
             duplicate_window,
             deny_delete: true,
             deny_purge: true,
             ..Config::default()
         };
-        let found = jetstream.get_or_create_stream(wanted).await.map_err(unavailable)?.cached_info().config.clone();
+        let found = jetstream
+            .get_or_create_stream(wanted)
+            .await
+            .map_err(super::connect::not_created)?
+            .cached_info()
+            .config
+            .clone();
         let mut metadata = found.metadata.clone();
         metadata.extend(self.journals_witness().then(|| (MARKED.into(), "true".into())));
         if found.max_age != keep || found.metadata != metadata {

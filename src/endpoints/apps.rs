@@ -1,0 +1,30 @@
+//! `/apps`: the routes with a `title` that the caller may open.
+
+use http::{Method, StatusCode, Uri};
+
+use super::{Answer, Call};
+use crate::pages::{self, Tile, console};
+use crate::policy::Action;
+use crate::web::parse_host;
+
+pub async fn launcher(call: Call) -> Answer {
+    let (who, config) = (call.caller("account:read").await?, &call.config);
+    // It is asked as a click would ask, since an earlier route may take that request.
+    let may_open = |tile: &Tile<'_>| {
+        let Ok(uri) = tile.address.parse::<Uri>() else { return false };
+        let matched =
+            config.routes.find(&uri.host().and_then(parse_host).unwrap_or_default(), &Method::GET, uri.path());
+        matched.is_ok_and(|matched| matched.authorize(Some(&who.caller), Action::Read).is_ok())
+    };
+    let listed = config.routes.all().iter().filter_map(|route| {
+        Some(Tile { listing: route.listing.as_ref()?, address: config.address_of(route, &who.caller)? })
+    });
+    let tiles: Vec<_> = listed.filter(may_open).collect();
+    let is_admin = !console::admin_tabs(config, &who.caller).is_empty();
+    Ok(pages::launcher(&config.site, &tiles, &call.api_origin(), is_admin))
+}
+
+/// The prefix alone.
+pub async fn home(call: Call) -> Answer {
+    Ok(pages::redirect(StatusCode::FOUND, &format!("{}/apps", call.config.site.prefix)))
+}
