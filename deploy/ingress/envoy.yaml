@@ -26,7 +26,8 @@ static_resources:
                         # Only the filter may ask here.
                         - match: { prefix: /_auth/verify }
                           direct_response: { status: 404 }
-                        - match: { prefix: /_auth/ }
+                        - match:
+                            safe_regex: { regex: '/_auth/.*|/\.well-known/oauth-authorization-server(/_auth)?' }
                           route: { cluster: doorward }
                           typed_per_filter_config:
                             envoy.filters.http.ext_authz:

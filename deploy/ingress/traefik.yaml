@@ -1,9 +1,18 @@
 # Doorward in front of a service, for Traefik's file provider. It needs `forward_auth.ingress = "traefik"`.
-# Written from Traefik's documentation, and not run. See docs/forward-auth.md.
+# See docs/forward-auth.md.
 
 http:
   middlewares:
     doorward:
+      chain:
+        middlewares: [doorward-clean, doorward-ask]
+
+    # These would change the request's meaning after it was authorized, so Doorward refuses a request that has one.
+    doorward-clean:
+      headers:
+        customRequestHeaders: { X-Rewrite-URL: "", X-HTTP-Method-Override: "", X-HTTP-Method: "", X-Method-Override: "" }
+
+    doorward-ask:
       forwardAuth:
         address: http://doorward:8080/_auth/verify
         # With true, a client's X-Forwarded-Uri could be authorized in place of its real address.
@@ -31,16 +40,15 @@ http:
           - X-Original-URL
           - X-Original-URI
           - X-Original-Method
-          - X-Rewrite-URL
-          - X-HTTP-Method-Override
-          - X-HTTP-Method
-          - X-Method-Override
         authResponseHeadersRegex: (?i)^(remote|x-remote|x-webauth|x-auth-request)-
 
   routers:
-    # Doorward's own endpoints, on every host. Only the middleware may ask at /verify.
+    # Doorward's own endpoints, and the metadata that `doorward login` reads, on every host.
+    # Only the middleware may ask at /verify.
     doorward:
-      rule: PathPrefix(`/_auth/`) && !PathPrefix(`/_auth/verify`)
+      rule: >-
+        (PathPrefix(`/_auth/`) && !PathPrefix(`/_auth/verify`))
+        || Path(`/.well-known/oauth-authorization-server`) || Path(`/.well-known/oauth-authorization-server/_auth`)
       priority: 10000
       service: doorward
       tls: {}
