@@ -37,15 +37,30 @@ need_pypi() {
     ln -sf "$folder/bin/$3" "$tools/$4"
 }
 
-# need_conda PACKAGE VERSION COMMAND: makes $tools/COMMAND run conda-forge's build. Fails where micromamba is missing.
+# need_conda PACKAGE VERSION COMMAND: makes $tools/COMMAND run conda-forge's build. Needs no root, and no conda.
 need_conda() {
     local folder=$1-$2
     if [[ ! -x $tools/$folder/bin/$3 ]]; then
-        command -v micromamba >/dev/null || return
         say "Installing $1 $2 from conda-forge into $tools"
-        micromamba create --quiet --yes --prefix "$PWD/$tools/$folder" --override-channels -c conda-forge "$1=$2" || return
+        if command -v micromamba >/dev/null; then
+            micromamba create --quiet --yes --prefix "$PWD/$tools/$folder" --override-channels -c conda-forge "$1=$2"
+        else
+            need_python rattler-0.28.0 py-rattler==0.28.0
+            PYTHONPATH=$tools/rattler-0.28.0 python3 tests/peers/conda_install.py "$1=$2" "$PWD/$tools/$folder"
+        fi
     fi
     ln -sf "$folder/bin/$3" "$tools/$3"
+}
+
+# need_python FOLDER REQUIREMENT..: installs Python packages into $tools/FOLDER, which then goes in PYTHONPATH.
+need_python() {
+    local folder=$tools/$1
+    shift
+    [[ $(cat "$folder/.installed" 2>/dev/null) == "$*" ]] && return
+    need_system "Python with pip" "python3 python3-pip" python3 -m pip --version
+    say "Installing $* from PyPI into $folder"
+    PIP_ROOT_USER_ACTION=ignore python3 -m pip install --quiet --disable-pip-version-check --upgrade --target "$folder" "$@"
+    echo "$*" >"$folder/.installed"
 }
 
 # need_crate CRATE VERSION: builds the crate's program into $tools/CRATE.

@@ -78,7 +78,7 @@ const WRONG: &[(&str, &str, &str)] = &[
     ("[upstreams.app]\nservers = ['http://me:hunter2@127.0.0.1'] # <", "holds a login", "http://host:port"),
     ("$ROUTE\npath = 'api/*' # <", "must start with a slash", ""),
     ("$ROUTE\npath = '/_auth/x' # <", "Doorward's own", "prefix"),
-    ("$ROUTE\nhost = '*.a.test' # <", "is not a host", "wildcard"),
+    ("$ROUTE\nhost = 'a.*.test' # <", "is not a host", "any one label"),
     ("$ROUTE\nmethods = ['TRACE'] # <", "TRACE", "never forwarded"),
     ("$ROUTE\nallow = [] # <", "an empty list", "remove the key"),
     ("$ROUTE\nallow = ['anyone'] # <\nroles = ['admin']", "would do nothing", "remove `anyone`"),

@@ -96,7 +96,7 @@ serve(
     }),
     evaluate: onTab((page, { script }) => page.evaluate(script)),
     read: onTab(async (page, { text }) => {
-      await page.locator('body', { hasText: text }).waitFor();
+      await page.locator('body', { hasText: text }).waitFor({ state: 'attached' });
       await page.waitForLoadState();
       return { url: page.url(), text: await page.innerText('body') };
     }),

@@ -25,6 +25,7 @@ class Printer:
             "text": message.get_content(),
             "encrypted": server.transport.get_extra_info("ssl_object") is not None,
             "logged_in": bool(session.authenticated),
+            "greeting": session.host_name,
         }
         print(json.dumps(seen), flush=True)
         return "250 OK"

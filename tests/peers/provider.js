@@ -28,12 +28,16 @@ const settings = {
   // By endpoint: fields that replace those of the real answer.
   amend: {},
   // { claims, signer }: ID tokens are altered and signed again.
-  id_token: null,
+    id_token: null,
+  // As for a client that is registered to send its secret in the body.
+  refuses_basic: false,
 };
 const seen = { sign_ins: 0, refreshes: 0, refusals: 0, held: 0, client_auth: null, tokens: [], logouts: [] };
 const accounts = new Map();
 const cookieKey = randomUUID();
 const keys = [newKey()];
+const p521 = generateKeyPairSync('ec', { namedCurve: 'P-521' }).privateKey;
+let registration = {};
 let waiting = [];
 
 function newKey() {
@@ -92,6 +96,11 @@ async function holdAt(moment) {
 
 async function tokenEndpoint(ctx, next) {
   if (ctx.path !== '/token') return next();
+  if (settings.refuses_basic && ctx.get('authorization')) {
+    ctx.status = 401;
+    ctx.body = { error: 'invalid_client' };
+    return undefined;
+  }
   await holdAt('before');
   // A request whose sender died while it was held counts as lost on the way.
   if (ctx.req.socket.destroyed) return undefined;
@@ -133,6 +142,7 @@ function build() {
         post_logout_redirect_uris: endpoints.map((base) => `${base}/signed-out`),
         backchannel_logout_uri: `${endpoints[0]}/backchannel-logout`,
         backchannel_logout_session_required: true,
+        ...registration,
       },
     ],
     claims: {
@@ -141,10 +151,12 @@ function build() {
     },
     conformIdTokenClaims: false,
     cookies: { keys: [cookieKey] },
+    enabledJWA: { idTokenSigningAlgValues: ['RS256', 'ES512'], userinfoSigningAlgValues: ['RS256', 'ES512'] },
     expiresWithSession: () => false,
     features: {
       backchannelLogout: { enabled: true },
       devInteractions: { enabled: false },
+      jwtUserinfo: { enabled: true },
       rpInitiatedLogout: {
         logoutSource: (ctx, form) =>
           page(ctx, `${form}<button form="op.logoutForm" name="logout" value="yes">Leave the provider</button>`),
@@ -154,7 +166,7 @@ function build() {
     findAccount,
     httpOptions: () => ({ signal: AbortSignal.timeout(30_000) }),
     issueRefreshToken: () => settings.refresh_tokens,
-    jwks: { keys: keys.map(({ kid, key }) => ({ ...key.export({ format: 'jwk' }), kid })) },
+    jwks: { keys: [...keys, { kid: 'p521', key: p521 }].map(({ kid, key }) => ({ ...key.export({ format: 'jwk' }), kid })) },
     loadExistingGrant,
     pkce: { required: () => true },
     renderError: (ctx, error) => page(ctx, JSON.stringify(error).replaceAll('<', '&lt;')),
@@ -188,6 +200,14 @@ const commands = {
   rotateKey() {
     // Grants and sessions are kept by the module, so they carry over to the new instance.
     keys.unshift(newKey());
+    provider = build();
+  },
+  replaceKey() {
+    keys[0].key = newKey().key;
+    provider = build();
+  },
+  register(metadata) {
+    registration = metadata;
     provider = build();
   },
   up: () => once(server.listen(port, '127.0.0.1'), 'listening'),

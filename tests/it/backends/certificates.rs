@@ -49,6 +49,15 @@ impl Authority {
 }
 
 impl Identity {
+    /// What plain `openssl req -x509` makes: it is its own CA, and lists no names.
+    pub fn by_openssl() -> Self {
+        let arguments = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout - -subj /CN=box";
+        let output = std::process::Command::new("openssl").args(arguments.split(' ')).output().unwrap();
+        let text = String::from_utf8(output.stdout).unwrap();
+        let (key, certificate) = text.split_at(text.find("-----BEGIN CERTIFICATE").unwrap());
+        Self { certificate: certificate.into(), key: key.into() }
+    }
+
     /// A server that offers HTTP/2 and HTTP/1.1.
     pub fn acceptor(&self) -> TlsAcceptor {
         let certificate = CertificateDer::from_pem_slice(self.certificate.as_bytes()).unwrap();

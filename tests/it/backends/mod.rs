@@ -7,7 +7,7 @@ mod puppet;
 mod server;
 mod wire;
 
-pub use certificates::Authority;
+pub use certificates::{Authority, Identity};
 pub use issuer::{ISSUER, jwt};
 pub use link::{Feed, Link, Protocol, channel, next_data, text};
 pub use puppet::Puppet;

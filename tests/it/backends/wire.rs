@@ -46,12 +46,17 @@ impl Wire {
 
     /// Reads a request's or a response's head, in lower case.
     pub async fn head(&mut self) -> String {
+        self.exact_head().await.to_lowercase()
+    }
+
+    /// The same, as it was written.
+    pub async fn exact_head(&mut self) -> String {
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
             let read = soon("a head", self.0.read_line(&mut head)).await.unwrap();
             assert_ne!(read, 0, "the connection closed after {head:?}");
         }
-        head.to_lowercase()
+        head
     }
 
     /// Reads a whole message, whose body has a `Content-Length` or is absent, and gives its head.

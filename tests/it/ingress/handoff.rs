@@ -193,7 +193,7 @@ async fn hosts_under_cookie_domain_share_one_cookie_and_others_still_get_their_o
 #[tokio::test]
 async fn check_refuses_hosts_and_cookie_domains_that_cannot_work() {
     for (line, cause) in [
-        ("hosts = ['*.corp.test']", "wildcard"),
+        ("hosts = ['a.*.corp.test']", "is not a host"),
         ("hosts = ['http://wiki.test']", "scheme"),
         ("session.cookie_domain = 'other.test'", "not under it"),
         ("session.cookie_domain = 'orp.test'", "not under it"),

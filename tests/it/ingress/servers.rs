@@ -1,11 +1,10 @@
-//! Real nginx and Caddy, which load the files of deploy/ingress as they are shipped.
+//! Real nginx, Caddy and Traefik, which load the files of deploy/ingress as they are shipped.
 
 use std::fs::File;
 use std::path::Path;
 use std::process::{Child, Command};
 
 use tempfile::TempDir;
-use tokio::net::TcpStream;
 
 use crate::support::{Backend, Gateway, eventually};
 
@@ -55,6 +54,12 @@ http://:$PORT {
 }
 "#;
 
+const TRAEFIK: &str = r#"
+global.checkNewVersion = false
+entryPoints.web.address = "127.0.0.1:$PORT"
+providers.file.filename = "routes.yaml"
+"#;
+
 pub struct Ingress {
     child: Child,
     dir: TempDir,
@@ -65,6 +70,7 @@ impl Ingress {
         let (dir, address) = (TempDir::new().unwrap(), format!("127.0.0.1:{}", gateway.port));
         let (config, arguments): (_, &[_]) = match kind {
             "nginx" => (NGINX, &["-e", "stderr", "-p", ".", "-c", "config"]),
+            "traefik" => (TRAEFIK, &["--configFile=config.toml"]),
             _ => (CADDY, &["run", "--adapter", "caddyfile", "--config", "config"]),
         };
         let config = config
@@ -72,7 +78,12 @@ impl Ingress {
             .replace("$PORT", &port.to_string())
             .replace("$GATEWAY", &address)
             .replace("$BACKEND", &backend.url);
-        std::fs::write(dir.path().join("config"), config).unwrap();
+        std::fs::write(dir.path().join(if kind == "traefik" { "config.toml" } else { "config" }), config).unwrap();
+        // Its snippet is a whole file, in which a user puts their own addresses.
+        let routes = std::fs::read_to_string(format!("{ROOT}/deploy/ingress/traefik.yaml")).unwrap();
+        let routes = routes.replace("doorward:8080", &address).replace("http://app:3000", &backend.url);
+        let routes = routes.replace("Host(`app.example.com`)", "PathPrefix(`/`)").replace("      tls: {}\n", "");
+        std::fs::write(dir.path().join("routes.yaml"), routes).unwrap();
         let child = Command::new(Path::new(ROOT).join("target/test-tools").join(kind))
             .args(arguments)
             .current_dir(&dir)
@@ -85,7 +96,8 @@ impl Ingress {
         let mut ingress = Self { child, dir };
         eventually(&format!("{kind} listens"), async || {
             assert_eq!(ingress.child.try_wait().unwrap(), None, "{kind} has exited");
-            TcpStream::connect(("127.0.0.1", port)).await.is_ok()
+            let health = crate::support::Client::new().get(&format!("http://127.0.0.1:{port}/_auth/healthz"));
+            health.try_send().await.is_ok_and(|reply| reply.status == 200)
         })
         .await;
         ingress

@@ -1,8 +1,9 @@
-//! The shipped snippets, run by nginx and Caddy between a client and a backend.
+//! The shipped snippets, run by nginx, Caddy and Traefik between a client and a backend.
 
 use super::servers::Ingress;
 use super::{BELIEVED, CLAIMS, ROUTES, trusting};
 use crate::support::{ADMIN, Backend, Browser, Client, EVERYONE, Gateway, LOCAL, Oidc, Socket, free_port, raw};
+use crate::support::{Folder, Process, wait_for};
 
 struct Stack {
     port: u16,
@@ -29,6 +30,7 @@ macro_rules! behind_each {
     ($($check:ident),* $(,)?) => {
         behind_each!(nginx: $($check),*);
         behind_each!(caddy: $($check),*);
+        behind_each!(traefik: $($check),*);
     };
     ($kind:ident: $($check:ident),*) => {
         mod $kind {
@@ -46,6 +48,7 @@ behind_each!(
     a_client_cannot_have_another_request_judged_in_place_of_its_own,
     refusals_keep_their_status_and_nothing_passes_while_doorward_is_down,
     bodies_pass_whole_and_a_websocket_is_a_write,
+    doorward_login_gets_a_code_and_a_token_passes_as_a_basic_password,
 );
 
 async fn chromium_signs_in_once_for_two_hosts_and_out_of_both(kind: &str) {
@@ -104,15 +107,27 @@ async fn a_client_cannot_have_another_request_judged_in_place_of_its_own(kind: &
     let forged = "X-Original-URL: http://open.test/public/a\r\nX-Original-URI: /public/a\r\nX-Original-Method: GET\r\n\
                   X-Forwarded-Host: open.test\r\nX-Forwarded-Uri: /public/a\r\nX-Forwarded-Method: GET\r\n";
 
+    // Traefik resolves dot segments itself, and asks about the path that it then forwards.
+    let dotted = if kind == "traefik" { 401 } else { 400 };
     for (line, host, status) in [
         ("GET /app/a", "localhost", 401),
         ("DELETE /public/a", "localhost", 404),
         ("GET http://localhost/app/a", "open.test", 401),
-        ("GET /public/../app/a", "localhost", 400),
-        ("GET /public/%2e%2e/app/a", "localhost", 400),
+        ("GET /public/../app/a", "localhost", dotted),
+        ("GET /public/%2e%2e/app/a", "localhost", dotted),
         ("GET /_auth/verify", "localhost", 404),
-        // This does reach Doorward, which gives nginx its 400 as a 403.
-        ("GET /_auth/verify/../login", "localhost", if kind == "nginx" { 403 } else { 400 }),
+        // This does reach Doorward, which gives nginx its 400 as a 403. Through Traefik it is the sign-in.
+        (
+            "GET /_auth/verify/../login",
+            "localhost",
+            if kind == "nginx" {
+                403
+            } else if kind == "traefik" {
+                302
+            } else {
+                400
+            },
+        ),
     ] {
         let reply = raw(stack.port, format!("{line} HTTP/1.1\r\nHost: {host}\r\n{forged}\r\n")).await;
         assert_eq!(reply.status, status, "{line}: {reply:?}");
@@ -143,7 +158,11 @@ async fn refusals_keep_their_status_and_nothing_passes_while_doorward_is_down(ki
     assert!(limited.header("retry-after").is_some(), "{limited:?}");
 
     stack.gateway.kill();
-    client.get(&stack.url("/public/a")).await.expect(if kind == "nginx" { 503 } else { 502 });
+    client.get(&stack.url("/public/a")).await.expect(match kind {
+        "nginx" => 503,
+        "caddy" => 502,
+        _ => 500,
+    });
     assert_eq!(stack.backend.hits(), 1);
 }
 
@@ -160,4 +179,24 @@ async fn bodies_pass_whole_and_a_websocket_is_a_write(kind: &str) {
 
     assert_eq!(Socket::open(stack.port, "/app/live", &[("x-api-key", &reader)]).await.unwrap_err(), 403);
     assert!(Socket::open(stack.port, "/app/live", &[("x-api-key", &writer)]).await.unwrap().echoes().await);
+}
+
+async fn doorward_login_gets_a_code_and_a_token_passes_as_a_basic_password(kind: &str) {
+    let (stack, folder) = (Stack::start(kind, free_port(), LOCAL).await, Folder::new());
+    let mut login = folder.command(&format!("{} login {}", env!("CARGO_BIN_EXE_doorward"), stack.url("")));
+    let login = Process::spawn("doorward login", &mut login);
+    let link = wait_for("a link", async || {
+        login.stdout().split_whitespace().find(|word| word.contains("user_code=")).map(String::from)
+    })
+    .await;
+    let browser = Client::new().post(&link).header("cookie", stack.gateway.cookie(ADMIN).await);
+    browser.form(&[("decision", "allow")]).await.expect(200);
+    assert!(login.exited().await.success());
+    Client::new().get(&stack.url("/.well-known/oauth-authorization-server")).await.expect(200);
+
+    let (_, token) = stack.gateway.personal_token(ADMIN, &["app:read"]).await;
+    folder
+        .run(&format!("curl -s -u ada:{token} {}", stack.url("/app/a")))
+        .await
+        .expect(0, r#"["x-forwarded-user","admin"]"#);
 }

@@ -23,7 +23,6 @@ async fn a_rule_that_cannot_be_carried_over_stops_the_import() {
         ("allowed_groups = ','", "allowed_groups"),
         ("allowed_roles = 'ops'", "allowed_roles"),
         ("entra_id_allowed_tenants = 'one'", "entra_id_allowed_tenants"),
-        ("oidc_email_claim = 'upn'", "oidc_email_claim"),
         ("alpha_config = 'alpha.yaml'", "alpha_config"),
         ("[access]\nallowed_groups = 'ops'", "access"),
         ("provider = 'azure'\nazure_tenant = 'one'\noidc_issuer_url = 'https://id.example.com/common'", "azure_tenant"),
@@ -55,9 +54,9 @@ async fn options_combine_as_they_did() {
     let gateway = holding(format!("{ANY}{OIDC}allowed_groups = ['ops']"));
     let gateway = gateway.env("OAUTH2_PROXY_ALLOWED_GROUPS", "").env("OAUTH2_PROXY_allowed_groups", "all");
     let admit = async |arguments: &[&str]| Imported::by(&gateway, arguments).await.get("providers.oidc.admit");
-    assert_eq!(admit(&["old.cfg"]).await, json!({ "groups": ["ops"] }));
+    assert_eq!(admit(&["old.cfg"]).await, json!({ "groups": ["ops"], "claims": { "email_verified": true } }));
     let quoted = r#"--allowed-group="cn=ops,staff,dc=x",dev"#;
-    assert_eq!(admit(&["old.cfg", quoted]).await, json!({ "groups": ["cn=ops,staff,dc=x", "dev"] }));
+    assert_eq!(admit(&["old.cfg", quoted]).await["groups"], json!(["cn=ops,staff,dc=x", "dev"]));
 
     let flags = ["old.cfg", "--provider=github", "--github-org=acme", "--github-team=all", "--github-team=ops"];
     assert_eq!(Imported::by(&holding(ANY), &flags).await.get("providers.github.admit.groups"), json!(["acme:ops"]));
@@ -74,11 +73,11 @@ async fn options_combine_as_they_did() {
 #[tokio::test]
 async fn whatever_lets_more_in_has_a_warning() {
     for (options, warning) in [
-        ("", "unverified now get in"),
+        ("skip_jwt_bearer_tokens = true", "unverified now get in"),
         ("", "personal access tokens"),
         ("allowed_groups = 'ops, dev'", "spaces"),
-        ("skip_auth_routes = '^/public/'", "also opens /public itself"),
-        ("skip_auth_regex = '/static/'", "also opens /static itself"),
+        ("skip_auth_routes = '!=^/admin'", "opens every path"),
+        ("skip_auth_regex = '/static/'", "matches anywhere"),
         ("skip_auth_routes = 'GET=^/feed$'", "HEAD"),
     ] {
         import(&format!("{ANY}{OIDC}{options}")).await.expect_note(&[warning]);
@@ -89,13 +88,19 @@ async fn whatever_lets_more_in_has_a_warning() {
 async fn only_the_paths_that_were_open_are_open() {
     let (mut gateway, backend) = (Gateway::unconfigured(), Backend::start().await);
     let rules = r"skip_auth_routes = ['^/health$', 'POST=^/hook$', '^/public/', '^/doc', '^/a\.txt$', '^//', '^/b//',
-        '!=^/admin', 'GET!=^/admin', '^/(x|y)$', '^/c\.*']";
+        'PUT!=^/admin', '^/(x|y)$']";
     let base = ANY.replace("http://127.0.0.1:3000", &backend.url);
-    let behind = "reverse_proxy = true\ntrusted_ips = '127.0.0.1,10.0.0.0/8'";
+    let behind = "reverse_proxy = true\ntrusted_ips = '10.0.0.0/8'";
     let imported = move_in(&mut gateway, &format!("{base}provider = 'github'\n{rules}\n{behind}")).await;
-    for (method, path) in
-        [("GET", "/health"), ("POST", "/hook"), ("GET", "/public/a"), ("GET", "/doc/a"), ("GET", "/a.txt")]
-    {
+    for (method, path) in [
+        ("GET", "/health"),
+        ("POST", "/hook"),
+        ("GET", "/public/a"),
+        ("GET", "/doc/a"),
+        ("GET", "/a.txt"),
+        ("GET", "/y"),
+        ("PUT", "/z"),
+    ] {
         gateway.request(method, path).await.echo();
     }
     for path in ["/", "/health/x", "/healthy", "/hook", "/publicity", "/admin", "/admin?/health", "/b/x", "/c/x"] {
@@ -103,9 +108,12 @@ async fn only_the_paths_that_were_open_are_open() {
     }
     // An ingress that was set up for oauth2-proxy overwrites X-Real-IP, and may pass on the client's own for the rest.
     let asked = gateway.get("/oauth2/auth").header("x-real-ip", "203.0.113.9").header("x-forwarded-for", "10.0.0.1");
-    asked.header("x-forwarded-uri", "/health").await.expect(401);
-    imported.expect_note(&["`trusted_ips` is not carried over"]);
-    imported.expect_note(&["GET!=^/admin", "not carried over"]);
+    asked.header("x-forwarded-uri", "/admin").await.expect(401);
+    gateway.get("/oauth2/auth").header("x-real-ip", "10.0.0.1").await.expect(202);
+    for path in ["/admin", "/ADMIN", "/%61dmin"] {
+        gateway.request("PUT", path).await.expect(401);
+    }
+    imported.expect_note(&["X-Real-IP", "must always set"]);
 
     for (addresses, status) in [("127.0.0.1", 200), ("10.0.0.0/8", 401)] {
         move_in(&mut gateway, &format!("{base}provider = 'github'\ntrusted_ips = '{addresses}'")).await;

@@ -82,7 +82,7 @@ async fn auth_answers_202_or_401_and_takes_constraints() {
     assert_eq!(moved.backend.hits(), hits);
 
     moved.account("u-2", "alice@eu.example.com", false, &[]).await;
-    moved.sign_in("u-2").await.get("/oauth2/auth?allowed_emails=alice@eu.example.com").await.expect(403);
+    moved.try_sign_in("u-2").await.1.expect(403);
 }
 
 #[tokio::test]

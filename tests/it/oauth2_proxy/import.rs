@@ -42,7 +42,7 @@ async fn a_config_file_becomes_the_same_set_up() {
         ("prefix", json!("/oauth2")),
         ("session.lifetime", json!("12h")),
         ("session.idle", json!("12h")),
-        ("oauth2_proxy", json!({ "pass_access_token": true })),
+        ("oauth2_proxy", json!({ "pass_access_token": true, "robots_txt": true })),
         ("upstreams.app2.servers", json!(["http://127.0.0.1:3001"])),
         ("providers.oidc.label", json!("Société")),
         ("providers.oidc.client_secret", json!("hunter2")),
@@ -109,19 +109,15 @@ async fn flags_beat_variables_which_beat_the_file() {
 #[tokio::test]
 async fn every_option_that_is_not_carried_over_is_named() {
     let options = r#"htpasswd_file = "users"
-        basic_auth_password = "never-printed"
-        set_basic_auth = true
+        signature_key = "sha1:never-printed"
         custom_templates_dir = "pages"
-        cookie_samesite = "strict"
         cookie_httponly = false
         proxy_websockets = false
-        skip_auth_preflight = true
         skip_auth_regex = ['\.css$']
         skip_auth_routes = ["GET|POST=^/hook$", "^/oauth2/x$"]
         api_routes = ["^/api"]
         ssl_insecure_skip_verify = true
         redis_connection_url = "redis://:never-printed@127.0.0.1"
-        whitelist_domains = [".example.net"]
         cookie_domains = [".example.org"]
         an_option_from_the_future = 1"#;
     let imported = import(&format!("{FILE}{options}")).await;
@@ -156,7 +152,7 @@ async fn each_provider_and_way_to_deploy_passes_check() {
     ] {
         assert_eq!(import(&format!("{base}{options}")).await.get(key), value, "{options}");
     }
-    import(&format!("{base}upstreams = 'static://202'")).await.expect_note(&["static://202", "not carried over"]);
+    import(&format!("{base}upstreams = 'static://404'")).await.expect_note(&["static://404", "not carried over"]);
 }
 
 #[tokio::test]
@@ -176,7 +172,7 @@ async fn what_cannot_be_read_is_refused_with_its_cause() {
         (b"providers:\n  - id: app\n", "YAML"),
         (b"banner = 'Soci\xe9t\xe9'\n", "UTF-8"),
         (b"--client-id='app\n", "quote"),
-        (b"provider = 'facebook'\nemail_domains = '*'\n", "facebook"),
+        (b"provider = 'linkedin'\nemail_domains = '*'\n", "linkedin"),
         (b"email_domains = '*'\n", "client_id"),
         (b"client_id = 'app'\n", "email_domains"),
     ];

@@ -1,9 +1,11 @@
 //! Taking oauth2-proxy's place: importing its set-up, and running the result.
 
 mod access;
+mod alpha;
 mod endpoints;
 mod headers;
 mod import;
+mod side_by_side;
 
 use serde_json::{Value, json};
 

@@ -114,7 +114,7 @@ async fn check_says_what_is_wrong_with_tls() {
         (acme.into(), "ACME cannot issue a certificate for [\"127.0.0.1\"]"),
         (format!("{acme}domains = [\"*.app.test\"]"), "no wildcard"),
         (format!("{acme}domains = []"), "ACME cannot issue a certificate for"),
-        (format!("{}domains = [\"app.test\"]", acme.replace("https", "http")), "only over https"),
+        (format!("{}domains = [\"app.test\"]", acme.replace("https", "http")), "ACME needs https"),
     ] {
         gateway.configure(&config);
         let output = gateway.run(&["check"]).await;

@@ -109,7 +109,7 @@ async fn every_bad_row_is_reported_by_its_line_and_nothing_changes() {
     }
     let htpasswd = format!("good:{hash}\n# old\nb:$apr1$salt$abcdefghijklmnopqrstuv\nc:{{SHA}}abcd=\nno colon\nd:\n");
     assert_eq!(bad_lines(import(&gateway, htpasswd).await), [3, 4, 5, 6]);
-    for (file, words) in [("", "no users"), ("username\n", "no users"), ("username,phone\nbob,1", "phone")] {
+    for (file, words) in [("", "no users"), ("username\n", "no users"), ("username,emial\nbob,1", "misspelt")] {
         assert_bad(import(&gateway, file).await, words);
     }
     assert_eq!(user_count(&gateway).await, 2);

@@ -81,6 +81,16 @@ impl Oidc {
         self.peer.call("rotateKey", json!({})).await;
     }
 
+    /// Replaces the signing key, and keeps its `kid`.
+    pub async fn replace_key(&self) {
+        self.peer.call("replaceKey", json!({})).await;
+    }
+
+    /// Sets more of the client's metadata.
+    pub async fn register(&self, metadata: Value) {
+        self.peer.call("register", metadata).await;
+    }
+
     /// Refuses connections until [`Self::up`].
     pub async fn down(&self) {
         self.peer.call("down", json!({})).await;
@@ -99,12 +109,22 @@ impl Oidc {
                 reply = client.post(reply.url.as_str()).form(&[("account", account)]).await;
             }
             let next = reply.location();
-            if next.contains("/_auth/callback?") {
+            if next.contains("/callback?") {
                 return next;
             }
             reply = client.visit(&next).await;
         }
         panic!("a redirect loop: {reply:?}");
+    }
+
+    /// Navigates to `url`, and gives the page on which that ends, with or without a visit to the provider.
+    pub async fn sign_in_if_asked(&self, client: &Client, url: &str, account: &str) -> Reply {
+        let page = client.navigate(url).await;
+        if page.url.as_str().starts_with(&self.issuer) {
+            self.sign_in(client, page.url.as_str(), account).await
+        } else {
+            page
+        }
     }
 
     /// Navigates to `url`, signs in, and gives the page on which the navigation ends.

@@ -24,16 +24,17 @@ pub struct Email {
     pub text: String,
     pub encrypted: bool,
     pub logged_in: bool,
+    pub greeting: String,
 }
 
 impl Smtp {
     /// `security` is `starttls`, `tls` or `plain`.
     pub async fn start(security: &str) -> Self {
         let (root, port, dir) = (Path::new(env!("CARGO_MANIFEST_DIR")), free_port(), TempDir::new().unwrap());
-        let identity = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+        let identity = crate::backends::Identity::by_openssl();
         let certificate = dir.path().join("cert.pem");
-        std::fs::write(&certificate, identity.cert.pem()).unwrap();
-        std::fs::write(dir.path().join("key.pem"), identity.signing_key.serialize_pem()).unwrap();
+        std::fs::write(&certificate, identity.certificate).unwrap();
+        std::fs::write(dir.path().join("key.pem"), identity.key).unwrap();
 
         let script = root.join("target/test-tools/aiosmtpd").canonicalize().expect("tests/run installs aiosmtpd");
         let mut command = Command::new("python3");
