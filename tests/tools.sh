@@ -94,6 +94,19 @@ need_kdc() {
     (cd "$folder" && apt-get download -qq krb5-kdc krb5-admin-server && for deb in *.deb; do dpkg -x "$deb" .; done)
 }
 
+# need_samba: provides an Active Directory domain controller. Samba cannot run unpacked, so its services are turned off.
+need_samba() {
+    local packages="samba samba-ad-dc samba-ad-provision" root=()
+    # shellcheck disable=SC2086
+    dpkg -s $packages >/dev/null 2>&1 && return
+    local had_samba=false
+    dpkg -s samba >/dev/null 2>&1 && had_samba=true
+    # shellcheck disable=SC2086
+    need_system "Samba" "$packages" dpkg -s $packages
+    [[ $EUID -eq 0 ]] || root=(sudo)
+    $had_samba || "${root[@]}" systemctl disable --now smbd nmbd winbind samba-ad-dc 2>/dev/null || true
+}
+
 # need_unpacked DEBIAN_PACKAGE COMMAND: makes $tools/COMMAND run it. Unpacked, as installing may start a service.
 need_unpacked() {
     local PATH=$PATH:/usr/sbin folder=$tools/$1-unpacked root=()

@@ -31,6 +31,7 @@ ON_EMPTY_STORE: dict[str, Callable[[Rig], Found]] = {
     "proxy": costs.proxy,
     "new-jwts": costs.new_jwts,
     "routes": costs.routes,
+    "require": costs.require,
     "forward-auth": costs.forward_auth,
     "tls": costs.tls,
     "large": costs.large,

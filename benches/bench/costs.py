@@ -66,6 +66,16 @@ def routes(rig: Rig) -> list[Case]:
     return [base, Case(f"Doorward, {ROUTES:,} routes", many, "session", cookie, base, Goal(1.05), path)]
 
 
+def require(rig: Rig) -> list[Case]:
+    """A route that requires a second factor, beside one that does not."""
+    table = '{ path = "/with/*", upstream = "app", require = "second_factor" }, { path = "/sans/*", upstream = "app" }'
+    server = Setup(nginx.backend(rig).port, Nats.start(rig), f"routes = [{table}]").start(rig)
+    cookie = doorward.sign_in(server)
+    doorward.add_second_factor(server, cookie)
+    base = Case("Doorward, no require", server, "session", cookie, path="/sans/")
+    return [base, Case("Doorward, require", server, "session", cookie, base, Goal(1.05), "/with/")]
+
+
 def forward_auth(rig: Rig) -> list[Case]:
     """A forward-auth answer, beside a proxied request."""
     config = 'trusted_proxies = ["127.0.0.1/32"]\nforward_auth = { ingress = "traefik" }'

@@ -102,6 +102,13 @@ def sign_in_all(server: Server, usernames: Sequence[str]) -> list[Headers]:
     return [cookie_of(reply) for reply in send_all(server, [sign_in_form(name) for name in usernames])]
 
 
+def add_second_factor(server: Server, cookie: Headers) -> None:
+    """It also counts for this session."""
+    new = send(server, Request.api("POST", "/factors/totp", cookie, {})).json()
+    code = tools.output([tools.debian("oathtool", "oathtool"), "--totp", "--base32", new["secret"]]).decode().strip()
+    send(server, Request.api("POST", f"/factors/totp/{new['id']}/confirm", cookie, {"code": code})).expect(200)
+
+
 def create_token(server: Server, cookie: Headers) -> tuple[str, Headers]:
     """A personal token's id, and the header that carries it."""
     made = send(server, Request.api("POST", "/tokens", cookie, {"name": "bench", "scopes": ["app:read"]})).json()

@@ -27,6 +27,7 @@ http:
           - X-Forwarded-Scopes
           - X-Forwarded-Token-Id
           - X-Forwarded-Session-Key
+          - X-Forwarded-Amr
           - X-Forwarded-Auth-Method
           - X-Forwarded-Truncated
           - X-Request-Id

@@ -10,7 +10,8 @@ use std::time::Duration;
 use serde_json::json;
 
 pub use builtin::{
-    Builtin, Directory, LinkMaker, LinkProof, NewUser, PasswordCheck, User, UserChange, UserKey, recovery_link,
+    Builtin, Directory, Enrolled, Factor, FactorProof, Factors, LinkMaker, LinkProof, NewFactor, NewTotp, NewUser,
+    PasskeyAnswer, PasskeyPrompt, PasswordCheck, User, UserChange, UserKey, recovery_link,
 };
 pub use external::{ExternalAuthority, ExternalSignIn, ExternalTokens};
 pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
@@ -21,6 +22,7 @@ use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys;
 use crate::keys::webhook::SigningSecret;
+use crate::policy::Assurance;
 use crate::policy::{Caller, Scope};
 use crate::store::{Records, Stamp, StoreError};
 
@@ -50,6 +52,7 @@ pub struct Jwt {
 }
 
 /// The account that a sign-in is for. This alone proves nothing: only an `Authenticated` starts a session.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Subject {
     pub user: UserKey,
     pub provider: String,
@@ -58,6 +61,7 @@ pub struct Subject {
     /// Which password account of that name it is.
     pub account: Option<Time>,
     /// The JWT for their session, if the authority gave one along with its answer.
+    #[serde(skip)]
     pub jwt: Option<Jwt>,
 }
 
@@ -92,6 +96,7 @@ pub struct NewToken {
     pub scopes: Vec<Scope>,
     pub expires_at: Option<Time>,
     pub parent: Option<Parent>,
+    pub assurance: Assurance,
 }
 
 /// The token that another is made with.
@@ -186,6 +191,14 @@ impl Authority {
 
     pub fn check_live(&self) -> Result<(), StoreError> {
         self.external().map_or(Ok(()), ExternalAuthority::check_live)
+    }
+
+    /// Users of an external authority have none.
+    pub async fn factors(&self, user: &UserKey) -> Result<Factors, Refusal> {
+        match &self.service {
+            Service::Builtin(builtin) => builtin.factors(user).await,
+            Service::External(_) => Ok(Factors::default()),
+        }
     }
 
     /// From the id that backends see.

@@ -167,7 +167,7 @@ impl Restore<'_> {
         // A live store's signing keys are the later ones, and the backup's may have been revoked.
         let is_newer_there = is_live
             && (key.starts_with(&StoredKeys::key(""))
-                || is_any(&["offline-grant.", "user-history.", "store-replaced."]));
+                || is_any(&["offline-grant.", "user-history.", "factors.", "store-replaced."]));
         let keeps_stored =
             (is_newer_there || is_any(&["device."]) || is_any(self.in_stages)) && self.can_open(key).await?;
         if !keeps_stored {

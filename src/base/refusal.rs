@@ -14,6 +14,7 @@ pub enum Reason {
     AuthInvalid,
     AuthExpired,
     StepUpRequired,
+    SecondFactorRequired,
     PasswordExpired,
     Forbidden,
     InsufficientScope,
@@ -52,6 +53,7 @@ impl Reason {
             Self::AuthInvalid => (StatusCode::UNAUTHORIZED, "auth_invalid", 16),
             Self::AuthExpired => (StatusCode::UNAUTHORIZED, "auth_expired", 16),
             Self::StepUpRequired => (StatusCode::UNAUTHORIZED, "step_up_required", 16),
+            Self::SecondFactorRequired => (StatusCode::UNAUTHORIZED, "second_factor_required", 16),
             Self::PasswordExpired => (StatusCode::FORBIDDEN, "password_expired", 7),
             Self::Forbidden => (StatusCode::FORBIDDEN, "auth_forbidden", 7),
             Self::InsufficientScope => (StatusCode::FORBIDDEN, "insufficient_scope", 7),
@@ -124,6 +126,8 @@ pub enum Remedy {
     Wait(Duration),
     /// A browser that is navigating is sent to sign in.
     SignIn,
+    /// A browser that is navigating is sent to prove more, and a program is told what.
+    StepUp(Demand),
     /// A client with a Kerberos ticket is asked for it.
     Negotiate,
     /// The methods that the endpoint does take.
@@ -132,13 +136,38 @@ pub enum Remedy {
     Link(&'static str, Box<str>),
 }
 
+/// How well, and how lately, a caller must have proved who they are.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Demand {
+    pub require: Option<Requirement>,
+    pub max_age: Option<Duration>,
+}
+
+/// The stronger is the greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+#[value(rename_all = "snake_case")]
+pub enum Requirement {
+    SecondFactor,
+    Passkey,
+}
+
+impl Requirement {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::SecondFactor => "second_factor",
+            Self::Passkey => "passkey",
+        }
+    }
+}
+
 impl Remedy {
     pub fn header(&self) -> Option<(HeaderName, HeaderValue)> {
         match self {
             Self::Wait(wait) => Some((http::header::RETRY_AFTER, (wait.as_secs() + 1).into())),
             Self::Methods(methods) => Some((http::header::ALLOW, methods.clone())),
             Self::Negotiate => Some((http::header::WWW_AUTHENTICATE, HeaderValue::from_static("Negotiate"))),
-            Self::None | Self::SignIn | Self::Link(..) => None,
+            Self::None | Self::SignIn | Self::StepUp(_) | Self::Link(..) => None,
         }
     }
 }

@@ -69,10 +69,12 @@ pub enum User {
     /// Email a user a link to choose a password, or print it
     Reset {
         id: String,
-        /// For a stolen account, even a disabled one: void its password, sessions, tokens and links, and print the link
+        /// For a stolen account, even a disabled one: void its password, factors, sessions, tokens and links, and print the link
         #[arg(long)]
         compromised: bool,
     },
+    /// For a lost phone or key: remove all of a user's second factors, and end their sessions
+    ResetFactors { id: String },
     /// Import users from htpasswd or CSV: all of them, or none
     Import { file: PathBuf },
     /// Print a link that makes USERNAME an admin with a new password. It needs only the config and its master secret
@@ -222,6 +224,14 @@ impl Admin<User> {
                     eprintln!("They are still disabled. When it is safe, run: doorward user enable {id}");
                 }
                 user
+            }
+            User::ResetFactors { id } => {
+                return Ok(api
+                    .delete(
+                        &["users", &id, "factors"],
+                        "Their second factors are removed, and their sessions have ended.",
+                    )
+                    .await?);
             }
             User::Delete { id } => return Ok(api.delete(&["users", &id], "The user is deleted.").await?),
             User::Import { file } => {

@@ -4,7 +4,10 @@ use clap::Args;
 use http::Uri;
 
 use crate::base::refusal::Refusal;
+use crate::base::refusal::Requirement;
+use crate::base::time::Time;
 use crate::config::Config;
+use crate::policy::Assurance;
 use crate::policy::{Action, Admitted, AuthMethod, Caller, Destination, Identity, Route, Scope};
 use crate::web::{is_forwardable, parse_host};
 
@@ -29,6 +32,12 @@ pub struct ExplainArgs {
     /// The profile that the session has
     #[arg(long, conflicts_with_all = ["scopes", "jwt"])]
     profile: Option<String>,
+    /// What the session has given, or the one that made the token
+    #[arg(long, value_name = "FACTOR", conflicts_with_all = ["jwt", "from"])]
+    factor: Option<Requirement>,
+    /// How long ago the user last proved who they are
+    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
+    age: std::time::Duration,
     /// Makes the caller a local one with no credential, at this address
     #[arg(long, value_name = "ADDR", conflicts_with_all = ["scopes", "jwt", "user", "roles", "profile"])]
     from: Option<std::net::IpAddr>,
@@ -70,7 +79,12 @@ impl ExplainArgs {
         if self.from.is_some() {
             return Ok(Some(Caller { method: AuthMethod::Network, address: self.from, ..Caller::default() }));
         }
-        if self.user.is_none() && self.roles.is_empty() && self.scopes.is_empty() && !self.jwt && self.profile.is_none()
+        if self.user.is_none()
+            && self.roles.is_empty()
+            && self.scopes.is_empty()
+            && !self.jwt
+            && self.profile.is_none()
+            && self.factor.is_none()
         {
             return Ok(None);
         }
@@ -89,7 +103,15 @@ impl ExplainArgs {
         let user = self.user.clone().unwrap_or("someone".into());
         let identity = Identity { subject: user.clone(), claims: Default::default() };
         let admitted = Admitted { user, roles: self.roles.clone(), forwarded_groups: Vec::new() };
-        let caller = Caller { method, scopes, profile: self.profile.clone(), ..config.caller(&identity, admitted) };
+        let at = Time::now() - self.age;
+        let assurance = self
+            .factor
+            .map(|factor| Assurance::second_factor("mfa", factor == Requirement::Passkey, at))
+            .unwrap_or_default();
+        let (authenticated_at, profile) = ((method == AuthMethod::Session).then_some(at), self.profile.clone());
+        let mut caller =
+            Caller { method, scopes, profile, authenticated_at, assurance, ..config.caller(&identity, admitted) };
+        caller.owes_second_factor = !self.jwt && config.second_factor.is_owed_by(&caller);
         if let Some(name) = &self.profile {
             config
                 .profile(name)
@@ -116,6 +138,13 @@ fn describe(route: &Route, config: &Config, action: Action, label: &'static str)
         (None, _) => vec![format!("any caller; a token needs the scope {}", route.needs(action))],
     };
     needs.extend((!route.roles.is_empty()).then(|| format!("the role {}", route.roles.join(" or "))));
+    needs.extend(route.demand.require.map(|require| format!("require = {}", require.as_str())));
+    needs.extend(
+        route
+            .demand
+            .max_age
+            .map(|age| format!("max_age = {}, which only a session can meet", humantime::format_duration(age))),
+    );
     needs.extend(route.signed.then(|| "of a token, a signature on the body".to_owned()));
     needs.extend(route.owner.map(|_| "the path's owner, or an admin".to_owned()));
     vec![
@@ -127,8 +156,14 @@ fn describe(route: &Route, config: &Config, action: Action, label: &'static str)
 
 fn describe_caller(caller: &Caller) -> String {
     let scopes = caller.scopes.iter().flatten().map(|scope| format!(", scope {scope}")).collect::<String>();
+    let factor = match &caller.assurance {
+        Assurance { passkey_at: Some(_), .. } => ", with a passkey",
+        Assurance { second_factor_at: Some(_), .. } => ", with a second factor",
+        _ if caller.owes_second_factor => ", without the second factor that `second_factor.required_for` asks of them",
+        _ => "",
+    };
     format!(
-        "{} by {}, roles {}{scopes}",
+        "{} by {}, roles {}{scopes}{factor}",
         caller.name().unwrap_or("nobody"),
         caller.method.as_str(),
         caller.roles.join(" ")

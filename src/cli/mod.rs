@@ -58,6 +58,9 @@ enum Command {
         /// Also try the store, the providers and the upstreams, and print the callback URL to register
         #[arg(long)]
         online: bool,
+        /// Also look this user up in each LDAP directory, and show the groups and roles that they would get
+        #[arg(long, value_name = "NAME", requires = "online")]
+        user: Option<String>,
     },
     /// Show which route a request matches, what it needs, and whether a caller would pass
     Explain(explain::ExplainArgs),
@@ -159,11 +162,11 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     let command = async {
         match command.unwrap_or(Command::Serve) {
             Command::Serve => crate::server::serve(Config::load(&flags)?, flags).await?,
-            Command::Check { online } => {
+            Command::Check { online, user } => {
                 let config = Config::load(&flags)?;
                 check(&config)?;
                 if online {
-                    online::check(config).await?;
+                    online::check(config, user.as_deref()).await?;
                 }
             }
             Command::Import(Import::Oauth2Proxy { arguments }) => {

@@ -11,6 +11,7 @@ use crate::authority;
 use crate::base::refusal::Refusal;
 use crate::config::Config;
 use crate::credential;
+use crate::providers::Provider;
 use crate::proxy::Proxy;
 use crate::sign_in::ProfileProbe;
 use crate::store::{Embedded, ExpectedStore};
@@ -54,7 +55,23 @@ async fn store(config: &Config) -> Result<String, String> {
     Ok("it answers, and the master secret fits".into())
 }
 
-pub async fn check(config: Config) -> Result<(), String> {
+/// What a user would get from a provider, if it has a directory that can say.
+async fn look_up(config: &Config, provider: &Provider, name: &str) -> Option<Result<String, Refusal>> {
+    let users = provider.external()?;
+    let directory = users.groups_from.as_ref().map_or(Some(provider), |other| config.provider(other))?.search()?;
+    let described = async {
+        let identity = directory.find_user(name).await?;
+        let admission = crate::policy::Admission { forward_groups: None, ..users.admission.clone() };
+        let admitted = admission
+            .admit(&identity)
+            .map_err(|no| no.clone().because(format!("{no}: {}", identity.claims.get("groups").unwrap_or_default())))?;
+        let caller = config.caller(&identity, admitted);
+        Ok(format!("{name} has the groups [{}] and the roles [{}]", caller.groups.join(", "), caller.roles.join(", ")))
+    };
+    Some(described.await)
+}
+
+pub async fn check(config: Config, user: Option<&str>) -> Result<(), String> {
     let (config, mut report) = (Arc::new(config), Report::default());
     let answers = |outcome: Result<(), Refusal>| outcome.map(|()| "it answers".to_owned());
     let name_servers = |cause: String| {
@@ -68,6 +85,14 @@ pub async fn check(config: Config) -> Result<(), String> {
         if let Some(outcome) = provider.check_online(&config.site.url("/callback")).await.transpose() {
             report.line(&format!("providers.{}", provider.name), outcome)?;
         }
+        if let Some(name) = user
+            && let Some(outcome) = look_up(&config, provider, name).await
+        {
+            report.line(&format!("providers.{}", provider.name), outcome)?;
+        }
+    }
+    if user.is_some() && config.providers.iter().all(|provider| provider.search().is_none()) {
+        report.line("--user", Err("no provider is a directory in which a user can be looked up"))?;
     }
     for (section, outcome) in credential::Issuers::new(config.clone()).check_online().await {
         report.line(&section, answers(outcome))?;

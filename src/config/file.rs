@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use super::Oauth2Proxy;
+use crate::base::refusal::Requirement;
 use crate::config_parser::Size;
 use crate::config_parser::{Grace, Network, OneOrMany, Period, Rate, SecretSource};
 use crate::policy::PathRegex;
@@ -37,6 +38,7 @@ pub(super) struct File {
     pub tls: Option<Tls>,
     pub store: Store,
     pub session: Session,
+    pub second_factor: SecondFactor,
     pub log: Log,
     pub limits: Limits,
     pub providers: BTreeMap<String, toml::Table>,
@@ -93,6 +95,12 @@ pub(super) struct Api {
     pub max_age: Option<Period>,
     /// Default: true.
     pub device_flow: Option<bool>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct SecondFactor {
+    pub required_for: Vec<String>,
 }
 
 #[derive(Default, Deserialize)]
@@ -387,6 +395,8 @@ pub(super) struct Route {
     pub path: Option<PathPattern>,
     pub path_regex: Option<PathRegex>,
     pub except_path_regex: Option<PathRegex>,
+    pub require: Option<Requirement>,
+    pub max_age: Option<Period>,
     /// `GET` includes `HEAD`.
     pub methods: Option<Vec<String>>,
     pub upstream: Option<String>,

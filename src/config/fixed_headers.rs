@@ -57,8 +57,13 @@ fn lines(
             .map_err(|_| wrong("this is not a header's name", "write one such as X-Tenant"))?;
         let is_set = value.as_bool() != Some(false);
         if !is_allowed(&name, is_set) {
-            let cause = "this header cannot be fixed: it says who is calling, or Doorward manages it";
-            return Err(wrong(cause, "choose another name; to send a claim in a header, use [headers]"));
+            let cause = "this header cannot be set: it says who is calling, or Doorward manages it";
+            let fix = if name == http::header::HOST {
+                "set the upstream's `host`"
+            } else {
+                "choose another name; for a claim, use [headers]"
+            };
+            return Err(wrong(cause, fix));
         }
         if !is_set {
             return Ok((name, None));

@@ -9,6 +9,7 @@ mod oauth2_proxy;
 mod profile;
 mod route;
 mod route_warnings;
+mod second_factor;
 mod sign_in;
 mod site;
 mod smtp;
@@ -97,6 +98,7 @@ pub struct Config {
     pub store_settings: StoreSettings,
     pub may_create_store: bool,
     pub session: Session,
+    pub second_factor: second_factor::SecondFactor,
     pub log: Log,
     pub limits: Limits,
     pub accounts: Accounts,
@@ -212,6 +214,13 @@ impl Config {
             file.providers.insert("local".into(), toml::toml! { kind = "password" });
         }
         let (providers, issuers) = sign_in::check_all(&mut file, &site, &roles, checker)?;
+        let second_factor = second_factor::SecondFactor::check(
+            file.second_factor,
+            (&site, &api),
+            (&routes, &roles),
+            k8shell.is_none(),
+            checker,
+        )?;
         let smtp = file.smtp.map(|smtp| Smtp::check(smtp, checker)).transpose()?;
         if !roles.permissions(&[USER.into()]).iter().any(|granted| granted.allows(LOGIN, false)) {
             checker.warn(
@@ -268,6 +277,10 @@ impl Config {
                 cause,
                 "list the load balancer in `trusted_proxies`",
             ));
+        }
+        if file.client_ip_header.is_some() && file.forward_auth.ingress.is_some() {
+            let cause = "the ingress snippets set X-Forwarded-For, and let a client send any other header";
+            checker.warn("client_ip_header", cause, "remove this, or make sure that the ingress overwrites the header");
         }
         let answers_verify = named.is_some() || file.forward_auth.ingress.is_some();
         let forward_auth = ForwardAuth::check(file.forward_auth, &headers)?;
@@ -326,6 +339,7 @@ impl Config {
             store_settings,
             may_create_store,
             session: file.session,
+            second_factor,
             log: file.log,
             limits: file.limits,
             accounts: file.accounts,

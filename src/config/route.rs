@@ -6,6 +6,7 @@ use http::header::AUTHORIZATION;
 
 use super::Flags;
 use super::{Profile, Upstream, file};
+use crate::base::refusal::Demand;
 use crate::config_parser::{Checker, Diagnostic, checker};
 use crate::policy::{Allow, Destination, Roles, Route, Routes};
 use crate::policy::{Icon, Listing};
@@ -143,6 +144,12 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
         let cause = "`anyone` lets everybody pass, so `permission`, `roles` and `owner` would do nothing";
         return Err(Diagnostic::new(key("allow"), cause, "remove `anyone`, or those keys"));
     }
+    let demand = Demand { require: route.require, max_age: route.max_age.map(|age| age.0) };
+    if demand != Demand::default() && (allow.contains(&Allow::Anyone) || allow.contains(&Allow::Network)) {
+        let cause =
+            "`anyone` and `network` take callers who have no account, and so cannot meet `require` or `max_age`";
+        return Err(Diagnostic::new(key("allow"), cause, "give those callers a route of their own"));
+    }
     if allow.contains(&Allow::Network) == route.networks.is_empty() {
         let fix = r#"write both: allow = ["network"] and networks = ["127.0.0.0/8", "::1/128"]"#;
         return Err(Diagnostic::new(
@@ -207,6 +214,7 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
         permission: route.permission,
         implied: (format!("{name}:read"), format!("{name}:write")),
         roles: required_roles,
+        demand,
         owner: owner.transpose()?,
         rate_limit: route.rate_limit.map(|rate| rate.0),
         origins: route.origins.iter().map(origin).collect::<Result<_, _>>()?,
@@ -253,7 +261,7 @@ fn listing(index: usize, route: &file::Route) -> Result<Option<Listing>, Diagnos
             return wrong(
                 "icon",
                 "this is not an icon",
-                r#"write an emoji, a path on the app such as "/favicon.ico", or a URL"#,
+                r#"write an emoji, a path on the route's host such as "/favicon.ico", or a URL"#,
             );
         }
         text => text.map(Icon::Text),

@@ -38,6 +38,17 @@ pub(super) fn check_all(
         }
         providers.push(provider);
     }
+    for provider in &providers {
+        let Some(wanted) = provider.external().and_then(|users| users.groups_from.as_ref()) else { continue };
+        if !providers.iter().any(|other| other.name == *wanted && other.search().is_some()) {
+            let key = format!("providers.{}.groups_from", provider.name);
+            return Err(Diagnostic::new(
+                key,
+                format!("{wanted:?} is not a directory"),
+                "name a provider of kind \"ldap\"",
+            ));
+        }
+    }
     warn_of_shared_ids(&providers, &issuers, checker);
     Ok((providers, issuers))
 }

@@ -99,6 +99,7 @@ impl<'a> ConfigSource<'a> {
             _ if error.is_unknown_key() && !parent.is_empty() && TOP_LEVEL.contains(&last) => {
                 format!("move `{last}` to the top of the file: a key below a [table] belongs to that table")
             }
+            Some(DeValue::String(path)) if last == "health" => format!("write health = {{ path = {path:?} }}"),
             Some(DeValue::Boolean(_)) if last == "strip_prefix" => {
                 let path = self.find(&format!("{parent}.path")).0.and_then(|path| path.get_ref().as_str());
                 let prefix = path.map(|path| path.trim_end_matches(['*', '/'])).filter(|prefix| !prefix.is_empty());

@@ -82,6 +82,16 @@ impl Section<'_> {
         Ok(HttpClient::new(&self.path, &ca, self.timeout))
     }
 
+    pub fn user_claim(&mut self) -> Result<Option<String>, Diagnostic> {
+        let claim = self.get("user_claim")?;
+        if claim.is_some() {
+            let cause =
+                "a name can change hands, and whoever takes one that was given up is then that user to backends";
+            self.warn("user_claim", cause, "remove it, once backends can use the stable id");
+        }
+        Ok(claim)
+    }
+
     pub fn claim_rules(&self, admission: &Admission) -> Result<ClaimRules, Diagnostic> {
         let wants_roles = self.get("keycloak_roles")?.unwrap_or(false);
         Ok(ClaimRules {
@@ -120,6 +130,7 @@ impl Section<'_> {
             return Err(self.error("user_prefix", "this cannot start a header", fix));
         }
         Ok(Admission {
+            dn_claim: None,
             admit,
             roles,
             groups_claims: self.get("groups_claim")?.map_or_else(|| vec!["groups".into()], |OneOrMany(all)| all),

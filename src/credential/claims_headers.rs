@@ -56,6 +56,7 @@ fn build(caller: &Caller, more: &[(HeaderName, String)], encoding: HeaderEncodin
     writer.text(TOKEN_ID, caller.token_id.as_deref());
     writer.text(SESSION_KEY, caller.session_key.as_deref());
     writer.text(AUTH_METHOD, Some(caller.method.as_str()));
+    writer.list(headers::AMR, &caller.assurance.amr);
     let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     for (name, claim) in more {
         match caller.claims.iter().find(|(name, _)| name == claim).map(|(_, value)| value) {
@@ -186,6 +187,7 @@ impl Assertions {
             "profile": caller.profile,
             "session_key": caller.session_key,
             "auth_method": caller.method.as_str(),
+            "amr": Some(&caller.assurance.amr).filter(|methods| !methods.is_empty()),
         });
         if let Some(claims) = claims.as_object_mut() {
             claims.retain(|_, value| !value.is_null());

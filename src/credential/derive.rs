@@ -7,7 +7,6 @@ use crate::authority::{NewToken, Parent};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config_parser::Period;
-use crate::policy::AuthMethod;
 
 impl VerifiedCredential {
     /// The token that this credential may make of the one that is `wanted`: no wider, no longer-lived, and bound to
@@ -42,15 +41,11 @@ impl VerifiedCredential {
         Ok(NewToken {
             expires_at: wanted.expires_at.or(max_lifetime.map(|life| now + life)),
             parent: self.caller.token_id.clone().map(|id| Parent { id, has_signed: is_signed }),
+            assurance: Some(&self.caller.assurance)
+                .filter(|given| given.has_second_factor())
+                .cloned()
+                .unwrap_or_default(),
             ..wanted
         })
-    }
-
-    /// When the caller proved who they are. A token or a bearer JWT is no such proof, however new it is.
-    pub fn authenticated_at(&self, now: Time) -> Option<Time> {
-        match self.source {
-            CredentialSource::Session { authenticated_at, .. } => Some(authenticated_at),
-            _ => (self.caller.method == AuthMethod::Negotiate).then_some(now),
-        }
     }
 }

@@ -1,6 +1,6 @@
 //! Finds the one credential that a request is authorized by.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use secrecy::{ExposeSecret, SecretString};
@@ -96,8 +96,9 @@ impl Credential {
             config.takes_tickets().then(|| Self::new(CredentialKind::Negotiate, Carrier::Authorization, rest))
         } else if is("basic") {
             // Clients that know only passwords put a token there, or in place of the name.
-            let pair = BASE64_STANDARD.decode(rest).ok()?;
-            let secret = pair.rsplit(|byte| *byte == b':').find(|part| names_doorward(part, config))?;
+            let pair = decode_basic(rest)?;
+            let secret =
+                pair.rsplit(|byte| *byte == b':').map(<[u8]>::trim_ascii).find(|part| names_doorward(part, config))?;
             Some(Self { is_basic: true, ..presented(secret) })
         } else {
             // With no scheme, nothing may follow it.
@@ -130,6 +131,19 @@ impl Credential {
     pub fn secret(&self) -> &str {
         self.secret.expose_secret()
     }
+}
+
+fn decode_basic(text: &[u8]) -> Option<Vec<u8>> {
+    BASE64_STANDARD_NO_PAD.decode(text.split(|byte| *byte == b'=').next()?).ok()
+}
+
+/// Whether a secret of Doorward's is anywhere in an `Authorization` value, even where it counts for nothing.
+pub fn holds_own_secret(value: &[u8], config: &Config) -> bool {
+    let decoded = value.rsplit(u8::is_ascii_whitespace).next().and_then(decode_basic).unwrap_or_default();
+    let mut words = [value, &decoded]
+        .into_iter()
+        .flat_map(|text| text.split(|byte| !byte.is_ascii_alphanumeric() && !b"-_.".contains(byte)));
+    words.any(|word| names_doorward(word, config) || crate::session::is_refresh_token(word))
 }
 
 /// Whether it has the whole form of a token of ours, or is a JWT for Doorward. A backend's own password may start as a

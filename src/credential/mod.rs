@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use quick_cache::sync::Cache;
 
-pub use extract::{Carrier, Credential, CredentialKind, CredentialPlaces};
+pub use extract::{Carrier, Credential, CredentialKind, CredentialPlaces, holds_own_secret};
 pub use issuers::Issuers;
 pub use signature::has_signature;
 use verified::Size;
@@ -29,6 +29,7 @@ use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys::{self, UnverifiedJwt};
+use crate::policy::Assurance;
 use crate::policy::{AuthMethod, Caller};
 use crate::rate::Guesses;
 use crate::session::{self, Session, SessionId, Sessions};
@@ -234,10 +235,17 @@ impl Credentials {
         let mut snapshot = self.authority.snapshot(session.owner(), Time::now()).await?;
         snapshot.caller.scopes.clone_from(&session.scopes);
         snapshot.caller.session_key.clone_from(&session.key);
+        snapshot.caller.authenticated_at = Some(session.authenticated_at());
+        snapshot.caller.assurance = session.assurance.clone().unwrap_or_default();
+        snapshot.caller.owes_second_factor = self.config.second_factor.is_owed_by(&snapshot.caller);
+        if session.assurance.is_none() {
+            let factors = self.authority.factors(&session.user).await?;
+            snapshot.caller.owes_second_factor |=
+                factors.all.iter().any(|factor| factor.created_at <= session.created_at);
+        }
         snapshot.stamps.push(stamp);
         snapshot.fresh_until = snapshot.fresh_until.min(self.sessions.deadline(session)).min(due_at);
-        let source =
-            CredentialSource::Session { id, user: session.user.clone(), authenticated_at: session.authenticated_at() };
+        let source = CredentialSource::Session { id, user: session.user.clone() };
         let grant = session.state.grant.as_ref().filter(|_| self.config.compatibility.passes_provider_tokens);
         let provider_tokens =
             grant.map(|grant| ProviderTokens { access: grant.access_token.clone(), id: grant.id_token.clone() });
@@ -267,6 +275,8 @@ impl Credentials {
         };
         let mut snapshot = self.authority.snapshot(owner, now).await?;
         (snapshot.caller.method, snapshot.fresh_until, snapshot.is_cacheable) = (AuthMethod::Negotiate, ends_at, false);
+        (snapshot.caller.authenticated_at, snapshot.caller.assurance) = (Some(now), Assurance::by("wia"));
+        snapshot.caller.owes_second_factor = self.config.second_factor.is_owed_by(&snapshot.caller);
         Ok(VerifiedCredential::new(snapshot, CredentialSource::User { user }, Time::NEVER, Time::NEVER))
     }
 

@@ -23,7 +23,6 @@ pub enum CredentialSource {
     Session {
         id: SessionId,
         user: UserKey,
-        authenticated_at: Time,
     },
     Token {
         user: UserKey,

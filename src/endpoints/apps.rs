@@ -3,6 +3,7 @@
 use http::{Method, StatusCode, Uri};
 
 use super::{Answer, Call};
+use crate::base::refusal::Reason;
 use crate::pages::{self, Tile, console};
 use crate::policy::Action;
 use crate::web::parse_host;
@@ -14,10 +15,15 @@ pub async fn launcher(call: Call) -> Answer {
         let Ok(uri) = tile.address.parse::<Uri>() else { return false };
         let matched =
             config.routes.find(&uri.host().and_then(parse_host).unwrap_or_default(), &Method::GET, uri.path());
-        matched.is_ok_and(|matched| matched.authorize(Some(&who.caller), Action::Read).is_ok())
+        let refusal = matched.and_then(|matched| matched.authorize(Some(&who.caller), Action::Read)).err();
+        refusal.is_none_or(|refusal| refusal.reason == Reason::StepUpRequired)
     };
     let listed = config.routes.all().iter().filter_map(|route| {
-        Some(Tile { listing: route.listing.as_ref()?, address: config.address_of(route, &who.caller)? })
+        let (listing, mut address) = (route.listing.as_ref()?, config.address_of(route, &who.caller)?);
+        if route.host.is_none() {
+            address = address.replacen(&config.site.origin, &config.site.sign_in_origin(&call.target.authority), 1);
+        }
+        Some(Tile { listing, address })
     });
     let tiles: Vec<_> = listed.filter(may_open).collect();
     let is_admin = !console::admin_tabs(config, &who.caller).is_empty();

@@ -15,8 +15,10 @@ use serde::de::DeserializeOwned;
 
 use super::{Adapter, LogFields};
 use crate::audit::{Audit, Event, EventKind};
+use crate::authority::Authority;
 use crate::authority::{TokenOwner, UserKey};
 use crate::base::background::Background;
+use crate::base::refusal::{Demand, Requirement};
 use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::base::time::Time;
 use crate::config::{Config, Profile};
@@ -174,9 +176,14 @@ impl Call {
             .map_err(|error| Reason::BadRequest.says(format!("In the query: {:.600}.", error.to_string())))
     }
 
+    /// Whoever has been identified so far.
+    pub fn caller_name(&self) -> Option<&str> {
+        self.who.get()?.caller.name()
+    }
+
     /// Records what the caller has just done.
     pub fn audit(&self, kind: EventKind, target: impl Display, detail: impl Display) {
-        let user = self.who.get().map_or("", |who| &who.caller.user);
+        let user = self.caller_name().unwrap_or_default();
         self.audit.record(Event::new(kind).by(user).on(target).detail(detail).from(&self.client));
     }
 
@@ -257,7 +264,7 @@ impl Call {
 
     pub fn require_recent_sign_in(&self, who: &VerifiedCredential) -> Result<(), Refusal> {
         let Some(age) = self.config.api.max_age else { return Ok(()) };
-        let when = match who.authenticated_at(self.now) {
+        let when = match who.caller.proven_at(None) {
             Some(at) if self.now <= at + age => return Ok(()),
             Some(_) => "Sign in again, then repeat it. For a terminal, sign in again in the browser that allows it.",
             None => "A token cannot do it.",
@@ -266,6 +273,13 @@ impl Call {
         let again = pages::sign_in_address(&self.config.site, None, here, who.caller.profile.as_deref(), true);
         let detail = format!("This needs a sign-in within the last {}. {when}", Period(age));
         Err(Reason::StepUpRequired.says(detail).with(Remedy::Link("Sign in again", again.into())))
+    }
+
+    /// For handing a session on, to a terminal or another host. One from before its user had a factor must give it first.
+    pub async fn require_own_factor(&self, who: &VerifiedCredential, authority: &Authority) -> Result<(), Refusal> {
+        let CredentialSource::Session { user, .. } = &who.source else { return Ok(()) };
+        let has_one = !who.caller.assurance.has_second_factor() && !authority.factors(user).await?.is_empty();
+        who.caller.meet(Demand { require: has_one.then_some(Requirement::SecondFactor), max_age: None })
     }
 
     /// For after something has been made with the caller's credential, and before it is handed over. Whoever revoked
@@ -307,7 +321,7 @@ impl Call {
     }
 
     pub fn attempt<'a>(&'a self, profile: Option<&'a Profile>) -> Attempt<'a> {
-        Attempt { request: self.request(), profile }
+        Attempt { request: self.request(), profile, code: None }
     }
 
     /// The ticket in `Authorization: Negotiate`.

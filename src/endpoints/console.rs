@@ -4,6 +4,7 @@ use axum::extract::State;
 use http::Method;
 
 use super::call::{Call, Named};
+use super::factors;
 use super::listing::OwnerFilter;
 use super::{Answer, Services, audit, no_such_endpoint, password, session, tokens, users};
 use crate::authority::{NewUser, UserChange};
@@ -82,7 +83,7 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
                 .into(),
         )),
         "reset-compromised" => {
-            let user = users::reset_compromised(call, authority, sessions, id).await?;
+            let user = users::reset_compromised(call, services, id).await?;
             let next = if user.disabled { " They are still disabled, so enable them when it is safe." } else { "" };
             return Ok(match user.link {
                 Some(link) => Outcome::secrets(
@@ -100,6 +101,10 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
             };
             users::edit(call, authority, sessions, id, &change).await.map(|_| "Saved.")
         }
+        "remove-factor" => factors::remove(call, services, id).await.map(|()| "The factor is removed."),
+        "reset-factors" => factors::reset(call, services, id)
+            .await
+            .map(|()| "Their second factors are removed, and their sessions have ended."),
         "disable-user" => set(true).await.map(|_| "The user is disabled."),
         "enable-user" => set(false).await.map(|_| "The user is enabled."),
         "delete-user" if form.text("confirm") == id => {
@@ -159,7 +164,9 @@ pub async fn account(call: Call, services: State<Services>) -> Answer {
         Ok(builtin) => builtin.user(&account.user).await?.provider.is_none(),
         Err(_) => false,
     };
-    Ok(console::account(frame, sessions, tokens, has_password))
+    let factors = services.authority.factors(&account.user).await?;
+    let factors = call.config.has_builtin_authority().then(|| factors.into());
+    Ok(console::account(frame, sessions, tokens, factors, has_password))
 }
 
 pub async fn admin(call: Call, services: State<Services>) -> Answer {
@@ -179,7 +186,9 @@ pub async fn admin_tab(call: Call, services: State<Services>, Named(tab): Named)
     let everyone = OwnerFilter { all: true, ..call.parameters()? };
     Ok(match tab.as_str() {
         "user" => {
-            console::user(frame, users::view(&call, &services.authority, &call.query("id").unwrap_or_default()).await?)
+            let (id, authority) = (call.query("id").unwrap_or_default(), &services.authority);
+            let user = users::view(&call, authority, &id).await?;
+            console::user(frame, user, authority.factors(&authority.key_of(&id).await?).await?.all.len())
         }
         "users" => console::users(frame, users::find(&call, &services.authority).await?),
         "sessions" => {

@@ -193,6 +193,7 @@ async fn find(call: &Call, records: &Records, user: &str, text: &str) -> Result<
 pub async fn ask(call: Call, authority: Use<Authority>, records: Use<Records>) -> Answer {
     require_device_flow(&call, &authority)?;
     let (site, (account, _)) = (&call.config.site, call.browser_session().await?);
+    call.require_own_factor(&account.who, &authority).await?;
     let Some(text) = call.query("user_code") else { return Ok(pages::device_code(site, None)) };
     match find(&call, &records, account.user.as_str(), &text).await {
         Ok((code, request)) => Ok(Consent::for_device(site, &account.who.caller, &code, &request).show()),
@@ -204,6 +205,7 @@ pub async fn ask(call: Call, authority: Use<Authority>, records: Use<Records>) -
 pub async fn answer(call: Call, authority: Use<Authority>, records: Use<Records>) -> Answer {
     require_device_flow(&call, &authority)?;
     let (account, by) = call.browser_session().await?;
+    call.require_own_factor(&account.who, &authority).await?;
     let decision = call.form::<pages::Decision>()?;
     let text = decision.user_code.clone().or(call.query("user_code")).unwrap_or_default();
     let (code, request) = find(&call, &records, account.user.as_str(), &text).await?;

@@ -12,6 +12,7 @@ use http::header::SET_COOKIE;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Call, Use, sign_in};
+use crate::authority::Authority;
 use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::base::time::Time;
 use crate::credential::CredentialKind;
@@ -86,7 +87,7 @@ fn stale(call: &Call, return_to: &str) -> Refusal {
     Reason::BadRequest.says("This sign-in link is no longer valid.").with(Remedy::Link("Start again", again.into()))
 }
 
-pub async fn grant(call: Call, records: Use<Records>) -> Answer {
+pub async fn grant(call: Call, authority: Use<Authority>, records: Use<Records>) -> Answer {
     let (site, sealer) = (&call.config.site, records.sealer());
     let request = call
         .query("request")
@@ -104,7 +105,7 @@ pub async fn grant(call: Call, records: Use<Records>) -> Answer {
             who.ok().filter(|who| is_cookie && (attempt.profile.is_none() || attempt.profile == who.caller.profile))
         }
     };
-    let Some(session) = who.as_ref().and_then(|who| who.session_id()).cloned() else {
+    let Some((who, session)) = who.as_ref().and_then(|who| Some((who, who.session_id()?.clone()))) else {
         let (provider, back) =
             (Some(attempt.provider.as_str()).filter(|name| !name.is_empty()), call.target.uri.path_and_query());
         let back = back.map_or("/", |all| all.as_str());
@@ -113,6 +114,7 @@ pub async fn grant(call: Call, records: Use<Records>) -> Answer {
             &pages::sign_in_address(site, provider, back, attempt.profile.as_deref(), false),
         ));
     };
+    call.require_own_factor(who, &authority).await?;
     let ticket = sealer.seal_text(TICKET, &HandoffTicket { request, session, until: call.now + TICKET_LIFE })?;
     Ok(pages::redirect(StatusCode::FOUND, &format!("{origin}{}/handoff/finish?ticket={ticket}", site.prefix)))
 }

@@ -17,6 +17,8 @@ fn is_for_every_host(endpoint: &str) -> bool {
             first,
             "" | "apps"
                 | "login"
+                | "second-factor"
+                | "step-up"
                 | "callback"
                 | "handoff"
                 | "logout"

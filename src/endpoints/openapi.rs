@@ -51,6 +51,8 @@ impl<'a> Problem<'a> {
         tokens::create, tokens::list, tokens::revoke, tokens::revoke_users, tokens::update,
         users::me, users::roles, users::list, users::show, users::create, users::update, users::delete, users::reset, users::import,
         password::change, links::forgot, links::reset, links::register, links::confirm,
+        super::factors::list, super::factors::create_totp, super::factors::confirm_totp, super::factors::delete,
+        super::factors::renew_recovery_codes, super::factors::reset_users, super::step_up::with_json,
         keys::list, keys::rotate, keys::reseal, audit::list, audit::export,
         session::bind_key, tokens::sign, public::profiles, public::providers, public::jwks, public::health, public::readiness,
     )

@@ -6,6 +6,7 @@ use utoipa::ToSchema;
 use super::sign_in::{self, start_browser_session};
 use super::{Answer, Call, Use, done};
 use crate::authority::Authority;
+use crate::authority::PasskeyAnswer;
 use crate::base::refusal::{Reason, Refusal};
 use crate::pages::{self, Form};
 use crate::policy::Username;
@@ -24,6 +25,9 @@ struct Submitted {
     new: Option<String>,
     rd: Option<String>,
     token: Option<String>,
+    /// With `credential`, a passkey's answer.
+    challenge: Option<String>,
+    credential: Option<String>,
 }
 
 pub async fn sign_in(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
@@ -32,10 +36,12 @@ pub async fn sign_in(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>
     let (username, password) = (&*form.username, &*form.password);
     let return_to = ReturnAddress::new(form.rd.as_deref(), &config.site);
     let profile = config.choose_profile(form.profile.as_deref())?;
-    let proof = match &form.new {
-        Some(new) => Proof::NewPassword { username, current: password, new },
-        None if username.is_empty() && password.is_empty() => Proof::Address,
-        None => Proof::Password { provider: form.provider.as_deref(), username, password },
+    let passkey = form.challenge.as_deref().zip(form.credential.as_deref());
+    let proof = match (&form.new, passkey) {
+        (_, Some((challenge, credential))) => Proof::Passkey(PasskeyAnswer { challenge, credential }),
+        (Some(new), _) => Proof::NewPassword { username, current: password, new },
+        _ if username.is_empty() && password.is_empty() => Proof::Address,
+        _ => Proof::Password { provider: form.provider.as_deref(), username, password },
     };
     let ask_for_new = |refusal| {
         let profile = profile.map_or("", |profile| &profile.name);
@@ -43,6 +49,9 @@ pub async fn sign_in(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>
     };
     match sign_in.advance(call.attempt(profile), proof, call.now).await? {
         Step::Complete(who) => start_browser_session(&call, &sign_in, who, &return_to).await,
+        Step::Continue(Challenge::SecondFactor(rest, _)) => {
+            super::second_factor::ask(&call, &sign_in, *rest, &return_to).await
+        }
         Step::Continue(Challenge::NewPassword(refusal)) => ask_for_new(refusal),
         Step::Denied(refusal) if form.new.is_some() => ask_for_new(refusal),
         Step::Denied(refusal) | Step::Continue(Challenge::Credentials(refusal)) => {

@@ -1,6 +1,6 @@
 //! Which handler answers which endpoint.
 
-use super::apps;
+use super::{apps, factors, second_factor, step_up};
 use axum::Router;
 use axum::routing::{delete, get, post, put};
 
@@ -23,6 +23,16 @@ pub fn routes() -> Router<Services> {
         .route("/signed-out", get(logout::signed_out))
         .route("/backchannel-logout", post(logout::backchannel))
         .route("/session", post(session::create).get(session::show).delete(session::end))
+        .route("/session/step-up", post(step_up::with_json))
+        .route("/step-up", get(step_up::page).post(step_up::page))
+        .route("/second-factor", get(second_factor::page).post(second_factor::page))
+        .route("/factors", get(factors::list))
+        .route("/factors/new", get(step_up::new_factor).post(step_up::new_factor))
+        .route("/factors/totp", post(factors::create_totp))
+        .route("/factors/totp/{id}/confirm", post(factors::confirm_totp))
+        .route("/factors/recovery-codes", post(factors::renew_recovery_codes))
+        .route("/factors/{id}", delete(factors::delete))
+        .route("/users/{id}/factors", delete(factors::reset_users))
         .route("/session/refresh", post(session::refresh))
         .route("/session/key", put(session::bind_key))
         .route("/tokens/{id}/sign", post(tokens::sign))

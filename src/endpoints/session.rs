@@ -12,6 +12,7 @@ use crate::authority::Authority;
 use crate::base::refusal::{Reason, Refusal};
 use crate::pages::views::{SessionList, SessionView};
 use crate::session::{SessionId, Sessions, TokenPair};
+use crate::sign_in::Attempt;
 use crate::sign_in::{Proof, SignIn};
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -21,6 +22,8 @@ struct SignInRequest {
     /// Or the account's email. With a Kerberos ticket, or from a profile's own network, leave it out.
     username: Option<String>,
     password: Option<String>,
+    /// For an account with a second factor: from its authenticator app, or a recovery code.
+    code: Option<String>,
     provider: Option<String>,
     profile: Option<String>,
 }
@@ -32,7 +35,8 @@ pub async fn create(call: Call, sign_in: Use<SignIn>) -> Answer {
     call.require_same_origin()?;
     let given: SignInRequest = call.json_or_default()?;
     call.limit_sign_ins()?;
-    let attempt = call.attempt(call.config.choose_profile(given.profile.as_deref())?);
+    let attempt =
+        Attempt { code: given.code.as_deref(), ..call.attempt(call.config.choose_profile(given.profile.as_deref())?) };
     let ticket = if given.username.is_none() { call.ticket()? } else { None };
     let proof = match (&given.username, &given.password) {
         (Some(username), Some(password)) => Proof::Password { provider: given.provider.as_deref(), username, password },

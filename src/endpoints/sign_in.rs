@@ -2,6 +2,7 @@
 
 use axum::response::IntoResponse;
 use axum::response::Response;
+use http::HeaderValue;
 use http::header::{SET_COOKIE, USER_AGENT};
 use http::{Method, StatusCode};
 
@@ -11,6 +12,7 @@ use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::config::Profile;
 use crate::pages::{self, SignInPage};
 use crate::providers::Provider;
+use crate::sign_in::Challenge;
 use crate::sign_in::{Authenticated, Callback, PendingSignIn, Proof, SignIn, Step};
 use crate::web::{ReturnAddress, check_local, cookies};
 
@@ -54,6 +56,9 @@ pub async fn page<'a>(
     let mut page = SignInPage::new(config, choices, has_passwords, return_to, call.query("other").is_some());
     if let Ok(builtin) = authority.builtin() {
         page.needs_setup = builtin.awaits_setup().await.unwrap_or(false);
+        page.passkey = (has_passwords && config.site.is_main(&call.target.host))
+            .then(|| builtin.ask_for_passkey(None).ok())
+            .flatten();
     }
     Ok(page.with_profile(profile.map(|profile| profile.name.as_str()), is_local))
 }
@@ -93,10 +98,7 @@ async fn negotiate(call: &Call, sign_in: &SignIn, page: SignInPage<'_>) -> Answe
         }
         Err(refusal) => Step::Denied(refusal),
     };
-    match step.into_result() {
-        Ok(who) => start_browser_session(call, sign_in, who, &return_address(call)).await,
-        Err(refusal) => Ok(page.again("", refusal)),
-    }
+    go_on(call, sign_in, step, &return_address(call)).await.unwrap_or_else(|refusal| Ok(page.again("", refusal)))
 }
 
 pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, Named(name): Named) -> Answer {
@@ -156,8 +158,9 @@ pub async fn finish(call: Call, sign_in: Use<SignIn>) -> Answer {
     let error = call.query("error").map(|code| (code, call.query("error_description").unwrap_or_default()));
     let callback = Callback { state, code: call.query("code"), issuer: call.query("iss"), error };
     let step = sign_in.advance(call.attempt(profile), Proof::Callback(pending.as_ref(), &callback), call.now).await;
-    let refusal = match step.and_then(Step::into_result) {
-        Ok(who) => return start_browser_session(&call, &sign_in, who, &detour.flatten().unwrap_or(return_to)).await,
+    let to = detour.flatten().unwrap_or(return_to.clone());
+    let refusal = match async { go_on(&call, &sign_in, step?, &to).await }.await {
+        Ok(answer) => return answer,
         Err(refusal) => refusal,
     };
     // Back, a bookmark, or a tab that waited too long: whoever is signed in has nothing to do here.
@@ -171,20 +174,37 @@ pub async fn finish(call: Call, sign_in: Use<SignIn>) -> Answer {
     })
 }
 
-/// Gives the browser its new session, and sends it on.
+/// Sends a browser on to its second factor, or with its session to where it was going. The error refuses its proof.
+async fn go_on(call: &Call, sign_in: &SignIn, step: Step, to: &ReturnAddress) -> Result<Answer, Refusal> {
+    Ok(match step {
+        Step::Continue(Challenge::SecondFactor(rest, _)) => super::second_factor::ask(call, sign_in, *rest, to).await,
+        step => start_browser_session(call, sign_in, step.into_result()?, to).await,
+    })
+}
+
 pub async fn start_browser_session(call: &Call, sign_in: &SignIn, who: Authenticated, to: &ReturnAddress) -> Answer {
+    let (cookie, next) = open_session(call, sign_in, who, to).await?;
+    Ok(([(SET_COOKIE, cookie)], pages::after_sign_in(&call.config.site, &next)).into_response())
+}
+
+/// Returns the new session's `Set-Cookie`, and where the browser goes next.
+pub async fn open_session(
+    call: &Call,
+    sign_in: &SignIn,
+    who: Authenticated,
+    to: &ReturnAddress,
+) -> Result<(HeaderValue, String), Refusal> {
     let (config, host) = (&call.config, &call.target.host);
     let cookie = sign_in.start_with_cookie(call.note_sign_in(who), call.request()).await?;
     let cookie = cookies::session(&cookie, config.session.lifetime.0, &config.site, host);
     // A host that is kept for the API has no page at `/`.
     let is_nowhere =
         to.as_str() == "/" && config.api.hosts.contains(host) && config.routes.find(host, &Method::GET, "/").is_err();
-    let next = if is_nowhere { &format!("{}/account", config.site.prefix) } else { to.as_str() };
-    Ok(([(SET_COOKIE, cookie)], pages::after_sign_in(&config.site, next)).into_response())
+    Ok((cookie, if is_nowhere { format!("{}/account", config.site.prefix) } else { to.as_str().into() }))
 }
 
 /// For someone who has just chosen a password through a link.
 pub async fn finish_link(call: &Call, sign_in: &SignIn, proof: LinkProof) -> Answer {
-    let who = sign_in.advance(call.attempt(None), Proof::Link(Box::new(proof)), call.now).await?.into_result()?;
-    start_browser_session(call, sign_in, who, &ReturnAddress::new(None, &call.config.site)).await
+    let step = sign_in.advance(call.attempt(None), Proof::Link(Box::new(proof)), call.now).await?;
+    go_on(call, sign_in, step, &ReturnAddress::new(None, &call.config.site)).await?
 }

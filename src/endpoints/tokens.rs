@@ -50,7 +50,13 @@ impl Request {
         let life = life
             .transpose()
             .map_err(|_| bad("`expires_in` must be seconds, or a duration such as \"90d\": 1s to 3650d."))?;
-        Ok(NewToken { name: name.into(), scopes: self.scopes, expires_at: life.map(|life| now + life.0), parent: None })
+        Ok(NewToken {
+            name: name.into(),
+            scopes: self.scopes,
+            expires_at: life.map(|life| now + life.0),
+            parent: None,
+            assurance: Default::default(),
+        })
     }
 }
 

@@ -1,7 +1,6 @@
 //! `/user`, `/roles`, and the admin's `/users`.
 
-use std::sync::Arc;
-
+use axum::extract::State;
 use axum::response::IntoResponse;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, ETAG, IF_NONE_MATCH};
@@ -11,6 +10,7 @@ use utoipa::ToSchema;
 use super::call::{Account, Call, Named};
 use super::listing::Paging;
 use super::{Answer, Use, done, json};
+use super::{Services, factors};
 use crate::audit::EventKind;
 use crate::authority::builtin::user_file;
 use crate::authority::{Authority, LinkMaker, NewUser, User, UserChange, UserKey};
@@ -116,7 +116,7 @@ async fn deliver_link(
 }
 
 /// The admin, and a user who is theirs to manage: one with no role that they could not have given.
-async fn managed(call: &Call, authority: &Authority, id: &str) -> Result<(Account, UserKey, User), Refusal> {
+pub async fn managed(call: &Call, authority: &Authority, id: &str) -> Result<(Account, UserKey, User), Refusal> {
     let admin = call.recent_account(MANAGE_USERS).await?;
     let (key, user) = authority.builtin()?.find(id).await?;
     admin.who.caller.may_give(&UserView::new(&user, &call.config).roles, &call.config.roles)?;
@@ -183,41 +183,35 @@ struct UserReset {
 
 /// Send a user a link that lets them choose a password
 #[utoipa::path(post, path = "/users/{id}/reset", operation_id = "resetUser", params(("id" = String, Path)), request_body = Option<UserReset>, responses((status = 200, body = UserView)))]
-pub async fn reset(
-    call: Call,
-    authority: Use<Authority>,
-    sessions: Use<Sessions>,
-    mailer: Use<Mailer>,
-    Named(id): Named,
-) -> Answer {
+pub async fn reset(call: Call, services: State<Services>, Named(id): Named) -> Answer {
     call.account(MANAGE_USERS).await?;
     let UserReset { compromised } = call.json_or_default()?;
     let user = match compromised {
-        true => reset_compromised(&call, &authority, &sessions, &id).await?,
-        false => send_link(&call, &authority, &mailer, &id).await?,
+        true => reset_compromised(&call, &services, &id).await?,
+        false => send_link(&call, &services.authority, &services.mailer, &id).await?,
     };
     json(StatusCode::OK, &user)
 }
 
 /// The link goes to the admin, since whoever had the account may have its mailbox too.
-pub async fn reset_compromised(
-    call: &Call,
-    authority: &Arc<Authority>,
-    sessions: &Arc<Sessions>,
-    id: &str,
-) -> Result<UserView, Refusal> {
+pub async fn reset_compromised(call: &Call, services: &Services, id: &str) -> Result<UserView, Refusal> {
+    let authority = &services.authority;
     let (admin, key, _) = managed(call, authority, id).await?;
     if admin.user == key && !matches!(admin.who.source, CredentialSource::Session { .. }) {
         let detail = "A token cannot reset its own account as compromised, since it may be the one that was stolen. \
                       Sign in and do it, or ask another admin.";
         return Err(Reason::Forbidden.says(detail));
     }
+    let had_factors = !authority.factors(&key).await?.is_empty();
+    if admin.user == key && had_factors {
+        factors::Owner::find(call, services).await?;
+    }
     // A link for oneself has no other maker, and one's own credential is about to go.
     let (maker, call) = (Some(link_maker(call, authority, &admin).await?).filter(|_| admin.user != key), call.clone());
-    let (authority, sessions) = (authority.clone(), sessions.clone());
+    let services = services.clone();
     // In the background, so that a client that hangs up cannot leave half of it done.
     let task = call.background.clone().spawn(async move {
-        let builtin = authority.builtin()?;
+        let (builtin, sessions) = (services.authority.builtin()?, &services.sessions);
         let user = builtin.reset_compromised(&key).await?;
         let view = UserView::new(&user, &call.config);
         call.audit(
@@ -227,6 +221,10 @@ pub async fn reset_compromised(
         );
         sessions.end_for_user(&key, None, "the account was reset as compromised").await?;
         sessions.keep_grant(&key, None).await?;
+        if had_factors {
+            let what = "An administrator reset the account as compromised, which removed all second factors.";
+            factors::report(&call, &services, &key, EventKind::FactorRemoved, what).await?;
+        }
         let link = user.provider.is_none().then(|| builtin.password_link(&user, maker, call.now)).transpose()?;
         Ok(UserView { link, ..view })
     });

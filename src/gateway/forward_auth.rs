@@ -78,6 +78,8 @@ impl ForwardAuthRequest {
             .iter()
             .filter(|_| client.via_trusted_proxy && config.compatibility.trusts_forwarded_uri);
         match (said.next(), said.next()) {
+            // Envoy asks at the original path. The others ask at `/`, or name the path in that header.
+            (None, _) if head.uri.path() == "/" || head.headers.contains_key(FORWARDED_URI) => None,
             (None, _) => self.static_status.map(|_| head.uri.clone()),
             (Some(only), None) => Uri::try_from(only.as_bytes())
                 .ok()
@@ -93,7 +95,13 @@ impl ForwardAuthRequest {
         let mut hosts: Vec<_> = config.routes.all().iter().filter_map(|route| route.host.as_deref()).collect();
         hosts.dedup();
         let find = |method: &Method| {
-            let public = |host| config.routes.find(host, method, uri.path()).ok().filter(Matched::is_public);
+            let public = |host| {
+                config
+                    .routes
+                    .find_request(host, method, uri.path(), is_handshake(&head.headers))
+                    .ok()
+                    .filter(Matched::is_public)
+            };
             public("").filter(|_| hosts.iter().all(|host| public(host).is_some()))
         };
         let mut said = [ORIGINAL_METHOD, FORWARDED_METHOD].into_iter().flat_map(|name| head.headers.get_all(name));
@@ -111,9 +119,7 @@ impl ForwardAuthRequest {
     ) -> Result<Response, Refusal> {
         let (config, now, is_known) = (&*app.config, Time::now(), self.is_known.clone()?);
         let mut target = Target::parse(head, client, &config.site)?;
-        // Most ingresses do not pass `Upgrade` on, but the handshake's own header survives.
-        target.is_websocket =
-            head.headers.contains_key("sec-websocket-key") || head.headers.contains_key("sec-websocket-version");
+        target.is_websocket = is_handshake(&head.headers);
         if let Some(name) = head.headers.keys().find(|name| headers::is_disguised(name, &config.own_headers)) {
             return Err(Reason::BadRequest
                 .says(format!("The header {name} could be taken for one that only the gateway may set.")));
@@ -217,8 +223,13 @@ impl ForwardAuthRequest {
     }
 
     /// For a request at a route: anything that is not plainly a script's is sent straight to the provider.
-    fn start_sign_in(&self, config: &Config, &Refused { head, client, refusal, .. }: &Refused<'_>) -> Option<Response> {
+    fn start_sign_in(
+        &self,
+        config: &Config,
+        &Refused { head, client, route, refusal, .. }: &Refused<'_>,
+    ) -> Option<Response> {
         let is_script = headers::has_item(&head.headers, &ACCEPT, "application/json")
+            || (route.is_some_and(|route| route.basic_challenge) && !crate::web::is_browser(&head.headers))
             || (head.headers.contains_key("sec-fetch-mode")
                 && ResponseFormat::of(&head.headers) != ResponseFormat::Navigation);
         self.static_status.filter(|_| refusal.remedy == Remedy::SignIn && !is_script)?;
@@ -263,7 +274,10 @@ impl ForwardAuthRequest {
         if self.ingress == Some(Ingress::Nginx) || (self.auth_query.is_some() && self.static_status.is_none()) {
             // nginx passes on only a 401 or a 403, and makes a 500 of the rest. Its rules find the redirect in `Location`.
             let status = response.status();
+            // An ingress that does not say what it asks about answers a 401 with a sign-in, which would go round for ever.
+            let is_stuck = matches!(refused.refusal.remedy, Remedy::StepUp(_)) && !matches!(self.is_known, Ok(true));
             *response.status_mut() = match status {
+                _ if is_stuck => StatusCode::FORBIDDEN,
                 StatusCode::FOUND | StatusCode::UNAUTHORIZED => StatusCode::UNAUTHORIZED,
                 _ if status.is_server_error() => status,
                 _ => StatusCode::FORBIDDEN,
@@ -272,6 +286,11 @@ impl ForwardAuthRequest {
         }
         response
     }
+}
+
+/// Most ingresses do not pass `Upgrade` on, but a WebSocket handshake's own headers survive.
+fn is_handshake(headers: &HeaderMap) -> bool {
+    headers.contains_key("sec-websocket-key") || headers.contains_key("sec-websocket-version")
 }
 
 /// The proxy removes these, and Envoy is told to. Another ingress may not.

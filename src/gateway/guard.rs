@@ -59,7 +59,7 @@ impl Stream {
         if let Some(origin) = self.foreign_origin.as_ref().filter(|origin| !matched.lists_origin(origin)) {
             return Err(Refusal::cross_origin(origin));
         }
-        matched.authorize(self.presented.as_ref().map(|(_, who)| &who.caller), self.target.action()).map(drop)
+        matched.authorize_again(self.presented.as_ref().map(|(_, who)| &who.caller), self.target.action())
     }
 
     async fn credential_may_have_changed(&self) -> Result<(), Refusal> {

@@ -123,7 +123,7 @@ async fn pass<'a>(
     }
     let (mut presented, foreign_origin) = (result.presented.filter(|_| names_caller), result.foreign_origin);
     // The app is still told who is leaving, so the end of the session must not cut this request off.
-    let is_own_page = || crate::web::foreign_origin(&head.headers, &target, &config.site).is_none();
+    let is_own_page = || crate::web::is_from_own_page(&head.headers, &target, &config.site);
     if let Some((_, who)) = presented.take_if(|(credential, _)| {
         outbound.route().signs_out && credential.carrier == Carrier::Cookie && is_own_page() && !target.is_websocket
     }) {

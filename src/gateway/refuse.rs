@@ -8,6 +8,7 @@ use http::{HeaderValue, Method, StatusCode};
 use serde_json::json;
 
 use crate::app::App;
+use crate::base::refusal::Demand;
 use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::credential::VerifiedCredential;
 use crate::endpoints::Problem;
@@ -43,9 +44,10 @@ pub fn answer(app: &App, refused: &Refused<'_>, format: ResponseFormat, origin: 
             (refusal.reason.status(), [(CONTENT_TYPE, content_type)], format!("{body}\n")).into_response()
         }
     };
+    let is_redirect = response.status().is_redirection();
     let challenge = match refusal.reason {
-        _ if response.status().is_redirection() => None,
-        Reason::AuthRequired => Some(r#"Bearer realm="doorward""#),
+        _ if is_redirect => None,
+        Reason::AuthRequired | Reason::SecondFactorRequired => Some(r#"Bearer realm="doorward""#),
         Reason::AuthInvalid | Reason::AuthExpired => Some(r#"Bearer realm="doorward", error="invalid_token""#),
         Reason::InsufficientScope => Some(r#"Bearer realm="doorward", error="insufficient_scope""#),
         _ => None,
@@ -57,12 +59,12 @@ pub fn answer(app: &App, refused: &Refused<'_>, format: ResponseFormat, origin: 
     // First, since some ingresses pass only one challenge on.
     headers.extend(asks_for_basic.then_some((WWW_AUTHENTICATE, HeaderValue::from_static(r#"Basic realm="doorward""#))));
     headers.extend(challenge.map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
-    if let Some(age) = app.config.api.max_age.filter(|_| refusal.reason == Reason::StepUpRequired) {
-        // RFC 9470
-        let age = age.as_secs();
-        let challenge =
-            format!(r#"Bearer realm="doorward", error="insufficient_user_authentication", max_age="{age}""#);
-        headers.insert(WWW_AUTHENTICATE, crate::web::headers::value(challenge));
+    if refusal.reason == Reason::StepUpRequired && !is_redirect {
+        let of_api = Demand { require: None, max_age: app.config.api.max_age };
+        headers.insert(
+            WWW_AUTHENTICATE,
+            step_up_challenge(if let Remedy::StepUp(demand) = refusal.remedy { demand } else { of_api }),
+        );
     }
     let asks_for_ticket = refusal.reason == Reason::AuthRequired
         && challenge.is_some()
@@ -76,6 +78,15 @@ pub fn answer(app: &App, refused: &Refused<'_>, format: ResponseFormat, origin: 
         pages::allow_framing(headers);
     }
     response
+}
+
+/// RFC 9470's.
+fn step_up_challenge(Demand { require, max_age }: Demand) -> HeaderValue {
+    let class = require.map(|require| format!(r#", acr_values="{}""#, require.as_str())).unwrap_or_default();
+    let age = max_age.map(|age| format!(r#", max_age="{}""#, age.as_secs())).unwrap_or_default();
+    crate::web::headers::value(format!(
+        r#"Bearer realm="doorward", error="insufficient_user_authentication"{class}{age}"#
+    ))
 }
 
 fn page(app: &App, refused: &Refused<'_>, origin: &str, is_framed: bool) -> Response {
@@ -96,6 +107,24 @@ fn page(app: &App, refused: &Refused<'_>, origin: &str, is_framed: bool) -> Resp
         }
         // A redirect would drop the form's data without a word.
         Remedy::SignIn => Some(("Sign in", pages::link(site, "/login", "/"))),
+        // With any other credential in place of the cookie, the browser would only come back to the same refusal.
+        Remedy::StepUp(_) if who.is_some_and(|who| who.session_id().is_none()) => {
+            Some(("Sign in", pages::link(site, "/login", back.as_str())))
+        }
+        Remedy::StepUp(demand) if is_get && !is_framed => {
+            return pages::redirect(
+                StatusCode::FOUND,
+                &format!("{origin}{}", pages::demand_link(site, "/step-up", *demand, here)),
+            );
+        }
+        Remedy::StepUp(demand) => {
+            let around = ReturnAddress::new(head.headers.get(REFERER).and_then(|page| page.to_str().ok()), site);
+            let account = own_path.map(|_| format!("{}/account", site.prefix));
+            Some((
+                "Continue",
+                pages::demand_link(site, "/step-up", *demand, account.as_deref().unwrap_or(around.as_str())),
+            ))
+        }
         Remedy::Link(label, address) => Some((*label, address.to_string())),
         Remedy::None
             if refusal.reason == Reason::Forbidden && own_path.is_some_and(|path| path.starts_with("/admin")) =>

@@ -1,10 +1,12 @@
-//! Cryptography, all of it from aws-lc-rs: random secrets, hashes, sealing, signing and verifying.
+//! Cryptography: random secrets, hashes, sealing, signing, verifying and second factors.
 
 mod agent;
 mod jwks;
 mod master;
+pub mod passkey;
 mod seal;
 mod signing;
+mod totp;
 mod trust;
 mod verifying;
 pub mod webhook;
@@ -21,6 +23,7 @@ pub use jwks::{Document as JwksDocument, Jwks};
 pub use master::{MIN_SECRET_LENGTH, load_or_create_secret};
 pub use seal::{OpenError, Sealer};
 pub use signing::{Schedule, SigningKeys, StoredKeys};
+pub use totp::TotpSecret;
 pub use trust::Trust;
 pub use verifying::{Algorithm, Claims, ExpectedClaims, PublicKey, UnverifiedJwt, VerifiedJwt};
 

@@ -33,6 +33,11 @@ pub enum Email<'a> {
         username: &'a str,
         link: &'a str,
     },
+    /// `what` is a sentence.
+    FactorsChanged {
+        username: &'a str,
+        what: &'a str,
+    },
     /// Said by email, because the form must not tell a stranger which accounts exist.
     AlreadyRegistered {
         username: &'a str,
@@ -67,6 +72,12 @@ impl Email<'_> {
                 format!("Confirm your email for {name}"),
                 format!(
                     "Someone registered the username {username} with this address. Confirm that here:\n\n{link}\n\n{IGNORE}"
+                ),
+            ),
+            Self::FactorsChanged { username, what } => (
+                format!("The second factors of your {name} account have changed"),
+                format!(
+                    "{what}\n\nIf you did not expect this for the account {username}, tell your administrator at once."
                 ),
             ),
             Self::AlreadyRegistered { username } => (

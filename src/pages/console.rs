@@ -7,6 +7,7 @@ use super::render_form;
 use crate::base::refusal::Refusal;
 use crate::config::Config;
 use crate::config_parser::Period;
+use crate::pages::views::FactorList;
 use crate::pages::views::{AuditRecords, CallerView, SessionList, TokenList, TokenView, UserList, UserView};
 use crate::policy::{Action, AuthMethod, Destination, OWN_PERMISSIONS, Route};
 use crate::policy::{Caller, USER};
@@ -206,9 +207,9 @@ macro_rules! page {
     };
 }
 
-page!(account, AccountPage, "account.html", "account" { sessions: SessionList, tokens: Option<TokenList>, has_password: bool });
+page!(account, AccountPage, "account.html", "account" { sessions: SessionList, tokens: Option<TokenList>, factors: Option<FactorList>, has_password: bool });
 page!(users, UsersPage, "admin-users.html", "users" { list: UserList });
-page!(user, UserPage, "admin-user.html", "users" { user: UserView });
+page!(user, UserPage, "admin-user.html", "users" { user: UserView, factors: usize });
 page!(sessions, SessionsPage, "admin-sessions.html", "sessions" { list: SessionList });
 page!(tokens, TokensPage, "admin-tokens.html", "tokens" { list: TokenList });
 page!(audit, AuditPage, "admin-audit.html", "audit" { list: AuditRecords });

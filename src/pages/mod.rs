@@ -2,6 +2,7 @@
 
 mod consent;
 pub mod console;
+mod factors;
 mod form;
 mod launcher;
 mod sign_in;
@@ -20,6 +21,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 pub use consent::{Consent, Decision, consent_given, device_code};
+pub use factors::{NewFactorPage, ProvePage, TotpOffer, demand_link, recovery_codes};
 pub use form::Form;
 pub use launcher::{Tile, launcher};
 pub use sign_in::SignInPage;
@@ -35,6 +37,7 @@ pub fn asset(site: &Site, name: &str) -> Option<(&'static str, Bytes)> {
     let (content_type, text) = match name {
         "style.css" => ("text/css; charset=utf-8", include_str!("assets/style.css")),
         "sign-in.js" => (SCRIPT, include_str!("assets/sign-in.js")),
+        "passkeys.js" => (SCRIPT, include_str!("assets/passkeys.js")),
         "passwords.js" => (SCRIPT, include_str!("assets/passwords.js")),
         "console.js" => (SCRIPT, include_str!("assets/console.js")),
         "client.js" => (SCRIPT, include_str!("assets/client.js")),
@@ -162,7 +165,8 @@ pub fn refusal(
 ) -> Response {
     let title = match refusal.reason {
         Reason::AuthRequired | Reason::AuthInvalid | Reason::AuthExpired => "Not signed in",
-        Reason::StepUpRequired => "Sign in again",
+        Reason::StepUpRequired if matches!(refusal.remedy, Remedy::StepUp(_)) => "Confirm it is you",
+        Reason::StepUpRequired | Reason::SecondFactorRequired => "Sign in again",
         Reason::Forbidden | Reason::InsufficientScope => "No access",
         Reason::NotFound => "Not found",
         Reason::RateLimited => "Too many requests",

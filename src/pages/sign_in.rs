@@ -4,6 +4,7 @@ use askama::Template;
 use axum::response::Response;
 
 use super::{render, render_form, sign_in_address};
+use crate::authority::PasskeyPrompt;
 use crate::base::refusal::Refusal;
 use crate::config::Config;
 use crate::web::{ReturnAddress, Site};
@@ -27,6 +28,7 @@ pub struct SignInPage<'a> {
     can_register: bool,
     /// Whether the first admin has yet to be created.
     pub needs_setup: bool,
+    pub passkey: Option<PasskeyPrompt>,
     is_moving_on: bool,
     username: &'a str,
     error: Option<String>,
@@ -65,6 +67,7 @@ impl<'a> SignInPage<'a> {
             other_account,
             has_passwords,
             needs_setup: false,
+            passkey: None,
             is_moving_on: false,
             username: "",
             error: None,

@@ -83,6 +83,13 @@ impl Identity {
         self.text("email").filter(|_| self.email_is_verified() == Some(true))
     }
 
+    /// Takes all but the id and the username from another description of the same user.
+    pub fn take_details(&mut self, other: Self) {
+        let is_own = |name: &String| name == "sub" || name == "preferred_username";
+        self.claims.retain(|name, _| is_own(name));
+        self.claims.extend(other.claims.into_iter().filter(|(name, _)| !is_own(name)));
+    }
+
     /// What the user would recognise as their account.
     pub fn display_name(&self) -> &str {
         self.text("email").or_else(|| self.username()).unwrap_or(&self.subject)
@@ -163,6 +170,8 @@ pub struct Admission {
     pub admit: Admit,
     pub roles: BTreeMap<String, Vec<String>>,
     pub groups_claims: Vec<String>,
+    /// A claim with the groups' whole LDAP names. Rules may use those, and backends are not told them.
+    pub dn_claim: Option<&'static str>,
     pub forward_groups: Option<Vec<Glob>>,
     pub user_prefix: String,
     pub user_claim: Option<String>,
@@ -175,9 +184,26 @@ pub struct Admitted {
     pub forwarded_groups: Vec<String>,
 }
 
+/// One spelling for an LDAP name, in which case and the spaces after commas do not matter.
+pub fn plain_dn(name: &str) -> String {
+    name.to_lowercase().split(',').map(str::trim_start).collect::<Vec<_>>().join(",")
+}
+
 impl Admission {
+    /// For groups that come from a directory.
+    pub fn with_dns_in(&mut self, claim: &'static str) {
+        self.dn_claim = Some(claim);
+        for name in
+            self.admit.groups.iter_mut().chain(self.roles.values_mut().flatten()).filter(|name| name.contains('='))
+        {
+            *name = plain_dn(name);
+        }
+    }
+
     pub fn admit(&self, identity: &Identity) -> Result<Admitted, Refusal> {
         let mut groups = self.groups(identity)?;
+        let named = groups.len();
+        groups.extend(self.dn_claim.and_then(|name| identity.claims.get(name)).into_iter().flat_map(group_names));
         if !self.admit.passes(identity, &groups) {
             let mut if_verified = identity.clone();
             if_verified.claims.insert("email_verified".into(), true.into());
@@ -206,6 +232,7 @@ impl Admission {
         }
         let mapped = self.roles.iter().filter(|(_, wanted)| wanted.iter().any(|group| groups.contains(group)));
         let roles = mapped.map(|(role, _)| role.clone()).collect();
+        groups.truncate(named);
         if let Some(patterns) = &self.forward_groups {
             groups.retain(|group| patterns.iter().any(|pattern| pattern.0.matches(group)));
         }
@@ -282,6 +309,7 @@ mod tests {
         ] {
             claims["sub"] = json!("repo:acme/app");
             let rules = Admission {
+                dn_claim: None,
                 section: "issuers.ci".into(),
                 admit: serde_json::from_value(admit.clone()).unwrap(),
                 roles: BTreeMap::new(),

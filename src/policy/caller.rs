@@ -1,7 +1,9 @@
 //! What every credential resolves to, and the only thing that policy, headers and logs see.
 
+use super::Assurance;
 use super::{ADMIN, LOGIN, Roles, Scope, USER};
 use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 
 /// How a caller proved who they are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,6 +42,11 @@ pub struct Caller {
     pub roles: Vec<String>,
     pub permissions: Vec<Scope>,
     pub method: AuthMethod,
+    /// When they proved who they are. `None` for a token or a JWT.
+    pub authenticated_at: Option<Time>,
+    pub assurance: Assurance,
+    /// Their role needs a second factor, and this credential has none. It is then good only for giving one.
+    pub owes_second_factor: bool,
     /// `None` restricts nothing; an empty list allows nothing.
     pub scopes: Option<Vec<Scope>>,
     pub token_id: Option<String>,

@@ -2,6 +2,7 @@
 
 mod account;
 mod admit;
+mod assurance;
 mod caller;
 mod claim_rules;
 mod index;
@@ -12,7 +13,8 @@ mod permission;
 mod route;
 
 pub use account::{MAX_PASSWORD, PasswordPolicy, Username, check_email, email_domain};
-pub use admit::{Admission, Admit, Admitted, Glob, Identity, claim};
+pub use admit::{Admission, Admit, Admitted, Glob, Identity, claim, plain_dn};
+pub use assurance::{Assurance, ProviderMfa};
 pub use caller::{AuthMethod, Caller};
 pub use claim_rules::ClaimRules;
 pub use path::Readings;

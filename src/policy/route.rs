@@ -7,6 +7,7 @@ use super::PathRegex;
 use super::index::RouteIndex;
 use super::pattern::Fit;
 use super::{AuthMethod, Caller, PathPattern, Permission, Readings};
+use crate::base::refusal::{Demand, Requirement};
 use crate::base::refusal::{Reason, Refusal};
 use crate::keys::webhook::VerifiedSignature;
 
@@ -131,6 +132,7 @@ pub struct Route {
     pub roles: Vec<String>,
     /// Which segment of the path must name the caller.
     pub owner: Option<usize>,
+    pub demand: Demand,
     pub rate_limit: Option<governor::Quota>,
     pub origins: Vec<String>,
     pub pass_authorization: bool,
@@ -248,6 +250,14 @@ impl<'r> Rule<'r> {
             Some(_) => caller.require(route.needs(action), is_owner),
             None => caller.require_scope(route.needs(action), is_owner),
         }
+    }
+
+    /// It comes after `check`, so that nobody is asked to prove more and then refused anyway.
+    fn check_assurance(&self, caller: &Caller, counts_age: bool) -> Result<(), Refusal> {
+        let Demand { require, max_age } = self.route.demand;
+        caller.meet(Demand { require, max_age: max_age.filter(|_| counts_age) })?;
+        let is_owed = caller.owes_second_factor && !self.route.is_public();
+        caller.meet(Demand { require: is_owed.then_some(Requirement::SecondFactor), max_age: None })
     }
 }
 
@@ -380,11 +390,26 @@ impl<'r> Matched<'r> {
 
     /// The only source of a [`Permit`].
     pub fn authorize(&self, caller: Option<&Caller>, action: Action) -> Result<Authorized<'r>, Refusal> {
+        self.judge(caller, action, true)
+    }
+
+    /// For a stream that is open. It met `max_age` when it opened.
+    pub fn authorize_again(&self, caller: Option<&Caller>, action: Action) -> Result<(), Refusal> {
+        self.judge(caller, action, false).map(drop)
+    }
+
+    fn judge(&self, caller: Option<&Caller>, action: Action, counts_age: bool) -> Result<Authorized<'r>, Refusal> {
         self.rules().try_for_each(|rule| rule.check(caller, action))?;
+        if let Some(caller) = caller {
+            self.rules().try_for_each(|rule| rule.check_assurance(caller, counts_age))?;
+        }
         let route = self.route();
         // On a public route a token speaks for its user only within its scopes. Outside them it passes as nobody.
         let names_caller = caller.is_some_and(|caller| {
-            !route.is_public() || (caller.name().is_some() && caller.require_scope(route.needs(action), false).is_ok())
+            !route.is_public()
+                || (caller.name().is_some()
+                    && !caller.owes_second_factor
+                    && caller.require_scope(route.needs(action), false).is_ok())
         });
         let needs_signature =
             caller.is_some_and(|caller| caller.method == AuthMethod::Token) && self.routes().any(|route| route.signed);
@@ -398,7 +423,8 @@ pub fn authorize_endpoint(caller: &Caller, permission: &str) -> Result<(), Refus
     let is_own = permission.starts_with("account:") || permission.starts_with("tokens:");
     let permission = Some(permission.to_owned().try_into().map_err(Refusal::internal)?);
     let route = Route { permission, allow: vec![caller.method.into()], ..Route::default() };
-    Rule { route: &route, owner: caller.name().filter(|_| is_own).map(Into::into) }.check(Some(caller), Action::Write)
+    let rule = Rule { route: &route, owner: caller.name().filter(|_| is_own).map(Into::into) };
+    rule.check(Some(caller), Action::Write).and_then(|()| rule.check_assurance(caller, true))
 }
 
 pub enum Authorized<'r> {

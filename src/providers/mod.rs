@@ -3,6 +3,7 @@
 mod github;
 mod gitlab;
 mod kerberos;
+mod ldap;
 mod oauth;
 mod oauth2;
 mod oidc;
@@ -28,6 +29,7 @@ const KINDS: &[Kind] = &[
     github::KIND,   // GitHub and GitHub Enterprise
     gitlab::KIND,   // GitLab
     kerberos::KIND, // SPNEGO, and passwords that a KDC checks
+    ldap::KIND,     // OpenLDAP, Active Directory and the like
     password::KIND, // Accounts in Doorward's own store
 ];
 

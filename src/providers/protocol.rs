@@ -42,6 +42,11 @@ pub trait Protocol: Send + Sync {
         None
     }
 
+    /// `None` if users cannot be found by name.
+    fn search(&self) -> Option<&dyn UserSearch> {
+        None
+    }
+
     /// How long a session's next JWT may last, and when the session must end.
     fn lifetime(&self, state: &ProviderState, _now: Time) -> (Option<Duration>, Time) {
         (state.grant.as_ref().and_then(|grant| grant.expires_in), Time::NEVER)
@@ -64,6 +69,8 @@ pub struct ExternalUsers {
     pub admission: Admission,
     /// How long a confirmation keeps a user's tokens working.
     pub confirm_within: Duration,
+    /// The provider whose directory has their groups, if that is another.
+    pub groups_from: Option<String>,
 }
 
 impl ExternalUsers {
@@ -71,7 +78,7 @@ impl ExternalUsers {
 
     pub(super) fn new(section: &Section<'_>, server: &str) -> Result<Self, Diagnostic> {
         let confirm_within = section.get("confirm_within")?.unwrap_or(Period::days(30)).0;
-        Ok(Self { server: server.into(), admission: section.admission()?, confirm_within })
+        Ok(Self { server: server.into(), admission: section.admission()?, confirm_within, groups_from: None })
     }
 }
 
@@ -135,10 +142,10 @@ pub trait PasswordFlow: Sync {
     fn is_named_by(&self, typed: &str) -> bool;
 
     /// One spelling for each account, for the lockout. `None` if it cannot be an account here.
-    fn account_name<'a>(&self, typed: &'a str) -> Option<&'a str>;
+    async fn account_name(&self, typed: &str) -> Result<Option<String>, Refusal>;
 
     /// The inner error says why the password is refused.
-    async fn check(&self, name: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal>;
+    async fn check(&self, typed: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal>;
 }
 
 /// The client sends a ticket in `Authorization: Negotiate`.
@@ -162,11 +169,28 @@ pub struct AcceptedTicket {
 #[async_trait]
 pub trait UserLookup: Sync {
     async fn recheck_user(&self, known: &Identity) -> Result<Recheck, Refusal>;
+
+    /// The state of a session that starts with no sign-in at the provider, if `Protocol::recheck` can check such a one.
+    fn session_state(&self) -> Option<ProviderState> {
+        None
+    }
 }
+
+#[async_trait]
+pub trait UserSearch: Sync {
+    /// It refuses a user who is unknown, or who cannot sign in.
+    async fn find_user(&self, username: &str) -> Result<Identity, Refusal>;
+}
+
+/// The claim in which a directory gives the whole names of a user's groups.
+pub(super) const GROUP_DNS: &str = "group_dns";
 
 /// What OpenID Connect adds to a redirect flow.
 #[async_trait]
 pub trait OpenId: Sync {
+    /// Whether the config names how it says that it asked for one.
+    fn reports_second_factor(&self) -> bool;
+
     /// Whether a JWT says that it is from this provider to this client.
     fn is_addressed_by(&self, jwt: &UnverifiedJwt<'_>) -> bool;
 

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::base::time::Time;
+use crate::policy::Assurance;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct ProviderState {
@@ -36,6 +37,9 @@ pub struct Grant {
     pub access: Option<GrantAccess>,
     /// When the user last proved who they are to the provider, if it says.
     pub authenticated_at: Option<Time>,
+    /// What the ID token of the sign-in said of a second factor. The session takes it over.
+    #[serde(skip)]
+    pub assurance: Assurance,
 }
 
 /// How long a grant lasts, and so what it means when the provider refuses it.

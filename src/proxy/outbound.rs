@@ -227,7 +227,10 @@ impl Outbound<'_> {
         } else if name == AUTHORIZATION {
             let is_others_jwt =
                 self.who.is_some_and(|who| who.caller.method == AuthMethod::Jwt && who.provider_tokens.is_some());
-            (self.consumed != Some(Carrier::Authorization) || is_others_jwt)
+            let is_foreign = || {
+                self.route().pass_authorization || !crate::credential::holds_own_secret(value.as_bytes(), self.config)
+            };
+            (is_others_jwt || (self.consumed != Some(Carrier::Authorization) && is_foreign()))
                 && !self.adapters.iter().any(|adapter| adapter.owns_authorization())
         } else if name == X_API_KEY {
             !self.config.is_token(value.as_bytes())

@@ -44,8 +44,15 @@ fn public_address(location: &str, outbound: &Outbound<'_>, config: &Config) -> O
         return None;
     }
     // A proxy in front may have left the port out of `Host`.
-    let scheme = if outbound.client.is_https || config.site.is_https { "https" } else { "http" };
-    let origin = config.site.origin_of(&target.host).filter(|_| asked == target.host);
+    let scheme = if outbound.client.is_https || config.site.is_https || (is_public && url.scheme() == "https") {
+        "https"
+    } else {
+        "http"
+    };
+    let origin = config
+        .site
+        .origin_of(&target.host)
+        .filter(|origin| asked == target.host && origin.starts_with(&format!("{scheme}:")));
     Some(format!(
         "{}{}{rest}",
         origin.unwrap_or_else(|| format!("{scheme}://{asked}").into()),

@@ -10,7 +10,7 @@ mod start;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use pair::TokenPair;
+pub use pair::{TokenPair, is_refresh_token};
 use record::{Alias, Pair};
 pub use record::{Session, SessionId, SessionRecord};
 pub use start::{NewSession, SessionStarter};
@@ -22,6 +22,7 @@ use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys;
+use crate::policy::Assurance;
 use crate::providers::{LogoutToken, Provider};
 use crate::store::{Index, Page, Records};
 
@@ -93,6 +94,22 @@ impl Sessions {
             None => None,
         };
         Ok(alias.map_or_else(|| SessionId::of_cookie(cookie), |alias| alias.session))
+    }
+
+    /// Records a proof that the session's user has just given.
+    pub async fn step_up(
+        &self,
+        id: &SessionId,
+        more: &Assurance,
+        gave_password: bool,
+        now: Time,
+    ) -> Result<(), Refusal> {
+        let add = |session: &mut Session| {
+            session.assurance.get_or_insert_default().add(more);
+            session.authenticated_at = gave_password.then_some(now).or(session.authenticated_at);
+            true
+        };
+        self.records.update(id.as_str(), add).await?.map(drop).ok_or_else(ended)
     }
 
     /// A new key replaces the old one.

@@ -32,6 +32,11 @@ impl Pair {
     }
 }
 
+/// Whether it has the form of one.
+pub fn is_refresh_token(text: &[u8]) -> bool {
+    str::from_utf8(text).ok().and_then(parse).is_some()
+}
+
 fn parse(refresh_token: &str) -> Option<(SessionId, u32)> {
     let mut parts = refresh_token.strip_prefix(PREFIX)?.split('_');
     Some((SessionId::parse(parts.next()?)?, parts.next()?.parse().ok()?))

@@ -9,6 +9,7 @@ use crate::audit::{Event, EventKind};
 use crate::authority::{SessionOwner, UserKey};
 use crate::base::time::Time;
 use crate::keys;
+use crate::policy::Assurance;
 use crate::policy::Scope;
 use crate::providers::ProviderState;
 use crate::store::Record;
@@ -70,6 +71,8 @@ pub struct Session {
     pub(super) idle_at: Time,
     pub ends_at: Time,
     pub(super) authenticated_at: Option<Time>,
+    /// `None` if release 0.1.0 has written it, which asks for no second factor.
+    pub assurance: Option<Assurance>,
     /// Its grant is the one that the provider is asked with for the user's tokens and terminals, which last until then.
     pub(super) grant_needed_until: Option<Time>,
 }

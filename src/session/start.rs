@@ -6,16 +6,19 @@ use http::header::USER_AGENT;
 
 use super::{BY_PROVIDER_SID, BY_USER, Session, SessionId, Sessions, TokenPair};
 use crate::audit::EventKind;
+use crate::authority::FactorProof;
 use crate::authority::{Jwt, Subject};
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
 use crate::keys;
+use crate::policy::Assurance;
 use crate::policy::Scope;
 use crate::providers::{GrantAccess, ProviderState};
 use crate::web::{Client, RequestInfo};
 
 const MAX_USER_AGENT: usize = 256;
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct NewSession {
     pub subject: Subject,
     /// The user's id, as backends see it.
@@ -26,12 +29,36 @@ pub struct NewSession {
     pub approved_by: Option<SessionId>,
     /// When the user proved who they are, if that was not just now.
     pub authenticated_at: Option<Time>,
+    pub assurance: Assurance,
+    /// Whether the user has given one of their factors here. A provider's does not stand in for that.
+    pub has_own_factor: bool,
 }
 
 impl NewSession {
     pub fn new(subject: Subject, state: ProviderState) -> Self {
         let authenticated_at = state.grant.as_ref().and_then(|grant| grant.authenticated_at);
-        Self { subject, name: String::new(), state, profile: None, scopes: None, approved_by: None, authenticated_at }
+        let assurance = state.grant.as_ref().map(|grant| grant.assurance.clone()).unwrap_or_default();
+        Self {
+            subject,
+            name: String::new(),
+            state,
+            profile: None,
+            scopes: None,
+            approved_by: None,
+            authenticated_at,
+            assurance,
+            has_own_factor: false,
+        }
+    }
+
+    /// `method` is its name in RFC 8176.
+    pub fn by(self, method: &str) -> Self {
+        Self { assurance: Assurance::by(method), ..self }
+    }
+
+    pub fn with_factor(mut self, proof: &FactorProof) -> Result<Self, Refusal> {
+        self.assurance.add(proof.assurance_of(&self.subject.user)?);
+        Ok(Self { has_own_factor: true, ..self })
     }
 }
 
@@ -88,6 +115,7 @@ impl Sessions {
             profile: new.profile,
             key: None,
             authenticated_at: new.authenticated_at.map(|at| at.min(now)),
+            assurance: Some(new.assurance),
             grant_needed_until: None,
         };
         Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = match jwt {
@@ -106,7 +134,9 @@ impl Sessions {
         if session.is_terminal() || self.access(session) != GrantAccess::Online {
             self.keep_grant(&session.user, None).await?;
         }
-        let detail = format!("with {}", session.provider);
+        let methods = session.assurance.as_ref().filter(|assurance| assurance.has_second_factor());
+        let methods = methods.map(|assurance| format!(" ({})", assurance.amr.join(" "))).unwrap_or_default();
+        let detail = format!("with {}{methods}", session.provider);
         self.audit.record(session.event(EventKind::SignIn, id).from(client).detail(detail));
         if self.config.session.single && !session.owner().is_anonymous() {
             // Of two sign-ins at the same moment, both agree on which one is the older.

@@ -14,12 +14,15 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::audit::{Audit, Event, EventKind};
+use crate::authority::UserKey;
+use crate::base::refusal::Reason;
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
 use crate::config::Limits;
 use crate::keys;
 use crate::rate::address_key;
 use crate::store::{Record, Records};
+use crate::web::Client;
 
 const WIDER: u32 = 10;
 
@@ -158,5 +161,49 @@ impl<'a> Lockout<'a> {
         };
         _ = self.records.update(&id(Some(self.guess.account), Some(self.guess.address)), uncount).await;
         fault
+    }
+}
+
+/// The same for second-factor codes, in a count that a right password does not reset. Whoever guesses them has the
+/// password, and a code has few digits. So one count holds for all addresses.
+pub(super) struct CodeLockout<'a> {
+    records: &'a Records,
+    id: String,
+    is_last: bool,
+}
+
+impl<'a> CodeLockout<'a> {
+    pub async fn count(records: &'a Records, limits: &Limits, user: &UserKey) -> Result<Self, Refusal> {
+        let (id, allowed) = (keys::fingerprint(&["codes", user.as_str()]), limits.login_attempts.get());
+        let locked =
+            |until| Refusal::rate_limited("Too many wrong codes. Wait, then try again.", Time::now().until(until));
+        if let Some(spent) = records.get::<Failures>(&id).await?.filter(|old| old.total() >= allowed) {
+            return Err(locked(spent.until));
+        }
+        let add = |old: Option<Failures>| Failures {
+            by_name: old.unwrap_or_default().total() + 1,
+            by_email: 0,
+            until: Time::now() + limits.lockout.0,
+        };
+        let new = records.upsert(&id, add).await?;
+        if new.total() > allowed {
+            Err(locked(new.until))
+        } else {
+            Ok(Self { records, id, is_last: new.total() == allowed })
+        }
+    }
+
+    pub async fn clear(self) -> Result<(), Refusal> {
+        Ok(self.records.delete::<Failures>(&self.id).await?)
+    }
+
+    pub fn fail(self, audit: &Audit, name: &str, client: &Client) -> Refusal {
+        if self.is_last {
+            audit
+                .record(Event::new(EventKind::Lockout).on(name).detail("this account's codes are locked").from(client));
+        }
+        Reason::AuthInvalid
+            .says("That code is wrong, or has been used.")
+            .because(format!("wrong second-factor code for {name:?}"))
     }
 }

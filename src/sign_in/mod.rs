@@ -1,9 +1,12 @@
 //! The one sign-in. Every way in, from a page or from JSON, is a [`Proof`] that [`SignIn::advance`] takes through the
-//! same steps: verify (with the lockout and the password's expiry), admit, bind the profile, and record a failure.
+//! same steps: verify (with the lockout and the password's expiry), admit, ask for a second factor, bind the profile, and
+//! record a failure.
 
+mod binding;
 mod lockout;
 mod password;
 mod pending;
+mod second_factor;
 mod verify;
 
 use std::sync::Arc;
@@ -11,12 +14,16 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 pub use pending::PendingSignIn;
+pub use second_factor::{FactorAnswer, Unfinished, WaitingSignIn};
 
 use crate::audit::{Audit, Event, EventKind};
+use crate::authority::PasskeyAnswer;
 use crate::authority::{Authority, LinkProof, SessionOwner, Subject, UserKey};
+use crate::base::refusal::Remedy;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::{Config, Profile};
+use crate::policy::Caller;
 use crate::policy::Scope;
 use crate::session::{NewSession, SessionId, SessionStarter, Sessions, TokenPair};
 use crate::store::Records;
@@ -39,6 +46,9 @@ pub enum Proof<'a> {
     /// The browser is back from a provider. `None` if its `state` belongs to no sign-in.
     Callback(Option<&'a PendingSignIn>, &'a Callback),
     Link(Box<LinkProof>),
+    /// One that verifies its user, and so is both factors.
+    Passkey(PasskeyAnswer<'a>),
+    SecondFactor(Box<WaitingSignIn>, FactorAnswer<'a>),
     /// A browser's session has allowed a terminal, with these scopes.
     Approval(SessionId, Option<Vec<Scope>>),
     /// Nothing but where the request comes from, which is enough for some profiles.
@@ -58,6 +68,8 @@ pub struct Callback {
 pub struct Attempt<'a> {
     pub request: RequestInfo<'a>,
     pub profile: Option<&'a Profile>,
+    /// From a program, which sends its second factor along with its first.
+    pub code: Option<&'a str>,
 }
 
 pub enum Step {
@@ -70,13 +82,18 @@ pub enum Step {
 pub enum Challenge {
     Credentials(Refusal),
     NewPassword(Refusal),
+    /// One of their factors; or if they have none, a new one.
+    SecondFactor(Box<Unfinished>, Refusal),
 }
 
 impl Step {
     pub fn into_result(self) -> Result<Authenticated, Refusal> {
         match self {
             Self::Complete(authenticated) => Ok(authenticated),
-            Self::Denied(no) | Self::Continue(Challenge::Credentials(no) | Challenge::NewPassword(no)) => Err(no),
+            Self::Denied(no)
+            | Self::Continue(
+                Challenge::Credentials(no) | Challenge::NewPassword(no) | Challenge::SecondFactor(_, no),
+            ) => Err(no),
         }
     }
 }
@@ -124,17 +141,22 @@ impl SignIn {
 
     /// An error is a fault, which says nothing about the user.
     pub async fn advance(&self, attempt: Attempt<'_>, proof: Proof<'_>, now: Time) -> Result<Step, Refusal> {
-        let Attempt { request, profile } = attempt;
+        let Attempt { request, profile, code } = attempt;
         let (is_callback, is_address) = (matches!(proof, Proof::Callback(..)), matches!(proof, Proof::Address));
         let steps = async {
-            let authenticated = self.admit(self.verify(attempt, proof, now).await?, profile).await?;
+            let mut new = self.verify(attempt, proof, now).await?;
+            let is_owed = self.admit(&mut new, profile).await?;
+            let new = match self.ask_for_factor(new, is_owed, code.map(|code| (code, request.client))).await? {
+                Ok(new) => new,
+                Err(challenge) => return Ok(Step::Continue(challenge)),
+            };
             if let Some(profile) = profile {
                 self.backends.probe(profile, request.client.worker).await?;
             }
-            Ok::<_, Refusal>(authenticated)
+            Ok::<_, Refusal>(Step::Complete(Authenticated(Box::new(new))))
         };
         let refusal = match steps.await {
-            Ok(authenticated) => return Ok(Step::Complete(authenticated)),
+            Ok(step) => return Ok(step),
             Err(fault) if fault.is_fault() => return Err(fault),
             Err(refusal) => refusal,
         };
@@ -156,18 +178,25 @@ impl SignIn {
 
     /// For a ticket that stands in for a session, for one request. Also returns when the ticket ends.
     pub async fn authenticate_request(&self, ticket: &str, now: Time) -> Result<(Authenticated, Time), Refusal> {
-        let (new, ends_at) = self.verify_ticket(ticket, now).await?;
-        Ok((self.admit(new, None).await?, ends_at))
+        let (mut new, ends_at) = self.verify_ticket(ticket, now).await?;
+        let is_owed = self.admit(&mut new, None).await?;
+        let lacking = |_| {
+            Reason::SecondFactorRequired
+                .says("This account needs a second factor, so a ticket alone is not enough. Sign in.")
+                .with(Remedy::SignIn)
+        };
+        Ok((Authenticated(Box::new(self.ask_for_factor(new, is_owed, None).await?.map_err(lacking)?)), ends_at))
     }
 
-    /// Whether today's config lets this user in, with this profile. The only source of an [`Authenticated`].
-    async fn admit(&self, mut new: NewSession, profile: Option<&Profile>) -> Result<Authenticated, Refusal> {
+    /// Refuses a user whom today's config does not let in with this profile. Says whether they owe a second factor.
+    async fn admit(&self, new: &mut NewSession, profile: Option<&Profile>) -> Result<bool, Refusal> {
         new.profile = profile.map(|profile| profile.name.clone());
         let (Subject { user, epoch, account, jwt, .. }, since) = (&new.subject, Time::now());
         let (jwt, profile) = (jwt.as_ref().map_or("", |jwt| &jwt.text), new.profile.as_deref());
         let owner = SessionOwner { user, jwt, since, epoch: *epoch, account: *account, has_grant: true, profile };
-        new.name = self.authority.snapshot(owner, since).await?.caller.user;
-        Ok(Authenticated(Box::new(new)))
+        let caller = Caller { assurance: new.assurance.clone(), ..self.authority.snapshot(owner, since).await?.caller };
+        new.name.clone_from(&caller.user);
+        Ok(self.config.second_factor.is_owed_by(&caller))
     }
 
     /// Returns the cookie's value for the request's host.

@@ -77,16 +77,17 @@ impl SignIn {
         if password.len() > MAX_PASSWORD || login.len() > MAX_PASSWORD {
             return Err(wrong_password("the username or password is too long"));
         }
-        let (login, account, user) = match &checker {
-            Checker::Builtin(check) => (login, None, check.user.as_ref()),
+        let (account, user) = match &checker {
+            Checker::Builtin(check) => (None, check.user.as_ref()),
             _ if login.is_empty() || password.is_empty() => {
                 return Err(wrong_password("the username or password is empty"));
             }
             Checker::Provider(provider, flow) => {
-                let name = flow.account_name(login).ok_or_else(|| wrong_password("the provider has no such names"))?;
-                (name, Some(format!("{provider}:{name}")), None)
+                let name =
+                    flow.account_name(login).await?.ok_or_else(|| wrong_password("the provider has no such names"))?;
+                (Some(format!("{provider}:{name}")), None)
             }
-            Checker::External(_) => (login, None, None),
+            Checker::External(_) => (None, None),
         };
         let name = user.map(|user| user.identity.subject.as_str());
         let guess = Guess {
@@ -112,7 +113,7 @@ impl SignIn {
             Ok(subject.map(|subject| NewSession::new(subject, ProviderState::default())))
         };
         match checked.await {
-            Ok(Ok(new)) => lockout.clear().await.map(|()| new),
+            Ok(Ok(new)) => lockout.clear().await.map(|()| new.by("pwd")),
             Ok(Err(why)) => Err(lockout.fail(&self.audit, name, wrong_password(&why)).await),
             Err(refusal) => Err(lockout.cancel(refusal).await),
         }

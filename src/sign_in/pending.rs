@@ -1,14 +1,10 @@
 //! A sign-in that has gone to a provider or another host. It travels sealed in OAuth's `state`, so any replica
 //! can finish it, and starting one stores nothing but a long return address. It is no credential.
-//!
-//! A cookie binds it to the browser. Attempts share a cookie that is already there, so abandoned ones add up to
-//! nothing. Tabs that start at the same moment cannot see each other's, so each new cookie has a name of its own.
-
-use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue};
 use serde::{Deserialize, Serialize};
 
+use super::binding::{Binding, LIFE};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::Profile;
@@ -17,12 +13,10 @@ use crate::providers::AuthorizationRequest;
 use crate::rate::RateLimit;
 use crate::store::Record;
 use crate::store::{Records, Spent};
-use crate::web::cookies::{self, BINDING, BINDING_SUFFIX};
 use crate::web::{ReturnAddress, Site};
 
-const LIFE: Duration = Duration::from_secs(30 * 60);
 const PURPOSE: &str = "purpose:sign-in";
-const BINDING_LENGTH: usize = 22;
+
 /// Providers limit `state`, some to about 1,000 bytes.
 const MAX_CARRIED_RETURN: usize = 256;
 
@@ -51,7 +45,7 @@ pub struct PendingSignIn {
     is_return_stored: bool,
     /// The nonce and the PKCE verifier both come from this.
     seed: String,
-    binding: String,
+    binding: Binding,
     pub expires_at: Time,
 }
 
@@ -65,15 +59,7 @@ impl PendingSignIn {
         headers: &HeaderMap,
         site: &Site,
     ) -> (Self, HeaderValue) {
-        let is_well_formed = |value: &str| value.len() == BINDING_LENGTH && keys::decode(value).is_some();
-        let (name, binding) = match cookies::bindings(headers, site).find(|(_, value)| is_well_formed(value)) {
-            Some((name, value)) => (name.to_owned(), value.to_owned()),
-            None => {
-                let suffix: String = keys::random_secret().chars().take(BINDING_SUFFIX).collect();
-                (format!("{}{BINDING}{suffix}", site.cookie_prefix), keys::encode(keys::random::<16>()))
-            }
-        };
-        let cookie = cookies::binding(&name, &binding, LIFE, site);
+        let (binding, cookie) = Binding::new(headers, site);
         let redirect_uri = format!("{origin}{}/callback", site.prefix);
         let seed = keys::random_secret();
         (
@@ -123,9 +109,7 @@ impl PendingSignIn {
         if now >= self.expires_at {
             return Err(Reason::BadRequest.says("This sign-in was started too long ago."));
         }
-        if !cookies::bindings(headers, site).any(|(_, value)| keys::same(value, &self.binding)) {
-            return Err(Reason::BadRequest.says("This sign-in was started in another browser, or cookies are blocked."));
-        }
+        self.binding.check(headers, site)?;
         if !records.create(&keys::fingerprint(&["attempt", &self.seed]), &Spent(self.expires_at + LIFE)).await? {
             return Err(Reason::BadRequest.says("This sign-in has already been used."));
         }

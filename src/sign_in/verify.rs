@@ -21,18 +21,23 @@ impl SignIn {
             Proof::Password { provider, username, password } => {
                 self.verify_password(provider, username.trim(), password, client.address, now).await
             }
-            Proof::NewPassword { username, current, new } => {
-                self.replace_password(client, username, current, new, None).await.map(plain)
-            }
+            Proof::NewPassword { username, current, new } => self
+                .replace_password(client, username, current, new, None)
+                .await
+                .map(|subject| plain(subject).by("pwd")),
             Proof::Ticket(ticket) => Ok(self.verify_ticket(ticket, now).await?.0),
             Proof::Callback(pending, callback) => self.verify_callback(attempt, pending, callback, now).await,
-            Proof::Link(proof) => Ok(plain(proof.into_subject())),
+            Proof::Link(proof) => Ok(plain(proof.into_subject()).by("pwd")),
+            Proof::Passkey(answer) => self.verify_passkey(answer, now).await,
+            Proof::SecondFactor(waiting, answer) => self.finish_waiting(*waiting, answer, client).await,
             Proof::Approval(id, scopes) => {
                 let browser = self.sessions.get(&id, now).await?;
                 let (approved_by, authenticated_at) = (Some(id), Some(browser.authenticated_at()));
-                let Session { user, provider, epoch, account, .. } = browser;
+                let Session { user, provider, epoch, account, assurance, .. } = browser;
+                let assurance = assurance.unwrap_or_default();
+                let has_own_factor = assurance.has_second_factor();
                 let subject = Subject { user, provider, epoch, account, jwt: None };
-                Ok(NewSession { scopes, approved_by, authenticated_at, ..plain(subject) })
+                Ok(NewSession { scopes, approved_by, authenticated_at, assurance, has_own_factor, ..plain(subject) })
             }
             Proof::Address => self.verify_address(attempt).map(plain),
         }
@@ -54,7 +59,7 @@ impl SignIn {
         }
         let subject = self.authority.builtin()?.confirm_user(&provider.name, identity, now).await?;
         let (_, ends_at) = provider.lifetime(&state, now);
-        Ok((NewSession::new(subject, state), ends_at))
+        Ok((NewSession::new(subject, state).by("wia"), ends_at))
     }
 
     async fn verify_callback(

@@ -47,6 +47,14 @@ pub fn is_browser(headers: &HeaderMap) -> bool {
     headers.contains_key("sec-fetch-dest") || (is_mozilla && headers.contains_key(ACCEPT_LANGUAGE))
 }
 
+/// For a GET that changes something. Over plain http, only its `Referer` tells where a link was.
+pub fn is_from_own_page(headers: &HeaderMap, target: &Target, site: &Site) -> bool {
+    let referer = headers.get(http::header::REFERER).and_then(|page| page.to_str().ok()?.parse::<http::Uri>().ok());
+    let is_elsewhere =
+        referer.is_some_and(|page| page.host().and_then(super::parse_host).is_none_or(|host| host != target.host));
+    !is_elsewhere && foreign_origin(headers, target, site).is_none()
+}
+
 /// gRPC proper, which needs HTTP/2. gRPC-Web is ordinary HTTP.
 pub fn is_grpc(headers: &HeaderMap) -> bool {
     let rest = headers.get(CONTENT_TYPE).and_then(|value| value.as_bytes().strip_prefix(b"application/grpc"));

@@ -11,7 +11,7 @@ mod site;
 mod target;
 pub mod writes;
 
-pub use browser::{ResponseFormat, foreign_origin, is_browser, is_grpc};
+pub use browser::{ResponseFormat, foreign_origin, is_browser, is_from_own_page, is_grpc};
 pub use local::check_local;
 pub use return_address::ReturnAddress;
 pub use site::{SameSite, Site, is_in_domain, parse_host};

@@ -117,3 +117,32 @@ async fn a_route_that_signs_out_tells_the_app_who_left_and_no_other_site_can_use
     assert_eq!(browser.get("/bye").await.echo().header("x-forwarded-user"), Some(ADMIN));
     browser.get("/bye").await.expect(401);
 }
+
+#[tokio::test]
+async fn a_token_is_kept_from_the_backend_even_where_it_counts_for_nothing() {
+    let backend = Backend::start().await;
+    let routes = "[[routes]]\npath = '/public'\nupstream = 'app'\nallow = ['anyone']\n[[routes]]\nupstream = 'app'";
+    let gateway = Gateway::start(&format!("{LOCAL}{}{routes}", backend.upstream())).await;
+    let ((_, token), (_, refresh)) = (gateway.personal_token(ADMIN, &["*"]).await, gateway.token_pair(ADMIN).await);
+    let encoded = |password: &str| {
+        format!("Basic {}", base64::Engine::encode(&base64::prelude::BASE64_STANDARD_NO_PAD, format!("a:{password}")))
+    };
+    for value in [encoded(&token), encoded(&refresh), format!("Token token=\"{token}\"")] {
+        let seen =
+            gateway.post("/public").header("origin", "http://other.test").header("authorization", value).await.echo();
+        assert_eq!([seen.header("authorization"), seen.header("x-forwarded-user")], [None; 2]);
+    }
+    gateway.get("/").header("authorization", encoded(&format!("{token}\n"))).await.echo();
+}
+
+#[tokio::test]
+async fn another_sites_link_to_a_route_that_signs_out_ends_no_session() {
+    let backend = Backend::start().await;
+    let gateway =
+        Gateway::start(&format!("{LOCAL}{}[[routes]]\nupstream = 'app'\nsigns_out = true", backend.upstream())).await;
+    let browser = gateway.signed_in(ADMIN).await;
+    for (page, status) in [("http://other.test/", 200), (&gateway.origin, 401)] {
+        browser.get("/logout").header("referer", page).await.echo();
+        browser.get("/_auth/user").await.expect(status);
+    }
+}

@@ -30,6 +30,7 @@ const { javaScriptEnabled } = JSON.parse(process.argv[3]);
 const profile = await browser.newContext({ viewport: DESKTOP, javaScriptEnabled });
 profile.setDefaultTimeout(40_000);
 const tabs = [];
+const authenticators = new Map();
 
 /** What inspections have found, with every tab's script errors and CSP violations. */
 const faults = [];
@@ -93,6 +94,15 @@ serve(
       await button.getByText('Copied').waitFor();
       await profile.grantPermissions(['clipboard-read', 'clipboard-write']);
       return page.evaluate('navigator.clipboard.readText()');
+    }),
+    addAuthenticator: onTab(async (page, { options }) => {
+      const session = await profile.newCDPSession(page);
+      await session.send('WebAuthn.enable');
+      authenticators.set(page, { session, ...(await session.send('WebAuthn.addVirtualAuthenticator', { options })) });
+    }),
+    authenticator: onTab((page, { method, parameters }) => {
+      const { session, authenticatorId } = authenticators.get(page);
+      return session.send(`WebAuthn.${method}`, { authenticatorId, ...parameters });
     }),
     evaluate: onTab((page, { script }) => page.evaluate(script)),
     read: onTab(async (page, { text }) => {

@@ -277,6 +277,7 @@ impl Builtin {
         }
         let old = self.edit((key, old), &UserChange { disabled: Some(true), ..UserChange::default() }, actor).await?;
         self.revoke_all_tokens(key).await?;
+        self.reset_factors(key).await?;
         let erase = |user: &mut User| {
             let identity = Identity { subject: user.identity.subject.clone(), claims: Claims::new() };
             *user =

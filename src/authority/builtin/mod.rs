@@ -4,6 +4,7 @@ mod accounts;
 mod admins;
 mod argon;
 mod directory;
+mod factors;
 mod first_admin;
 mod hasher;
 mod import;
@@ -21,6 +22,7 @@ use std::sync::Arc;
 
 pub use accounts::{NewUser, UserChange};
 pub use directory::Directory;
+pub use factors::{Enrolled, Factor, FactorProof, Factors, NewFactor, NewTotp, PasskeyAnswer, PasskeyPrompt};
 use hasher::Hasher;
 pub use links::{LinkMaker, LinkProof, recovery_link};
 pub use passwords::PasswordCheck;

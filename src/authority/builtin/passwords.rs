@@ -60,7 +60,7 @@ impl Builtin {
         Ok((self.subject(old.user.clone(), &user), user.identity.subject))
     }
 
-    pub(super) fn subject(&self, key: UserKey, user: &User) -> Subject {
+    pub fn subject(&self, key: UserKey, user: &User) -> Subject {
         let local = || Some(self.config.password_provider()?.0.name.clone());
         Subject {
             user: key,

@@ -12,6 +12,7 @@ use crate::base::time::Time;
 use crate::config::Config;
 use crate::keys;
 use crate::keys::webhook::SigningSecret;
+use crate::policy::Assurance;
 use crate::policy::{AuthMethod, Caller, Scope};
 use crate::store::{Index, Page, Record, Stamp};
 
@@ -34,6 +35,9 @@ pub struct Token {
     pub created_at: Time,
     pub expires_at: Option<Time>,
     pub last_used_at: Option<Time>,
+    /// That of the credential that made it. If release 0.1.0 drops this, the token only meets fewer routes.
+    #[serde(default)]
+    assurance: Assurance,
 }
 
 impl Token {
@@ -78,7 +82,7 @@ impl Builtin {
         let secret =
             format!("{}{}", self.config.token_prefixes.first().map_or("", String::as_str), keys::random_secret());
         let (id, hash) = id_and_hash(&secret);
-        let NewToken { name, scopes, expires_at, parent } = new;
+        let NewToken { name, scopes, expires_at, parent, assurance } = new;
         let token = Token {
             id,
             hash,
@@ -92,6 +96,7 @@ impl Builtin {
             created_at: now,
             expires_at,
             last_used_at: None,
+            assurance,
         };
         BY_USER.add(&self.records, user.as_str(), &token.id, Record::expires_at(&token)).await?;
         if let Some(parent) = parent {
@@ -177,13 +182,15 @@ impl Builtin {
             return Err(invalid_token().because(format!("it was made by another account named {:?}", token.owner)));
         }
         let confirmed_until = user.check_confirmed(&self.config, now)?;
-        let caller = Caller {
+        let mut caller = Caller {
             method: AuthMethod::Token,
             scopes: Some(token.scopes.clone()),
             token_id: Some(token.id.clone()),
+            assurance: token.assurance.clone(),
             ..user.caller(&self.config)?
         };
         caller.require_login()?;
+        caller.owes_second_factor = self.config.second_factor.is_owed_by(&caller);
         let snapshot = CallerSnapshot::new(caller, stamps, expires_at.min(confirmed_until));
         Ok(ResolvedToken {
             snapshot,

@@ -30,6 +30,10 @@ impl UserKey {
         Self(keys::fingerprint(&["", &username.to_lowercase()]))
     }
 
+    pub fn parse(text: &str) -> Option<Self> {
+        keys::is_hex(text, 64).then(|| Self(text.into()))
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -200,13 +204,21 @@ impl Builtin {
     pub async fn record_identity(
         &self,
         provider: &str,
-        identity: Identity,
+        mut identity: Identity,
         now: Time,
     ) -> Result<(UserKey, User), Refusal> {
-        let ExternalUsers { admission, server, .. } =
+        let ExternalUsers { admission, server, groups_from, .. } =
             self.config.provider(provider).and_then(|provider| provider.external()).ok_or_else(inactive)?;
         let key = UserKey::external(provider, server, &identity.subject);
-        if let Err(refusal) = admission.admit(&identity) {
+        let mut admitted = Ok(());
+        if let Some(directory) = groups_from.as_ref().and_then(|name| self.config.provider(name)?.search()) {
+            admitted = directory
+                .find_user(identity.username().unwrap_or_default())
+                .await
+                .map(|entry| identity.take_details(entry));
+            admitted.clone().err().filter(Refusal::is_fault).map_or(Ok(()), Err)?;
+        }
+        if let Err(refusal) = admitted.and_then(|()| admission.admit(&identity)) {
             // Strangers get no record. Someone known loses their other sessions and their tokens too.
             let withdraw = |user: &mut User| {
                 (user.identity, user.confirmed_at) = (identity.clone(), None);

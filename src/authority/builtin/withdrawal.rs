@@ -43,8 +43,8 @@ impl Builtin {
         self.records.upsert(key.as_str(), note).await.map(drop)
     }
 
-    /// Voids the password, sessions, tokens and links of an account that someone else has had. It stays disabled if it
-    /// is. Returns the user as they then are.
+    /// Voids the password, factors, sessions, tokens and links of an account that someone else has had. It stays disabled
+    /// if it is. Returns the user as they then are.
     pub async fn reset_compromised(&self, key: &UserKey) -> Result<User, Refusal> {
         let void = async || {
             let void = |user: &mut User| {
@@ -57,6 +57,7 @@ impl Builtin {
         void().await?;
         self.revoke_all_tokens(key).await?;
         let user = void().await?;
+        self.reset_factors(key).await?;
         let note = |old: Option<History>| History {
             compromised_before_epoch: user.epoch,
             compromised_at: Some(Time::now()),

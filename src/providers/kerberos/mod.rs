@@ -28,7 +28,7 @@ use crate::policy::Identity;
 pub(super) const KIND: Kind = Kind {
     name: "kerberos",
     label: "kerberos",
-    keys: &[&["keytab", "service", "realm", "kdc"], ExternalUsers::KEYS],
+    keys: &[&["keytab", "service", "realm", "kdc", "groups_from", "forward_groups"], ExternalUsers::KEYS],
     build: settings::build,
 };
 
@@ -67,6 +67,19 @@ impl Kerberos {
             [("sub", json!(principal)), ("preferred_username", json!(name)), ("principals", json!([principal, name]))];
         Identity::new(claims.into_iter().map(|(name, value)| (name.to_owned(), value)).collect())
             .map_err(|cause| bad_ticket("The principal's name cannot be used.").because(cause))
+    }
+
+    fn principal_name<'a>(&self, typed: &'a str) -> Option<&'a str> {
+        let name = match typed.rsplit_once('@') {
+            Some((name, realm)) => realm.eq_ignore_ascii_case(&self.realm).then_some(name)?,
+            None => typed,
+        };
+        name.split('/').all(wire::is_component).then_some(name)
+    }
+
+    /// For when the KDC cannot be asked. A directory that has their groups still is, as this answer is recorded.
+    fn unasked(&self, known: &Identity) -> Recheck {
+        if self.users.groups_from.is_some() { Recheck::Confirmed(known.clone()) } else { Recheck::Unknown }
     }
 
     /// Whether the KDC would still let a principal sign in. It takes no ticket to ask.
@@ -117,7 +130,7 @@ impl Protocol for Kerberos {
         let expired = |cause| self.refused(Reason::AuthExpired, cause);
         let ticket = Ticket::of(state).filter(|ticket| Time::now() < ticket.final_end());
         let ticket = ticket.ok_or_else(|| expired("the ticket has expired".into()))?;
-        let Some(tgt) = &ticket.tgt else { return Ok(Recheck::Unknown) };
+        let Some(tgt) = &ticket.tgt else { return Ok(self.unasked(known)) };
         // MIT's KDC renews a ticket without looking at its principal, so that is asked about apart.
         let answer = self.look_up(&tgt.name, known).await?;
         if matches!(answer, Recheck::Confirmed(_)) && tgt.renew_until > ticket.ends_at {
@@ -139,7 +152,7 @@ impl UserLookup for Kerberos {
     async fn recheck_user(&self, known: &Identity) -> Result<Recheck, Refusal> {
         Ok(self.look_up(known.username().unwrap_or_default(), known).await.unwrap_or_else(|fault| {
             tracing::warn!(reason = fault.to_string(), "tokens are let in without asking the KDC about their users");
-            Recheck::Unknown
+            self.unasked(known)
         }))
     }
 }
@@ -150,15 +163,12 @@ impl PasswordFlow for Kerberos {
         typed.ends_with(&format!("@{}", self.realm))
     }
 
-    fn account_name<'a>(&self, typed: &'a str) -> Option<&'a str> {
-        let name = match typed.rsplit_once('@') {
-            Some((name, realm)) => realm.eq_ignore_ascii_case(&self.realm).then_some(name)?,
-            None => typed,
-        };
-        name.split('/').all(wire::is_component).then_some(name)
+    async fn account_name(&self, typed: &str) -> Result<Option<String>, Refusal> {
+        Ok(self.principal_name(typed).map(Into::into))
     }
 
-    async fn check(&self, name: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal> {
+    async fn check(&self, typed: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal> {
+        let name = self.principal_name(typed).unwrap_or_default();
         Ok(match self.kdc().sign_in(name, password).await? {
             Ok((tgt, ends_at)) => Ok((self.identity(name)?, Ticket { ends_at, tgt: Some(tgt) }.into_state())),
             Err(no) => Err(format!("the KDC says: {no}")),

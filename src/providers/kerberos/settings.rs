@@ -65,7 +65,17 @@ pub(super) fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diag
     for pattern in users.admission.admit.subjects.iter_mut().filter(|pattern| !pattern.text().contains('@')) {
         *pattern = Glob::from(format!("{}@{realm}", pattern.text()));
     }
-    (users.admission.groups_claims, users.admission.forward_groups) = (vec!["principals".into()], Some(Vec::new()));
+    users.groups_from = section.get("groups_from")?;
+    match users.groups_from {
+        Some(_) => users.admission.with_dns_in(crate::providers::protocol::GROUP_DNS),
+        None if users.admission.forward_groups.is_some() => {
+            return Err(section.error("forward_groups", "tickets carry no groups", "remove it, or set `groups_from`"));
+        }
+        None => {
+            (users.admission.groups_claims, users.admission.forward_groups) =
+                (vec!["principals".into()], Some(Vec::new()))
+        }
+    }
     Ok(Box::new(Kerberos { service, realm, kdcs, keys, users, timeout: section.timeout }))
 }
 

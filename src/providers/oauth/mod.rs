@@ -81,12 +81,7 @@ impl OAuthClient {
 
     /// For a kind that has a stable id, which `user_claim` replaces with a name.
     pub fn with_user_claim(mut self, section: &mut Section<'_>) -> Result<Self, Diagnostic> {
-        self.users.admission.user_claim = section.get("user_claim")?;
-        if self.users.admission.user_claim.is_some() {
-            let cause =
-                "a name can change hands, and whoever takes one that was given up is then that user to backends";
-            section.warn("user_claim", cause, "remove it, once backends can use the stable id");
-        }
+        self.users.admission.user_claim = section.user_claim()?;
         Ok(self)
     }
 

@@ -17,6 +17,10 @@ const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
 
 #[async_trait]
 impl OpenId for Oidc {
+    fn reports_second_factor(&self) -> bool {
+        self.mfa.is_named()
+    }
+
     fn is_addressed_by(&self, jwt: &UnverifiedJwt<'_>) -> bool {
         jwt.issuer() == Some(&self.discovery.issuer) && jwt.names_audience(std::slice::from_ref(&self.client.id))
     }

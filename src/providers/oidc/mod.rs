@@ -15,9 +15,11 @@ use super::protocol::{ExternalUsers, OpenId, Protocol};
 use super::{Discovery, Grant, GrantAccess, Kind};
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
+use crate::config_parser::OneOrMany;
 use crate::config_parser::{Diagnostic, Section};
 use crate::keys::{self, Claims, ExpectedClaims, Jwks, PublicKey, UnverifiedJwt, VerifiedJwt};
 use crate::policy::Identity;
+use crate::policy::ProviderMfa;
 use crate::web::client::{Reply, accepting};
 
 /// How far behind ours a provider's clock may be.
@@ -46,7 +48,15 @@ pub(super) const KIND: Kind = Kind {
     name: "oidc",
     label: "oidc",
     keys: &[
-        &["issuer", "discovery_url", "userinfo", "end_session", "logout_params"],
+        &[
+            "issuer",
+            "discovery_url",
+            "userinfo",
+            "end_session",
+            "logout_params",
+            "second_factor_amr",
+            "second_factor_acr",
+        ],
         Discovery::ENDPOINT_KEYS,
         Section::CLAIM_KEYS,
         OAuthClient::KEYS,
@@ -62,6 +72,7 @@ pub struct Oidc {
     userinfo: bool,
     end_session: bool,
     logout_params: BTreeMap<String, String>,
+    mfa: ProviderMfa,
 
     /// Whether its grants outlive the user's session there, with no scope for that.
     is_always_offline: bool,
@@ -135,6 +146,7 @@ impl OAuthServer for Oidc {
             return Err(self.client.refused("the ID token's nonce is not this sign-in's"));
         }
         grant.authenticated_at = verified.time("auth_time").ok().flatten();
+        grant.assurance = self.mfa.assurance(verified.claims(), grant.authenticated_at.map_or(now, |at| at.min(now)));
         grant.sid = verified.text("sid").map(str::to_owned);
         grant.id_token = Some(id_token);
         Ok((self.identity(verified.into_claims(), &mut grant).await?, grant))
@@ -184,12 +196,14 @@ impl Oidc {
         if client.lacks_scope("openid") {
             return Err(section.error("scopes", "OpenID Connect needs the scope `openid`", "add it to the list"));
         }
+        let listed = |key| section.get(key).map(|values| values.map(|OneOrMany(all)| all).unwrap_or_default());
         Ok(Self {
             is_always_offline: client.auth_params.get("access_type").is_some_and(|value| value == "offline"),
             userinfo: section.get("userinfo")?.unwrap_or(true),
             end_session: section.get("end_session")?.unwrap_or(section.table.contains_key("logout_params")),
             logout_params: section.get("logout_params")?.unwrap_or_default(),
 
+            mfa: ProviderMfa { amr: listed("second_factor_amr")?, acr: listed("second_factor_acr")? },
             jwks: Jwks::default(),
             client,
             discovery,

@@ -5,7 +5,8 @@ mod questions;
 mod servers;
 mod snippets;
 
-const CLAIMS: [&str; 10] = [
+const CLAIMS: [&str; 11] = [
+    "x-forwarded-amr",
     "x-forwarded-user",
     "x-forwarded-preferred-username",
     "x-forwarded-email",
@@ -47,6 +48,11 @@ path = "/limited"
 name = "app"
 allow = ["anyone"]
 rate_limit = "1/1h"
+
+[[routes]]
+path = "/strong/*"
+name = "app"
+require = "second_factor"
 
 [[routes]]
 path = "/admin/*"

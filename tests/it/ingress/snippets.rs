@@ -2,6 +2,7 @@
 
 use super::servers::Ingress;
 use super::{BELIEVED, CLAIMS, ROUTES, trusting};
+use crate::factors::Phone;
 use crate::support::{ADMIN, Backend, Browser, Client, EVERYONE, Gateway, LOCAL, Oidc, Socket, free_port, raw};
 use crate::support::{Folder, Process, wait_for};
 
@@ -43,6 +44,7 @@ macro_rules! behind_each {
 }
 
 behind_each!(
+    a_browser_steps_up_and_comes_back_and_a_program_gets_the_challenge,
     chromium_signs_in_once_for_two_hosts_and_out_of_both,
     a_client_can_neither_supply_claims_nor_take_them_away,
     a_client_cannot_have_another_request_judged_in_place_of_its_own,
@@ -199,4 +201,18 @@ async fn doorward_login_gets_a_code_and_a_token_passes_as_a_basic_password(kind:
         .run(&format!("curl -s -u ada:{token} {}", stack.url("/app/a")))
         .await
         .expect(0, r#"["x-forwarded-user","admin"]"#);
+}
+
+async fn a_browser_steps_up_and_comes_back_and_a_program_gets_the_challenge(kind: &str) {
+    let stack = Stack::start(kind, free_port(), LOCAL).await;
+    let (browser, wanted) = (stack.gateway.signed_in(ADMIN).await, stack.url("/strong/a?b=1"));
+    let mut phone = Phone::enrol(&stack.gateway, ADMIN).await;
+    let challenge = browser.get(&wanted).await.expect(401);
+    assert!(
+        challenge.header("www-authenticate").unwrap().contains("insufficient_user_authentication"),
+        "{challenge:?}"
+    );
+    let page = browser.navigate(&wanted).await.expect(200);
+    let back = browser.follow(browser.post(page.url.as_str()).form(&[("code", &phone.code().await)]).await).await;
+    assert_eq!((back.url.to_string(), back.echo().header("x-forwarded-amr")), (wanted, Some("pwd,otp,mfa")));
 }

@@ -1,7 +1,7 @@
 //! Kerberos, against MIT's KDC.
 
 mod lapse;
-mod realm;
+pub mod realm;
 mod refusals;
 mod sessions;
 mod sign_in;

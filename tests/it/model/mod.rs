@@ -52,6 +52,9 @@ enum Event {
     Disable(User),
     Enable(User),
     ResetCompromised(User),
+    Enrol(usize),
+    StepUp(usize),
+    ResetFactors(User),
     RemoveAtProvider,
     AddAtProvider,
     RotateKeys {
@@ -110,6 +113,21 @@ async fn run(events: &[Event]) -> Result<usize, String> {
 
 #[test]
 fn after_any_events_those_who_must_be_out_are_out_and_those_who_must_be_in_are_in() {
+    explore(event());
+}
+
+#[test]
+fn with_second_factors_among_the_events_no_credential_is_stronger_than_its_proof() {
+    explore(prop_oneof![
+    12 => event(),
+    2 => prop::sample::select(&USERS[..]).prop_map(Event::SignIn),
+    2 => (0..4usize).prop_map(Event::Enrol),
+    2 => (0..4usize).prop_map(Event::StepUp),
+    1 => prop::sample::select(&USERS[..]).prop_map(Event::ResetFactors),
+    ]);
+}
+
+fn explore(event: impl Strategy<Value = Event>) {
     let (cases, seconds) = (setting("MODEL_SEQUENCES", 3) as u32, setting("MODEL_SHRINK_SECONDS", 300) as u32);
     let config = Config {
         cases,
@@ -120,7 +138,7 @@ fn after_any_events_those_who_must_be_out_are_out_and_those_who_must_be_in_are_i
         ..Config::default()
     };
     // Most have nearly all their events, and any may shrink to none.
-    let sequences = prop::collection::vec(prop::option::weighted(0.99, event()), EVENTS);
+    let sequences = prop::collection::vec(prop::option::weighted(0.99, event), EVENTS);
     let sequences = sequences.prop_map(|events| events.into_iter().flatten().collect::<Vec<_>>());
     let compared = Cell::new(0);
 

@@ -62,6 +62,8 @@ pub struct Account {
     pub is_disabled: bool,
     /// Which of the passwords that there have been.
     pub password: Option<usize>,
+    /// Which of the enrolments that there have been.
+    pub factor: Option<usize>,
     epoch: u32,
     compromised_before: u32,
 }
@@ -72,6 +74,8 @@ struct Stored {
     credentials: BTreeSet<usize>,
     /// Tokens that were revoked with all that came of them.
     cut: BTreeSet<usize>,
+    /// Credentials that rest on a second factor.
+    strong: BTreeSet<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -95,9 +99,16 @@ pub struct Model {
 
 impl Model {
     pub fn new() -> Self {
-        let account = |role| Account { role, is_disabled: false, password: Some(0), epoch: 0, compromised_before: 0 };
+        let account = |role| Account {
+            role,
+            is_disabled: false,
+            password: Some(0),
+            factor: None,
+            epoch: 0,
+            compromised_before: 0,
+        };
         let accounts = [Role::Helpdesk, Role::None, Role::Helpdesk].map(account);
-        let stored = Stored { accounts, credentials: BTreeSet::new(), cut: BTreeSet::new() };
+        let stored = Stored { accounts, credentials: BTreeSet::new(), cut: BTreeSet::new(), strong: BTreeSet::new() };
         let (credentials, links, backup) = (Vec::new(), Vec::new(), stored.clone());
         Self {
             credentials,
@@ -140,6 +151,29 @@ impl Model {
         Must::be_in(self.is_stored(at) && is_current && !account.is_disabled).and(by_provider).and(by_restore)
     }
 
+    pub fn is_strong(&self, at: usize) -> bool {
+        self.stored.strong.contains(&at)
+    }
+
+    pub fn strengthen(&mut self, at: usize) {
+        self.stored.strong.insert(at);
+    }
+
+    /// The newest credential is as strong as the one that made it.
+    pub fn inherit(&mut self, from: usize) {
+        self.stored.strong.extend(self.is_strong(from).then_some(self.credentials.len() - 1));
+    }
+
+    /// A session from before its user's factor can neither be handed on nor change factors.
+    pub fn lacks_factor(&self, at: usize) -> bool {
+        !self.is_strong(at) && self.account(self.credentials[at].owner).factor.is_some()
+    }
+
+    pub fn reset_factors(&mut self, user: User) {
+        self.account_mut(user).factor = None;
+        self.end_sessions(user, 0);
+    }
+
     /// A bearer JWT from before the first event.
     pub fn jwt(&self, user: User) -> Must {
         Must::be_in(!self.account(user).is_disabled && self.account(user).compromised_before == 0)
@@ -180,6 +214,7 @@ impl Model {
             _ => Vec::new(),
         };
         self.add(self.credentials[with].owner, Kind::Token { ancestors });
+        self.inherit(with);
     }
 
     pub fn add_link(&mut self, subject: User, with: Option<usize>) {
@@ -226,7 +261,7 @@ impl Model {
         self.revoke_all(user);
         self.end_sessions(user, 2);
         let account = self.account_mut(user);
-        (account.password, account.compromised_before) = (None, account.epoch);
+        (account.password, account.factor, account.compromised_before) = (None, None, account.epoch);
     }
 
     pub fn set_at_provider(&mut self, is_there: bool) {
@@ -253,9 +288,11 @@ impl Model {
             next.credentials.iter().for_each(|at| credentials[*at].is_wound_back |= credentials[*at].rotates());
             self.provider = if self.is_at_provider { AtProvider::Unsure } else { AtProvider::Removed };
         } else {
+            next.strong.extend(live.strong.intersection(&live.credentials));
             next.credentials.extend(live.credentials);
             next.cut.extend(live.cut);
             for (restored, live) in next.accounts.iter_mut().zip(live.accounts) {
+                restored.factor = live.factor;
                 (restored.epoch, restored.compromised_before) =
                     (restored.epoch.max(live.epoch), live.compromised_before);
             }

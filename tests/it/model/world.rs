@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::rules::{Kind, Model, Must};
 use super::{Event, Role, User};
 use crate::backends::{ISSUER, jwt};
+use crate::factors::Phone;
 use crate::mocks::keys::epoch;
 use crate::support::{
     ADMIN, Client, EVERYONE, Gateway, LOCAL, Nats, Oidc, PASSWORD, Reply, Request, eventually, sleep,
@@ -16,6 +17,9 @@ const TOKEN_LIFETIME: f64 = 2.0;
 const SETTINGS: &str = "roles.helpdesk = ['admin:users']\n\
     session = { token_lifetime = '2s', refresh_grace = '0s' }\n\
     limits = { login_attempts = 1000, sign_in_rate = '100000/1m', api_rate = '100000/1m', bad_credential_rate = '100000/1m' }\n";
+
+const ROUTES: &str = "[upstreams.app]\nservers = ['builtin:whoami']\n\
+                      [[routes]]\npath = '/strong'\nupstream = 'app'\nrequire = 'second_factor'\n[[routes]]\nupstream = 'app'";
 
 type Outcome<T = ()> = Result<T, String>;
 
@@ -40,6 +44,8 @@ pub struct World {
     jwts: [(User, String); 2],
     /// The last that each user has had.
     passwords: [usize; 3],
+    /// One for each enrolment.
+    phones: Vec<Phone>,
     pub compared: Cell<usize>,
 }
 
@@ -66,7 +72,7 @@ impl World {
         let origins = [gateway.origin.as_str()];
         let (nats, oidc) = tokio::join!(Nats::start(), Oidc::start(&origins));
         let providers = format!("{LOCAL}{}{EVERYONE}{ISSUER}user_prefix = ''", oidc.config("company"));
-        gateway.configure(&format!("{}{SETTINGS}{providers}", nats.config()));
+        gateway.configure(&format!("{}{SETTINGS}{providers}\n{ROUTES}", nats.config()));
         gateway.restart().await;
         oidc.account("cy", json!({})).await;
         let mut world = Self {
@@ -78,6 +84,7 @@ impl World {
             secrets: Vec::new(),
             links: Vec::new(),
             passwords: [0; 3],
+            phones: Vec::new(),
             compared: Cell::new(0),
             gateway,
             nats,
@@ -152,6 +159,15 @@ impl World {
                 return Err(format!("credential {at} must be {expected}, and is {}", reply.text()));
             }
         }
+        for at in 0..if self.phones.is_empty() { 0 } else { self.secrets.len() } {
+            let (reply, must) =
+                (self.send(at, self.client.get("/strong")).await, Must::be_in(self.model.is_strong(at)));
+            self.compare(
+                &format!("credential {at}, where a factor is needed,"),
+                self.model.credential(at).and(must),
+                &reply,
+            )?;
+        }
         for (at, link) in self.links.iter().enumerate() {
             self.compare(&format!("{:?}", self.model.links[at]), self.model.link(at), &self.client.get(link).await)?;
         }
@@ -221,6 +237,12 @@ impl World {
                     self.sign_in(user).await?;
                 }
             }
+            Event::Enrol(number) => self.enrol(self.pick(number, |_| true)).await?,
+            Event::StepUp(number) => self.step_up(self.pick(number, is_cookie)).await?,
+            Event::ResetFactors(user) => {
+                self.operate("DELETE", &format!("/users/{}/factors", user.id()), Value::Null).await;
+                self.model.reset_factors(user);
+            }
             Event::RemoveAtProvider if self.model.is_at_provider => {
                 self.oidc.account("cy", Value::Null).await;
                 self.model.set_at_provider(false);
@@ -262,8 +284,52 @@ impl World {
             }
         };
         if self.compare("the sign-in", Must::be_in(self.model.may_sign_in(user)), &reply)? {
+            let factor = self.model.account(user).factor;
+            self.compare("the first factor alone", Must::be_in(factor.is_none()), &browser.get("/_auth/user").await)?;
+            if let Some(factor) = factor {
+                let Some(code) = self.phones[factor].recovery_codes.pop() else { return Ok(()) };
+                self.compare(
+                    "the second factor",
+                    Must::BeIn,
+                    &browser.post(&reply.location()).form(&[("code", &code)]).await,
+                )?;
+            }
             self.secrets.push(Secret::Cookie(browser.cookie_header("/")));
             self.model.add(user, Kind::Cookie);
+            factor.inspect(|_| self.model.strengthen(self.secrets.len() - 1));
+        }
+        Ok(())
+    }
+
+    async fn enrol(&mut self, with: Option<usize>) -> Outcome {
+        let Some(with) = with else { return Ok(()) };
+        let (user, is_cookie) = (self.model.credentials[with].owner, self.model.credentials[with].kind == Kind::Cookie);
+        let must = self.model.credential(with).and(Must::be_in(is_cookie && !self.model.lacks_factor(with)));
+        let new = self.send(with, self.client.post("/_auth/factors/totp")).await;
+        if self.compare("adding a factor", must, &new)? && self.model.account(user).factor.is_none() {
+            let (mut phone, confirm) =
+                (Phone::with(&new.string("secret")), format!("/_auth/factors/totp/{}/confirm", new.string("id")));
+            let confirmed = self
+                .send(with, self.client.post(&confirm).json(&json!({ "code": phone.code().await })))
+                .await
+                .expect(200);
+            phone.recovery_codes = serde_json::from_value(confirmed.json()["recovery_codes"].take()).unwrap();
+            self.model.account_mut(user).factor = Some(self.phones.len());
+            self.model.strengthen(with);
+            self.phones.push(phone);
+        }
+        Ok(())
+    }
+
+    /// With an unused code of the user's enrolment; or if they have none, of the newest that there has been.
+    async fn step_up(&mut self, with: Option<usize>) -> Outcome {
+        let Some(with) = with else { return Ok(()) };
+        let factor = self.model.account(self.model.credentials[with].owner).factor;
+        let phone = factor.or(self.phones.len().checked_sub(1));
+        let Some(code) = phone.and_then(|at| self.phones[at].recovery_codes.pop()) else { return Ok(()) };
+        let reply = self.send(with, self.client.post("/_auth/session/step-up").json(&json!({ "code": code }))).await;
+        if self.compare("stepping up", self.model.credential(with).and(Must::be_in(factor.is_some())), &reply)? {
+            self.model.strengthen(with);
         }
         Ok(())
     }
@@ -284,11 +350,16 @@ impl World {
         let flow = self.client.post("/_auth/oauth/device").form(&[("client_id", "model")]).await.expect(200);
         let allow = self.client.post(&flow.string("verification_uri_complete")).form(&[("decision", "allow")]);
         let reply = self.send(with, allow).await;
-        if self.compare("allowing a terminal", self.model.credential(with), &reply)? {
+        if self.compare(
+            "allowing a terminal",
+            self.model.credential(with).and(Must::be_in(!self.model.lacks_factor(with))),
+            &reply,
+        )? {
             let (grant, code) = ("urn:ietf:params:oauth:grant-type:device_code", flow.string("device_code"));
             let form = [("grant_type", grant), ("device_code", &code), ("client_id", "model")];
             self.secrets.push(pair(&self.client.post("/_auth/oauth/token").form(&form).await.expect(200)));
             self.model.add(self.model.credentials[with].owner, Kind::Terminal);
+            self.model.inherit(with);
         }
         Ok(())
     }

@@ -176,3 +176,22 @@ async fn github_admits_as_before_and_backends_see_the_login() {
     github.state().emails = vec![("ada@example.com", true, false)];
     gateway.client().navigate("/").await.expect(403);
 }
+
+#[tokio::test]
+async fn an_auth_request_is_open_only_if_the_request_that_it_is_about_is() {
+    let routes = "[[routes]]\npath = '/'\nname = 'app'\nallow = ['anyone']\n\
+                  [[routes]]\npath = '/docs/*'\nname = 'app'\nallow = ['anyone']\nmethods = ['GET']\nwebsockets = false\n\
+                  [[routes]]\nname = 'app'\nbasic_challenge = true";
+    for (trusted, open) in [("127.0.0.1", 202), ("10.0.0.1", 401)] {
+        let config = format!(
+            "trusted_proxies = ['{trusted}']\n[oauth2_proxy]\nstatic_status = 202\ntrust_forwarded_uri = true\n{routes}"
+        );
+        let gateway = Gateway::start(&config).await;
+        let ask = |at: &str, about: &str| gateway.get(at).header("x-forwarded-uri", about);
+        gateway.get("/").await.expect(401);
+        gateway.get("/docs/a").await.expect(202);
+        ask("/docs/a", "/secret").await.expect(401);
+        ask("/", "/docs/a").await.expect(open);
+        ask("/", "/docs/a").header("sec-websocket-key", "x").await.expect(401);
+    }
+}

@@ -112,6 +112,16 @@ impl Tab<'_> {
         serde_json::from_value(self.call("read", json!({ "text": text })).await).unwrap()
     }
 
+    /// Gives the tab one of Chromium's virtual authenticators.
+    pub async fn add_authenticator(&self, options: Value) {
+        self.call("addAuthenticator", json!({ "options": options })).await;
+    }
+
+    /// Sends that authenticator a command of the DevTools protocol.
+    pub async fn authenticator(&self, method: &str, parameters: Value) -> Value {
+        self.call("authenticator", json!({ "method": method, "parameters": parameters })).await
+    }
+
     /// The value of a JavaScript expression, awaited if it is a promise.
     pub async fn evaluate(&self, script: &str) -> Value {
         self.call("evaluate", json!({ "script": script })).await

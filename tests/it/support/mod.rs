@@ -21,7 +21,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 pub use backend::{Backend, Body, Echo, full};
-pub use browser::Browser;
+pub use browser::{Browser, Tab};
 pub use client::{Client, Reply, Request};
 pub use gateway::{ADMIN, Gateway, LOCAL, PASSWORD, SECRET};
 pub use nats::Nats;
