@@ -23,6 +23,7 @@ pub mod fuzzing;
 mod gateway;
 mod keys;
 mod mail;
+mod oauth_server;
 mod pages;
 mod policy;
 mod providers;

@@ -107,17 +107,25 @@ need_samba() {
     $had_samba || "${root[@]}" systemctl disable --now smbd nmbd winbind samba-ad-dc 2>/dev/null || true
 }
 
-# need_unpacked DEBIAN_PACKAGE COMMAND: makes $tools/COMMAND run it. Unpacked, as installing may start a service.
-need_unpacked() {
-    local PATH=$PATH:/usr/sbin folder=$tools/$1-unpacked root=()
-    [[ -x $tools/$2 ]] && return
-    mkdir -p "$folder"
-    command -v "$2" >/dev/null && ln -sf "$(command -v "$2")" "$tools/$2" && return
-    need_system "$2" "$1" command -v apt-get
+# need_files DEBIAN_PACKAGE: unpacks it into $tools/DEBIAN_PACKAGE-unpacked, as installing may start a service.
+need_files() {
+    local folder=$tools/$1-unpacked root=()
+    [[ -d $folder/usr ]] && return
+    need_system "$1" "$1" command -v apt-get
     [[ $EUID -eq 0 ]] || root=(sudo)
     say "Unpacking $1 into $tools"
     apt-cache show "$1" >/dev/null 2>&1 || "${root[@]}" apt-get update -qq
+    mkdir -p "$folder"
     (cd "$folder" && apt-get download -qq "$1" && dpkg -x ./*.deb . && rm ./*.deb)
+}
+
+# need_unpacked DEBIAN_PACKAGE COMMAND: makes $tools/COMMAND run the system's, or else the unpacked package's.
+need_unpacked() {
+    local PATH=$PATH:/usr/sbin folder=$tools/$1-unpacked
+    [[ -x $tools/$2 ]] && return
+    mkdir -p "$tools"
+    command -v "$2" >/dev/null && ln -sf "$(command -v "$2")" "$tools/$2" && return
+    need_files "$1"
     ln -sf "$(PATH=$PWD/$folder/usr/bin:$PWD/$folder/usr/sbin command -v "$2")" "$tools/$2"
 }
 

@@ -27,7 +27,13 @@ static_resources:
                         - match: { prefix: /_auth/verify }
                           direct_response: { status: 404 }
                         - match:
-                            safe_regex: { regex: '/_auth/.*|/\.well-known/oauth-authorization-server(/_auth)?' }
+                            safe_regex: { regex: '/_auth/.*|/\.well-known/(oauth-authorization-server(/_auth)?|openid-configuration/_auth)' }
+                          route: { cluster: doorward }
+                          typed_per_filter_config:
+                            envoy.filters.http.ext_authz:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              disabled: true
+                        - match: { prefix: /.well-known/oauth-protected-resource }
                           route: { cluster: doorward }
                           typed_per_filter_config:
                             envoy.filters.http.ext_authz:

@@ -12,6 +12,10 @@ http:
       headers:
         customRequestHeaders: { X-Rewrite-URL: "", X-HTTP-Method-Override: "", X-HTTP-Method: "", X-Method-Override: "" }
 
+    doorward-drop-token:
+      headers:
+        customRequestHeaders: { Authorization: "" }
+
     doorward-ask:
       forwardAuth:
         address: http://doorward:8080/_auth/verify
@@ -44,12 +48,13 @@ http:
         authResponseHeadersRegex: (?i)^(remote|x-remote|x-webauth|x-auth-request)-
 
   routers:
-    # Doorward's own endpoints, and the metadata that `doorward login` reads, on every host.
+    # Doorward's own endpoints, and the metadata that `doorward login`, apps and MCP clients read, on every host.
     # Only the middleware may ask at /verify.
     doorward:
       rule: >-
         (PathPrefix(`/_auth/`) && !PathPrefix(`/_auth/verify`))
         || Path(`/.well-known/oauth-authorization-server`) || Path(`/.well-known/oauth-authorization-server/_auth`)
+        || Path(`/.well-known/openid-configuration/_auth`) || PathPrefix(`/.well-known/oauth-protected-resource`)
       priority: 10000
       service: doorward
       tls: {}
@@ -57,6 +62,12 @@ http:
       rule: Host(`app.example.com`)
       # First, so that it sees the address before another middleware rewrites it.
       middlewares: [doorward]
+      service: app
+      tls: {}
+    # The token of an agent or a service account is for Doorward alone.
+    app-oauth:
+      rule: Host(`app.example.com`) && HeaderRegexp(`Authorization`, `(^|\s)dw[as]\.`)
+      middlewares: [doorward, doorward-drop-token]
       service: app
       tls: {}
 

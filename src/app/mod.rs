@@ -17,6 +17,7 @@ use crate::credential::Credentials;
 use crate::endpoints::{Adapter, Common, Endpoints, Services};
 use crate::keys::{self, Sealer};
 use crate::mail::Mailer;
+use crate::oauth_server::OAuthServer;
 use crate::proxy::Proxy;
 use crate::rate::Rates;
 use crate::session::Sessions;
@@ -78,6 +79,7 @@ pub struct App {
     pub proxy: Arc<Proxy>,
     pub rates: Arc<Rates>,
     pub endpoints: Endpoints,
+    pub oauth: Arc<OAuthServer>,
     pub adapters: Vec<Arc<dyn Adapter>>,
     /// Tells open streams that there is a newer config to authorize them.
     pub replaced: CancellationToken,
@@ -114,7 +116,9 @@ impl App {
             audit,
             background,
         };
+        let oauth = Arc::new(OAuthServer::new(config.clone(), records.clone(), authority.clone(), sessions.clone()));
         let services = Services {
+            oauth: oauth.clone(),
             authority: authority.clone(),
             records: records.clone(),
             sessions: sessions.clone(),
@@ -132,6 +136,7 @@ impl App {
             proxy,
             rates,
             endpoints,
+            oauth,
             adapters,
             replaced,
         }))
@@ -159,6 +164,9 @@ impl App {
         self.authority.signer.keys().await?;
         self.records.mark().await?;
         self.base.audit.prepare(self.config.audit.retention.0).await?;
+        for signer in self.authority.id_signers().collect::<Vec<_>>() {
+            signer.keys().await?;
+        }
         if let (Err(reason), true) = (seen_file(&self.config).write(), self.config.may_create_store) {
             let message = "if all of the store is lost while this replica is stopped, it will start with an empty one; \
                            make `data_dir` writable and lasting, or set `store.create = false`";

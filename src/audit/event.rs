@@ -28,6 +28,7 @@ pub enum EventKind {
     FactorAdded,
     FactorRemoved,
     TerminalApproved,
+    ToolCall,
     TokenCreated,
     TokenRevoked,
     TokenDeactivated,
@@ -54,7 +55,7 @@ pub enum EventKind {
 impl EventKind {
     pub(super) fn journal(self) -> Journal {
         match self {
-            Self::Refresh => REFRESHES,
+            Self::Refresh | Self::ToolCall => REFRESHES,
             Self::SignInFailed | Self::Lockout | Self::PasswordResetRequested => FAILURES,
             Self::Denied => DENIALS,
             _ => ACTIONS,

@@ -1,6 +1,6 @@
 //! The audit trail: who did what, when, and from where. Each record goes to the log at once, and to the store soon.
 //!
-//! Strangers can cause failures and denials at will, and refreshes are many. Each of those has a queue and a journal
+//! Strangers can cause failures and denials at will, and refreshes and tool calls are many. Each of those has a queue and a journal
 //! of its own, so that none can crowd out the record of an action.
 
 mod event;

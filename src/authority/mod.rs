@@ -11,7 +11,7 @@ use serde_json::json;
 
 pub use builtin::{
     Builtin, Directory, Enrolled, Factor, FactorProof, Factors, LinkMaker, LinkProof, NewFactor, NewTotp, NewUser,
-    PasskeyAnswer, PasskeyPrompt, PasswordCheck, User, UserChange, UserKey, recovery_link,
+    PasskeyAnswer, PasskeyPrompt, PasswordCheck, ServiceAccount, User, UserChange, UserKey, recovery_link,
 };
 pub use external::{ExternalAuthority, ExternalSignIn, ExternalTokens};
 pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
@@ -20,8 +20,8 @@ use crate::audit::Audit;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::Config;
-use crate::keys;
 use crate::keys::webhook::SigningSecret;
+use crate::keys::{self, SigningAlgorithm, SigningKeys};
 use crate::policy::Assurance;
 use crate::policy::{Caller, Scope};
 use crate::store::{Records, Stamp, StoreError};
@@ -151,6 +151,8 @@ pub struct ResolvedToken {
 pub struct Authority {
     config: Arc<Config>,
     pub signer: Signer,
+    /// RS256, and ES256.
+    id_signers: [Signer; 2],
     service: Service,
 }
 
@@ -168,7 +170,36 @@ impl Authority {
     ) -> Self {
         let builtin = || Service::Builtin(Builtin::new(config.clone(), records.clone(), audit.clone()));
         let service = external.map_or_else(builtin, Service::External);
-        Self { signer: Signer::new(&config, records, audit), config, service }
+        let signer = || Signer::new(&config, records.clone(), audit.clone());
+        let id_signers =
+            [SigningAlgorithm::RS256, SigningAlgorithm::ES256].map(|algorithm| signer().for_id_tokens(algorithm));
+        Self { signer: signer(), id_signers, config, service }
+    }
+
+    pub fn id_signer(&self, algorithm: SigningAlgorithm) -> &Signer {
+        let [rsa, elliptic] = &self.id_signers;
+        if algorithm == SigningAlgorithm::RS256 { rsa } else { elliptic }
+    }
+
+    /// Those that this config has a use for.
+    pub fn id_signers(&self) -> impl Iterator<Item = &Signer> {
+        let oauth = &self.config.oauth;
+        self.id_signers.iter().filter(move |signer| {
+            oauth.is_on
+                && (signer.algorithm == SigningAlgorithm::RS256
+                    || oauth.clients.iter().any(|client| client.algorithm == signer.algorithm))
+        })
+    }
+
+    /// Also the keys for ID tokens, even if no client uses them today.
+    pub async fn rotate_keys(&self, revoke: bool, now: Time) -> Result<Arc<SigningKeys>, Refusal> {
+        let keys = self.signer.rotate(revoke, now).await?;
+        for signer in &self.id_signers {
+            if signer.has_keys().await? {
+                signer.rotate(revoke, now).await?;
+            }
+        }
+        Ok(keys)
     }
 
     /// For what only the built-in authority can do.

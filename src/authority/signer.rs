@@ -8,19 +8,21 @@ use crate::audit::{Audit, Event, EventKind};
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
 use crate::config::Config;
-use crate::keys::{Schedule, Sealer, SigningKeys, StoredKeys};
+use crate::keys::{Schedule, Sealer, SigningAlgorithm, SigningKeys, StoredKeys};
 use crate::store::{Record, Records, Stamp, StoreError};
 
 /// An upstream's name has no colon, so no assertion has this audience.
 pub const ACCESS_AUDIENCE: &str = "doorward:session";
 pub const ACCESS_TYPE: &str = "at+jwt";
-const ID: &str = "signing";
 
 impl Record for StoredKeys {
     const KIND: &'static str = "keys";
 }
 
 pub struct Signer {
+    /// Its record's.
+    id: &'static str,
+    pub algorithm: SigningAlgorithm,
     records: Arc<Records>,
     audit: Arc<Audit>,
     schedule: Schedule,
@@ -28,25 +30,47 @@ pub struct Signer {
 }
 
 impl Signer {
+    /// For access tokens and assertions.
     pub fn new(config: &Config, records: Arc<Records>, audit: Arc<Audit>) -> Self {
         let schedule = Schedule::new(config.keys.rotate_every.0, config.session.token_lifetime.0);
-        Self { records, audit, schedule, current: ArcSwapOption::empty() }
+        Self {
+            id: "signing",
+            algorithm: SigningAlgorithm::ES256,
+            records,
+            audit,
+            schedule,
+            current: ArcSwapOption::empty(),
+        }
+    }
+
+    /// ID tokens have keys of their own, so that no backend can take one for an assertion.
+    pub fn for_id_tokens(self, algorithm: SigningAlgorithm) -> Self {
+        let id = match algorithm {
+            SigningAlgorithm::RS256 => "id-tokens-rs256",
+            SigningAlgorithm::ES256 => "id-tokens-es256",
+        };
+        Self { id, algorithm, ..self }
+    }
+
+    async fn generate(&self, now: Time) -> Result<StoredKeys, Refusal> {
+        let algorithm = self.algorithm;
+        tokio::task::spawn_blocking(move || StoredKeys::generate(algorithm, now)).await.map_err(Refusal::internal)?
     }
 
     /// Fails when the store holds keys that these master secrets cannot open.
     pub async fn check_secret(&self, sealer: &Sealer) -> Result<(), StoreError> {
-        let key = StoredKeys::key(ID);
+        let key = StoredKeys::key(self.id);
         let opened = self.records.store.get(&key).await?.map(|entry| sealer.open_bytes(&key, &entry.value));
         opened.transpose().map(drop).map_err(|error| StoreError::unreadable(&key, &error))
     }
 
     pub async fn has_keys(&self) -> Result<bool, StoreError> {
-        Ok(self.records.store.get(&StoredKeys::key(ID)).await?.is_some())
+        Ok(self.records.store.get(&StoredKeys::key(self.id)).await?.is_some())
     }
 
     /// For whatever is kept that a key signed or verified. Take it before the keys.
     pub fn stamp(&self) -> Stamp {
-        self.records.stamp::<StoredKeys>(ID)
+        self.records.stamp::<StoredKeys>(self.id)
     }
 
     pub fn is_current(&self, stamp: Stamp) -> bool {
@@ -66,20 +90,26 @@ impl Signer {
     /// Reads them from the store. After a rotation elsewhere, a token can arrive before the news of its key.
     pub async fn load(&self) -> Result<Arc<SigningKeys>, Refusal> {
         let (stamp, now) = (self.stamp(), Time::now());
-        let mut stored = self.records.get_or_create(ID, || StoredKeys::generate(now)).await?;
+        let mut stored = match self.records.get::<StoredKeys>(self.id).await? {
+            Some(stored) => stored,
+            None => {
+                let first = self.generate(now).await?;
+                self.records.get_or_create(self.id, || Ok(first.clone())).await?
+            }
+        };
         if now >= stored.due_at(self.schedule) {
-            let (next, mut has_rotated) = (StoredKeys::generate(now)?, false);
+            let (next, mut has_rotated) = (self.generate(now).await?, false);
             let advance = |keys: &mut StoredKeys| {
                 let is_due = now >= keys.due_at(self.schedule);
                 has_rotated = keys.advance(&next, self.schedule, now);
                 is_due
             };
-            stored = self.records.update(ID, advance).await?.unwrap_or(stored);
+            stored = self.records.update(self.id, advance).await?.unwrap_or(stored);
             if has_rotated {
                 self.audit.record(Event::new(EventKind::KeysRotated).detail("on schedule"));
             }
         }
-        let keys = Arc::new(SigningKeys::new(&stored, self.schedule)?);
+        let keys = Arc::new(SigningKeys::new(&stored, self.algorithm, self.schedule)?);
         self.current.store(Some(Arc::new((stamp, keys.clone()))));
         Ok(keys)
     }
@@ -88,17 +118,17 @@ impl Signer {
     pub async fn rotate(&self, revoke: bool, now: Time) -> Result<Arc<SigningKeys>, Refusal> {
         if revoke {
             self.records.store.check_intact().await?;
-            self.records.put(ID, &StoredKeys::generate(now)?).await?;
+            self.records.put(self.id, &self.generate(now).await?).await?;
             return self.load().await;
         }
-        let next = StoredKeys::generate(now)?;
+        let next = self.generate(now).await?;
         self.load().await?;
         let mut outcome = Ok(());
         let replace = |keys: &mut StoredKeys| {
             outcome = keys.replace_with(&next, now);
             outcome.is_ok()
         };
-        self.records.update(ID, replace).await?;
+        self.records.update(self.id, replace).await?;
         outcome?;
         self.load().await
     }

@@ -20,8 +20,8 @@ use crate::store::{Expect, Mark, Record, Records, StoreError};
 
 const AT_ONCE: usize = 64;
 /// What is of no use without its session.
-const OF_SESSIONS: [&str; 6] =
-    ["session.", "alias.", "device.", "offline-grant.", "index.user-sessions.", "index.provider-sessions."];
+const OF_SESSIONS: [&str; 7] =
+    ["session.", "alias.", "device.", "code.", "offline-grant.", "index.user-sessions.", "index.provider-sessions."];
 
 pub struct Restore<'a> {
     pub records: &'a Records,
@@ -167,9 +167,9 @@ impl Restore<'_> {
         // A live store's signing keys are the later ones, and the backup's may have been revoked.
         let is_newer_there = is_live
             && (key.starts_with(&StoredKeys::key(""))
-                || is_any(&["offline-grant.", "user-history.", "factors.", "store-replaced."]));
+                || is_any(&["offline-grant.", "user-history.", "factors.", "service-secrets.", "store-replaced."]));
         let keeps_stored =
-            (is_newer_there || is_any(&["device."]) || is_any(self.in_stages)) && self.can_open(key).await?;
+            (is_newer_there || is_any(&["device.", "code."]) || is_any(self.in_stages)) && self.can_open(key).await?;
         if !keeps_stored {
             let value = keys::decode(value).unwrap_or_default().into();
             self.records.store.put(key, value, Expect::Anything, *expires_at).await?;

@@ -128,6 +128,8 @@ pub enum Remedy {
     SignIn,
     /// A browser that is navigating is sent to prove more, and a program is told what.
     StepUp(Demand),
+    /// The scope that a token lacks.
+    Scope(Box<str>),
     /// A client with a Kerberos ticket is asked for it.
     Negotiate,
     /// The methods that the endpoint does take.
@@ -167,7 +169,7 @@ impl Remedy {
             Self::Wait(wait) => Some((http::header::RETRY_AFTER, (wait.as_secs() + 1).into())),
             Self::Methods(methods) => Some((http::header::ALLOW, methods.clone())),
             Self::Negotiate => Some((http::header::WWW_AUTHENTICATE, HeaderValue::from_static("Negotiate"))),
-            Self::None | Self::SignIn | Self::StepUp(_) | Self::Link(..) => None,
+            Self::None | Self::SignIn | Self::StepUp(_) | Self::Scope(_) | Self::Link(..) => None,
         }
     }
 }
@@ -192,6 +194,10 @@ impl Refusal {
 
     pub fn expired() -> Self {
         Reason::AuthExpired.says("This token has expired.")
+    }
+
+    pub fn other_audience() -> Self {
+        Reason::AuthInvalid.says("This token was issued for another app or server.")
     }
 
     pub fn cross_origin(origin: &str) -> Self {

@@ -15,7 +15,7 @@ use crate::config::{Config, Flags};
 use crate::policy::Username;
 
 const USERS: Columns = &["id", "email", "roles", "disabled", "invited", "created_at"];
-const TOKENS: Columns = &["id", "user", "name", "scopes", "active", "expires_at", "last_used_at", "parent"];
+pub const TOKENS: Columns = &["id", "user", "name", "scopes", "active", "expires_at", "last_used_at", "parent"];
 const SESSIONS: Columns = &["id", "user", "held_by", "address", "last_used_at"];
 const KEYS: Columns = &["id", "state", "signs_from", "published_until"];
 const AUDIT: Columns = &["at", "event", "user", "address", "target", "detail"];
@@ -23,9 +23,9 @@ const AUDIT: Columns = &["at", "event", "user", "address", "target", "detail"];
 #[derive(Args)]
 pub struct Admin<C: Subcommand> {
     #[command(subcommand)]
-    command: C,
+    pub command: C,
     #[command(flatten)]
-    place: Where,
+    pub place: Where,
 }
 
 #[derive(Subcommand)]
@@ -273,7 +273,7 @@ fn recover(username: String, config: &Config) -> Result<(), Failure> {
 }
 
 /// A leaked token can be named by its own text, which must not go into a URL.
-fn token_id(given: String) -> String {
+pub fn token_id(given: String) -> String {
     let is_token = given.len().checked_sub(43).and_then(|at| given.get(at..)).is_some_and(crate::keys::is_secret);
     if is_token { crate::authority::builtin::tokens::id_and_hash(&given).0 } else { given }
 }

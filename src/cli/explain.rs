@@ -38,6 +38,9 @@ pub struct ExplainArgs {
     /// How long ago the user last proved who they are
     #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
     age: std::time::Duration,
+    /// On an MCP server's route: the tool that is called
+    #[arg(long, value_name = "NAME")]
+    tool: Option<String>,
     /// Makes the caller a local one with no credential, at this address
     #[arg(long, value_name = "ADDR", conflicts_with_all = ["scopes", "jwt", "user", "roles", "profile"])]
     from: Option<std::net::IpAddr>,
@@ -68,7 +71,9 @@ impl ExplainArgs {
                     seen.push(route.index);
                 }
             }
-            matched.authorize(caller.as_ref(), action).map(drop)
+            matched.authorize(caller.as_ref(), action)?;
+            let Some((caller, tool)) = caller.as_ref().zip(self.tool.as_ref()) else { return Ok(()) };
+            matched.routes().filter_map(Route::tools).try_for_each(|tools| tools.authorize(caller, tool))
         });
         lines.push(("caller", caller.as_ref().map_or("none".into(), describe_caller)));
         lines.push(("verdict", result.map_or_else(|refusal| refused(&refusal), |()| "pass".into())));
@@ -135,6 +140,7 @@ fn describe(route: &Route, config: &Config, action: Action, label: &'static str)
     let mut needs = match (&route.permission, route.is_public()) {
         (_, true) => vec!["nothing".to_owned()],
         (Some(_), _) => vec![format!("the permission {}", route.needs(action))],
+        (None, _) if route.tools().is_some() => vec!["any caller".to_owned()],
         (None, _) => vec![format!("any caller; a token needs the scope {}", route.needs(action))],
     };
     needs.extend((!route.roles.is_empty()).then(|| format!("the role {}", route.roles.join(" or "))));
@@ -145,6 +151,7 @@ fn describe(route: &Route, config: &Config, action: Action, label: &'static str)
             .max_age
             .map(|age| format!("max_age = {}, which only a session can meet", humantime::format_duration(age))),
     );
+    needs.extend(route.tools().map(|_| format!("for a tool, its permission: one of {}", route.scopes().join(", "))));
     needs.extend(route.signed.then(|| "of a token, a signature on the body".to_owned()));
     needs.extend(route.owner.map(|_| "the path's owner, or an admin".to_owned()));
     vec![

@@ -8,6 +8,7 @@ pub(crate) mod import;
 mod keyring;
 mod login;
 mod online;
+mod service_accounts;
 mod table;
 
 use std::io::Write;
@@ -80,6 +81,8 @@ enum Command {
     /// Administer a running gateway's users
     #[command(alias = "users")]
     User(admin::Admin<admin::User>),
+    /// Manage service accounts, with their secrets and tokens
+    ServiceAccounts(admin::Admin<service_accounts::ServiceAccounts>),
     /// List, create and revoke personal access tokens
     Tokens(admin::Admin<admin::Tokens>),
     /// List and end sessions
@@ -188,6 +191,7 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
             Command::Token { url } => print(&gateway(&url)?.checked_sign_in().await?.access_token)?,
             Command::Logout { url } => gateway(&url)?.logout().await?,
             Command::User(admin) => admin.run(&flags).await?,
+            Command::ServiceAccounts(admin) => admin.run(&flags).await?,
             Command::Tokens(admin) => admin.run(&flags).await?,
             Command::Sessions(admin) => admin.run(&flags).await?,
             Command::Keys(admin) => admin.run(&flags).await?,

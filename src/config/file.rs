@@ -43,6 +43,8 @@ pub(super) struct File {
     pub limits: Limits,
     pub providers: BTreeMap<String, toml::Table>,
     pub issuers: BTreeMap<String, toml::Table>,
+    pub clients: BTreeMap<String, super::oauth::ClientSection>,
+    pub oauth: super::oauth::Section,
     pub k8shell: Option<K8shell>,
     pub accounts: Accounts,
     pub audit: Audit,
@@ -436,6 +438,9 @@ pub(super) struct Route {
     pub title: Option<String>,
     pub description: Option<String>,
     pub icon: Option<String>,
+    #[serde(default)]
+    pub mcp: bool,
+    pub tools: Option<BTreeMap<String, Permission>>,
 }
 
 #[derive(Deserialize)]

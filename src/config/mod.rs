@@ -5,6 +5,8 @@ mod file;
 mod fixed_headers;
 mod issuer;
 mod k8shell;
+mod mcp;
+mod oauth;
 mod oauth2_proxy;
 mod profile;
 mod route;
@@ -33,6 +35,7 @@ pub use api::Api;
 pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Session};
 pub use issuer::{Issuer, IssuerKeys};
 pub use k8shell::K8shell;
+pub use oauth::{ListedClient, OAuth};
 pub use oauth2_proxy::Oauth2Proxy;
 pub use profile::Profile;
 pub use smtp::{Smtp, SmtpSecurity};
@@ -107,6 +110,7 @@ pub struct Config {
     pub smtp: Option<Smtp>,
     pub providers: Vec<Provider>,
     pub issuers: Vec<Issuer>,
+    pub oauth: OAuth,
     pub k8shell: Option<Arc<K8shell>>,
     /// What personal access tokens start with. New ones get the first.
     pub token_prefixes: Vec<String>,
@@ -214,6 +218,10 @@ impl Config {
             file.providers.insert("local".into(), toml::toml! { kind = "password" });
         }
         let (providers, issuers) = sign_in::check_all(&mut file, &site, &roles, checker)?;
+        let timeout = file.limits.provider_timeout.0;
+        let context =
+            oauth::Context { site: &site, routes: &routes, roles: &roles, timeout, is_builtin: k8shell.is_none() };
+        let oauth = OAuth::check(file.oauth, file.clients, &context, checker)?;
         let second_factor = second_factor::SecondFactor::check(
             file.second_factor,
             (&site, &api),
@@ -350,6 +358,7 @@ impl Config {
             files: Vec::new(),
             providers,
             issuers,
+            oauth,
             token_prefixes: check_prefixes(file.tokens.prefix.0, k8shell.is_some())?,
             max_token_lifetime: file.tokens.max_lifetime.map(|life| life.0),
             profiles,

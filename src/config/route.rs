@@ -39,10 +39,11 @@ pub(super) fn check_all(
         }
         _ => {}
     }
-    routes.iter_mut().for_each(|route| route.pass_authorization |= flags.pass_authorization);
+    routes.iter_mut().for_each(|route| route.pass_authorization |= flags.pass_authorization && !route.mcp);
     let checked = routes.into_iter().enumerate().map(|(at, route)| check(at, route, known, checker));
     let routes = Routes::new(checked.collect::<Result<_, _>>()?);
     checker.warnings.extend(super::route_warnings::find(&routes, roles));
+    checker.warnings.extend(super::mcp::ways_around(&routes));
     Ok(routes)
 }
 
@@ -132,6 +133,7 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
     let headers =
         super::fixed_headers::check(&format!("routes[{index}]"), tables, &taken.cloned().collect::<Vec<_>>(), checker)?;
     let listing = listing(index, &route)?;
+    let mcp = super::mcp::check(index, &route, upstream, checker)?;
     let name = upstream.map(|upstream| upstream.name.clone()).or(route.name).unwrap_or_default();
     let lists = [("allow", route.allow.as_ref().map(Vec::len)), ("roles", route.roles.as_ref().map(Vec::len))];
     let mut lists = lists.into_iter().chain([("methods", route.methods.as_ref().map(Vec::len))]);
@@ -225,6 +227,7 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
         signs_out: route.signs_out,
         headers,
         listing,
+        mcp,
         path_regex: route.path_regex,
         except_path_regex: route.except_path_regex,
         path,

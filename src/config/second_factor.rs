@@ -60,7 +60,7 @@ impl SecondFactor {
     }
 
     pub fn is_required_of(&self, caller: &Caller) -> bool {
-        self.required_for.iter().any(|role| caller.has_role(role))
+        !caller.is_service_account && self.required_for.iter().any(|role| caller.has_role(role))
     }
 
     /// Whether one of their roles needs a second factor that they have not given.

@@ -18,6 +18,11 @@ impl VerifiedCredential {
         max_lifetime: Option<Duration>,
         now: Time,
     ) -> Result<NewToken, Refusal> {
+        if self.caller.is_service_account && self.caller.token_id.is_none() {
+            return Err(
+                Reason::Forbidden.says("This token ends with its client secret, so it cannot create one that lasts.")
+            );
+        }
         if let Some(held) = &self.caller.scopes
             && let Some(wider) = wanted.scopes.iter().find(|wanted| !held.iter().any(|scope| scope.covers(wanted)))
         {

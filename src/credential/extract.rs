@@ -6,6 +6,7 @@ use http::header::AUTHORIZATION;
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::authority::ACCESS_AUDIENCE;
+use crate::authority::builtin::service_accounts;
 use crate::base::refusal::{Reason, Refusal};
 use crate::config::Config;
 use crate::config::Issuer;
@@ -20,6 +21,8 @@ pub enum CredentialKind {
     Negotiate,
     /// An address that has been found to be local.
     Network,
+    /// An access token of an app, an agent or a service account.
+    OAuth,
     /// Or whatever else follows `Bearer`.
     Jwt,
 }
@@ -72,7 +75,7 @@ impl Credential {
             let values = form_urlencoded::parse(query.as_bytes()).filter(move |(name, _)| name == wanted);
             values.map(move |(_, value)| presented(Carrier::Query, value.as_bytes()))
         });
-        let mut found = authorization.chain(api_keys.filter(|key| key.kind == CredentialKind::Token)).chain(in_query);
+        let mut found = authorization.chain(api_keys.filter(|key| key.kind != CredentialKind::Jwt)).chain(in_query);
         match (found.next(), found.next()) {
             (Some(_), Some(_)) => Err(Reason::BadRequest.says("This request has two credentials. Send only one.")),
             (Some(only), None) => Ok(Some(only)),
@@ -80,8 +83,13 @@ impl Credential {
         }
     }
 
-    fn presented(carrier: Carrier, secret: &[u8], config: &Config) -> Self {
-        Self::new(if config.is_token(secret) { CredentialKind::Token } else { CredentialKind::Jwt }, carrier, secret)
+    pub fn presented(carrier: Carrier, secret: &[u8], config: &Config) -> Self {
+        let kind = match secret {
+            _ if config.is_token(secret) => CredentialKind::Token,
+            _ if is_oauth_token(secret) => CredentialKind::OAuth,
+            _ => CredentialKind::Jwt,
+        };
+        Self::new(kind, carrier, secret)
     }
 
     /// `None` for a value that cannot be meant for Doorward, and so is the backend's. As a rule, any `Bearer` could be.
@@ -137,13 +145,28 @@ fn decode_basic(text: &[u8]) -> Option<Vec<u8>> {
     BASE64_STANDARD_NO_PAD.decode(text.split(|byte| *byte == b'=').next()?).ok()
 }
 
-/// Whether a secret of Doorward's is anywhere in an `Authorization` value, even where it counts for nothing.
-pub fn holds_own_secret(value: &[u8], config: &Config) -> bool {
+fn is_oauth_token(secret: &[u8]) -> bool {
+    let is_service =
+        || secret.strip_prefix(service_accounts::TOKEN_PREFIX.as_bytes()).is_some_and(|sealed| sealed.len() > 100);
+    secret.starts_with(b"dw") && (is_service() || str::from_utf8(secret).is_ok_and(crate::session::is_app_token))
+}
+
+fn has_word(value: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> bool {
     let decoded = value.rsplit(u8::is_ascii_whitespace).next().and_then(decode_basic).unwrap_or_default();
     let mut words = [value, &decoded]
         .into_iter()
         .flat_map(|text| text.split(|byte| !byte.is_ascii_alphanumeric() && !b"-_.".contains(byte)));
-    words.any(|word| names_doorward(word, config) || crate::session::is_refresh_token(word))
+    words.any(is_wanted)
+}
+
+/// Whether a secret of Doorward's is anywhere in an `Authorization` value, even where it counts for nothing.
+pub fn holds_own_secret(value: &[u8], config: &Config) -> bool {
+    has_word(value, |word| names_doorward(word, config) || crate::session::is_refresh_token(word))
+}
+
+/// These reach no backend, not even one that is left its `Authorization`.
+pub fn holds_app_token(value: &[u8]) -> bool {
+    has_word(value, |word| is_oauth_token(word) || str::from_utf8(word).is_ok_and(crate::session::is_app_refresh_token))
 }
 
 /// Whether it has the whole form of a token of ours, or is a JWT for Doorward. A backend's own password may start as a
@@ -152,6 +175,7 @@ fn names_doorward(secret: &[u8], config: &Config) -> bool {
     let Ok(text) = str::from_utf8(secret) else { return false };
     let is_token = config.token_prefixes.iter().any(|prefix| text.strip_prefix(prefix).is_some_and(keys::is_secret));
     is_token
+        || is_oauth_token(secret)
         || UnverifiedJwt::parse(text).is_ok_and(|jwt| {
             let is_for =
                 |issuer: &Issuer| jwt.issuer() == Some(&issuer.issuer) && jwt.names_audience(&issuer.audiences);

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use quick_cache::sync::Cache;
 
-pub use extract::{Carrier, Credential, CredentialKind, CredentialPlaces, holds_own_secret};
+pub use extract::{Carrier, Credential, CredentialKind, CredentialPlaces, holds_app_token, holds_own_secret};
 pub use issuers::Issuers;
 pub use signature::has_signature;
 use verified::Size;
@@ -23,6 +23,7 @@ pub use verified::{CredentialSource, ProviderTokens, VerifiedCredential};
 use crate::authority::builtin::tokens::Token;
 use crate::authority::{
     ACCESS_AUDIENCE, ACCESS_TYPE, Authority, CallerSnapshot, ResolvedToken, SessionOwner, UserKey, invalid_jwt,
+    invalid_token,
 };
 use crate::base::background::Background;
 use crate::base::refusal::{Reason, Refusal, Remedy};
@@ -178,6 +179,7 @@ impl Credentials {
                 })
             }
             CredentialKind::Token => self.resolve_token(credential.secret(), now).await,
+            CredentialKind::OAuth => self.resolve_oauth_token(credential.secret(), now).await,
             CredentialKind::Jwt => self.resolve_jwt(credential.secret(), now).await,
             CredentialKind::Negotiate => self.resolve_ticket(credential.secret(), now).await,
             CredentialKind::Network => {
@@ -231,6 +233,9 @@ impl Credentials {
         session: &Session,
         expires_at: Time,
     ) -> Result<VerifiedCredential, Refusal> {
+        if session.app.is_some() {
+            return Err(Refusal::other_audience());
+        }
         let due_at = if session.is_terminal() { self.sessions.recheck_user(&session.user).await? } else { Time::NEVER };
         let mut snapshot = self.authority.snapshot(session.owner(), Time::now()).await?;
         snapshot.caller.scopes.clone_from(&session.scopes);
@@ -304,6 +309,24 @@ impl Credentials {
         Ok(resolved)
     }
 
+    async fn resolve_oauth_token(&self, text: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
+        if !session::is_app_token(text) {
+            let builtin = self.authority.builtin().map_err(|_| invalid_token())?;
+            let (snapshot, user, expires_at) = builtin.resolve_service_token(text).await?;
+            return Ok(VerifiedCredential::new(snapshot, CredentialSource::User { user }, expires_at, Time::NEVER));
+        }
+        let (id, session, expires_at, stamp) = self.sessions.of_app_token(text, now).await?;
+        let mut snapshot = self.sessions.check_grant(&session, false, now).await?;
+        snapshot.stamps.push(stamp);
+        let touch_at = self.sessions.touch_at(&session);
+        Ok(VerifiedCredential::new(
+            snapshot,
+            CredentialSource::Session { id, user: session.user },
+            expires_at,
+            touch_at,
+        ))
+    }
+
     async fn resolve_jwt(&self, text: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
         let jwt = UnverifiedJwt::parse(text).map_err(invalid_jwt)?;
         if let Some(external) = self.authority.external().filter(|external| external.issued(&jwt)) {
@@ -346,6 +369,7 @@ impl Credentials {
     pub async fn session_of_pair(&self, token: &str, now: Time) -> Result<Option<SessionId>, Refusal> {
         let found = match UnverifiedJwt::parse(token) {
             Ok(jwt) => self.verify_access_token(&jwt).await.map(|(id, _)| id),
+            Err(_) if session::is_app_token(token) => self.sessions.of_app_token(token, now).await.map(|(id, ..)| id),
             Err(_) => self.sessions.of_refresh_token(token, now).await.map(|(id, ..)| id),
         };
         found.map(Some).or_else(|refusal| if refusal.is_fault() { Err(refusal) } else { Ok(None) })

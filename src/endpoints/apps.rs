@@ -9,6 +9,7 @@ use crate::policy::Action;
 use crate::web::parse_host;
 
 pub async fn launcher(call: Call) -> Answer {
+    call.person().await?;
     let (who, config) = (call.caller("account:read").await?, &call.config);
     // It is asked as a click would ask, since an earlier route may take that request.
     let may_open = |tile: &Tile<'_>| {

@@ -85,9 +85,9 @@ impl<S: Sync> FromRequestParts<S> for Call {
 }
 
 /// The `{parameter}` in an endpoint's path.
-pub struct Named(pub String);
+pub struct Named<T = String>(pub T);
 
-impl<S: Send + Sync> FromRequestParts<S> for Named {
+impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Named<T> {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
@@ -241,9 +241,25 @@ impl Call {
 
     pub async fn identify(&self) -> Result<Arc<VerifiedCredential>, Refusal> {
         let credential = self.credential()?.ok_or_else(Refusal::sign_in_required)?;
-        let who = self.credentials.identify(&credential, self.client.address, self.now).await?;
+        let who = self.identify_any(&credential).await?;
+        if who.caller.delegation.is_some() { Err(Refusal::other_audience()) } else { Ok(who) }
+    }
+
+    /// Also takes the token of an app or agent, which opens none of the API.
+    pub async fn identify_any(&self, credential: &Credential) -> Result<Arc<VerifiedCredential>, Refusal> {
+        let who = self.credentials.identify(credential, self.client.address, self.now).await?;
         _ = self.who.set(who.clone());
         Ok(who)
+    }
+
+    /// For a page.
+    pub async fn person(&self) -> Result<Arc<VerifiedCredential>, Refusal> {
+        let who = self.identify().await?;
+        if who.caller.is_service_account {
+            Err(Reason::Forbidden.says("A service account cannot use pages."))
+        } else {
+            Ok(who)
+        }
     }
 
     /// The caller, who must have `permission` by role and within their scopes.

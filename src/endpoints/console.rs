@@ -6,11 +6,11 @@ use http::Method;
 use super::call::{Call, Named};
 use super::factors;
 use super::listing::OwnerFilter;
-use super::{Answer, Services, audit, no_such_endpoint, password, session, tokens, users};
+use super::{Answer, Services, audit, no_such_endpoint, password, service_accounts, session, tokens, users};
 use crate::authority::{NewUser, UserChange};
 use crate::base::refusal::{Reason, Refusal};
 use crate::pages::console::{self, Frame, Outcome};
-use crate::pages::views::UserView;
+use crate::pages::views::{ServiceAccountView, UserView};
 use crate::policy::{MANAGE_USERS, Scope, authorize_endpoint};
 
 /// A submitted form. Checkboxes repeat their name, so it is a list.
@@ -23,6 +23,16 @@ impl Fields {
 
     fn text(&self, name: &str) -> &str {
         self.0.iter().find(|(key, _)| key == name).map_or("", |(_, value)| value)
+    }
+
+    fn new_token(&self) -> Result<tokens::Request, Refusal> {
+        let scopes = self
+            .text("scopes")
+            .split([' ', ','])
+            .filter(|scope| !scope.is_empty())
+            .map(|scope| Scope::try_from(scope.to_owned()));
+        let scopes = scopes.collect::<Result<_, _>>().map_err(bad)?;
+        Ok(tokens::Request { name: self.text("name").into(), scopes, expires_in: self.filled("expires_in").into() })
     }
 
     fn filled(&self, name: &str) -> Option<String> {
@@ -52,17 +62,7 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
     };
     let done = match form.text("do") {
         "create-token" => {
-            let scopes = form
-                .text("scopes")
-                .split([' ', ','])
-                .filter(|scope| !scope.is_empty())
-                .map(|scope| Scope::try_from(scope.to_owned()));
-            let scopes = scopes.collect::<Result<_, _>>().map_err(bad)?;
-            let request = tokens::Request {
-                name: form.text("name").into(),
-                scopes,
-                expires_in: form.filled("expires_in").into(),
-            };
+            let request = form.new_token()?;
             let account = call.account("tokens:write").await?;
             let token = tokens::add(call, authority, sessions, &account, request).await?;
             return Ok(Outcome::new_token(token, &call.config, &account.who.caller));
@@ -132,14 +132,50 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
             let changed = password::change_own(call, authority, sign_in, form.text("current"), form.text("new")).await;
             changed.map(|()| "Your password is changed, and your other sessions have ended.")
         }
-        _ => Err(bad("This form is not known.".into())),
+        "revoke-app" => session::revoke_app(call, sessions, id).await.map(|()| "The app no longer has access."),
+        _ => return act_on_service_account(call, services, form).await,
     };
     done.map(|text| Outcome::done(text.into()))
 }
 
+/// Its roles, and disabling and deleting it, are as for any user.
+async fn act_on_service_account(call: &Call, services: &Services, form: &Fields) -> Result<Outcome, Refusal> {
+    let (authority, name, id) = (&services.authority, call.query("name").unwrap_or_default(), form.text("id"));
+    let done = |text: &str| Outcome::done(text.into());
+    let account = match form.text("do") {
+        "create-service-account" => {
+            let new =
+                service_accounts::NewServiceAccount { name: form.text("name").trim().into(), roles: form.all("roles") };
+            service_accounts::add(call, authority, new).await?
+        }
+        "add-secret" => service_accounts::add_secret(call, authority, &name).await?,
+        "remove-secret" => {
+            return service_accounts::remove_secret(call, authority, &name, id)
+                .await
+                .map(|()| done("The secret is removed."));
+        }
+        "revoke-service-token" => {
+            return service_accounts::remove_token(call, services, &name, id)
+                .await
+                .map(|()| done("The token is revoked."));
+        }
+        "create-service-token" => {
+            let token = service_accounts::add_token(call, authority, &name, form.new_token()?).await?;
+            return Ok(Outcome::new_token(token, &call.config, &call.identify().await?.caller));
+        }
+        _ => return Err(bad("This form is not known.".into())),
+    };
+    let secrets = vec![
+        ("Client id", account.client_id),
+        ("Client secret", account.client_secret.unwrap_or_default()),
+        ("Token URL", call.config.site.url("/oauth/token")),
+    ];
+    Ok(Outcome::secrets("Copy the secret now. It will not be shown again.".into(), secrets))
+}
+
 /// Does what a form asks for, if one was sent, and gathers what all these pages show.
 async fn frame<'a>(call: &'a Call, services: &Services) -> Result<Frame<'a>, Refusal> {
-    let mut who = call.identify().await?;
+    let mut who = call.person().await?;
     let mut outcome = Outcome::default();
     if call.target.method == Method::POST {
         outcome = match act(call, services, &Fields(call.form()?)).await {
@@ -155,7 +191,9 @@ async fn frame<'a>(call: &'a Call, services: &Services) -> Result<Frame<'a>, Ref
 pub async fn account(call: Call, services: State<Services>) -> Answer {
     let account = call.account("account:read").await?;
     let (frame, own) = (frame(&call, &services).await?, OwnerFilter::default());
-    let sessions = session::find(&call, &services.authority, &services.sessions, &own).await?;
+    let mut sessions = session::find(&call, &services.authority, &services.sessions, &own).await?;
+    sessions.sessions.retain(|session| session.app.is_none());
+    let apps = session::apps_of(&services.sessions, &account.user).await?;
     let tokens = match authorize_endpoint(&account.who.caller, "tokens:read") {
         Ok(()) => Some(tokens::find(&call, &services.authority, &own).await?),
         Err(_) => None,
@@ -166,7 +204,7 @@ pub async fn account(call: Call, services: State<Services>) -> Answer {
     };
     let factors = services.authority.factors(&account.user).await?;
     let factors = call.config.has_builtin_authority().then(|| factors.into());
-    Ok(console::account(frame, sessions, tokens, factors, has_password))
+    Ok(console::account(frame, sessions, apps, tokens, factors, has_password))
 }
 
 pub async fn admin(call: Call, services: State<Services>) -> Answer {
@@ -177,7 +215,7 @@ pub async fn admin(call: Call, services: State<Services>) -> Answer {
 
 pub async fn admin_tab(call: Call, services: State<Services>, Named(tab): Named) -> Answer {
     let permission = match tab.as_str() {
-        "users" | "user" => MANAGE_USERS.into(),
+        "users" | "user" | "service-accounts" => MANAGE_USERS.into(),
         "sessions" | "tokens" | "audit" => format!("admin:{tab}"),
         _ => return Err(no_such_endpoint()),
     };
@@ -191,6 +229,20 @@ pub async fn admin_tab(call: Call, services: State<Services>, Named(tab): Named)
             console::user(frame, user, authority.factors(&authority.key_of(&id).await?).await?.all.len())
         }
         "users" => console::users(frame, users::find(&call, &services.authority).await?),
+        "service-accounts" => {
+            let (list, name) = (service_accounts::all(&call, &services.authority).await?, call.query("name"));
+            match list.service_accounts.iter().find(|account| Some(&account.name) == name.as_ref()) {
+                Some(ServiceAccountView { name, .. }) => {
+                    let tokens = service_accounts::tokens_of(&call, &services.authority, name).await?;
+                    console::service_account(
+                        frame,
+                        service_accounts::view(&call, &services.authority, name).await?,
+                        tokens,
+                    )
+                }
+                None => console::service_accounts(frame, list),
+            }
+        }
         "sessions" => {
             console::sessions(frame, session::find(&call, &services.authority, &services.sessions, &everyone).await?)
         }

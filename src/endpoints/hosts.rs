@@ -13,6 +13,7 @@ fn is_for_every_host(endpoint: &str) -> bool {
     match (words.next().unwrap_or_default(), words.next()) {
         ("session", second) => second != Some("key"),
         ("password", second) => second.is_some(),
+        ("oauth", second) => second != Some("authorize"),
         (first, _) => matches!(
             first,
             "" | "apps"
@@ -26,7 +27,6 @@ fn is_for_every_host(endpoint: &str) -> bool {
                 | "backchannel-logout"
                 | "setup"
                 | "register"
-                | "oauth"
                 | ".well-known"
                 | "user"
                 | "roles"

@@ -61,7 +61,7 @@ struct Rotation {
 pub async fn rotate(call: Call, authority: Use<Authority>) -> Answer {
     call.caller(PERMISSION).await?;
     let Rotation { revoke } = call.json_or_default()?;
-    let keys = authority.signer.rotate(revoke, call.now).await?;
+    let keys = authority.rotate_keys(revoke, call.now).await?;
     call.audit(EventKind::KeysRotated, "", if revoke { "on command, revoking the older keys" } else { "on command" });
     view(&keys)
 }

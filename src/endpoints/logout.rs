@@ -18,11 +18,11 @@ use crate::store::{Records, Spent};
 use crate::web::cookies;
 
 pub async fn ask(call: Call) -> Response {
-    pages::sign_out(&call.config.site)
+    pages::sign_out(&call.config.site, None)
 }
 
-pub async fn signed_out(call: Call) -> Response {
-    pages::signed_out(&call.config.site)
+pub async fn signed_out(call: Call, records: Use<Records>) -> Response {
+    super::oauth::end_session::back_to_app(&call, &records).unwrap_or_else(|| pages::signed_out(&call.config.site))
 }
 
 pub async fn log_out(call: Call, sessions: Use<Sessions>) -> Answer {

@@ -5,7 +5,6 @@ mod apps;
 mod audit;
 mod call;
 mod console;
-mod device;
 mod factor_forms;
 mod factors;
 mod handoff;
@@ -14,11 +13,13 @@ mod keys;
 mod links;
 mod listing;
 pub mod logout;
+mod oauth;
 mod openapi;
 mod password;
 pub mod public;
 mod router;
 mod second_factor;
+mod service_accounts;
 mod services;
 mod session;
 pub mod sign_in;
@@ -37,6 +38,8 @@ use tower_service::Service;
 
 pub use adapter::Adapter;
 pub use call::{Call, Common, Named};
+pub use oauth::discovery::RESOURCE as RESOURCE_METADATA;
+pub use oauth::is_for_any_page;
 pub use openapi::Problem;
 pub use services::{Services, Use};
 
@@ -74,7 +77,7 @@ impl Endpoints {
     pub fn find(&self, target: &Target) -> Option<String> {
         let Common { config, adapters, .. } = &*self.common;
         let alias = || adapters.iter().find_map(|adapter| adapter.alias(&target.method, target.path()));
-        let metadata = || device::asks_for_metadata(config, target).then_some(device::WELL_KNOWN);
+        let metadata = || oauth::discovery::alias(config, target);
         let own = config.site.own_path(target.path()).map(|rest| if rest.is_empty() { "/" } else { rest });
         own.or_else(metadata).or_else(alias).map(str::to_owned)
     }

@@ -6,7 +6,7 @@ use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, Secur
 use utoipa::openapi::{ContentBuilder, Ref, ResponseBuilder, Server};
 use utoipa::{OpenApi, ToSchema};
 
-use super::{Answer, Call, audit, json, keys, links, password, public, session, tokens, users};
+use super::{Answer, Call, audit, json, keys, links, password, public, service_accounts, session, tokens, users};
 use crate::base::refusal::Refusal;
 
 /// Any error (RFC 9457).
@@ -53,6 +53,9 @@ impl<'a> Problem<'a> {
         password::change, links::forgot, links::reset, links::register, links::confirm,
         super::factors::list, super::factors::create_totp, super::factors::confirm_totp, super::factors::delete,
         super::factors::renew_recovery_codes, super::factors::reset_users, super::step_up::with_json,
+        service_accounts::list, service_accounts::show, service_accounts::create, service_accounts::update, service_accounts::delete,
+        service_accounts::create_secret, service_accounts::delete_secret,
+        service_accounts::list_tokens, service_accounts::create_token, service_accounts::revoke_token,
         keys::list, keys::rotate, keys::reseal, audit::list, audit::export,
         session::bind_key, tokens::sign, public::profiles, public::providers, public::jwks, public::health, public::readiness,
     )

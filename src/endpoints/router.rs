@@ -1,12 +1,13 @@
 //! Which handler answers which endpoint.
 
-use super::{apps, factors, second_factor, step_up};
+use super::oauth::{self, authorize, device, discovery, end_session, token};
+use super::{apps, factors, second_factor, service_accounts, step_up};
 use axum::Router;
 use axum::routing::{delete, get, post, put};
 
 use super::{
-    Services, audit, call, console, device, handoff, keys, links, logout, openapi, password, public, session, sign_in,
-    tokens, users,
+    Services, audit, call, console, handoff, keys, links, logout, openapi, password, public, session, sign_in, tokens,
+    users,
 };
 
 pub fn routes() -> Router<Services> {
@@ -64,10 +65,29 @@ pub fn routes() -> Router<Services> {
         .route("/openapi.json", get(openapi::document))
         .route("/client.js", get(async |call| public::asset(call, call::Named("client.js".into())).await))
         .route("/roles", get(users::roles))
-        .route(device::WELL_KNOWN, get(device::metadata))
+        .route("/service-accounts", get(service_accounts::list).post(service_accounts::create))
+        .route(
+            "/service-accounts/{name}",
+            get(service_accounts::show).patch(service_accounts::update).delete(service_accounts::delete),
+        )
+        .route("/service-accounts/{name}/secrets", post(service_accounts::create_secret))
+        .route("/service-accounts/{name}/secrets/{id}", delete(service_accounts::delete_secret))
+        .route(
+            "/service-accounts/{name}/tokens",
+            get(service_accounts::list_tokens).post(service_accounts::create_token),
+        )
+        .route("/service-accounts/{name}/tokens/{id}", delete(service_accounts::revoke_token))
+        .route(discovery::SERVER, get(discovery::server))
+        .route(discovery::OPENID, get(discovery::openid))
+        .route(discovery::RESOURCE, get(discovery::resource))
+        .route("/oauth/jwks.json", get(discovery::jwks))
+        .route("/oauth/authorize", get(authorize::authorize).post(authorize::authorize))
+        .route("/oauth/userinfo", get(oauth::userinfo).post(oauth::userinfo))
+        .route("/oauth/register", post(oauth::register))
+        .route("/oauth/logout", get(end_session::log_out).post(end_session::log_out))
         .route("/oauth/device", post(device::open))
-        .route("/oauth/token", post(device::token))
-        .route("/oauth/revoke", post(device::revoke))
+        .route("/oauth/token", post(token::issue))
+        .route("/oauth/revoke", post(token::revoke))
         .route("/device", get(device::ask).post(device::answer))
         .route("/providers", get(public::providers))
         .route("/jwks.json", get(public::jwks))

@@ -6,6 +6,7 @@ use axum::extract::{FromRef, State};
 
 use crate::authority::Authority;
 use crate::mail::Mailer;
+use crate::oauth_server::OAuthServer;
 use crate::session::Sessions;
 use crate::sign_in::SignIn;
 use crate::store::Records;
@@ -27,4 +28,4 @@ macro_rules! services {
     };
 }
 
-services!(authority: Authority, sessions: Sessions, sign_in: SignIn, records: Records, mailer: Mailer);
+services!(authority: Authority, sessions: Sessions, sign_in: SignIn, records: Records, mailer: Mailer, oauth: OAuthServer);

@@ -8,10 +8,10 @@ use super::call::{Call, Named};
 use super::listing::{OwnerFilter, Paging};
 use super::{Answer, Use, done, json, logout};
 use crate::audit::EventKind;
-use crate::authority::Authority;
+use crate::authority::{Authority, UserKey};
 use crate::base::refusal::{Reason, Refusal};
 use crate::pages::views::{SessionList, SessionView};
-use crate::session::{SessionId, Sessions, TokenPair};
+use crate::session::{Session, SessionId, Sessions, TokenPair};
 use crate::sign_in::Attempt;
 use crate::sign_in::{Proof, SignIn};
 
@@ -82,7 +82,7 @@ struct Refresh {
 #[utoipa::path(post, path = "/session/refresh", operation_id = "refresh", security(()), request_body = Refresh, responses((status = 200, body = TokenPair)))]
 pub async fn refresh(call: Call, sessions: Use<Sessions>) -> Answer {
     call.limit_sign_ins()?;
-    json(StatusCode::OK, &sessions.rotate(&call.json::<Refresh>()?.refresh_token, &call.client, call.now).await?)
+    json(StatusCode::OK, &sessions.rotate(&call.json::<Refresh>()?.refresh_token, None, &call.client, call.now).await?)
 }
 
 /// This session
@@ -160,5 +160,29 @@ pub async fn end_all_of(call: &Call, authority: &Authority, sessions: &Sessions,
     call.caller("admin:sessions").await?;
     sessions.end_for_user(&authority.key_of(id).await?, None, "an admin ended all of the user's sessions").await?;
     call.audit(EventKind::SessionEnded, id, "all sessions");
+    Ok(())
+}
+
+/// An app has a session for each time that the user signed in to it. This gives its newest.
+pub async fn apps_of(sessions: &Sessions, user: &UserKey) -> Result<Vec<SessionView>, Refusal> {
+    let mut newest: Vec<(SessionId, Session)> = Vec::new();
+    for (id, session) in sessions.grants_of(user).await?.into_iter().rev() {
+        if !newest.iter().any(|(_, known)| known.is_for_same_app(&session)) {
+            newest.push((id, session));
+        }
+    }
+    Ok(newest.into_iter().map(|(id, session)| SessionView::new(&id, session, None)).collect())
+}
+
+/// Ends all of the caller's sessions for the same app as this one.
+pub async fn revoke_app(call: &Call, sessions: &Sessions, id: &str) -> Result<(), Refusal> {
+    let grants = sessions.grants_of(&call.account("account:write").await?.user).await?;
+    let (_, chosen) = grants
+        .iter()
+        .find(|(own, _)| own.as_str() == id)
+        .ok_or_else(|| Reason::NotFound.says("You have no such app."))?;
+    for (id, _) in grants.iter().filter(|(_, session)| session.is_for_same_app(chosen)) {
+        end_by_id(call, sessions, id.as_str()).await?;
+    }
     Ok(())
 }

@@ -54,6 +54,7 @@ pub async fn page<'a>(
     }
     let is_local = profile.is_some_and(|profile| check_local(&profile.networks, call.request(), &config.site).is_ok());
     let mut page = SignInPage::new(config, choices, has_passwords, return_to, call.query("other").is_some());
+    page.username = call.query("login_hint").unwrap_or_default();
     if let Ok(builtin) = authority.builtin() {
         page.needs_setup = builtin.awaits_setup().await.unwrap_or(false);
         page.passkey = (has_passwords && config.site.is_main(&call.target.host))

@@ -35,7 +35,7 @@ pub struct Request {
 }
 
 impl Request {
-    fn check(self, now: Time) -> Result<NewToken, Refusal> {
+    pub fn check(self, now: Time) -> Result<NewToken, Refusal> {
         let bad = |detail: &'static str| Reason::BadRequest.says(detail);
         let name = self.name.trim();
         if name.is_empty() || name.chars().count() > MAX_NAME || name.contains(char::is_control) {
@@ -82,23 +82,33 @@ pub async fn add(
         call.credentials.check_signature(who, &call.headers, call.bytes()).await?;
     }
     sessions.keep_grant(&account.user, Some(new.expires_at.unwrap_or(Time::NEVER))).await?;
-    let (token, secrets) = authority.create_token(account.owner(), new, call.now).await?;
+    issue(call, authority, account.owner(), new).await
+}
+
+pub async fn issue(
+    call: &Call,
+    authority: &Authority,
+    owner: TokenOwner<'_>,
+    new: NewToken,
+) -> Result<TokenView, Refusal> {
+    let (token, secrets) = authority.create_token(owner, new, call.now).await?;
     if let Ok(builtin) = authority.builtin() {
         let still_allowed = async {
-            builtin.check_no_revocation(&account.user).await?;
+            builtin.check_no_revocation(owner.key).await?;
             call.check_credential_again().await
         };
         if let Err(refusal) = still_allowed.await {
-            _ = builtin.revoke_token(&account.user, &token.id).await;
+            _ = builtin.revoke_token(owner.key, &token.id).await;
             return Err(refusal);
         }
     }
     let parent = token.ancestors.first().map(|id| format!("; made with token {id}")).unwrap_or_default();
+    let whose = if call.caller_name() == Some(owner.name) { String::new() } else { format!("; for {}", owner.name) };
     let scopes = token.scopes.iter().map(Scope::as_str).collect::<Vec<_>>().join(" ");
     call.audit(
         EventKind::TokenCreated,
         format!("token {}", token.id),
-        format!("{}, with scopes: {scopes}{parent}", token.name),
+        format!("{}, with scopes: {scopes}{parent}{whose}", token.name),
     );
     Ok(TokenView {
         token: Some(secrets.token),
@@ -180,7 +190,7 @@ pub async fn remove_all_of(
     note_revoked(call, sessions, &key, id, &revoked).await
 }
 
-async fn note_revoked(
+pub async fn note_revoked(
     call: &Call,
     sessions: &Sessions,
     user: &UserKey,

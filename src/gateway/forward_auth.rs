@@ -18,7 +18,7 @@ use crate::base::refusal::Remedy;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::{Config, Ingress};
-use crate::credential::VerifiedCredential;
+use crate::credential::{CredentialKind, VerifiedCredential};
 use crate::pages;
 use crate::policy::Matched;
 use crate::policy::{Action, Authorized, Destination, Route};
@@ -133,11 +133,13 @@ impl ForwardAuthRequest {
             true => target.route(&config.routes)?,
             false => self.public_route(config, head, client).map_or_else(|| config.routes.strictest(), Ok)?,
         };
-        if let Some(route) =
-            matched.routes().find(|route| route.signed || matches!(route.destination, Destination::Profiles(_)))
-        {
-            let cause =
-                format!("routes[{}] has `signed` or `profiles`, which need Doorward to carry the request", route.index);
+        if let Some(route) = matched.routes().find(|route| {
+            route.signed || route.tools().is_some() || matches!(route.destination, Destination::Profiles(_))
+        }) {
+            let cause = format!(
+                "routes[{}] has `signed`, `tools` or `profiles`, which need Doorward to carry the request",
+                route.index
+            );
             return Err(Reason::Forbidden.says("This route cannot be reached this way.").because(cause));
         }
         // An ingress may leave the original host out too. Then our own pages are known by their `Origin` alone.
@@ -155,6 +157,9 @@ impl ForwardAuthRequest {
         let who = log.fields.who.as_deref().filter(|_| permit.names_caller());
         if let Some(who) = who {
             if !is_known {
+                if who.caller.delegation.is_some() {
+                    return Err(Refusal::other_audience());
+                }
                 // Nor is the method; nor the address, unless the config names the header that the ingress sets.
                 if who.caller.address.is_some() && !(config.client_ip_header.is_some() && client.is_reported) {
                     return Err(Refusal::sign_in_required());
@@ -165,7 +170,9 @@ impl ForwardAuthRequest {
             app.adapters.iter().try_for_each(|adapter| adapter.check_auth_query(query, &who.caller))?;
         }
         let mut answer = self.claims(app, permit.route(), who, now).await?;
-        self.cover_absent(config, &head.headers, &mut answer);
+        let is_spent =
+            result.presented.as_ref().is_some_and(|(credential, _)| credential.kind == CredentialKind::OAuth);
+        self.cover_absent(config, &head.headers, is_spent, &mut answer);
         answer.insert(X_REQUEST_ID, client.request_id.clone());
         // Envoy takes only a 200 for a yes.
         let is_accepted = self.auth_query.is_some() && self.ingress != Some(Ingress::Envoy);
@@ -204,7 +211,7 @@ impl ForwardAuthRequest {
     }
 
     /// Where the answer lacks a header, some ingresses leave the client's own in place.
-    fn cover_absent(&self, config: &Config, request: &HeaderMap, answer: &mut HeaderMap) {
+    fn cover_absent(&self, config: &Config, request: &HeaderMap, has_oauth_token: bool, answer: &mut HeaderMap) {
         let configured = config.own_headers.iter().filter(|name| **name != http::header::AUTHORIZATION).cloned();
         let ours = headers::CLAIMS.into_iter().chain(configured);
         match self.ingress {
@@ -214,6 +221,7 @@ impl ForwardAuthRequest {
             Some(Ingress::Envoy) => {
                 let sent =
                     request.keys().filter(|name| headers::is_trusted(name) && !headers::is_reserved(name)).cloned();
+                let sent = sent.chain(has_oauth_token.then_some(http::header::AUTHORIZATION));
                 let absent: Vec<_> =
                     ours.chain(sent).filter(|name| !answer.contains_key(name)).map(|name| name.to_string()).collect();
                 answer.insert("x-envoy-auth-headers-to-remove", headers::value(absent.join(",")));

@@ -4,6 +4,7 @@ mod authorize;
 mod cors;
 pub(crate) mod forward_auth;
 mod guard;
+pub(crate) mod mcp;
 mod original;
 mod refuse;
 pub mod request_log;
@@ -67,6 +68,8 @@ pub async fn handle(
     });
     if let Some(route) = log.route {
         cors::allow(route, &head.headers, response.headers_mut());
+    } else if log.is_for_any_page {
+        cors::allow_any(response.headers_mut());
     }
     peer.note_answer(head.version, log.fields.who.is_some());
     log.status = Some(response.status());
@@ -85,6 +88,10 @@ async fn pass<'a>(
     let target = Target::parse(head, client, &config.site)?;
     let request = AuthRequest { head, target: &target, client, is_forwarded_here: true, action: target.action() };
     if let Some(endpoint) = app.endpoints.find(&target) {
+        log.is_for_any_page = config.oauth.is_on && crate::endpoints::is_for_any_page(&endpoint);
+        if let Some(answer) = cors::preflight_answer(&target, &head.headers).filter(|_| log.is_for_any_page) {
+            return Ok(answer.map(Body::Own));
+        }
         let served = Box::pin(app.endpoints.serve(endpoint, request.info(), payload.body, &mut log.fields));
         return served.await.map(|response| response.map(Body::Own));
     }
@@ -112,9 +119,15 @@ async fn pass<'a>(
             unsigned.with(signature)
         }
     };
+    let (is_mcp, mut tool_filter) = (config.oauth.is_on && matched.routes().any(|route| route.mcp.is_some()), None);
+    if is_mcp {
+        let who = log.fields.who.as_ref().ok_or_else(Refusal::sign_in_required)?;
+        (payload.body, tool_filter) = Box::pin(mcp::inspect(app, request, &matched, who, payload.body)).await?;
+    }
     let names_caller = permit.names_caller();
     let consumed = result.presented.as_ref().map(|(credential, _)| credential.carrier).zip(log.fields.who.as_deref());
     let mut outbound = Outbound::new(permit, &app.proxy, request.info(), consumed, connections)?;
+    outbound.is_mcp = is_mcp;
     outbound.assert_caller(&app.authority.signer, now).await?;
     outbound.choose_spelling(&head.extensions).await;
     outbound.traceparent = log.span.as_ref().map(|span| span.traceparent());
@@ -133,7 +146,11 @@ async fn pass<'a>(
         let (presented, foreign_origin) = (presented.clone(), foreign_origin.clone());
         guard::Stream { app: app.clone(), target: target.detached(), presented, foreign_origin, opened_at: now }.guard()
     };
-    app.proxy.forward(&outbound, payload, make_guard, now).await
+    let response = app.proxy.forward(&outbound, payload, make_guard, now).await?;
+    match tool_filter {
+        Some(filter) => filter.apply(response),
+        None => Ok(response),
+    }
 }
 
 async fn sign_out(app: &App, who: &VerifiedCredential, client: &Client) -> Result<(), Refusal> {

@@ -5,17 +5,19 @@ use http::header::REFERER;
 use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::json;
 
 use crate::app::App;
 use crate::base::refusal::Demand;
 use crate::base::refusal::{Reason, Refusal, Remedy};
+use crate::config::Config;
 use crate::credential::VerifiedCredential;
-use crate::endpoints::Problem;
+use crate::endpoints::{Problem, RESOURCE_METADATA};
 use crate::pages;
 use crate::policy::{self, Destination, Route};
 use crate::web::headers::X_REQUEST_ID;
-use crate::web::{Client, ResponseFormat, Site};
+use crate::web::{Client, ResponseFormat, Site, Target};
 use crate::web::{ReturnAddress, is_browser};
 
 /// A request that is refused, and what is known about it.
@@ -58,12 +60,15 @@ pub fn answer(app: &App, refused: &Refused<'_>, format: ResponseFormat, origin: 
     let headers = response.headers_mut();
     // First, since some ingresses pass only one challenge on.
     headers.extend(asks_for_basic.then_some((WWW_AUTHENTICATE, HeaderValue::from_static(r#"Basic realm="doorward""#))));
-    headers.extend(challenge.map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
+    let for_mcp = mcp_parameters(&app.config, refused).unwrap_or_default();
+    headers.extend(
+        challenge.map(|challenge| (WWW_AUTHENTICATE, crate::web::headers::value(format!("{challenge}{for_mcp}")))),
+    );
     if refusal.reason == Reason::StepUpRequired && !is_redirect {
         let of_api = Demand { require: None, max_age: app.config.api.max_age };
         headers.insert(
             WWW_AUTHENTICATE,
-            step_up_challenge(if let Remedy::StepUp(demand) = refusal.remedy { demand } else { of_api }),
+            step_up_challenge(if let Remedy::StepUp(demand) = refusal.remedy { demand } else { of_api }, &for_mcp),
         );
     }
     let asks_for_ticket = refusal.reason == Reason::AuthRequired
@@ -80,12 +85,25 @@ pub fn answer(app: &App, refused: &Refused<'_>, format: ResponseFormat, origin: 
     response
 }
 
+/// Tells an MCP client where to get a token (RFC 9728), and with which scopes.
+fn mcp_parameters(config: &Config, &Refused { head, client, route, who, refusal }: &Refused<'_>) -> Option<String> {
+    const QUOTED: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
+    let (resource, target) = (&route?.mcp.as_ref()?.resource, Target::parse(head, client, &config.site).ok()?);
+    let mut scopes = config.scopes_of(resource);
+    if let (Remedy::Scope(lacking), Some(who)) = (&refusal.remedy, who) {
+        scopes.retain(|name| *name == &**lacking || who.caller.require(name, false).is_ok());
+    }
+    let path = utf8_percent_encode(Some(target.path()).filter(|path| *path != "/").unwrap_or_default(), QUOTED);
+    let (origin, scopes) = (config.mcp_origin(resource, &target.host), scopes.join(" "));
+    Some(format!(r#", resource_metadata="{origin}{RESOURCE_METADATA}{path}", scope="{scopes}""#))
+}
+
 /// RFC 9470's.
-fn step_up_challenge(Demand { require, max_age }: Demand) -> HeaderValue {
+fn step_up_challenge(Demand { require, max_age }: Demand, more: &str) -> HeaderValue {
     let class = require.map(|require| format!(r#", acr_values="{}""#, require.as_str())).unwrap_or_default();
     let age = max_age.map(|age| format!(r#", max_age="{}""#, age.as_secs())).unwrap_or_default();
     crate::web::headers::value(format!(
-        r#"Bearer realm="doorward", error="insufficient_user_authentication"{class}{age}"#
+        r#"Bearer realm="doorward", error="insufficient_user_authentication"{class}{age}{more}"#
     ))
 }
 
@@ -135,7 +153,7 @@ fn page(app: &App, refused: &Refused<'_>, origin: &str, is_framed: bool) -> Resp
             Some(("Use another account", pages::sign_in_address(site, None, back.as_str(), None, true)))
         }
         _ if refusal.is_fault() && is_get && own_path.is_none() => Some(("Try again", back.as_str().into())),
-        Remedy::None | Remedy::Negotiate | Remedy::Wait(_) | Remedy::Methods(_) => None,
+        Remedy::None | Remedy::Negotiate | Remedy::Scope(_) | Remedy::Wait(_) | Remedy::Methods(_) => None,
     };
     let user = caller.and_then(|caller| caller.email.as_deref().or(caller.username.as_deref()).or(caller.name()));
     pages::refusal(site, refusal, action, user, client.request_id.to_str().unwrap_or_default())

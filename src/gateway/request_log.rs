@@ -24,6 +24,8 @@ pub struct RequestLog<'a> {
     client: &'a Client,
     start: Instant,
     pub route: Option<&'a Route>,
+    /// Whether it is for an endpoint that any site's page may call.
+    pub is_for_any_page: bool,
     pub fields: LogFields,
     pub status: Option<StatusCode>,
     pub span: Option<Span>,
@@ -32,7 +34,17 @@ pub struct RequestLog<'a> {
 impl<'a> RequestLog<'a> {
     pub fn new(config: &'a Config, head: &'a Parts, client: &'a Client) -> Self {
         let (start, span) = (Instant::now(), Span::start(&head.headers));
-        Self { config, head, client, start, route: None, fields: LogFields::default(), status: None, span }
+        Self {
+            config,
+            head,
+            client,
+            start,
+            route: None,
+            is_for_any_page: false,
+            fields: LogFields::default(),
+            status: None,
+            span,
+        }
     }
 }
 

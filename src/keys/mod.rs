@@ -22,7 +22,7 @@ pub use agent::check_agent_key;
 pub use jwks::{Document as JwksDocument, Jwks};
 pub use master::{MIN_SECRET_LENGTH, load_or_create_secret};
 pub use seal::{OpenError, Sealer};
-pub use signing::{Schedule, SigningKeys, StoredKeys};
+pub use signing::{Schedule, SigningAlgorithm, SigningKeys, StoredKeys};
 pub use totp::TotpSecret;
 pub use trust::Trust;
 pub use verifying::{Algorithm, Claims, ExpectedClaims, PublicKey, UnverifiedJwt, VerifiedJwt};

@@ -1,8 +1,11 @@
-//! Doorward's own signing keys (ES256), for access tokens and assertions, and when each starts and stops.
+//! Doorward's own signing keys, and when each starts and stops.
 
 use std::time::Duration;
 
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rsa::KeySize;
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, RsaKeyPair};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use jsonwebtoken::jwk::{Jwk, JwkSet, PublicKeyUse};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::{Deserialize, Serialize};
@@ -12,6 +15,24 @@ use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 
 const MAX_KEYS: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum SigningAlgorithm {
+    #[default]
+    RS256,
+    ES256,
+}
+
+impl SigningAlgorithm {
+    fn read(self, pkcs8: &[u8]) -> Result<(EncodingKey, Algorithm), Refusal> {
+        let pem =
+            || format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----", BASE64_STANDARD.encode(pkcs8));
+        Ok(match self {
+            Self::ES256 => (EncodingKey::from_ec_der(pkcs8), Algorithm::ES256),
+            Self::RS256 => (EncodingKey::from_rsa_pem(pem().as_bytes()).map_err(Refusal::internal)?, Algorithm::RS256),
+        })
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Schedule {
@@ -30,7 +51,7 @@ impl Schedule {
 }
 
 /// The keys as they are stored, newest first.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct StoredKeys {
     keys: Vec<StoredKey>,
 }
@@ -43,9 +64,17 @@ struct StoredKey {
 }
 
 impl StoredKeys {
-    pub fn generate(now: Time) -> Result<Self, Refusal> {
-        let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).map_err(Refusal::internal)?;
-        let pkcs8 = super::encode(pair.to_pkcs8v1().map_err(Refusal::internal)?);
+    /// An RSA key takes a good part of a second.
+    pub fn generate(algorithm: SigningAlgorithm, now: Time) -> Result<Self, Refusal> {
+        let pkcs8 = match algorithm {
+            SigningAlgorithm::ES256 => EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
+                .and_then(|pair| pair.to_pkcs8v1())
+                .map(super::encode),
+            SigningAlgorithm::RS256 => RsaKeyPair::generate(KeySize::Rsa2048)
+                .and_then(|pair| pair.as_der())
+                .map(|der| super::encode(der.as_ref())),
+        };
+        let pkcs8 = pkcs8.map_err(Refusal::internal)?;
         Ok(Self { keys: vec![StoredKey { id: hex::encode(super::random::<8>()), pkcs8, signs_from: now }] })
     }
 
@@ -97,6 +126,7 @@ pub struct Key {
     pub signs_from: Time,
     pub published_until: Time,
     private: EncodingKey,
+    algorithm: Algorithm,
 }
 
 pub struct SigningKeys {
@@ -108,7 +138,7 @@ pub struct SigningKeys {
 }
 
 impl SigningKeys {
-    pub fn new(stored: &StoredKeys, schedule: Schedule) -> Result<Self, Refusal> {
+    pub fn new(stored: &StoredKeys, algorithm: SigningAlgorithm, schedule: Schedule) -> Result<Self, Refusal> {
         let mut keys = Self {
             all: Vec::new(),
             public: Vec::new(),
@@ -116,13 +146,13 @@ impl SigningKeys {
             due_at: stored.due_at(schedule),
         };
         for (key, published_until) in stored.keys.iter().zip(stored.ends(schedule)) {
-            let private = EncodingKey::from_ec_der(&super::decode(&key.pkcs8).unwrap_or_default());
-            let mut jwk = Jwk::from_encoding_key(&private, Algorithm::ES256).map_err(Refusal::internal)?;
+            let (private, algorithm) = algorithm.read(&super::decode(&key.pkcs8).unwrap_or_default())?;
+            let mut jwk = Jwk::from_encoding_key(&private, algorithm).map_err(Refusal::internal)?;
             jwk.common.key_id = Some(key.id.clone());
             jwk.common.public_key_use = Some(PublicKeyUse::Signature);
             keys.public.extend(PublicKey::from_jwk(serde_json::json!(jwk)));
             keys.jwks.keys.push(jwk);
-            keys.all.push(Key { id: key.id.clone(), signs_from: key.signs_from, published_until, private });
+            keys.all.push(Key { id: key.id.clone(), signs_from: key.signs_from, published_until, private, algorithm });
         }
         Ok(keys)
     }
@@ -133,7 +163,7 @@ impl SigningKeys {
 
     pub fn sign(&self, typ: &str, claims: &impl Serialize) -> Result<String, Refusal> {
         let key = self.signing(Time::now()).ok_or_else(|| Refusal::internal("there is no signing key"))?;
-        let header = Header { typ: Some(typ.into()), kid: Some(key.id.clone()), ..Header::new(Algorithm::ES256) };
+        let header = Header { typ: Some(typ.into()), kid: Some(key.id.clone()), ..Header::new(key.algorithm) };
         jsonwebtoken::encode(&header, claims, &key.private).map_err(Refusal::internal)
     }
 
@@ -154,13 +184,16 @@ mod tests {
     fn a_key_is_published_before_it_signs_and_after_it_has_stopped() {
         let at = |minutes: u64| Time::from_seconds(minutes * 60);
         let schedule = Schedule::new(Duration::from_secs(1000 * 60), Duration::from_secs(30 * 60));
-        let (mut stored, next) = (StoredKeys::generate(at(0)).unwrap(), StoredKeys::generate(at(0)).unwrap());
+        let (mut stored, next) = (
+            StoredKeys::generate(SigningAlgorithm::ES256, at(0)).unwrap(),
+            StoredKeys::generate(SigningAlgorithm::ES256, at(0)).unwrap(),
+        );
         let (old, new) = (stored.keys[0].id.clone(), next.keys[0].id.clone());
         for (minute, published, signing) in
             [(989, 1, &old), (990, 2, &old), (999, 2, &old), (1000, 2, &new), (1030, 2, &new), (1031, 1, &new)]
         {
             stored.advance(&next, schedule, at(minute));
-            let keys = SigningKeys::new(&stored, schedule).unwrap();
+            let keys = SigningKeys::new(&stored, SigningAlgorithm::ES256, schedule).unwrap();
             assert_eq!(
                 (keys.jwks.keys.len(), &keys.signing(at(minute)).unwrap().id),
                 (published, signing),

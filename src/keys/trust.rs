@@ -40,6 +40,13 @@ impl Trust {
         }
     }
 
+    /// `ca` as well as the system's roots.
+    pub fn with_system(ca: &[CertificateDer<'static>]) -> Self {
+        let mut trust = Self { ca: ca.to_vec(), ..Self::new(&[]) };
+        Arc::make_mut(&mut trust.roots).add_parsable_certificates(ca.to_vec());
+        trust
+    }
+
     pub fn or_named(self, other_name: Option<ServerName<'static>>) -> Self {
         Self { other_name, ..self }
     }

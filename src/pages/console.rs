@@ -7,8 +7,8 @@ use super::render_form;
 use crate::base::refusal::Refusal;
 use crate::config::Config;
 use crate::config_parser::Period;
-use crate::pages::views::FactorList;
 use crate::pages::views::{AuditRecords, CallerView, SessionList, TokenList, TokenView, UserList, UserView};
+use crate::pages::views::{FactorList, ServiceAccountList, ServiceAccountView, SessionView};
 use crate::policy::{Action, AuthMethod, Destination, OWN_PERMISSIONS, Route};
 use crate::policy::{Caller, USER};
 use crate::web::Site;
@@ -82,9 +82,17 @@ impl Outcome {
 
 /// The tabs that a caller may open: each one's path and label.
 pub fn admin_tabs(config: &Config, caller: &Caller) -> Vec<(&'static str, &'static str)> {
-    let tabs = [("users", "Users"), ("sessions", "Sessions"), ("tokens", "Tokens"), ("audit", "Audit")].into_iter();
+    let tabs = [
+        ("users", "Users"),
+        ("service-accounts", "Service accounts"),
+        ("sessions", "Sessions"),
+        ("tokens", "Tokens"),
+        ("audit", "Audit"),
+    ]
+    .into_iter();
     let exist = tabs.filter(|(name, _)| config.has_builtin_authority() || matches!(*name, "sessions" | "audit"));
-    exist.filter(|(name, _)| caller.require(&format!("admin:{name}"), false).is_ok()).collect()
+    let permission = |tab: &str| format!("admin:{}", if tab == "service-accounts" { "users" } else { tab });
+    exist.filter(|(name, _)| caller.require(&permission(name), false).is_ok()).collect()
 }
 
 /// What all these pages have around them.
@@ -207,9 +215,11 @@ macro_rules! page {
     };
 }
 
-page!(account, AccountPage, "account.html", "account" { sessions: SessionList, tokens: Option<TokenList>, factors: Option<FactorList>, has_password: bool });
+page!(account, AccountPage, "account.html", "account" { sessions: SessionList, apps: Vec<SessionView>, tokens: Option<TokenList>, factors: Option<FactorList>, has_password: bool });
 page!(users, UsersPage, "admin-users.html", "users" { list: UserList });
 page!(user, UserPage, "admin-user.html", "users" { user: UserView, factors: usize });
+page!(service_accounts, ServiceAccountsPage, "admin-service-accounts.html", "service-accounts" { list: ServiceAccountList });
+page!(service_account, ServiceAccountPage, "admin-service-account.html", "service-accounts" { account: ServiceAccountView, list: TokenList });
 page!(sessions, SessionsPage, "admin-sessions.html", "sessions" { list: SessionList });
 page!(tokens, TokensPage, "admin-tokens.html", "tokens" { list: TokenList });
 page!(audit, AuditPage, "admin-audit.html", "audit" { list: AuditRecords });

@@ -1,5 +1,6 @@
 //! HTML pages. They are rendered here, work without JavaScript, and load nothing from elsewhere.
 
+mod app_consent;
 mod consent;
 pub mod console;
 mod factors;
@@ -20,6 +21,7 @@ use http::header::{
 use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+pub use app_consent::AppConsent;
 pub use consent::{Consent, Decision, consent_given, device_code};
 pub use factors::{NewFactorPage, ProvePage, TotpOffer, demand_link, recovery_codes};
 pub use form::Form;
@@ -116,14 +118,12 @@ pub fn after_sign_in(site: &Site, to: &str) -> Response {
     if site.same_site != SameSite::Strict {
         return redirect(StatusCode::SEE_OTHER, to);
     }
-    let page = Message {
-        site,
-        title: "Signed in",
-        text: "",
-        action: Some(("Continue", to.into())),
-        user: None,
-        reference: None,
-    };
+    move_on(site, "Signed in", to)
+}
+
+/// A page that goes on by itself.
+pub fn move_on(site: &Site, title: &str, to: &str) -> Response {
+    let page = Message { site, title, text: "", action: Some(("Continue", to.into())), user: None, reference: None };
     ([(REFRESH, headers::value(format!("0; url={to}")))], render(&page)).into_response()
 }
 
@@ -191,8 +191,10 @@ pub fn signed_out(site: &Site) -> Response {
 #[template(path = "sign-out.html")]
 struct SignOut<'a> {
     site: &'a Site,
+    action: String,
 }
 
-pub fn sign_out(site: &Site) -> Response {
-    render(&SignOut { site })
+/// `action` is where the form goes, if not to `/logout`.
+pub fn sign_out(site: &Site, action: Option<&str>) -> Response {
+    render(&SignOut { site, action: action.map_or_else(|| format!("{}/logout", site.prefix), Into::into) })
 }

@@ -30,7 +30,7 @@ pub struct SignInPage<'a> {
     pub needs_setup: bool,
     pub passkey: Option<PasskeyPrompt>,
     is_moving_on: bool,
-    username: &'a str,
+    pub username: String,
     error: Option<String>,
 }
 
@@ -69,7 +69,7 @@ impl<'a> SignInPage<'a> {
             needs_setup: false,
             passkey: None,
             is_moving_on: false,
-            username: "",
+            username: String::new(),
             error: None,
         }
     }
@@ -105,7 +105,11 @@ impl<'a> SignInPage<'a> {
 
     pub fn again(self, username: &'a str, refusal: Refusal) -> Response {
         render_form(
-            &Self { username, error: Some(refusal.detail.to_string()).filter(|text| !text.is_empty()), ..self },
+            &Self {
+                username: username.into(),
+                error: Some(refusal.detail.to_string()).filter(|text| !text.is_empty()),
+                ..self
+            },
             Some(refusal),
         )
     }

@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use crate::audit::{Event, EventKind};
 use crate::authority::{Factor, Factors};
-use crate::authority::{TokenInfo, User};
+use crate::authority::{ServiceAccount, TokenInfo, User};
 use crate::config::Config;
 use crate::policy::{Caller, Scope, USER};
 use crate::session::{Session, SessionId};
@@ -71,6 +71,66 @@ impl UserView {
 }
 
 #[derive(Serialize, ToSchema)]
+#[schema(as = ServiceAccount)]
+pub struct ServiceAccountView {
+    /// As backends see it: `service:NAME`.
+    pub id: String,
+    pub name: String,
+    pub client_id: String,
+    /// It is shown only when it is made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_secret: Option<String>,
+    pub roles: Vec<String>,
+    pub disabled: bool,
+    pub created_at: String,
+    /// Oldest first.
+    pub secrets: Vec<ClientSecretView>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = ClientSecret)]
+pub struct ClientSecretView {
+    pub id: String,
+    pub created_at: String,
+}
+
+impl ServiceAccountView {
+    pub fn new(account: &ServiceAccount, config: &Config) -> Self {
+        let secrets = account
+            .secrets
+            .iter()
+            .map(|secret| ClientSecretView { id: secret.id.clone(), created_at: secret.created_at.to_string() });
+        Self {
+            id: account.user.id(config),
+            name: account.name().into(),
+            client_id: account.client_id(),
+            client_secret: None,
+            roles: account.user.roles.clone(),
+            disabled: account.user.disabled,
+            created_at: account.user.created_at.to_string(),
+            secrets: secrets.collect(),
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = ServiceAccounts)]
+pub struct ServiceAccountList {
+    pub service_accounts: Vec<ServiceAccountView>,
+}
+
+/// The app or agent that holds a session.
+#[derive(Serialize, ToSchema)]
+#[schema(as = App)]
+pub struct AppView {
+    pub client_id: String,
+    pub name: String,
+    /// The MCP server that it may use, by its upstream's name.
+    pub server: Option<String>,
+    pub scopes: Vec<Scope>,
+}
+
+#[derive(Serialize, ToSchema)]
 #[schema(as = Session)]
 pub struct SessionView {
     pub id: String,
@@ -86,6 +146,8 @@ pub struct SessionView {
     pub created_at: String,
     pub last_used_at: String,
     pub expires_at: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub app: Option<AppView>,
 }
 
 impl SessionView {
@@ -102,11 +164,21 @@ impl SessionView {
             provider: session.provider,
             profile: session.profile,
             user_agent: session.user_agent,
+            app: session.app.map(|grant| AppView {
+                client_id: grant.client,
+                name: grant.title,
+                server: grant.resource.map(|resource| resource.server),
+                scopes: grant.scopes,
+            }),
         }
     }
 
     /// Such as "Firefox on Linux". Browsers name each other, so the order matters.
     pub fn device(&self) -> String {
+        if let Some(app) = &self.app {
+            return format!("App: {}", app.name);
+        }
+
         let first = |names: &[(&str, &'static str)]| {
             names.iter().find(|(mark, _)| self.user_agent.contains(mark)).map(|(_, name)| *name)
         };

@@ -1,8 +1,8 @@
 //! What every credential resolves to, and the only thing that policy, headers and logs see.
 
-use super::Assurance;
 use super::{ADMIN, LOGIN, Roles, Scope, USER};
-use crate::base::refusal::{Reason, Refusal};
+use super::{Assurance, Delegation};
+use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::base::time::Time;
 
 /// How a caller proved who they are.
@@ -14,6 +14,8 @@ pub enum AuthMethod {
     Token,
     Negotiate,
     Network,
+    /// The token of an app or agent that a user has let in.
+    OAuth,
 }
 
 impl AuthMethod {
@@ -24,6 +26,7 @@ impl AuthMethod {
             Self::Token => "token",
             Self::Negotiate => "negotiate",
             Self::Network => "network",
+            Self::OAuth => "oauth",
         }
     }
 }
@@ -50,6 +53,8 @@ pub struct Caller {
     /// `None` restricts nothing; an empty list allows nothing.
     pub scopes: Option<Vec<Scope>>,
     pub token_id: Option<String>,
+    pub delegation: Option<Box<Delegation>>,
+    pub is_service_account: bool,
     pub profile: Option<String>,
     /// An agent's public key, as base64 DER.
     pub session_key: Option<String>,
@@ -116,7 +121,8 @@ impl Caller {
         match &self.scopes {
             Some(scopes) if !scopes.iter().any(|scope| scope.allows(permission, is_owner)) => {
                 Err(Reason::InsufficientScope
-                    .says(format!("This needs the scope {permission}, which the token lacks.")))
+                    .says(format!("This needs the scope {permission}, which the token lacks."))
+                    .with(Remedy::Scope(permission.into())))
             }
             _ => Ok(()),
         }

@@ -3,10 +3,10 @@
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
-use super::PathRegex;
 use super::index::RouteIndex;
 use super::pattern::Fit;
 use super::{AuthMethod, Caller, PathPattern, Permission, Readings};
+use super::{Mcp, PathRegex, Tools};
 use crate::base::refusal::{Demand, Requirement};
 use crate::base::refusal::{Reason, Refusal};
 use crate::keys::webhook::VerifiedSignature;
@@ -43,7 +43,7 @@ impl From<AuthMethod> for Allow {
         match method {
             AuthMethod::Session => Self::Session,
             AuthMethod::Jwt => Self::Jwt,
-            AuthMethod::Token => Self::Token,
+            AuthMethod::Token | AuthMethod::OAuth => Self::Token,
             AuthMethod::Negotiate => Self::Negotiate,
             AuthMethod::Network => Self::Network,
         }
@@ -143,6 +143,7 @@ pub struct Route {
     pub signs_out: bool,
     pub headers: FixedHeaders,
     pub listing: Option<Listing>,
+    pub mcp: Option<Mcp>,
 }
 
 impl Route {
@@ -168,6 +169,27 @@ impl Route {
             (None, Action::Read) => &self.implied.0,
             (None, Action::Write) => &self.implied.1,
         }
+    }
+
+    pub fn tools(&self) -> Option<&Tools> {
+        self.mcp.as_ref()?.tools.as_ref()
+    }
+
+    /// All that a token may need here, each once.
+    pub fn scopes(&self) -> Vec<&str> {
+        let mut scopes: Vec<_> = self.tools().into_iter().flat_map(Tools::permissions).collect();
+        if self.permission.is_some() || scopes.is_empty() {
+            scopes.extend([Action::Read, Action::Write].map(|action| self.needs(action)));
+        }
+        scopes.sort_unstable();
+        scopes.dedup();
+        scopes
+    }
+
+    /// Checks a user against this route's rules alone, for a grant that is to be given or renewed.
+    pub fn admit(&self, user: &Caller, counts_age: bool) -> Result<(), Refusal> {
+        let rule = Rule { route: self, owner: None };
+        rule.check_rights(user, Action::Write).and_then(|()| rule.check_assurance(user, counts_age))
     }
 
     /// Whether it lets a whole tree be read, and has not said if that goes for WebSockets, which can write.
@@ -216,7 +238,12 @@ impl<'r> Rule<'r> {
             true => Refusal::sign_in_required(),
             false => Reason::AuthRequired.says("This route needs a credential that the request does not have."),
         })?;
-        if !route.allows(caller.method) {
+        if let Some(delegation) = &caller.delegation {
+            let bound = delegation.resource.as_ref().zip(route.mcp.as_ref());
+            if !bound.is_some_and(|(resource, mcp)| resource.includes(&mcp.resource)) {
+                return Err(Refusal::other_audience());
+            }
+        } else if !route.allows(caller.method) {
             let allowed: Vec<_> = route.allow.iter().map(|allow| allow.as_str()).collect();
             let (allowed, sent) = (allowed.join(" or a "), caller.method.as_str());
             return Err(Reason::Forbidden.says(format!("This route takes a {allowed}, not a {sent}.")));
@@ -238,6 +265,11 @@ impl<'r> Rule<'r> {
             }
             _ => {}
         }
+        self.check_rights(caller, action)
+    }
+
+    fn check_rights(&self, caller: &Caller, action: Action) -> Result<(), Refusal> {
+        let route = self.route;
         if !route.roles.is_empty() && !route.roles.iter().any(|role| caller.has_role(role)) {
             let roles = route.roles.join(" or ");
             return Err(Reason::Forbidden.says(format!("This needs the role {roles}, which you do not have.")));
@@ -246,8 +278,13 @@ impl<'r> Rule<'r> {
         if self.owner.is_some() && !is_owner && !caller.is_admin() {
             return Err(Reason::Forbidden.says("This belongs to another user."));
         }
+        // Each call is judged by its tool, so a credential for the server or for any of its tools may come this far.
+        let is_for = |tools: &Tools| {
+            caller.delegation.is_some() || tools.permissions().any(|tool| caller.require_scope(tool, false).is_ok())
+        };
         match route.permission {
             Some(_) => caller.require(route.needs(action), is_owner),
+            None if route.tools().is_some_and(is_for) => Ok(()),
             None => caller.require_scope(route.needs(action), is_owner),
         }
     }
@@ -409,6 +446,7 @@ impl<'r> Matched<'r> {
             !route.is_public()
                 || (caller.name().is_some()
                     && !caller.owes_second_factor
+                    && caller.delegation.is_none()
                     && caller.require_scope(route.needs(action), false).is_ok())
         });
         let needs_signature =

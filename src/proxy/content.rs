@@ -16,11 +16,20 @@ use crate::base::refusal::{Reason, Refusal};
 use crate::web::backlog::{EXCHANGE, Place, Waiter};
 use crate::web::is_grpc;
 
-const MAX_BODY: usize = 1 << 20;
 /// Real bodies are smaller than this, so a flood of large ones cannot keep them out.
 const FREE: usize = 8 << 10;
 
-static BUDGET: Semaphore = Semaphore::const_new(32 << 20);
+/// How large one body may be, and all that are held at once.
+pub struct BodyLimit {
+    mib: usize,
+    budget: Semaphore,
+    /// Whether a body that states its length is charged that, and not the most that it could have.
+    trusts_length: bool,
+}
+
+static OWN: BodyLimit = BodyLimit { mib: 1, budget: Semaphore::const_new(32 << 20), trusts_length: false };
+/// Only known callers send these.
+pub static MCP_MESSAGES: BodyLimit = BodyLimit { mib: 4, budget: Semaphore::const_new(64 << 20), trusts_length: true };
 
 pub enum Content {
     Streaming(Box<Arriving>),
@@ -45,8 +54,12 @@ impl Content {
     }
 
     pub async fn whole(self, time: Duration) -> Result<Bytes, Refusal> {
+        self.whole_within(&OWN, time).await
+    }
+
+    pub async fn whole_within(self, limit: &'static BodyLimit, time: Duration) -> Result<Bytes, Refusal> {
         match self {
-            Self::Streaming(arriving) => read(arriving, time).await.map(Bytes::from_owner),
+            Self::Streaming(arriving) => read(arriving, limit, time).await.map(Bytes::from_owner),
             Self::Whole(bytes) => Ok(bytes),
         }
     }
@@ -87,9 +100,11 @@ impl AsRef<[u8]> for Held {
     }
 }
 
-async fn read(mut arriving: Box<Arriving>, time: Duration) -> Result<Held, Refusal> {
-    let too_large = || Reason::TooLarge.says("The request's body is larger than 1 MiB.");
-    if arriving.body.size_hint().lower() > MAX_BODY as u64 {
+async fn read(mut arriving: Box<Arriving>, limit: &'static BodyLimit, time: Duration) -> Result<Held, Refusal> {
+    let too_large = || Reason::TooLarge.says(format!("The request's body is larger than {} MiB.", limit.mib));
+    let (most, stated) = (limit.mib << 20, arriving.body.size_hint());
+    let charge = stated.exact().filter(|_| limit.trusts_length).unwrap_or(most as u64);
+    if stated.lower() > most as u64 {
         return Err(too_large());
     }
     let mut held = Held::default();
@@ -97,12 +112,12 @@ async fn read(mut arriving: Box<Arriving>, time: Duration) -> Result<Held, Refus
         while let Some(frame) = poll_fn(|cx| arriving.poll(cx)).await {
             let frame = frame.map_err(|_| Reason::BadRequest.says("The request's body is malformed or broke off."))?;
             held.bytes.extend_from_slice(&frame.into_data().unwrap_or_default());
-            if held.bytes.len() > MAX_BODY {
+            if held.bytes.len() > most {
                 return Err(too_large());
             }
             if held.bytes.len() > FREE && held.charge.is_none() {
                 let busy = |_| Refusal::rate_limited("Too many large requests are under way. Try again shortly.", time);
-                held.charge = Some(BUDGET.try_acquire_many(MAX_BODY as u32).map_err(busy)?);
+                held.charge = Some(limit.budget.try_acquire_many(charge as u32).map_err(busy)?);
             }
         }
         Ok(held)

@@ -27,7 +27,7 @@ use tokio::time::{sleep, timeout};
 
 pub use body::Body;
 use body::{Relay, Upload};
-pub use content::Content;
+pub use content::{Content, MCP_MESSAGES};
 pub use outbound::{HeaderAdapter, Outbound};
 pub use pool::Head;
 use pool::Pool;

@@ -3,7 +3,7 @@
 use http::Extensions;
 use std::sync::Arc;
 
-use http::header::{AUTHORIZATION, CONNECTION, COOKIE, EXPECT, HOST, TE, UPGRADE};
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONNECTION, COOKIE, EXPECT, HOST, ORIGIN, TE, UPGRADE};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
@@ -13,7 +13,7 @@ use crate::authority::Signer;
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config::{Config, Upstream};
-use crate::credential::{Carrier, VerifiedCredential};
+use crate::credential::{Carrier, VerifiedCredential, holds_app_token, holds_own_secret};
 use crate::policy::AuthMethod;
 use crate::policy::FixedHeaders;
 use crate::policy::{Permit, Route};
@@ -60,6 +60,7 @@ pub struct Outbound<'a> {
     pub(super) spelling: Option<&'a Extensions>,
     /// Names this request's span, when requests are traced.
     pub traceparent: Option<HeaderValue>,
+    pub is_mcp: bool,
 }
 
 impl<'a> Outbound<'a> {
@@ -84,6 +85,7 @@ impl<'a> Outbound<'a> {
             assertion: None,
             spelling: None,
             traceparent: None,
+            is_mcp: false,
             permit,
             config,
             target,
@@ -148,7 +150,11 @@ impl Head for Outbound<'_> {
     }
 
     fn host(&self) -> &HeaderValue {
-        self.upstream.host.as_ref().unwrap_or(&self.target.authority)
+        self.upstream
+            .host
+            .as_ref()
+            .or_else(|| self.route().mcp.as_ref()?.host.as_ref())
+            .unwrap_or(&self.target.authority)
     }
 
     fn is_grpc(&self) -> bool {
@@ -227,13 +233,17 @@ impl Outbound<'_> {
         } else if name == AUTHORIZATION {
             let is_others_jwt =
                 self.who.is_some_and(|who| who.caller.method == AuthMethod::Jwt && who.provider_tokens.is_some());
-            let is_foreign = || {
-                self.route().pass_authorization || !crate::credential::holds_own_secret(value.as_bytes(), self.config)
+            let is_foreign = || match self.route().pass_authorization {
+                true => !holds_app_token(value.as_bytes()),
+                false => !holds_own_secret(value.as_bytes(), self.config),
             };
             (is_others_jwt || (self.consumed != Some(Carrier::Authorization) && is_foreign()))
                 && !self.adapters.iter().any(|adapter| adapter.owns_authorization())
         } else if name == X_API_KEY {
-            !self.config.is_token(value.as_bytes())
+            !self.config.is_token(value.as_bytes()) && !holds_app_token(value.as_bytes())
+        } else if self.is_mcp && (name == ORIGIN || name == ACCEPT_ENCODING) {
+            // Doorward has judged the origin, and must be able to read a list of tools.
+            false
         } else {
             name != HOST
                 && name != COOKIE

@@ -18,6 +18,8 @@ use crate::policy::Route;
 
 /// Past this many keys the least used are forgotten, and start afresh.
 const KEYS: usize = 50_000;
+/// All addresses together may register as many clients as this many could, which bounds what strangers can store.
+const REGISTERING_ADDRESSES: NonZeroU32 = NonZeroU32::new(20).unwrap();
 
 pub struct Rates {
     /// By address.
@@ -28,6 +30,8 @@ pub struct Rates {
     pub device_polls: RateLimit,
     /// By user, and by address.
     pub device_guesses: RateLimit,
+    /// By address, and those of all addresses together.
+    pub registrations: [RateLimit; 2],
     /// For each route that has a limit: by caller, or by address.
     pub routes: Vec<Option<RateLimit>>,
 }
@@ -54,6 +58,9 @@ impl Rates {
             old.map(|(_, rates)| rates),
             Quota::per_second(NonZeroU32::MIN).allow_burst(const { NonZeroU32::new(3).unwrap() }),
         );
+        let each = config.oauth.registration_rate;
+        let all = Quota::with_period(each.replenish_interval() / REGISTERING_ADDRESSES.get())
+            .map_or(each, |all| all.allow_burst(each.burst_size().saturating_mul(REGISTERING_ADDRESSES)));
         let guesses = config.limits.bad_credential_rate.0;
         let same_guesses = old.map(|old| &old.bad_credentials).filter(|old| old.each.quota == guesses);
         Self {
@@ -65,6 +72,10 @@ impl Rates {
                 Quota::per_minute(const { NonZeroU32::new(20).unwrap() }),
                 old.map(|old| &old.device_guesses),
             ),
+            registrations: [
+                kept(each, old.map(|Self { registrations: [each, _], .. }| each)),
+                kept(all, old.map(|Self { registrations: [_, all], .. }| all)),
+            ],
             routes: config.routes.all().iter().map(route).collect(),
         }
     }

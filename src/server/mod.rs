@@ -79,7 +79,7 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     let [account_page, admin_page] =
         ["account", "admin"].map(|page| format!("{}{}/{page}", api.origin("", site), site.prefix));
     tracing::info!(address = %app.config.listen, url = site.origin, account_page, admin_page, "listening");
-    tokio::spawn(health_checks(app.clone()));
+    tokio::spawn(upkeep(app.clone()));
 
     drop(app);
     let mut server = Server {
@@ -141,10 +141,12 @@ async fn hand_out_backups(base: Arc<Base>, socket: PathBuf) {
     }
 }
 
-/// Checks the upstreams of whichever config holds.
-async fn health_checks(mut app: Arc<App>) {
+/// Checks the upstreams, and tells apps of logouts, under whichever config holds.
+async fn upkeep(mut app: Arc<App>) {
     loop {
-        app.replaced.run_until_cancelled(app.proxy.check_health()).await;
+        app.replaced
+            .run_until_cancelled(futures_util::future::join(app.proxy.check_health(), app.oauth.tell_apps()))
+            .await;
         app.replaced.cancelled().await;
         app = app.base.app();
     }

@@ -1,6 +1,8 @@
 //! Sessions: the one record that a sign-in creates, whichever provider did it.
 
+mod app_sign_ins;
 pub mod device;
+mod grants;
 mod pair;
 mod recheck;
 mod record;
@@ -10,7 +12,9 @@ mod start;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use pair::{TokenPair, is_refresh_token};
+pub use app_sign_ins::{AppSignIn, Due};
+pub use grants::AppGrant;
+pub use pair::{TokenPair, is_app_refresh_token, is_app_token, is_refresh_token};
 use record::{Alias, Pair};
 pub use record::{Session, SessionId, SessionRecord};
 pub use start::{NewSession, SessionStarter};
@@ -38,6 +42,7 @@ pub struct Sessions {
     refreshes: refresh::RunningRefreshes,
     /// By provider: when it last could not be asked about a user.
     unanswered_at: quick_cache::sync::Cache<String, Time>,
+    pub app_sign_in_ended: tokio::sync::Notify,
 }
 
 impl Sessions {
@@ -50,7 +55,17 @@ impl Sessions {
         background: Background,
     ) -> (Arc<Self>, SessionStarter) {
         let (refreshes, unanswered_at) = (refresh::RunningRefreshes::default(), quick_cache::sync::Cache::new(64));
-        let sessions = Arc::new(Self { config, records, audit, authority, background, refreshes, unanswered_at });
+        let app_sign_in_ended = tokio::sync::Notify::new();
+        let sessions = Arc::new(Self {
+            config,
+            records,
+            audit,
+            authority,
+            background,
+            refreshes,
+            unanswered_at,
+            app_sign_in_ended,
+        });
         (sessions.clone(), SessionStarter(sessions))
     }
 
@@ -165,6 +180,11 @@ impl Sessions {
     }
 
     async fn remove(&self, id: &SessionId, session: &Session) -> Result<(), Refusal> {
+        self.remove_record(id, session).await?;
+        self.sign_out_of_apps(id, session).await
+    }
+
+    async fn remove_record(&self, id: &SessionId, session: &Session) -> Result<(), Refusal> {
         let end = |SessionRecord(stored): &mut SessionRecord| {
             (stored.ends_at, stored.jwt, stored.key) = (Time::default(), String::new(), None);
             true
@@ -181,7 +201,7 @@ impl Sessions {
     }
 
     /// Ends a session that its holder did not ask to end, and records why.
-    async fn end_with_reason(&self, id: &SessionId, session: &Session, why: &str) -> Result<(), Refusal> {
+    pub async fn end_with_reason(&self, id: &SessionId, session: &Session, why: &str) -> Result<(), Refusal> {
         self.remove(id, session).await?;
         self.audit.record(session.event(EventKind::SessionEnded, id).detail(why));
         Ok(())

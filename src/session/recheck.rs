@@ -56,7 +56,8 @@ impl Sessions {
         let has_providers = self.config.providers.iter().any(|provider| provider.external().is_some());
         let Some(builtin) = self.authority.builtin().ok().filter(|_| has_providers) else { return Ok(Time::NEVER) };
         let user = builtin.user(key).await?;
-        let provider = user.provider.as_ref().and_then(|name| self.config.provider(name));
+        let provider =
+            user.provider.as_ref().filter(|_| !user.is_service_account()).and_then(|name| self.config.provider(name));
         let Some(provider) = provider.filter(|_| user.caller(&self.config).is_ok()) else { return Ok(Time::NEVER) };
         match provider.directory() {
             Some(directory) => self.look_up(&provider.name, directory, key, user).await,

@@ -31,6 +31,11 @@ impl SessionId {
         Self(hex::encode(keys::random::<32>()))
     }
 
+    /// For the session that an authorization code gives. So a second use of the code finds it, however late.
+    pub fn of_code(code: &str) -> Self {
+        Self(keys::fingerprint(&["authorization code", code]))
+    }
+
     pub fn parse(text: &str) -> Option<Self> {
         keys::is_hex(text, 64).then(|| Self(text.into()))
     }
@@ -58,8 +63,11 @@ pub struct Session {
     pub key: Option<String>,
     /// What a terminal asked to be limited to.
     pub scopes: Option<Vec<Scope>>,
-    /// The browser's session that let a terminal in.
-    pub(super) approved_by: Option<SessionId>,
+    /// The browser's session that let a terminal or an app in.
+    pub approved_by: Option<SessionId>,
+    /// Release 0.1.0 would drop this, but takes none of such a session's tokens, and so never rewrites it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub app: Option<super::AppGrant>,
     /// `None` when a cookie holds the session.
     pub(super) pair: Option<Pair>,
     pub(super) lease: Option<Lease>,
@@ -100,6 +108,7 @@ impl Session {
         self.authenticated_at.or((!self.is_terminal()).then_some(self.created_at)).unwrap_or_default()
     }
 
+    /// Or an app: neither has a provider's grant of its own.
     pub fn is_terminal(&self) -> bool {
         self.approved_by.is_some()
     }
@@ -119,7 +128,9 @@ impl Session {
     }
 
     pub(super) fn mark_used(&mut self, now: Time, idle: Duration) {
-        (self.last_used_at, self.idle_at) = (now, now + idle);
+        // An app keeps a session of its own, and need not come back while that is in use.
+        let is_app = self.app.as_ref().is_some_and(|grant| grant.resource.is_none());
+        (self.last_used_at, self.idle_at) = (now, if is_app { self.ends_at } else { now + idle });
     }
 
     pub(super) fn provider_sid(&self) -> Option<String> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::header::USER_AGENT;
 
-use super::{BY_PROVIDER_SID, BY_USER, Session, SessionId, Sessions, TokenPair};
+use super::{AppGrant, BY_PROVIDER_SID, BY_USER, Session, SessionId, Sessions, TokenPair};
 use crate::audit::EventKind;
 use crate::authority::FactorProof;
 use crate::authority::{Jwt, Subject};
@@ -27,6 +27,8 @@ pub struct NewSession {
     pub profile: Option<String>,
     pub scopes: Option<Vec<Scope>>,
     pub approved_by: Option<SessionId>,
+    /// With the id that its session is to have.
+    pub app: Option<(SessionId, AppGrant)>,
     /// When the user proved who they are, if that was not just now.
     pub authenticated_at: Option<Time>,
     pub assurance: Assurance,
@@ -45,6 +47,7 @@ impl NewSession {
             profile: None,
             scopes: None,
             approved_by: None,
+            app: None,
             authenticated_at,
             assurance,
             has_own_factor: false,
@@ -78,10 +81,11 @@ impl SessionStarter {
     }
 
     pub async fn with_pair(&self, new: NewSession, request: RequestInfo<'_>) -> Result<TokenPair, Refusal> {
-        let id = SessionId::random();
+        let id = new.app.as_ref().map_or_else(SessionId::random, |(id, _)| id.clone());
         let mut session = self.0.draft(&id, new, request).await?;
-        let tokens = self.0.give_pair(&id, &mut session, (keys::random_secret(), 0), Time::now()).await?.tokens(&id);
-        self.0.store_new(&id, &session, request.client).await.map(|()| tokens)
+        self.0.give_pair(&id, &mut session, (keys::random_secret(), 0), Time::now()).await?;
+        self.0.store_new(&id, &session, request.client).await?;
+        session.tokens(&id)
     }
 }
 
@@ -103,6 +107,7 @@ impl Sessions {
             state: new.state,
             scopes: new.scopes,
             approved_by: new.approved_by,
+            app: new.app.map(|(_, grant)| grant),
             pair: None,
             lease: None,
             failed_refreshes: 0,
@@ -118,6 +123,7 @@ impl Sessions {
             assurance: Some(new.assurance),
             grant_needed_until: None,
         };
+        session.mark_used(now, settings.idle.0);
         Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = match jwt {
             Some(jwt) => jwt,
             None => self.issue(id, &session).await?,
@@ -134,6 +140,16 @@ impl Sessions {
         if session.is_terminal() || self.access(session) != GrantAccess::Online {
             self.keep_grant(&session.user, None).await?;
         }
+        if let Some(grant) = &session.app {
+            let server = grant
+                .resource
+                .as_ref()
+                .map(|resource| format!(", for the MCP server {}", resource.server))
+                .unwrap_or_default();
+            let detail = format!("to the app {}{server}, with scopes: {}", grant.client, grant.scope_text());
+            self.audit.record(session.event(EventKind::SignIn, id).from(client).detail(detail));
+            return self.limit_grants(&session.user).await;
+        }
         let methods = session.assurance.as_ref().filter(|assurance| assurance.has_second_factor());
         let methods = methods.map(|assurance| format!(" ({})", assurance.amr.join(" "))).unwrap_or_default();
         let detail = format!("with {}{methods}", session.provider);
@@ -141,6 +157,7 @@ impl Sessions {
         if self.config.session.single && !session.owner().is_anonymous() {
             // Of two sign-ins at the same moment, both agree on which one is the older.
             let mut all = self.of_user(&session.user).await?;
+            all.retain(|(_, session)| session.app.is_none());
             if let Some((_, newest)) = all.pop() {
                 all.retain(|(id, _)| Some(id) != newest.approved_by.as_ref());
             }

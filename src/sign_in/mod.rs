@@ -25,7 +25,7 @@ use crate::base::time::Time;
 use crate::config::{Config, Profile};
 use crate::policy::Caller;
 use crate::policy::Scope;
-use crate::session::{NewSession, SessionId, SessionStarter, Sessions, TokenPair};
+use crate::session::{AppGrant, NewSession, SessionId, SessionStarter, Sessions, TokenPair};
 use crate::store::Records;
 use crate::web::{Client, RequestInfo, cookies};
 
@@ -51,6 +51,8 @@ pub enum Proof<'a> {
     SecondFactor(Box<WaitingSignIn>, FactorAnswer<'a>),
     /// A browser's session has allowed a terminal, with these scopes.
     Approval(SessionId, Option<Vec<Scope>>),
+    /// A browser's session has allowed an app, whose own session is to have the second id.
+    Authorization(SessionId, SessionId, Box<AppGrant>),
     /// Nothing but where the request comes from, which is enough for some profiles.
     Address,
 }
@@ -202,12 +204,15 @@ impl SignIn {
     /// Returns the cookie's value for the request's host.
     pub async fn start_with_cookie(&self, who: Authenticated, request: RequestInfo<'_>) -> Result<String, Refusal> {
         let (site, host) = (&self.config.site, request.target.host.as_str());
+        let user = who.user().clone();
         let mut cookie = self.starter.with_cookie(*who.0, request).await?;
+        let id = SessionId::of_cookie(&cookie);
         if site.has_own_cookie(host) {
-            cookie = self.sessions.extend_to(&SessionId::of_cookie(&cookie), host, Time::now()).await?;
+            cookie = self.sessions.extend_to(&id, host, Time::now()).await?;
         }
         // The browser is about to forget its old cookie, so a later logout could not end that session.
         if let Some(old) = self.browser_session(request).await? {
+            self.sessions.move_grants(&user, &old, &id).await?;
             self.sessions.end(&old).await?;
         }
         Ok(cookie)

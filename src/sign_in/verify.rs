@@ -5,7 +5,7 @@ use crate::authority::{Authority, Subject};
 use crate::base::refusal::{Reason, Refusal, Remedy};
 use crate::base::time::Time;
 use crate::providers::{AcceptedTicket, ProviderState};
-use crate::session::{NewSession, Session};
+use crate::session::{NewSession, Session, SessionId};
 use crate::store::Spent;
 use crate::web::check_local;
 
@@ -30,17 +30,23 @@ impl SignIn {
             Proof::Link(proof) => Ok(plain(proof.into_subject()).by("pwd")),
             Proof::Passkey(answer) => self.verify_passkey(answer, now).await,
             Proof::SecondFactor(waiting, answer) => self.finish_waiting(*waiting, answer, client).await,
-            Proof::Approval(id, scopes) => {
-                let browser = self.sessions.get(&id, now).await?;
-                let (approved_by, authenticated_at) = (Some(id), Some(browser.authenticated_at()));
-                let Session { user, provider, epoch, account, assurance, .. } = browser;
-                let assurance = assurance.unwrap_or_default();
-                let has_own_factor = assurance.has_second_factor();
-                let subject = Subject { user, provider, epoch, account, jwt: None };
-                Ok(NewSession { scopes, approved_by, authenticated_at, assurance, has_own_factor, ..plain(subject) })
+            Proof::Approval(browser, scopes) => Ok(NewSession { scopes, ..self.derive_from(browser, now).await? }),
+            Proof::Authorization(browser, id, grant) => {
+                Ok(NewSession { app: Some((id, *grant)), ..self.derive_from(browser, now).await? })
             }
             Proof::Address => self.verify_address(attempt).map(plain),
         }
+    }
+
+    /// A session that has proved what a browser's has, and no more.
+    async fn derive_from(&self, id: SessionId, now: Time) -> Result<NewSession, Refusal> {
+        let browser = self.sessions.get(&id, now).await?;
+        let (approved_by, authenticated_at) = (Some(id), Some(browser.authenticated_at()));
+        let Session { user, provider, epoch, account, assurance, .. } = browser;
+        let assurance = assurance.unwrap_or_default();
+        let has_own_factor = assurance.has_second_factor();
+        let new = NewSession::new(Subject { user, provider, epoch, account, jwt: None }, ProviderState::default());
+        Ok(NewSession { approved_by, authenticated_at, assurance, has_own_factor, ..new })
     }
 
     /// Uses the ticket up for all replicas. Also returns when it ends.

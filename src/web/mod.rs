@@ -6,6 +6,7 @@ pub mod client;
 pub mod cookies;
 pub mod headers;
 mod local;
+mod redirect_uri;
 mod return_address;
 mod site;
 mod target;
@@ -13,6 +14,7 @@ pub mod writes;
 
 pub use browser::{ResponseFormat, foreign_origin, is_browser, is_from_own_page, is_grpc};
 pub use local::check_local;
+pub use redirect_uri::RedirectUri;
 pub use return_address::ReturnAddress;
 pub use site::{SameSite, Site, is_in_domain, parse_host};
 pub use target::{Client, Peer, RequestInfo, Target, is_forwardable};

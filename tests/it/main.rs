@@ -43,6 +43,7 @@ mod model;
 mod nats;
 mod oauth2;
 mod oauth2_proxy;
+mod oauth_server;
 mod offline_grants;
 mod operations;
 mod origins;

@@ -208,7 +208,10 @@ impl Builtin {
                 user.identity.email().map(Into::into),
             ];
             let is_exact = exact.as_ref().is_some_and(|(key, _)| key.as_str() == id);
-            !user.deleted && !is_exact && texts.into_iter().flatten().any(|text| text.to_lowercase().contains(&part))
+            !user.deleted
+                && !user.is_service_account()
+                && !is_exact
+                && texts.into_iter().flatten().any(|text| text.to_lowercase().contains(&part))
         };
         let page = self.records.page(after, limit, wanted).await?;
         let mut items: Vec<_> = page.items.into_iter().map(|(_, user)| user).collect();
@@ -244,6 +247,7 @@ impl Builtin {
             user.roles = roles.clone().unwrap_or_else(|| user.roles.clone());
             if email.is_some() {
                 user.identity.claims.remove("email");
+                user.identity.claims.remove("email_verified");
                 user.identity.claims.extend(new_email.map(|email| ("email".into(), email.into())));
             }
             !user.deleted
@@ -271,13 +275,17 @@ impl Builtin {
 
     /// All that is kept is the id. A password account's name stays taken; a provider's user may sign in afresh.
     pub async fn delete_user(&self, (key, old): (&UserKey, &User), actor: (&UserKey, &Caller)) -> Result<(), Refusal> {
-        if !self.config.accounts.allow_delete {
+        if !self.config.accounts.allow_delete && !old.is_service_account() {
             let detail = "Deleting users is turned off. Disable them instead, or set `accounts.allow_delete`.";
             return Err(Reason::Forbidden.says(detail));
         }
         let old = self.edit((key, old), &UserChange { disabled: Some(true), ..UserChange::default() }, actor).await?;
         self.revoke_all_tokens(key).await?;
         self.reset_factors(key).await?;
+        self.note_deletion(key).await?;
+        if old.is_service_account() {
+            self.forget_service_account(key).await?;
+        }
         let erase = |user: &mut User| {
             let identity = Identity { subject: user.identity.subject.clone(), claims: Claims::new() };
             *user =

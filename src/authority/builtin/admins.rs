@@ -21,6 +21,7 @@ impl User {
     pub(super) fn is_assigned_admin(&self) -> bool {
         self.roles.iter().any(|role| role == ADMIN)
             && !self.disabled
+            && !self.is_service_account()
             && (self.provider.is_some() || self.password_hash.is_some())
     }
 }

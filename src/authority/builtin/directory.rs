@@ -55,9 +55,10 @@ impl Directory {
         Self { config, records, walking: Arc::default() }
     }
 
-    /// The keys that follow from an id itself: that of a password account, then those of providers' users.
+    /// The keys that follow from an id itself: that of a password or service account, then those of providers' users.
     pub(super) fn keys_of(&self, id: &str) -> Vec<UserKey> {
         let mut keys = vec![UserKey::local(id)];
+        keys.extend(id.strip_prefix("service:").map(UserKey::service));
         for provider in &self.config.providers {
             let Some(ExternalUsers { admission, server, .. }) = provider.external() else { continue };
             for prefix in [&admission.user_prefix, &format!("{}:", provider.name)] {

@@ -12,6 +12,7 @@ mod links;
 mod names;
 mod passwords;
 mod registration;
+pub(crate) mod service_accounts;
 mod token_tree;
 pub(crate) mod tokens;
 pub(crate) mod user_file;
@@ -26,6 +27,7 @@ pub use factors::{Enrolled, Factor, FactorProof, Factors, NewFactor, NewTotp, Pa
 use hasher::Hasher;
 pub use links::{LinkMaker, LinkProof, recovery_link};
 pub use passwords::PasswordCheck;
+pub use service_accounts::ServiceAccount;
 pub use users::{User, UserKey};
 
 use crate::audit::Audit;

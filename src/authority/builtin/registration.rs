@@ -104,7 +104,8 @@ impl Builtin {
             return Err(Reason::BadRequest.says("That is not the password that you registered with."));
         }
         let username = registration.username.try_into().map_err(Refusal::internal)?;
-        let user = User::local(&username, Some(&registration.email), Vec::new(), Some(registration.hash), now);
+        let mut user = User::local(&username, Some(&registration.email), Vec::new(), Some(registration.hash), now);
+        user.identity.claims.insert("email_verified".into(), true.into());
         self.insert_user(&user).await.map(|_| self.link_proof(user))
     }
 }

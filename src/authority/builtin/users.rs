@@ -108,7 +108,7 @@ impl User {
     /// What tells this password account from another that has had its name, in a store that was lost or restored.
     /// Credentials carry it. A provider's user has none, since the provider never gives their id to someone else.
     pub fn account(&self) -> Option<Time> {
-        self.provider.is_none().then_some(self.created_at)
+        (self.provider.is_none() || self.is_service_account()).then_some(self.created_at)
     }
 
     /// Credentials of release 0.1.0 name no account.
@@ -142,6 +142,9 @@ impl User {
             return Err(gone("they are disabled"));
         }
         let mut admitted = match &self.provider {
+            _ if self.is_service_account() => {
+                Admitted { user: self.id(config), roles: Vec::new(), forwarded_groups: Vec::new() }
+            }
             Some(_) => self
                 .admission(config)
                 .ok_or_else(|| gone("their provider is no longer configured"))?
@@ -154,12 +157,18 @@ impl User {
         admitted.roles.extend(self.roles.iter().filter(|role| config.roles.contains(role)).cloned());
         let caller = config.caller(&self.identity, admitted);
         // A password account's email was set by an admin, or confirmed by a link.
-        Ok(Caller { is_email_verified: caller.is_email_verified || self.provider.is_none(), ..caller })
+        let is_email_verified = caller.is_email_verified || self.provider.is_none();
+        Ok(Caller { is_email_verified, is_service_account: self.is_service_account(), ..caller })
     }
 
     /// Until when something of theirs that cannot ask the provider itself, such as a token, may be used.
     pub fn check_confirmed(&self, config: &Config, now: Time) -> Result<Time, Refusal> {
-        let until = match self.provider.as_ref().and_then(|name| config.provider(name)?.external()) {
+        let until = match self
+            .provider
+            .as_ref()
+            .filter(|_| !self.is_service_account())
+            .and_then(|name| config.provider(name)?.external())
+        {
             Some(users) => self.confirmed_at.map_or(Time::default(), |at| at + users.confirm_within),
             None => Time::NEVER,
         };

@@ -16,6 +16,7 @@ pub(super) struct History {
     /// The user's epoch after their last reset as compromised. Links that they made in an earlier one are void.
     pub compromised_before_epoch: u32,
     pub compromised_at: Option<Time>,
+    pub deleted_at: Option<Time>,
     /// Links of release 0.1.0 name neither their maker nor their account, so a promotion or a restore voids them.
     pub are_old_links_void: bool,
 }
@@ -43,6 +44,17 @@ impl Builtin {
         self.records.upsert(key.as_str(), note).await.map(drop)
     }
 
+    pub(super) async fn note_deletion(&self, key: &UserKey) -> Result<(), Refusal> {
+        let note = |old: Option<History>| History { deleted_at: Some(Time::now()), ..old.unwrap_or_default() };
+        self.records.upsert(key.as_str(), note).await.map(drop)
+    }
+
+    /// What apps know a user by. It outlasts a rename, and whoever gets a deleted or lost account's name has another.
+    pub async fn subject_for_apps(&self, key: &UserKey, user: &User) -> Result<String, Refusal> {
+        let since = user.account().or(self.history(key).await?.deleted_at).unwrap_or_default();
+        Ok(format!("{:.32}", crate::keys::fingerprint(&["sub", key.as_str(), &since.millis().to_string()])))
+    }
+
     /// Voids the password, factors, sessions, tokens and links of an account that someone else has had. It stays disabled
     /// if it is. Returns the user as they then are.
     pub async fn reset_compromised(&self, key: &UserKey) -> Result<User, Refusal> {
@@ -58,6 +70,7 @@ impl Builtin {
         self.revoke_all_tokens(key).await?;
         let user = void().await?;
         self.reset_factors(key).await?;
+        self.remove_client_secrets(key, None).await?;
         let note = |old: Option<History>| History {
             compromised_before_epoch: user.epoch,
             compromised_at: Some(Time::now()),

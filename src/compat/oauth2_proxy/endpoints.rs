@@ -38,7 +38,7 @@ pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) 
 pub async fn sign_out(call: Call, settings: Settings, sessions: Use<Sessions>) -> Answer {
     let site = &call.config.site;
     if call.headers.get("sec-fetch-site").is_some_and(|from| from == "cross-site") {
-        return Ok(pages::sign_out(site));
+        return Ok(pages::sign_out(site, None));
     }
     let rd = sign_in::wanted_address(&call);
     let (ended, mut response) = logout::end_and_leave(&call, &sessions).await?;

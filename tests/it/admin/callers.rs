@@ -58,6 +58,24 @@ fn table() -> Vec<(&'static str, Value, Statuses)> {
         ("DELETE /users/{id}/tokens", none(), [401, 204, 403, 204, 403, 401]),
         ("POST /users/{id}/reset", json!({ "compromised": true }), ADMINS),
         ("POST /user-imports", json!("username,email\n$NEW,$NEW@example.com\n"), ADMINS),
+        ("GET /factors", none(), signed_in(200)),
+        ("POST /factors/totp", none(), signed_in(201)),
+        ("POST /factors/totp/{id}/confirm", json!({ "code": "000000" }), signed_in(404)),
+        ("POST /factors/recovery-codes", none(), signed_in(409)),
+        ("DELETE /factors/{id}", none(), signed_in(404)),
+        ("POST /session/step-up", json!({ "password": PASSWORD }), signed_in(204)),
+        ("DELETE /users/{id}/factors", none(), admins(204)),
+        ("GET /service-accounts", none(), ADMINS),
+        ("POST /service-accounts", json!({ "name": "$NEW" }), admins(201)),
+        ("GET /service-accounts/{name}", none(), ADMINS),
+        ("PATCH /service-accounts/{name}", json!({ "disabled": true }), ADMINS),
+        ("DELETE /service-accounts/{name}", none(), admins(204)),
+        ("POST /service-accounts/{name}/secrets", none(), admins(201)),
+        ("DELETE /service-accounts/{name}/secrets/{id}", none(), admins(404)),
+        ("GET /service-accounts/{name}/tokens", none(), ADMINS),
+        ("POST /service-accounts/{name}/tokens", json!({ "name": "new", "scopes": [] }), admins(201)),
+        ("DELETE /service-accounts/{name}/tokens/{id}", none(), admins(404)),
+        ("GET /admin/service-accounts", none(), ADMINS),
         ("GET /keys", none(), ADMINS),
         ("POST /keys/rotate", none(), ADMINS),
         ("POST /keys/reseal", none(), ADMINS),
@@ -118,6 +136,7 @@ impl Cast {
             (name, access)
         };
         let (user, another, admin) = (person(&[]).await, person(&[]).await, person(&["admin"]).await);
+        team.call("POST /service-accounts", json!({ "name": user.0 })).await.expect(201);
         // An admin's, so that only its scopes hold it back.
         let narrow = (admin.0.clone(), team.personal_token(&admin.0, &["app:read"]).await.1);
         Self {
@@ -138,6 +157,7 @@ impl Cast {
         text.replace("/sessions/{id}", &format!("/sessions/{}", self.session))
             .replace("/tokens/{id}", &format!("/tokens/{}", self.token.0))
             .replace("{id}", "$USER")
+            .replace("{name}", "$USER")
             .replace("$USER", &self.callers[1].0)
             .replace("$CALLER", &self.callers[caller].0)
             .replace("$NEW", &new_name())

@@ -49,6 +49,7 @@ behind_each!(
     a_client_can_neither_supply_claims_nor_take_them_away,
     a_client_cannot_have_another_request_judged_in_place_of_its_own,
     refusals_keep_their_status_and_nothing_passes_while_doorward_is_down,
+    an_mcp_client_finds_the_metadata_and_the_server_never_gets_its_token,
     bodies_pass_whole_and_a_websocket_is_a_write,
     doorward_login_gets_a_code_and_a_token_passes_as_a_basic_password,
 );
@@ -215,4 +216,40 @@ async fn a_browser_steps_up_and_comes_back_and_a_program_gets_the_challenge(kind
     let page = browser.navigate(&wanted).await.expect(200);
     let back = browser.follow(browser.post(page.url.as_str()).form(&[("code", &phone.code().await)]).await).await;
     assert_eq!((back.url.to_string(), back.echo().header("x-forwarded-amr")), (wanted, Some("pwd,otp,mfa")));
+}
+
+async fn an_mcp_client_finds_the_metadata_and_the_server_never_gets_its_token(kind: &str) {
+    let stack =
+        Stack::start(kind, free_port(), &format!("{LOCAL}[[routes]]\npath = '/mcp'\nname = 'tools'\nmcp = true\n"))
+            .await;
+    let (client, server) = (Client::new(), stack.url("/mcp"));
+    let refused = client.post(&server).await.expect(401);
+    let address = refused
+        .header("www-authenticate")
+        .unwrap()
+        .split("resource_metadata=\"")
+        .nth(1)
+        .unwrap()
+        .split('"')
+        .next()
+        .unwrap();
+    for address in [address, &stack.url("/.well-known/oauth-protected-resource")] {
+        assert_eq!(client.get(address).await.string("resource"), server);
+    }
+    for path in [
+        "/.well-known/oauth-authorization-server/_auth",
+        "/.well-known/openid-configuration/_auth",
+        "/_auth/.well-known/openid-configuration",
+    ] {
+        assert_eq!(client.get(&stack.url(path)).await.string("issuer"), stack.url("/_auth"));
+    }
+    let agent = crate::oauth_server::App::register(&stack.gateway, &server).await;
+    let token = agent.sign_in(&stack.gateway.signed_in(ADMIN).await, &[]).await.string("access_token");
+    let seen = client.post(&server).bearer(&token).await.echo();
+    assert_eq!((seen.header("x-forwarded-user"), seen.header("authorization")), (Some(ADMIN), None));
+    client.get(&stack.url("/app/a")).bearer(&token).await.expect(401);
+    assert_eq!(
+        client.get(&stack.url("/public/a")).bearer("the-apps").await.echo().header("authorization"),
+        Some("Bearer the-apps")
+    );
 }

@@ -50,8 +50,11 @@ impl Directory {
         );
         folder.write("slapd.conf", config);
         let urls = [format!("ldap://127.0.0.1:{}", ports[0]), format!("ldaps://127.0.0.1:{}", ports[1])];
-        let process =
-            Process::spawn("slapd", &mut folder.command(&format!("slapd -d 0 -f slapd.conf -h '{}'", urls.join(" "))));
+        let libraries = format!("LD_LIBRARY_PATH={prefix}/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
+        let process = Process::spawn(
+            "slapd",
+            &mut folder.command(&format!("{libraries} slapd -d 0 -f slapd.conf -h '{}'", urls.join(" "))),
+        );
         let (admin, keys) = (format!("-D cn=admin,{BASE} -w admin"), format!("bind_dn = 'uid=doorward,{BASE}'"));
         let server = Self { urls, process, admin, keys, folder }.listening().await;
         let top = format!(

@@ -5,4 +5,4 @@ pub mod gitlab;
 pub mod issuer;
 pub mod keys;
 mod oauth;
-mod server;
+pub mod server;

@@ -40,6 +40,9 @@ enum Event {
     Token(usize),
     Child(usize),
     Terminal(usize),
+    /// An app that has `offline_access`, or one that ends with the browser's session.
+    Grant(usize, bool),
+    RevokeGrant(usize),
     /// With this credential, for this user.
     Link(usize, User),
     UseLink(usize),
@@ -124,6 +127,18 @@ fn with_second_factors_among_the_events_no_credential_is_stronger_than_its_proof
     2 => (0..4usize).prop_map(Event::Enrol),
     2 => (0..4usize).prop_map(Event::StepUp),
     1 => prop::sample::select(&USERS[..]).prop_map(Event::ResetFactors),
+    ]);
+}
+
+#[test]
+fn with_grants_among_the_events_none_outlives_its_user_its_revocation_or_the_session_that_it_hangs_on() {
+    explore(prop_oneof![
+    12 => event(),
+    2 => prop::sample::select(&USERS[..]).prop_map(Event::SignIn),
+    4 => (0..4usize, any::<bool>()).prop_map(|(with, is_offline)| Event::Grant(with, is_offline)),
+    1 => (0..4usize).prop_map(Event::RevokeGrant),
+    1 => (0..4usize).prop_map(Event::SignOut),
+    1 => (0..4usize).prop_map(Event::Enrol),
     ]);
 }
 

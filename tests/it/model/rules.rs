@@ -26,7 +26,11 @@ impl Must {
 pub enum Kind {
     Cookie,
     Terminal,
-    Token { ancestors: Vec<usize> },
+    /// With the browser's session that it ends with, unless it is offline.
+    Grant(Option<usize>),
+    Token {
+        ancestors: Vec<usize>,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -44,7 +48,7 @@ impl Credential {
     }
 
     fn rotates(&self) -> bool {
-        self.kind == Kind::Terminal || (self.kind == Kind::Cookie && self.owner == User::Cy)
+        matches!(self.kind, Kind::Terminal | Kind::Grant(_)) || (self.kind == Kind::Cookie && self.owner == User::Cy)
     }
 }
 
@@ -147,8 +151,13 @@ impl Model {
             AtProvider::Removed if credential.kind == Kind::Cookie || !self.may_lack_grant => Must::BeOut,
             _ => Must::Either,
         };
+        let by_browser =
+            if let Kind::Grant(Some(browser)) = credential.kind { self.credential(browser) } else { Must::BeIn };
         let by_restore = if credential.is_wound_back { Must::Either } else { Must::BeIn };
-        Must::be_in(self.is_stored(at) && is_current && !account.is_disabled).and(by_provider).and(by_restore)
+        Must::be_in(self.is_stored(at) && is_current && !account.is_disabled)
+            .and(by_provider)
+            .and(by_restore)
+            .and(by_browser)
     }
 
     pub fn is_strong(&self, at: usize) -> bool {
@@ -223,7 +232,7 @@ impl Model {
     }
 
     pub fn remove(&mut self, at: usize) {
-        self.stored.credentials.remove(&at);
+        self.remove_where(|own_at, own| own_at == at || own.kind == Kind::Grant(Some(at)));
     }
 
     fn remove_where(&mut self, is_doomed: impl Fn(usize, &Credential) -> bool) -> Vec<usize> {

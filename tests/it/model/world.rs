@@ -9,6 +9,7 @@ use super::{Event, Role, User};
 use crate::backends::{ISSUER, jwt};
 use crate::factors::Phone;
 use crate::mocks::keys::epoch;
+use crate::oauth_server::{App, answer, wiki};
 use crate::support::{
     ADMIN, Client, EVERYONE, Gateway, LOCAL, Nats, Oidc, PASSWORD, Reply, Request, eventually, sleep,
 };
@@ -25,8 +26,19 @@ type Outcome<T = ()> = Result<T, String>;
 
 enum Secret {
     Cookie(String),
-    Pair { access: String, refresh: String },
-    Token { id: String, text: String },
+    Pair {
+        access: String,
+        refresh: String,
+    },
+    /// An app's. Without a refresh token, it works for one token lifetime at most.
+    Grant {
+        access: String,
+        refresh: Option<String>,
+    },
+    Token {
+        id: String,
+        text: String,
+    },
 }
 
 pub struct World {
@@ -63,6 +75,13 @@ fn pair(reply: &Reply) -> Secret {
     Secret::Pair { access: reply.string("access_token"), refresh: reply.string("refresh_token") }
 }
 
+fn grant(reply: &Reply) -> Secret {
+    Secret::Grant {
+        access: reply.string("access_token"),
+        refresh: reply.json()["refresh_token"].as_str().map(Into::into),
+    }
+}
+
 impl World {
     pub async fn start() -> Self {
         let mut gateway = Gateway::unconfigured();
@@ -72,7 +91,7 @@ impl World {
         let origins = [gateway.origin.as_str()];
         let (nats, oidc) = tokio::join!(Nats::start(), Oidc::start(&origins));
         let providers = format!("{LOCAL}{}{EVERYONE}{ISSUER}user_prefix = ''", oidc.config("company"));
-        gateway.configure(&format!("{}{SETTINGS}{providers}\n{ROUTES}", nats.config()));
+        gateway.configure(&format!("{}{SETTINGS}{providers}\n{ROUTES}{}", nats.config(), wiki()));
         gateway.restart().await;
         oidc.account("cy", json!({})).await;
         let mut world = Self {
@@ -124,6 +143,7 @@ impl World {
                 return request.header("cookie", cookie).header("sec-fetch-site", "same-origin").await;
             }
             Secret::Token { text, .. } => return request.bearer(text).await,
+            Secret::Grant { access, .. } => return request.bearer(access).await,
             Secret::Pair { access, refresh } => (access.clone(), refresh.clone()),
         };
         let mut reply = request.clone().bearer(&access).await;
@@ -145,6 +165,10 @@ impl World {
 
     pub async fn try_everything(&mut self) -> Outcome {
         for at in 0..self.secrets.len() {
+            if matches!(self.secrets[at], Secret::Grant { .. }) {
+                self.try_grant(at).await?;
+                continue;
+            }
             let (reply, credential) =
                 (self.send(at, self.client.get("/_auth/user")).await, &self.model.credentials[at]);
             let role = self.model.account(credential.owner).role;
@@ -160,8 +184,10 @@ impl World {
             }
         }
         for at in 0..if self.phones.is_empty() { 0 } else { self.secrets.len() } {
-            let (reply, must) =
-                (self.send(at, self.client.get("/strong")).await, Must::be_in(self.model.is_strong(at)));
+            let (reply, must) = (
+                self.send(at, self.client.get("/strong")).await,
+                Must::be_in(self.model.is_strong(at) && !matches!(self.secrets[at], Secret::Grant { .. })),
+            );
             self.compare(
                 &format!("credential {at}, where a factor is needed,"),
                 self.model.credential(at).and(must),
@@ -192,6 +218,7 @@ impl World {
     pub async fn apply(&mut self, event: Event) -> Outcome {
         let (is_cookie, is_token) =
             (|kind: &Kind| *kind == Kind::Cookie, |kind: &Kind| matches!(kind, Kind::Token { .. }));
+        let is_grant = |kind: &Kind| matches!(kind, Kind::Grant(_));
         match event {
             Event::SignIn(user) => self.sign_in(user).await?,
             Event::SignOut(number) => {
@@ -199,10 +226,19 @@ impl World {
                 self.send(at, self.client.delete("/_auth/session")).await;
                 self.model.remove(at);
             }
-            Event::Token(number) => self.make_token(self.pick(number, |kind| !is_token(kind))).await?,
+            Event::Token(number) => {
+                self.make_token(self.pick(number, |kind| matches!(kind, Kind::Cookie | Kind::Terminal))).await?
+            }
             Event::Child(number) => self.make_token(self.pick(number, is_token)).await?,
             Event::Terminal(number) => self.make_terminal(self.pick(number, is_cookie)).await?,
-            Event::Link(number, subject) => self.make_link(self.pick(number, |_| true), subject).await?,
+            Event::Grant(number, is_offline) => self.make_grant(self.pick(number, is_cookie), is_offline).await?,
+            Event::RevokeGrant(number) => {
+                let Some(at) = self.pick(number, is_grant) else { return Ok(()) };
+                let Secret::Grant { access, .. } = &self.secrets[at] else { unreachable!() };
+                App::wiki(&self.gateway).post("revoke", &[("token", access)], &[]).await.expect(200);
+                self.model.remove(at);
+            }
+            Event::Link(number, subject) => self.make_link(self.pick(number, |kind| !is_grant(kind)), subject).await?,
             Event::UseLink(number) => self.use_link((0..self.links.len()).rev().cycle().nth(number)).await?,
             Event::Revoke { token, descendants } => {
                 let Some(at) = self.pick(token, is_token) else { return Ok(()) };
@@ -237,7 +273,7 @@ impl World {
                     self.sign_in(user).await?;
                 }
             }
-            Event::Enrol(number) => self.enrol(self.pick(number, |_| true)).await?,
+            Event::Enrol(number) => self.enrol(self.pick(number, |kind| !is_grant(kind))).await?,
             Event::StepUp(number) => self.step_up(self.pick(number, is_cookie)).await?,
             Event::ResetFactors(user) => {
                 self.operate("DELETE", &format!("/users/{}/factors", user.id()), Value::Null).await;
@@ -362,6 +398,36 @@ impl World {
             self.model.inherit(with);
         }
         Ok(())
+    }
+
+    async fn make_grant(&mut self, with: Option<usize>, is_offline: bool) -> Outcome {
+        let Some(with) = with.filter(|with| self.model.credential(*with) == Must::BeIn) else { return Ok(()) };
+        let (app, scope) = (App::wiki(&self.gateway), if is_offline { "openid offline_access" } else { "openid" });
+        let reply = self.send(with, self.client.get(&app.url(&[("scope", scope)]))).await;
+        if self.compare("allowing an app", Must::be_in(!self.model.lacks_factor(with)), &reply)? {
+            self.secrets.push(grant(&app.redeem(&answer(&reply)["code"], &[]).await.expect(200)));
+            self.model.add(self.model.credentials[with].owner, Kind::Grant((!is_offline).then_some(with)));
+        }
+        Ok(())
+    }
+
+    /// Only a token that is good in all else is told that it has expired.
+    async fn try_grant(&mut self, at: usize) -> Outcome {
+        let what = format!("{:?} {at}", self.model.credentials[at].kind);
+        let reply = self.send(at, self.client.get("/_auth/user")).await;
+        self.compare(&format!("{what}, at the API,"), Must::BeOut, &reply)?;
+        let mut reply = self.send(at, self.client.get("/_auth/oauth/userinfo")).await;
+        match &self.secrets[at] {
+            Secret::Grant { refresh: Some(token), .. } if reply.status == 401 => {
+                reply = App::wiki(&self.gateway).refresh(token).await;
+                if reply.status == 200 {
+                    self.secrets[at] = grant(&reply);
+                }
+            }
+            _ if reply.json()["code"] == "auth_expired" => reply.status = 200,
+            _ => {}
+        }
+        self.compare(&what, self.model.credential(at), &reply).map(drop)
     }
 
     async fn make_link(&mut self, with: Option<usize>, subject: User) -> Outcome {

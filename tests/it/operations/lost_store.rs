@@ -97,7 +97,12 @@ async fn when_nats_loses_everything_a_replica_remembers_and_store_init_starts_af
 #[tokio::test]
 async fn a_running_replica_sets_up_the_store_that_replaces_a_lost_one() {
     let nats = Nats::start().await;
-    let gateway = Gateway::start(&(nats.config() + LOCAL)).await;
+    // The tries from before the admin is there again must not lock them out.
+    let gateway = Gateway::start(&format!(
+        "{}limits = {{ login_attempts = 1000, sign_in_rate = '1000/1m' }}{LOCAL}",
+        nats.config()
+    ))
+    .await;
     nats.lose_bucket(false).await;
     gateway.log_line(&[LOST]).await;
 

@@ -17,7 +17,7 @@ pub struct Gitea {
 
 impl Gitea {
     /// With the user `grace`. `root_url` is where its users think it is.
-    async fn behind(port: u16, root_url: &str, settings: &str) -> Self {
+    pub async fn behind(port: u16, root_url: &str, settings: &str, set_up: Option<&str>) -> Self {
         let folder = Folder::new();
         let config = format!(
             "WORK_PATH = {}\n[server]\nHTTP_ADDR = 127.0.0.1\nHTTP_PORT = {port}\nROOT_URL = {root_url}/\nDISABLE_SSH = true\n\
@@ -42,7 +42,7 @@ impl Gitea {
         let create = format!(
             "admin user create --username grace --password '{PASSWORD}' --email grace@example.com --must-change-password=false"
         );
-        for step in ["migrate", &create] {
+        for step in ["migrate", &create].into_iter().chain(set_up) {
             let output = tokio::process::Command::from(gitea(step)).output().await.unwrap();
             assert!(output.status.success(), "{output:?}");
         }
@@ -54,7 +54,7 @@ impl Gitea {
 
     pub async fn start() -> Self {
         let port = free_port();
-        Self::behind(port, &format!("http://localhost:{port}"), "").await
+        Self::behind(port, &format!("http://localhost:{port}"), "", None).await
     }
 
     /// As `grace`.
@@ -90,7 +90,7 @@ impl Gitea {
 async fn git_clones_and_pushes_with_tokens_and_a_browser_signs_in_and_out() {
     let (recipe, work, browser) = (Recipe::new("Gitea", "3000"), Folder::new(), Browser::start().await);
     let gateway = recipe.gateway().await;
-    let _gitea = Gitea::behind(recipe.port, &gateway.origin, recipe.block("ini", 0)).await;
+    let _gitea = Gitea::behind(recipe.port, &gateway.origin, recipe.block("ini", 0), None).await;
     let (_, reader) = gateway.personal_token("ada", &["gitea:read"]).await;
     let (_, writer) = gateway.personal_token("ada", &["gitea:*"]).await;
     let repository = json!({ "name": "notes", "private": true, "auto_init": true });

@@ -9,7 +9,7 @@ use crate::examples::root;
 use crate::support::{Folder, Gateway, LOCAL, Program, free_port};
 
 /// One section of the page, with a free port in place of the app's.
-struct Recipe {
+pub struct Recipe {
     text: String,
     port: u16,
 }
@@ -21,7 +21,14 @@ impl Recipe {
         Self { text: section.replace(usual_port, &port.to_string()), port }
     }
 
-    fn block(&self, language: &str, number: usize) -> &str {
+    /// From a heading of another page on, with these addresses in place of the examples.
+    pub fn in_page(page: &str, heading: &str, addresses: &[(&str, &str)]) -> Self {
+        let page = std::fs::read_to_string(root().join("docs").join(page)).unwrap();
+        let text = page.split_once(heading).unwrap().1.to_owned();
+        Self { text: addresses.iter().fold(text, |text, (example, real)| text.replace(example, real)), port: 0 }
+    }
+
+    pub fn block(&self, language: &str, number: usize) -> &str {
         self.text.split(&format!("```{language}\n")).nth(number + 1).unwrap().split_once("```").unwrap().0
     }
 

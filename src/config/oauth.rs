@@ -1,0 +1,202 @@
+//! Checks `[clients]` and `[oauth]`: Doorward as the sign-in for apps and agents.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rustls::pki_types::CertificateDer;
+use secrecy::ExposeSecret;
+use serde::Deserialize;
+
+use crate::base::refusal::{Demand, Requirement};
+use crate::config_parser::{Checker, Diagnostic, Network, Period, Rate, SecretSource, checker};
+use crate::keys::{self, SigningAlgorithm};
+use crate::policy::{Permission, Roles, Route, Routes};
+use crate::web::client::HttpClient;
+use crate::web::{RedirectUri, Site};
+
+const SHORT_SECRET: usize = 16;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ClientSection {
+    secret: Option<SecretSource>,
+    redirect_uris: Vec<String>,
+    #[serde(default)]
+    post_logout_redirect_uris: Vec<String>,
+    backchannel_logout_uri: Option<String>,
+    ca: Option<PathBuf>,
+    title: Option<String>,
+    roles: Option<Vec<String>>,
+    permission: Option<Permission>,
+    require: Option<Requirement>,
+    max_age: Option<Period>,
+    consent: Option<bool>,
+    #[serde(default)]
+    id_token_algorithm: SigningAlgorithm,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Section {
+    registration: bool,
+    registration_rate: Rate,
+    unused_registration_lifetime: Period,
+    metadata_networks: Vec<Network>,
+    metadata_ca: Option<PathBuf>,
+}
+
+impl Default for Section {
+    fn default() -> Self {
+        Self {
+            registration: true,
+            registration_rate: Rate(governor::Quota::per_hour(const { NonZeroU32::new(100).unwrap() })),
+            unused_registration_lifetime: Period::days(1),
+            metadata_networks: Vec::new(),
+            metadata_ca: None,
+        }
+    }
+}
+
+pub struct ListedClient {
+    pub id: String,
+    pub title: String,
+    pub secret_hash: Option<String>,
+    pub redirect_uris: Vec<RedirectUri>,
+    pub post_logout_redirect_uris: Vec<RedirectUri>,
+    pub backchannel_logout: Option<(String, HttpClient)>,
+    /// Who may sign in to it. This is none of the routes, and has only their rules.
+    pub rules: Route,
+    /// `None` asks only before it gets an MCP server.
+    pub consent: Option<bool>,
+    pub algorithm: SigningAlgorithm,
+}
+
+pub struct OAuth {
+    pub clients: Vec<ListedClient>,
+    /// Whether there is an app or an MCP server to sign in to.
+    pub is_on: bool,
+    /// Whether a client that is not listed may register, or name its metadata document.
+    pub is_open: bool,
+    pub registration_rate: governor::Quota,
+    pub unused_registration_lifetime: Duration,
+    /// Private networks from which a metadata document may be fetched all the same.
+    pub metadata_networks: Vec<ipnet::IpNet>,
+    pub metadata_ca: Vec<CertificateDer<'static>>,
+}
+
+/// What the rest of the config has settled.
+pub(super) struct Context<'a> {
+    pub site: &'a Site,
+    pub routes: &'a Routes,
+    pub roles: &'a Roles,
+    pub timeout: Duration,
+    pub is_builtin: bool,
+}
+
+impl OAuth {
+    pub(super) fn check(
+        section: Section,
+        clients: BTreeMap<String, ClientSection>,
+        context: &Context<'_>,
+        checker: &mut Checker,
+    ) -> Result<Self, Diagnostic> {
+        let mcp = context.routes.all().iter().find(|route| route.mcp.is_some());
+        let first = clients
+            .keys()
+            .next()
+            .map(|id| format!("clients.{id}"))
+            .or(mcp.map(|route| format!("routes[{}].mcp", route.index)));
+        match &first {
+            Some(key) if !context.is_builtin => {
+                return Err(Diagnostic::new(
+                    key,
+                    "with [k8shell], Identity keeps the accounts, and Doorward is no OAuth server",
+                    "remove it",
+                ));
+            }
+            Some(key) if context.site.follows_host => {
+                return Err(Diagnostic::new(key, "an OAuth server needs one fixed address", "set `public_url`"));
+            }
+            _ => {}
+        }
+        let clients = clients.into_iter().map(|(id, client)| check_client(id, client, context, checker));
+        Ok(Self {
+            clients: clients.collect::<Result<_, _>>()?,
+            is_on: first.is_some(),
+            is_open: mcp.is_some() && section.registration,
+            registration_rate: section.registration_rate.0,
+            unused_registration_lifetime: section.unused_registration_lifetime.0,
+            metadata_networks: section.metadata_networks.iter().map(|network| network.0).collect(),
+            metadata_ca: section
+                .metadata_ca
+                .map_or(Ok(Vec::new()), |path| checker.certificates("oauth.metadata_ca", &path))?,
+        })
+    }
+
+    pub fn client(&self, id: &str) -> Option<&ListedClient> {
+        self.clients.iter().find(|client| client.id == id)
+    }
+}
+
+fn check_client(
+    id: String,
+    client: ClientSection,
+    context: &Context<'_>,
+    checker: &mut Checker,
+) -> Result<ListedClient, Diagnostic> {
+    checker::name("clients", &id)?;
+    let section = format!("clients.{id}");
+    let key = |key: &str| format!("{section}.{key}");
+    if client.redirect_uris.is_empty() {
+        return Err(Diagnostic::new(key("redirect_uris"), "the list is empty", "add the app's callback URL"));
+    }
+    if client.roles.as_ref().is_some_and(Vec::is_empty) {
+        return Err(Diagnostic::new(
+            key("roles"),
+            "an empty list could mean all or none",
+            "fill it, or remove the key",
+        ));
+    }
+    let roles = client.roles.unwrap_or_default();
+    roles.iter().try_for_each(|role| checker::role(&key("roles"), role, context.roles))?;
+    let secret = client.secret.map(|source| checker.secret(&key("secret"), &source)).transpose()?;
+    if secret.as_ref().is_some_and(|secret| secret.expose_secret().len() < SHORT_SECRET) {
+        checker.warn(key("secret"), "it is short enough to guess", "make one with `doorward secret`");
+    }
+    let http = HttpClient::new(&section, &checker.ca(&section, client.ca.as_deref())?, context.timeout);
+    let logout = client.backchannel_logout_uri.map(|text| checker::web_url(&key("backchannel_logout_uri"), &text));
+    Ok(ListedClient {
+        title: client.title.unwrap_or_else(|| id.clone()),
+        secret_hash: secret.map(|secret| keys::fingerprint(&[secret.expose_secret()])),
+        redirect_uris: addresses(&key("redirect_uris"), client.redirect_uris, checker)?,
+        post_logout_redirect_uris: addresses(
+            &key("post_logout_redirect_uris"),
+            client.post_logout_redirect_uris,
+            checker,
+        )?,
+        backchannel_logout: logout.transpose()?.map(|url| (url.into(), http)),
+        rules: Route {
+            roles,
+            permission: client.permission,
+            demand: Demand { require: client.require, max_age: client.max_age.map(|age| age.0) },
+            ..Route::default()
+        },
+        consent: client.consent,
+        algorithm: client.id_token_algorithm,
+        id,
+    })
+}
+
+fn addresses(key: &str, texts: Vec<String>, checker: &mut Checker) -> Result<Vec<RedirectUri>, Diagnostic> {
+    let check = |text: String| {
+        let fix = r#"write the whole address, such as "https://wiki.example.com/callback""#;
+        let uri = RedirectUri::parse(&text).map_err(|cause| Diagnostic::new(key, format!("{text:?} {cause}"), fix))?;
+        if uri.is_unprotected() {
+            checker.warn(key, "over plain http, anyone on the network path can take a user's sign-in", "use https");
+        }
+        Ok(uri)
+    };
+    texts.into_iter().map(check).collect()
+}

@@ -1,0 +1,74 @@
+//! What a request to an MCP server goes through after its route has let it in.
+
+mod message;
+mod object;
+mod tool_list;
+
+use std::sync::Arc;
+
+use http::{Method, Response};
+
+pub use message::Message;
+
+use super::authorize::AuthRequest;
+use crate::app::App;
+use crate::audit::{Event, EventKind};
+use crate::base::refusal::{Reason, Refusal};
+use crate::credential::VerifiedCredential;
+use crate::policy::{Matched, Route};
+use crate::proxy::{Body, Content, MCP_MESSAGES};
+
+/// Hides, in a server's answer, the tools that a caller may not use.
+pub struct ToolFilter {
+    app: Arc<App>,
+    who: Arc<VerifiedCredential>,
+    routes: Vec<usize>,
+    is_asked: bool,
+}
+
+/// Reads the message, judges and records a call, and returns the body to send on.
+pub async fn inspect(
+    app: &Arc<App>,
+    request: AuthRequest<'_>,
+    matched: &Matched<'_>,
+    who: &Arc<VerifiedCredential>,
+    body: Content,
+) -> Result<(Content, Option<ToolFilter>), Refusal> {
+    if request.target.is_websocket {
+        return Err(Reason::Forbidden
+            .says("An MCP server is not reached by WebSocket here, since its calls could not be checked."));
+    }
+    let body = body.whole_within(&MCP_MESSAGES, app.config.limits.header_timeout.0).await?;
+    let message = Message::read(&request.head.headers, &body).map_err(|detail| Reason::BadRequest.says(detail))?;
+    if let Message::Call(tool) = &message {
+        let outcome =
+            matched.routes().filter_map(Route::tools).try_for_each(|tools| tools.authorize(&who.caller, tool));
+        let server = matched.routes().find_map(|route| route.mcp.as_ref()).map_or("", |mcp| &mcp.resource.server);
+        let (kind, client) = match (&who.caller.delegation, &who.caller.token_id) {
+            (Some(delegation), _) => ("client", delegation.client.as_str()),
+            (None, Some(id)) => ("token", id.as_str()),
+            (None, None) => ("a", who.caller.method.as_str()),
+        };
+        let verdict = if outcome.is_ok() { "allowed" } else { "refused" };
+        let event = Event::new(EventKind::ToolCall).by(&who.caller.user).on(tool).from(request.client);
+        app.base.audit.record(event.detail(format_args!("{verdict} on {server}, through {kind} {client}")));
+        outcome?;
+    }
+    // A list can also come on a stream that a GET opens or resumes.
+    let is_asked = message == Message::List;
+    let may_list = is_asked || request.head.method == Method::GET;
+    let routes: Vec<_> =
+        matched.routes().filter(|route| may_list && route.tools().is_some()).map(|route| route.index).collect();
+    let filter = (!routes.is_empty()).then(|| ToolFilter { app: app.clone(), who: who.clone(), routes, is_asked });
+    Ok((Content::Whole(body), filter))
+}
+
+impl ToolFilter {
+    pub fn apply(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
+        let is_asked = self.is_asked;
+        tool_list::filter(response, is_asked, move |tool| {
+            let mut all = self.routes.iter().filter_map(|index| self.app.config.routes.all().get(*index)?.tools());
+            all.all(|tools| tools.authorize(&self.who.caller, tool).is_ok())
+        })
+    }
+}

@@ -1,0 +1,124 @@
+//! MCP servers as routes see them: what a token is bound to, and which permission each tool needs.
+
+use http::HeaderValue;
+use serde::{Deserialize, Serialize};
+use wildmatch::WildMatchPattern;
+
+use super::{Caller, Permission};
+use crate::base::refusal::{Reason, Refusal};
+
+/// One MCP server, by the route that leads to it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Resource {
+    /// `None` for a route that every host has.
+    pub host: Option<String>,
+    /// With no final slash.
+    pub path: String,
+    /// The upstream's name.
+    pub server: String,
+}
+
+impl Resource {
+    /// The server's routes are its own, and those below it that lead to the same upstream.
+    pub fn includes(&self, other: &Self) -> bool {
+        let is_below = other.path.strip_prefix(&self.path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
+        is_below && (&self.host, &self.server) == (&other.host, &other.server)
+    }
+}
+
+/// What an OAuth client's token is limited to.
+#[derive(Clone, Debug)]
+pub struct Delegation {
+    pub client: String,
+    /// With none it opens `userinfo` alone.
+    pub resource: Option<Resource>,
+}
+
+#[derive(Debug)]
+pub struct Mcp {
+    pub resource: Resource,
+    pub tools: Option<Tools>,
+    /// The `Host` for a server on loopback. MCP's SDKs refuse any other there, against DNS rebinding.
+    pub host: Option<HeaderValue>,
+}
+
+#[derive(Debug)]
+struct ToolRule {
+    /// As it is written, and in lower case.
+    patterns: [WildMatchPattern<'*', '\0'>; 2],
+    /// The higher, the closer a match.
+    rank: (usize, bool),
+    permission: Permission,
+}
+
+#[derive(Debug)]
+pub struct Tools(Vec<ToolRule>);
+
+impl Tools {
+    pub fn new(table: impl IntoIterator<Item = (String, Permission)>) -> Self {
+        let rule = |(name, permission): (String, Permission)| ToolRule {
+            rank: (name.bytes().filter(|byte| *byte != b'*').count(), !name.contains('*')),
+            patterns: [&name, &name.to_lowercase()].map(|text| WildMatchPattern::new(text)),
+            permission,
+        };
+        let mut rules: Vec<_> = table.into_iter().map(rule).collect();
+        rules.sort_by_key(|rule| std::cmp::Reverse(rule.rank));
+        Self(rules)
+    }
+
+    /// One may come more than once.
+    pub fn permissions(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|rule| rule.permission.as_str())
+    }
+
+    /// The closest match decides, and of equally close ones each. A server may ignore case, so the name is judged both ways.
+    pub fn authorize(&self, caller: &Caller, tool: &str) -> Result<(), Refusal> {
+        let is_plain = tool.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') && tool.trim() == tool;
+        if !is_plain {
+            return Err(Reason::BadRequest.says("A tool's name must be printable ASCII, with no space around it."));
+        }
+        for (reading, name) in [tool, &tool.to_ascii_lowercase()].into_iter().enumerate() {
+            let fits = |rule: &&ToolRule| rule.patterns.get(reading).is_some_and(|pattern| pattern.matches(name));
+            let mut matching = self.0.iter().filter(fits).peekable();
+            let rank = matching.peek().map(|closest| closest.rank).ok_or_else(|| {
+                Reason::Forbidden.says("This tool is not offered.").because("no pattern in the route's `tools` fits it")
+            })?;
+            matching
+                .take_while(|rule| rule.rank == rank)
+                .try_for_each(|rule| caller.require(rule.permission.as_str(), false))?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tool_needs_the_permissions_of_its_closest_patterns_in_either_case() {
+        let table =
+            [("*", "use"), ("delete_*", "admin"), ("delete_draft", "use"), ("*_secret", "vault"), ("Read*", "read")];
+        let tools = Tools::new(table.map(|(name, needs)| (name.to_owned(), needs.to_owned().try_into().unwrap())));
+        let passes = |held: &[&str], tool| {
+            let permissions = held.iter().map(|name| name.to_string().try_into().unwrap()).collect();
+            tools.authorize(&Caller { permissions, ..Caller::default() }, tool).is_ok()
+        };
+        for (tool, needs) in [
+            ("add", &["use"][..]),
+            ("delete_all", &["admin"]),
+            ("delete_draft", &["use"]),
+            ("DELETE_all", &["use", "admin"]),
+            ("delete_secret", &["admin", "vault"]),
+            ("readme", &["use", "read"]),
+        ] {
+            assert!(passes(needs, tool), "{tool}");
+            for lacking in needs {
+                let held: Vec<_> =
+                    ["use", "admin", "vault", "read"].into_iter().filter(|name| name != lacking).collect();
+                assert!(!passes(&held, tool), "{tool} without {lacking}");
+            }
+        }
+        assert!([" delete_all", "delete_all\0", "ｄelete_all"].into_iter().all(|tool| !passes(&["*"], tool)));
+    }
+}

@@ -1,0 +1,96 @@
+//! Every kind of token at every kind of door.
+
+use super::*;
+use crate::backends::{ISSUER, jwt};
+
+#[tokio::test]
+async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
+    let scene = Scene::start("trusted_proxies = ['127.0.0.1']\nforward_auth.ingress = 'traefik'", ISSUER).await;
+    let (wiki, offline) = (scene.wiki(), [("scope", "openid offline_access")]);
+    let (app, (agent, for_mcp)) = (wiki.sign_in(&scene.browser, &offline).await, scene.agent().await);
+    let for_other = App::register(&scene, "/other/mcp").await.sign_in(&scene.browser, &[]).await;
+    let account = admin(&scene, "POST /service-accounts", json!({ "name": "ci" })).await.expect(201);
+    let service = App { id: account.string("client_id"), secret: account.string("client_secret"), ..wiki.clone() };
+    let grant = async |resource: &str| {
+        service
+            .post("token", &[("grant_type", "client_credentials"), ("resource", resource)], &[])
+            .await
+            .string("access_token")
+    };
+    let fixed =
+        admin(&scene, "POST /service-accounts/ci/tokens", json!({ "name": "x", "scopes": ["*"] })).await.expect(201);
+    let (access, refresh) = scene.token_pair("ada").await;
+
+    let routes = "route forward-auth mcp other-mcp";
+    let person = format!("{routes} api page");
+    let table = [
+        ("a terminal's access token", access, &*person),
+        ("a personal token", scene.browser.create_token().await, &person),
+        ("another issuer's JWT", jwt(json!({ "sub": "job" })), &format!("{routes} api")),
+        ("a service account's token", fixed.string("token"), &format!("{routes} api")),
+        ("a client credentials token", grant("").await, &format!("{routes} api")),
+        ("the same, for one server", grant(&scene.url("/mcp")).await, "mcp"),
+        ("an app's access token", app.string("access_token"), "userinfo"),
+        ("an agent's access token", for_mcp.string("access_token"), "mcp"),
+        ("that for the other server", for_other.string("access_token"), "other-mcp"),
+        ("an ID token", app.string("id_token"), ""),
+        ("a client secret", service.secret.clone(), ""),
+        ("a cookie's value", scene.browser.cookie("doorward_session").unwrap(), ""),
+        ("a code", wiki.code(&scene.browser, &[]).await, "redeem"),
+        ("a terminal's refresh token", refresh, "refresh app-refresh agent-refresh"),
+        ("an app's refresh token", app.string("refresh_token"), "app-refresh"),
+        ("an agent's refresh token", for_mcp.string("refresh_token"), "agent-refresh"),
+    ];
+    for (what, token, intended) in &table {
+        let asked = [("x-forwarded-method", "GET"), ("x-forwarded-host", "127.0.0.1"), ("x-forwarded-uri", "/")];
+        let doors = [
+            ("route", scene.get("/").bearer(token)),
+            (
+                "forward-auth",
+                asked.iter().fold(scene.get("/_auth/verify").bearer(token), |request, (name, value)| {
+                    request.header(name, value)
+                }),
+            ),
+            ("mcp", scene.post("/mcp").bearer(token).json(&tool_call("add"))),
+            ("other-mcp", scene.post("/other/mcp").bearer(token).json(&tool_call("add"))),
+            ("api", scene.get("/_auth/user").bearer(token)),
+            ("page", scene.get("/_auth/account").bearer(token)),
+            ("userinfo", scene.get("/_auth/oauth/userinfo").bearer(token)),
+            ("cookie", scene.get("/").header("cookie", format!("doorward_session={token}"))),
+            ("redeem", wiki.redeem(token, &[])),
+            ("refresh", scene.post("/_auth/session/refresh").json(&json!({ "refresh_token": token }))),
+            ("app-refresh", wiki.refresh(token)),
+            ("agent-refresh", agent.refresh(token)),
+        ];
+        let mut opened = Vec::new();
+        for (door, request) in doors {
+            let reply = request.await;
+            assert!(
+                matches!(reply.status, 200 | 400 | 401 | 403)
+                    && !(door.contains("mcp") && reply.text().contains(token.as_str())),
+                "{what}: {reply:?}"
+            );
+            opened.extend((reply.status == 200).then_some(door));
+        }
+        assert_eq!(opened.join(" "), if *what == "a cookie's value" { "cookie" } else { intended }, "{what}");
+    }
+
+    for token in [app.string("access_token"), for_mcp.string("access_token")] {
+        assert_eq!(scene.get("/public").bearer(&token).await.echo().header("x-forwarded-user"), None);
+        assert!(!scene.browser.get("/passes").bearer(&token).await.expect(200).text().contains(&token));
+        for path in ["/mcp/../", "/mcp/%2e%2e/", "/mcpx", "/other"] {
+            let lines = format!("Authorization: Bearer {token}\r\n");
+            assert!(crate::backends::get_exactly(&scene, path, &lines).await.status >= 400, "{path}");
+        }
+        for line in [
+            "POST /_auth/tokens",
+            "DELETE /_auth/session",
+            "POST /_auth/session/step-up",
+            "GET /_auth/sessions",
+            "GET /_auth/apps",
+        ] {
+            let (method, path) = line.split_once(' ').unwrap();
+            scene.request(method, path).bearer(&token).json(&json!({})).await.expect(401);
+        }
+    }
+}

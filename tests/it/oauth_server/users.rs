@@ -1,0 +1,110 @@
+//! Whose users may sign in to an app, what it is told of them, and for how long that holds.
+
+use super::*;
+use crate::factors::Phone;
+use crate::support::{EVERYONE, Site, eventually};
+
+#[tokio::test]
+async fn a_clients_rules_hold_at_the_sign_in_and_at_every_use() {
+    let scene = Scene::start("", "roles = ['operator']\nrequire = 'second_factor'").await;
+    let (app, browser) = (scene.wiki(), &scene.browser);
+    assert_eq!(answer(&app.ask(browser, &[]).await)["error"], "access_denied");
+    admin(&scene, "PATCH /users/ada", json!({ "roles": ["operator"] })).await.expect(200);
+    let mut phone = Phone::enrol(&scene, "ada").await;
+    assert_eq!(answer(&app.ask(browser, &[("prompt", "none")]).await)["error"], "interaction_required");
+    let page = app.ask(browser, &[("scope", "openid offline_access")]).await.expect(200);
+    let back = app.follow(browser, browser.post(page.url.as_str()).form(&[("code", &phone.code().await)]).await).await;
+    let tokens = app.redeem(&answer(&back)["code"], &[]).await.expect(200);
+    assert_eq!(
+        (&claims(&tokens)["amr"], &claims(&tokens)["acr"]),
+        (&json!(["pwd", "otp", "mfa"]), &json!("second_factor"))
+    );
+
+    let code = app.code(browser, &[]).await;
+    admin(&scene, "PATCH /users/ada", json!({ "roles": [] })).await.expect(200);
+    app.userinfo(&tokens).await.expect(401);
+    expect_error(app.refresh(&tokens.string("refresh_token")).await, 400, "invalid_grant");
+    expect_error(app.redeem(&code, &[]).await, 400, "invalid_grant");
+}
+
+#[tokio::test]
+async fn a_providers_user_keeps_their_subject_through_a_rename_and_loses_the_app_with_their_account() {
+    let site = Site::start(
+        "session.token_lifetime = '2s'\naccounts.allow_delete = true",
+        &format!("{EVERYONE}{LOCAL}{}", wiki()),
+    )
+    .await;
+    let (app, scope) = (App::wiki(&site.gateway), [("scope", "openid profile email offline_access")]);
+    let first = claims(&app.sign_in(&site.sign_in("alice").await, &scope).await);
+    assert_eq!((&first["email"], &first["email_verified"]), (&json!("alice@example.com"), &json!(true)));
+
+    site.oidc.account("alice", json!({ "preferred_username": "al", "email": "al@example.com" })).await;
+    let renamed = claims(&app.sign_in(&site.sign_in("alice").await, &scope).await);
+    assert_eq!(
+        [&renamed["sub"], &renamed["preferred_username"], &renamed["email_verified"]],
+        [&first["sub"], &json!("al"), &json!(false)]
+    );
+
+    admin(&site.gateway, "DELETE /users/company:alice", json!({})).await.expect(204);
+    let tokens = app.sign_in(&site.sign_in("alice").await, &scope).await;
+    assert_ne!(claims(&tokens)["sub"], first["sub"]);
+
+    site.oidc.account("alice", Value::Null).await;
+    let mut token = tokens.string("refresh_token");
+    eventually("the provider's no reaches the app", async || {
+        let reply = app.refresh(&token).await;
+        reply.json()["refresh_token"].as_str().inspect(|next| token = (*next).into());
+        reply.status == 400
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn the_account_page_lists_each_app_once_and_revokes_it() {
+    let scene = Scene::start("", "title = 'Our wiki'\nconsent = true").await;
+    let app = scene.wiki();
+    assert_eq!(answer(&app.ask(&scene.browser, &[("prompt", "none")]).await)["error"], "consent_required");
+    let tokens = [app.sign_in(&scene.browser, &[]).await, app.sign_in(&scene.browser, &[("prompt", "none")]).await];
+    let (_, agent) = scene.agent().await;
+    let page = scene.browser.get("/_auth/account").await.expect(200).text();
+    assert!(page.matches("value=\"revoke-app\"").count() == 2 && page.contains("Agent &#60;b&#62;"), "{page}");
+
+    let form = [("do", "revoke-app"), ("id", &claims(&tokens[0])["sid"].as_str().unwrap().to_owned())];
+    scene.signed_in(ADMIN).await.post("/_auth/account").form(&form).await.expect(404);
+    scene.browser.post("/_auth/account").form(&form).await.expect(200);
+    for tokens in &tokens {
+        app.userinfo(tokens).await.expect(401);
+    }
+    scene.get("/mcp").bearer(&agent.string("access_token")).await.expect(200);
+}
+
+#[tokio::test]
+async fn a_client_that_leaves_the_config_loses_its_tokens() {
+    let mut scene = Scene::start("", "").await;
+    let (app, (_, agent)) = (scene.wiki().sign_in(&scene.browser, &[]).await, scene.agent().await);
+    scene.gateway.configure(
+        &Scene::config(&scene.backend, "oauth.registration = false", "").replace("clients.wiki", "clients.blog"),
+    );
+    scene.reload().await;
+    scene.wiki().userinfo(&app).await.expect(401);
+    scene.get("/mcp").bearer(&agent.string("access_token")).await.expect(401);
+    scene.post("/_auth/oauth/register").json(&json!({ "redirect_uris": [CALLBACK] })).await.expect(404);
+}
+
+#[tokio::test]
+async fn the_last_release_takes_none_of_the_new_tokens() {
+    let nats = crate::support::Nats::start().await;
+    let scene = Scene::start(&nats.config(), "").await;
+    let (_, tokens) = scene.agent().await;
+    admin(&scene, "POST /service-accounts", json!({ "name": "ci" })).await.expect(201);
+    let service = admin(&scene, "POST /service-accounts/ci/tokens", json!({ "name": "x", "scopes": ["*"] })).await;
+    let old = Gateway::new(&format!("{}{LOCAL}{}", nats.config(), scene.backend.upstream())).released().started().await;
+    old.get("/").header("cookie", scene.browser.cookie_header("/")).await.expect(200);
+    for token in [tokens.string("access_token"), service.string("token")] {
+        old.get("/").bearer(&token).await.expect(401);
+    }
+    old.post("/_auth/session/refresh")
+        .json(&json!({ "refresh_token": tokens.string("refresh_token") }))
+        .await
+        .expect(401);
+}
