@@ -4,9 +4,10 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{ACTIONS, DENIALS, FAILURES, REFRESHES};
+use super::{ACTIONS, DENIALS, FAILURES, REFRESHES, TOOL_CALLS};
 use crate::base::time::Time;
 use crate::store::Journal;
+use crate::telemetry::JsonLine;
 use crate::web::Client;
 
 const MAX_TEXT: usize = 512;
@@ -55,7 +56,8 @@ pub enum EventKind {
 impl EventKind {
     pub(super) fn journal(self) -> Journal {
         match self {
-            Self::Refresh | Self::ToolCall => REFRESHES,
+            Self::Refresh => REFRESHES,
+            Self::ToolCall => TOOL_CALLS,
             Self::SignInFailed | Self::Lockout | Self::PasswordResetRequested => FAILURES,
             Self::Denied => DENIALS,
             _ => ACTIONS,
@@ -83,7 +85,8 @@ pub struct Event {
 }
 
 fn cut(text: impl std::fmt::Display) -> Option<String> {
-    Some(format!("{:.MAX_TEXT$}", text.to_string())).filter(|text| !text.is_empty())
+    let text = text.to_string();
+    if text.len() > MAX_TEXT { Some(format!("{text:.MAX_TEXT$}")) } else { Some(text).filter(|text| !text.is_empty()) }
 }
 
 impl Event {
@@ -122,8 +125,23 @@ impl Event {
     }
 
     pub(super) fn log(&self) {
+        let name = if self.event == EventKind::ToolCall {
+            "tool_call".into()
+        } else {
+            std::borrow::Cow::from(self.event.name())
+        };
+        let is_written = JsonLine::write("INFO", "audit", |line| {
+            line.text("event", Some(&name)).text("user", self.user.as_deref()).text("on", self.target.as_deref());
+            line.text("detail", self.detail.as_deref())
+                .address(self.address)
+                .text("request_id", self.request_id.as_deref());
+            line.number("skipped", Some(self.skipped).filter(|skipped| *skipped > 0));
+        });
+        if is_written {
+            return;
+        }
         tracing::info!(
-            event = self.event.name(),
+            event = &*name,
             user = self.user,
             on = self.target,
             detail = self.detail,

@@ -6,6 +6,7 @@
 mod event;
 mod key;
 mod search;
+mod summary;
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -22,6 +23,7 @@ pub use event::{Event, EventKind};
 use key::AuditKey;
 pub use key::backup_name;
 pub use search::Filter;
+pub use summary::KIND as SUMMARY_KIND;
 
 use crate::base::refusal::Refusal;
 use crate::keys::{self, Sealer};
@@ -31,7 +33,10 @@ const ACTIONS: Journal = Journal { name: "audit", capacity: 10_000_000 };
 const REFRESHES: Journal = Journal { name: "audit-refreshes", capacity: 1_000_000 };
 const FAILURES: Journal = Journal { name: "audit-failures", capacity: 1_000_000 };
 const DENIALS: Journal = Journal { name: "audit-denials", capacity: 200_000 };
-pub const JOURNALS: [Journal; 4] = [ACTIONS, REFRESHES, FAILURES, DENIALS];
+/// There is one for each request, so an entry here holds several.
+const TOOL_CALLS: Journal = Journal { name: "audit-tool-calls", capacity: 500_000 };
+pub const JOURNALS: [Journal; 5] = [ACTIONS, REFRESHES, FAILURES, DENIALS, TOOL_CALLS];
+const EVENTS_AN_ENTRY: usize = 32;
 
 const QUEUE: usize = 10_000;
 const BATCH: usize = 500;
@@ -62,6 +67,7 @@ pub struct Audit {
     sealer: ArcSwapOption<(Stamp, Arc<Sealer>)>,
     queues: Vec<Queue>,
     denials: DefaultDirectRateLimiter,
+    summaries: summary::Summaries,
 }
 
 impl Audit {
@@ -73,7 +79,14 @@ impl Audit {
         let (queues, receivers): (Vec<_>, Vec<_>) = JOURNALS.map(queue).into_iter().unzip();
         let denials = RateLimiter::direct(Quota::per_second(DENIALS_A_SECOND).allow_burst(DENIAL_BURST));
         let retention = ArcSwap::from_pointee(retention);
-        let audit = Arc::new(Self { records, retention, sealer: ArcSwapOption::empty(), queues, denials });
+        let audit = Arc::new(Self {
+            records,
+            retention,
+            sealer: ArcSwapOption::empty(),
+            queues,
+            denials,
+            summaries: Default::default(),
+        });
         for (journal, receiver) in JOURNALS.into_iter().zip(receivers) {
             tokio::spawn(audit.clone().write_forever(journal, receiver));
         }
@@ -138,24 +151,32 @@ impl Audit {
                 return Ok(None);
             }
             let (to, sealer) = (last.min(from + BATCH as u64), self.sealer().await?);
-            let open = |(number, sealed): (u64, bytes::Bytes)| {
-                sealer.open(CONTEXT, &sealed).unwrap_or_else(|error| Event::unreadable(journal, number, &error))
-            };
-            Ok(Some((
-                store.read_journal(journal, from..=to).await?.into_iter().map(open).collect(),
-                Some((to + 1, last)),
-            )))
+            let entries = self.read(journal, &sealer, (from..=to).collect()).await?;
+            Ok(Some((entries.into_iter().flat_map(|(_, events)| events).collect(), Some((to + 1, last)))))
         })
+    }
+
+    /// Those of these entries that exist, each with its records.
+    async fn read(
+        &self,
+        journal: Journal,
+        sealer: &Sealer,
+        numbers: Vec<u64>,
+    ) -> Result<Vec<(u64, Vec<Event>)>, Refusal> {
+        let open = |(number, sealed): (u64, bytes::Bytes)| {
+            let events = match journal.name == TOOL_CALLS.name {
+                true => sealer.open(CONTEXT, &sealed),
+                false => sealer.open(CONTEXT, &sealed).map(|event| vec![event]),
+            };
+            (number, events.unwrap_or_else(|error| vec![Event::unreadable(journal, number, &error)]))
+        };
+        Ok(self.records.store.read_entries(journal, numbers).await?.into_iter().map(open).collect())
     }
 
     /// For a restore: stores records of one journal as they were, without logging them.
     pub async fn put_back(&self, events: Vec<Event>) -> Result<(), Refusal> {
         let Some(journal) = events.first().map(|event| event.event.journal()) else { return Ok(()) };
-        self.store(
-            journal,
-            &events.into_iter().map(|event| (keys::random_secret(), Box::new(event))).collect::<Vec<_>>(),
-        )
-        .await
+        self.store(journal, &keys::random_secret(), &events).await
     }
 
     /// For a restore: has every replica take up the keys that it has added.
@@ -191,21 +212,28 @@ impl Audit {
             let (mut events, mut waiting) = (Vec::new(), Vec::new());
             for message in std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok())).take(BATCH) {
                 match message {
-                    Message::Event(event) => events.push((keys::encode(keys::random::<12>()), event)),
+                    Message::Event(event) => events.push(*event),
                     Message::Flush(done) => waiting.push(done),
                 }
             }
-            while !events.is_empty() && self.store(journal, &events).await.is_err() {
+            let id = keys::encode(keys::random::<12>());
+            while !events.is_empty() && self.store(journal, &id, &events).await.is_err() {
                 sleep(RETRY).await;
                 _ = self.records.store.open_journal(journal, **self.retention.load()).await;
             }
             waiting.into_iter().for_each(|done| _ = done.send(()));
+            self.summaries.note_written(events.len());
         }
     }
 
-    async fn store(&self, journal: Journal, events: &[(String, Box<Event>)]) -> Result<(), Refusal> {
+    /// The same `id` for the same records lets NATS drop what a second try repeats.
+    async fn store(&self, journal: Journal, id: &str, events: &[Event]) -> Result<(), Refusal> {
         let sealer = self.sealer().await?;
-        let sealed = events.iter().map(|(id, event)| Ok((id.clone(), sealer.seal(CONTEXT, event)?.into())));
-        Ok(self.records.store.append(journal, sealed.collect::<Result<_, Refusal>>()?).await?)
+        let sealed: Result<Vec<_>, _> = match journal.name == TOOL_CALLS.name {
+            true => events.chunks(EVENTS_AN_ENTRY).map(|events| sealer.seal(CONTEXT, &events)).collect(),
+            false => events.iter().map(|event| sealer.seal(CONTEXT, event)).collect(),
+        };
+        let entries = sealed?.into_iter().enumerate().map(|(place, entry)| (format!("{id}.{place}"), entry.into()));
+        Ok(self.records.store.append(journal, entries.collect()).await?)
     }
 }

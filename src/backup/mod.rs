@@ -81,9 +81,10 @@ pub async fn write(records: &Records, audit: &Audit, sink: impl AsyncWrite + Unp
         let mut after = None;
         loop {
             let page = records.store.page(prefix, after.as_deref(), STRETCH).await?;
-            for (key, entry, _) in
-                page.items.into_iter().filter(|(key, ..)| key.starts_with("index.") == prefix.is_some())
-            {
+            // A summary numbers the entries of this store's journals, and a restore numbers them anew.
+            let is_wanted =
+                |key: &str| key.starts_with("index.") == prefix.is_some() && !key.starts_with(audit::SUMMARY_KIND);
+            for (key, entry, _) in page.items.into_iter().filter(|(key, ..)| is_wanted(key)) {
                 let plain = sealer.open_bytes(&key, &entry.value).ok();
                 let key = audit::backup_name(key, plain.as_deref().unwrap_or_default());
                 // Under the first secret, so that a restore needs only that one.

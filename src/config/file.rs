@@ -233,6 +233,8 @@ pub struct Limits {
     pub connections: NonZeroUsize,
     /// Memory for bodies that wait for a client to send or to read.
     pub backlog_mib: NonZeroUsize,
+    /// Memory for the callers of good credentials.
+    pub cache_mib: NonZeroU32,
     /// Time to send a request's head, and again for the body of a request to Doorward itself.
     pub header_timeout: Period,
     /// How long a connection may stay open between requests.
@@ -256,6 +258,7 @@ impl Default for Limits {
             password_hashes: const { NonZeroUsize::new(2).unwrap() },
             connections: const { NonZeroUsize::new(20_000).unwrap() },
             backlog_mib: const { NonZeroUsize::new(256).unwrap() },
+            cache_mib: const { NonZeroU32::new(192).unwrap() },
             header_timeout: Period::seconds(10),
             keep_alive: Period::seconds(75),
             silence: Period::minutes(60),
@@ -360,6 +363,7 @@ pub(super) struct Upstream {
     pub server_name: Option<String>,
     #[serde(default)]
     pub preserve_header_case: bool,
+    pub max_connections: Option<NonZeroU32>,
     /// Default: true.
     pub rewrite_redirects: Option<bool>,
     pub health: Option<Health>,

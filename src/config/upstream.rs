@@ -34,6 +34,7 @@ pub struct Upstream {
     pub preserve_header_case: bool,
     pub rewrite_redirects: bool,
     pub health: Option<Health>,
+    pub max_connections: Option<std::num::NonZeroU32>,
     pub headers: FixedHeaders,
 }
 
@@ -136,6 +137,7 @@ pub(super) fn check_all(
             preserve_header_case: upstream.preserve_header_case,
             rewrite_redirects: upstream.rewrite_redirects.unwrap_or(true),
             health: health.transpose()?,
+            max_connections: upstream.max_connections,
             servers,
             ca: checker.ca(&section, upstream.ca.as_deref())?,
             host: host.transpose()?,

@@ -29,19 +29,41 @@ type Lines = Vec<(HeaderName, HeaderValue)>;
 /// One caller's headers, in each encoding that has been asked for.
 #[derive(Default)]
 pub struct ClaimsHeaders {
-    utf8: OnceLock<Lines>,
-    percent: OnceLock<Lines>,
-    plain: OnceLock<Lines>,
+    /// As they go on the wire, for the usual encoding. With many callers, a request's cost is the memory that it touches.
+    utf8: OnceLock<Box<[u8]>>,
+    others: OnceLock<Box<[Encoded; 3]>>,
+}
+
+#[derive(Default)]
+struct Encoded {
+    list: OnceLock<Lines>,
+    wire: OnceLock<Box<[u8]>>,
 }
 
 impl ClaimsHeaders {
+    fn encoded(&self, encoding: HeaderEncoding) -> &Encoded {
+        let [utf8, percent, plain] = &**self.others.get_or_init(Box::default);
+        match encoding {
+            HeaderEncoding::Utf8 => utf8,
+            HeaderEncoding::Percent => percent,
+            HeaderEncoding::Plain => plain,
+        }
+    }
+
     pub fn get(&self, caller: &Caller, more: &[(HeaderName, String)], encoding: HeaderEncoding) -> &Lines {
-        let slot = match encoding {
-            HeaderEncoding::Utf8 => &self.utf8,
-            HeaderEncoding::Percent => &self.percent,
-            HeaderEncoding::Plain => &self.plain,
-        };
-        slot.get_or_init(|| build(caller, more, encoding))
+        self.encoded(encoding).list.get_or_init(|| build(caller, more, encoding))
+    }
+
+    /// The same as HTTP/1 lines.
+    pub fn lines(&self, caller: &Caller, more: &[(HeaderName, String)], encoding: HeaderEncoding) -> &[u8] {
+        let slot = if encoding == HeaderEncoding::Utf8 { &self.utf8 } else { &self.encoded(encoding).wire };
+        slot.get_or_init(|| {
+            let mut wire = Vec::new();
+            for (name, value) in build(caller, more, encoding) {
+                headers::write_line(&mut wire, name.as_str(), value.as_bytes());
+            }
+            wire.as_slice().into()
+        })
     }
 }
 

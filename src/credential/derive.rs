@@ -9,6 +9,17 @@ use crate::base::time::Time;
 use crate::config_parser::Period;
 
 impl VerifiedCredential {
+    /// For making a token, a secret or a link. Nothing ties those to a client secret, so they would outlive its removal.
+    pub fn require_lasting(&self) -> Result<(), Refusal> {
+        let detail = "This token ends with its client secret, so it cannot create a token, secret or link that lasts. \
+            Use one of the service account's own tokens.";
+        if self.caller.is_service_account && self.caller.token_id.is_none() {
+            Err(Reason::Forbidden.says(detail))
+        } else {
+            Ok(())
+        }
+    }
+
     /// The token that this credential may make of the one that is `wanted`: no wider, no longer-lived, and bound to
     /// the same signing secret unless the request `is_signed`.
     pub fn derive_token(
@@ -18,11 +29,7 @@ impl VerifiedCredential {
         max_lifetime: Option<Duration>,
         now: Time,
     ) -> Result<NewToken, Refusal> {
-        if self.caller.is_service_account && self.caller.token_id.is_none() {
-            return Err(
-                Reason::Forbidden.says("This token ends with its client secret, so it cannot create one that lasts.")
-            );
-        }
+        self.require_lasting()?;
         if let Some(held) = &self.caller.scopes
             && let Some(wider) = wanted.scopes.iter().find(|wanted| !held.iter().any(|scope| scope.covers(wanted)))
         {

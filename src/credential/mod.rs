@@ -1,5 +1,6 @@
 //! From a credential to a caller, through a cache that the store's watch keeps true.
 
+mod cache;
 mod claims_headers;
 mod derive;
 mod extract;
@@ -12,12 +13,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use quick_cache::sync::Cache;
+use cache::{CacheKey, CredentialCache};
 
 pub use extract::{Carrier, Credential, CredentialKind, CredentialPlaces, holds_app_token, holds_own_secret};
 pub use issuers::Issuers;
 pub use signature::has_signature;
-use verified::Size;
 pub use verified::{CredentialSource, ProviderTokens, VerifiedCredential};
 
 use crate::authority::builtin::tokens::Token;
@@ -38,12 +38,8 @@ use crate::sign_in::SignIn;
 use crate::store::{Records, Stamp};
 use crate::telemetry::metrics;
 
-const CACHE_BYTES: u64 = 192 << 20;
-const CACHE_ENTRIES: usize = 130_000;
 /// If writing down a use fails, the next try comes this much later.
 const TOUCH_RETRY: Duration = Duration::from_secs(10);
-
-type CacheKey = (CredentialKind, [u8; 32]);
 
 pub struct Credentials {
     config: Arc<Config>,
@@ -54,7 +50,7 @@ pub struct Credentials {
     background: Background,
     issuers: Issuers,
     guesses: Arc<Guesses>,
-    cache: Cache<CacheKey, Arc<VerifiedCredential>, Size>,
+    cache: CredentialCache,
 }
 
 impl Credentials {
@@ -67,7 +63,7 @@ impl Credentials {
         background: Background,
         guesses: Arc<Guesses>,
     ) -> Self {
-        let cache = Cache::with_weighter(CACHE_ENTRIES, CACHE_BYTES, Size);
+        let cache = CredentialCache::new(config.limits.cache_mib.get());
         Self {
             issuers: Issuers::new(config.clone()),
             guesses,
@@ -112,7 +108,7 @@ impl Credentials {
         if credential.kind == CredentialKind::Negotiate {
             return Ok(());
         }
-        self.resolve_into_cache(credential, cache_key(credential), opened_at).await.map(drop)
+        self.resolve_into_cache(credential, CacheKey::of(credential), opened_at).await.map(drop)
     }
 
     async fn identify_since(
@@ -122,7 +118,7 @@ impl Credentials {
         opened_at: Time,
         now: Time,
     ) -> Result<Arc<VerifiedCredential>, Refusal> {
-        let key = cache_key(credential);
+        let key = CacheKey::of(credential);
         let cached = self.cached(&key, now)?;
         metrics::get().map(|metrics| if cached.is_some() { &metrics.cache_hits } else { &metrics.cache_misses }.inc());
         let verified = match cached {
@@ -154,7 +150,7 @@ impl Credentials {
         now: Time,
     ) -> Result<Arc<VerifiedCredential>, Refusal> {
         // An entry that is merely out of date shows that the credential was no guess.
-        let guesser = from.filter(|_| !self.cache.contains_key(&key));
+        let guesser = from.filter(|_| !self.cache.contains(&key));
         guesser.map_or(Ok(()), |address| self.guesses.check(address, now))?;
         let resolved = self.resolve_into_cache(credential, key, now).await;
         if let (Some(address), Err(refusal)) = (guesser, &resolved)
@@ -196,7 +192,7 @@ impl Credentials {
                 ))
             }
         };
-        let verified = Arc::new(resolved.inspect_err(|_| drop(self.cache.remove(&key)))?);
+        let verified = Arc::new(resolved.inspect_err(|_| self.cache.remove(&key))?);
         if verified.is_cacheable {
             self.cache.insert(key, verified.clone());
         }
@@ -387,17 +383,19 @@ impl Credentials {
     }
 
     /// Writes down the use when that is due, off the request's path.
-    fn note_use(&self, verified: &VerifiedCredential, now: Time) {
+    fn note_use(&self, verified: &Arc<VerifiedCredential>, now: Time) {
         let claim = |due: u64| (now.millis() >= due).then(|| (now + TOUCH_RETRY).millis());
         if verified.touch_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).is_err() {
             return;
         }
-        let (source, sessions, authority) = (verified.source.clone(), self.sessions.clone(), self.authority.clone());
-        let token_id = verified.caller.token_id.clone();
+        let (verified, sessions, authority) = (verified.clone(), self.sessions.clone(), self.authority.clone());
         self.background.spawn(async move {
-            let written = match (source, token_id, authority.builtin()) {
-                (CredentialSource::Session { id, .. }, ..) => sessions.touch(&id, now).await,
-                (_, Some(id), Ok(builtin)) => builtin.touch_token(&id, now).await,
+            let put_off = |due: Option<Time>| {
+                due.into_iter().for_each(|due| verified.touch_at.store(due.millis(), Ordering::Relaxed))
+            };
+            let written = match (&verified.source, &verified.caller.token_id, authority.builtin()) {
+                (CredentialSource::Session { id, .. }, ..) => sessions.touch(id, now).await.map(put_off),
+                (_, Some(id), Ok(builtin)) => builtin.touch_token(id, now).await,
                 _ => Ok(()),
             };
             if let Err(refusal) = written {
@@ -405,12 +403,4 @@ impl Credentials {
             }
         });
     }
-}
-
-fn cache_key(credential: &Credential) -> CacheKey {
-    let hash = match &credential.host {
-        Some(host) => keys::sha256(format!("{host};{}", credential.secret())),
-        None => keys::sha256(credential.secret()),
-    };
-    (credential.kind, hash)
 }

@@ -181,6 +181,10 @@ impl Call {
         self.who.get()?.caller.name()
     }
 
+    pub fn caller_profile(&self) -> Option<&str> {
+        self.who.get()?.caller.profile.as_deref()
+    }
+
     /// Records what the caller has just done.
     pub fn audit(&self, kind: EventKind, target: impl Display, detail: impl Display) {
         let user = self.caller_name().unwrap_or_default();

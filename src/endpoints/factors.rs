@@ -195,6 +195,7 @@ pub async fn reset(call: &Call, services: &Services, id: &str) -> Result<(), Ref
     if admin.user == key {
         Owner::find(call, services).await?;
     }
+    call.require_own_factor(&admin.who, &services.authority).await?;
     if services.authority.builtin()?.reset_factors(&key).await? > 0 {
         report(call, services, &key, EventKind::FactorRemoved, "An administrator removed all second factors.").await?;
     }

@@ -44,7 +44,14 @@ fn is_for_every_host(endpoint: &str) -> bool {
 
 pub fn check(config: &Config, endpoint: &str, headers: &HeaderMap, target: &Target) -> Result<(), Refusal> {
     let (api, site) = (&config.api, &config.site);
-    if api.hosts.is_empty() || is_for_every_host(endpoint) {
+    // It shows no page and takes no consent, so a backend's script gains nothing by it.
+    let is_silent = || {
+        let mut pairs = form_urlencoded::parse(target.uri.query().unwrap_or_default().as_bytes());
+        endpoint == "/oauth/authorize"
+            && target.method == http::Method::GET
+            && pairs.any(|(name, value)| name == "prompt" && value == "none")
+    };
+    if api.hosts.is_empty() || is_for_every_host(endpoint) || (site.is_main(&target.host) && is_silent()) {
         return Ok(());
     }
     if !api.is_served_on(&target.host) {

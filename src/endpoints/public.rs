@@ -85,6 +85,7 @@ pub async fn health() -> Answer {
 pub async fn readiness(call: Call, authority: Use<Authority>, records: Use<Records>) -> Answer {
     records.store.check_live()?;
     authority.check_live()?;
+    records.check_writable().await?;
     if !call.is_prepared.load(Ordering::SeqCst) {
         return Err(StoreError::Unavailable("the store has not been set up yet".into()).into());
     }

@@ -42,6 +42,11 @@ async fn managed(call: &Call, authority: &Authority, name: &str) -> Result<(Acco
     admin.who.caller.may_give(&account.user.roles, &call.config.roles).map(|()| (admin, account))
 }
 
+async fn may_make_credential(call: &Call, authority: &Authority, admin: &Account) -> Result<(), Refusal> {
+    admin.who.require_lasting()?;
+    call.require_own_factor(&admin.who, authority).await
+}
+
 /// The service accounts
 #[utoipa::path(get, path = "/service-accounts", operation_id = "listServiceAccounts", responses((status = 200, body = ServiceAccountList)))]
 pub async fn list(call: Call, authority: Use<Authority>) -> Answer {
@@ -74,7 +79,9 @@ pub async fn create(call: Call, authority: Use<Authority>) -> Answer {
 }
 
 pub async fn add(call: &Call, authority: &Authority, new: NewServiceAccount) -> Result<ServiceAccountView, Refusal> {
-    call.recent_account(MANAGE_USERS).await?.who.caller.may_give(&new.roles, &call.config.roles)?;
+    let admin = call.recent_account(MANAGE_USERS).await?;
+    admin.who.caller.may_give(&new.roles, &call.config.roles)?;
+    may_make_credential(call, authority, &admin).await?;
     let account = authority.builtin()?.create_service_account(&new.name, new.roles, call.now).await?;
     call.audit(
         EventKind::UserCreated,
@@ -114,7 +121,8 @@ pub async fn create_secret(call: Call, authority: Use<Authority>, Named(name): N
 }
 
 pub async fn add_secret(call: &Call, authority: &Authority, name: &str) -> Result<ServiceAccountView, Refusal> {
-    let ((_, mut account), builtin) = (managed(call, authority, name).await?, authority.builtin()?);
+    let ((admin, mut account), builtin) = (managed(call, authority, name).await?, authority.builtin()?);
+    may_make_credential(call, authority, &admin).await?;
     let secret = builtin.add_client_secret(&mut account, call.now).await?;
     let id = account.secret_id(&secret).unwrap_or_default();
     if let Err(refusal) = call.check_credential_again().await {
@@ -169,6 +177,7 @@ pub async fn add_token(
     request: tokens::Request,
 ) -> Result<TokenView, Refusal> {
     let (admin, ServiceAccount { user, .. }) = managed(call, authority, name).await?;
+    may_make_credential(call, authority, &admin).await?;
     if user.disabled {
         return Err(Reason::Conflict.says("This service account is disabled. Enable it first."));
     }

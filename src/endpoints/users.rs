@@ -91,6 +91,7 @@ pub async fn add(call: &Call, authority: &Authority, mailer: &Mailer, new: NewUs
 }
 
 async fn link_maker(call: &Call, authority: &Authority, admin: &Account) -> Result<LinkMaker, Refusal> {
+    admin.who.require_lasting()?;
     let maker = authority.builtin()?.link_maker(&admin.user, &admin.who.caller).await?;
     call.check_credential_again().await.map(|()| maker)
 }

@@ -10,25 +10,25 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use http::HeaderMap;
-use http_body_util::BodyExt;
-use hyper::body::{Body as _, Frame, Incoming, SizeHint};
+use hyper::body::{Frame, SizeHint};
 use tokio::sync::oneshot;
 
-use super::connect::STREAM_WINDOW;
 use super::content::Arriving;
+use super::download::Download;
 use super::outbound::is_spoofable;
-use super::pool::Lease;
 use super::{Content, Guard};
 use crate::config::Config;
 use crate::web::headers;
 
-type BoxError = Box<dyn std::error::Error + Send + Sync>;
-type Polled<E> = Poll<Option<Result<Frame<Bytes>, E>>>;
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+pub(super) type Polled<E> = Poll<Option<Result<Frame<Bytes>, E>>>;
 
 /// The body of an answer to a client.
 pub enum Body {
     Own(axum::body::Body),
-    Upstream(Relay),
+    /// A backend's that came along with its head, and so needs no guard.
+    Whole(Bytes),
+    Upstream(Box<Relay>),
     /// A 101 has no body. This carries the bytes that follow it, once the connection has been handed over.
     Tunnel(Option<BoxFuture<'static, ()>>),
 }
@@ -40,15 +40,7 @@ impl Body {
 
     /// About how much memory the backend's connection holds while a piece of this size waits for the client.
     pub fn held_behind(&self, piece: usize) -> usize {
-        match self {
-            // What is left of the read that the piece came from, and the read after it.
-            Self::Upstream(Relay { lease: Some(lease), .. }) => (2 * lease.last_read()).saturating_sub(piece),
-            // A backend that sends large pieces soon fills its window. One that sends events does not.
-            Self::Upstream(relay) if !relay.body.is_end_stream() => {
-                piece.saturating_mul(64).min(STREAM_WINDOW as usize)
-            }
-            _ => 0,
-        }
+        if let Self::Upstream(relay) = self { relay.body.held_behind(piece) } else { 0 }
     }
 }
 
@@ -59,6 +51,7 @@ impl hyper::body::Body for Body {
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<BoxError> {
         match self.get_mut() {
             Self::Own(body) => Pin::new(body).poll_frame(cx).map_err(Into::into),
+            Self::Whole(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))),
             Self::Upstream(relay) => relay.poll(cx),
             Self::Tunnel(_) => Poll::Ready(None),
         }
@@ -67,7 +60,8 @@ impl hyper::body::Body for Body {
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Own(body) => body.is_end_stream(),
-            Self::Upstream(relay) => relay.first.is_none() && relay.broken.is_none() && relay.body.is_end_stream(),
+            Self::Whole(bytes) => bytes.is_empty(),
+            Self::Upstream(relay) => relay.broken.is_none() && relay.body.is_end_stream(),
             Self::Tunnel(_) => true,
         }
     }
@@ -75,7 +69,8 @@ impl hyper::body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Own(body) => body.size_hint(),
-            Self::Upstream(relay) => relay.size_hint(),
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Upstream(relay) => relay.body.size_hint(),
             Self::Tunnel(_) => SizeHint::with_exact(0),
         }
     }
@@ -83,37 +78,17 @@ impl hyper::body::Body for Body {
 
 /// A backend's body on its way to the client, for as long as the client's credential holds.
 pub struct Relay {
-    /// What came along with the head.
-    first: Option<hyper::Result<Bytes>>,
-    body: Incoming,
-    lease: Option<Lease>,
+    body: Download,
     guard: Option<Guard>,
     is_grpc: bool,
     was_cut: bool,
     /// The backend's error, held back until what came before it has gone out.
-    broken: Option<Box<(Pin<Box<Sleep>>, hyper::Error)>>,
+    broken: Option<Box<(Pin<Box<Sleep>>, BoxError)>>,
 }
 
 impl Relay {
-    pub(super) fn new(
-        mut body: Incoming,
-        lease: Option<Lease>,
-        make_guard: impl FnOnce() -> Guard,
-        is_grpc: bool,
-    ) -> Self {
-        // A short body is there whole, and needs no guard. One of known length on HTTP/1 has only data frames.
-        let is_plain = lease.is_some() && !body.is_end_stream() && body.size_hint().exact().is_some();
-        let first = is_plain.then(|| body.frame().now_or_never()).flatten().flatten();
-        let first = first.map(|frame| frame.map(|frame| frame.into_data().unwrap_or_default()));
-        let guard = (!body.is_end_stream()).then(make_guard);
-        Self { first, body, lease, guard, is_grpc, was_cut: false, broken: None }
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        match (&self.first, self.body.size_hint().exact()) {
-            (Some(Ok(first)), Some(rest)) => SizeHint::with_exact(first.len() as u64 + rest),
-            _ => self.body.size_hint(),
-        }
+    pub(super) fn new(body: Download, make_guard: impl FnOnce() -> Guard, is_grpc: bool) -> Box<Self> {
+        Box::new(Self { guard: (!body.is_end_stream()).then(make_guard), body, is_grpc, was_cut: false, broken: None })
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Polled<BoxError> {
@@ -122,10 +97,7 @@ impl Relay {
         }
         if let Some(broken) = &mut self.broken {
             ready!(broken.0.as_mut().poll(cx));
-            return Poll::Ready(self.broken.take().map(|broken| Err(broken.1.into())));
-        }
-        if let Some(first) = self.first.take() {
-            return self.pass_on(Some(first.map(Frame::data)), cx);
+            return Poll::Ready(self.broken.take().map(|broken| Err(broken.1)));
         }
         if let Some(Poll::Ready(refusal)) = self.guard.as_mut().map(|guard| guard.as_mut().poll(cx)) {
             self.was_cut = true;
@@ -136,14 +108,9 @@ impl Relay {
                 Err(refusal.into())
             }));
         }
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        self.pass_on(frame, cx)
-    }
-
-    /// An error makes hyper drop what it has not sent, which may be the status line.
-    fn pass_on(&mut self, frame: Option<hyper::Result<Frame<Bytes>>>, cx: &mut Context<'_>) -> Polled<BoxError> {
-        match frame.transpose() {
+        match ready!(self.body.poll(cx)).transpose() {
             Ok(frame) => Poll::Ready(frame.map(Ok)),
+            // An error makes hyper drop what it has not sent, which may be the status line.
             Err(error) => {
                 self.broken = Some(Box::new((Box::pin(sleep(Duration::from_millis(20))), error)));
                 self.poll(cx)
@@ -158,7 +125,7 @@ pub(super) enum Upload {
     #[default]
     Empty,
     Whole(Bytes),
-    Streaming(Uploading),
+    Streaming(Box<Uploading>),
 }
 
 pub(super) struct Uploading {
@@ -171,6 +138,15 @@ pub(super) struct Uploading {
 }
 
 impl Upload {
+    /// All of it, if it is at hand and has at most this size.
+    pub fn small(&self, most: usize) -> Option<&[u8]> {
+        match self {
+            Self::Empty => Some(&[]),
+            Self::Whole(bytes) => Some(&**bytes).filter(|bytes| bytes.len() <= most),
+            Self::Streaming(_) => None,
+        }
+    }
+
     pub fn new(
         body: Content,
         config: &Arc<Config>,
@@ -183,7 +159,12 @@ impl Upload {
         };
         let (under_way, ended) = oneshot::channel();
         (
-            Self::Streaming(Uploading { arriving, config: config.clone(), guard: make_guard(), _under_way: under_way }),
+            Self::Streaming(Box::new(Uploading {
+                arriving,
+                config: config.clone(),
+                guard: make_guard(),
+                _under_way: under_way,
+            })),
             Some(ended),
         )
     }

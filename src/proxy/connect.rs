@@ -7,12 +7,12 @@ use std::sync::{Arc, OnceLock};
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::pki_types::{CertificateDer, ServerName};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
 use super::body::Upload;
-use super::paced::Paced;
+use super::http1::response::MAX_HEADERS;
+use super::http1::{Link, Socket};
 use crate::config::Upstream;
 use crate::config::{Address, Server, Transport};
 use crate::keys::Trust;
@@ -26,14 +26,28 @@ pub(super) enum Connection {
     Http2(http2::SendRequest<Upload>),
 }
 
-pub(super) struct Http1 {
-    pub sender: http1::SendRequest<Upload>,
-    /// The size of the latest read from the backend.
-    pub last_read: Arc<AtomicUsize>,
+pub(super) enum Http1 {
+    Own(Box<Link>),
+    /// With the size of the latest read. Only hyper can keep the capitals of a client's headers, or hand a connection on.
+    Hyper(http1::SendRequest<Upload>, Arc<AtomicUsize>),
 }
 
-/// In a response's head. hyper's default is 100, which a sign-out that clears many cookies can pass.
-const MAX_HEADERS: usize = 500;
+impl Http1 {
+    /// For an idle one: whether it can take a request. `None` while it is still busy with the last.
+    pub fn is_ready(&mut self) -> Option<bool> {
+        match self {
+            Self::Own(link) => link.is_ready(),
+            Self::Hyper(sender, _) => (sender.is_ready() || sender.is_closed()).then(|| sender.is_ready()),
+        }
+    }
+
+    pub async fn until_ready(&mut self) -> bool {
+        match self {
+            Self::Own(link) => std::future::poll_fn(|cx| link.poll_ready(cx)).await,
+            Self::Hyper(sender, _) => sender.ready().await.is_ok(),
+        }
+    }
+}
 
 /// For one server.
 pub(super) struct Connector {
@@ -63,14 +77,14 @@ impl Connector {
     pub async fn connect(&self, server: &Server, is_http2: bool) -> io::Result<Connection> {
         let (host, port) = match &server.address {
             Address::Unix(path) => {
-                return handshake(UnixStream::connect(path).await?, is_http2, self.preserve_case).await;
+                return handshake(UnixStream::connect(path).await?, is_http2).await;
             }
             Address::Tcp { host, port } => (host.as_str(), *port),
         };
         let stream = TcpStream::connect((host, port)).await?;
         stream.set_nodelay(true)?;
         if server.transport != Transport::Https {
-            return handshake(stream, is_http2, self.preserve_case).await;
+            return handshake(stream, is_http2).await;
         }
         let name = self.names.0.clone().ok_or_else(|| io::Error::other("its host is not a valid name"))?;
         let advise = |error: io::Error| match error.to_string().contains("not valid for name") {
@@ -79,7 +93,19 @@ impl Connector {
         };
         let stream = self.tls(is_http2).connect(name, stream).await.map_err(advise)?;
         let agreed_on_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        handshake(stream, agreed_on_http2, self.preserve_case).await
+        handshake(stream, agreed_on_http2).await
+    }
+
+    pub async fn hand_to_hyper(&self, link: Box<Link>) -> io::Result<Http1> {
+        let ((stream, last_read), mut builder) = (link.into_socket()?, http1::Builder::new());
+        builder
+            .writev(true)
+            .max_headers(MAX_HEADERS)
+            .preserve_header_case(self.preserve_case)
+            .title_case_headers(self.preserve_case);
+        let (sender, connection) = builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+        tokio::spawn(connection.with_upgrades());
+        Ok(Http1::Hyper(sender, last_read))
     }
 
     fn tls(&self, is_http2: bool) -> &TlsConnector {
@@ -93,11 +119,7 @@ impl Connector {
 }
 
 /// A connection's own errors are dropped here: the request that was using it gets them too.
-async fn handshake(
-    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    is_http2: bool,
-    preserve_case: bool,
-) -> io::Result<Connection> {
+async fn handshake(stream: impl Socket, is_http2: bool) -> io::Result<Connection> {
     if is_http2 {
         let (sender, connection) = http2::Builder::new(TokioExecutor::new())
             .initial_connection_window_size(i32::MAX.cast_unsigned())
@@ -108,11 +130,5 @@ async fn handshake(
         tokio::spawn(connection);
         return Ok(Connection::Http2(sender));
     }
-    let stream = Paced::new(stream);
-    let last_read = stream.last_read.clone();
-    let mut builder = http1::Builder::new();
-    builder.writev(true).max_headers(MAX_HEADERS).preserve_header_case(preserve_case).title_case_headers(preserve_case);
-    let (sender, connection) = builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-    tokio::spawn(connection.with_upgrades());
-    Ok(Connection::Http1(Http1 { sender, last_read }))
+    Ok(Connection::Http1(Http1::Own(Link::new(stream))))
 }

@@ -8,9 +8,11 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 use super::Proxy;
 use super::pool::Pool;
 use super::probe::Probe;
+use crate::base::time::Time;
 use crate::config::{Server, Upstream};
 
 const LONGEST_CHECK: Duration = Duration::from_secs(5);
+const TIDY_EVERY: Duration = Duration::from_secs(2);
 
 /// For an upstream with no `health`, it only connects.
 pub(super) async fn check(upstream: &Upstream, pool: &Pool, place: usize, server: &Server) -> Result<(), String> {
@@ -41,7 +43,7 @@ async fn watch(upstream: &Upstream, pool: &Pool, place: usize, server: &Server) 
 }
 
 impl Proxy {
-    /// Runs for as long as there is anything to check.
+    /// Also closes idle connections that are of no more use. It never ends.
     pub async fn check_health(&self) {
         let mut watches = Vec::new();
         for (upstream, pool) in self.config.upstreams.iter().zip(&self.pools) {
@@ -49,6 +51,12 @@ impl Proxy {
                 upstream.servers.iter().enumerate().map(|(place, server)| watch(upstream, pool, place, server)),
             );
         }
-        join_all(watches).await;
+        let tidy = async {
+            loop {
+                tokio::time::sleep(TIDY_EVERY).await;
+                self.pools.iter().for_each(|pool| pool.tidy(Time::now()));
+            }
+        };
+        tokio::join!(join_all(watches), tidy);
     }
 }

@@ -1,14 +1,19 @@
 //! Forwards a permitted request to its upstream, and streams the answer back.
 
 mod body;
+mod capacity;
 mod connect;
 mod content;
+mod download;
 mod health;
+pub(crate) mod http1;
+mod idle;
 mod outbound;
 mod paced;
 mod pool;
 mod private;
 mod probe;
+mod quick;
 mod redirect;
 mod spelling;
 mod tunnel;
@@ -23,11 +28,13 @@ use http::header::{SET_COOKIE, UPGRADE};
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
 use tokio::sync::oneshot;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 pub use body::Body;
 use body::{Relay, Upload};
+use capacity::Capacity;
 pub use content::{Content, MCP_MESSAGES};
+use download::Download;
 pub use outbound::{HeaderAdapter, Outbound};
 pub use pool::Head;
 use pool::Pool;
@@ -48,6 +55,7 @@ pub struct Proxy {
     config: Arc<Config>,
     /// By upstream.
     pools: Vec<Pool>,
+    capacities: Vec<Option<Capacity>>,
     adapters: Vec<Arc<dyn HeaderAdapter>>,
 }
 
@@ -60,7 +68,12 @@ pub struct Payload {
 impl Proxy {
     pub fn new(config: &Arc<Config>, adapters: Vec<Arc<dyn HeaderAdapter>>) -> Self {
         let pools = config.upstreams.iter().map(|upstream| Pool::new(upstream, config.workers)).collect();
-        Self { config: config.clone(), pools, adapters }
+        Self {
+            config: config.clone(),
+            pools,
+            capacities: config.upstreams.iter().map(Capacity::of).collect(),
+            adapters,
+        }
     }
 
     pub async fn forward(
@@ -71,6 +84,10 @@ impl Proxy {
         now: Time,
     ) -> Result<Response<Body>, Refusal> {
         let pool = self.pools.get(outbound.place).ok_or_else(|| Refusal::internal("the route has no upstream"))?;
+        let place = match self.capacities.get(outbound.place) {
+            Some(Some(capacity)) => Some(Box::pin(capacity.take(outbound.upstream)).await?),
+            _ => None,
+        };
         let mut guard = None;
         let (upload, uploaded) = Upload::new(payload.body, &self.config, || {
             let shared = make_guard().shared();
@@ -78,15 +95,15 @@ impl Proxy {
             shared
         });
         let mut exchange = pin!(pool.send(outbound, upload, outbound.client.worker, now));
-        let answer = match timeout(QUICK, &mut exchange).await {
-            Ok(answer) => answer,
-            Err(_) => tokio::select! {
+        let answer = match quick::within(QUICK, exchange.as_mut()).await {
+            Some(answer) => answer,
+            None => tokio::select! {
                 biased;
                 refusal = Box::pin(give_up(outbound.upstream, uploaded, guard.get_or_insert_with(&make_guard))) => Err(refusal),
                 answer = exchange => answer,
             },
         };
-        let (mut response, lease) = answer.map_err(|refusal| match refusal.reason {
+        let mut response = answer.map_err(|refusal| match refusal.reason {
             Reason::UpstreamTimeout => {
                 pool.forget_http2(outbound.client.worker);
                 refusal
@@ -113,14 +130,23 @@ impl Proxy {
             apply(&fixed.response, response.headers_mut());
         }
         *response.version_mut() = outbound.version();
+        // A guard lasts as long as its stream, so it holds the place.
+        let last_guard = || match (guard.unwrap_or_else(make_guard), place) {
+            (guard, Some(place)) => guard.inspect(move |_| drop(place)).boxed(),
+            (guard, None) => guard,
+        };
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             if let Some(spelling) = outbound.spelling.filter(|_| !outbound.upstream.preserve_header_case) {
                 response.extensions_mut().extend(spelling.clone());
             }
-            return tunnel::open(response, payload.upgrade.filter(|_| is_websocket), guard.unwrap_or_else(make_guard));
+            return tunnel::open(response, payload.upgrade.filter(|_| is_websocket), last_guard());
         }
-        let is_grpc = is_grpc(response.headers());
-        Ok(response.map(|body| Body::Upstream(Relay::new(body, lease, || guard.unwrap_or_else(make_guard), is_grpc))))
+        let (head, body) = response.into_parts();
+        let body = match body {
+            Download::Whole(bytes) => Body::Whole(bytes),
+            body => Body::Upstream(Relay::new(body, last_guard, is_grpc(&head.headers))),
+        };
+        Ok(Response::from_parts(head, body))
     }
 
     /// Those that suit nearly any app. A content security policy must be the app's own.
@@ -139,6 +165,9 @@ impl Proxy {
 
     /// Removes from a backend's answer what ends at this hop, and any attempt to set one of our cookies.
     fn clean(&self, headers: &mut HeaderMap) {
+        if !headers.keys().any(|name| headers::is_hop_by_hop(name) || name == SET_COOKIE) {
+            return;
+        }
         let named = headers::named_for_this_hop(headers).filter_map(|name| HeaderName::from_bytes(name).ok());
         let doomed: smallvec::SmallVec<[_; 4]> =
             headers.keys().filter(|name| headers::is_hop_by_hop(name)).cloned().chain(named).collect();

@@ -3,11 +3,14 @@
 use http::Extensions;
 use std::sync::Arc;
 
-use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONNECTION, COOKIE, EXPECT, HOST, ORIGIN, TE, UPGRADE};
+use http::header::{
+    ACCEPT_ENCODING, AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, HOST, ORIGIN, TE, TRAILER, UPGRADE,
+};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
-use super::private::Sender;
+use super::http1::HeaderSink;
+use super::private::{Sender, signs_in_connection};
 use super::{Head, PrivateConnections, Proxy};
 use crate::authority::Signer;
 use crate::base::refusal::{Reason, Refusal};
@@ -177,34 +180,13 @@ impl Head for Outbound<'_> {
         let (theirs, config) = (self.headers, self.config);
         let claims = self.who.map(|who| who.headers.get(&who.caller, &config.headers, self.upstream.header_encoding));
         let mut ours = HeaderMap::with_capacity(theirs.len() + claims.map_or(0, Vec::len) + 6);
-        ours.insert(HOST, self.host().clone());
-        let this_hop: Vec<_> = headers::named_for_this_hop(theirs).collect();
-        for (name, value) in theirs {
-            if self.passes(name, value) && !this_hop.iter().any(|named| named.eq_ignore_ascii_case(name.as_ref())) {
-                ours.append(name, value.clone());
-            }
-        }
-        if let Some(cookie) = cookies::for_backend(theirs, &config.site) {
-            ours.insert(COOKIE, cookie);
-        }
-        if self.target.is_websocket {
-            ours.insert(CONNECTION, HeaderValue::from_static("upgrade"));
-            ours.insert(UPGRADE, HeaderValue::from_static("websocket"));
-        } else if headers::has_item(theirs, &TE, "trailers") {
-            ours.insert(TE, HeaderValue::from_static("trailers"));
-        }
+        self.add_usual(&mut ours);
         for name in
             self.adapters.iter().filter(|_| self.client.via_trusted_proxy).flat_map(|adapter| adapter.proxy_headers())
         {
             ours.extend(theirs.get(*name).map(|value| (HeaderName::from_static(name), value.clone())));
         }
-        ours.insert(X_FORWARDED_FOR, self.client.forwarded_for.clone());
-        ours.insert(X_FORWARDED_PROTO, if self.client.is_https { HTTPS } else { HTTP });
-        ours.insert(X_FORWARDED_HOST, self.target.authority.clone());
-        ours.insert(X_REQUEST_ID, self.client.request_id.clone());
-        if let Some((prefix, _)) = &self.route().strip_prefix {
-            ours.insert(X_FORWARDED_PREFIX, headers::value(prefix));
-        }
+        self.add_forwarding(&mut ours);
         if let Some(traceparent) = &self.traceparent {
             ours.insert("traceparent", traceparent.clone());
         }
@@ -217,14 +199,94 @@ impl Head for Outbound<'_> {
         if let Some(who) = self.who {
             self.adapters.iter().for_each(|adapter| adapter.add_to_request(who, &mut ours));
         }
-        if let (Some(name), Some(assertion)) = (&self.upstream.jwt_header, &self.assertion) {
-            ours.insert(name, assertion.clone());
-        }
+        self.add_assertion(&mut ours);
         ours
+    }
+
+    fn write_headers(&self, out: &mut Vec<u8>) {
+        if !self.replaces_none() {
+            return self.headers().iter().for_each(|(name, value)| out.add(name, value));
+        }
+        self.add_usual(out);
+        self.add_forwarding(out);
+        if let Some(who) = self.who {
+            out.extend_from_slice(who.headers.lines(&who.caller, &self.config.headers, self.upstream.header_encoding));
+        }
+        self.add_assertion(out);
+    }
+
+    fn signs_in(&self) -> bool {
+        (!self.replaces_none() || signs_in_connection(self.headers)) && signs_in_connection(&self.headers())
+    }
+
+    fn states_length(&self) -> bool {
+        self.headers.contains_key(CONTENT_LENGTH)
+    }
+
+    fn trailers(&self) -> Vec<HeaderName> {
+        headers::items(self.headers, &TRAILER).filter_map(|name| name.parse().ok()).collect()
     }
 }
 
 impl Outbound<'_> {
+    /// Whether no header that Doorward sets can have the name of another that it sets, or of one that passes.
+    fn replaces_none(&self) -> bool {
+        self.adapters.is_empty()
+            && self.credentials.is_empty()
+            && self.traceparent.is_none()
+            && self.fixed_headers().iter().all(|fixed| fixed.request.is_empty())
+            && self.upstream.jwt_header.as_ref().is_none_or(|name| name != AUTHORIZATION)
+    }
+
+    /// The host, and what passes of the client's headers.
+    fn add_usual(&self, ours: &mut impl HeaderSink) {
+        let theirs = self.headers;
+        ours.set(&HOST, self.host());
+        let (mut has_cookie, mut has_connection, mut has_te) = (false, false, false);
+        for name in theirs.keys() {
+            (has_cookie, has_connection, has_te) =
+                (has_cookie || name == COOKIE, has_connection || name == CONNECTION, has_te || name == TE);
+        }
+        let this_hop: Vec<_> = if has_connection { headers::named_for_this_hop(theirs).collect() } else { Vec::new() };
+        for (name, value) in theirs {
+            if name != HOST
+                && name != COOKIE
+                && self.passes(name, value)
+                && !this_hop.iter().any(|named| named.eq_ignore_ascii_case(name.as_ref()))
+            {
+                ours.add(name, value);
+            }
+        }
+        if let Some(cookie) = has_cookie.then(|| cookies::for_backend(theirs, &self.config.site)).flatten() {
+            ours.set(&COOKIE, &cookie);
+        }
+        if self.target.is_websocket {
+            ours.set(&CONNECTION, &HeaderValue::from_static("upgrade"));
+            ours.set(&UPGRADE, &HeaderValue::from_static("websocket"));
+        } else if has_te && headers::has_item(theirs, &TE, "trailers") {
+            ours.set(&TE, &HeaderValue::from_static("trailers"));
+        }
+    }
+
+    fn add_forwarding(&self, ours: &mut impl HeaderSink) {
+        static NAMES: [HeaderName; 4] = [X_FORWARDED_FOR, X_FORWARDED_PROTO, X_FORWARDED_HOST, X_REQUEST_ID];
+        let scheme = if self.client.is_https { &HTTPS } else { &HTTP };
+        for (name, value) in
+            NAMES.iter().zip([&self.client.forwarded_for, scheme, &self.target.authority, &self.client.request_id])
+        {
+            ours.set(name, value);
+        }
+        if let Some((prefix, _)) = &self.route().strip_prefix {
+            ours.set(&X_FORWARDED_PREFIX, &headers::value(prefix));
+        }
+    }
+
+    fn add_assertion(&self, ours: &mut impl HeaderSink) {
+        if let (Some(name), Some(assertion)) = (&self.upstream.jwt_header, &self.assertion) {
+            ours.set(name, assertion);
+        }
+    }
+
     fn passes(&self, name: &HeaderName, value: &HeaderValue) -> bool {
         let is_it = |header: &HeaderName| headers::same_name(header.as_ref(), name.as_ref());
         let is_fixed = self.fixed_headers().iter().any(|fixed| fixed.request.iter().any(|(header, _)| is_it(header)));
@@ -245,17 +307,13 @@ impl Outbound<'_> {
             // Doorward has judged the origin, and must be able to read a list of tools.
             false
         } else {
-            name != HOST
-                && name != COOKIE
-                && name != EXPECT
-                && !headers::is_hop_by_hop(name)
-                && !is_spoofable(name, self.config)
+            name != EXPECT && !headers::is_hop_by_hop(name) && !is_spoofable(name, self.config)
         }
     }
 }
 
-const HTTP: HeaderValue = HeaderValue::from_static("http");
-const HTTPS: HeaderValue = HeaderValue::from_static("https");
+static HTTP: HeaderValue = HeaderValue::from_static("http");
+static HTTPS: HeaderValue = HeaderValue::from_static("https");
 
 /// Whether a backend would take this header as coming from a gateway.
 pub(super) fn is_spoofable(name: &HeaderName, config: &Config) -> bool {

@@ -10,21 +10,19 @@ use std::time::Duration;
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri, Version};
-use hyper::body::{Body as _, Incoming};
-use hyper::client::conn::http2;
-use parking_lot::Mutex;
+use hyper::body::Body as _;
 use tokio::time::timeout;
 
 use super::body::Upload;
 use super::connect::{Connection, Connector, Http1};
-use super::private::{self, Sender, asks_to_sign_in_connection, signs_in_connection};
+use super::download::Download;
+use super::http1::{Failed, HeaderSink};
+use super::idle::{Home, Idle, Lease};
+use super::private::{Sender, asks_to_sign_in_connection, signs_in_connection};
 use crate::base::refusal::{Reason, Refusal, with_sources};
 use crate::base::time::Time;
 use crate::config::{Server, Transport, Upstream};
 
-/// For each server and worker.
-const MAX_IDLE: usize = 256;
-const MAX_IDLE_TIME: Duration = Duration::from_secs(50);
 /// A server that refused a connection is tried last for this long.
 const PASSED_OVER: Duration = Duration::from_secs(5);
 
@@ -34,6 +32,24 @@ pub trait Head {
     fn path(&self) -> &PathAndQuery;
     fn host(&self) -> &HeaderValue;
     fn headers(&self) -> HeaderMap;
+
+    /// The same as HTTP/1 lines, without `Content-Length`.
+    fn write_headers(&self, out: &mut Vec<u8>) {
+        self.headers().iter().for_each(|(name, value)| out.add(name, value));
+    }
+
+    /// Whether it may sign its connection in.
+    fn signs_in(&self) -> bool {
+        signs_in_connection(&self.headers())
+    }
+
+    fn states_length(&self) -> bool {
+        false
+    }
+
+    fn trailers(&self) -> Vec<http::HeaderName> {
+        Vec::new()
+    }
 
     fn is_grpc(&self) -> bool {
         false
@@ -71,42 +87,7 @@ struct Member {
     idle: Vec<Arc<Idle>>,
 }
 
-#[derive(Default)]
-struct Idle {
-    http1: Mutex<Vec<(Http1, Time)>>,
-    /// Shared by all requests. The lock is held while it is being opened.
-    http2: tokio::sync::Mutex<Option<http2::SendRequest<Upload>>>,
-}
-
-/// An HTTP/1 connection in use. Dropping this makes it idle again.
-pub(super) struct Lease {
-    link: Option<Http1>,
-    /// With none, it is closed.
-    home: Option<Home>,
-}
-
-enum Home {
-    Shared(Arc<Idle>, Time),
-    Private(Box<private::PrivateSlot>),
-}
-
-impl Lease {
-    pub fn last_read(&self) -> usize {
-        self.link.as_ref().map_or(0, |link| link.last_read.load(Ordering::Relaxed))
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        match (self.link.take().filter(|link| !link.sender.is_closed()), self.home.take()) {
-            (Some(link), Some(Home::Shared(idle, since))) => idle.keep_http1(link, since),
-            (Some(link), Some(Home::Private(home))) => home.keep(link),
-            _ => {}
-        }
-    }
-}
-
-type Answer = (Response<Incoming>, Option<Lease>);
+type Answer = Response<Download>;
 
 /// One server, and the connections to it that a request may use.
 struct Way<'a> {
@@ -121,6 +102,13 @@ enum Failure {
     /// Nothing was sent, so another server may have the request.
     Unreachable(io::Error, Upload),
     Final(Refusal),
+}
+
+/// How one try on one connection has failed.
+enum Tried {
+    Unsent(io::Error, Upload),
+    Sent(Failed),
+    Refused(Refusal),
 }
 
 impl Pool {
@@ -150,8 +138,8 @@ impl Pool {
         now: Time,
     ) -> Result<Answer, Refusal> {
         let mut order: smallvec::SmallVec<[_; 8]> = self.members.iter().enumerate().collect();
-        let mut own = match outbound.sender() {
-            Some(sender) => sender.take(self.id, || signs_in_connection(&outbound.headers())).await,
+        let mut own = match outbound.sender().filter(Sender::has_any) {
+            Some(sender) => Box::pin(sender.take(self.id, || outbound.signs_in())).await,
             None => None,
         };
         if let Some((place, _)) = &own {
@@ -198,7 +186,7 @@ impl Pool {
         };
         let is_repeatable = upload.is_end_stream() && outbound.method().is_idempotent();
         // An HTTP/2 connection is shared from the start, so a request that may sign one in gets a new one for itself.
-        let unshared = (wants_http2 && signs_in_connection(&outbound.headers())).then(Arc::<Idle>::default);
+        let unshared = (wants_http2 && outbound.signs_in()).then(Arc::<Idle>::default);
         let (idle, mut may_reuse) = (unshared.as_ref().unwrap_or(idle), true);
         loop {
             let was_private = own.is_some();
@@ -210,37 +198,45 @@ impl Pool {
                     Err(error) => return Err(Failure::Unreachable(error, upload)),
                 },
             };
-            let sent = match connection {
-                Connection::Http1(mut link) => {
-                    let request = http1_request(outbound, upload);
-                    let is_private = was_private || signs_in_connection(request.headers());
-                    link.sender.try_send_request(request).await.map(|response| {
-                        let home = match is_private || asks_to_sign_in_connection(&response) {
-                            true => outbound.sender().map(|sender| Home::Private(sender.home(self.id, place).into())),
-                            false => Some(Home::Shared(idle.clone(), now)),
-                        };
-                        (response, Some(Lease { link: Some(link), home }))
-                    })
-                }
-                Connection::Http2(mut sender) => {
-                    let request = http2_request(outbound, server, upload).map_err(Failure::Final)?;
-                    Box::pin(sender.try_send_request(request)).await.map(|response| (response, None))
-                }
+            let home = |answer: &Response<()>| match was_private
+                || outbound.signs_in()
+                || asks_to_sign_in_connection(answer)
+            {
+                true => outbound.sender().map(|sender| Home::Private(sender.home(self.id, place).into())),
+                false => Some(Home::Shared(idle.clone(), now)),
             };
-            let mut failed = match sent {
-                Ok(answer) => return Ok(answer),
-                Err(failed) => failed,
+            let failed = match connection {
+                Connection::Http1(Http1::Own(mut link)) if outbound.spelling().is_none() => {
+                    match link.send(outbound, upload).await {
+                        Ok(answer) => {
+                            let (whole, home) = (link.take_whole(), home(&answer));
+                            let lease = Lease::new(Http1::Own(link), home);
+                            return Ok(answer.map(|()| whole.map_or_else(|| Download::Own(lease), Download::Whole)));
+                        }
+                        Err(failed) => Tried::Sent(failed),
+                    }
+                }
+                connection => match Box::pin(send_by_hyper(connection, member, outbound, upload, home)).await {
+                    Ok(answer) => return Ok(answer),
+                    Err(failed) => failed,
+                },
             };
             // A second try is harmless if nothing was written, or if the request can be repeated and the server had
             // merely closed a connection that was idle.
-            upload = match (failed.take_message(), failed.into_error()) {
-                (Some(unsent), _) if is_reused => unsent.into_body(),
-                (Some(unsent), error) => return Err(Failure::Unreachable(io::Error::other(error), unsent.into_body())),
-                (None, error) if is_reused && is_repeatable && !error.is_parse() => Upload::default(),
-                (None, error) => return Err(Failure::Final(broken(server, &error))),
+            upload = match failed {
+                Tried::Unsent(_, unsent) if is_reused => unsent,
+                Tried::Unsent(error, unsent) => return Err(Failure::Unreachable(error, unsent)),
+                Tried::Sent(Failed::Closed(_)) if is_reused && is_repeatable => Upload::default(),
+                Tried::Sent(failed) => return Err(Failure::Final(broken(server, &failed))),
+                Tried::Refused(refusal) => return Err(Failure::Final(refusal)),
             };
             may_reuse = false;
         }
+    }
+
+    /// Closes the idle connections that are old, or that their backend has closed.
+    pub fn tidy(&self, now: Time) {
+        self.members.iter().flat_map(|member| &member.idle).for_each(|idle| idle.tidy(now));
     }
 
     /// Each server's URL, and whether its last connection and health check worked.
@@ -260,7 +256,7 @@ impl Pool {
         };
         match self.send_to(Way { place, member, idle: &idle, own: None }, request, Upload::default(), Time::now()).await
         {
-            Ok((response, _)) => Ok(Some(response.status())),
+            Ok(response) => Ok(Some(response.status())),
             Err(Failure::Unreachable(error, _)) => Err(with_sources(&error)),
             Err(Failure::Final(refusal)) => Err(refusal.to_string()),
         }
@@ -310,26 +306,42 @@ impl Pool {
     }
 }
 
-impl Idle {
-    fn keep_http1(&self, link: Http1, since: Time) {
-        let mut idle = self.http1.lock();
-        if idle.len() >= MAX_IDLE {
-            idle.retain(|(link, _)| !link.sender.is_closed());
+async fn send_by_hyper(
+    mut connection: Connection,
+    Member { server, connector, .. }: &Member,
+    outbound: &impl Head,
+    upload: Upload,
+    home: impl Fn(&Response<()>) -> Option<Home>,
+) -> Result<Answer, Tried> {
+    let sent = loop {
+        match connection {
+            Connection::Http1(Http1::Own(link)) => match connector.hand_to_hyper(link).await {
+                Ok(link) => connection = Connection::Http1(link),
+                Err(error) => return Err(Tried::Unsent(error, upload)),
+            },
+            Connection::Http1(Http1::Hyper(mut sender, last_read)) => {
+                let sent = sender.try_send_request(http1_request(outbound, upload)).await;
+                break sent.map(|answer| (answer, Some(Http1::Hyper(sender, last_read))));
+            }
+            Connection::Http2(mut sender) => {
+                let request = http2_request(outbound, server, upload).map_err(Tried::Refused)?;
+                break sender.try_send_request(request).await.map(|answer| (answer, None));
+            }
         }
-        if idle.len() < MAX_IDLE {
-            idle.push((link, since));
+    };
+    let (answer, link) = sent.map_err(|mut failed| match (failed.take_message(), failed.into_error()) {
+        (Some(unsent), error) => Tried::Unsent(io::Error::other(error), unsent.into_body()),
+        // To hyper's client, the body that we hand it is "the user's".
+        (None, error) if error.is_user() => Tried::Sent(Failed::Upload(error.into())),
+        (None, error) if error.is_parse() => {
+            Tried::Sent(Failed::Malformed("the message head is not HTTP, or is too large"))
         }
-    }
-
-    /// The most recently used, so that the others can age out.
-    fn take_http1(&self, now: Time) -> Option<Http1> {
-        let mut idle = self.http1.lock();
-        if idle.first().is_some_and(|(_, since)| *since + MAX_IDLE_TIME <= now) {
-            idle.retain(|(_, since)| now < *since + MAX_IDLE_TIME);
-        }
-        let ready = idle.iter().rposition(|(link, _)| link.sender.is_ready())?;
-        Some(idle.remove(ready).0)
-    }
+        (None, error) => Tried::Sent(Failed::Closed(io::Error::other(error))),
+    })?;
+    let (head, body) = answer.into_parts();
+    let answer = Response::from_parts(head, ());
+    let lease = link.map(|link| Lease::new(link, home(&answer)));
+    Ok(answer.map(|()| Download::Hyper(Box::new((body, lease)))))
 }
 
 fn http1_request(outbound: &impl Head, upload: Upload) -> Request<Upload> {
@@ -361,9 +373,8 @@ fn http2_request(outbound: &impl Head, server: &Server, upload: Upload) -> Resul
     Ok(request)
 }
 
-fn broken(server: &Server, error: &hyper::Error) -> Refusal {
-    // To hyper's client, the body that we hand it is "the user's".
-    match error.is_user() {
+fn broken(server: &Server, error: &Failed) -> Refusal {
+    match matches!(error, Failed::Upload(_)) {
         true => Reason::BadRequest.says("The request's body is malformed or broke off.").because(with_sources(error)),
         false => Reason::UpstreamUnavailable.says("The backend did not give a usable answer.").because(format!(
             "{}: {}",

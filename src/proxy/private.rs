@@ -77,6 +77,10 @@ impl Sender<'_> {
         ConnectionOwner { address: self.client.address, caller }
     }
 
+    pub(super) fn has_any(&self) -> bool {
+        !self.connections.0.lock().is_empty()
+    }
+
     /// This sender's own connection to one of a pool's servers, and that server's place.
     pub(super) async fn take(&self, pool: u64, signs_in: impl Fn() -> bool) -> Option<(usize, Http1)> {
         // A proxy's connection may carry two strangers from one address, so each of their requests must sign in.
@@ -86,8 +90,8 @@ impl Sender<'_> {
             let at = kept.iter().rposition(|connection| connection.pool == pool && connection.owner == self.owner())?;
             (is_told_apart || signs_in()).then(|| kept.remove(at))?
         };
-        let ready = Box::pin(tokio::time::timeout(READY_WITHIN, link.sender.ready())).await;
-        matches!(ready, Ok(Ok(()))).then_some((member, link))
+        let ready = Box::pin(tokio::time::timeout(READY_WITHIN, link.until_ready())).await;
+        matches!(ready, Ok(true)).then_some((member, link))
     }
 
     pub(super) fn home(&self, pool: u64, member: usize) -> PrivateSlot {
@@ -98,7 +102,7 @@ impl Sender<'_> {
 impl PrivateSlot {
     pub fn keep(self, link: Http1) {
         let mut kept = self.connections.0.lock();
-        kept.retain(|connection| !connection.link.sender.is_closed());
+        kept.retain_mut(|connection| connection.link.is_ready() != Some(false));
         if kept.len() >= MAX_KEPT {
             kept.remove(0);
         }

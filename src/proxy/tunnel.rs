@@ -7,7 +7,6 @@ use std::pin::Pin;
 
 use http::header::{CONNECTION, UPGRADE};
 use http::{HeaderValue, Response};
-use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf, split};
@@ -17,7 +16,7 @@ use crate::base::refusal::{Reason, Refusal};
 
 /// `client` is `None` unless the client asked for a WebSocket and the backend agreed to one.
 pub(super) fn open(
-    mut response: Response<Incoming>,
+    mut response: Response<super::Download>,
     client: Option<OnUpgrade>,
     guard: Guard,
 ) -> Result<Response<Body>, Refusal> {

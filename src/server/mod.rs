@@ -42,7 +42,7 @@ const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nr
 
 /// Serves until SIGTERM or SIGINT. The calling runtime accepts connections and does the background work.
 pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
-    let _flush_logs = crate::telemetry::start_logging(&config.log);
+    let _flush_logs = crate::telemetry::start_logging(&config.log)?;
     log_warnings(&config);
     let _flush_spans = config.tracing.as_ref().map(crate::telemetry::traces::start).transpose()?;
     // Each proxied request holds two sockets, and the usual soft limit is 1024.
@@ -75,6 +75,7 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
         tokio::spawn(keep_preparing(app.clone(), true));
     }
     tokio::spawn(prepare_replacements(base.clone()));
+    tokio::spawn(base.audit.clone().summarize_forever());
     let (api, site) = (&app.config.api, &app.config.site);
     let [account_page, admin_page] =
         ["account", "admin"].map(|page| format!("{}{}/{page}", api.origin("", site), site.prefix));

@@ -148,13 +148,16 @@ impl Sessions {
         session.last_used_at + (self.config.session.idle.0 / 10).min(Duration::from_secs(5 * 60))
     }
 
-    pub async fn touch(&self, id: &SessionId, now: Time) -> Result<(), Refusal> {
+    /// Returns when it is next due, unless another write has come first.
+    pub async fn touch(&self, id: &SessionId, now: Time) -> Result<Option<Time>, Refusal> {
         let touch = |session: &mut Session| {
             let is_due = now >= self.touch_at(session);
-            session.mark_used(now, self.config.session.idle.0);
+            if is_due {
+                session.mark_used(now, self.config.session.idle.0);
+            }
             is_due
         };
-        self.records.update(id.as_str(), touch).await.map(drop)
+        Ok(self.records.touch(id.as_str(), touch).await?.map(|session| self.touch_at(&session)))
     }
 
     /// Oldest first.

@@ -73,18 +73,23 @@ impl SessionStarter {
         self.0.clone()
     }
 
-    /// Returns the cookie's value.
-    pub async fn with_cookie(&self, new: NewSession, request: RequestInfo<'_>) -> Result<String, Refusal> {
+    /// Returns the cookie's value. `old` is the session that the browser has had, which the caller is about to end.
+    pub async fn with_cookie(
+        &self,
+        new: NewSession,
+        old: Option<&SessionId>,
+        request: RequestInfo<'_>,
+    ) -> Result<String, Refusal> {
         let cookie = keys::random_secret();
         let id = SessionId::of_cookie(&cookie);
-        self.0.store_new(&id, &self.0.draft(&id, new, request).await?, request.client).await.map(|()| cookie)
+        self.0.store_new(&id, &self.0.draft(&id, new, request).await?, old, request.client).await.map(|()| cookie)
     }
 
     pub async fn with_pair(&self, new: NewSession, request: RequestInfo<'_>) -> Result<TokenPair, Refusal> {
         let id = new.app.as_ref().map_or_else(SessionId::random, |(id, _)| id.clone());
         let mut session = self.0.draft(&id, new, request).await?;
         self.0.give_pair(&id, &mut session, (keys::random_secret(), 0), Time::now()).await?;
-        self.0.store_new(&id, &session, request.client).await?;
+        self.0.store_new(&id, &session, None, request.client).await?;
         session.tokens(&id)
     }
 }
@@ -131,7 +136,13 @@ impl Sessions {
         Ok(session)
     }
 
-    async fn store_new(&self, id: &SessionId, session: &Session, client: &Client) -> Result<(), Refusal> {
+    async fn store_new(
+        &self,
+        id: &SessionId,
+        session: &Session,
+        old: Option<&SessionId>,
+        client: &Client,
+    ) -> Result<(), Refusal> {
         BY_USER.add(&self.records, session.user.as_str(), id.as_str(), Some(session.ends_at)).await?;
         if let Some(group) = session.provider_sid() {
             BY_PROVIDER_SID.add(&self.records, &group, id.as_str(), Some(session.ends_at)).await?;
@@ -157,7 +168,7 @@ impl Sessions {
         if self.config.session.single && !session.owner().is_anonymous() {
             // Of two sign-ins at the same moment, both agree on which one is the older.
             let mut all = self.of_user(&session.user).await?;
-            all.retain(|(_, session)| session.app.is_none());
+            all.retain(|(id, session)| session.app.is_none() && Some(id) != old);
             if let Some((_, newest)) = all.pop() {
                 all.retain(|(id, _)| Some(id) != newest.approved_by.as_ref());
             }

@@ -204,14 +204,14 @@ impl SignIn {
     /// Returns the cookie's value for the request's host.
     pub async fn start_with_cookie(&self, who: Authenticated, request: RequestInfo<'_>) -> Result<String, Refusal> {
         let (site, host) = (&self.config.site, request.target.host.as_str());
-        let user = who.user().clone();
-        let mut cookie = self.starter.with_cookie(*who.0, request).await?;
+        let (user, old) = (who.user().clone(), self.browser_session(request).await?);
+        let mut cookie = self.starter.with_cookie(*who.0, old.as_ref(), request).await?;
         let id = SessionId::of_cookie(&cookie);
         if site.has_own_cookie(host) {
             cookie = self.sessions.extend_to(&id, host, Time::now()).await?;
         }
         // The browser is about to forget its old cookie, so a later logout could not end that session.
-        if let Some(old) = self.browser_session(request).await? {
+        if let Some(old) = old {
             self.sessions.move_grants(&user, &old, &id).await?;
             self.sessions.end(&old).await?;
         }

@@ -45,6 +45,12 @@ impl Index {
         Ok(records.list::<Pointer>(&format!("{}.{group}", self.0)).await?.into_iter().map(|(id, _)| id).collect())
     }
 
+    /// The ids in a group and in the groups below it, without reading any entry. Some may have been removed.
+    pub async fn last_words(&self, records: &Records, group: &str) -> Result<Vec<String>, StoreError> {
+        let keys = records.store.keys(&Pointer::key(&format!("{}.{group}", self.0))).await?;
+        Ok(keys.iter().filter_map(|key| key.rsplit('.').next()).map(Into::into).collect())
+    }
+
     /// The entries alone are cheaper to count, but can only show that there are fewer.
     pub async fn has_at_least<R: Record>(
         &self,

@@ -33,10 +33,7 @@ impl Store {
 
     /// The numbers of the oldest and the newest entry.
     pub async fn journal_span(&self, journal: Journal) -> Result<RangeInclusive<u64>, StoreError> {
-        match self {
-            Self::Embedded(store) => store.journal_span(journal).await,
-            Self::Nats(store) => store.journal_span(journal).await,
-        }
+        Ok(self.journal_state(journal).await?.0)
     }
 
     /// Those of these entries that exist, oldest first.
@@ -45,9 +42,23 @@ impl Store {
         journal: Journal,
         numbers: RangeInclusive<u64>,
     ) -> Result<Vec<(u64, Bytes)>, StoreError> {
+        self.read_entries(journal, numbers.collect()).await
+    }
+
+    /// The same for any numbers, in their order.
+    pub async fn read_entries(&self, journal: Journal, numbers: Vec<u64>) -> Result<Vec<(u64, Bytes)>, StoreError> {
         match self {
             Self::Embedded(store) => store.read_journal(journal, numbers).await,
             Self::Nats(store) => store.read_journal(journal, numbers).await,
+        }
+    }
+
+    /// Its span, and what tells it from an earlier journal of that name, whose entries had the same numbers.
+    pub async fn journal_state(&self, journal: Journal) -> Result<(RangeInclusive<u64>, i64), StoreError> {
+        match self {
+            // Its journals go only with its records.
+            Self::Embedded(store) => Ok((store.journal_span(journal).await?, 0)),
+            Self::Nats(store) => store.journal_state(journal).await,
         }
     }
 }

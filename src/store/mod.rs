@@ -7,6 +7,7 @@ mod journal;
 mod nats;
 mod presence;
 mod records;
+mod write_fault;
 
 use std::sync::Arc;
 
@@ -118,6 +119,20 @@ impl Store {
         }
     }
 
+    /// A `put` that changes nothing that a cache holds, and so outdates no stamp.
+    async fn put_quietly(
+        &self,
+        key: &str,
+        value: Bytes,
+        old: Revision,
+        expires_at: Option<Time>,
+    ) -> Result<Option<Revision>, StoreError> {
+        match self {
+            Self::Embedded(store) => store.put_quietly(key, value, old, expires_at).await,
+            Self::Nats(store) => store.put_quietly(key, value, old, expires_at).await,
+        }
+    }
+
     pub async fn delete(&self, key: &str) -> Result<(), StoreError> {
         check_key(key)?;
         let _announce = self.changes().announce_on_drop(key);
@@ -143,6 +158,15 @@ impl Store {
         match self {
             Self::Embedded(store) => store.list(prefix).await,
             Self::Nats(store) => store.list(prefix).await,
+        }
+    }
+
+    /// The keys under `prefix`, and perhaps some that have been removed.
+    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
+        check_key(prefix)?;
+        match self {
+            Self::Embedded(store) => Ok(store.list(prefix).await?.into_iter().map(|(key, _)| key).collect()),
+            Self::Nats(store) => store.keys(prefix).await,
         }
     }
 
@@ -183,6 +207,23 @@ impl Store {
             Self::Embedded(store) => store.check_present(),
             Self::Nats(store) => store.check_mark().await,
         }
+    }
+
+    /// After a failed write, this tries one once a second.
+    async fn check_writable(&self, seal: impl Fn(&str, Vec<u8>) -> Result<Vec<u8>, Refusal>) -> Result<(), Refusal> {
+        let fault = match self {
+            Self::Embedded(store) => &store.write_fault,
+            Self::Nats(store) => &store.write_fault,
+        };
+        if fault.take_turn() {
+            let (filler, until) = (
+                seal(write_fault::PROBE_KEY, vec![0; write_fault::PROBE_SIZE])?.into(),
+                Time::now() + std::time::Duration::from_secs(1),
+            );
+            self.put(write_fault::PROBE_KEY, filler, Expect::Anything, Some(until)).await?;
+            fault.clear();
+        }
+        Ok(fault.check()?)
     }
 
     /// From now on, a store with no mark is a lost one.

@@ -230,6 +230,24 @@ impl Records {
         Err(contended::<R>())
     }
 
+    /// For a time of last use: an `update` that outdates no cache, and that gives way to any other write.
+    pub async fn touch<R: Record>(&self, id: &str, change: impl FnOnce(&mut R) -> bool) -> Result<Option<R>, Refusal> {
+        let Some(Stored { mut record, revision }) = self.get_stored::<R>(id).await? else { return Ok(None) };
+        let key = R::key(id);
+        let is_lost = change(&mut record)
+            && self
+                .store
+                .put_quietly(&key, self.sealer().seal(&key, &record)?.into(), revision, record.stored_until())
+                .await?
+                .is_none();
+        Ok((!is_lost).then_some(record))
+    }
+
+    /// Fails while the store refuses writes, as on a full disk.
+    pub async fn check_writable(&self) -> Result<(), Refusal> {
+        self.store.check_writable(|key, filler| self.sealer().seal_bytes(key, filler)).await
+    }
+
     /// Writes what `next` makes of the record, or of its absence.
     pub async fn upsert<R: Record>(&self, id: &str, mut next: impl FnMut(Option<R>) -> R) -> Result<R, Refusal> {
         let key = R::key(id);

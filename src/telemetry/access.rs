@@ -1,75 +1,58 @@
-//! A request's line in the log. As JSON it skips `tracing`, whose general formatter is slow.
+//! A request's line in the log.
 
-use std::cell::RefCell;
-use std::io::Write;
 use std::net::IpAddr;
-use std::sync::OnceLock;
-use std::time::SystemTime;
 
-use serde::Serialize;
 use tracing::Level;
-use tracing_appender::non_blocking::NonBlocking;
 
-static JSON_LOG: OnceLock<NonBlocking> = OnceLock::new();
-
-thread_local! {
-    static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
-
-pub fn write_json_to(log: NonBlocking) {
-    _ = JSON_LOG.set(log);
-}
+use super::JsonLine;
 
 /// Text is `&str` throughout, which both formats escape.
-#[derive(Serialize)]
 pub struct AccessLine<'a> {
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub request_id: Option<&'a str>,
     pub method: &'a str,
-    #[serde(skip_serializing_if = "Option::is_none")]
+
     pub host: Option<&'a str>,
     pub path: &'a str,
     pub status: u16,
     pub duration_ms: f64,
     pub address: IpAddr,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub user: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub auth: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub token_id: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub upstream: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub traceparent: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub code: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub reason: Option<&'a str>,
-}
 
-/// A line with the fields that `tracing` puts on every other.
-#[derive(Serialize)]
-struct Json<'a> {
-    timestamp: &'a str,
-    level: &'a str,
-    message: &'a str,
-    #[serde(flatten)]
-    line: &'a AccessLine<'a>,
+    pub user: Option<&'a str>,
+
+    pub auth: Option<&'a str>,
+
+    pub token_id: Option<&'a str>,
+
+    pub upstream: Option<&'a str>,
+
+    pub traceparent: Option<&'a str>,
+
+    pub code: Option<&'a str>,
+
+    pub reason: Option<&'a str>,
 }
 
 impl AccessLine<'_> {
     pub fn write(&self, is_fault: bool) {
-        let Some(log) = JSON_LOG.get() else { return self.trace(is_fault) };
-        let timestamp = &humantime::format_rfc3339_micros(SystemTime::now()).to_string();
-        let level = if is_fault { Level::ERROR } else { Level::INFO }.as_str();
-        BUFFER.with_borrow_mut(|buffer| {
-            buffer.clear();
-            if serde_json::to_writer(&mut *buffer, &Json { timestamp, level, message: "request", line: self }).is_ok() {
-                buffer.push(b'\n');
-                _ = log.clone().write_all(buffer);
-            }
+        let is_written = JsonLine::write(if is_fault { "ERROR" } else { "INFO" }, "request", |line| {
+            line.text("request_id", self.request_id)
+                .text("method", Some(self.method))
+                .text("host", self.host)
+                .text("path", Some(self.path));
+            line.number("status", Some(self.status.into()))
+                .thousandths("duration_ms", (self.duration_ms * 1000.0 + 0.5) as u64);
+            line.address(Some(self.address))
+                .text("user", self.user)
+                .text("auth", self.auth)
+                .text("token_id", self.token_id);
+            line.text("upstream", self.upstream)
+                .text("traceparent", self.traceparent)
+                .text("code", self.code)
+                .text("reason", self.reason);
         });
+        if !is_written {
+            self.trace(is_fault);
+        }
     }
 
     fn trace(&self, is_fault: bool) {

@@ -138,6 +138,16 @@ pub fn value(text: impl AsRef<[u8]>) -> HeaderValue {
     HeaderValue::from_bytes(text.as_ref()).unwrap_or(HeaderValue::from_static(""))
 }
 
+/// As HTTP/1 has it. Neither a `HeaderName` nor a `HeaderValue` can hold a line end.
+#[inline]
+pub fn write_line(out: &mut Vec<u8>, name: &str, value: &[u8]) {
+    out.reserve(name.len() + value.len() + 4);
+    out.extend_from_slice(name.as_bytes());
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
+}
+
 /// A JWT as the value of `header`.
 pub fn carrying(header: &HeaderName, jwt: &str) -> HeaderValue {
     if header == AUTHORIZATION { value(format!("Bearer {jwt}")) } else { value(jwt) }

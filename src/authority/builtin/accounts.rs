@@ -9,7 +9,7 @@ use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::keys::Claims;
 use crate::policy::{ADMIN, Caller, Identity, USER, Username, check_email};
-use crate::store::{Page, Record};
+use crate::store::Record;
 
 /// An email that is claimed, and that its user does not have after this long, was left by a process that died.
 const CLAIM_LIFE: std::time::Duration = std::time::Duration::from_secs(30);
@@ -113,6 +113,7 @@ impl Builtin {
             }
             self.claim_email(email, &key).await?;
         }
+        self.directory.add_prefixes(&key, user).await?;
         if !self.records.create(key.as_str(), user).await? {
             return Err(taken());
         }
@@ -191,35 +192,6 @@ impl Builtin {
         entered.or(former).ok_or_else(|| Reason::NotFound.says("There is no such user."))
     }
 
-    /// A search for a whole id or email finds it at once. One for a part looks through the users, a stretch a page.
-    pub async fn users(&self, search: Option<&str>, after: Option<&str>, limit: usize) -> Result<Page<User>, Refusal> {
-        let mut exact = None;
-        if let Some(search) = search {
-            exact = match self.find(search).await {
-                Err(refusal) if refusal.is_fault() => return Err(refusal),
-                found => found.ok().or(self.by_email(search).await?),
-            };
-        }
-        let part = search.unwrap_or_default().to_lowercase();
-        let wanted = |id: &str, user: &User| {
-            let texts = [
-                Some(user.id(&self.config)),
-                user.identity.username().map(Into::into),
-                user.identity.email().map(Into::into),
-            ];
-            let is_exact = exact.as_ref().is_some_and(|(key, _)| key.as_str() == id);
-            !user.deleted
-                && !user.is_service_account()
-                && !is_exact
-                && texts.into_iter().flatten().any(|text| text.to_lowercase().contains(&part))
-        };
-        let page = self.records.page(after, limit, wanted).await?;
-        let mut items: Vec<_> = page.items.into_iter().map(|(_, user)| user).collect();
-        items.sort_by_cached_key(|user| user.id(&self.config).to_lowercase());
-        items.splice(..0, exact.filter(|_| after.is_none()).map(|(_, user)| user));
-        Ok(Page { items, next: page.next })
-    }
-
     pub async fn edit(
         &self,
         (key, old): (&UserKey, &User),
@@ -257,6 +229,7 @@ impl Builtin {
         if let Some(email) = new_email {
             self.check_new_email(email, key, caller).await?;
             self.claim_email(email, key).await?;
+            self.directory.add_prefixes(key, &planned).await?;
         }
         if gained.is_some() {
             self.void_old_links(key).await?;

@@ -34,8 +34,8 @@ impl Record for Complete {
 
 #[derive(Clone)]
 pub struct Directory {
-    config: Arc<Config>,
-    records: Arc<Records>,
+    pub(super) config: Arc<Config>,
+    pub(super) records: Arc<Records>,
     walking: Arc<Mutex<()>>,
 }
 
@@ -103,9 +103,17 @@ impl Directory {
         &self,
         visit: impl Fn(UserKey, User) -> F,
     ) -> Result<bool, Refusal> {
+        self.walk_over(|user| user.provider.is_some(), visit).await
+    }
+
+    async fn walk_over<F: Future<Output = Result<bool, Refusal>>>(
+        &self,
+        is_wanted: fn(&User) -> bool,
+        visit: impl Fn(UserKey, User) -> F,
+    ) -> Result<bool, Refusal> {
         let mut after = None;
         loop {
-            let is_wanted = |_: &str, user: &User| user.provider.is_some() && !user.deleted;
+            let is_wanted = |_: &str, user: &User| is_wanted(user) && !user.deleted;
             let page = self.records.page(after.as_deref(), STRETCH, is_wanted).await?;
             for (_, user) in page.items {
                 if visit(user.key(), user).await? {
@@ -129,7 +137,7 @@ impl Directory {
         Ok(self.records.get(STATE).await? == Some(self.naming()))
     }
 
-    async fn complete(&self) -> Result<(), Refusal> {
+    pub(super) async fn complete(&self) -> Result<(), Refusal> {
         if self.is_complete().await? {
             return Ok(());
         }
@@ -138,8 +146,11 @@ impl Directory {
         let walk = tokio::spawn(async move {
             let (_walking, this) = (walking, &this);
             if !this.is_complete().await? {
-                this.walk(move |key, user| async move { this.add_unless_taken(&key, &user).await.map(|()| false) })
-                    .await?;
+                this.walk_over(
+                    |_| true,
+                    move |key, user| async move { this.add_unless_taken(&key, &user).await.map(|()| false) },
+                )
+                .await?;
                 this.records.put(STATE, &this.naming()).await?;
             }
             Ok(())
@@ -149,6 +160,10 @@ impl Directory {
 
     /// Of two users with one id, it stays with the one whom the provider last gave it.
     async fn add_unless_taken(&self, key: &UserKey, user: &User) -> Result<(), Refusal> {
+        self.add_prefixes(key, user).await?;
+        if user.provider.is_none() {
+            return Ok(());
+        }
         let id = user.id(&self.config);
         let rival = match self.records.get::<UserKey>(&keys::fingerprint(&[&id])).await? {
             Some(rival) => self.records.get::<User>(rival.as_str()).await?,

@@ -246,11 +246,16 @@ impl Builtin {
         };
         // A write outdates all the user's cached credentials, so what was said a moment ago is not written again.
         let is_same = |user: &User| user.identity == identity && user.confirmed_at.is_some_and(|at| now < at + FRESH);
-        let user = match self.records.get::<User>(key.as_str()).await?.filter(is_same) {
+        let known = self.records.get::<User>(key.as_str()).await?;
+        let known_texts = known.as_ref().map(|user| user.searched_texts(&self.config));
+        let user = match known.filter(is_same) {
             Some(user) => user,
             None => self.records.upsert(key.as_str(), next).await?,
         };
         self.directory.add(&key, &user).await?;
+        if known_texts != Some(user.searched_texts(&self.config)) {
+            self.directory.add_prefixes(&key, &user).await?;
+        }
         if user.is_admin_by_groups(&self.config) {
             self.note_admin_by_groups(&key).await?;
         }

@@ -50,11 +50,32 @@ fn to_sign_in(call: &Call, request: &AuthorizationRequest, is_again: bool) -> Re
     } else {
         call.target.uri.path_and_query().map(ToString::to_string).unwrap_or_default()
     };
-    let mut address = pages::sign_in_address(&call.config.site, None, &back, None, is_again);
+    let mut address = pages::sign_in_address(&call.config.site, None, &back, call.caller_profile(), is_again);
     if let Some(hint) = request.login_hint.as_ref().filter(|hint| hint.len() <= 254) {
         address = form_urlencoded::Serializer::for_suffix(address, 0).append_pair("login_hint", hint).finish();
     }
     pages::redirect(StatusCode::SEE_OTHER, &address)
+}
+
+/// Another host's cookie is good on that host alone, since a backend there may see it. The API's host has no backend,
+/// but getting its cookie may take a page, which `prompt=none` forbids.
+fn to_main_host(call: &Call, request: &AuthorizationRequest, is_signed_in: bool) -> Option<Response> {
+    let (config, host) = (&call.config, &call.target.host);
+    let stays = config.api.hosts.contains(host) && (is_signed_in || !request.prompts("none"));
+    if stays || !config.site.has_own_cookie(host) {
+        return None;
+    }
+    let is_listed = request.client_id.as_ref().is_some_and(|id| config.oauth.client(id).is_some());
+    let server = config
+        .only_mcp_route(Some(host))
+        .and_then(|route| route.mcp.as_ref())
+        .filter(|_| !is_listed && call.query("resource").is_none());
+    let mut address = form_urlencoded::Serializer::for_suffix(
+        format!("{}{}", config.site.origin, call.target.uri.path_and_query()?),
+        0,
+    );
+    address.extend_pairs(server.map(|server| ("resource", config.mcp_url(&server.resource, host))));
+    Some(pages::redirect(StatusCode::SEE_OTHER, &address.finish()))
 }
 
 pub async fn authorize(call: Call, services: State<Services>) -> Answer {
@@ -66,6 +87,9 @@ pub async fn authorize(call: Call, services: State<Services>) -> Answer {
     let id =
         request.client_id.as_deref().ok_or_else(|| Reason::BadRequest.says("The app's request has no `client_id`."))?;
     let browser = signed_in(&call).await?;
+    if let Some(there) = to_main_host(&call, &request, browser.is_some()) {
+        return Ok(there);
+    }
     if is_document_url(id) && call.config.oauth.is_open {
         // A stranger cannot make Doorward fetch anything.
         if browser.is_none() {

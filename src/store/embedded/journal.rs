@@ -69,14 +69,17 @@ impl Embedded {
     pub(in crate::store) async fn read_journal(
         &self,
         journal: Journal,
-        numbers: RangeInclusive<u64>,
+        numbers: Vec<u64>,
     ) -> Result<Vec<(u64, Bytes)>, StoreError> {
         self.run(Access::Read, move |database| {
             let table = database.begin_read()?.open_table(JOURNALS)?;
-            let rows = table.range((journal.name, *numbers.start())..=(journal.name, *numbers.end()))?;
-            Ok(rows
-                .map(|pair| pair.map(|(key, row)| (key.value().1, Bytes::copy_from_slice(row.value().1))))
-                .collect::<Result<_, _>>()?)
+            let mut entries = Vec::new();
+            for number in numbers {
+                entries.extend(
+                    table.get((journal.name, number))?.map(|row| (number, Bytes::copy_from_slice(row.value().1))),
+                );
+            }
+            Ok(entries)
         })
         .await
     }

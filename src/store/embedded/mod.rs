@@ -33,6 +33,7 @@ const SWEEP_BATCH: usize = 10_000;
 pub struct Embedded {
     disk: Arc<Disk>,
     pub(super) changes: Arc<Changes>,
+    pub(super) write_fault: super::write_fault::WriteFault,
     /// Whether anything had been written before this start.
     pub had_data: bool,
 }
@@ -82,7 +83,7 @@ impl Embedded {
         let changes = Arc::<Changes>::default();
         let disk = Arc::new(Disk::new(path, database, changes.clone()));
         tokio::spawn(sweep_forever(Arc::downgrade(&disk)));
-        Ok(Self { disk, changes, had_data })
+        Ok(Self { disk, changes, had_data, write_fault: Default::default() })
     }
 
     pub(super) async fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
@@ -142,7 +143,12 @@ impl Embedded {
         access: Access,
         work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T, StoreError> {
-        blocking(self.disk.clone(), access, work).await
+        let outcome = blocking(self.disk.clone(), access, work).await;
+        outcome.inspect_err(|error| {
+            if access == Access::Write {
+                self.write_fault.note(error)
+            }
+        })
     }
 
     pub(super) async fn put(
@@ -152,7 +158,28 @@ impl Embedded {
         expect: Expect,
         expires_at: Option<Time>,
     ) -> Result<Option<Revision>, StoreError> {
-        self.write(key, move |transaction, key| {
+        self.put_with(Some(self.changes.clone()), key, value, expect, expires_at).await
+    }
+
+    pub(super) async fn put_quietly(
+        &self,
+        key: &str,
+        value: Bytes,
+        old: Revision,
+        expires_at: Option<Time>,
+    ) -> Result<Option<Revision>, StoreError> {
+        self.put_with(None, key, value, Expect::Revision(old), expires_at).await
+    }
+
+    async fn put_with(
+        &self,
+        changes: Option<Arc<Changes>>,
+        key: &str,
+        value: Bytes,
+        expect: Expect,
+        expires_at: Option<Time>,
+    ) -> Result<Option<Revision>, StoreError> {
+        self.write(changes, key, move |transaction, key| {
             let current = transaction.open_table(RECORDS)?.get(key)?.and_then(|row| live(row.value()));
             let found = current.map_or(Expect::Absent, |entry| Expect::Revision(entry.revision));
             if expect != Expect::Anything && expect != found {
@@ -173,18 +200,19 @@ impl Embedded {
     }
 
     pub(super) async fn delete(&self, key: &str) -> Result<(), StoreError> {
-        self.write(key, remove).await
+        self.write(Some(self.changes.clone()), key, remove).await
     }
 
     async fn write<T: Send + 'static>(
         &self,
+        changes: Option<Arc<Changes>>,
         key: &str,
         change: impl FnOnce(&WriteTransaction, &str) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let (key, changes) = (key.to_owned(), self.changes.clone());
+        let key = key.to_owned();
         self.run(Access::Write, move |database| {
             // This thread goes on when the request that started it is cancelled, so it announces the change itself.
-            let _announce = changes.announce_on_drop(&key);
+            let _announce = changes.as_ref().map(|changes| changes.announce_on_drop(&key));
             let transaction = database.begin_write()?;
             let result = change(&transaction, &key)?;
             transaction.commit()?;

@@ -19,6 +19,9 @@ use crate::keys::Trust;
 use crate::store::StoreError;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
+/// A leader that is cut off goes on answering for ten seconds or more, and the others elect a new one after four. It
+/// hears from each follower every second.
+const LEADER_LEASE: Duration = Duration::from_secs(3);
 
 /// Gives a secret as it is now. It is asked at each connection, so a rotated file is taken up.
 pub type Secret = Arc<dyn Fn() -> SecretString + Send + Sync>;
@@ -188,6 +191,12 @@ impl Link {
         // With no leader a follower answers, and it may be behind.
         if info.config.num_replicas > 1 && info.cluster.as_ref().is_none_or(|cluster| cluster.leader.is_none()) {
             return Err(StoreError::Unavailable("the NATS bucket has no leader".into()));
+        }
+        let followers = info.cluster.iter().flat_map(|cluster| &cluster.replicas);
+        if followers.filter(|peer| !peer.offline && peer.active < LEADER_LEASE).count() < info.config.num_replicas / 2 {
+            return Err(StoreError::Unavailable(
+                "the NATS bucket's leader is cut off from most of its followers".into(),
+            ));
         }
         Ok(Some(info))
     }

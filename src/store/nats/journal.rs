@@ -68,16 +68,21 @@ impl Nats {
         futures_util::future::try_join_all(acks).await.map(drop).map_err(unavailable)
     }
 
-    pub(in crate::store) async fn journal_span(&self, journal: Journal) -> Result<RangeInclusive<u64>, StoreError> {
-        let state = self.link()?.find_stream(self.journal_stream(journal.name)).await?.map(|info| info.state);
-        let (first, last) = state.map_or((0, 0), |state| (state.first_sequence, state.last_sequence));
-        Ok(first.max(1)..=last)
+    pub(in crate::store) async fn journal_state(
+        &self,
+        journal: Journal,
+    ) -> Result<(RangeInclusive<u64>, i64), StoreError> {
+        let info = self.link()?.find_stream(self.journal_stream(journal.name)).await?;
+        let (first, last, made) = info.map_or((0, 0, 0), |info| {
+            (info.state.first_sequence, info.state.last_sequence, info.created.unix_timestamp())
+        });
+        Ok((first.max(1)..=last, made))
     }
 
     pub(in crate::store) async fn read_journal(
         &self,
         journal: Journal,
-        numbers: RangeInclusive<u64>,
+        numbers: Vec<u64>,
     ) -> Result<Vec<(u64, Bytes)>, StoreError> {
         let source =
             &self.link()?.jetstream.get_stream_no_info(self.journal_stream(journal.name)).await.map_err(unavailable)?;

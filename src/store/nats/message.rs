@@ -18,11 +18,14 @@ const OPERATION: &str = "KV-Operation";
 /// These two are in milliseconds since 1970. The second is left out unless it is the later.
 const EXPIRES: &str = "Expires-At";
 const KEPT: &str = "Kept-Until";
+pub const QUIET: &str = "Last-Use-Only";
 /// The server counts in nanoseconds of an i64.
 const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 pub enum Message {
     Value(Bytes, Option<Time>),
+    /// A value that differs from the last in nothing that a cache holds.
+    Quiet(Bytes, Option<Time>),
     Removal,
 }
 
@@ -31,7 +34,10 @@ impl Message {
     pub fn encode(&self, earlier: Time) -> (HeaderMap, Bytes, Time) {
         let mut headers = HeaderMap::new();
         let (payload, end) = match self {
-            Self::Value(value, expires_at) => {
+            Self::Value(value, expires_at) | Self::Quiet(value, expires_at) => {
+                if matches!(self, Self::Quiet(..)) {
+                    headers.insert(QUIET, "1");
+                }
                 expires_at.inspect(|end| headers.insert(EXPIRES, end.millis().to_string()));
                 (value.clone(), expires_at.unwrap_or(Time::NEVER))
             }

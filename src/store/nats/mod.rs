@@ -3,6 +3,7 @@
 //! It speaks to the bucket's stream rather than through the client's KV wrapper, which reads from any follower (a
 //! revoked session could come back) and cannot set a time to live on an update.
 
+mod clock;
 mod connect;
 mod foreign;
 mod journal;
@@ -45,6 +46,8 @@ pub struct Nats {
     /// Whether the bucket is known to have held its mark.
     was_marked: AtomicBool,
     pub(super) changes: Arc<Changes>,
+    pub(super) write_fault: super::write_fault::WriteFault,
+    clock: clock::Clock,
 }
 
 impl Nats {
@@ -57,8 +60,16 @@ impl Nats {
     /// is back.
     pub async fn open_expecting(options: NatsOptions, expected: ExpectedStore) -> Result<Arc<Self>, StoreError> {
         let (liveness, was_marked) = (Liveness::new(options.max_staleness), (expected == ExpectedStore::Marked).into());
-        let store =
-            Arc::new(Self { options, link: OnceLock::new(), liveness, expected, was_marked, changes: Arc::default() });
+        let store = Arc::new(Self {
+            options,
+            link: OnceLock::new(),
+            liveness,
+            expected,
+            was_marked,
+            changes: Arc::default(),
+            write_fault: Default::default(),
+            clock: clock::Clock::new(),
+        });
         let first = watch::begin(&store).await;
         if let Err(error @ StoreError::Misconfigured(_)) = first {
             return Err(error);
@@ -74,6 +85,9 @@ impl Nats {
     /// Fails at once during an outage, so that requests do not queue up to hit the server when it returns.
     fn link(&self) -> Result<&Link, StoreError> {
         self.check_live()?;
+        if self.clock.has_jumped() {
+            return Err(StoreError::Unavailable("this machine's clock has jumped".into()));
+        }
         let link = self.link.get().filter(|link| link.client.connection_state() == State::Connected);
         link.ok_or_else(|| StoreError::Unavailable("the connection to NATS is down".into()))
     }
@@ -116,12 +130,16 @@ impl Nats {
         last_message(&self.link()?.stream, &self.subject(key)).await.map_err(unavailable)
     }
 
-    pub(super) async fn list(&self, prefix: &str) -> Result<Vec<(String, Entry)>, StoreError> {
+    pub(super) async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
         let subjects =
             self.link()?.stream.info_with_subjects(self.subject(&format!("{prefix}.>"))).await.map_err(unavailable)?;
         let start = self.subject("").len();
         let keys = subjects.map_ok(|(mut subject, _)| subject.split_off(start));
-        let mut keys: Vec<String> = keys.try_collect().await.map_err(unavailable)?;
+        keys.try_collect().await.map_err(unavailable)
+    }
+
+    pub(super) async fn list(&self, prefix: &str) -> Result<Vec<(String, Entry)>, StoreError> {
+        let mut keys = self.keys(prefix).await?;
         keys.sort();
         let reads = stream::iter(keys).map(|key| async move { Ok(self.get(&key).await?.map(|entry| (key, entry))) });
         reads.buffered(PARALLEL_READS).try_filter_map(|found| async { Ok(found) }).try_collect().await
@@ -135,6 +153,16 @@ impl Nats {
         expires_at: Option<Time>,
     ) -> Result<Option<Revision>, StoreError> {
         self.write(key, &Message::Value(value, expires_at), expect).await
+    }
+
+    pub(super) async fn put_quietly(
+        &self,
+        key: &str,
+        value: Bytes,
+        old: Revision,
+        expires_at: Option<Time>,
+    ) -> Result<Option<Revision>, StoreError> {
+        self.write(key, &Message::Quiet(value, expires_at), Expect::Revision(old)).await
     }
 
     pub(super) async fn delete(&self, key: &str) -> Result<(), StoreError> {
@@ -189,7 +217,9 @@ impl Nats {
                 Some(ErrorCode::STREAM_WRONG_LAST_SEQUENCE | ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT) => {
                     Ok(None)
                 }
-                _ => Err(unavailable(error)),
+                // The server has answered, and said no. A silence is an outage, which the watch reports.
+                Some(_) => Err(unavailable(error)).inspect_err(|error| self.write_fault.note(error)),
+                None => Err(unavailable(error)),
             },
         }
     }

@@ -33,6 +33,11 @@ impl Nats {
         } else if expected == ExpectedStore::Marked || (bucket.state.messages == 0 && !may_be_empty) {
             return Err(self.note_loss());
         }
+        self.clock.check(link, &bucket.config.name).await.inspect_err(|error| {
+            if self.clock.has_jumped() && self.liveness.end(error) {
+                self.changes.announce_all();
+            }
+        })?;
         Ok(bucket)
     }
 

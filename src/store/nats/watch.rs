@@ -122,7 +122,9 @@ async fn listen(store: &Nats, mut announcements: Subscriber, seen: &AtomicU64) {
         let Some(sequence) = header.and_then(|value| value.as_str().parse::<u64>().ok()) else { continue };
         if sequence > seen.fetch_max(sequence, Ordering::SeqCst).saturating_add(1) {
             store.changes.announce_all();
-        } else if let Some(key) = message.subject.strip_prefix(&prefix) {
+        } else if let Some(key) = message.subject.strip_prefix(&prefix)
+            && message.headers.as_ref().is_some_and(|headers| headers.get(super::message::QUIET).is_none())
+        {
             store.changes.announce(key);
         }
     }

@@ -123,7 +123,7 @@ async fn prompt_none_shows_no_page_and_hints_name_the_user() {
 /// prompt-login, max-age-1, max-age-10000
 #[tokio::test]
 async fn prompt_login_and_max_age_ask_again_once_and_other_apps_stay_signed_in() {
-    let scene = Scene::start("", "").await;
+    let scene = Scene::start("session.single = true", "").await;
     let (app, browser) = (scene.wiki(), &scene.browser);
     let first = app.sign_in(browser, &[]).await;
     let mut last = claims(&first)["auth_time"].as_u64();

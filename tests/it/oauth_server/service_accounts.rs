@@ -99,6 +99,9 @@ async fn nobody_gets_more_through_one_and_it_cannot_sign_in() {
     for page in ["account", "admin", "apps", "device", "step-up", "factors/new"] {
         scene.get(&format!("/_auth/{page}")).bearer(&token).await.expect(403);
     }
+    for path in ["service-accounts/ci/secrets", "users/ada/reset"] {
+        scene.post(&format!("/_auth/{path}")).bearer(&token).await.expect(403);
+    }
     scene.post("/_auth/session").json(&json!({ "username": "service:ci", "password": secret })).await.expect(401);
     assert!(admin(&scene, "POST /users/service:ci/reset", json!({})).await.status >= 400);
     scene.request("PATCH", "/_auth/users/admin").bearer(&token).json(&json!({ "disabled": true })).await.expect(409);

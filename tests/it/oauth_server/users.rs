@@ -69,7 +69,7 @@ async fn the_account_page_lists_each_app_once_and_revokes_it() {
     let page = scene.browser.get("/_auth/account").await.expect(200).text();
     assert!(page.matches("value=\"revoke-app\"").count() == 2 && page.contains("Agent &#60;b&#62;"), "{page}");
 
-    let form = [("do", "revoke-app"), ("id", &claims(&tokens[0])["sid"].as_str().unwrap().to_owned())];
+    let form = [("do", "revoke-app"), ("id", claims(&tokens[0])["sid"].as_str().unwrap())];
     scene.signed_in(ADMIN).await.post("/_auth/account").form(&form).await.expect(404);
     scene.browser.post("/_auth/account").form(&form).await.expect(200);
     for tokens in &tokens {
@@ -107,4 +107,17 @@ async fn the_last_release_takes_none_of_the_new_tokens() {
         .json(&json!({ "refresh_token": tokens.string("refresh_token") }))
         .await
         .expect(401);
+}
+
+#[tokio::test]
+async fn another_hosts_cookie_signs_nobody_in_to_an_app_and_a_silent_request_needs_no_handoff() {
+    for (top, is_api) in [("hosts = ['app.test']", false), ("api.hosts = ['app.test']", true)] {
+        let scene = Scene::start(top, "").await;
+        let other = format!("http://app.test:{}", scene.port);
+        let app = App { issuer: format!("{other}/_auth"), ..scene.wiki() };
+        app.code(&scene.browser, &[("prompt", "none")]).await;
+        scene.browser.navigate(&other).await.expect(200);
+        let stolen = Client::new().visit(&app.url(&[])).header("cookie", scene.browser.cookie_header(&other)).await;
+        assert_eq!(answer(&stolen).contains_key("code"), is_api, "{stolen:?}");
+    }
 }
