@@ -11,6 +11,10 @@ local function once()
   return requests[used] or wrk.format()
 end
 
+-- BODY in the environment makes each request a POST.
+wrk.body = os.getenv("BODY")
+wrk.method = wrk.body and "POST" or "GET"
+
 function init(arguments)
   if not arguments[1] then return end
   for value in io.lines(arguments[3]) do

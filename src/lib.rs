@@ -18,7 +18,7 @@ mod config;
 mod config_parser;
 mod credential;
 mod endpoints;
-#[cfg(fuzzing)]
+#[cfg(any(fuzzing, test))]
 pub mod fuzzing;
 mod gateway;
 mod keys;

@@ -63,6 +63,9 @@ need_python() {
     echo "$*" >"$folder/.installed"
 }
 
+# need_bench_packages: what the benchmark imports, and so also what checking its types needs.
+need_bench_packages() { need_python bench nats-py==2.17.0 cryptography==51.0.1; }
+
 # need_crate CRATE VERSION: builds the crate's program into $tools/CRATE.
 need_crate() {
     local folder=$1-$2

@@ -19,16 +19,21 @@ from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 
-from . import ROOT, BenchError, admin, chart, costs, footprint, load, report, say, tools, traffic
+from . import ROOT, BenchError, admin, chart, costs, footprint, load, report, say, scale, speed, tools, traffic
 from .case import BODY_BYTES, Case
 from .population import Population
 from .report import Figure, Row
 from .servers import Rig, scratch, two_cores
 
-Found = Iterable[Case | Figure]
+Found = Iterable[Case | Row | Figure]
 
 ON_EMPTY_STORE: dict[str, Callable[[Rig], Found]] = {
     "proxy": costs.proxy,
+    "oauth2-proxy": costs.oauth2_proxy,
+    "throughput": speed.throughput,
+    "workers": speed.workers,
+    "counts": speed.counts,
+    "mcp": costs.mcp,
     "new-jwts": costs.new_jwts,
     "routes": costs.routes,
     "require": costs.require,
@@ -43,9 +48,9 @@ ON_EMPTY_STORE: dict[str, Callable[[Rig], Found]] = {
     "traffic": traffic.traffic,
 }
 ON_FULL_STORE: dict[str, Callable[[Rig, Population], Found]] = {
-    "sessions": costs.sessions,
     "start": footprint.start,
     "lists": admin.lists,
+    "sessions": scale.sessions,
 }
 GROUPS = {**ON_EMPTY_STORE, **ON_FULL_STORE}
 
@@ -58,11 +63,7 @@ def measure(rig: Rig, found: Found) -> Iterator[Row | Figure]:
             cases.append(each)
         else:
             yield each
-    if cases:
-        rounds = load.rounds(rig, cases)
-        yield from (Row.of(case, rounds) for case in cases)
-        if void := rig.rounds - len(rounds):
-            yield Figure(f"Void in the group of {cases[0].name}", void, "rounds")
+    yield from report.compare(rig, cases)
 
 
 def hold(rig: Rig, found: Found, name: str) -> None:
@@ -76,7 +77,7 @@ def hold(rig: Rig, found: Found, name: str) -> None:
     print(pids, flush=True)
     say(f"holding {case.name} until interrupted. Try: perf record -g -p {pids} -- sleep 10")
     while True:
-        sample = load.sample(rig, case, rig.seconds)
+        sample = load.together(rig, [case], rig.seconds)[case]
         say(f"{sample.cpu_us:.1f} µs a request, {sample.per_second:,.0f} a second, p99 {sample.p99_ms:.2f} ms")
 
 
@@ -88,7 +89,7 @@ def run(rig: Rig, arguments: argparse.Namespace) -> int:
     @cache
     def population() -> Population | BenchError:
         try:
-            return Population.make(rig, arguments.sessions, arguments.keep and arguments.keep.resolve())
+            return Population.make(rig, arguments.sessions)
         except (BenchError, OSError, EOFError) as error:
             return BenchError(f"the store could not be filled: {error!r}")
 
@@ -126,7 +127,7 @@ def run(rig: Rig, arguments: argparse.Namespace) -> int:
 
 def method(rig: Rig, machine: str, failed: list[str]) -> str:
     lines = [
-        f"Medians of {rig.rounds} rounds of {rig.seconds} s. A ratio is to the baseline above it, in the same round.",
+        f"Medians of {rig.rounds} rounds of {rig.seconds} s. A ratio is to the baseline, loaded at the same moment.",
         f"One proxy core, {load.CONNECTIONS} connections; unless stated, {BODY_BYTES}-byte replies and no access log.",
         f"Machine: {machine}.",
         f"Versions: {', '.join(f'{name} {number}' for name, number in tools.VERSIONS.items())}.",
@@ -156,8 +157,7 @@ def parse() -> argparse.Namespace:
     add("--binary", type=Path, help="measure this doorward, instead of building the release binary")
     add("--rounds", type=positive, default=8, help="how many turns each case gets (default: 8)")
     add("--seconds", type=positive, default=5, help="the length of a turn (default: 5)")
-    add("--sessions", type=positive, default=100_000, help="users and sessions in the full store (default: 100000)")
-    add("--keep", type=Path, metavar="FOLDER", help="keep the full store here, and use it again in later runs")
+    add("--sessions", type=positive, default=1_000_000, help="the size of the full store (default: 1000000)")
     add("--out", type=Path, default=ROOT / "target/bench", metavar="FOLDER", help="default: target/bench")
     add("--hold", metavar="CASE", help="load the case of one group whose name has this text, until interrupted")
     arguments = parser.parse_intermixed_args()

@@ -1,8 +1,9 @@
 """The groups that time administration: a change reaching another replica, and the lists."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
+from datetime import UTC, datetime
 from statistics import median
 from urllib.parse import quote
 
@@ -11,14 +12,14 @@ from .case import Case
 from .client import Connection, Headers, Request, send
 from .doorward import Setup
 from .nats import Nats
-from .population import Population
+from .population import Person, Population
 from .report import Figure
-from .servers import Rig
+from .servers import Rig, Server
 
 CHANGES_A_ROUND = 50
 PAGES = 20
 PAGE_SIZE = 50
-WALK_MS = 10_000
+SUMMARY_PAUSE = 4
 ROUTES = 'routes = [{ path = "/staff", upstream = "app", roles = ["staff"] }, { path = "/*", upstream = "app" }]'
 
 
@@ -44,20 +45,22 @@ def revocation(rig: Rig) -> Iterator[Figure]:
         "A removed role": [edit(*user, {"roles": []}) for user in users[3::4]],
     }
     for kind, trials in kinds.items():
-        with (
-            closing(Connection(near.port)) as changer,
-            closing(Connection(far.port)) as user,
-            load.meanwhile(rig, Case("the load", far, "session", admin)) as tally,
-        ):
-            whole, after, late = zip(*(_time_change(changer, user, *trial) for trial in trials), strict=True)
-        note = f"{count} changes, {sum(late)} admitted after the acknowledgement; {tally.per_second:,.0f} requests/s"
-        yield Figure(f"{kind} is refused at another replica, p99", load.p99(after), "ms", 20, note)
-        yield Figure(f"{kind}: the slowest, from sending the change", max(whole), "ms", 100)
+        with load.meanwhile(rig, Case("the load", far, "session", admin)):
+            figure = time_changes(kind, near, far, trials, 20)
+        yield figure
+
+
+def time_changes(kind: str, near: Server, far: Server, trials: list[tuple[Request, Request]], limit: int) -> Figure:
+    """Each trial is a use at `far`, and a change at `near` that ends it."""
+    with closing(Connection(near.port)) as changer, closing(Connection(far.port)) as user:
+        whole, after, late = zip(*(_time_change(changer, user, *trial) for trial in trials), strict=True)
+    note = f"{len(trials)} changes, {sum(late)} admitted after the acknowledgement; "
+    note += f"the slowest took {max(whole):.0f} ms from sending the change"
+    return Figure(f"{kind}: refused at another replica, p99", load.p99(after), "ms", limit, note)
 
 
 def _time_change(changer: Connection, user: Connection, use: Request, change: Request) -> tuple[float, float, bool]:
     """Milliseconds to the refusal from the change and from its acknowledgement, and whether any use still passed."""
-    # The first use of a token is written down, which outdates the cache's entry.
     for _ in range(3):
         user.send(use).expect(200)
     sent = time.perf_counter()
@@ -73,37 +76,44 @@ def _time_change(changer: Connection, user: Connection, use: Request, change: Re
 
 def lists(rig: Rig, population: Population) -> Iterator[Figure]:
     """The admin's lists and searches on the full store."""
-    server = population.setup.start(rig)
-    admin, count = doorward.sign_in(server), len(population.cookies)
-    someone = send(server, Request.api("GET", "/user", population.cookies[count // 2])).json()["id"]
+    server, count = population.setup.start(rig), population.count
+    admin = doorward.sign_in(server)
 
-    def walk(path: str, most: int) -> tuple[list[float], int]:
-        """Each page's milliseconds, and how many items they held. A search stops at its first match."""
-        times: list[float] = []
-        items, after = 0, ""
-        while len(times) < most and sum(times) < WALK_MS:
-            started = time.perf_counter()
-            page = send(server, Request.api("GET", f"{path}&limit={PAGE_SIZE}{after}", admin)).json()
-            times.append((time.perf_counter() - started) * 1e3)
-            items += sum(len(value) for value in page.values() if isinstance(value, list))
-            if not page.get("next") or (items and someone in path):
-                break
-            after = f"&after={quote(str(page['next']))}"
-        if not items and sum(times) < WALK_MS:
-            raise BenchError(f"{path} listed nothing")
-        return times, items
+    def timed(path: str, wanted: str = "") -> tuple[float, str]:
+        """The milliseconds that a page takes, and the next page's cursor. The page must have `wanted`."""
+        started = time.perf_counter()
+        reply = send(server, Request.api("GET", f"{path}&limit={PAGE_SIZE}", admin))
+        elapsed = (time.perf_counter() - started) * 1e3
+        if wanted not in reply.expect(200).body.decode():
+            raise BenchError(f"{path} did not list {wanted}")
+        return elapsed, reply.json().get("next") or ""
+
+    def figure(name: str, times: list[float]) -> Figure:
+        return Figure(name, median(times), "ms", 100, f"the slowest of {len(times)} took {max(times):.0f} ms")
 
     for name, path in (("users", "/users?"), ("sessions", "/sessions?all=true"), ("audit records", "/audit?")):
-        times, items = walk(path, PAGES)
-        note = f"{len(times)} pages, {items} items; the slowest took {max(times):.0f} ms"
-        yield Figure(f"A page of {count:,} {name}", median(times), "ms", note=note)
-    for name, path in (
-        ("One user's sessions", f"/sessions?user={someone}"),
-        ("Searching users for the middle one", f"/users?search={someone}"),
-        ("Searching the audit trail for that user", f"/audit?user={someone}"),
-    ):
-        times, items = walk(path, count)
-        note = f"pages: {len(times)}, the slowest in {max(times):.0f} ms" + (
-            "" if items else "; **gave up, not found**"
-        )
-        yield Figure(name, sum(times), "ms", note=note)
+        pages = [timed(path)]
+        while len(pages) < PAGES and pages[-1][1]:
+            pages.append(timed(f"{path}&after={quote(pages[-1][1])}"))
+        yield figure(f"A page of {count:,} {name}", [elapsed for elapsed, _ in pages])
+
+    # The audit records did not come through a replica, so a search sets off the summaries that are missing.
+    timed("/audit?")
+    time.sleep(SUMMARY_PAUSE)
+    server.wait_until_quiet(600)
+    numbers = range(count // PAGES // 2, count, count // PAGES)
+
+    def moment(number: int) -> str:
+        return quote(datetime.fromtimestamp((population.since + number) / 1000, UTC).isoformat())
+
+    searches: dict[str, Callable[[Person, int], str]] = {
+        "One user's sessions": lambda person, _: f"/sessions?user={person.id}",
+        "A user by id": lambda person, _: f"/users?search={person.id}",
+        "A user by the start of their name": lambda person, _: f"/users?search={person.login[:5]}",
+        "A user by the start of their email": lambda person, _: f"/users?search={person.email[:-6]}",
+        "The audit trail by user": lambda person, _: f"/audit?user={person.id}",
+        "The audit trail by time": lambda _, number: f"/audit?since={moment(number - 20)}&until={moment(number + 20)}",
+    }
+    for name, search in searches.items():
+        people = [(Person.number(number), number) for number in numbers]
+        yield figure(name, [timed(search(person, number), person.id)[0] for person, number in people])

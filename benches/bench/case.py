@@ -14,10 +14,9 @@ BODY_BYTES = 1024
 
 @dataclass(frozen=True)
 class Goal:
-    """The most that a case may use: CPU and p99 as multiples of its baseline's, and resident memory."""
+    """The most that a case may use: CPU as a multiple of its baseline's, and resident memory."""
 
     cpu_ratio: float
-    p99_ratio: float | None = None
     resident_mib: float | None = None
 
 
@@ -44,6 +43,8 @@ class Case:
     headers: Headers = field(default_factory=dict)
     body_bytes: int = BODY_BYTES
     varied: Varied | None = None
+    post: str = ""
+    """A body, which makes the request a POST."""
 
     def check(self) -> None:
         """Makes sure that the case measures what its name says."""
@@ -51,13 +52,14 @@ class Case:
         if self.varied:
             with self.varied.values(0).open() as values:
                 headers[self.varied.header] = values.readline().strip()
-        reply = send(self.proxy, Request("GET", self.path, headers))
-        if (reply.status, len(reply.body)) != (200, self.body_bytes):
+        reply = send(self.proxy, Request("POST" if self.post else "GET", self.path, headers, self.post))
+        if reply.status not in (200, 202) or len(reply.body) != self.body_bytes:
             raise BenchError(f"{self.name}: expected the backend's reply, got {reply.status} {reply.body[:200]!r}")
         seen = reply.header("X-Forwarded-Auth-Method")
         if self.body_bytes:
             seen = send(self.proxy, Request("GET", f"{self.path}auth-method", headers)).body.decode()
         if seen != self.auth_method:
             raise BenchError(f"{self.name}: the method was {seen!r}, not {self.auth_method!r}")
-        if self.auth_method != "nothing" and send(self.proxy, Request("GET", self.path, self.headers)).status != 401:
+        bare = Request("GET", self.path, {**self.headers, "Accept": "application/json"})
+        if (self.credential or self.varied) and send(self.proxy, bare).status != 401:
             raise BenchError(f"{self.name}: a request with no credential was not refused")

@@ -8,28 +8,54 @@ from . import doorward, keys, nginx, peers
 from .case import Case, Goal, Varied
 from .doorward import Setup
 from .nats import Nats
-from .population import Population
 from .servers import Rig
 
 # More than one core can verify.
 FRESH_JWTS_A_SECOND = 30_000
 ROUTES = 1000
+INGRESS = 'trusted_proxies = ["127.0.0.1/32"]\nforward_auth = { ingress = "traefik" }'
 
 
 def proxy(rig: Rig) -> list[Case]:
-    """A request by cookie, JWT and token, beside nginx, HAProxy and Caddy with no authentication."""
+    """A request by cookie, JWT and token, beside nginx and other proxies with no authentication."""
     backend, issuer = nginx.backend(rig), keys.Es256(rig)
     server = Setup(backend.port, Nats.start(rig), issuer=issuer).start(rig)
-    cookie, goal = doorward.sign_in(server), Goal(1.0, p99_ratio=1.0)
+    cookie, goal = doorward.sign_in(server), Goal(0.9)
     base = Case("nginx, no authentication", nginx.proxy(rig, backend.port), "nothing")
     return [
         base,
+        Case("The control: a second nginx", nginx.proxy(rig, backend.port), "nothing", baseline=base),
         Case("Doorward, cookie", server, "session", cookie, base, goal),
         Case("Doorward, bearer JWT", server, "jwt", {"Authorization": issuer.bearer()}, base, goal),
         Case("Doorward, personal token", server, "token", doorward.create_token(server, cookie)[1], base, goal),
+        Case("The floor: a TCP relay", peers.relay(rig, backend), "", baseline=base),
         Case("HAProxy, no authentication", peers.haproxy(rig, backend), "nothing", baseline=base),
+        Case("Traefik, no authentication", peers.traefik(rig, backend), "nothing", baseline=base),
         Case("Caddy, no authentication", peers.caddy(rig, backend), "nothing", baseline=base),
     ]
+
+
+def oauth2_proxy(rig: Rig) -> list[Case]:
+    """A cookie, proxied and by forward-auth, beside oauth2-proxy."""
+    backend = nginx.backend(rig)
+    (peer, theirs), server = peers.oauth2_proxy(rig, backend), Setup(backend.port, Nats.start(rig), INGRESS).start(rig)
+    base = Case("oauth2-proxy, cookie", peer, "", theirs)
+    own = Case("Doorward, cookie", server, "session", doorward.sign_in(server), base, Goal(0.05))
+    asked = replace(base, name="oauth2-proxy, forward-auth", path="/oauth2/auth", body_bytes=0)
+    return [base, own, asked, replace(_asked(own), baseline=asked, goal=None)]
+
+
+def mcp(rig: Rig) -> list[Case]:
+    """A tool call that is judged and audited, beside the same POST to a plain route."""
+    setup = Setup(nginx.backend(rig).port, Nats.start(rig))
+    plain = setup.start(rig, "plain")
+    routes = 'routes = [{ path = "/*", upstream = "app", mcp = true, tools = { "*" = "app:read" } }]'
+    server = replace(setup, extra=routes).start(rig, "mcp")
+    token = doorward.create_token(plain, doorward.sign_in(plain), "*")[1]
+    call = {"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "find", "arguments": {"q": "x" * 99}}}
+    headers = {"Content-Type": "application/json"}
+    base = Case("Doorward, a plain POST", plain, "token", token, headers=headers, post=json.dumps(call))
+    return [base, replace(base, name="Doorward, an MCP tool call", proxy=server, baseline=base, goal=Goal(1.5))]
 
 
 def new_jwts(rig: Rig) -> list[Case]:
@@ -37,16 +63,13 @@ def new_jwts(rig: Rig) -> list[Case]:
     backend, issuer = nginx.backend(rig), keys.Es256(rig)
     server = Setup(backend.port, Nats.start(rig), issuer=issuer).start(rig)
 
-    def sign(seconds: int) -> Path:
-        return rig.write("jwts", "\n".join(issuer.bearer() for _ in range(1 + seconds * FRESH_JWTS_A_SECOND)))
-
-    fresh = Varied("Authorization", "once", sign)
+    fresh = fresh_jwts(rig, issuer)
     base = Case("HAProxy, jwt_verify (ES256)", peers.haproxy(rig, backend, issuer.public_key), "jwt", varied=fresh)
     certificate, bearer = keys.rs256(rig)
     apache = peers.apache(rig, backend, certificate)
     return [
         base,
-        Case("Doorward, new JWTs (ES256)", server, "jwt", baseline=base, goal=Goal(1.0), varied=fresh),
+        Case("Doorward, new JWTs (ES256)", server, "jwt", baseline=base, goal=Goal(1.0, 40), varied=fresh),
         Case("Apache, mod_auth_openidc (one RS256 JWT)", apache, "jwt", {"Authorization": bearer}, base),
     ]
 
@@ -69,18 +92,23 @@ def routes(rig: Rig) -> list[Case]:
 def require(rig: Rig) -> list[Case]:
     """A route that requires a second factor, beside one that does not."""
     table = '{ path = "/with/*", upstream = "app", require = "second_factor" }, { path = "/sans/*", upstream = "app" }'
-    server = Setup(nginx.backend(rig).port, Nats.start(rig), f"routes = [{table}]").start(rig)
+    setup = Setup(nginx.backend(rig).port, Nats.start(rig), f"routes = [{table}]")
+    server, other = setup.start(rig), setup.start(rig, "other")
     cookie = doorward.sign_in(server)
     doorward.add_second_factor(server, cookie)
-    base = Case("Doorward, no require", server, "session", cookie, path="/sans/")
+    base = Case("Doorward, no require", other, "session", cookie, path="/sans/")
     return [base, Case("Doorward, require", server, "session", cookie, base, Goal(1.05), "/with/")]
 
 
 def forward_auth(rig: Rig) -> list[Case]:
     """A forward-auth answer, beside a proxied request."""
-    config = 'trusted_proxies = ["127.0.0.1/32"]\nforward_auth = { ingress = "traefik" }'
-    server = Setup(nginx.backend(rig).port, Nats.start(rig), config).start(rig)
+    setup = Setup(nginx.backend(rig).port, Nats.start(rig), INGRESS)
+    server = setup.start(rig)
     base = Case("Doorward, proxied", server, "session", doorward.sign_in(server))
+    return [base, replace(_asked(base), proxy=setup.start(rig, "asked"), baseline=base, goal=Goal(0.6))]
+
+
+def _asked(proxied: Case) -> Case:
     question = {
         "X-Forwarded-For": "192.0.2.1",
         "X-Forwarded-Proto": "http",
@@ -88,8 +116,7 @@ def forward_auth(rig: Rig) -> list[Case]:
         "X-Forwarded-Host": "127.0.0.1",
         "X-Forwarded-Uri": "/",
     }
-    answer = replace(base, name="Doorward, forward-auth", path="/_auth/verify", headers=question, body_bytes=0)
-    return [base, replace(answer, baseline=base, goal=Goal(0.6))]
+    return replace(proxied, name="Doorward, forward-auth", path="/_auth/verify", headers=question, body_bytes=0)
 
 
 def tls(rig: Rig) -> list[Case]:
@@ -114,26 +141,16 @@ def access_log(rig: Rig) -> list[Case]:
     return _beside(rig, base, Setup(backend.port, Nats.start(rig), access_log=True))
 
 
-def sessions(rig: Rig, population: Population) -> list[Case]:
-    """Live sessions picked at random, each of its own user, beside one session."""
-    one, many = population.setup.start(rig, "one"), population.setup.start(rig, "many")
-    cookies = population.cookies
-    # The first pass may write down each session's use, which outdates its entry in the cache.
-    for _ in range(2):
-        doorward.use_all(many, cookies)
-        many.wait_until_quiet()
-
-    def picking(name: str, count: int) -> Varied:
-        path = rig.write(name, "\n".join(cookie["Cookie"] for cookie in cookies[:count]))
-        return Varied("Cookie", "random", lambda _: path)
-
-    base = Case("Doorward, one session", one, "session", varied=picking("cookie", 1))
-    name, goal = f"Doorward, {len(cookies):,} sessions", Goal(1.15, resident_mib=250)
-    return [base, Case(name, many, "session", baseline=base, goal=goal, varied=picking("cookies", len(cookies)))]
-
-
 def _beside(rig: Rig, base: Case, setup: Setup) -> list[Case]:
     """nginx's case, and Doorward doing the same for a cookie."""
     server = setup.start(rig)
     own = replace(base, name=base.name.replace("nginx", "Doorward"), proxy=server, auth_method="session")
-    return [base, replace(own, credential=doorward.sign_in(server), baseline=base, goal=Goal(1.1))]
+    return [base, replace(own, credential=doorward.sign_in(server), baseline=base, goal=Goal(1.0))]
+
+
+def fresh_jwts(rig: Rig, issuer: keys.Es256) -> Varied:
+    def sign(seconds: int) -> Path:
+        values = [issuer.bearer() for _ in range(1 + seconds * FRESH_JWTS_A_SECOND)]
+        return rig.write(f"jwts-{hash(values[0])}", "\n".join(values))
+
+    return Varied("Authorization", "once", sign)

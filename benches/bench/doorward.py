@@ -31,6 +31,10 @@ class Setup:
     cheap_hashes: bool = True
     tls: tuple[Path, Path] | None = None
     issuer: keys.Es256 | None = None
+    workers: int = 1
+    cache_mib: int = 192
+    under: Sequence[str] = ()
+    """A program that runs it."""
 
     def start(self, rig: Rig, name: str = "doorward", cores: int | str | None = None) -> Server:
         server = self.launch(rig, name, cores)
@@ -41,7 +45,7 @@ class Setup:
         """Returns as soon as it accepts connections."""
         tools.note_version("Doorward", [rig.binary, "--version"])
         port = free_port()
-        command: list[str | Path] = [rig.binary, "--config", rig.write(f"{name}.toml", self._config(port))]
+        command: list[str | Path] = [*self.under, rig.binary, "--config", rig.write(f"{name}.toml", self._config(port))]
         return rig.start(name, rig.proxy_core if cores is None else cores, port, command, bool(self.tls))
 
     def _config(self, port: int) -> str:
@@ -50,9 +54,9 @@ class Setup:
             listen = "127.0.0.1:{port}"
             public_url = "{"https" if self.tls else "http"}://127.0.0.1"
             secret = "{SECRET}"
-            workers = 1
+            workers = {self.workers}
             log = {{ access = {str(self.access_log).lower()} }}
-            limits = {{ sign_in_rate = "1000000/1s", api_rate = "1000000/1s" }}
+            limits = {{ sign_in_rate = "1000000/1s", api_rate = "1000000/1s", cache_mib = {self.cache_mib} }}
             roles = {{ staff = ["reports:read"] }}
             upstreams.app.servers = ["http://127.0.0.1:{self.upstream_port}"]
             {self.extra}
@@ -109,9 +113,9 @@ def add_second_factor(server: Server, cookie: Headers) -> None:
     send(server, Request.api("POST", f"/factors/totp/{new['id']}/confirm", cookie, {"code": code})).expect(200)
 
 
-def create_token(server: Server, cookie: Headers) -> tuple[str, Headers]:
+def create_token(server: Server, cookie: Headers, scope: str = "app:read") -> tuple[str, Headers]:
     """A personal token's id, and the header that carries it."""
-    made = send(server, Request.api("POST", "/tokens", cookie, {"name": "bench", "scopes": ["app:read"]})).json()
+    made = send(server, Request.api("POST", "/tokens", cookie, {"name": "bench", "scopes": [scope]})).json()
     return made["id"], {"Authorization": f"Bearer {made['token']}"}
 
 
@@ -129,9 +133,8 @@ def import_users(server: Server, admin: Headers, count: int) -> list[str]:
 
 
 def use_all(server: Server, credentials: Sequence[Headers]) -> None:
-    for first in range(0, len(credentials), 10_000):
-        for reply in send_all(server, [Request("GET", "/", each) for each in credentials[first : first + 10_000]]):
-            reply.expect(200)
+    for reply in send_all(server, [Request("GET", "/", each) for each in credentials], 128):
+        reply.expect(200)
 
 
 def settle() -> None:

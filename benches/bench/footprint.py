@@ -14,7 +14,7 @@ from .case import Case
 from .client import Headers, Request, encode, send, send_all
 from .doorward import Setup
 from .nats import Nats
-from .population import Population
+from .population import Person, Population
 from .report import Figure
 from .servers import Rig, Server
 
@@ -44,7 +44,7 @@ def idle(rig: Rig) -> Iterator[Figure]:
 
 def start(rig: Rig, population: Population) -> Iterator[Figure]:
     """What `idle` measures, on the full store."""
-    yield from _starts(rig, population.setup, population.cookies[0], f"NATS, {len(population.cookies):,} sessions")
+    yield from _starts(rig, population.setup, Person.number(0).cookie, f"NATS, {population.count:,} sessions")
     yield Figure("The NATS server with that store", population.nats.server.resident_mib(), "MiB")
     yield Figure("That store's size", sum(population.nats.stored_bytes().values()) / 2**20, "MiB")
 

@@ -44,6 +44,10 @@ def rs256(rig: Rig) -> tuple[Path, str]:
     return certificate, f"Bearer {message}.{_base64url(signature)}"
 
 
+def public_key(rig: Rig, certificate: Path) -> Path:
+    return rig.write("public.pem", _openssl("x509", "-pubkey", "-noout", "-in", certificate).decode())
+
+
 def tls(rig: Rig) -> tuple[Path, Path]:
     """A certificate for 127.0.0.1, and its key."""
     return _self_signed(rig, "tls", "ec", "-pkeyopt", "ec_paramgen_curve:P-256")
@@ -64,6 +68,7 @@ def _p256() -> tuple[bytes, int, int]:
 
 def _message(algorithm: str, number: int) -> str:
     claims = {"iss": ISSUER, "aud": AUDIENCE, "sub": "admin", "preferred_username": "admin", "jti": str(number)}
+    claims |= {"email": "admin@example.com"}
     parts = [{"alg": algorithm, "typ": "JWT"}, {**claims, "exp": int(time.time()) + 24 * 3600}]
     return ".".join(_base64url(json.dumps(part, separators=(",", ":")).encode()) for part in parts)
 

@@ -1,13 +1,14 @@
-"""Loads the cases in alternating rounds, so that a drift in the machine's speed touches all alike."""
+"""Loads a case and its baseline at the same moment, on one core, so that both meet the same machine."""
 
 import json
 import math
+import os
 import re
 import signal
 import subprocess
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from . import ROOT, BenchError, say, tools
@@ -15,6 +16,7 @@ from .case import Case
 from .servers import Rig, pinned
 
 CONNECTIONS = 64
+PACED_CONNECTIONS = 16
 WARM_UP_SECONDS = 1
 
 
@@ -28,7 +30,8 @@ class Sample:
     resident_mib: float
 
 
-Round = Mapping[Case, Sample]
+Round = Mapping[Case, tuple[Sample, Sample]]
+"""Each case's sample, and its baseline's of the same moment."""
 
 
 @dataclass
@@ -47,53 +50,71 @@ def rounds(rig: Rig, cases: Sequence[Case]) -> list[Round]:
     for case in cases:
         case.check()
         try:
-            sample(rig, case, WARM_UP_SECONDS)
+            together(rig, [case], WARM_UP_SECONDS)
         except FailedRequestsError as failure:
             say(f"while warming up: {failure}")
     valid: list[Round] = []
     for number in range(rig.rounds):
-        first, title = number % len(cases), f"round {number + 1} of {rig.rounds}"
+        title, pairs = f"round {number + 1} of {rig.rounds}", {}
         try:
-            samples = {case: sample(rig, case, rig.seconds) for case in [*cases[first:], *cases[:first]]}
+            for case in cases:
+                if base := case.baseline:
+                    samples = together(rig, [case, base] if number % 2 else [base, case], rig.seconds)
+                    pairs[case] = samples[case], samples[base]
+                    pairs.setdefault(base, (samples[base], samples[base]))
         except FailedRequestsError as failure:
             say(f"{title} is void: {failure}")
             continue
-        say(f"{title}, µs a request: " + ", ".join(f"{samples[case].cpu_us:.1f}" for case in cases))
-        valid.append(samples)
+        say(f"{title}, µs a request: " + ", ".join(f"{pairs[case][0].cpu_us:.1f}" for case in cases))
+        valid.append(pairs)
     if len(valid) * 2 <= rig.rounds:
         raise BenchError(f"only {len(valid)} of {rig.rounds} rounds had no failed request")
     return valid
 
 
-def sample(rig: Rig, case: Case, seconds: int) -> Sample:
-    command = _h2load(rig, case, seconds) if case.proxy.tls else _wrk(case, seconds)
-    cpu_before = case.proxy.cpu_seconds()
-    with subprocess.Popen(pinned(rig.load_core, command), stdout=subprocess.PIPE, text=True) as load:
-        try:
-            time.sleep(seconds * 0.9)
-            resident = case.proxy.resident_mib()
+def together(rig: Rig, cases: Sequence[Case], seconds: int, rate: int = 0) -> dict[Case, Sample]:
+    """As fast as they answer, or at `rate` requests a second each. No two may share a proxy."""
+    if len({case.proxy.port for case in cases}) < len(cases):
+        raise BenchError(f"{cases[0].name} shares a process with its baseline, so their CPU cannot be told apart")
+    is_h2load = [case.proxy.tls or rate > 0 for case in cases]
+    commands = [
+        _h2load(rig, case, seconds, rate) if h2load else _wrk(case, seconds)
+        for case, h2load in zip(cases, is_h2load, strict=True)
+    ]
+    before, samples = [case.proxy.cpu_seconds() for case in cases], {}
+    with ExitStack() as running:
+        loads = [_launch(rig, running, *each) for each in zip(cases, commands, strict=True)]
+        time.sleep(seconds * 0.9)
+        residents = [case.proxy.resident_mib() for case in cases]
+        for case, load, h2load, start, resident in zip(cases, loads, is_h2load, before, residents, strict=True):
             output = load.communicate()[0]
-        finally:
-            load.kill()
-    cpu = case.proxy.cpu_seconds() - cpu_before
-    if load.returncode != 0:
-        raise FailedRequestsError(f"{case.name}: {command[0]} exited with {load.returncode}")
-    tally = _read_h2load(rig, case, output, seconds) if case.proxy.tls else _read_wrk(case, output)
-    return Sample(cpu * 1e6 / tally.requests, tally.p99_ms, tally.per_second, max(resident, case.proxy.resident_mib()))
+            cpu = case.proxy.cpu_seconds() - start
+            if load.returncode != 0:
+                raise FailedRequestsError(f"{case.name}: the load generator exited with {load.returncode}")
+            tally = _read_h2load(rig, case, output, seconds) if h2load else _read_wrk(case, output)
+            resident = max(resident, case.proxy.resident_mib())
+            samples[case] = Sample(cpu * 1e6 / tally.requests, tally.p99_ms, tally.per_second, resident)
+    return samples
+
+
+def _launch(rig: Rig, running: ExitStack, case: Case, command: list[str]) -> subprocess.Popen[str]:
+    environment = {name: value for name, value in {**os.environ, "BODY": case.post}.items() if value}
+    load = subprocess.Popen(pinned(rig.load_core, command), stdout=subprocess.PIPE, text=True, env=environment)
+    running.enter_context(load)
+    running.callback(load.kill)
+    return load
 
 
 @contextmanager
 def meanwhile(rig: Rig, case: Case) -> Iterator[Tally]:
     """Loads the case while the block runs, and then fills in the tally."""
     tally = Tally()
-    with subprocess.Popen(pinned(rig.load_core, _wrk(case, 3600)), stdout=subprocess.PIPE, text=True) as wrk:
-        try:
-            time.sleep(0.5)
-            yield tally
-            wrk.send_signal(signal.SIGINT)
-            vars(tally).update(vars(_read_wrk(case, wrk.communicate()[0])))
-        finally:
-            wrk.kill()
+    with ExitStack() as running:
+        wrk = _launch(rig, running, case, _wrk(case, 3600))
+        time.sleep(0.5)
+        yield tally
+        wrk.send_signal(signal.SIGINT)
+        vars(tally).update(vars(_read_wrk(case, wrk.communicate()[0])))
 
 
 def p99(values: Iterable[float]) -> float:
@@ -125,17 +146,20 @@ def _read_wrk(case: Case, output: str) -> Tally:
     return Tally(requests, summary["p99"] / 1e3, requests * 1e6 / summary["microseconds"])
 
 
-def _h2load(rig: Rig, case: Case, seconds: int) -> list[str]:
-    log = rig.write("h2load.tsv", "")
-    command = [str(tools.debian("h2load", "nghttp2-client")), f"--clients={CONNECTIONS}", f"--duration={seconds}"]
-    command += ["--tls13-ciphers=TLS_AES_128_GCM_SHA256", f"--log-file={log}", *_headers(case)]
-    return [*command, f"https://127.0.0.1:{case.proxy.port}{case.path}"]
+def _h2load(rig: Rig, case: Case, seconds: int, rate: int) -> list[str]:
+    log, clients = rig.write(f"h2load-{case.proxy.port}.tsv", ""), PACED_CONNECTIONS if rate else CONNECTIONS
+    command = [str(tools.debian("h2load", "nghttp2-client")), f"--clients={clients}", f"--duration={seconds}"]
+    command += [f"--log-file={log}", *_headers(case), *([f"--rps={rate / clients}"] if rate else [])]
+    if case.proxy.tls:
+        return [*command, "--tls13-ciphers=TLS_AES_128_GCM_SHA256", f"https://127.0.0.1:{case.proxy.port}{case.path}"]
+    return [*command, "--h1", f"http://127.0.0.1:{case.proxy.port}{case.path}"]
 
 
 def _read_h2load(rig: Rig, case: Case, output: str, seconds: int) -> Tally:
     # Each line is a request's start, status and microseconds.
-    lines = [line.split() for line in (rig.folder / "h2load.tsv").read_text().splitlines()]
-    is_clean = "Application protocol: h2" in output and re.search(r" 0 failed, 0 errored, 0 timeout", output)
+    lines = [line.split() for line in (rig.folder / f"h2load-{case.proxy.port}.tsv").read_text().splitlines()]
+    is_right_protocol = not case.proxy.tls or "Application protocol: h2" in output
+    is_clean = is_right_protocol and re.search(r" 0 failed, 0 errored, 0 timeout", output)
     if not lines or not is_clean or any(line[1] != "200" for line in lines):
         raise FailedRequestsError(f"{case.name}: h2load printed\n{output}")
     return Tally(len(lines), p99(int(line[2]) for line in lines) / 1e3, len(lines) / seconds)

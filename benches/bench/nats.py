@@ -2,7 +2,6 @@
 
 from contextlib import closing
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from . import tools
@@ -16,10 +15,10 @@ class Nats:
     monitor_port: int
 
     @classmethod
-    def start(cls, rig: Rig, store: Path | None = None, cores: str | None = None) -> "Nats":
+    def start(cls, rig: Rig, cores: str | None = None) -> "Nats":
         port, monitor_port = free_port(), free_port()
         tools.note_version("NATS", [tools.nats_server(), "--version"])
-        options = ["--jetstream", "--store_dir", str(store or "nats"), "--addr", "127.0.0.1"]
+        options = ["--jetstream", "--store_dir", "nats", "--addr", "127.0.0.1"]
         options += ["--port", str(port), "--http_port", str(monitor_port)]
         return cls(rig.start("nats", cores or rig.load_core, port, [tools.nats_server(), *options]), monitor_port)
 
@@ -31,8 +30,17 @@ class Nats:
         }
 
     def stored_bytes(self) -> dict[str, int]:
+        return self._streams("bytes")
+
+    def stored_messages(self) -> dict[str, int]:
+        return self._streams("messages")
+
+    def last_sequence(self, stream: str) -> int:
+        return self._streams("last_seq")[stream]
+
+    def _streams(self, figure: str) -> dict[str, int]:
         accounts = self._ask("/jsz?streams=true")["account_details"]
-        return {each["name"]: each["state"]["bytes"] for account in accounts for each in account["stream_detail"]}
+        return {each["name"]: each["state"][figure] for account in accounts for each in account["stream_detail"]}
 
     def _ask(self, path: str) -> dict[str, Any]:
         with closing(Connection(self.monitor_port)) as connection:

@@ -1,5 +1,6 @@
 """nginx as the backend behind every proxy, as the baseline that the others are compared with, and as a provider."""
 
+import json
 from pathlib import Path
 
 from . import tools
@@ -8,12 +9,13 @@ from .servers import Rig, Server, free_port
 
 LARGE_PATH = "/large/"
 LARGE_BYTES = 2**20
+SUBJECT, LOGIN, EMAIL = "1234567890123", "the-first-user", "the-first-address@example.com"
 # High enough that no connection is closed and reopened during a run.
 KEEPALIVE_REQUESTS = 1_000_000_000
 ACCESS_LOG = """
-    log_format line escape=json '{"time":"$time_iso8601","request_id":"$request_id","client":"$remote_addr",'
-        '"method":"$request_method","host":"$host","path":"$uri","status":$status,"seconds":$request_time,'
-        '"upstream":"$proxy_host","user":"admin","auth":"nothing"}';
+    log_format line escape=json '{"time":"$time_iso8601","request_id":"$connection-$connection_requests",'
+        '"client":"$remote_addr","method":"$request_method","host":"$host","path":"$uri","status":$status,'
+        '"seconds":$request_time,"upstream":"$proxy_host","user":"admin","auth":"nothing"}';
 """
 
 
@@ -32,9 +34,9 @@ def backend(rig: Rig) -> Server:
     return _start(rig, "backend", rig.load_core, port, site)
 
 
-def provider(rig: Rig, port: int) -> Server:
-    """Enough of GitHub's API for a sign-in. It takes any code, and names a new user each time."""
-    number = "${connection}000000${connection_requests}"
+def provider(rig: Rig) -> Server:
+    """Enough of GitHub's API for a sign-in. It takes any code, and always names one user."""
+    port = free_port()
     site = f"""
         server {{
             listen 127.0.0.1:{port};
@@ -42,11 +44,19 @@ def provider(rig: Rig, port: int) -> Server:
             location = /login/oauth/access_token {{
                 return 200 '{{"access_token": "gho_$request_id", "token_type": "bearer"}}';
             }}
-            location = /api/v3/user {{ return 200 '{{"id": {number}, "login": "user{number}"}}'; }}
+            location = /api/v3/user {{ return 200 '{{"id": {SUBJECT}, "login": "{LOGIN}", "email": "{EMAIL}"}}'; }}
             location /api/v3/user/ {{ return 200 '[]'; }}
         }}
     """
     return _start(rig, "provider", rig.load_core, port, site)
+
+
+def token_endpoint(rig: Rig, id_token: str) -> Server:
+    """Enough of an OpenID provider for a sign-in that has no discovery."""
+    port = free_port()
+    tokens = json.dumps({"access_token": "x" * 40, "token_type": "Bearer", "expires_in": 86400, "id_token": id_token})
+    site = f"server {{ listen 127.0.0.1:{port}; default_type application/json; return 200 '{tokens}'; }}"
+    return _start(rig, "tokens", rig.load_core, port, site)
 
 
 def proxy(
@@ -80,7 +90,7 @@ def proxy(
                 proxy_set_header X-Forwarded-For $remote_addr;
                 proxy_set_header X-Forwarded-Proto $scheme;
                 proxy_set_header X-Forwarded-Host $http_host;
-                proxy_set_header X-Request-Id $request_id;
+                proxy_set_header X-Request-Id $connection-$connection_requests;
                 proxy_set_header X-Forwarded-User admin;
                 proxy_set_header X-Forwarded-Preferred-Username admin;
                 proxy_set_header X-Forwarded-Roles admin,user;
@@ -95,7 +105,7 @@ def proxy(
             }}
         }}
     """
-    return _start(rig, "nginx", rig.proxy_core, port, site, bool(tls), connections)
+    return _start(rig, f"nginx-{port}", rig.proxy_core, port, site, bool(tls), connections)
 
 
 def _start(rig: Rig, name: str, core: int, port: int, site: str, tls: bool = False, connections: int = 1024) -> Server:

@@ -1,9 +1,81 @@
-"""HAProxy, Caddy and Apache. Each keeps its backend connections open, and sets the headers that Doorward sets."""
+"""The other proxies. Each keeps its backend connections open, and sets the headers that Doorward sets if it can."""
 
+import json
 from pathlib import Path
+from urllib.parse import parse_qs, urlencode, urlsplit
 
-from . import keys, tools
+from . import keys, nginx, tools
+from .client import Headers, Request, send
 from .servers import Rig, Server, free_port
+
+
+def relay(rig: Rig, upstream: Server) -> Server:
+    """The floor: HAProxy copies bytes, and parses nothing."""
+    port = free_port()
+    config = f"""
+        global
+        nbthread 1
+        maxconn 1024
+
+        listen relay
+        mode tcp
+        bind 127.0.0.1:{port}
+        timeout connect 5s
+        timeout client 1h
+        timeout server 1h
+        server app 127.0.0.1:{upstream.port}
+    """
+    command = tools.unpacked_command("haproxy", "usr/sbin/haproxy")
+    return rig.start("relay", rig.proxy_core, port, [*command, "-f", rig.write("relay.cfg", config.rstrip() + "\n")])
+
+
+def traefik(rig: Rig, upstream: Server) -> Server:
+    port, program = free_port(), tools.TEST_TOOLS / "traefik"
+    headers = {"User": "admin", "Preferred-Username": "admin", "Roles": "admin,user", "Auth-Method": "nothing"}
+    claims = {"customRequestHeaders": {f"X-Forwarded-{name}": value for name, value in headers.items()}}
+    routing = {
+        "routers": {"app": {"rule": "PathPrefix(`/`)", "service": "app", "middlewares": ["claims"]}},
+        "middlewares": {"claims": {"headers": claims}},
+        "services": {"app": {"loadBalancer": {"servers": [{"url": f"http://127.0.0.1:{upstream.port}"}]}}},
+    }
+    options = [f"--entrypoints.web.address=127.0.0.1:{port}", "--global.checknewversion=false"]
+    options += [f"--providers.file.filename={rig.write('traefik.yaml', json.dumps({'http': routing}))}"]
+    tools.note_version("Traefik", [program, "version"])
+    server = rig.start("traefik", rig.proxy_core, port, [program, *options])
+    server.wait_until(lambda: send(server, Request("GET", "/")).status == 200)
+    return server
+
+
+def oauth2_proxy(rig: Rig, upstream: Server) -> tuple[Server, Headers]:
+    """With the cookie of an OpenID sign-in. Its request log is off."""
+    port, program, (certificate, bearer) = free_port(), tools.TEST_TOOLS / "oauth2-proxy", keys.rs256(rig)
+    provider = f"http://127.0.0.1:{nginx.token_endpoint(rig, bearer.removeprefix('Bearer ')).port}"
+    options = {
+        "http-address": f"127.0.0.1:{port}",
+        "upstream": f"http://127.0.0.1:{upstream.port}/",
+        "provider": "oidc",
+        "oidc-issuer-url": keys.ISSUER,
+        "skip-oidc-discovery": "true",
+        "oidc-public-key-file": keys.public_key(rig, certificate),
+        "login-url": provider,
+        "redeem-url": provider,
+        "client-id": keys.AUDIENCE,
+        "client-secret": "bench",
+        "cookie-secret": "x" * 32,
+        "cookie-secure": "false",
+        "email-domain": "*",
+        "set-xauthrequest": "true",
+        "request-logging": "false",
+        "insecure-oidc-skip-nonce": "true",
+    }
+    tools.note_version("oauth2-proxy", [program, "--version"])
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    server = rig.start("oauth2-proxy", rig.proxy_core, port, [program, *flags])
+    start = send(server, Request("GET", "/oauth2/start")).expect(302)
+    query = urlencode({"code": "any", "state": parse_qs(urlsplit(start.header("Location")).query)["state"][0]})
+    binding = {"Cookie": start.header("Set-Cookie").partition(";")[0]}
+    done = send(server, Request("GET", f"/oauth2/callback?{query}", binding)).expect(302)
+    return server, {"Cookie": done.header("Set-Cookie", "_oauth2_proxy=").partition(";")[0]}
 
 
 def haproxy(rig: Rig, upstream: Server, public_key: Path | None = None) -> Server:

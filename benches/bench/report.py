@@ -2,38 +2,34 @@
 
 import os
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
+from . import load
 from .case import Case
 from .load import Round
+from .servers import Rig
 
 
 @dataclass(frozen=True)
 class Row:
-    """A case's medians. Ratios are taken within a round, since figures from different rounds are not comparable."""
+    """A case's medians. Each ratio is to the baseline at the same moment, since the machine's speed drifts."""
 
     case: Case
     cpu_us: float
     ratios: Sequence[float]
-    p99_ms: float
-    p99_ratio: float
-    per_second: float
     resident_mib: float
 
     @classmethod
     def of(cls, case: Case, rounds: Sequence[Round]) -> "Row":
-        base = case.baseline or case
+        pairs = [each[case] for each in rounds]
         return cls(
             case,
-            median(r[case].cpu_us for r in rounds),
-            [r[case].cpu_us / r[base].cpu_us for r in rounds],
-            median(r[case].p99_ms for r in rounds),
-            median(r[case].p99_ms / r[base].p99_ms for r in rounds),
-            median(r[case].per_second for r in rounds),
-            max(r[case].resident_mib for r in rounds),
+            median(own.cpu_us for own, _ in pairs),
+            [own.cpu_us / base.cpu_us for own, base in pairs],
+            max(own.resident_mib for own, _ in pairs),
         )
 
     @property
@@ -51,8 +47,6 @@ class Row:
             self.case.name,
             f"{self.cpu_us:.1f}",
             f"{self.ratio:.2f} ({min(self.ratios):.2f} to {max(self.ratios):.2f})" if has_baseline else "baseline",
-            f"{self.p99_ms:.2f}",
-            f"{self.per_second:,.0f}",
             f"{self.resident_mib:.1f}",
             ", ".join(f"{what} {limit}" for what, limit, _ in targets),
             f"**missed**: {misses}" if misses else "met" if targets else "",
@@ -62,8 +56,6 @@ class Row:
         if not (goal := self.case.goal):
             return []
         targets = [("ratio", f"≤ {goal.cpu_ratio}", self.ratio <= goal.cpu_ratio)]
-        if goal.p99_ratio:
-            targets.append(("p99 ratio", f"≤ {goal.p99_ratio}", self.p99_ratio <= goal.p99_ratio))
         if goal.resident_mib:
             targets.append(("memory", f"< {goal.resident_mib} MiB", self.resident_mib < goal.resident_mib))
         return targets
@@ -89,12 +81,20 @@ class Figure:
         return [self.name, f"{self.value:,.{digits}f} {self.unit}", *verdict, self.note]
 
 
+def compare(rig: Rig, cases: Sequence[Case]) -> Iterator[Row | Figure]:
+    if cases:
+        rounds = load.rounds(rig, cases)
+        yield from (Row.of(case, rounds) for case in cases)
+        if void := rig.rounds - len(rounds):
+            yield Figure(f"Void in the group of {cases[0].name}", void, "rounds")
+
+
 def tables(results: Sequence[Row | Figure]) -> str:
     rows = [result.cells() for result in results if isinstance(result, Row)]
     figures = [result.cells() for result in results if isinstance(result, Figure)]
-    titles = ["Case", "CPU (µs)", "Ratio (range)", "p99 (ms)", "Requests/s", "Memory (MiB)", "Target", "Result"]
+    titles = ["Case", "CPU (µs)", "Ratio (range)", "Memory (MiB)", "Target", "Result"]
     both = [
-        [titles, ["---", *["---:"] * 5, "---", "---"], *rows],
+        [titles, ["---", *["---:"] * 3, "---", "---"], *rows],
         [["Measure", "Value", "Target", "Result", "Notes"], ["---", "---:", "---", "---", "---"], *figures],
     ]
     return "\n\n".join("\n".join(f"| {' | '.join(cells)} |" for cells in table) for table in both if table[2:])

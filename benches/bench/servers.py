@@ -45,14 +45,18 @@ class Server:
             time.sleep(0.002)
         raise BenchError(f"{self.log.stem} did not start. It printed:\n{self.log.read_text()}")
 
-    def wait_until_quiet(self) -> None:
+    def wait_until_quiet(self, seconds: int = START_SECONDS) -> None:
         """Waits for its background work to end."""
-        for _ in range(START_SECONDS * 2):
+        for _ in range(seconds * 2):
             before = self.cpu_seconds()
             time.sleep(0.5)
             if self.cpu_seconds() - before < 0.01:
                 return
         raise BenchError(f"{self.log.stem} stays busy with no requests")
+
+    def pin(self, core: int) -> None:
+        for thread in Path(f"/proc/{self.process.pid}/task").iterdir():
+            os.sched_setaffinity(int(thread.name), {core})
 
     def accepts(self) -> bool:
         with socket.socket() as probe:
@@ -107,6 +111,10 @@ class Rig:
     @property
     def both_cores(self) -> str:
         return f"{self.proxy_core},{self.load_core}"
+
+    @property
+    def two_proxy_cores(self) -> str:
+        return f"{self.proxy_core},{min(self.proxy_core + 1, self.load_core)}"
 
     def start(self, name: str, cores: int | str, port: int, command: Sequence[str | Path], tls: bool = False) -> Server:
         """Starts a server that listens on `port`, and stops it when the rig ends."""

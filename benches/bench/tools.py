@@ -88,7 +88,7 @@ def note_version(name: str, command: Sequence[str | Path]) -> None:
     """Keeps the first version number that `command` prints, for the report."""
     if name not in VERSIONS:
         printed = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False)
-        number = re.search(r"\d+\.\d+\.\d+", printed.stdout)
+        number = re.search(r"(?<![o\d])\d+\.\d+\.\d+", printed.stdout)
         VERSIONS[name] = number[0] if number else "(unknown version)"
 
 

@@ -1,11 +1,9 @@
 //! Doorward's cookies never reach a backend or come from one, and all others pass as they came. Each line is a header.
 
-#![no_main]
-
 use std::sync::LazyLock;
 
-use doorward::fuzzing::{Site, cookies};
-use doorward_fuzz::lines;
+use super::lines;
+use crate::web::{Site, cookies};
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue};
 
@@ -46,7 +44,7 @@ fn returned(line: &HeaderValue) -> HeaderValue {
     HeaderValue::from_bytes(pair.strip_prefix(b"=").unwrap_or(pair)).unwrap()
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn run(input: &[u8]) {
     let sent = headers(lines(input).filter_map(|line| HeaderValue::from_bytes(line).ok()));
     for site in &*SITES {
         let named = pairs(&sent).map(halves).filter(|(name, _)| *name == site.session_cookie.as_bytes());
@@ -61,4 +59,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             assert!(!pairs(&headers([returned(line)])).any(is_ours), "a backend may set {line:?}");
         }
     }
-});
+}

@@ -1,14 +1,14 @@
 //! Only a trusted proxy is believed, and only as far back as it can know. The input is a target, then header lines.
 
-#![no_main]
-
 use std::net::IpAddr;
 use std::sync::LazyLock;
 
-use doorward::fuzzing::{Client, Config, Peer, ForwardAuthRequest, Target, parse_host};
-use doorward_fuzz::{config, lines};
+use super::{config, request};
+use crate::config::Config;
+use crate::gateway::forward_auth::ForwardAuthRequest;
+use crate::web::{Client, Peer, Target, parse_host};
+use http::HeaderValue;
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, Request};
 
 const PROXY: &str = "10.0.0.1";
 const STRANGER: &str = "192.0.2.1";
@@ -17,16 +17,6 @@ static CONFIGS: LazyLock<[Config; 3]> = LazyLock::new(|| {
     ["nginx", "envoy", "traefik"]
         .map(|ingress| config(&format!("trusted_proxies = ['10.0.0.0/8']\nforward_auth.ingress = '{ingress}'")))
 });
-
-fn parse(input: &[u8]) -> Option<Parts> {
-    let mut lines = lines(input);
-    let mut head = Request::get(lines.next()?).body(()).ok()?.into_parts().0;
-    head.headers.extend(lines.filter_map(|line| {
-        let (name, value) = line.split_at(line.iter().position(|byte| *byte == b':')?);
-        HeaderName::from_bytes(name).ok().zip(HeaderValue::from_bytes(value[1..].trim_ascii()).ok())
-    }));
-    Some(head)
-}
 
 fn client(head: &Parts, peer: &str) -> Client {
     let peer = Peer::new(format!("{peer}:1").parse().unwrap(), false, 0);
@@ -91,9 +81,9 @@ fn check_proxy(head: &Parts) {
     }
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    if let Some(head) = parse(input) {
+pub fn run(input: &[u8]) {
+    if let Some(head) = request(input) {
         check_stranger(&head);
         check_proxy(&head);
     }
-});
+}

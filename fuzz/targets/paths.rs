@@ -1,11 +1,11 @@
 //! A path that passes with no credential is a public one to every model of a backend, and a return address stays here.
 
-#![no_main]
-
 use std::sync::LazyLock;
 
-use doorward::fuzzing::{Action, Config, ReturnAddress};
-use doorward_fuzz::config;
+use super::config;
+use crate::config::Config;
+use crate::policy::Action;
+use crate::web::ReturnAddress;
 use http::{Method, Uri};
 use percent_encoding::percent_decode_str;
 use url::Url;
@@ -62,7 +62,7 @@ fn resolve<'a>(segments: impl Iterator<Item = &'a str>) -> String {
 
 fn check_path(path: &str) {
     let is_open = |config: &Config| {
-        config.routes.find(HOST, &Method::GET, path).is_ok_and(|matched| matched.authorise(None, Action::Read).is_ok())
+        config.routes.find(HOST, &Method::GET, path).is_ok_and(|matched| matched.authorize(None, Action::Read).is_ok())
     };
     let (must_be_public, must_not_be_admin) = (is_open(&ONLY_PUBLIC_IS_OPEN), is_open(&ONLY_ADMIN_IS_SHUT));
     if !must_be_public && !must_not_be_admin {
@@ -85,9 +85,9 @@ fn check_return_address(wanted: &str) {
     assert_eq!(browse(address).unwrap().origin(), browse("/").unwrap().origin(), "{wanted:?} became {address:?}");
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn run(input: &[u8]) {
     if let Ok(uri) = Uri::try_from(input) {
         check_path(uri.path());
     }
     check_return_address(&String::from_utf8_lossy(input));
-});
+}

@@ -1,12 +1,15 @@
 //! Nothing opens that was not sealed, and a record that can be read is written back with nothing lost.
 
-#![no_main]
-
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::LazyLock;
 
-use doorward::fuzzing::{DeviceRequest, Sealer, Session, StoredKeys, Token, User, verify_backup};
-use doorward::store::Record;
+use crate::authority::User;
+use crate::authority::builtin::tokens::Token;
+use crate::backup::verify as verify_backup;
+use crate::keys::{Sealer, StoredKeys};
+use crate::session::Session;
+use crate::session::device::DeviceRequest;
+use crate::store::Record;
 use serde_json::Value;
 
 static SEALER: LazyLock<Sealer> = LazyLock::new(|| Sealer::new(&["a secret for fuzzing".into()]).unwrap());
@@ -29,7 +32,7 @@ fn check<R: Record>(key: &str, sealed: &[u8]) {
     assert_eq!(record.expires_at().map(|end| end.to_string()), again.expires_at().map(|end| end.to_string()));
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn run(input: &[u8]) {
     // The fuzzer copies true records out of comparisons. Under a key of each input's own, none fits another input.
     let key = format!("session.{}", BuildHasherDefault::<DefaultHasher>::new().hash_one(input));
     let sealed = SEALER.seal_bytes(&key, input.into()).unwrap();
@@ -49,4 +52,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     check::<Token>(&key, &sealed);
     check::<DeviceRequest>(&key, &sealed);
     check::<StoredKeys>(&key, &sealed);
-});
+}

@@ -1,8 +1,6 @@
 //! Scopes agree with a model that works word by word. The input is two scopes and a permission, a line each.
 
-#![no_main]
-
-use doorward::fuzzing::{Permission, Scope};
+use crate::policy::{Permission, Scope};
 
 struct Model<'a> {
     words: Vec<&'a str>,
@@ -39,7 +37,7 @@ fn parse(text: &str) -> Option<(Scope, Model<'_>)> {
     scope.zip(model)
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn run(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let mut lines = text.lines();
     let (Some((wide, wide_model)), Some((narrow, narrow_model))) =
@@ -58,4 +56,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             assert!(allows || !covers || !narrow.allows(permission, is_owner), "{narrow} outgrows {wide}");
         }
     }
-});
+}

@@ -1,8 +1,8 @@
 //! A file of users reads the same in any encoding, names true lines, and gives rows that survive being saved as CSV.
 
-#![no_main]
-
-use doorward::fuzzing::{Row, Username, decode_text, parse_user_file};
+use crate::authority::builtin::user_file::{Row, parse as parse_user_file};
+use crate::base::text::decode as decode_text;
+use crate::policy::Username;
 
 /// CSV cannot tell an empty cell from an absent one, and trims the spaces around a list.
 fn can_be_saved(row: &Row) -> bool {
@@ -17,7 +17,7 @@ fn save(row: &Row) -> String {
     cells.map(|cell| format!("\"{}\"", cell.replace('"', "\"\""))).join(",") + "\n"
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn run(input: &[u8]) {
     let Ok(text) = decode_text(input) else { return };
     assert!(!text.contains(['\0', '\r']));
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
@@ -32,4 +32,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let saved = format!("username,email,password_hash,roles\n{}", good.iter().map(save).collect::<String>());
     let again: Vec<_> = parse_user_file(&saved).into_iter().map(|(_, row)| row.unwrap()).collect();
     assert_eq!(again, good);
-});
+}

@@ -15,6 +15,7 @@ use crate::providers::Provider;
 use crate::proxy::Proxy;
 use crate::sign_in::ProfileProbe;
 use crate::store::{Embedded, ExpectedStore};
+use crate::web::client::HttpClient;
 
 #[derive(Default)]
 struct Report {
@@ -55,6 +56,28 @@ async fn store(config: &Config) -> Result<String, String> {
     Ok("it answers, and the master secret fits".into())
 }
 
+/// Whether NATS has each write on disk before it acknowledges it. Only its monitoring port tells.
+async fn check_sync(config: &Config, report: &mut Report) -> Result<(), String> {
+    const RISK: &str = "a power cut can undo acknowledged revocations";
+    const FIX: &str = "`sync_interval: always` in its `jetstream` block";
+    let http = HttpClient::new("store.monitor_url", &[], config.limits.provider_timeout.0);
+    for url in &config.nats_monitors {
+        let (server, figures) = (url.authority(), http.get::<serde_json::Value>(&format!("{url}varz")).await);
+        let outcome = figures.map_err(|error| error.to_string()).and_then(|figures| {
+            match figures.pointer("/jetstream/config").map(|config| config.get("sync_always")) {
+                Some(Some(serde_json::Value::Bool(true))) => Ok(format!("{server} syncs every write to disk")),
+                Some(_) => Err(format!("{server} does not sync every write, so {RISK}; give it {FIX}")),
+                None => Err(format!("{server} is not the monitoring port of a NATS server with JetStream")),
+            }
+        });
+        report.line("store.monitor_url", outcome)?;
+    }
+    if config.nats.is_some() && config.nats_monitors.is_empty() {
+        print(&format!("note   store: {RISK} unless NATS has {FIX}; set `store.monitor_url` to have that checked"))?;
+    }
+    Ok(())
+}
+
 /// What a user would get from a provider, if it has a directory that can say.
 async fn look_up(config: &Config, provider: &Provider, name: &str) -> Option<Result<String, Refusal>> {
     let users = provider.external()?;
@@ -81,6 +104,7 @@ pub async fn check(config: Config, user: Option<&str>) -> Result<(), String> {
         format!("{}: {cause}", servers.join(", "))
     };
     report.line("store", store(&config).await.map_err(name_servers))?;
+    check_sync(&config, &mut report).await?;
     for provider in &config.providers {
         if let Some(outcome) = provider.check_online(&config.site.url("/callback")).await.transpose() {
             report.line(&format!("providers.{}", provider.name), outcome)?;

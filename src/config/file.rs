@@ -155,6 +155,8 @@ pub(super) struct Store {
     pub replicas: Option<NonZeroUsize>,
     pub max_bytes: Option<Size>,
     pub max_staleness: Option<Period>,
+    /// NATS's monitoring ports, for `check --online`.
+    pub monitor_url: OneOrMany<String>,
     pub user: Option<String>,
     pub password: Option<SecretSource>,
     pub token: Option<SecretSource>,

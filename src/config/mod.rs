@@ -98,6 +98,7 @@ pub struct Config {
     pub oauth2_proxy: Option<Oauth2Proxy>,
     /// `None` for the embedded store.
     pub nats: Option<NatsOptions>,
+    pub nats_monitors: Vec<url::Url>,
     pub store_settings: StoreSettings,
     pub may_create_store: bool,
     pub session: Session,
@@ -192,6 +193,11 @@ impl Config {
         config.files = checker.files.take().into_iter().chain(config.path.clone()).collect();
         config.warnings = checker.warnings.into_iter().map(|warning| source.locate(warning)).collect();
         config.advice = checker.advice;
+        let unbounded = config.upstreams.iter().filter(|upstream| upstream.max_connections.is_none() && path.is_some());
+        config.advice.extend(unbounded.map(|Upstream { name, .. }| {
+            let cause = "if this backend hangs, the requests that wait for it can use up memory and connections";
+            Diagnostic::new(format!("upstreams.{name}.max_connections"), cause, "set it above its busiest moment")
+        }));
         Ok(config)
     }
 
@@ -257,6 +263,8 @@ impl Config {
                 "if NATS loses all its data, a replica that starts then with no `data_dir` makes an empty store";
             checker.advice.push(Diagnostic::new("store.create", cause, "set it to false once the store exists"));
         }
+        let monitors = file.store.monitor_url.0.iter().map(|url| checker::origin("store.monitor_url", url));
+        let nats_monitors = monitors.collect::<Result<_, _>>()?;
         let nats = store::check_nats(file.store, checker)?;
         let tls = file.tls.map(|tls| Tls::check(tls, &site, checker)).transpose()?;
         for (key, address) in
@@ -344,6 +352,7 @@ impl Config {
                 .unwrap_or_default(),
             oauth2_proxy: file.oauth2_proxy,
             nats,
+            nats_monitors,
             store_settings,
             may_create_store,
             session: file.session,

@@ -3,7 +3,7 @@
 mod github;
 mod gitlab;
 mod kerberos;
-mod ldap;
+pub(crate) mod ldap;
 mod oauth;
 mod oauth2;
 mod oidc;

@@ -1,8 +1,8 @@
 //! What a request to an MCP server goes through after its route has let it in.
 
-mod message;
+pub(crate) mod message;
 mod object;
-mod tool_list;
+pub(crate) mod tool_list;
 
 use std::sync::Arc;
 

@@ -34,14 +34,14 @@ fn rewrite(text: &[u8], is_shown: &impl Fn(&str) -> bool) -> Option<Vec<u8>> {
 
 /// Only `data` is held back, and only until its event is whole. Comments keep a quiet stream alive, so they pass too.
 #[derive(Default)]
-struct Events {
+pub struct Events {
     line: Vec<u8>,
     data: Vec<u8>,
     is_after_cr: bool,
 }
 
 impl Events {
-    fn push(&mut self, chunk: &[u8], is_shown: &impl Fn(&str) -> bool) -> Vec<u8> {
+    pub fn push(&mut self, chunk: &[u8], is_shown: &impl Fn(&str) -> bool) -> Vec<u8> {
         let mut out = Vec::new();
         for piece in chunk.split_inclusive(|byte| matches!(byte, b'\r' | b'\n')) {
             let is_rest_of_crlf = std::mem::replace(&mut self.is_after_cr, piece.ends_with(b"\r")) && piece == b"\n";

@@ -66,7 +66,10 @@ impl Entry {
         let lists = self.attributes.iter().filter(|(name, _)| name.split(';').next() == Some("memberof"));
         let next =
             lists.clone().find_map(|(name, _)| name.split_once(";range=")?.1.split_once('-')?.1.parse::<usize>().ok());
-        (lists.flat_map(|(_, values)| texts(values)).map(Into::into).collect(), next.map(|last| last + 1))
+        (
+            lists.flat_map(|(_, values)| texts(values)).map(Into::into).collect(),
+            next.and_then(|last| last.checked_add(1)),
+        )
     }
 
     /// A lock after wrong passwords does not count, or anyone could end a user's sessions by guessing.

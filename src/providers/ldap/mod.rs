@@ -1,6 +1,6 @@
 //! LDAP and Active Directory: search for the user, then bind as them.
 
-mod entry;
+pub(crate) mod entry;
 mod groups;
 mod servers;
 mod settings;

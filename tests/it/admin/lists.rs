@@ -7,6 +7,7 @@ use crate::support::ADMIN;
 
 on_both_stores! {
     users_are_paged_and_searched,
+    users_and_audit_records_are_found_at_once_far_down_a_long_list,
     sessions_and_tokens_are_paged_and_listed_by_user,
 }
 
@@ -43,6 +44,39 @@ async fn users_are_paged_and_searched(store: Store) {
         ("*", Vec::new()),
     ] {
         assert_eq!(ids(&team, "users", &format!("limit=7&search={search}")).await, found, "{search}");
+    }
+}
+
+async fn users_and_audit_records_are_found_at_once_far_down_a_long_list(store: Store) {
+    let team = Team::on(store, "").await;
+    let rows: String = (0..130).map(|number| format!("user{number:03}x,m{number}@d.example\n")).collect();
+    team.call("POST /user-imports", json!(format!("username,email\n{rows}"))).await.expect(200);
+    team.read("/users?search=zz").await;
+    team.call("POST /users", json!({ "username": "Zoe", "email": "ørsted@d.example" })).await.expect(201);
+    for (start, id) in [("USER129", "user129x"), ("m77@", "user077x"), ("zo", "Zoe"), ("%C3%98r", "Zoe")] {
+        let page = team.read(&format!("/users?search={start}")).await;
+        assert_eq!(
+            (column(page["users"].as_array().unwrap(), "id"), &page["next"]),
+            (vec![id], &json!("~")),
+            "{start}"
+        );
+        assert_eq!(ids(&team, "users", &format!("search={start}")).await, [id], "{start}");
+    }
+
+    for number in 0..300 {
+        let change = json!({ "disabled": number / 100 % 2 == 0 });
+        team.call(&format!("PATCH /users/user{:03}x", number % 100), change).await.expect(200);
+    }
+    // The answers must be the same before the summaries are made, and after.
+    let all = team.trail("").await;
+    for pause in [0.0, 4.0] {
+        crate::support::sleep(pause).await;
+        let own: Vec<_> = all.iter().filter(|record| record["target"] == "user007x").cloned().collect();
+        assert!(own.len() >= 3 && team.trail("user=USER007x").await == own, "{own:?}");
+        let [until, since] = [100, 200].map(|at| all[at]["at"].as_str().unwrap());
+        let within = all.iter().filter(|record| (since..until).contains(&record["at"].as_str().unwrap()));
+        let found = team.trail(&format!("since={since}&until={until}")).await;
+        assert_eq!(found, within.cloned().collect::<Vec<_>>());
     }
 }
 

@@ -54,6 +54,9 @@ fn could_lose(outage: &Outage, first: &Presented) -> bool {
         Fault::KillReplica(replica) | Fault::PauseReplica(replica) | Fault::CutReplica(replica) => {
             replica == first.replica
         }
+        // A replica whose clock has jumped stops using the store.
+        Fault::ClockAhead(replica) | Fault::ClockBack(replica) => replica == first.replica,
+        Fault::PartitionLeader(_) | Fault::PartitionFollower(_) => true,
         // A paused node cuts off the replicas that are connected to it.
         Fault::PauseLeader | Fault::PauseFollower | Fault::DeadProvider => true,
         _ => false,

@@ -84,8 +84,8 @@ impl Clients {
         Self { shared, tasks }
     }
 
-    /// Records the fault, and whether service returns after it.
-    pub async fn endure(&self, fault: Fault, lasting: impl Future<Output = ()>) -> bool {
+    /// Records faults that overlap, or one, and whether service returns afterwards.
+    pub async fn endure(&self, faults: &[Fault], lasting: impl Future<Output = ()>) -> bool {
         let (shared, recorder) = (&self.shared, &self.shared.recorder);
         let began = recorder.now();
         lasting.await;
@@ -96,7 +96,7 @@ impl Clients {
             }
         }));
         let recovered = timeout(DEADLINE, probes).await.ok().map(|_| recorder.now());
-        recorder.lock().outages.push(Outage { fault, began, ended, recovered });
+        recorder.lock().outages.extend(faults.iter().map(|&fault| Outage { fault, began, ended, recovered }));
         recovered.is_some()
     }
 

@@ -2,13 +2,17 @@
 
 mod checker;
 mod clients;
+mod clocks;
 mod cluster;
+mod disks;
 mod embedded;
+mod nats_disk;
 mod old_stores;
 mod provider;
 mod record;
 pub mod relay;
 mod replicated;
+mod wire;
 
 use std::process::Command;
 
@@ -23,7 +27,7 @@ fn rounds() -> u64 {
 }
 
 /// `pid` is a child of this process that has not been waited for, so the number cannot have passed to another.
-fn signal(name: &str, pid: u32) {
+pub fn signal(name: &str, pid: u32) {
     let status = Command::new("sh").arg("-c").arg(format!("kill -{name} {pid}")).status().unwrap();
     assert!(status.success(), "cannot send SIG{name} to {pid}");
 }

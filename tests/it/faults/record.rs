@@ -80,6 +80,12 @@ pub enum Fault {
     DeadProvider,
     FullDisk,
     DropAnnouncements(usize),
+    /// That node and this replica reach each other, and nobody else.
+    PartitionLeader(usize),
+    PartitionFollower(usize),
+    ClockAhead(usize),
+    ClockBack(usize),
+    PowerLoss,
 }
 
 #[derive(Clone, Debug, Serialize)]

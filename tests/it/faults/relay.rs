@@ -27,25 +27,40 @@ pub struct Relay {
     /// One for each node.
     pub urls: Vec<String>,
     mode: watch::Sender<Mode>,
+    /// The nodes to which connections are closed.
+    barred: watch::Sender<Vec<usize>>,
     _listeners: JoinSet<()>,
 }
 
 impl Relay {
     pub async fn start(nodes: impl Iterator<Item = &str>) -> Self {
         let (mode, mut urls, mut listeners) = (watch::Sender::new(Mode::Faithful), Vec::new(), JoinSet::new());
-        for node in nodes {
+        let barred = watch::Sender::new(Vec::new());
+        for (index, node) in nodes.enumerate() {
             let listener = TcpListener::bind(("127.0.0.1", free_port())).await.unwrap();
             urls.push(format!("nats://{}", listener.local_addr().unwrap()));
             let (node, mode) = (node.trim_start_matches("nats://").to_owned(), mode.clone());
+            let barred = barred.subscribe();
             listeners.spawn(async move {
                 let mut connections = JoinSet::new();
                 while let Ok((replica, _)) = listener.accept().await {
                     while connections.try_join_next().is_some() {}
-                    connections.spawn(carry(replica, node.clone(), mode.clone()));
+                    let (carrying, mut barred) = (carry(replica, node.clone(), mode.clone()), barred.clone());
+                    connections.spawn(async move {
+                        tokio::select! {
+                            biased;
+                            _ = barred.wait_for(|barred| barred.contains(&index)) => {}
+                            _ = carrying => {}
+                        }
+                    });
                 }
             });
         }
-        Self { urls, mode, _listeners: listeners }
+        Self { urls, mode, barred, _listeners: listeners }
+    }
+
+    pub fn bar(&self, nodes: Vec<usize>) {
+        self.barred.send_replace(nodes);
     }
 
     pub fn set(&self, mode: Mode) {

@@ -23,7 +23,7 @@ async fn begin_download(stream: &mut TcpStream, path: &str, line: &str) {
     _ = soon("the answer to start", stream.read_u8()).await;
 }
 
-async fn strangers_who_never_read(scene: &Scene, count: usize) -> Vec<TcpStream> {
+pub async fn strangers_who_never_read(scene: &Scene, count: usize) -> Vec<TcpStream> {
     crowd(scene, count, async |_, stream| begin_download(stream, "/public/large", "X-Small: 1").await).await
 }
 

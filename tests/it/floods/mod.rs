@@ -2,8 +2,11 @@
 //! full size.
 
 mod bodies;
+mod cap;
+mod endpoints;
 mod frames;
 mod scene;
+mod together;
 
 use std::net::Ipv4Addr;
 use std::time::Instant;

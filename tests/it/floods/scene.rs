@@ -11,10 +11,12 @@ use http_body_util::BodyExt;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::process::{Child, Command};
 
+use super::cap::{Cap, MAX_MIB, memory_mib};
 use crate::backends::soon;
 use crate::support::{ADMIN, Backend, Client, Gateway, LOCAL, Nats, eventually, free_port, full, sleep};
 
-const MAX_MIB: usize = 512;
+/// How many requests may wait for `/stuck`, which never answers.
+pub const STUCK: usize = 20;
 pub const LARGE: usize = 16 << 20;
 
 /// The small size in the suite, and the full one under `tests/floods`.
@@ -29,10 +31,12 @@ pub fn address(number: usize) -> Ipv4Addr {
 
 pub struct Scene {
     process: Child,
+    cap: Cap,
     pub gateway: Gateway,
     pub cookie: String,
     monitor: u16,
-    _servers: (Nats, Backend),
+    pub backend: Backend,
+    _nats: Nats,
 }
 
 impl Scene {
@@ -49,6 +53,7 @@ impl Scene {
                 match request.uri().path() {
                     "/large" | "/public/large" => Response::new(full(large)),
                     "/public/sink" => request.into_body().collect().map(|_| Response::new(full("taken"))).await,
+                    "/stuck" => std::future::pending().await,
                     _ => Backend::echo(request).await,
                 }
             }
@@ -56,7 +61,12 @@ impl Scene {
         .await;
         let routes =
             "[[routes]]\npath = '/public/*'\nupstream = 'app'\nallow = ['anyone']\n[[routes]]\nupstream = 'app'";
-        let (store, upstream) = (nats.config(), backend.upstream());
+        let routes = format!(
+            "[[routes]]\npath = '/mcp'\nupstream = 'app'\nmcp = true\n\
+             [[routes]]\npath = '/stuck'\nupstream = 'stuck'\nallow = ['anyone']\n{routes}"
+        );
+        let stuck = backend.upstream().replace("upstreams.app", "upstreams.stuck");
+        let (store, upstream) = (nats.config(), format!("{}{stuck}\nmax_connections = {STUCK}", backend.upstream()));
         let gateway = Gateway::new(&format!("workers = 2\n{store}{LOCAL}{upstream}\n{routes}\n[limits]\n{more}"));
 
         // Started here, so that it can be another binary, and so that its long log is not held in memory.
@@ -65,6 +75,7 @@ impl Scene {
         let mut command = Command::new(binary);
         command.current_dir(gateway.dir()).env_clear().stdout(log.try_clone().unwrap()).stderr(log);
         let mut process = command.kill_on_drop(true).spawn().unwrap();
+        let cap = Cap::on(process.id().unwrap());
         eventually("the gateway is ready", async || {
             assert!(process.try_wait().unwrap().is_none(), "{:?}", fs::read_to_string(gateway.dir().join("log")));
             gateway.get("/_auth/readyz").try_send().await.is_ok_and(|reply| reply.status == 200)
@@ -72,7 +83,7 @@ impl Scene {
         .await;
         let cookie = gateway.cookie(ADMIN).await;
         gateway.get("/").header("cookie", &cookie).await.expect(200);
-        Self { process, gateway, cookie, monitor, _servers: (nats, backend) }
+        Self { process, cap, gateway, cookie, monitor, backend, _nats: nats }
     }
 
     pub async fn connect(&self, from: Ipv4Addr) -> TcpStream {
@@ -121,10 +132,11 @@ impl Scene {
     pub async fn finish(&self) {
         let cookie = self.gateway.cookie(ADMIN).await;
         self.gateway.get("/").header("cookie", cookie).await.expect(200);
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id().unwrap())).unwrap();
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();
-        let peak = peak.trim().parse::<usize>().unwrap().div_ceil(1024);
-        println!("peak resident memory: {peak} MiB");
+        let peak = memory_mib(self.process.id().unwrap(), "VmHWM:").unwrap();
+        println!(
+            "peak resident memory: {peak} MiB, under a {}",
+            if self.cap.cgroup.is_some() { "cgroup" } else { "watchdog" }
+        );
         assert!(peak <= MAX_MIB, "Doorward held {peak} MiB");
         assert!(!self.log().contains("panicked"));
     }

@@ -69,7 +69,8 @@ async fn the_account_page_lists_each_app_once_and_revokes_it() {
     let page = scene.browser.get("/_auth/account").await.expect(200).text();
     assert!(page.matches("value=\"revoke-app\"").count() == 2 && page.contains("Agent &#60;b&#62;"), "{page}");
 
-    let form = [("do", "revoke-app"), ("id", claims(&tokens[0])["sid"].as_str().unwrap())];
+    let claims = claims(&tokens[0]);
+    let form = [("do", "revoke-app"), ("id", claims["sid"].as_str().unwrap())];
     scene.signed_in(ADMIN).await.post("/_auth/account").form(&form).await.expect(404);
     scene.browser.post("/_auth/account").form(&form).await.expect(200);
     for tokens in &tokens {
@@ -111,7 +112,7 @@ async fn the_last_release_takes_none_of_the_new_tokens() {
 
 #[tokio::test]
 async fn another_hosts_cookie_signs_nobody_in_to_an_app_and_a_silent_request_needs_no_handoff() {
-    for (top, is_api) in [("hosts = ['app.test']", false), ("api.hosts = ['app.test']", true)] {
+    for (top, is_api) in [("hosts = ['app.test']", false), ("api.hosts = ['127.0.0.1', 'app.test']", true)] {
         let scene = Scene::start(top, "").await;
         let other = format!("http://app.test:{}", scene.port);
         let app = App { issuer: format!("{other}/_auth"), ..scene.wiki() };

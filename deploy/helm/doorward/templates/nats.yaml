@@ -5,7 +5,8 @@ http_port: 8222
 lame_duck_grace_period: 5s
 lame_duck_duration: 30s
 
-jetstream { store_dir: /data }
+# Without `always`, a power cut can undo the last two minutes of revocations.
+jetstream { store_dir: /data, sync_interval: always }
 authorization { user: doorward, password: $QUOTED_PASSWORD }
 {{- if gt (int .Values.nats.replicas) 1 }}
 
