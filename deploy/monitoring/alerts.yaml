@@ -17,6 +17,14 @@ groups:
           summary: "{{ $labels.instance }} cannot use its store"
           description: "It answers 503 to sessions and tokens. Check NATS and the network to it."
 
+      - alert: DoorwardStoreFull
+        expr: doorward_store_writable == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to its store"
+          description: "Sign-ins and revocations get 503. Check the disk, store.max_bytes and NATS's max_file_store."
+
       - alert: DoorwardUpstreamDown
         expr: max by (job, upstream) (doorward_upstream_up) == 0
         for: 2m

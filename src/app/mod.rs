@@ -58,6 +58,7 @@ impl Base {
 
     fn activate(&self, app: Arc<App>) {
         crate::web::backlog::set_limit(app.config.limits.backlog_mib);
+        app.proxy.activate();
         self.current.store(Some(app));
     }
 
@@ -93,7 +94,11 @@ impl App {
         let authority = Arc::new(Authority::new(config.clone(), records.clone(), audit.clone(), authority));
         let (sessions, starter) =
             Sessions::new(config.clone(), records.clone(), audit.clone(), authority.clone(), background.clone());
-        let proxy = Arc::new(Proxy::new(&config, adapters.iter().map(|adapter| adapter.clone() as _).collect()));
+        let proxy = Arc::new(Proxy::new(
+            &config,
+            adapters.iter().map(|adapter| adapter.clone() as _).collect(),
+            old.map(|old| &*old.proxy),
+        ));
         let sign_in =
             SignIn::new(config.clone(), records.clone(), audit.clone(), authority.clone(), starter, proxy.clone());
         let (sign_in, mailer) = (Arc::new(sign_in), Arc::new(Mailer::new(config.clone(), background.clone())));
@@ -163,7 +168,10 @@ impl App {
     pub async fn prepare(&self) -> Result<Option<String>, Refusal> {
         self.authority.signer.keys().await?;
         self.records.mark().await?;
-        self.base.audit.prepare(self.config.audit.retention.0).await?;
+        self.base
+            .audit
+            .prepare(self.config.audit.retention.0, self.config.routes.all().iter().any(|route| route.mcp.is_some()))
+            .await?;
         for signer in self.authority.id_signers().collect::<Vec<_>>() {
             signer.keys().await?;
         }

@@ -94,12 +94,13 @@ impl Audit {
     }
 
     /// Sets the journals up, or changes how long they keep records.
-    pub async fn prepare(&self, retention: Duration) -> Result<(), Refusal> {
+    pub async fn prepare(&self, retention: Duration, needs_tool_calls: bool) -> Result<(), Refusal> {
         self.retention.store(Arc::new(retention));
         self.sealer().await?;
-        futures_util::future::try_join_all(JOURNALS.map(|journal| self.records.store.open_journal(journal, retention)))
-            .await?;
-        Ok(())
+        let open = |journal| self.records.store.open_journal(journal, retention);
+        futures_util::future::try_join_all([ACTIONS, REFRESHES, FAILURES, DENIALS].map(open)).await?;
+        // A NATS account that was sized for 0.1.0 may have no room for this one.
+        Ok(open(TOOL_CALLS).await.or_else(|error| if needs_tool_calls { Err(error) } else { Ok(()) })?)
     }
 
     fn queue(&self, kind: EventKind) -> Option<&Queue> {

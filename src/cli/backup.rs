@@ -56,7 +56,7 @@ impl Opened {
     /// Takes the store as it is. From here on it counts as lost until it has its mark.
     async fn to_replace(config: &Config) -> Result<Self, String> {
         let this = Self::new(config, ExpectedStore::Anything).await?;
-        this.audit.prepare(config.audit.retention.0).await.map_err(|refusal| refusal.to_string())?;
+        this.audit.prepare(config.audit.retention.0, false).await.map_err(|refusal| refusal.to_string())?;
         if config.nats.is_none() {
             app::seen_file(config).write()?;
         }

@@ -14,7 +14,7 @@ use crate::credential;
 use crate::providers::Provider;
 use crate::proxy::Proxy;
 use crate::sign_in::ProfileProbe;
-use crate::store::{Embedded, ExpectedStore};
+use crate::store::{Embedded, ExpectedStore, Mark, Store};
 use crate::web::client::HttpClient;
 
 #[derive(Default)]
@@ -37,7 +37,10 @@ fn try_writing(dir: &Path) -> std::io::Result<()> {
     tempfile::tempdir_in(nearest)?.close()
 }
 
-async fn store(config: &Config) -> Result<String, String> {
+/// A NATS server's id, and the name of its cluster.
+type NatsServer = (String, Option<String>);
+
+async fn store(config: &Config, server: &mut Option<NatsServer>) -> Result<String, String> {
     let expected = app::expected_store(config);
     if config.nats.is_none() && expected == ExpectedStore::MaybeNew && !Embedded::exists(&config.data_dir) {
         let dir = config.data_dir.display();
@@ -50,21 +53,32 @@ async fn store(config: &Config) -> Result<String, String> {
         return Ok("a running Doorward has the embedded store open".into());
     }
     let records = Arc::new(app::open_records(config, expected).await?);
+    if let Store::Nats(nats) = &records.store {
+        *server = nats.server();
+    }
     let signer =
         authority::Signer::new(config, records.clone(), audit::Audit::start(records.clone(), config.audit.retention.0));
     signer.check_secret(&records.sealer()).await.map_err(|error| error.to_string())?;
+    if let Ok(Some(_)) = records.get::<Mark>(Mark::ID).await {
+        records.try_writing().await.map_err(|error| format!("it takes no writes, and may be full: {error}"))?;
+    }
     Ok("it answers, and the master secret fits".into())
 }
 
 /// Whether NATS has each write on disk before it acknowledges it. Only its monitoring port tells.
-async fn check_sync(config: &Config, report: &mut Report) -> Result<(), String> {
+async fn check_sync(config: &Config, used: Option<NatsServer>, report: &mut Report) -> Result<(), String> {
     const RISK: &str = "a power cut can undo acknowledged revocations";
     const FIX: &str = "`sync_interval: always` in its `jetstream` block";
-    let http = HttpClient::new("store.monitor_url", &[], config.limits.provider_timeout.0);
+    let http = HttpClient::new("NATS's monitoring port", &[], config.limits.provider_timeout.0);
     for url in &config.nats_monitors {
         let (server, figures) = (url.authority(), http.get::<serde_json::Value>(&format!("{url}varz")).await);
         let outcome = figures.map_err(|error| error.to_string()).and_then(|figures| {
+            let text = |path| figures.pointer(path).and_then(serde_json::Value::as_str);
+            let is_other = used.as_ref().is_some_and(|(id, cluster)| {
+                text("/server_id") != Some(id) && (cluster.is_none() || text("/cluster/name") != cluster.as_deref())
+            });
             match figures.pointer("/jetstream/config").map(|config| config.get("sync_always")) {
+                Some(_) if is_other => Err(format!("{server} is not the NATS of `store.url`, nor in its cluster")),
                 Some(Some(serde_json::Value::Bool(true))) => Ok(format!("{server} syncs every write to disk")),
                 Some(_) => Err(format!("{server} does not sync every write, so {RISK}; give it {FIX}")),
                 None => Err(format!("{server} is not the monitoring port of a NATS server with JetStream")),
@@ -103,8 +117,9 @@ pub async fn check(config: Config, user: Option<&str>) -> Result<(), String> {
             nats.servers.iter().map(|server| format!("{}:{}", server.host(), server.port())).collect();
         format!("{}: {cause}", servers.join(", "))
     };
-    report.line("store", store(&config).await.map_err(name_servers))?;
-    check_sync(&config, &mut report).await?;
+    let mut server = None;
+    report.line("store", store(&config, &mut server).await.map_err(name_servers))?;
+    check_sync(&config, server, &mut report).await?;
     for provider in &config.providers {
         if let Some(outcome) = provider.check_online(&config.site.url("/callback")).await.transpose() {
             report.line(&format!("providers.{}", provider.name), outcome)?;
@@ -128,7 +143,7 @@ pub async fn check(config: Config, user: Option<&str>) -> Result<(), String> {
         let outcome = crate::mail::smtp::send(smtp, &config.site.origin, None).await.map(|()| "it answers".into());
         report.line("smtp", outcome)?;
     }
-    let proxy = Proxy::new(&config, Vec::new());
+    let proxy = Proxy::new(&config, Vec::new(), None);
     for (upstream, server, outcome) in proxy.check_online().await {
         report.line(
             &format!("upstreams.{upstream}"),

@@ -367,6 +367,8 @@ pub(super) struct Upstream {
     pub preserve_header_case: bool,
     pub max_connections: Option<NonZeroU32>,
     /// Default: true.
+    pub reuse_connections: Option<bool>,
+    /// Default: true.
     pub rewrite_redirects: Option<bool>,
     pub health: Option<Health>,
     #[serde(default)]

@@ -193,7 +193,10 @@ impl Config {
         config.files = checker.files.take().into_iter().chain(config.path.clone()).collect();
         config.warnings = checker.warnings.into_iter().map(|warning| source.locate(warning)).collect();
         config.advice = checker.advice;
-        let unbounded = config.upstreams.iter().filter(|upstream| upstream.max_connections.is_none() && path.is_some());
+        let unbounded = config
+            .upstreams
+            .iter()
+            .filter(|upstream| upstream.max_connections.is_none() && !upstream.servers.is_empty() && path.is_some());
         config.advice.extend(unbounded.map(|Upstream { name, .. }| {
             let cause = "if this backend hangs, the requests that wait for it can use up memory and connections";
             Diagnostic::new(format!("upstreams.{name}.max_connections"), cause, "set it above its busiest moment")

@@ -35,6 +35,7 @@ pub struct Upstream {
     pub rewrite_redirects: bool,
     pub health: Option<Health>,
     pub max_connections: Option<std::num::NonZeroU32>,
+    pub reuse_connections: bool,
     pub headers: FixedHeaders,
 }
 
@@ -138,6 +139,7 @@ pub(super) fn check_all(
             rewrite_redirects: upstream.rewrite_redirects.unwrap_or(true),
             health: health.transpose()?,
             max_connections: upstream.max_connections,
+            reuse_connections: upstream.reuse_connections.unwrap_or(true),
             servers,
             ca: checker.ca(&section, upstream.ca.as_deref())?,
             host: host.transpose()?,

@@ -51,6 +51,10 @@ impl Stream {
             () = self.app.replaced.cancelled() => {}
             outcome = self.credential_may_have_changed() => outcome?,
         }
+        self.authorize_now().await
+    }
+
+    pub async fn authorize_now(&mut self) -> Result<(), Refusal> {
         self.app = self.app.base.app();
         if let Some((credential, who)) = &mut self.presented {
             *who = self.app.credentials.identify_again(credential, who, self.opened_at).await?;

@@ -56,6 +56,11 @@ pub async fn handle(
         }
     };
     let mut response = outcome.unwrap_or_else(|refusal| {
+        // The clock may have jumped while this was under way, and a 401 would make the client drop its credential.
+        let refusal = match app.records.store.check_clock() {
+            Err(jumped) if refusal.reason.status() == http::StatusCode::UNAUTHORIZED => jumped.into(),
+            _ => refusal,
+        };
         audit_denial(app, &head, &client, log.fields.who.as_deref(), &refusal);
         let refusal = log.fields.refusal.insert(refusal);
         let refused =
@@ -127,7 +132,7 @@ async fn pass<'a>(
     let names_caller = permit.names_caller();
     let consumed = result.presented.as_ref().map(|(credential, _)| credential.carrier).zip(log.fields.who.as_deref());
     let mut outbound = Outbound::new(permit, &app.proxy, request.info(), consumed, connections)?;
-    outbound.is_mcp = is_mcp;
+    (outbound.is_mcp, outbound.has_body) = (is_mcp, !payload.body.is_empty());
     outbound.assert_caller(&app.authority.signer, now).await?;
     outbound.choose_spelling(&head.extensions).await;
     outbound.traceparent = log.span.as_ref().map(|span| span.traceparent());
@@ -135,6 +140,21 @@ async fn pass<'a>(
         return Ok(pages::whoami(&config.site, &outbound, &head.headers).map(Body::Own));
     }
     let (mut presented, foreign_origin) = (result.presented.filter(|_| names_caller), result.foreign_origin);
+    let stream = |presented| guard::Stream {
+        app: app.clone(),
+        target: target.detached(),
+        presented,
+        foreign_origin: foreign_origin.clone(),
+        opened_at: now,
+    };
+    let place = app.proxy.take_place(&outbound).await?;
+    // Access may have been withdrawn while it waited for that place, or for its own body.
+    if (place.is_some() || matches!(&payload.body, Content::Whole(bytes) if !bytes.is_empty()))
+        && (app.replaced.is_cancelled()
+            || presented.as_ref().is_some_and(|(_, who)| !app.records.store.changes().are_current(&who.stamps)))
+    {
+        Box::pin(stream(presented.clone()).authorize_now()).await?;
+    }
     // The app is still told who is leaving, so the end of the session must not cut this request off.
     let is_own_page = || crate::web::is_from_own_page(&head.headers, &target, &config.site);
     if let Some((_, who)) = presented.take_if(|(credential, _)| {
@@ -142,11 +162,7 @@ async fn pass<'a>(
     }) {
         Box::pin(sign_out(app, &who, client)).await?;
     }
-    let make_guard = || {
-        let (presented, foreign_origin) = (presented.clone(), foreign_origin.clone());
-        guard::Stream { app: app.clone(), target: target.detached(), presented, foreign_origin, opened_at: now }.guard()
-    };
-    let response = app.proxy.forward(&outbound, payload, make_guard, now).await?;
+    let response = app.proxy.forward(&outbound, payload, place, || stream(presented.clone()).guard(), now).await?;
     match tool_filter {
         Some(filter) => filter.apply(response),
         None => Ok(response),

@@ -1,7 +1,7 @@
 //! Bodies in both directions. Neither is ever buffered: a frame is read only when the other side can take it.
 
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 use tokio::time::{Sleep, sleep};
@@ -134,7 +134,7 @@ pub(super) struct Uploading {
     /// A backend may answer early and go on reading, so the answer's guard alone would not stop an upload.
     guard: Shared<Guard>,
     /// Dropped with the body, which is how the end of the upload is known.
-    _under_way: oneshot::Sender<()>,
+    under_way: Arc<oneshot::Sender<()>>,
 }
 
 impl Upload {
@@ -145,6 +145,13 @@ impl Upload {
             Self::Whole(bytes) => Some(&**bytes).filter(|bytes| bytes.len() <= most),
             Self::Streaming(_) => None,
         }
+    }
+
+    /// Gives a way to ask whether more of it is still to be sent.
+    pub fn watch(&self) -> impl Fn() -> bool + use<> {
+        let under_way =
+            if let Self::Streaming(upload) = self { Arc::downgrade(&upload.under_way) } else { Weak::new() };
+        move || under_way.strong_count() > 0
     }
 
     pub fn new(
@@ -163,7 +170,7 @@ impl Upload {
                 arriving,
                 config: config.clone(),
                 guard: make_guard(),
-                _under_way: under_way,
+                under_way: under_way.into(),
             })),
             Some(ended),
         )

@@ -44,6 +44,10 @@ impl Content {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Self::Whole(bytes) if bytes.is_empty())
+    }
+
     /// A known caller's gRPC stream is not counted at all: like a WebSocket, it may be quiet for hours.
     pub fn set_known(&mut self, head: &Parts) {
         if let Self::Streaming(arriving) = self {

@@ -32,7 +32,7 @@ use tokio::time::sleep;
 
 pub use body::Body;
 use body::{Relay, Upload};
-use capacity::Capacity;
+use capacity::{Capacity, Place};
 pub use content::{Content, MCP_MESSAGES};
 use download::Download;
 pub use outbound::{HeaderAdapter, Outbound};
@@ -66,13 +66,28 @@ pub struct Payload {
 }
 
 impl Proxy {
-    pub fn new(config: &Arc<Config>, adapters: Vec<Arc<dyn HeaderAdapter>>) -> Self {
+    pub fn new(config: &Arc<Config>, adapters: Vec<Arc<dyn HeaderAdapter>>, old: Option<&Self>) -> Self {
+        let capacity = |upstream: &Upstream| {
+            let mut earlier = old.iter().flat_map(|old| old.config.upstreams.iter().zip(&old.capacities));
+            Capacity::of(
+                upstream,
+                earlier.find(|(other, _)| other.name == upstream.name).and_then(|(_, old)| old.as_ref()),
+            )
+        };
         let pools = config.upstreams.iter().map(|upstream| Pool::new(upstream, config.workers)).collect();
-        Self {
-            config: config.clone(),
-            pools,
-            capacities: config.upstreams.iter().map(Capacity::of).collect(),
-            adapters,
+        Self { config: config.clone(), pools, capacities: config.upstreams.iter().map(capacity).collect(), adapters }
+    }
+
+    /// Call this when its config takes effect.
+    pub fn activate(&self) {
+        self.capacities.iter().flatten().for_each(Capacity::apply);
+    }
+
+    /// It may wait. `None` for an upstream with no limit.
+    pub async fn take_place(&self, outbound: &Outbound<'_>) -> Result<Option<Place>, Refusal> {
+        match self.capacities.get(outbound.place) {
+            Some(Some(capacity)) => Box::pin(capacity.take(outbound.upstream)).await.map(Some),
+            _ => Ok(None),
         }
     }
 
@@ -80,13 +95,14 @@ impl Proxy {
         &self,
         outbound: &Outbound<'_>,
         payload: Payload,
+        place: Option<Place>,
         make_guard: impl Fn() -> Guard,
         now: Time,
     ) -> Result<Response<Body>, Refusal> {
         let pool = self.pools.get(outbound.place).ok_or_else(|| Refusal::internal("the route has no upstream"))?;
-        let place = match self.capacities.get(outbound.place) {
-            Some(Some(capacity)) => Some(Box::pin(capacity.take(outbound.upstream)).await?),
-            _ => None,
+        let make_guard = || match &place {
+            Some(place) => place.clone().held_by(make_guard()),
+            None => make_guard(),
         };
         let mut guard = None;
         let (upload, uploaded) = Upload::new(payload.body, &self.config, || {
@@ -130,11 +146,7 @@ impl Proxy {
             apply(&fixed.response, response.headers_mut());
         }
         *response.version_mut() = outbound.version();
-        // A guard lasts as long as its stream, so it holds the place.
-        let last_guard = || match (guard.unwrap_or_else(make_guard), place) {
-            (guard, Some(place)) => guard.inspect(move |_| drop(place)).boxed(),
-            (guard, None) => guard,
-        };
+        let last_guard = || guard.unwrap_or_else(make_guard);
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             if let Some(spelling) = outbound.spelling.filter(|_| !outbound.upstream.preserve_header_case) {
                 response.extensions_mut().extend(spelling.clone());

@@ -7,7 +7,7 @@ use http::header::{
     ACCEPT_ENCODING, AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, HOST, ORIGIN, TE, TRAILER, UPGRADE,
 };
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, HeaderValue, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
 
 use super::http1::HeaderSink;
 use super::private::{Sender, signs_in_connection};
@@ -64,6 +64,7 @@ pub struct Outbound<'a> {
     /// Names this request's span, when requests are traced.
     pub traceparent: Option<HeaderValue>,
     pub is_mcp: bool,
+    pub has_body: bool,
 }
 
 impl<'a> Outbound<'a> {
@@ -89,6 +90,7 @@ impl<'a> Outbound<'a> {
             spelling: None,
             traceparent: None,
             is_mcp: false,
+            has_body: false,
             permit,
             config,
             target,
@@ -166,6 +168,16 @@ impl Head for Outbound<'_> {
 
     fn is_websocket(&self) -> bool {
         self.target.is_websocket
+    }
+
+    /// A backend takes a body that it leaves unread for the next request, and many expect none with these methods.
+    fn is_last(&self) -> bool {
+        let is_unusual = || match self.target.method {
+            Method::GET | Method::HEAD | Method::OPTIONS | Method::TRACE => true,
+            Method::DELETE => !signs_in_connection(self.headers),
+            _ => false,
+        };
+        !self.upstream.reuse_connections || (self.has_body && is_unusual())
     }
 
     fn spelling(&self) -> Option<&Extensions> {
@@ -259,6 +271,9 @@ impl Outbound<'_> {
         }
         if let Some(cookie) = has_cookie.then(|| cookies::for_backend(theirs, &self.config.site)).flatten() {
             ours.set(&COOKIE, &cookie);
+        }
+        if !self.target.is_websocket && self.is_last() {
+            ours.set(&CONNECTION, &HeaderValue::from_static("close"));
         }
         if self.target.is_websocket {
             ours.set(&CONNECTION, &HeaderValue::from_static("upgrade"));

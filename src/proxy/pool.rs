@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri, Version};
 use hyper::body::Body as _;
@@ -56,6 +56,11 @@ pub trait Head {
     }
 
     fn is_websocket(&self) -> bool {
+        false
+    }
+
+    /// Whether its HTTP/1 connection must close after it.
+    fn is_last(&self) -> bool {
         false
     }
 
@@ -184,7 +189,8 @@ impl Pool {
             Transport::Https => outbound.is_grpc(),
             Transport::H2c => !outbound.is_websocket(),
         };
-        let is_repeatable = upload.is_end_stream() && outbound.method().is_idempotent();
+        let has_body = !upload.is_end_stream();
+        let is_repeatable = !has_body && outbound.method().is_idempotent();
         // An HTTP/2 connection is shared from the start, so a request that may sign one in gets a new one for itself.
         let unshared = (wants_http2 && outbound.signs_in()).then(Arc::<Idle>::default);
         let (idle, mut may_reuse) = (unshared.as_ref().unwrap_or(idle), true);
@@ -198,18 +204,22 @@ impl Pool {
                     Err(error) => return Err(Failure::Unreachable(error, upload)),
                 },
             };
-            let home = |answer: &Response<()>| match was_private
-                || outbound.signs_in()
-                || asks_to_sign_in_connection(answer)
-            {
-                true => outbound.sender().map(|sender| Home::Private(sender.home(self.id, place).into())),
-                false => Some(Home::Shared(idle.clone(), now)),
+            let home = |answer: &Response<()>, is_early: bool| {
+                if outbound.is_last() {
+                    None
+                } else if was_private || outbound.signs_in() || asks_to_sign_in_connection(answer) {
+                    outbound.sender().map(|sender| Home::Private(sender.home(self.id, place).into()))
+                } else {
+                    // What the backend has not read of this body would become the start of someone else's request.
+                    let may_be_unread = has_body && (is_early || !answer.status().is_success());
+                    (!may_be_unread).then(|| Home::Shared(idle.clone(), now))
+                }
             };
             let failed = match connection {
                 Connection::Http1(Http1::Own(mut link)) if outbound.spelling().is_none() => {
                     match link.send(outbound, upload).await {
                         Ok(answer) => {
-                            let (whole, home) = (link.take_whole(), home(&answer));
+                            let (whole, home) = (link.take_whole(), home(&answer, link.is_sending()));
                             let lease = Lease::new(Http1::Own(link), home);
                             return Ok(answer.map(|()| whole.map_or_else(|| Download::Own(lease), Download::Whole)));
                         }
@@ -311,8 +321,9 @@ async fn send_by_hyper(
     Member { server, connector, .. }: &Member,
     outbound: &impl Head,
     upload: Upload,
-    home: impl Fn(&Response<()>) -> Option<Home>,
+    home: impl Fn(&Response<()>, bool) -> Option<Home>,
 ) -> Result<Answer, Tried> {
+    let is_sending = upload.watch();
     let sent = loop {
         match connection {
             Connection::Http1(Http1::Own(link)) => match connector.hand_to_hyper(link).await {
@@ -340,7 +351,7 @@ async fn send_by_hyper(
     })?;
     let (head, body) = answer.into_parts();
     let answer = Response::from_parts(head, ());
-    let lease = link.map(|link| Lease::new(link, home(&answer)));
+    let lease = link.map(|link| Lease::new(link, home(&answer, is_sending())));
     Ok(answer.map(|()| Download::Hyper(Box::new((body, lease)))))
 }
 
@@ -369,6 +380,7 @@ fn http2_request(outbound: &impl Head, server: &Server, upload: Upload) -> Resul
     *request.uri_mut() = uri.build().map_err(|_| Reason::BadRequest.says("The Host header is not a host and port."))?;
     *request.version_mut() = Version::HTTP_2;
     request.headers_mut().remove(HOST);
+    request.headers_mut().remove(CONNECTION);
     request.headers_mut().remove(TRANSFER_ENCODING);
     Ok(request)
 }

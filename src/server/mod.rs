@@ -25,6 +25,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use activity::Activity;
 use newcomers::Newcomers;
@@ -69,6 +70,8 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     if app.config.nats.is_none() {
         tokio::spawn(hand_out_backups(base.clone(), app.config.backup_socket()));
     }
+    let (end_workers, running_workers) = (CancellationToken::new(), TaskTracker::new());
+    let start_worker = |index| start_worker(index, end_workers.clone(), running_workers.token());
     let workers = (0..app.config.workers).map(start_worker).collect::<Result<_, _>>();
     let workers = workers.map_err(|error| format!("cannot start a worker thread: {error}"))?;
     if prepare(&app, true).await.is_err() {
@@ -110,6 +113,10 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
         _ = timeout(base.app().config.limits.provider_timeout.0, base.background.finish()) => {}
         () = signals.next() => {}
     }
+    // The requests that this cuts off are logged as they are dropped.
+    end_workers.cancel();
+    running_workers.close();
+    _ = timeout(Duration::from_secs(1), running_workers.wait()).await;
     base.audit.flush().await;
     tracing::info!("stopped");
     Ok(())
@@ -167,12 +174,14 @@ fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
 }
 
 /// A thread with a runtime of its own. A connection, and the backend connections it uses, never leave their thread.
-fn start_worker(index: usize) -> std::io::Result<Handle> {
+fn start_worker(index: usize, end: CancellationToken, running: TaskTrackerToken) -> std::io::Result<Handle> {
     let runtime = Builder::new_current_thread().enable_all().max_blocking_threads(16).build()?;
     let handle = runtime.handle().clone();
-    std::thread::Builder::new()
-        .name(format!("worker-{index}"))
-        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+        runtime.block_on(end.cancelled());
+        runtime.shutdown_background();
+        drop(running);
+    })?;
     Ok(handle)
 }
 

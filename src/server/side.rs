@@ -57,6 +57,9 @@ pub async fn scrape(app: Arc<App>, head: Parts) -> Response {
     let certificates = app.config.tls.iter().flat_map(|tls| tls.certificates.all());
     let state = metrics::State {
         is_store_up: app.records.store.check_live().is_ok(),
+        is_store_writable: timeout(Duration::from_secs(1), app.records.check_writable())
+            .await
+            .is_ok_and(|tried| tried.is_ok()),
         servers: app.proxy.servers().map(|(upstream, server, is_up)| (upstream.into(), server.into(), is_up)).collect(),
         certificates_end: certificates.filter_map(|key| Some(crate::config::validity(key.cert.first()?)?.1)).min(),
     };

@@ -209,13 +209,22 @@ impl Store {
         }
     }
 
-    /// After a failed write, this tries one once a second.
-    async fn check_writable(&self, seal: impl Fn(&str, Vec<u8>) -> Result<Vec<u8>, Refusal>) -> Result<(), Refusal> {
+    /// Fails while nothing can be said to have expired, since this machine's clock has jumped.
+    pub(crate) fn check_clock(&self) -> Result<(), StoreError> {
+        if let Self::Nats(store) = self { store.check_clock() } else { Ok(()) }
+    }
+
+    /// After a failed write, this tries one once a second. With `at_once`, it tries one in any case.
+    async fn check_writable(
+        &self,
+        at_once: bool,
+        seal: impl Fn(&str, Vec<u8>) -> Result<Vec<u8>, Refusal>,
+    ) -> Result<(), Refusal> {
         let fault = match self {
             Self::Embedded(store) => &store.write_fault,
             Self::Nats(store) => &store.write_fault,
         };
-        if fault.take_turn() {
+        if at_once || fault.take_turn() {
             let (filler, until) = (
                 seal(write_fault::PROBE_KEY, vec![0; write_fault::PROBE_SIZE])?.into(),
                 Time::now() + std::time::Duration::from_secs(1),

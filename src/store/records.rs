@@ -245,7 +245,11 @@ impl Records {
 
     /// Fails while the store refuses writes, as on a full disk.
     pub async fn check_writable(&self) -> Result<(), Refusal> {
-        self.store.check_writable(|key, filler| self.sealer().seal_bytes(key, filler)).await
+        self.store.check_writable(false, |key, filler| self.sealer().seal_bytes(key, filler)).await
+    }
+
+    pub(crate) async fn try_writing(&self) -> Result<(), Refusal> {
+        self.store.check_writable(true, |key, filler| self.sealer().seal_bytes(key, filler)).await
     }
 
     /// Writes what `next` makes of the record, or of its absence.

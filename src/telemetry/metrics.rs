@@ -40,6 +40,7 @@ pub struct Metrics {
     pub connections: Gauge,
     config_ok: Gauge,
     store_up: Gauge,
+    store_writable: Gauge,
     servers_up: Family<[(&'static str, String); 2], Gauge>,
     certificate_expiry: Family<[(&'static str, &'static str); 0], Gauge>,
 }
@@ -73,6 +74,7 @@ pub fn enable() {
             connections: register!("connections", "Open client connections", Gauge),
             config_ok: register!("config_ok", "0 while the config on disk has been refused", Gauge),
             store_up: register!("store_up", "Whether the store has answered within max_staleness", Gauge),
+            store_writable: register!("store_writable", "0 while the store refuses writes, as when it is full", Gauge),
             servers_up: register!("upstream_up", "0 when the last connection to a server failed", Family<[(&str, String); 2], Gauge>),
             certificate_expiry: register!("certificate_expiry_timestamp_seconds", "When the first certificate expires", Family<[(&str, &str); 0], Gauge>),
             registry,
@@ -120,6 +122,7 @@ impl Metrics {
 /// What is looked up at each scrape instead of being counted.
 pub struct State {
     pub is_store_up: bool,
+    pub is_store_writable: bool,
     /// Each one's upstream, URL and health.
     pub servers: Vec<(String, String, bool)>,
     pub certificates_end: Option<Time>,
@@ -129,6 +132,7 @@ pub fn render(state: State) -> String {
     let mut text = String::new();
     if let Some(metrics) = get() {
         metrics.store_up.set(state.is_store_up.into());
+        metrics.store_writable.set(state.is_store_writable.into());
         metrics.servers_up.clear();
         for (upstream, server, is_up) in state.servers {
             metrics.servers_up.get_or_create(&[("upstream", upstream), ("server", server)]).set(is_up.into());

@@ -4,6 +4,7 @@ mod accounts;
 mod admin;
 mod admission;
 mod architecture;
+mod backend_connections;
 mod backend_habits;
 mod backends;
 mod basic_tokens;

@@ -55,6 +55,9 @@ impl Directory {
 
     /// Up to `limit` of them, the same each time. `prefix` is in lower case.
     pub(super) async fn by_prefix(&self, prefix: &str, limit: usize) -> Result<Vec<User>, Refusal> {
+        if limit == 0 {
+            return Ok(Vec::new());
+        }
         self.complete().await?;
         let mut ids = BY_PREFIX.last_words(&self.records, &self.salt().await?.path(prefix)).await?;
         ids.sort_unstable();

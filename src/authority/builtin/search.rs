@@ -28,9 +28,11 @@ impl Builtin {
                 if after.is_none() { Some(self.records.page::<User>(None, SAMPLE, |_, _| true).await?) } else { None };
             sample = sample.filter(|sample| sample.next.is_some());
             // The index would list all who start so. When they are many, looking through the users finds them sooner.
+            let many = if part.chars().count() < 3 { 2 } else { SAMPLE / 4 };
             let is_rare = sample.as_ref().is_some_and(|sample| {
-                sample.items.iter().filter(|(_, user)| has(user, |text, part| text.starts_with(part))).count() < 2
+                sample.items.iter().filter(|(_, user)| has(user, |text, part| text.starts_with(part))).count() < many
             });
+            let is_rare = is_rare || (after.is_none() && first.len() == limit);
             if is_rare || is_resumed {
                 let exact = first.first().map(User::key);
                 let found = self.directory.by_prefix(&part, limit - first.len()).await?;
@@ -51,11 +53,12 @@ impl Builtin {
             items: items.into_iter().filter(|(id, user)| wanted(id, user)).collect::<Vec<_>>(),
             next,
         });
+        first.retain(|_| after.is_none());
+        let limit = limit - first.len();
         let page = match sample.filter(|sample| (1..=limit).contains(&sample.items.len())) {
             Some(sample) => sample,
             None => self.records.page(cursor, limit, wanted).await?,
         };
-        first.retain(|_| after.is_none());
         let kept = first.len();
         first.extend(page.items.into_iter().map(|(_, user)| user));
         Ok(Page { items: self.by_id(first, kept), next: page.next.map(|next| format!("{mark}{next}")) })

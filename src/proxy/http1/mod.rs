@@ -178,8 +178,13 @@ impl Link {
 
     fn poll_head(&mut self, cx: &mut Context<'_>, is_for_head: bool) -> Poll<Result<ResponseHead, Failed>> {
         loop {
-            if ready!(self.poll_fill(cx)).map_err(Failed::Closed)? == 0 {
-                return Poll::Ready(Err(closed_early()));
+            match ready!(self.poll_fill(cx)) {
+                Ok(1..) => {}
+                // The backend has had the request, so it is not sent again.
+                _ if !self.buffer.is_empty() => {
+                    return Poll::Ready(Err(Failed::Malformed("the message head broke off")));
+                }
+                ended => return Poll::Ready(Err(ended.map_or_else(Failed::Closed, |_| closed_early()))),
             }
             if let Some(head) = response::parse_head(&mut self.buffer, is_for_head).map_err(Failed::Malformed)? {
                 return Poll::Ready(Ok(head));
@@ -199,6 +204,11 @@ impl Link {
             Io::Closed => Poll::Ready(Ok(0)),
         })?;
         Poll::Ready(Ok(self.last_read))
+    }
+
+    /// Whether the answer has come before the end of the upload.
+    pub fn is_sending(&self) -> bool {
+        matches!(self.io, Io::Split(..))
     }
 
     pub fn last_read(&self) -> usize {

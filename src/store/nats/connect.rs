@@ -31,7 +31,7 @@ pub struct NatsOptions {
     pub servers: Vec<ServerAddr>,
     pub bucket: String,
     pub replicas: usize,
-    /// For the bucket. The journals share as much again.
+    /// For the bucket. Each journal gets a quarter of it as well.
     pub max_bytes: Option<u64>,
     pub max_staleness: Duration,
     pub user_and_password: Option<(String, Secret)>,
@@ -234,9 +234,11 @@ pub(super) fn not_created(error: CreateStreamError) -> StoreError {
                     .into(),
             )
         }
-        CreateStreamErrorKind::JetStream(cause) if NO_ROOM.contains(&cause.error_code()) => StoreError::Unavailable(
-            format!("NATS has no room for a stream ({cause}); Doorward reserves twice `store.max_bytes`"),
-        ),
+        CreateStreamErrorKind::JetStream(cause) if NO_ROOM.contains(&cause.error_code()) => {
+            StoreError::Unavailable(format!(
+                "NATS has no room for a stream ({cause}); Doorward reserves twice `store.max_bytes`, and a quarter more for MCP"
+            ))
+        }
         CreateStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED => {
             StoreError::Misconfigured("`store.replicas` is above 1, but the NATS server is not in a cluster".into())
         }

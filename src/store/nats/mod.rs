@@ -82,12 +82,22 @@ impl Nats {
         self.liveness.check()
     }
 
+    pub(super) fn check_clock(&self) -> Result<(), StoreError> {
+        match self.clock.has_jumped() {
+            true => Err(StoreError::Unavailable("this machine's clock has jumped".into())),
+            false => Ok(()),
+        }
+    }
+
+    /// The id of the server that it is connected to, and the name of that server's cluster.
+    pub(crate) fn server(&self) -> Option<(String, Option<String>)> {
+        self.link.get().map(|link| link.client.server_info()).map(|info| (info.server_id, info.cluster))
+    }
+
     /// Fails at once during an outage, so that requests do not queue up to hit the server when it returns.
     fn link(&self) -> Result<&Link, StoreError> {
         self.check_live()?;
-        if self.clock.has_jumped() {
-            return Err(StoreError::Unavailable("this machine's clock has jumped".into()));
-        }
+        self.check_clock()?;
         let link = self.link.get().filter(|link| link.client.connection_state() == State::Connected);
         link.ok_or_else(|| StoreError::Unavailable("the connection to NATS is down".into()))
     }
@@ -127,7 +137,9 @@ impl Nats {
     }
 
     async fn last(&self, key: &str) -> Result<(Revision, Option<Entry>), StoreError> {
-        last_message(&self.link()?.stream, &self.subject(key)).await.map_err(unavailable)
+        let found = last_message(&self.link()?.stream, &self.subject(key)).await.map_err(unavailable);
+        // If the clock jumped meanwhile, a record would seem to have expired.
+        self.check_clock().and(found)
     }
 
     pub(super) async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {

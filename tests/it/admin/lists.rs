@@ -63,6 +63,17 @@ async fn users_and_audit_records_are_found_at_once_far_down_a_long_list(store: S
         assert_eq!(ids(&team, "users", &format!("search={start}")).await, [id], "{start}");
     }
 
+    for tens in 0..13 {
+        let page = team.read(&format!("/users?search=user{tens:02}")).await;
+        assert_eq!(page["users"].as_array().unwrap().len(), 10, "{tens}");
+    }
+    team.call("POST /users", json!({ "username": "u" })).await.expect(201);
+    for limit in [1, 50] {
+        let page = team.read(&format!("/users?search=u&limit={limit}")).await;
+        assert_eq!((page["users"].as_array().unwrap().len(), &page["users"][0]["id"]), (limit, &json!("u")));
+        assert_eq!(ids(&team, "users", &format!("search=u&limit={limit}")).await.len(), 131);
+    }
+
     for number in 0..300 {
         let change = json!({ "disabled": number / 100 % 2 == 0 });
         team.call(&format!("PATCH /users/user{:03}x", number % 100), change).await.expect(200);

@@ -7,6 +7,7 @@ tests:
     input_series:
       - { series: 'up{job="doorward"}', values: 1x70 }
       - { series: doorward_store_up, values: 1x70 }
+      - { series: doorward_store_writable, values: 1x70 }
       - { series: doorward_config_ok, values: 1x70 }
       - { series: 'doorward_upstream_up{upstream="app",server="a"}', values: 1x70 }
       - { series: 'doorward_requests_total{upstream="app",status="2xx"}', values: 0+1000x70 }
@@ -23,6 +24,7 @@ tests:
     input_series:
       - { series: 'up{job="doorward"}', values: 0x70 }
       - { series: doorward_store_up, values: 0x70 }
+      - { series: doorward_store_writable, values: 0x70 }
       - { series: doorward_config_ok, values: 0x70 }
       - { series: 'doorward_upstream_up{upstream="app",server="a"}', values: 0x70 }
       - { series: 'doorward_requests_total{upstream="app",status="2xx"}', values: 0+1000x70 }
@@ -34,4 +36,4 @@ tests:
     promql_expr_test:
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 70m
-        exp_samples: [{ labels: "{}", value: 10 }]
+        exp_samples: [{ labels: "{}", value: 11 }]

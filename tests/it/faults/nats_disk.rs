@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{ADMIN, Backend, Gateway, LOCAL, Nats, eventually, free_port};
+use crate::support::{ADMIN, Backend, Gateway, LOCAL, Nats, eventually, free_port, raw};
 
 #[tokio::test]
 async fn check_online_tells_whether_nats_syncs_every_write() {
@@ -16,13 +16,21 @@ async fn check_online_tells_whether_nats_syncs_every_write() {
         assert!(output.code == Some(code) && output.stdout.contains(words), "{output:?}");
         let unasked = Gateway::new(&format!("{}{LOCAL}", nats.config())).run(&["check", "--online"]).await;
         unasked.expect(0, "set `store.monitor_url`");
+
+        let other = Nats::start().await;
+        let mixed = Gateway::new(&format!("{}store.monitor_url = 'http://127.0.0.1:{port}'\n{LOCAL}", other.config()));
+        let output = mixed.run(&["check", "--online"]).await;
+        assert!(output.code == Some(1) && output.stdout.contains("is not the NATS of `store.url`"), "{output:?}");
     }
 }
 
 #[tokio::test]
 async fn readyz_fails_while_the_bucket_is_full_and_sessions_are_still_served() {
     let (nats, backend) = (Nats::start().await, Backend::start().await);
-    let gateway = Gateway::start(&format!("{}{LOCAL}{}", nats.config(), backend.upstream())).await;
+    let metrics = free_port();
+    let listen = format!("metrics.listen = '127.0.0.1:{metrics}'");
+    let gateway = Gateway::start(&format!("{listen}\n{}{LOCAL}{}", nats.config(), backend.upstream())).await;
+    let scrape = async || raw(metrics, "GET /metrics HTTP/1.1\r\nHost: a\r\n\r\n").await.text();
     let (access, jetstream) = (gateway.access_token(ADMIN).await, nats.jetstream().await);
     let info = jetstream.get_stream("KV_doorward").await.unwrap().cached_info().clone();
     let limit =
@@ -35,7 +43,20 @@ async fn readyz_fails_while_the_bucket_is_full_and_sessions_are_still_served() {
     gateway.get("/_auth/readyz").await.expect(503);
     gateway.get("/").bearer(&access).await.expect(200);
 
+    assert!(scrape().await.contains("doorward_store_writable 0"));
+    let output = gateway.run(&["check", "--online"]).await;
+    assert!(output.code == Some(1) && output.stdout.contains("may be full"), "{output:?}");
+
     limit(-1).await.unwrap();
     gateway.wait_until_ok("/readyz").await;
     assert_eq!(make().await, 201);
+    assert!(scrape().await.contains("doorward_store_writable 1"));
+}
+
+#[tokio::test]
+async fn twice_max_bytes_is_room_enough_with_no_mcp_route() {
+    let nats = Nats::new("jetstream { store_dir: data, max_file_store: 32MB }").started().await;
+    let gateway = Gateway::start(&format!("{}store.max_bytes = '16MiB'\n{LOCAL}", nats.config())).await;
+    let access = gateway.access_token(ADMIN).await;
+    gateway.get("/_auth/audit").bearer(&access).await.expect(200);
 }

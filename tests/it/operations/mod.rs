@@ -48,6 +48,10 @@ fn write(gateway: &Gateway, file: &str, contents: impl AsRef<[u8]>) {
     std::fs::write(gateway.dir().join(file), contents).unwrap();
 }
 
+pub async fn reconfigure(gateway: &mut Gateway, config: &str) {
+    answered(gateway, RELOADED, |gateway| gateway.configure(config)).await;
+}
+
 /// Makes a change, and gives the new log line that has `answer`.
 async fn answered(gateway: &mut Gateway, answer: &str, change: impl FnOnce(&mut Gateway)) -> String {
     let before = gateway.stderr().matches(answer).count();
