@@ -20,7 +20,7 @@ jobs:
     runs-on: ${{ matrix.runner }}
     # The binary needs a C library as new as the one it was built with, so this sets the oldest system: Debian 12.
     container: rust:1-bookworm
-    timeout-minutes: 60
+    timeout-minutes: 90
     steps:
       - uses: actions/checkout@v5
         with:
@@ -32,6 +32,8 @@ jobs:
             echo "::error::The tag is $GITHUB_REF_NAME, but Cargo.toml has version $version"
             exit 1
           fi
+      - name: Install the profiler's tools
+        run: rustup component add llvm-tools
       - name: Build the packages
         env:
           DEBEMAIL: ${{ github.repository_owner }}@users.noreply.github.com

@@ -45,6 +45,9 @@ def provider(rig: Rig) -> Server:
                 return 200 '{{"access_token": "gho_$request_id", "token_type": "bearer"}}';
             }}
             location = /api/v3/user {{ return 200 '{{"id": {SUBJECT}, "login": "{LOGIN}", "email": "{EMAIL}"}}'; }}
+            location = /api/v3/user/emails {{
+                return 200 '[{{"email": "{EMAIL}", "primary": true, "verified": true}}]';
+            }}
             location /api/v3/user/ {{ return 200 '[]'; }}
         }}
     """

@@ -39,7 +39,7 @@ def traefik(rig: Rig, upstream: Server) -> Server:
         "services": {"app": {"loadBalancer": {"servers": [{"url": f"http://127.0.0.1:{upstream.port}"}]}}},
     }
     options = [f"--entrypoints.web.address=127.0.0.1:{port}", "--global.checknewversion=false"]
-    options += [f"--providers.file.filename={rig.write('traefik.yaml', json.dumps({'http': routing}))}"]
+    options += [f"--providers.file.filename={rig.write('routing.yaml', json.dumps({'http': routing}))}"]
     tools.note_version("Traefik", [program, "version"])
     server = rig.start("traefik", rig.proxy_core, port, [program, *options])
     server.wait_until(lambda: send(server, Request("GET", "/")).status == 200)
@@ -68,7 +68,8 @@ def oauth2_proxy(rig: Rig, upstream: Server) -> tuple[Server, Headers]:
         "request-logging": "false",
         "insecure-oidc-skip-nonce": "true",
     }
-    tools.note_version("oauth2-proxy", [program, "--version"])
+    # conda-forge's build does not know its own version, but its folder has that.
+    tools.note_version("oauth2-proxy", ["readlink", program])
     flags = [f"--{name}={value}" for name, value in options.items()]
     server = rig.start("oauth2-proxy", rig.proxy_core, port, [program, *flags])
     start = send(server, Request("GET", "/oauth2/start")).expect(302)

@@ -1,6 +1,5 @@
 """Finds the programs that the benchmark runs, and installs or builds those that are missing."""
 
-import json
 import os
 import re
 import shutil
@@ -76,12 +75,8 @@ def nats_server() -> Path:
 def release_binary() -> Path:
     """Builds Doorward as it is shipped."""
     say("building the release binary")
-    command = ["cargo", "build", "--profile=dist", "--locked", "--message-format=json-render-diagnostics"]
-    built = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True)
-    for message in map(json.loads, built.stdout.splitlines()):
-        if message.get("executable") and message["target"]["name"] == "doorward":
-            return Path(message["executable"])
-    raise BenchError("cargo built no doorward binary")
+    built = subprocess.run([ROOT / "deploy" / "build"], stdout=subprocess.PIPE, text=True, check=True)
+    return Path(built.stdout.splitlines()[-1])
 
 
 def note_version(name: str, command: Sequence[str | Path]) -> None:

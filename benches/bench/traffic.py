@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from . import doorward, nginx
+from .admin import SUMMARY_PAUSE
 from .client import Request, send_all
 from .doorward import Setup
 from .nats import Nats
@@ -79,6 +80,7 @@ def traffic(rig: Rig) -> Iterator[Figure]:
     with meter.counting("a later password sign-in"):
         cookies = doorward.sign_in_all(server, names)
     after = nats.stored_bytes()
+    time.sleep(SUMMARY_PAUSE)
     with meter.counting("a cache miss"):
         doorward.use_all(server, cookies)
     with meter.counting("a cached request", COUNT * CACHED_USES):

@@ -159,7 +159,7 @@ impl Upload {
         config: &Arc<Config>,
         make_guard: impl FnOnce() -> Shared<Guard>,
     ) -> (Self, Option<oneshot::Receiver<()>>) {
-        let arriving = match body {
+        let arriving = match body.gathered() {
             Content::Streaming(arriving) => arriving,
             Content::Whole(bytes) if !bytes.is_empty() => return (Self::Whole(bytes), None),
             Content::Whole(_) => return (Self::Empty, None),
@@ -207,7 +207,7 @@ impl hyper::body::Body for Upload {
         match self {
             Self::Empty => true,
             Self::Whole(_) => false,
-            Self::Streaming(upload) => upload.arriving.body.is_end_stream(),
+            Self::Streaming(upload) => upload.arriving.is_end_stream(),
         }
     }
 
@@ -215,7 +215,7 @@ impl hyper::body::Body for Upload {
         match self {
             Self::Empty => SizeHint::with_exact(0),
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Streaming(upload) => upload.arriving.body.size_hint(),
+            Self::Streaming(upload) => upload.arriving.size_hint(),
         }
     }
 }

@@ -3,13 +3,13 @@
 
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::Version;
 use http::request::Parts;
-use hyper::body::{Body, Frame, Incoming};
+use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::base::refusal::{Reason, Refusal};
@@ -40,7 +40,13 @@ impl Content {
     pub fn new(body: Incoming, waiter: impl FnOnce() -> Waiter) -> Self {
         match body.is_end_stream() {
             true => Self::Whole(Bytes::new()),
-            false => Self::Streaming(Box::new(Arriving { body, waiter: Some(waiter()), largest: 0, place: None })),
+            false => Self::Streaming(Box::new(Arriving {
+                body,
+                first: None,
+                waiter: Some(waiter()),
+                largest: 0,
+                place: None,
+            })),
         }
     }
 
@@ -57,6 +63,21 @@ impl Content {
         }
     }
 
+    /// A small body often comes along with its head. It then goes out in one write, and needs no guard.
+    pub(super) fn gathered(self) -> Self {
+        let Self::Streaming(mut arriving) = self else { return self };
+        if arriving.body.size_hint().exact().is_some_and(|size| size <= FREE as u64) {
+            match Pin::new(&mut arriving.body).poll_frame(&mut Context::from_waker(Waker::noop())) {
+                Poll::Ready(Some(Ok(frame))) if frame.is_data() && arriving.body.is_end_stream() => {
+                    return Self::Whole(frame.into_data().unwrap_or_default());
+                }
+                Poll::Ready(first) => arriving.first = first,
+                Poll::Pending => {}
+            }
+        }
+        Self::Streaming(arriving)
+    }
+
     pub async fn whole(self, time: Duration) -> Result<Bytes, Refusal> {
         self.whole_within(&OWN, time).await
     }
@@ -71,15 +92,30 @@ impl Content {
 
 /// A body that the client is still sending. With each piece it goes to the back of the backlog.
 pub struct Arriving {
-    pub(super) body: Incoming,
+    body: Incoming,
+    /// A piece that has been taken from it and not yet passed on.
+    first: Option<hyper::Result<Frame<Bytes>>>,
     waiter: Option<Waiter>,
     largest: usize,
     place: Option<Place>,
 }
 
 impl Arriving {
+    pub(super) fn is_end_stream(&self) -> bool {
+        self.first.is_none() && self.body.is_end_stream()
+    }
+
+    pub(super) fn size_hint(&self) -> SizeHint {
+        let taken = self.first.iter().flatten().find_map(Frame::data_ref).map_or(0, Bytes::len);
+        let rest = self.body.size_hint();
+        rest.exact().map_or(rest, |rest| SizeHint::with_exact(rest + taken as u64))
+    }
+
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let polled = Pin::new(&mut self.body).poll_frame(cx);
+        let polled = match self.first.take() {
+            Some(first) => Poll::Ready(Some(first)),
+            None => Pin::new(&mut self.body).poll_frame(cx),
+        };
         if let Poll::Ready(Some(Ok(frame))) = &polled {
             self.largest = self.largest.max(frame.data_ref().map_or(0, Bytes::len));
             self.place = None;

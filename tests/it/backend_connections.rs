@@ -153,3 +153,17 @@ async fn a_request_that_shutdown_cuts_off_is_logged() {
     gateway.stop().await;
     gateway.log_line(&["PURGE", "499"]).await;
 }
+
+#[tokio::test]
+async fn a_small_body_arrives_whole_however_much_of_it_came_with_its_head() {
+    let backend = Listener::start().await;
+    let gateway = open_gateway(&[&backend.url], "reuse_connections = false").started().await;
+    let body = "hello\r\n\r\n";
+    for (early, late) in [0, 3, body.len()].map(|at| body.split_at(at)) {
+        let mut client = ask(&gateway, "POST", &format!("Content-Length: 9\r\n\r\n{early}")).await;
+        let mut server = backend.accept().await;
+        assert!(server.head().await.contains("content-length: 9\r\n"));
+        client.write(late).await;
+        assert_eq!(server.head().await, body);
+    }
+}

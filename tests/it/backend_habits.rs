@@ -73,10 +73,10 @@ async fn a_backend_that_refuses_an_upload_and_hangs_up_is_always_heard() {
         let client = async {
             let mut wire = Wire::connect(gateway.port).await;
             wire.write(&upload).await;
-            wire.closed().await
+            wire.message().await
         };
         let ((), answer) = tokio::join!(backend, client);
-        assert!(answer.starts_with("HTTP/1.1 413") && answer.ends_with("big"), "{answer}");
+        assert!(answer.starts_with("http/1.1 413") && answer.contains("content-length: 3"), "{answer}");
     }
 }
 

@@ -44,13 +44,16 @@ pub struct Builtin {
     audit: Arc<Audit>,
     hasher: Hasher,
     directory: Directory,
+    standings: quick_cache::sync::Cache<String, withdrawal::Standing>,
 }
 
 impl Builtin {
     pub(super) fn new(config: Arc<Config>, records: Arc<Records>, audit: Arc<Audit>) -> Self {
         let cost = config.password_provider().map(|(_, password)| password.argon2.clone()).unwrap_or_default();
         let directory = Directory::new(config.clone(), records.clone());
-        Self { hasher: Hasher::new(cost, config.limits.password_hashes.get()), directory, config, records, audit }
+        let (hasher, standings) =
+            (Hasher::new(cost, config.limits.password_hashes.get()), quick_cache::sync::Cache::new(10_000));
+        Self { hasher, directory, standings, config, records, audit }
     }
 
     /// Makes the store fit this config. Returns the link that creates the first admin, if one is needed.

@@ -10,6 +10,14 @@ use crate::policy::Username;
 use crate::providers::ExternalUsers;
 use crate::store::{Record, Stamp};
 
+/// What decides whether another issuer's JWT may name a user.
+#[derive(Clone, Copy)]
+pub(super) struct Standing {
+    stamps: [Stamp; 2],
+    disabled: bool,
+    compromised_at: Option<Time>,
+}
+
 /// What has happened to an account that its own record does not say. Release 0.1.0 would drop new fields from that.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct History {
@@ -111,17 +119,34 @@ impl Builtin {
         }
         keys.dedup();
         for key in keys {
-            stamps.extend([self.records.stamp::<User>(key.as_str()), self.records.stamp::<History>(key.as_str())]);
-            let Some(user) = self.records.get::<User>(key.as_str()).await? else { continue };
+            let user = self.standing(&key).await?;
+            stamps.extend(user.stamps);
             if user.disabled {
                 return Err(inactive().because(format!("the JWT names {:?}, who is disabled or deleted", jwt.user)));
             }
             // `iat` is in whole seconds, so one from the second of the reset counts as before it.
-            if self.history(&key).await?.compromised_at.is_some_and(|at| jwt.issued_at <= at) {
+            if user.compromised_at.is_some_and(|at| jwt.issued_at <= at) {
                 return Err(Reason::AuthInvalid
                     .says("This token is from before its account was reset. Get a new one, with an `iat`."));
             }
         }
         Ok(stamps)
+    }
+
+    /// It is cached, since a program may make a new JWT for each request.
+    async fn standing(&self, key: &UserKey) -> Result<Standing, Refusal> {
+        let (id, store) = (key.as_str(), &self.records.store);
+        store.check_live()?;
+        if let Some(known) = self.standings.get(id).filter(|known| store.changes().are_current(&known.stamps)) {
+            return Ok(known);
+        }
+        let stamps = [self.records.stamp::<User>(id), self.records.stamp::<History>(id)];
+        let (disabled, compromised_at) = match self.records.get::<User>(id).await? {
+            Some(user) => (user.disabled, self.history(key).await?.compromised_at),
+            None => (false, None),
+        };
+        let standing = Standing { stamps, disabled, compromised_at };
+        self.standings.insert(id.to_owned(), standing);
+        Ok(standing)
     }
 }
