@@ -99,13 +99,10 @@ need_kdc() {
 
 # need_samba: provides an Active Directory domain controller. Samba cannot run unpacked, so its services are turned off.
 need_samba() {
-    local packages="samba samba-ad-dc samba-ad-provision" root=()
-    # shellcheck disable=SC2086
-    dpkg -s $packages >/dev/null 2>&1 && return
-    local had_samba=false
+    local packages=(samba samba-ad-dc samba-ad-provision) root=() had_samba=false
+    dpkg -s "${packages[@]}" >/dev/null 2>&1 && return
     dpkg -s samba >/dev/null 2>&1 && had_samba=true
-    # shellcheck disable=SC2086
-    need_system "Samba" "$packages" dpkg -s $packages
+    need_system "Samba" "${packages[*]}" dpkg -s "${packages[@]}"
     [[ $EUID -eq 0 ]] || root=(sudo)
     $had_samba || "${root[@]}" systemctl disable --now smbd nmbd winbind samba-ad-dc 2>/dev/null || true
 }

@@ -3,7 +3,7 @@
 import asyncio
 import hashlib
 import os
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Awaitable, Iterable
 from contextlib import asynccontextmanager
 
 import nats
@@ -54,7 +54,7 @@ async def read_all(client: Client, stream: str) -> list[Message]:
 
 async def publish(client: Client, messages: Iterable[Message]) -> None:
     """It waits for every so many to be stored, since the server drops what it cannot queue."""
-    earlier: asyncio.Future[object] | None = None
+    earlier: Awaitable[object] | None = None
     for number, (subject, payload, headers) in enumerate(messages):
         if number % WINDOW:
             await client.publish(subject, payload, headers=headers or None)
