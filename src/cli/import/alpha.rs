@@ -34,6 +34,9 @@ const TOP: &str = "server.bindaddress=http_address server.securebindaddress=http
      metricsserver.bindaddress=metrics_address metricsserver.securebindaddress=metrics_secure_address metricsserver.tls= \
      providers= upstreamconfig= injectrequestheaders= injectresponseheaders=";
 
+const UPSTREAM: &str = "insecureskiptlsverify=ssl_upstream_insecure_skip_verify proxywebsockets=proxy_websockets \
+     id= path= uri= rewritetarget= static= staticcode= flushinterval= passhostheader= timeout= disablekeepalives=";
+
 /// What no flag can say.
 #[derive(Default)]
 pub struct Alpha {
@@ -85,9 +88,37 @@ fn hand_on(value: &Value, path: &str, table: &str, options: &mut Options) -> Res
     Ok(())
 }
 
+/// oauth2-proxy replaces each `${NAME}`. A secret that is one whole variable stays in the environment.
+fn fill_variables(value: &mut Value, field: &str) -> Result<(), String> {
+    match value {
+        Value::String(text) if !(["clientsecret", "value"].contains(&field) && whole_variable(text).is_some()) => {
+            let (mut filled, mut rest) = (String::new(), text.as_str());
+            while let Some((before, (name, after))) =
+                rest.split_once("${").and_then(|(before, more)| Some((before, more.split_once('}')?)))
+            {
+                let found = std::env::var(name)
+                    .map_err(|_| format!("the alpha config uses ${{{name}}}; set that variable, and import again"))?;
+                (filled, rest) = (filled + before + &found, after);
+            }
+            *text = filled + rest;
+            Ok(())
+        }
+        Value::Array(items) => items.iter_mut().try_for_each(|item| fill_variables(item, field)),
+        Value::Object(fields) => {
+            fields.iter_mut().try_for_each(|(name, value)| fill_variables(value, &name.to_lowercase()))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn whole_variable(text: &str) -> Option<&str> {
+    text.strip_prefix("${")?.strip_suffix('}').filter(|name| !name.contains('}'))
+}
+
 pub fn read(path: &str, options: &mut Options) -> Result<Alpha, String> {
     let yaml = crate::base::text::read(path.as_ref()).map_err(|cause| format!("`alpha_config`: {cause}"))?;
-    let top: Value = serde_yaml_ng::from_str(&yaml).map_err(|error| format!("{path}: {error}"))?;
+    let mut top: Value = serde_yaml_ng::from_str(&yaml).map_err(|error| format!("{path}: {error}"))?;
+    fill_variables(&mut top, "")?;
     let provider = items(&top, "providers").first().ok_or(format!("{path} has no `providers`"))?;
     hand_on(&top, "", TOP, options)?;
     hand_on(provider, "", PROVIDER, options)?;
@@ -97,9 +128,23 @@ pub fn read(path: &str, options: &mut Options) -> Result<Alpha, String> {
         let value = items(parameter, "default").first().and_then(Value::as_str);
         alpha.auth_params.extend(text(parameter, "name").zip(value.map(Into::into)));
     }
-    alpha.backends = items(&top, "upstreamConfig.upstreams").iter().map(backend).collect::<Result<_, _>>()?;
+    for upstream in items(&top, "upstreamConfig.upstreams") {
+        // The options are for all upstreams, so only a value that is not the default is handed on.
+        let mut unusual = upstream.as_object().cloned().unwrap_or_default();
+        unusual.retain(|name, value| *value != name.eq_ignore_ascii_case("proxyWebSockets"));
+        hand_on(&unusual.into(), "", UPSTREAM, options)?;
+        alpha.backends.push(backend(upstream)?);
+    }
     for (list, is_request) in [("injectRequestHeaders", true), ("injectResponseHeaders", false)] {
         items(&top, list).iter().for_each(|header| alpha.header(header, is_request, options));
+    }
+    let sends_email =
+        |header: &Value| text(header, "name").is_some_and(|name| name.eq_ignore_ascii_case("x-forwarded-email"));
+    if options.is_put("prefer_email_to_user") && items(&top, "injectRequestHeaders").iter().any(sends_email) {
+        options.notes.push(
+            "X-Forwarded-Email is no longer sent, since X-Forwarded-User has the email. Have its reader use that."
+                .into(),
+        );
     }
     Ok(alpha)
 }
@@ -171,7 +216,9 @@ impl Alpha {
             at(source, "claimSource.prefix").is_null() && at(source, "claimSource.basicAuthPassword").is_null();
         let secret = |field, key| text(source, field).map(|value| super::table([(key, value.into())]).into());
         let fixed = text(source, "secretSource.value")
-            .map(toml::Value::from)
+            .map(|value| {
+                whole_variable(&value).map_or(value.as_str().into(), |name| super::table([("env", name.into())]).into())
+            })
             .or_else(|| secret("secretSource.fromEnv", "env"))
             .or_else(|| secret("secretSource.fromFile", "file"));
         match (claim.filter(|_| is_free && is_plain), fixed.filter(|_| may_fix && is_request)) {

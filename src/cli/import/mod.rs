@@ -66,9 +66,9 @@ pub fn oauth2_proxy(arguments: &[String]) -> Result<Imported, String> {
     let mut import = Import { options, alpha, config: Table::new(), notes: Vec::new() };
     import.listener()?;
     import.cookies()?;
-    let takes_bearer = import.provider()?;
+    import.provider()?;
     import.headers()?;
-    import.routes(takes_bearer)?;
+    import.routes()?;
     differences::NEEDLESS.split_whitespace().for_each(|key| drop(import.options.text(key)));
     let Import { mut options, config, mut notes, .. } = import;
     options.fault.take().map_or(Ok(()), Err)?;
@@ -119,7 +119,10 @@ impl Import {
         self.set("listen", if tls.is_some() { https } else { http }.to_string());
         let prefix = self.options.text("proxy_prefix").unwrap_or("/oauth2".into()).trim_end_matches('/').to_owned();
         let is_secure = self.options.flag("cookie_secure");
-        match self.options.text("redirect_url").and_then(|text| Url::parse(&text).ok()) {
+        // With no host, as in `https:///oauth2/callback`, it means the host that was asked.
+        let redirect_url = self.options.text("redirect_url").unwrap_or_default();
+        let hostless_scheme = redirect_url.split_once(":///").map(|(scheme, _)| scheme);
+        match Url::parse(&redirect_url).ok().filter(|_| hostless_scheme.is_none()) {
             Some(url) => {
                 self.set("public_url", url.origin().ascii_serialization());
                 if url.path() != format!("{prefix}/callback") && url.path() != "/" {
@@ -133,7 +136,9 @@ impl Import {
                 }
             }
             None => {
-                let scheme = if is_secure == Some(false) && tls.is_none() { "http" } else { "https" };
+                let is_plain =
+                    hostless_scheme.map_or(is_secure == Some(false) && tls.is_none(), |scheme| scheme == "http");
+                let scheme = if is_plain { "http" } else { "https" };
                 self.set("oauth2_proxy.callback_scheme", scheme);
                 self.note(format!("There is no whole `redirect_url`, so as before the callback is {scheme}:// and the host that was asked. If there is only one, set `public_url`."));
             }

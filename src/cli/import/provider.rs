@@ -33,8 +33,7 @@ const PLAIN: [(&str, [&str; 3], &str, [&str; 3]); 4] = [
 ];
 
 impl Import {
-    /// Says whether bearer JWTs are accepted too.
-    pub(super) fn provider(&mut self) -> Result<bool, String> {
+    pub(super) fn provider(&mut self) -> Result<(), String> {
         let name = self.options.text("provider").unwrap_or("google".into());
         let (mut section, issuer) = (Table::new(), self.options.text("oidc_issuer_url"));
         let (mut rules, mut allowed) = (self.email_rule()?, self.options.list("allowed_groups"));
@@ -82,6 +81,9 @@ impl Import {
             self.note("`github_users` is not carried over: beside both an email rule and an organisation, `admit` cannot say it.");
         }
         let groups_claim = section.get("groups_claim").and_then(Value::as_str).unwrap_or("groups").to_owned();
+        if !rules.groups.is_empty() && section.get("kind") == Some(&"oidc".into()) {
+            self.note("Groups are now also read from an object's keys, and from the names in a list of objects.");
+        }
         set(&mut section, "user_prefix", "");
         set(&mut section, "admit", rules.clone().admit(&groups_claim, true));
 
@@ -93,7 +95,8 @@ impl Import {
         self.htpasswd(&rules);
         sections
             .retain(|section| name != "google" && name != "github" && section.get("kind") != Some(&"oauth2".into()));
-        Ok(self.bearer(&sections, &rules))
+        self.bearer(&sections, &rules);
+        Ok(())
     }
 
     fn oidc(&mut self, name: &str, issuer: Option<String>, section: &mut Table) -> Result<(), String> {

@@ -23,6 +23,13 @@ struct Place {
     keys: Table,
 }
 
+impl Place {
+    fn at(path: &str, keys: Table) -> Result<Self, String> {
+        let pattern = if path.ends_with('/') { format!("{path}*") } else { path.into() };
+        Ok(Self { pattern: pattern.try_into()?, keys })
+    }
+}
+
 impl Import {
     fn backends(&mut self) -> Vec<Backend> {
         let (keeps_host, timeout) =
@@ -34,14 +41,17 @@ impl Import {
     }
 
     fn upstreams(&mut self) -> Result<Vec<Place>, String> {
-        let mut places = Vec::new();
+        let (mut places, mut unserved, mut statuses, mut serves_files) = (Vec::new(), Vec::new(), Vec::new(), false);
         let fixed: Table = self.alpha.iter().flat_map(|alpha| alpha.fixed_headers.clone()).collect();
         for Backend { url: text, path, strips_prefix, keeps_host, timeout } in self.backends() {
+            // A path that Doorward does not serve keeps a route, or its requests would reach another upstream.
+            let mut keep = |path: Option<&str>| -> Result<(), String> {
+                unserved.push(Place::at(path.unwrap_or("/"), table([("name", "app".into())]))?);
+                Ok(())
+            };
             if let Some(code) = text.strip_prefix("static://") {
-                match code.trim_end_matches('/').parse::<u16>().unwrap_or(200) {
-                    status @ 200..300 => self.set("oauth2_proxy.static_status", i64::from(status)),
-                    _ => self.note(format!("The upstream {text} is not carried over: those paths are now a 404.")),
-                }
+                keep(path.as_deref())?;
+                statuses.push(code.trim_end_matches('/').parse::<u16>().unwrap_or(200));
                 continue;
             }
             let url = Url::parse(&text).map_err(|_| "one of `upstreams` is not a URL")?;
@@ -50,7 +60,9 @@ impl Import {
                 "unix" => (format!("unix:{}", url.path()), "/"),
                 _ if url.path() == "/dev/null" => continue,
                 _ => {
+                    keep(path.as_deref().or(url.fragment()).or(Some(url.path())))?;
                     self.note(format!("The upstream {text} is not carried over: Doorward serves no files. Put a file server behind it."));
+                    serves_files = true;
                     continue;
                 }
             };
@@ -64,8 +76,27 @@ impl Import {
             self.set(&format!("upstreams.{name}"), upstream);
             let (path, mut keys) = (path.as_deref().unwrap_or(own_path), table([("upstream", name.into())]));
             keys.extend(strips_prefix.then(|| ("strip_prefix".to_owned(), path.trim_end_matches('/').into())));
-            let pattern = if path.ends_with('/') { format!("{path}*") } else { path.into() };
-            places.push(Place { pattern: pattern.try_into()?, keys });
+            places.push(Place::at(path, keys)?);
+        }
+        if serves_files && places.is_empty() && statuses.is_empty() {
+            return Err(
+                "the only upstreams are files, and Doorward serves none; put a file server in `upstreams`".into()
+            );
+        }
+        match statuses.first() {
+            // Every route with no upstream answers with it, and to an ingress any 2xx is a yes.
+            Some(status) if statuses.iter().all(|status| (200..300).contains(status)) => {
+                self.set("oauth2_proxy.static_status", i64::from(*status));
+            }
+            Some(_) => statuses.iter().for_each(|status| {
+                self.note(format!("The upstream static://{status} is not carried over: those paths are now a 404."))
+            }),
+            None => {}
+        }
+        unserved.retain(|one| places.iter().all(|place| place.pattern.to_string() != one.pattern.to_string()));
+        places.append(&mut unserved);
+        if places.len() > 1 {
+            self.note("An upstream at /path/ now also gets /path, with no final slash.");
         }
         // oauth2-proxy takes the longest path, and Doorward the first.
         places.sort_by_key(|place| {
@@ -112,7 +143,7 @@ impl Import {
         open
     }
 
-    pub(super) fn routes(&mut self, takes_bearer: bool) -> Result<(), String> {
+    pub(super) fn routes(&mut self) -> Result<(), String> {
         let (places, open, networks) = (self.upstreams()?, self.open_requests(), self.options.list("trusted_ips"));
         let (is_behind, header) =
             (self.config.contains_key("trusted_proxies"), self.options.text("real_client_ip_header"));
@@ -134,10 +165,6 @@ impl Import {
         for place in &places {
             let mut guarded = table([("path", place.pattern.to_string().into())]);
             guarded.extend(place.keys.clone());
-            // oauth2-proxy leaves Authorization to the backend, unless it takes bearer JWTs.
-            if !takes_bearer {
-                set(&mut guarded, "pass_authorization", true);
-            }
             for keys in &open {
                 routes.push(
                     guarded
@@ -154,6 +181,11 @@ impl Import {
             }
             routes.push(guarded);
         }
+        if !networks.is_empty() {
+            self.note("`trusted_ips` now need a Host that is an address or one of Doorward's own (add others to `hosts`), and no other site's Referer.");
+        }
+        // Any `Authorization` that is not Doorward's stays the backend's.
+        self.set("oauth2_proxy.pass_bearer_tokens", true);
         self.note("Users can now create personal access tokens for these routes. To forbid that, give each route allow = [\"session\"].");
         self.set("routes", routes.into_iter().map(Value::from).collect::<Vec<_>>());
         Ok(())

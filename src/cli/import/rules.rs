@@ -85,11 +85,11 @@ impl Import {
         ));
     }
 
-    /// Says whether bearer JWTs are accepted. `providers` are the sections of those that verify them.
-    pub(super) fn bearer(&mut self, providers: &[Table], rules: &Rules) -> bool {
+    /// `providers` are the sections of those that verify bearer JWTs.
+    pub(super) fn bearer(&mut self, providers: &[Table], rules: &Rules) {
         let (extra, audiences) = (self.options.list("extra_jwt_issuers"), self.options.list("oidc_extra_audiences"));
         if !self.options.is_on("skip_jwt_bearer_tokens") {
-            return false;
+            return;
         }
         let mut all: Vec<Table> = Vec::new();
         for provider in providers {
@@ -103,11 +103,14 @@ impl Import {
         for entry in extra {
             match entry.split_once('=') {
                 // oauth2-proxy reads no other claims for these.
-                Some((issuer, audience)) => all.push(table([
-                    ("issuer", issuer.into()),
-                    ("audience", audience.into()),
-                    ("trust_email", "unless-false".into()),
-                ])),
+                Some((issuer, audience)) => {
+                    self.note(format!("`extra_jwt_issuers`: if {issuer} has no OpenID discovery, set its `jwks_url`. `doorward check --online` tells."));
+                    all.push(table([
+                        ("issuer", issuer.into()),
+                        ("audience", audience.into()),
+                        ("trust_email", "unless-false".into()),
+                    ]));
+                }
                 None => {
                     self.note(format!("`extra_jwt_issuers`: {entry} is not issuer=audience, and is not carried over."))
                 }
@@ -137,11 +140,9 @@ impl Import {
             ]));
             self.set(&format!("issuers.bearer{}", at + 1), section);
         }
-        self.set("oauth2_proxy.pass_bearer_tokens", true);
         if rules.admits_any_email() {
             self.note("Bearer JWTs whose email is unverified now get in too. To keep them out, add `admit.claims.email_verified = true` to each issuer.");
         }
         self.note("`skip_jwt_bearer_tokens`: a JWT of these issuers that is expired or wrong is refused, even beside a good cookie.");
-        true
     }
 }

@@ -75,16 +75,17 @@ impl HeaderAdapter for Oauth2Proxy {
 /// To a forward-auth answer that already has them.
 pub fn add_to_answer(settings: &Oauth2Proxy, who: &VerifiedCredential, headers: &mut HeaderMap) {
     let copies = [
-        (USER, "gap-auth"),
         (EMAIL, "gap-auth"),
+        (USER, "gap-auth"),
         (USER, "x-auth-request-user"),
         (EMAIL, "x-auth-request-email"),
         (GROUPS, "x-auth-request-groups"),
         (USERNAME, "x-auth-request-preferred-username"),
     ];
     for (ours, theirs) in copies {
+        // One that `[headers]` has filled stays.
         if let Some(value) = headers.get(ours).cloned() {
-            headers.insert(theirs, value);
+            headers.entry(theirs).or_insert(value);
         }
     }
     prefer_email(settings, &who.caller, headers);

@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::{Imported, holding, refusal};
+use crate::support::Backend;
 
 const YAML: &str = r#"
 server:
@@ -61,9 +62,47 @@ async fn what_could_be_a_rule_and_cannot_be_imported_stops_it() {
         ("allowedGroups", "allowedTeams", "allowedteams"),
         ("\"/$1\"", "\"/v2/$1\"", "rewriteTarget"),
         ("providers:", "providers: [", "alpha.yaml"),
+        ("timeout: 2m", "onlyFor: ops", "onlyfor"),
+        ("[/ops]", "['${GROUP}']", "${GROUP}"),
     ] {
         let message =
             refusal(&holding("email_domains = '*'").file("alpha.yaml", YAML.replace(old, new)), &ARGUMENTS).await;
         assert!(message.contains(named), "{new}: {message}");
     }
+}
+
+#[tokio::test]
+async fn variables_are_filled_in_and_an_upstreams_own_options_are_named() {
+    let yaml = YAML
+        .replace("[/ops]", "['/${GROUP}/a']")
+        .replace("value: acme", "value: '${TENANT}'")
+        .replace("timeout: 2m", "proxyWebSockets: false, insecureSkipTLSVerify: true");
+    let gateway = holding("email_domains = '*'").file("alpha.yaml", yaml);
+    let gateway = gateway.env("APP_SECRET", "hush").env("GROUP", "ops").env("TENANT", "acme");
+    let imported = Imported::by(&gateway, &ARGUMENTS).await;
+    assert_eq!(imported.get("providers.keycloak-oidc.admit.groups")[0], "/ops/a");
+    assert_eq!(imported.get("upstreams.app.request_headers.X-Tenant"), json!({ "env": "TENANT" }));
+    imported.expect_note(&["proxy_websockets"]);
+    imported.expect_note(&["ssl_upstream_insecure_skip_verify", "`ca`"]);
+}
+
+#[tokio::test]
+async fn the_path_of_an_upstream_that_is_left_out_does_not_lead_to_another() {
+    let backend = Backend::start().await;
+    for (upstream, status) in
+        [("static: true, staticCode: 403", 404), ("static: true", 200), ("uri: 'file:///srv/files'", 404)]
+    {
+        let yaml = YAML.replace("http://web:3000", &backend.url).replace(
+            "injectRequestHeaders:",
+            &format!("    - {{ id: own, path: /admin/, {upstream} }}\ninjectRequestHeaders:"),
+        );
+        let mut gateway =
+            holding("email_domains = '*'\nskip_auth_routes = '^/'").file("alpha.yaml", yaml).env("APP_SECRET", "hush");
+        let text = Imported::by(&gateway, &ARGUMENTS).await.text;
+        gateway.configure(&text.replace("0.0.0.0:4180", "127.0.0.1:$PORT").replace("callback_scheme = \"https\"", ""));
+        gateway.restart().await;
+        gateway.get("/admin/a").await.expect(status);
+        gateway.get("/a").await.echo();
+    }
+    assert_eq!(backend.hits(), 3);
 }

@@ -76,3 +76,15 @@ async fn a_clients_authorization_never_stands_in_for_the_id_token() {
     assert_eq!(seen.header("authorization"), Some(format!("Bearer {}", moved.tokens().await.1).as_str()));
     assert_eq!(moved.gateway.get("/open").bearer("forged").await.echo().header("authorization"), None);
 }
+
+#[tokio::test]
+async fn a_personal_token_passes_in_authorization_and_never_reaches_the_backend() {
+    let moved = Moved::start("email_domains = '*'").await;
+    let browser = moved.sign_in("u-1").await;
+    let token =
+        browser.post("/oauth2/tokens").json(&serde_json::json!({ "name": "x", "scopes": ["*"] })).await.string("token");
+    for request in [moved.gateway.get("/"), browser.get("/")] {
+        assert_eq!(request.bearer(&token).await.echo().header("authorization"), None);
+    }
+    assert_eq!(browser.get("/").bearer("the-apps").await.echo().header("authorization"), Some("Bearer the-apps"));
+}

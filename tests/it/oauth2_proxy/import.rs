@@ -42,7 +42,7 @@ async fn a_config_file_becomes_the_same_set_up() {
         ("prefix", json!("/oauth2")),
         ("session.lifetime", json!("12h")),
         ("session.idle", json!("12h")),
-        ("oauth2_proxy", json!({ "pass_access_token": true, "robots_txt": true })),
+        ("oauth2_proxy", json!({ "pass_access_token": true, "pass_bearer_tokens": true, "robots_txt": true })),
         ("upstreams.app2.servers", json!(["http://127.0.0.1:3001"])),
         ("providers.oidc.label", json!("Société")),
         ("providers.oidc.client_secret", json!("hunter2")),
@@ -181,4 +181,14 @@ async fn what_cannot_be_read_is_refused_with_its_cause() {
         assert!(message.contains(cause), "{cause}: {message}");
     }
     assert!(refusal(&holding(""), &["missing.cfg"]).await.contains("missing.cfg"));
+}
+
+#[tokio::test]
+async fn a_redirect_url_with_no_host_means_the_one_asked_and_files_alone_cannot_be_served() {
+    let imported = import(&FILE.replace("https://app.example.com/", "http:///")).await;
+    assert_eq!(
+        [imported.get("public_url"), imported.get("oauth2_proxy.callback_scheme")],
+        [json!(null), json!("http")]
+    );
+    assert!(refusal(&holding(FILE), &["old.cfg", "--upstream=file:///srv/#/"]).await.contains("serves none"));
 }
