@@ -27,7 +27,7 @@ static_resources:
                         - match: { prefix: /_auth/verify }
                           direct_response: { status: 404 }
                         - match:
-                            safe_regex: { regex: '/_auth/.*|/\.well-known/(oauth-authorization-server(/_auth)?|openid-configuration/_auth)' }
+                            safe_regex: { regex: '/_auth(/.*)?|/\.well-known/(oauth-authorization-server(/_auth)?|openid-configuration/_auth)' }
                           route: { cluster: doorward }
                           typed_per_filter_config:
                             envoy.filters.http.ext_authz:

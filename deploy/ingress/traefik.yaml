@@ -52,7 +52,7 @@ http:
     # Only the middleware may ask at /verify.
     doorward:
       rule: >-
-        (PathPrefix(`/_auth/`) && !PathPrefix(`/_auth/verify`))
+        Path(`/_auth`) || (PathPrefix(`/_auth/`) && !PathPrefix(`/_auth/verify`))
         || Path(`/.well-known/oauth-authorization-server`) || Path(`/.well-known/oauth-authorization-server/_auth`)
         || Path(`/.well-known/openid-configuration/_auth`) || PathPrefix(`/.well-known/oauth-protected-resource`)
       priority: 10000

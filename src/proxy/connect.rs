@@ -11,7 +11,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
 use super::body::Upload;
-use super::http1::response::MAX_HEADERS;
+use super::http1::response::{MAX_HEAD, MAX_HEADERS};
 use super::http1::{Link, Socket};
 use crate::config::Upstream;
 use crate::config::{Address, Server, Transport};
@@ -124,6 +124,7 @@ async fn handshake(stream: impl Socket, is_http2: bool) -> io::Result<Connection
         let (sender, connection) = http2::Builder::new(TokioExecutor::new())
             .initial_connection_window_size(i32::MAX.cast_unsigned())
             .initial_stream_window_size(STREAM_WINDOW)
+            .max_header_list_size(MAX_HEAD as u32)
             .handshake(TokioIo::new(stream))
             .await
             .map_err(io::Error::other)?;

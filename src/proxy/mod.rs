@@ -24,7 +24,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use http::header::{SET_COOKIE, UPGRADE};
+use http::header::{CONTENT_LENGTH, SET_COOKIE, UPGRADE};
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
 use tokio::sync::oneshot;
@@ -139,8 +139,12 @@ impl Proxy {
         if outbound.upstream.security_headers {
             self.add_security_headers(response.headers_mut());
         }
-        if outbound.upstream.rewrite_redirects && matches!(response.status().as_u16(), 201 | 202 | 300..400) {
-            redirect::rewrite(response.headers_mut(), outbound, &self.config);
+        if outbound.upstream.rewrite_redirects {
+            redirect::rewrite(&mut response, outbound, &self.config);
+        }
+        // An HTTP/2 client would wait for that many bytes.
+        if response.status() == StatusCode::NO_CONTENT {
+            response.headers_mut().remove(CONTENT_LENGTH);
         }
         for fixed in outbound.fixed_headers() {
             apply(&fixed.response, response.headers_mut());

@@ -1,7 +1,7 @@
 //! Makes a backend's redirect lead to the public address, with the route's prefix once.
 
-use http::header::LOCATION;
-use http::{HeaderMap, Method};
+use http::header::{LOCATION, REFRESH};
+use http::{Method, Response};
 use url::{Position, Url};
 
 use super::Outbound;
@@ -9,10 +9,19 @@ use crate::config::Config;
 use crate::config_parser::checker::is_loopback;
 use crate::web::headers;
 
-pub(super) fn rewrite(response: &mut HeaderMap, outbound: &Outbound<'_>, config: &Config) {
-    let location = response.get(LOCATION).and_then(|location| str::from_utf8(location.as_bytes()).ok());
-    if let Some(public) = location.and_then(|location| public_address(location, outbound, config)) {
-        response.insert(LOCATION, headers::value(public));
+pub(super) fn rewrite<B>(response: &mut Response<B>, outbound: &Outbound<'_>, config: &Config) {
+    let has_location = matches!(response.status().as_u16(), 201 | 202 | 300..400);
+    for (name, value) in response.headers_mut() {
+        let is_refresh = name == REFRESH;
+        if is_refresh || (has_location && name == LOCATION) {
+            let text = str::from_utf8(value.as_bytes()).unwrap_or_default();
+            // `Refresh: 5; url=/next`
+            let start = if is_refresh { text.find('=').map_or(0, |at| at + 1) } else { 0 };
+            let (before, address) = text.split_at(start);
+            if let Some(public) = public_address(address, outbound, config) {
+                *value = headers::value(format!("{before}{public}"));
+            }
+        }
     }
 }
 
@@ -36,7 +45,11 @@ fn public_address(location: &str, outbound: &Outbound<'_>, config: &Config) -> O
     // An upstream's `host` may be a public name too, which a redirect is free to mean.
     let host = upstream.host.as_ref().and_then(|host| parse(host.to_str().ok()?));
     let host = host.filter(|host| host.host_str().is_some_and(|name| config.site.origin_of(name).is_none()));
-    let is_backends = upstream.servers.iter().filter_map(|server| parse(&server.authority())).chain(host).any(is_it);
+    let servers = || upstream.servers.iter().filter_map(|server| parse(&server.authority()));
+    // nginx takes the name from `Host`, and adds the port that it listens on.
+    let has_its_port = url.host_str() == Some(&target.host)
+        && url.port().is_some_and(|port| servers().any(|server| server.port() == Some(port)));
+    let is_backends = has_its_port || servers().chain(host).any(is_it);
     let is_public = parse(asked).is_some_and(|asked| asked.origin() == url.origin());
     let rest = &url[Position::BeforePath..];
     let prefix = missing_prefix(rest, outbound, config);

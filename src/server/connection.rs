@@ -66,7 +66,10 @@ pub async fn serve(
     };
     if app.config.proxy_protocol && app.config.trusted_proxies.iter().any(|network| network.contains(&peer.address)) {
         match timeout(app.config.limits.header_timeout.0, Box::pin(super::proxy_protocol::read(&mut stream))).await {
-            Ok(Ok(Some(client))) => peer = Peer::new(client, peer.is_tls, peer.worker),
+            Ok(Ok(Some(client))) => {
+                peer = Peer::new(client, peer.is_tls, peer.worker);
+                peer.is_https |= app.config.site.is_https;
+            }
             Ok(Ok(None)) => {}
             // A health check may connect and leave.
             Ok(Err(error)) if !error.is::<std::io::Error>() => {

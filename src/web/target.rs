@@ -25,6 +25,8 @@ pub struct Peer {
     pub address: IpAddr,
     text: HeaderValue,
     pub is_tls: bool,
+    /// It may be so with no TLS here, behind a load balancer that speaks the PROXY protocol.
+    pub is_https: bool,
     /// The thread that serves it.
     pub worker: usize,
     /// Closes the connection.
@@ -37,7 +39,7 @@ impl Peer {
     pub fn new(address: SocketAddr, is_tls: bool, worker: usize) -> Self {
         let address = address.ip().to_canonical();
         let (hang_up, is_known) = Default::default();
-        Self { address, text: headers::value(address.to_string()), is_tls, worker, hang_up, is_known }
+        Self { address, text: headers::value(address.to_string()), is_tls, is_https: is_tls, worker, hang_up, is_known }
     }
 
     pub fn waiter(&self) -> Waiter {
@@ -71,7 +73,7 @@ impl Client {
         let mut client = Self {
             address: peer.address,
             forwarded_for: peer.text.clone(),
-            is_https: peer.is_tls,
+            is_https: peer.is_https,
             request_id: new_request_id(),
             via_trusted_proxy: is_trusted(&peer.address),
             is_reported: false,

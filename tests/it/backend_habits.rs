@@ -10,7 +10,14 @@ use crate::support::{Backend, Gateway, LOCAL, Nats, SECRET, full, raw};
 async fn a_redirect_leads_to_the_public_address_with_the_prefix_once() {
     let backend = Backend::with(|request| {
         let to = request.headers()["x-to"].clone();
-        std::future::ready(Response::builder().status(302).header("location", to).body(full("")).unwrap())
+        std::future::ready(
+            Response::builder()
+                .status(302)
+                .header("refresh", format!("0; url={}", to.to_str().unwrap()))
+                .header("location", to)
+                .body(full(""))
+                .unwrap(),
+        )
     })
     .await;
     let route = |path: &str, upstream: &str, more: &str| {
@@ -50,12 +57,13 @@ async fn a_redirect_leads_to_the_public_address_with_the_prefix_once() {
         let fill = |text: &str| {
             text.replace("$BACKEND", &backend.url).replace("$PUBLIC", &gateway.origin).replace("$PORT", port)
         };
-        assert_eq!(
-            gateway.get(asked).header("x-to", fill(sent)).await.header("location"),
-            Some(&*fill(expected)),
-            "{asked} {sent}"
-        );
+        let reply = gateway.get(asked).header("x-to", fill(sent)).await;
+        assert_eq!(reply.header("location"), Some(&*fill(expected)), "{asked} {sent}");
+        assert_eq!(reply.header("refresh"), Some(&*format!("0; url={}", fill(expected))));
     }
+    let as_nginx = backend.url.replace("127.0.0.1", "app.test") + "/dir/";
+    let reply = gateway.get("/pypi/dir").header("host", "app.test").header("x-to", as_nginx).await;
+    assert_eq!(reply.header("location"), Some("http://app.test/pypi/dir/"));
 }
 
 #[tokio::test]
@@ -106,12 +114,23 @@ async fn hundreds_of_cookies_arrive() {
         let mut wire = listener.accept().await;
         wire.head().await;
         wire.write(format!(
-            "HTTP/1.1 103 Early Hints\r\nLink: </a.css>\r\n\r\nHTTP/1.1 204 No Content\r\n{cookies}\r\n"
+            "HTTP/1.1 103 Early Hints\r\nLink: </a.css>\r\n\r\nHTTP/1.1 204 No Content\r\nContent-Length: 5\r\n{cookies}\r\n"
         ))
         .await;
     };
     let ((), reply) = tokio::join!(backend, raw(gateway.port, "GET / HTTP/1.1\r\nHost: a\r\n\r\n"));
+    assert_eq!(reply.header("content-length"), None);
     assert_eq!(reply.expect(204).set_cookies().len(), 400);
+
+    let backend = Backend::with(|_| {
+        let cookies =
+            (0..110).fold(Response::builder(), |head, at| head.header("set-cookie", format!("c{at}={:0200}", 1)));
+        std::future::ready(cookies.body(full("")).unwrap())
+    })
+    .await;
+    let gateway = open_gateway(&[&backend.url.replace("http:", "h2c:")], "").started().await;
+    let reply = raw(gateway.port, "GET / HTTP/1.1\r\nHost: a\r\n\r\n").await;
+    assert_eq!(reply.expect(200).set_cookies().len(), 110);
 }
 
 #[tokio::test]
@@ -193,4 +212,21 @@ async fn a_certificate_may_name_server_name_or_else_the_host_or_the_address() {
         }
     };
     join_all(cases.map(run)).await;
+}
+
+#[tokio::test]
+async fn a_body_that_ends_when_tls_is_closed_with_no_alert_is_whole() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    let (ca, acceptor) = crate::mocks::server::private_ca();
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("https://{}", listener.local_addr().unwrap());
+    let gateway = open_gateway(&[&url], "ca = 'ca.pem'").file("ca.pem", ca).started().await;
+    let backend = async {
+        let mut stream = acceptor.accept(listener.accept().await.unwrap().0).await.unwrap();
+        assert!(stream.read(&mut [0; 4096]).await.unwrap() > 0);
+        stream.write_all(b"HTTP/1.0 200 OK\r\n\r\nwhole").await.unwrap();
+        stream.flush().await.unwrap();
+    };
+    assert_eq!(tokio::join!(backend, gateway.get("/").into_future()).1.text(), "whole");
 }

@@ -55,3 +55,14 @@ async fn a_trusted_proxy_must_send_a_good_header_and_nobody_else_may() {
     assert_eq!(raw(other.port, GET).await.echo().header("x-forwarded-for"), Some("127.0.0.1"));
     Gateway::new("listener.proxy_protocol = true").run(&["check"]).await.expect(2, "trusted_proxies");
 }
+
+#[tokio::test]
+async fn behind_a_balancer_that_ends_tls_backends_are_told_https() {
+    let backend = Backend::start().await;
+    let top = "public_url = 'https://app.test'\ntrusted_proxies = ['127.0.0.1']\nlistener.proxy_protocol = true";
+    let mut gateway = Gateway::new(&format!("{top}\n{LOCAL}{}{PUBLIC}", backend.upstream()));
+    gateway.spawn(&[]);
+    gateway.log_line(&["listening"]).await;
+    let seen = raw(gateway.port, format!("PROXY TCP4 192.0.2.1 127.0.0.1 4000 443\r\n{GET}")).await.echo();
+    assert_eq!(seen.header("x-forwarded-proto"), Some("https"));
+}

@@ -236,7 +236,11 @@ impl Link {
                 None if !self.framing.is_done() => {}
                 frame => return Poll::Ready(frame.map(Ok)),
             }
-            match ready!(self.poll_fill(cx)).map_err(Failed::Closed)? {
+            // Many servers end TLS with no `close_notify`.
+            let is_close = |error: &io::Error| error.kind() == io::ErrorKind::UnexpectedEof;
+            match ready!(self.poll_fill(cx))
+                .or_else(|error| if is_close(&error) { Ok(0) } else { Err(Failed::Closed(error)) })?
+            {
                 0 if self.framing == Framing::UntilClose => self.framing = Framing::Length(0),
                 0 => return Poll::Ready(Some(Err(closed_early()))),
                 _ => {}

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 /// hyper's default is 100, which a sign-out that clears many cookies can pass.
 pub const MAX_HEADERS: usize = 500;
-const MAX_HEAD: usize = 408 << 10;
+pub const MAX_HEAD: usize = 408 << 10;
 const MAX_TRAILERS: usize = 16 << 10;
 
 pub type Malformed = &'static str;
