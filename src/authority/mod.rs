@@ -157,7 +157,7 @@ pub struct Authority {
 }
 
 enum Service {
-    Builtin(Builtin),
+    Builtin(Box<Builtin>),
     External(Arc<dyn ExternalAuthority>),
 }
 
@@ -168,7 +168,7 @@ impl Authority {
         audit: Arc<Audit>,
         external: Option<Arc<dyn ExternalAuthority>>,
     ) -> Self {
-        let builtin = || Service::Builtin(Builtin::new(config.clone(), records.clone(), audit.clone()));
+        let builtin = || Service::Builtin(Builtin::new(config.clone(), records.clone(), audit.clone()).into());
         let service = external.map_or_else(builtin, Service::External);
         let signer = || Signer::new(&config, records.clone(), audit.clone());
         let id_signers =

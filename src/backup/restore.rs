@@ -10,6 +10,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Part, Reader, Row};
 use crate::audit::{Audit, Event, JOURNALS};
+use crate::authority::builtin::tokens::Token;
 use crate::authority::{Authority, Directory, User, UserKey};
 use crate::base::refusal::Refusal;
 use crate::base::time::Time;
@@ -42,6 +43,10 @@ pub struct Outcome {
     pub replaced_accounts: Vec<String>,
     /// Whether the backup has offline grants for users' tokens.
     pub has_grants: bool,
+    /// The keys of users who have been deleted since. They come back with their factors and secrets.
+    deleted: HashSet<String>,
+    /// The keys of users who have been reset as compromised since. Their password and tokens stay void.
+    compromised: HashSet<String>,
 }
 
 /// A row's id and record, if it is of this kind and can be opened.
@@ -64,7 +69,7 @@ impl Restore<'_> {
         loop {
             match reader.part().map_err(Refusal::internal)? {
                 Part::Records(rows) => {
-                    let mut writes = stream::iter(&rows).map(|row| self.put(row, outcome.was_live)).buffered(AT_ONCE);
+                    let mut writes = stream::iter(&rows).map(|row| self.put(row, &outcome)).buffered(AT_ONCE);
                     while writes.try_next().await?.is_some() {
                         progress(1);
                     }
@@ -114,6 +119,17 @@ impl Restore<'_> {
             while let Some(pair) = pairs.try_next().await? {
                 let Some((user, stored)) = pair else { continue };
                 shares_accounts |= user.created_at == stored.created_at;
+                let key = user.key();
+                if stored.deleted {
+                    outcome.deleted.insert(key.to_string());
+                }
+                if user.epoch < stored.epoch
+                    && user.account() == stored.account()
+                    && let Ok(builtin) = self.authority.builtin()
+                    && builtin.was_reset_since(&key, user.epoch).await?
+                {
+                    outcome.compromised.insert(key.to_string());
+                }
                 if user.provider.is_none() && !user.deleted && user.account() != stored.account() {
                     self.strip(&UserKey::local(&stored.identity.subject)).await?;
                     outcome.replaced_accounts.push(stored.identity.subject);
@@ -141,12 +157,14 @@ impl Restore<'_> {
         Ok(self.records.store.get(&key).await?.and_then(|entry| self.records.sealer().open(&key, &entry.value).ok()))
     }
 
-    async fn put(&self, row: &Row, is_live: bool) -> Result<(), Refusal> {
+    async fn put(&self, row: &Row, outcome: &Outcome) -> Result<(), Refusal> {
+        let Outcome { was_live: is_live, ref deleted, ref compromised, .. } = *outcome;
         let ((key, value, expires_at), sealer) = (row, self.records.sealer());
         let is_any = |prefixes: &[&str]| prefixes.iter().any(|prefix| key.starts_with(prefix));
         if expires_at.is_some_and(|end| end <= Time::now())
             || (self.sign_out && is_any(&OF_SESSIONS))
             || *key == Mark::key(Mark::ID)
+            || read::<Token>(row, &sealer).is_some_and(|(_, token)| compromised.contains(token.user.as_str()))
         {
             return Ok(());
         }
@@ -157,6 +175,10 @@ impl Restore<'_> {
             // A link that has been used is dead only because its user's epoch has moved on.
             if let Some(stored) = self.stored::<User>(&id).await?.filter(|stored| stored.account() == user.account()) {
                 user.epoch = user.epoch.max(stored.epoch);
+                if compromised.contains(&id) {
+                    (user.password_hash, user.password_set_at, user.addresses) =
+                        (stored.password_hash, stored.password_set_at, stored.addresses);
+                }
                 // What a provider has said since is not the backup's to undo.
                 if is_live && user.provider.is_some() && stored.provider.is_some() {
                     (user.identity, user.confirmed_at) = (stored.identity, stored.confirmed_at);
@@ -164,10 +186,12 @@ impl Restore<'_> {
             }
             return self.records.put(&id, &user).await;
         }
+        let is_of_deleted_user = key.rsplit('.').next().is_some_and(|id| deleted.contains(id));
         // A live store's signing keys are the later ones, and the backup's may have been revoked.
         let is_newer_there = is_live
             && (key.starts_with(&StoredKeys::key(""))
-                || is_any(&["offline-grant.", "user-history.", "factors.", "service-secrets.", "store-replaced."]));
+                || is_any(&["offline-grant.", "link-maker.", "user-history.", "store-replaced."])
+                || (is_any(&["factors.", "service-secrets."]) && !is_of_deleted_user));
         let keeps_stored =
             (is_newer_there || is_any(&["device.", "code."]) || is_any(self.in_stages)) && self.can_open(key).await?;
         if !keeps_stored {

@@ -109,7 +109,9 @@ impl Api {
         let problem: Value = serde_json::from_slice(&response.bytes().await.unwrap_or_default()).unwrap_or_default();
         let detail =
             problem.get("detail").and_then(Value::as_str).unwrap_or("this is not an answer from Doorward; check --url");
-        Err(format!("{status}: {}", detail.lines().map(printable).collect::<Vec<_>>().join("\n")))
+        let must_step_up = self.token.is_none() && problem.get("code").is_some_and(|code| code == "step_up_required");
+        let advice = if must_step_up { " Run `doorward login` again." } else { "" };
+        Err(format!("{status}: {}{advice}", detail.lines().map(printable).collect::<Vec<_>>().join("\n")))
     }
 
     pub async fn send(

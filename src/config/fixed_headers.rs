@@ -7,6 +7,7 @@ use http::{HeaderName, HeaderValue};
 use secrecy::ExposeSecret;
 use serde::Deserialize;
 
+use super::source::{TOP_LEVEL, move_to_top};
 use crate::config_parser::{Checker, Diagnostic, SecretSource};
 use crate::policy::FixedHeaders;
 use crate::web::headers::{self, X_API_KEY};
@@ -55,6 +56,9 @@ fn lines(
         let wrong = |cause: &str, fix: &str| Diagnostic::new(&key, cause, fix);
         let name = HeaderName::try_from(text)
             .map_err(|_| wrong("this is not a header's name", "write one such as X-Tenant"))?;
+        if TOP_LEVEL.contains(&text.as_str()) {
+            return Err(wrong("this is one of Doorward's keys, and would be sent as a header", &move_to_top(text)));
+        }
         let is_set = value.as_bool() != Some(false);
         if !is_allowed(&name, is_set) {
             let cause = "this header cannot be set: it says who is calling, or Doorward manages it";

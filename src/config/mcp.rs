@@ -79,8 +79,9 @@ pub(super) fn check(
 /// Servers answer at more paths than their route's, such as `/sse` and `/messages`.
 pub(super) fn ways_around(routes: &Routes) -> impl Iterator<Item = Diagnostic> {
     routes.all().iter().filter(|route| route.tools().is_some()).filter_map(|route| {
-        let is_unchecked =
-            |other: &&Route| other.destination == route.destination && other.mcp.is_none() && other.path.is_prefix();
+        let is_unchecked = |other: &&Route| {
+            other.destination == route.destination && other.tools().is_none() && other.path.is_prefix()
+        };
         let other = routes.all().iter().find(is_unchecked)?;
         let cause = format!(
             "routes[{}] ({}) leads to the same server, and tool calls that take it are not checked",

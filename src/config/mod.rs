@@ -214,6 +214,9 @@ impl Config {
             return Err(Diagnostic::new("workers", "there can be 1024 at most", "leave it out, for one to a core"));
         }
         let roles = check_roles(std::mem::take(&mut file.roles))?;
+        for key in file.headers.keys().filter(|key| source::TOP_LEVEL.contains(&key.as_str())) {
+            checker.warn(format!("headers.{key}"), "this is taken for a header's name", source::move_to_top(key));
+        }
         let headers = upstream::check_claims_headers(&file.headers)?;
         let upstreams = upstream::check_all(std::mem::take(&mut file.upstreams), flags, &headers, checker)?;
         let profiles = profile::check_all(std::mem::take(&mut file.profiles), &upstreams, &roles, checker)?;

@@ -179,6 +179,10 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
         let cause = "the upstream's `jwt_header` would overwrite the Authorization header";
         return Err(Diagnostic::new(key("pass_authorization"), cause, "send the assertion in another header"));
     }
+    if route.pass_authorization && route.basic_challenge {
+        let cause = "with `pass_authorization`, Doorward does not read the password that it asks for";
+        checker.warn(key("basic_challenge"), cause, "remove one of the two");
+    }
     if route.websocket_query.as_deref().is_some_and(|name| !checker::is_name(name)) {
         return Err(Diagnostic::new(
             key("websocket_query"),
@@ -257,6 +261,11 @@ fn listing(index: usize, route: &file::Route) -> Result<Option<Listing>, Diagnos
             "the launcher cannot link to a wildcard host or to a {parameter}",
             "put the title on a route for one address",
         );
+    }
+    let takes_get = route.methods.as_ref().is_none_or(|all| all.iter().any(|name| name.eq_ignore_ascii_case("GET")));
+    if route.path_regex.is_some() || !takes_get {
+        let fix = "put the title on a route that takes GET and has no `path_regex`";
+        return wrong("title", "the launcher has no link that leads to this route", fix);
     }
     let icon = match route.icon.clone() {
         Some(text) if text.starts_with('/') || checker::web_url("", &text).is_ok() => Some(Icon::Image(text)),

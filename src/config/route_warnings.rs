@@ -2,8 +2,9 @@
 
 use http::Method;
 
+use crate::base::refusal::Requirement;
 use crate::config_parser::Diagnostic;
-use crate::policy::{self, ADMIN, Allow, Destination, OWN_PERMISSIONS, Roles, Route, Routes, USER};
+use crate::policy::{self, ADMIN, Allow, Destination, OWN_PERMISSIONS, PathRegex, Roles, Route, Routes, USER};
 
 /// Stands for any host that no route names.
 const OTHER_HOST: &str = "other.example";
@@ -127,8 +128,8 @@ impl<'a> RouteCheck<'a> {
             [] => vec![Method::GET, Method::POST],
             listed => listed.to_vec(),
         };
-        let requests =
-            methods.into_iter().map(|method| Request { method, host: host_of(route), path: route.path.example() });
+        let path = || route.path_regex.as_ref().and_then(PathRegex::example).unwrap_or_else(|| route.path.example());
+        let requests = methods.into_iter().map(move |method| Request { method, host: host_of(route), path: path() });
         requests.filter(|request| {
             self.routes
                 .find(request.host, &request.method, &request.path)
@@ -156,7 +157,12 @@ impl<'a> RouteCheck<'a> {
         });
         let needs_role = !guard.roles.is_empty() && !guard.roles.iter().any(|role| role == USER);
         let is_within = |network: &ipnet::IpNet| guard.networks.iter().any(|allowed| allowed.contains(network));
-        route.allow.iter().any(|way| *way == Allow::Anyone || !guard.allow.contains(way))
+        let (own, wanted) = (route.demand, guard.demand);
+        let needs_less_proof = (wanted.require.is_some()
+            && ![wanted.require, Some(Requirement::Passkey)].contains(&own.require))
+            || wanted.max_age.is_some_and(|wanted| own.max_age.is_none_or(|own| own > wanted));
+        needs_less_proof
+            || route.allow.iter().any(|way| *way == Allow::Anyone || !guard.allow.contains(way))
             || !route.networks.iter().all(is_within)
             || (needs_role && !all_roles(&|role| guard.roles.contains(role)))
             || lacks_permission

@@ -11,8 +11,14 @@ use crate::config_parser::Diagnostic;
 
 const PREFIX: &str = "DOORWARD_";
 /// Other `DOORWARD_X` variables are ignored: Kubernetes sets `DOORWARD_PORT` for a service of that name.
-const TOP_LEVEL: [&str; 9] =
+pub(super) const TOP_LEVEL: [&str; 9] =
     ["listen", "public_url", "prefix", "data_dir", "secret", "workers", "trusted_proxies", "client_ip_header", "hosts"];
+
+const NAMED_TABLES: [&str; 5] = ["upstreams", "providers", "issuers", "profiles", "clients"];
+
+pub(super) fn move_to_top(key: &str) -> String {
+    format!("move `{key}` to the top of the file: a key below a [table] belongs to that table")
+}
 
 pub(super) struct ConfigSource<'a> {
     name: String,
@@ -93,11 +99,14 @@ impl<'a> ConfigSource<'a> {
             Some(DeValue::Table(_)) if key == "routes" || key == "tls.certificates" => {
                 format!("write [[{key}]], with two brackets, above each one")
             }
-            Some(DeValue::Array(_)) if ["upstreams", "providers", "issuers", "profiles"].contains(&&*key) => {
+            Some(DeValue::Array(_)) if NAMED_TABLES.contains(&&*key) => {
                 format!("write [{key}.NAME], with one bracket and a name, above each one")
             }
-            _ if error.is_unknown_key() && !parent.is_empty() && TOP_LEVEL.contains(&last) => {
-                format!("move `{last}` to the top of the file: a key below a [table] belongs to that table")
+            Some(DeValue::Table(_)) if NAMED_TABLES.contains(&parent) && last.ends_with("[0]") => {
+                format!("write [{}], with one bracket", key.trim_end_matches("[0]"))
+            }
+            _ if (error.is_unknown_key() || parent == "roles") && !parent.is_empty() && TOP_LEVEL.contains(&last) => {
+                move_to_top(last)
             }
             Some(DeValue::String(path)) if last == "health" => format!("write health = {{ path = {path:?} }}"),
             Some(DeValue::Boolean(_)) if last == "strip_prefix" => {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{CredentialSource, VerifiedCredential};
+use crate::authority::builtin::service_accounts::NewSecret;
 use crate::authority::{NewToken, Parent};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
@@ -18,6 +19,12 @@ impl VerifiedCredential {
         } else {
             Ok(())
         }
+    }
+
+    /// A service account's secret has this credential's scopes, and ends when a token does.
+    pub fn derive_secret(&self) -> NewSecret {
+        let expires_at = if let CredentialSource::Token { expires_at, .. } = self.source { expires_at } else { None };
+        NewSecret { scopes: self.caller.scopes.clone(), expires_at, token_id: self.caller.token_id.clone() }
     }
 
     /// The token that this credential may make of the one that is `wanted`: no wider, no longer-lived, and bound to

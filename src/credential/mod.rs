@@ -332,7 +332,12 @@ impl Credentials {
         }
         let own_audience = [ACCESS_AUDIENCE.to_owned()];
         if self.issuers.knows(&jwt) || !jwt.names_audience(&own_audience) {
-            let (snapshot, expires_at) = self.issuers.verify(&jwt, &self.authority, now).await?;
+            // With the store out, it cannot be seen whether the JWT names a user of a provider that was removed.
+            let is_store_live = self.records.store.check_live().is_ok();
+            let (mut snapshot, expires_at) = self.issuers.verify(&jwt, &self.authority, now).await?;
+            if !is_store_live {
+                snapshot.fresh_until = snapshot.fresh_until.min(now + Duration::from_secs(1));
+            }
             let mut verified = VerifiedCredential::new(snapshot, CredentialSource::External, expires_at, Time::NEVER);
             if self.config.compatibility.passes_bearer_tokens {
                 verified.provider_tokens = Some(ProviderTokens { access: text.into(), id: Some(text.into()) });

@@ -5,18 +5,21 @@ use http::{Method, StatusCode, Uri};
 use super::{Answer, Call};
 use crate::base::refusal::Reason;
 use crate::pages::{self, Tile, console};
-use crate::policy::Action;
+use crate::policy::{Action, Route};
 use crate::web::parse_host;
 
 pub async fn launcher(call: Call) -> Answer {
     call.person().await?;
     let (who, config) = (call.caller("account:read").await?, &call.config);
     // It is asked as a click would ask, since an earlier route may take that request.
-    let may_open = |tile: &Tile<'_>| {
+    let may_open = |route: &Route, tile: &Tile<'_>| {
         let Ok(uri) = tile.address.parse::<Uri>() else { return false };
         let matched =
             config.routes.find(&uri.host().and_then(parse_host).unwrap_or_default(), &Method::GET, uri.path());
-        let refusal = matched.and_then(|matched| matched.authorize(Some(&who.caller), Action::Read)).err();
+        let Some(matched) = matched.ok().filter(|matched| matched.route().destination == route.destination) else {
+            return false;
+        };
+        let refusal = matched.authorize(Some(&who.caller), Action::Read).err();
         refusal.is_none_or(|refusal| refusal.reason == Reason::StepUpRequired)
     };
     let listed = config.routes.all().iter().filter_map(|route| {
@@ -24,9 +27,9 @@ pub async fn launcher(call: Call) -> Answer {
         if route.host.is_none() {
             address = address.replacen(&config.site.origin, &config.site.sign_in_origin(&call.target.authority), 1);
         }
-        Some(Tile { listing, address })
+        Some(Tile { listing, address }).filter(|tile| may_open(route, tile))
     });
-    let tiles: Vec<_> = listed.filter(may_open).collect();
+    let tiles: Vec<_> = listed.collect();
     let is_admin = !console::admin_tabs(config, &who.caller).is_empty();
     Ok(pages::launcher(&config.site, &tiles, &call.api_origin(), is_admin))
 }

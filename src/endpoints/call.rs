@@ -295,9 +295,11 @@ impl Call {
         Err(Reason::StepUpRequired.says(detail).with(Remedy::Link("Sign in again", again.into())))
     }
 
-    /// For handing a session on, to a terminal or another host. One from before its user had a factor must give it first.
+    /// For handing access on, or taking factors away. A credential from before its user had a factor cannot do that.
     pub async fn require_own_factor(&self, who: &VerifiedCredential, authority: &Authority) -> Result<(), Refusal> {
-        let CredentialSource::Session { user, .. } = &who.source else { return Ok(()) };
+        let (CredentialSource::Session { user, .. } | CredentialSource::Token { user, .. }) = &who.source else {
+            return Ok(());
+        };
         let has_one = !who.caller.assurance.has_second_factor() && !authority.factors(user).await?.is_empty();
         who.caller.meet(Demand { require: has_one.then_some(Requirement::SecondFactor), max_age: None })
     }

@@ -55,10 +55,10 @@ fn with_link(user: UserView, emailed: &str) -> Outcome {
 }
 
 async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome, Refusal> {
-    let (Services { authority, sessions, sign_in, mailer, .. }, id) = (services, form.text("id"));
+    let (Services { authority, sessions, sign_in, .. }, id) = (services, form.text("id"));
     let set = async |disabled| {
         let change = UserChange { disabled: Some(disabled), ..UserChange::default() };
-        users::edit(call, authority, sessions, id, &change).await
+        users::edit(call, services, id, &change).await
     };
     let done = match form.text("do") {
         "create-token" => {
@@ -70,10 +70,10 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
         "create-user" => {
             let username = form.text("username").trim().to_owned().try_into().map_err(bad)?;
             let new = NewUser { username, password: None, email: form.filled("email"), roles: form.all("roles") };
-            return Ok(with_link(users::add(call, authority, mailer, new).await?, "An invitation was sent to"));
+            return Ok(with_link(users::add(call, services, new).await?, "An invitation was sent to"));
         }
         "reset-user" => {
-            return Ok(with_link(users::send_link(call, authority, mailer, id).await?, "A link was sent to"));
+            return Ok(with_link(users::send_link(call, services, id).await?, "A link was sent to"));
         }
         "reset-compromised" if form.text("confirm_reset") != id => {
             Err(bad("To reset the account, type its id.".into()))
@@ -99,7 +99,7 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
                 email: form.all("email").pop().map(|email| email.trim().into()),
                 disabled: None,
             };
-            users::edit(call, authority, sessions, id, &change).await.map(|_| "Saved.")
+            users::edit(call, services, id, &change).await.map(|_| "Saved.")
         }
         "remove-factor" => factors::remove(call, services, id).await.map(|()| "The factor is removed."),
         "reset-factors" => factors::reset(call, services, id)
@@ -108,7 +108,7 @@ async fn act(call: &Call, services: &Services, form: &Fields) -> Result<Outcome,
         "disable-user" => set(true).await.map(|_| "The user is disabled."),
         "enable-user" => set(false).await.map(|_| "The user is enabled."),
         "delete-user" if form.text("confirm") == id => {
-            users::remove(call, authority, sessions, id).await.map(|()| "The user is deleted.")
+            users::remove(call, services, id).await.map(|()| "The user is deleted.")
         }
         "delete-user" => Err(bad("To delete the user, type their id.".into())),
         "end-sessions" => {

@@ -43,7 +43,7 @@ impl Owner {
         let (account, session) = session_holder(call).await?;
         account.who.caller.require("account:write", true)?;
         if services.sessions.get(&session, call.now).await?.is_terminal() {
-            return Err(Reason::Forbidden.says("A terminal cannot change second factors. Use the account page."));
+            return Err(Reason::Forbidden.says("A terminal cannot change or reset its own user's second factors. Use the account page, or ask another admin."));
         }
         let factors = services.authority.builtin()?.factors(&account.user).await?;
         let require = (!factors.is_empty()).then_some(Requirement::SecondFactor);
@@ -190,12 +190,17 @@ pub async fn reset_users(call: Call, services: State<Services>, Named(id): Named
     reset(&call, &services, &id).await.and_then(|()| done())
 }
 
-pub async fn reset(call: &Call, services: &Services, id: &str) -> Result<(), Refusal> {
-    let (admin, key, _) = users::managed(call, &services.authority, id).await?;
-    if admin.user == key {
+pub async fn may_reset(call: &Call, services: &Services, admin: &Account, user: &UserKey) -> Result<(), Refusal> {
+    if admin.user == *user {
         Owner::find(call, services).await?;
     }
-    call.require_own_factor(&admin.who, &services.authority).await?;
+    call.require_own_factor(&admin.who, &services.authority).await
+}
+
+pub async fn reset(call: &Call, services: &Services, id: &str) -> Result<(), Refusal> {
+    let (admin, key, _) = users::managed(call, services, id).await?;
+    may_reset(call, services, &admin, &key).await?;
+    services.sign_in.forget_wrong_codes(&key).await?;
     if services.authority.builtin()?.reset_factors(&key).await? > 0 {
         report(call, services, &key, EventKind::FactorRemoved, "An administrator removed all second factors.").await?;
     }

@@ -64,7 +64,7 @@ pub async fn start(call: &Call, records: &Records, provider: Option<&str>) -> Re
         } else {
             return_to.as_str().into()
         };
-        let there = pages::sign_in_address(site, provider, &absolute, profile_name, is_other);
+        let there = with_hint(call, pages::sign_in_address(site, provider, &absolute, profile_name, is_other));
         return Ok(Some(pages::redirect(StatusCode::FOUND, &format!("{}{there}", site.origin))));
     }
     let Some(origin) = site.origin_of(host).filter(|_| !site.is_main(host)) else { return Ok(None) };
@@ -77,9 +77,15 @@ pub async fn start(call: &Call, records: &Records, provider: Option<&str>) -> Re
     let request = records.sealer().seal_text(REQUEST, &HandoffRequest { host: host.clone(), attempt })?;
     let handoff = format!("{}/handoff?request={request}", site.prefix);
     let there = if is_other { pages::sign_in_address(site, provider, &handoff, profile_name, true) } else { handoff };
-    let mut response = pages::redirect(StatusCode::FOUND, &format!("{}{there}", site.origin));
+    let mut response = pages::redirect(StatusCode::FOUND, &format!("{}{}", site.origin, with_hint(call, there)));
     response.headers_mut().append(SET_COOKIE, binding);
     Ok(Some(response))
+}
+
+/// Passes an app's `login_hint` on, to an address that has a query.
+fn with_hint(call: &Call, address: String) -> String {
+    let hint = call.query("login_hint").filter(|hint| hint.len() <= 254).map(|hint| ("login_hint", hint));
+    form_urlencoded::Serializer::for_suffix(address, 0).extend_pairs(hint).finish()
 }
 
 fn stale(call: &Call, return_to: &str) -> Refusal {
@@ -111,7 +117,7 @@ pub async fn grant(call: Call, authority: Use<Authority>, records: Use<Records>)
         let back = back.map_or("/", |all| all.as_str());
         return Ok(pages::redirect(
             StatusCode::FOUND,
-            &pages::sign_in_address(site, provider, back, attempt.profile.as_deref(), false),
+            &with_hint(&call, pages::sign_in_address(site, provider, back, attempt.profile.as_deref(), false)),
         ));
     };
     call.require_own_factor(who, &authority).await?;

@@ -1,12 +1,13 @@
 //! What goes by an emailed link: a forgotten password, an invitation, a registration. Each takes a form or JSON.
 
+use axum::extract::State;
 use axum::response::IntoResponse;
 use http::StatusCode;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::sign_in::finish_link;
-use super::{Answer, Call, Use, done};
+use super::{Answer, Call, Services, Use, done, factors};
 use crate::audit::{Event, EventKind};
 use crate::authority::{Authority, LinkProof, NewUser};
 use crate::base::refusal::{Reason, Refusal};
@@ -100,12 +101,18 @@ pub async fn reset_page(call: Call, sign_in: Use<SignIn>) -> Answer {
 
 /// Choose a password with a link's token, which ends all of the user's sessions
 #[utoipa::path(post, path = "/password/reset", operation_id = "resetPassword", security(()), request_body = ByLink, responses((status = 204)))]
-pub async fn reset(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
+pub async fn reset(call: Call, services: State<Services>) -> Answer {
     call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
     let given = call.form_or_json::<ByLink>()?;
-    authority.builtin()?;
-    match sign_in.reset_password(&call.client, &given.token, &given.password, call.now).await {
-        Ok(proof) => finish(&call, &sign_in, proof).await,
+    services.authority.builtin()?;
+    match services.sign_in.reset_password(&call.client, &given.token, &given.password, call.now).await {
+        Ok((proof, has_lost_factors)) => {
+            if has_lost_factors {
+                let what = "A recovery link removed all second factors.";
+                factors::report(&call, &services, &proof.user.key(), EventKind::FactorRemoved, what).await?;
+            }
+            finish(&call, &services.sign_in, proof).await
+        }
         Err(refusal) if call.is_form() => {
             Form::reset(&call.config, &given.token, &given.username.unwrap_or_default()).again(refusal)
         }

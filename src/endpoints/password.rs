@@ -55,7 +55,9 @@ pub async fn sign_in(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>
         Step::Continue(Challenge::NewPassword(refusal)) => ask_for_new(refusal),
         Step::Denied(refusal) if form.new.is_some() => ask_for_new(refusal),
         Step::Denied(refusal) | Step::Continue(Challenge::Credentials(refusal)) => {
-            Ok(sign_in::page(&call, &authority, return_to, profile).await?.again(username, refusal))
+            let mut page = sign_in::page(&call, &authority, return_to, profile).await?;
+            page.realm = form.provider.clone().unwrap_or_default();
+            Ok(page.again(username, refusal))
         }
     }
 }

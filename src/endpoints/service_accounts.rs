@@ -96,8 +96,7 @@ pub async fn add(call: &Call, authority: &Authority, new: NewServiceAccount) -> 
 pub async fn update(call: Call, services: State<Services>, Named(name): Named) -> Answer {
     let id = view(&call, &services.authority, &name).await?.id;
     let ServiceAccountChange { roles, disabled } = call.json()?;
-    users::edit(&call, &services.authority, &services.sessions, &id, &UserChange { roles, disabled, email: None })
-        .await?;
+    users::edit(&call, &services, &id, &UserChange { roles, disabled, email: None }).await?;
     json(
         StatusCode::OK,
         &ServiceAccountView::new(
@@ -111,7 +110,7 @@ pub async fn update(call: Call, services: State<Services>, Named(name): Named) -
 #[utoipa::path(delete, path = "/service-accounts/{name}", operation_id = "deleteServiceAccount", params(("name" = String, Path)), responses((status = 204)))]
 pub async fn delete(call: Call, services: State<Services>, Named(name): Named) -> Answer {
     let id = view(&call, &services.authority, &name).await?.id;
-    users::remove(&call, &services.authority, &services.sessions, &id).await.and_then(|()| done())
+    users::remove(&call, &services, &id).await.and_then(|()| done())
 }
 
 /// Add a client secret, which works beside the other. It is in this answer alone
@@ -123,9 +122,9 @@ pub async fn create_secret(call: Call, authority: Use<Authority>, Named(name): N
 pub async fn add_secret(call: &Call, authority: &Authority, name: &str) -> Result<ServiceAccountView, Refusal> {
     let ((admin, mut account), builtin) = (managed(call, authority, name).await?, authority.builtin()?);
     may_make_credential(call, authority, &admin).await?;
-    let secret = builtin.add_client_secret(&mut account, call.now).await?;
-    let id = account.secret_id(&secret).unwrap_or_default();
-    if let Err(refusal) = call.check_credential_again().await {
+    let secret = builtin.add_client_secret(&mut account, admin.who.derive_secret(), call.now).await?;
+    let id = account.find_secret(&secret).map_or("", |secret| &secret.id);
+    if let Err(refusal) = tokens::check_maker_again(call, authority).await {
         return builtin.remove_client_secrets(&account.user.key(), Some(id)).await.and(Err(refusal));
     }
     call.audit(EventKind::UserUpdated, account.user.id(&call.config), format!("secret {id} added"));
@@ -181,9 +180,8 @@ pub async fn add_token(
     if user.disabled {
         return Err(Reason::Conflict.says("This service account is disabled. Enable it first."));
     }
-    let new = admin.who.derive_token(request.check(call.now)?, false, call.config.max_token_lifetime, call.now)?;
-    // It is to outlast its maker, and has none of their second factor.
-    let new = NewToken { parent: None, assurance: Default::default(), ..new };
+    // It has none of its maker's second factor.
+    let new = NewToken { assurance: Default::default(), ..tokens::derive(call, &admin.who, request).await? };
     tokens::issue(call, authority, TokenOwner { key: &user.key(), name: &user.id(&call.config) }, new).await
 }
 

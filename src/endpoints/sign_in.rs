@@ -114,7 +114,8 @@ pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, 
     let provider = call.config.provider(&name).ok_or_else(|| Reason::NotFound.says("There is no such provider."))?;
     let (site, return_to, profile) = (&call.config.site, return_address(&call), chosen_profile(&call)?);
     let Some(flow) = provider.redirect() else {
-        let page = page(&call, &authority, return_to, profile).await?;
+        let mut page = page(&call, &authority, return_to, profile).await?;
+        page.realm = name;
         return if provider.negotiate().is_some() { negotiate(&call, &sign_in, page).await } else { Ok(page.show()) };
     };
     if let Some(moved) = move_to_main_host(&call) {

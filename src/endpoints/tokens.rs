@@ -13,7 +13,7 @@ use crate::authority::{Authority, NewToken, TokenInfo, TokenOwner, UserKey};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::config_parser::{Period, checker};
-use crate::credential::has_signature;
+use crate::credential::{VerifiedCredential, has_signature};
 use crate::keys::webhook::Signed;
 use crate::pages::views::{TokenList, TokenView};
 use crate::policy::Scope;
@@ -74,15 +74,25 @@ pub async fn add(
     account: &Account,
     request: Request,
 ) -> Result<TokenView, Refusal> {
-    let who = &account.who;
-    call.require_recent_sign_in(who)?;
+    call.require_recent_sign_in(&account.who)?;
+    let new = derive(call, &account.who, request).await?;
+    sessions.keep_grant(&account.user, Some(new.expires_at.unwrap_or(Time::NEVER))).await?;
+    issue(call, authority, account.owner(), new).await
+}
+
+pub async fn derive(call: &Call, who: &VerifiedCredential, request: Request) -> Result<NewToken, Refusal> {
     let is_signed = who.caller.token_id.is_some() && has_signature(&call.headers);
     let new = who.derive_token(request.check(call.now)?, is_signed, call.config.max_token_lifetime, call.now)?;
     if is_signed {
         call.credentials.check_signature(who, &call.headers, call.bytes()).await?;
     }
-    sessions.keep_grant(&account.user, Some(new.expires_at.unwrap_or(Time::NEVER))).await?;
-    issue(call, authority, account.owner(), new).await
+    Ok(new)
+}
+
+/// For after a token or a secret has been stored, and before it is handed over.
+pub async fn check_maker_again(call: &Call, authority: &Authority) -> Result<(), Refusal> {
+    authority.builtin()?.check_no_revocation(&Call::account_of(call.identify().await?)?.user).await?;
+    call.check_credential_again().await
 }
 
 pub async fn issue(
@@ -92,15 +102,11 @@ pub async fn issue(
     new: NewToken,
 ) -> Result<TokenView, Refusal> {
     let (token, secrets) = authority.create_token(owner, new, call.now).await?;
-    if let Ok(builtin) = authority.builtin() {
-        let still_allowed = async {
-            builtin.check_no_revocation(owner.key).await?;
-            call.check_credential_again().await
-        };
-        if let Err(refusal) = still_allowed.await {
-            _ = builtin.revoke_token(owner.key, &token.id).await;
-            return Err(refusal);
-        }
+    if let Ok(builtin) = authority.builtin()
+        && let Err(refusal) = check_maker_again(call, authority).await
+    {
+        _ = builtin.revoke_token(owner.key, &token.id).await;
+        return Err(refusal);
     }
     let parent = token.ancestors.first().map(|id| format!("; made with token {id}")).unwrap_or_default();
     let whose = if call.caller_name() == Some(owner.name) { String::new() } else { format!("; for {}", owner.name) };

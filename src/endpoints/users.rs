@@ -20,7 +20,6 @@ use crate::keys;
 use crate::mail::{Email, Mailer};
 use crate::pages::views::{CallerView, UserList, UserView};
 use crate::policy::{MANAGE_USERS, Scope};
-use crate::session::Sessions;
 use crate::web::headers;
 
 /// Who is calling
@@ -69,15 +68,16 @@ pub async fn view(call: &Call, authority: &Authority, id: &str) -> Result<UserVi
 
 /// Create a password account, or invite someone to one
 #[utoipa::path(post, path = "/users", operation_id = "createUser", request_body = NewUser, responses((status = 201, body = UserView)))]
-pub async fn create(call: Call, authority: Use<Authority>, mailer: Use<Mailer>) -> Answer {
+pub async fn create(call: Call, services: State<Services>) -> Answer {
     call.account(MANAGE_USERS).await?;
-    json(StatusCode::CREATED, &add(&call, &authority, &mailer, call.json()?).await?)
+    json(StatusCode::CREATED, &add(&call, &services, call.json()?).await?)
 }
 
-pub async fn add(call: &Call, authority: &Authority, mailer: &Mailer, new: NewUser) -> Result<UserView, Refusal> {
+pub async fn add(call: &Call, services: &Services, new: NewUser) -> Result<UserView, Refusal> {
+    let Services { authority, mailer, .. } = services;
     let admin = call.recent_account(MANAGE_USERS).await?;
     admin.who.caller.may_give(&new.roles, &call.config.roles)?;
-    let maker = link_maker(call, authority, &admin).await?;
+    let maker = link_maker(call, services, &admin).await?;
     let (_, user) = authority.builtin()?.create_user(new, &admin.who.caller, call.now).await?;
     let view = UserView::new(&user, &call.config);
     call.audit(EventKind::UserCreated, &view.id, format!("roles: {}", view.roles.join(" ")));
@@ -90,9 +90,10 @@ pub async fn add(call: &Call, authority: &Authority, mailer: &Mailer, new: NewUs
     Ok(view)
 }
 
-async fn link_maker(call: &Call, authority: &Authority, admin: &Account) -> Result<LinkMaker, Refusal> {
+async fn link_maker(call: &Call, services: &Services, admin: &Account) -> Result<LinkMaker, Refusal> {
     admin.who.require_lasting()?;
-    let maker = authority.builtin()?.link_maker(&admin.user, &admin.who.caller).await?;
+    let maker = services.authority.builtin()?.link_maker(&admin.user, &admin.who.caller).await?;
+    services.sessions.keep_grant(&admin.user, None).await?;
     call.check_credential_again().await.map(|()| maker)
 }
 
@@ -117,28 +118,32 @@ async fn deliver_link(
 }
 
 /// The admin, and a user who is theirs to manage: one with no role that they could not have given.
-pub async fn managed(call: &Call, authority: &Authority, id: &str) -> Result<(Account, UserKey, User), Refusal> {
-    let admin = call.recent_account(MANAGE_USERS).await?;
-    let (key, user) = authority.builtin()?.find(id).await?;
+pub async fn managed(call: &Call, services: &Services, id: &str) -> Result<(Account, UserKey, User), Refusal> {
+    let (admin, builtin) = (call.recent_account(MANAGE_USERS).await?, services.authority.builtin()?);
+    let (key, mut user) = builtin.find(id).await?;
+    // Their provider may have promoted them since their last request. To an admin that makes no difference.
+    if !admin.who.caller.is_admin() {
+        services.sessions.recheck_user(&key).await?;
+        user = builtin.user(&key).await?;
+    }
     admin.who.caller.may_give(&UserView::new(&user, &call.config).roles, &call.config.roles)?;
     Ok((admin, key, user))
 }
 
 /// Change a user's roles or email, or disable or enable them
 #[utoipa::path(patch, path = "/users/{id}", operation_id = "updateUser", params(("id" = String, Path)), request_body = UserChange, responses((status = 200, body = UserView)))]
-pub async fn update(call: Call, authority: Use<Authority>, sessions: Use<Sessions>, Named(id): Named) -> Answer {
+pub async fn update(call: Call, services: State<Services>, Named(id): Named) -> Answer {
     call.account(MANAGE_USERS).await?;
-    json(StatusCode::OK, &edit(&call, &authority, &sessions, &id, &call.json()?).await?)
+    json(StatusCode::OK, &edit(&call, &services, &id, &call.json()?).await?)
 }
 
-pub async fn edit(
-    call: &Call,
-    authority: &Authority,
-    sessions: &Sessions,
-    id: &str,
-    change: &UserChange,
-) -> Result<UserView, Refusal> {
-    let (admin, key, old) = managed(call, authority, id).await?;
+pub async fn edit(call: &Call, services: &Services, id: &str, change: &UserChange) -> Result<UserView, Refusal> {
+    let Services { authority, sessions, .. } = services;
+    let (admin, key, old) = managed(call, services, id).await?;
+    // Reset links go to the email.
+    if change.email.is_some() {
+        admin.who.require_lasting()?;
+    }
     admin.who.caller.may_give(change.roles.as_deref().unwrap_or_default(), &call.config.roles)?;
     let new = authority.builtin()?.edit((&key, &old), change, (&admin.user, &admin.who.caller)).await?;
     let view = UserView::new(&new, &call.config);
@@ -163,12 +168,13 @@ pub async fn edit(
 
 /// Delete a user, if `accounts.allow_delete` is on
 #[utoipa::path(delete, path = "/users/{id}", operation_id = "deleteUser", params(("id" = String, Path)), responses((status = 204)))]
-pub async fn delete(call: Call, authority: Use<Authority>, sessions: Use<Sessions>, Named(id): Named) -> Answer {
-    remove(&call, &authority, &sessions, &id).await.and_then(|()| done())
+pub async fn delete(call: Call, services: State<Services>, Named(id): Named) -> Answer {
+    remove(&call, &services, &id).await.and_then(|()| done())
 }
 
-pub async fn remove(call: &Call, authority: &Authority, sessions: &Sessions, id: &str) -> Result<(), Refusal> {
-    let (admin, key, user) = managed(call, authority, id).await?;
+pub async fn remove(call: &Call, services: &Services, id: &str) -> Result<(), Refusal> {
+    let Services { authority, sessions, .. } = services;
+    let (admin, key, user) = managed(call, services, id).await?;
     authority.builtin()?.delete_user((&key, &user), (&admin.user, &admin.who.caller)).await?;
     call.audit(EventKind::UserDeleted, user.id(&call.config), "");
     sessions.end_for_user(&key, None, "the user was deleted").await?;
@@ -189,7 +195,7 @@ pub async fn reset(call: Call, services: State<Services>, Named(id): Named) -> A
     let UserReset { compromised } = call.json_or_default()?;
     let user = match compromised {
         true => reset_compromised(&call, &services, &id).await?,
-        false => send_link(&call, &services.authority, &services.mailer, &id).await?,
+        false => send_link(&call, &services, &id).await?,
     };
     json(StatusCode::OK, &user)
 }
@@ -197,18 +203,18 @@ pub async fn reset(call: Call, services: State<Services>, Named(id): Named) -> A
 /// The link goes to the admin, since whoever had the account may have its mailbox too.
 pub async fn reset_compromised(call: &Call, services: &Services, id: &str) -> Result<UserView, Refusal> {
     let authority = &services.authority;
-    let (admin, key, _) = managed(call, authority, id).await?;
+    let (admin, key, _) = managed(call, services, id).await?;
     if admin.user == key && !matches!(admin.who.source, CredentialSource::Session { .. }) {
         let detail = "A token cannot reset its own account as compromised, since it may be the one that was stolen. \
                       Sign in and do it, or ask another admin.";
         return Err(Reason::Forbidden.says(detail));
     }
     let had_factors = !authority.factors(&key).await?.is_empty();
-    if admin.user == key && had_factors {
-        factors::Owner::find(call, services).await?;
+    if had_factors {
+        factors::may_reset(call, services, &admin, &key).await?;
     }
     // A link for oneself has no other maker, and one's own credential is about to go.
-    let (maker, call) = (Some(link_maker(call, authority, &admin).await?).filter(|_| admin.user != key), call.clone());
+    let (maker, call) = (Some(link_maker(call, services, &admin).await?).filter(|_| admin.user != key), call.clone());
     let services = services.clone();
     // In the background, so that a client that hangs up cannot leave half of it done.
     let task = call.background.clone().spawn(async move {
@@ -218,11 +224,12 @@ pub async fn reset_compromised(call: &Call, services: &Services, id: &str) -> Re
         call.audit(
             EventKind::UserUpdated,
             &view.id,
-            "reset as compromised: the password, sessions, tokens and links are void",
+            "reset as compromised: the password, second factors, sessions, tokens and links are void",
         );
         sessions.end_for_user(&key, None, "the account was reset as compromised").await?;
         sessions.keep_grant(&key, None).await?;
         if had_factors {
+            services.sign_in.forget_wrong_codes(&key).await?;
             let what = "An administrator reset the account as compromised, which removed all second factors.";
             factors::report(&call, &services, &key, EventKind::FactorRemoved, what).await?;
         }
@@ -232,14 +239,15 @@ pub async fn reset_compromised(call: &Call, services: &Services, id: &str) -> Re
     task.await.map_err(Refusal::internal)?
 }
 
-pub async fn send_link(call: &Call, authority: &Authority, mailer: &Mailer, id: &str) -> Result<UserView, Refusal> {
-    let (admin, _, user) = managed(call, authority, id).await?;
+pub async fn send_link(call: &Call, services: &Services, id: &str) -> Result<UserView, Refusal> {
+    let Services { authority, mailer, .. } = services;
+    let (admin, _, user) = managed(call, services, id).await?;
     if user.disabled {
         let detail =
             "This user is disabled. Enable them first; or, if the account was stolen, reset it as compromised.";
         return Err(Reason::Conflict.says(detail));
     }
-    let link = deliver_link(call, authority, mailer, &user, link_maker(call, authority, &admin).await?).await?;
+    let link = deliver_link(call, authority, mailer, &user, link_maker(call, services, &admin).await?).await?;
     let view = UserView { link, ..UserView::new(&user, &call.config) };
     call.audit(
         EventKind::UserUpdated,
@@ -262,6 +270,7 @@ struct Imported {
 #[utoipa::path(post, path = "/user-imports", operation_id = "importUsers", request_body(content = String, content_type = "text/plain"), responses((status = 200, body = Imported)))]
 pub async fn import(call: Call, authority: Use<Authority>) -> Answer {
     let admin = call.recent_account(MANAGE_USERS).await?;
+    admin.who.require_lasting()?;
     // In the background, so that a client that hangs up cannot leave half of it done.
     let task = call.background.clone().spawn(async move {
         let users = authority.builtin()?.import(&call.text()?, &admin.who.caller, call.now).await?;

@@ -230,17 +230,17 @@ impl ForwardAuthRequest {
         }
     }
 
-    /// For a request at a route: anything that is not plainly a script's is sent straight to the provider.
+    /// For a request at a route: anything that is not plainly a script's is sent straight to the provider, or to step up.
     fn start_sign_in(
         &self,
         config: &Config,
-        &Refused { head, client, route, refusal, .. }: &Refused<'_>,
+        &Refused { head, client, route, who, refusal }: &Refused<'_>,
     ) -> Option<Response> {
         let is_script = headers::has_item(&head.headers, &ACCEPT, "application/json")
             || (route.is_some_and(|route| route.basic_challenge) && !crate::web::is_browser(&head.headers))
             || (head.headers.contains_key("sec-fetch-mode")
                 && ResponseFormat::of(&head.headers) != ResponseFormat::Navigation);
-        self.static_status.filter(|_| refusal.remedy == Remedy::SignIn && !is_script)?;
+        self.static_status.filter(|_| !is_script)?;
         let (site, target) = (&config.site, Target::parse(head, client, &config.site).ok()?);
         let here = format!(
             "{}://{}",
@@ -251,8 +251,14 @@ impl ForwardAuthRequest {
         let back = format!("{here}{}", uri.as_ref().and_then(Uri::path_and_query).map_or("/", |all| all.as_str()));
         let origin =
             if site.has_own_cookie(&target.host) { here.into() } else { site.sign_in_origin(&target.authority) };
-        let mut response =
-            pages::redirect(StatusCode::FOUND, &format!("{origin}{}", pages::link(site, "/start", &back)));
+        let link = match refusal.remedy {
+            Remedy::SignIn => pages::link(site, "/start", &back),
+            Remedy::StepUp(demand) if who?.session_id().is_some() && crate::web::is_browser(&head.headers) => {
+                pages::demand_link(site, "/step-up", demand, &back)
+            }
+            _ => return None,
+        };
+        let mut response = pages::redirect(StatusCode::FOUND, &format!("{origin}{link}"));
         pages::protect(response.headers_mut(), site);
         Some(response)
     }

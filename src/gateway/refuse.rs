@@ -137,7 +137,9 @@ fn page(app: &App, refused: &Refused<'_>, origin: &str, is_framed: bool) -> Resp
         }
         Remedy::StepUp(demand) => {
             let around = ReturnAddress::new(head.headers.get(REFERER).and_then(|page| page.to_str().ok()), site);
-            let account = own_path.map(|_| format!("{}/account", site.prefix));
+            // An app's request is in the query, so it can be asked again.
+            let account = own_path
+                .map(|path| if path == "/oauth/authorize" { here.into() } else { format!("{}/account", site.prefix) });
             Some((
                 "Continue",
                 pages::demand_link(site, "/step-up", *demand, account.as_deref().unwrap_or(around.as_str())),
@@ -156,7 +158,16 @@ fn page(app: &App, refused: &Refused<'_>, origin: &str, is_framed: bool) -> Resp
         Remedy::None | Remedy::Negotiate | Remedy::Scope(_) | Remedy::Wait(_) | Remedy::Methods(_) => None,
     };
     let user = caller.and_then(|caller| caller.email.as_deref().or(caller.username.as_deref()).or(caller.name()));
-    pages::refusal(site, refusal, action, user, client.request_id.to_str().unwrap_or_default())
+    // A provider may go on failing to refresh one session, and yet start a new one.
+    let can_sign_in = refusal.reason == Reason::ProviderUnavailable && own_path.is_none() && app.config.has_sign_in();
+    let other = can_sign_in.then(|| ("Sign in again", pages::link(site, "/login", back.as_str())));
+    pages::refusal(
+        site,
+        refusal,
+        action.into_iter().chain(other).collect(),
+        user,
+        client.request_id.to_str().unwrap_or_default(),
+    )
 }
 
 /// The sign-in page, set to come back here, and with a profile that the route takes already chosen.

@@ -70,6 +70,7 @@ impl RelyingParty {
         let result = self.0.authenticate_single_credential(answer, state, passkey)?;
         (passkey.counter, passkey.backup_eligible, passkey.backup_state) =
             (result.counter(), result.backup_eligible(), result.backup_state());
+        passkey.user_verified |= result.user_verified();
         Ok(())
     }
 }

@@ -36,7 +36,9 @@ impl<'a> AppConsent<'a> {
             ("May do", join(used.collect())),
             (
                 "Lasts",
-                grant.is_offline.then(|| "Also after you sign out. You can revoke it on your account page".into()),
+                grant.is_offline.then(|| {
+                    "Until it expires, or you revoke it on your account page. Signing out does not end it".into()
+                }),
             ),
             ("Code goes to", Some(redirect_uri.as_str().into())),
         ];

@@ -34,12 +34,7 @@ impl Outcome {
 
     /// A token that has just been made, with how to use it and what may be wrong with it.
     pub fn new_token(token: TokenView, config: &Config, caller: &Caller) -> Self {
-        let known = config
-            .routes
-            .all()
-            .iter()
-            .flat_map(|route| [Action::Read, Action::Write].map(|action| route.needs(action)));
-        let known: Vec<_> = known.chain(OWN_PERMISSIONS).collect();
+        let known: Vec<_> = config.routes.all().iter().flat_map(Route::scopes).chain(OWN_PERMISSIONS).collect();
         let unknown = token.scopes.iter().filter(|scope| !known.iter().any(|needed| scope.allows(needed, true)));
         let offered = usable_scopes(config, caller).join(" ");
         let warnings = unknown.map(|scope| {
@@ -171,7 +166,7 @@ fn usable_scopes<'a>(config: &'a Config, caller: &Caller) -> Vec<&'a str> {
     let mut scopes = Vec::new();
     let guarded = config.routes.all().iter().filter(|route| route.allows(AuthMethod::Token));
     let of_routes = guarded.flat_map(|route| {
-        [Action::Read, Action::Write].map(|action| (route.needs(action), route.permission.is_none()))
+        route.scopes().into_iter().map(|scope| (scope, route.permission.is_none() && route.tools().is_none()))
     });
     for (scope, is_implied) in of_routes.chain(OWN_PERMISSIONS.map(|scope| (scope, false))) {
         if !scopes.contains(&scope) && (is_implied || caller.require(scope, true).is_ok()) {

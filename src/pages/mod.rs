@@ -123,7 +123,7 @@ pub fn after_sign_in(site: &Site, to: &str) -> Response {
 
 /// A page that goes on by itself.
 pub fn move_on(site: &Site, title: &str, to: &str) -> Response {
-    let page = Message { site, title, text: "", action: Some(("Continue", to.into())), user: None, reference: None };
+    let page = Message { site, title, text: "", actions: vec![("Continue", to.into())], user: None, reference: None };
     ([(REFRESH, headers::value(format!("0; url={to}")))], render(&page)).into_response()
 }
 
@@ -148,8 +148,8 @@ struct Message<'a> {
     site: &'a Site,
     title: &'a str,
     text: &'a str,
-    /// A link's label and address.
-    action: Option<(&'a str, String)>,
+    /// Each link's label and address.
+    actions: Vec<(&'a str, String)>,
     /// Who is signed in.
     user: Option<&'a str>,
     /// A refusal's code and request id, to quote to the operator.
@@ -159,7 +159,7 @@ struct Message<'a> {
 pub fn refusal(
     site: &Site,
     refusal: &Refusal,
-    action: Option<(&str, String)>,
+    actions: Vec<(&str, String)>,
     user: Option<&str>,
     request_id: &str,
 ) -> Response {
@@ -174,17 +174,24 @@ pub fn refusal(
         _ => "That did not work",
     };
     let reference = Some((refusal.reason.code(), request_id));
-    (refusal.reason.status(), render(&Message { site, title, text: &refusal.detail, action, user, reference }))
+    (refusal.reason.status(), render(&Message { site, title, text: &refusal.detail, actions, user, reference }))
         .into_response()
 }
 
 pub fn notice(site: &Site, title: &str, text: &str) -> Response {
-    render(&Message { site, title, text, action: None, user: None, reference: None })
+    render(&Message { site, title, text, actions: Vec::new(), user: None, reference: None })
 }
 
 pub fn signed_out(site: &Site) -> Response {
-    let action = Some(("Sign in again", link(site, "/login", "/")));
-    render(&Message { site, title: "Signed out", text: "Your session has ended.", action, user: None, reference: None })
+    let actions = vec![("Sign in again", link(site, "/login", "/"))];
+    render(&Message {
+        site,
+        title: "Signed out",
+        text: "Your session has ended.",
+        actions,
+        user: None,
+        reference: None,
+    })
 }
 
 #[derive(Template)]

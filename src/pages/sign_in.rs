@@ -31,6 +31,8 @@ pub struct SignInPage<'a> {
     pub passkey: Option<PasskeyPrompt>,
     is_moving_on: bool,
     pub username: String,
+    /// Which of `realms` is chosen.
+    pub realm: String,
     error: Option<String>,
 }
 
@@ -70,6 +72,7 @@ impl<'a> SignInPage<'a> {
             passkey: None,
             is_moving_on: false,
             username: String::new(),
+            realm: String::new(),
             error: None,
         }
     }

@@ -92,14 +92,19 @@ pub struct ServiceAccountView {
 pub struct ClientSecretView {
     pub id: String,
     pub created_at: String,
+    /// These two are those of the token that made it.
+    pub scopes: Option<Vec<Scope>>,
+    pub expires_at: Option<String>,
 }
 
 impl ServiceAccountView {
     pub fn new(account: &ServiceAccount, config: &Config) -> Self {
-        let secrets = account
-            .secrets
-            .iter()
-            .map(|secret| ClientSecretView { id: secret.id.clone(), created_at: secret.created_at.to_string() });
+        let secrets = account.secrets.iter().map(|secret| ClientSecretView {
+            id: secret.id.clone(),
+            created_at: secret.created_at.to_string(),
+            scopes: secret.scopes.clone(),
+            expires_at: secret.expires_at.map(|end| end.to_string()),
+        });
         Self {
             id: account.user.id(config),
             name: account.name().into(),

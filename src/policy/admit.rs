@@ -155,7 +155,9 @@ impl Admit {
             || self.groups.iter().any(|group| groups.contains(group))
             || self.subjects.iter().any(|pattern| pattern.0.matches(&identity.subject));
         let claims_hold = self.claims.iter().all(|(name, wanted)| {
-            claim(&identity.claims, name).is_some_and(|found| items(found).iter().any(|x| items(wanted).contains(x)))
+            (name == "email_verified" && *wanted == true && identity.email_is_verified() == Some(true))
+                || claim(&identity.claims, name)
+                    .is_some_and(|found| items(found).iter().any(|x| items(wanted).contains(x)))
         });
         let has_rule = self.has_lists() || !self.claims.is_empty();
         self.everyone || (has_rule && claims_hold && (listed || !self.has_lists()))

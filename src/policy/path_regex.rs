@@ -23,6 +23,14 @@ impl TryFrom<String> for PathRegex {
 }
 
 impl PathRegex {
+    /// A path that matches, if the expression starts with one.
+    pub fn example(&self) -> Option<String> {
+        let start = self.exact.as_str().strip_prefix('^')?.split(|c| "$*+?()[{|\\.".contains(c)).next()?;
+        [format!("{start}example"), start.into()]
+            .into_iter()
+            .find(|path| path.starts_with('/') && self.exact.is_match(path))
+    }
+
     pub(super) fn fit(&self, path: &str) -> Fit {
         let other_end = || path.strip_suffix('/').map_or_else(|| format!("{path}/"), Into::into);
         match self.exact.is_match(path) {

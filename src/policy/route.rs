@@ -243,7 +243,8 @@ impl<'r> Rule<'r> {
             if !bound.is_some_and(|(resource, mcp)| resource.includes(&mcp.resource)) {
                 return Err(Refusal::other_audience());
             }
-        } else if !route.allows(caller.method) {
+        }
+        if !route.allows(caller.method) {
             let allowed: Vec<_> = route.allow.iter().map(|allow| allow.as_str()).collect();
             let (allowed, sent) = (allowed.join(" or a "), caller.method.as_str());
             return Err(Reason::Forbidden.says(format!("This route takes a {allowed}, not a {sent}.")));
@@ -427,15 +428,20 @@ impl<'r> Matched<'r> {
 
     /// The only source of a [`Permit`].
     pub fn authorize(&self, caller: Option<&Caller>, action: Action) -> Result<Authorized<'r>, Refusal> {
-        self.judge(caller, action, true)
+        self.check_rules(caller, action, true)
     }
 
     /// For a stream that is open. It met `max_age` when it opened.
     pub fn authorize_again(&self, caller: Option<&Caller>, action: Action) -> Result<(), Refusal> {
-        self.judge(caller, action, false).map(drop)
+        self.check_rules(caller, action, false).map(drop)
     }
 
-    fn judge(&self, caller: Option<&Caller>, action: Action, counts_age: bool) -> Result<Authorized<'r>, Refusal> {
+    fn check_rules(
+        &self,
+        caller: Option<&Caller>,
+        action: Action,
+        counts_age: bool,
+    ) -> Result<Authorized<'r>, Refusal> {
         self.rules().try_for_each(|rule| rule.check(caller, action))?;
         if let Some(caller) = caller {
             self.rules().try_for_each(|rule| rule.check_assurance(caller, counts_age))?;

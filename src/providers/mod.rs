@@ -16,8 +16,8 @@ use std::ops::Deref;
 pub use oauth::Discovery;
 pub use password::AccountSettings;
 pub use protocol::{
-    AcceptedTicket, AuthorizationRequest, Checkpoint, ExternalUsers, LogoutToken, PasswordFlow, Protocol, Recheck,
-    RedirectFlow, UserLookup,
+    AcceptedTicket, AccountName, AuthorizationRequest, Checkpoint, ExternalUsers, LogoutToken, PasswordFlow, Protocol,
+    Recheck, RedirectFlow, UserLookup,
 };
 pub use state::{Grant, GrantAccess, ProviderState};
 

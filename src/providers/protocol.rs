@@ -142,10 +142,16 @@ pub trait PasswordFlow: Sync {
     fn is_named_by(&self, typed: &str) -> bool;
 
     /// One spelling for each account, for the lockout. `None` if it cannot be an account here.
-    async fn account_name(&self, typed: &str) -> Result<Option<String>, Refusal>;
+    async fn account_name(&self, typed: &str) -> Result<Option<AccountName>, Refusal>;
 
     /// The inner error says why the password is refused.
     async fn check(&self, typed: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal>;
+}
+
+pub struct AccountName {
+    pub name: String,
+    /// Whether it is known to. Only then is it audited, since what was typed may be a password.
+    pub exists: bool,
 }
 
 /// The client sends a ticket in `Authorization: Negotiate`.

@@ -1,5 +1,6 @@
 //! The sessions of apps and agents. Each comes of a browser's session, and names its client and what it may reach.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,7 @@ use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::policy::{AuthMethod, Caller, Delegation, Resource, Scope};
 
-/// For each user. Past it the oldest ends.
+/// For each user. Past it, the client that has the most loses its oldest.
 const MAX_GRANTS: usize = 200;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -102,7 +103,14 @@ impl Sessions {
     pub(super) async fn limit_grants(&self, user: &UserKey) -> Result<(), Refusal> {
         let mut grants = self.of_user(user).await?;
         grants.retain(|(_, session)| session.app.is_some());
-        grants.truncate(grants.len().saturating_sub(MAX_GRANTS));
+        let surplus = grants.len().saturating_sub(MAX_GRANTS);
+        if surplus > 0 {
+            let all = grants.clone();
+            grants.sort_by_cached_key(|(_, one)| {
+                Reverse(all.iter().filter(|(_, other)| one.is_for_same_app(other)).count())
+            });
+        }
+        grants.truncate(surplus);
         self.end_all(grants, "the user has too many apps signed in").await
     }
 

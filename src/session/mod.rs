@@ -120,7 +120,10 @@ impl Sessions {
         now: Time,
     ) -> Result<(), Refusal> {
         let add = |session: &mut Session| {
-            session.assurance.get_or_insert_default().add(more);
+            // One that release 0.1.0 started has none, and so owes its user's factor until that is given.
+            if session.assurance.is_some() || more.has_second_factor() {
+                session.assurance.get_or_insert_default().add(more);
+            }
             session.authenticated_at = gave_password.then_some(now).or(session.authenticated_at);
             true
         };
@@ -250,8 +253,8 @@ impl Sessions {
             let user = UserKey::external(&provider.name, &users.server, subject);
             // A session whose ID token had no `sid` could be the one that is meant.
             let all = self.of_user(&user).await?;
-            named
-                .extend(all.into_iter().filter(|(_, session)| token.sid.is_none() || session.provider_sid().is_none()));
+            let could_be_it = |session: &Session| session.provider_sid().is_none() && session.app.is_none();
+            named.extend(all.into_iter().filter(|(_, session)| token.sid.is_none() || could_be_it(session)));
             self.forget_kept_unless_offline(&user, token.sid.as_deref()).await?;
         }
         for (id, session) in named {

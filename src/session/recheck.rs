@@ -2,7 +2,7 @@
 //!
 //! For those it is asked with the user's newest offline grant. A refresh token must never be in two places, so that
 //! grant stays in its session's record and is refreshed under that record's lease. When the session ends, the
-//! record stays for the grant's sake, for as long as the user has a token or a terminal.
+//! record stays for the grant's sake, for as long as the user has a token, a terminal or a link that they made.
 
 use std::sync::Arc;
 
@@ -129,7 +129,7 @@ impl Sessions {
         Ok(self.records.get(id.as_str()).await?.map(|SessionRecord(session)| (id, session)))
     }
 
-    /// Keeps the user's newest offline grant if their tokens or terminals need it, and lets go of any other. `also_until`
+    /// Keeps the user's newest offline grant if their tokens, terminals or links need it, and lets go of any other. `also_until`
     /// is for a token that is about to be made.
     pub async fn keep_grant(
         &self,
@@ -142,7 +142,8 @@ impl Sessions {
         };
         let (old, live) = (self.kept_grant(user).await?, self.of_user(user).await?);
         let terminals = live.iter().filter(|(_, session)| session.is_terminal()).map(|(_, session)| session.ends_at);
-        let until = terminals.chain(builtin.last_token_expiry(user).await?).chain(also_until).max();
+        let others = [builtin.last_token_expiry(user).await?, builtin.last_link_expiry(user).await?, also_until];
+        let until = terminals.chain(others.into_iter().flatten()).max();
         let offline = live.iter().filter(|(_, session)| self.access(session) != GrantAccess::Online).chain(&old);
         let newest = offline.max_by_key(|(_, session)| session.created_at).map(|(id, _)| id);
         let mut kept = None;

@@ -34,6 +34,8 @@ pub struct NewSession {
     pub assurance: Assurance,
     /// Whether the user has given one of their factors here. A provider's does not stand in for that.
     pub has_own_factor: bool,
+    /// When the provider confirmed the user, if the sign-in has waited since.
+    pub confirmed_at: Option<Time>,
 }
 
 impl NewSession {
@@ -51,6 +53,7 @@ impl NewSession {
             authenticated_at,
             assurance,
             has_own_factor: false,
+            confirmed_at: None,
         }
     }
 
@@ -133,6 +136,9 @@ impl Sessions {
             Some(jwt) => jwt,
             None => self.issue(id, &session).await?,
         };
+        if let Some(at) = new.confirmed_at {
+            session.jwt_expires_at = session.jwt_expires_at.min(at + self.jwt_life(&session));
+        }
         Ok(session)
     }
 

@@ -173,8 +173,16 @@ pub(super) struct CodeLockout<'a> {
 }
 
 impl<'a> CodeLockout<'a> {
+    fn id(user: &UserKey) -> String {
+        keys::fingerprint(&["codes", user.as_str()])
+    }
+
+    pub async fn reset(records: &Records, user: &UserKey) -> Result<(), Refusal> {
+        Ok(records.delete::<Failures>(&Self::id(user)).await?)
+    }
+
     pub async fn count(records: &'a Records, limits: &Limits, user: &UserKey) -> Result<Self, Refusal> {
-        let (id, allowed) = (keys::fingerprint(&["codes", user.as_str()]), limits.login_attempts.get());
+        let (id, allowed) = (Self::id(user), limits.login_attempts.get());
         let locked =
             |until| Refusal::rate_limited("Too many wrong codes. Wait, then try again.", Time::now().until(until));
         if let Some(spent) = records.get::<Failures>(&id).await?.filter(|old| old.total() >= allowed) {

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use super::lockout::{Guess, Lockout};
 use super::{SignIn, is_wrong_proof};
 use crate::audit::{Event, EventKind};
-use crate::authority::{ExternalAuthority, LinkProof, PasswordCheck, Subject};
+use crate::authority::{ExternalAuthority, LinkProof, PasswordCheck, Subject, User, UserKey};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::policy::MAX_PASSWORD;
-use crate::providers::{PasswordFlow, Provider, ProviderState};
+use crate::providers::{AccountName, PasswordFlow, Provider, ProviderState};
 use crate::rate::address_key;
 use crate::session::{NewSession, SessionId};
 use crate::web::Client;
@@ -42,13 +42,18 @@ impl SignIn {
         }
         let check = self.authority.builtin()?.prepare_password_check(login).await?;
         let new = self.check_password(Checker::Builtin(&check), login, password, address).await?;
-        match check.user.zip(provider.accounts().and_then(|settings| settings.expires)) {
-            Some((user, life)) if user.password_set_at + life <= now => {
+        match check.user {
+            Some(user) if self.has_expired(&user, now) => {
                 let cause = format!("the password of {:?} has expired", user.identity.subject);
                 Err(Reason::PasswordExpired.says("Your password has expired. Choose a new one.").because(cause))
             }
             _ => Ok(new),
         }
+    }
+
+    fn has_expired(&self, user: &User, now: Time) -> bool {
+        let life = self.config.password_provider().and_then(|(_, settings)| settings.expires);
+        life.is_some_and(|life| user.password_set_at + life <= now)
     }
 
     /// The one that is named; or else the one that the login names, Doorward's own accounts, or the first.
@@ -77,14 +82,16 @@ impl SignIn {
         if password.len() > MAX_PASSWORD || login.len() > MAX_PASSWORD {
             return Err(wrong_password("the username or password is too long"));
         }
+        let mut is_known = false;
         let (account, user) = match &checker {
             Checker::Builtin(check) => (None, check.user.as_ref()),
             _ if login.is_empty() || password.is_empty() => {
                 return Err(wrong_password("the username or password is empty"));
             }
             Checker::Provider(provider, flow) => {
-                let name =
+                let AccountName { name, exists } =
                     flow.account_name(login).await?.ok_or_else(|| wrong_password("the provider has no such names"))?;
+                is_known = exists;
                 (Some(format!("{provider}:{name}")), None)
             }
             Checker::External(_) => (None, None),
@@ -114,7 +121,9 @@ impl SignIn {
         };
         match checked.await {
             Ok(Ok(new)) => lockout.clear().await.map(|()| new.by("pwd")),
-            Ok(Err(why)) => Err(lockout.fail(&self.audit, name, wrong_password(&why)).await),
+            Ok(Err(why)) => Err(lockout
+                .fail(&self.audit, name.or(account.as_deref().filter(|_| is_known)), wrong_password(&why))
+                .await),
             Err(refusal) => Err(lockout.cancel(refusal).await),
         }
     }
@@ -147,6 +156,12 @@ impl SignIn {
         }
         let check = builtin.prepare_password_check(login).await?;
         let old = self.check_password(Checker::Builtin(&check), login, current, client.address).await?.subject;
+        let is_forced = check.user.as_ref().is_some_and(|user| self.has_expired(user, Time::now()));
+        if spared.is_none() && !is_forced && !builtin.factors(&old.user).await?.is_empty() {
+            return Err(
+                Reason::SecondFactorRequired.says("This account has a second factor. Sign in to change its password.")
+            );
+        }
         // The new hash needs a turn of its own.
         drop(check);
         let hash = builtin.hash_new(new).await?;
@@ -167,19 +182,21 @@ impl SignIn {
         builtin.link_owner(token, now).await
     }
 
-    /// Ends all the user's sessions.
+    /// Ends all the user's sessions. Also says whether it has removed second factors, as a recovery link does.
     pub async fn reset_password(
         &self,
         client: &Client,
         token: &str,
         new: &str,
         now: Time,
-    ) -> Result<LinkProof, Refusal> {
+    ) -> Result<(LinkProof, bool), Refusal> {
         let username = self.link_owner(token, now).await?;
+        let had_factors = !self.authority.factors(&UserKey::local(&username)).await?.is_empty();
         let (proof, is_recovery) = self.authority.builtin()?.reset_password(token, new, client.address, now).await?;
         Lockout::reset(&self.records, &username, client.address).await?;
         let kind = if is_recovery { EventKind::AdminRecovered } else { EventKind::PasswordReset };
         self.audit.record(Event::new(kind).by(&proof.user.identity.subject).from(client));
-        self.sessions.end_for_user(&proof.user.key(), None, "the password was reset").await.map(|()| proof)
+        self.sessions.end_for_user(&proof.user.key(), None, "the password was reset").await?;
+        Ok((proof, is_recovery && had_factors))
     }
 }

@@ -101,17 +101,22 @@ impl SignIn {
         checked.map_err(|refusal| Refusal { account: Some(name.into()), ..refusal })
     }
 
+    /// For when a user's factors are reset, so that their new one is not locked out.
+    pub async fn forget_wrong_codes(&self, user: &UserKey) -> Result<(), Refusal> {
+        CodeLockout::reset(&self.records, user).await
+    }
+
     /// Returns what names it in a URL, and the `Set-Cookie` without which that is of no use.
     pub async fn wait_for_factor(
         &self,
-        unfinished: Unfinished,
+        Unfinished(new): Unfinished,
         return_to: ReturnAddress,
         request: RequestInfo<'_>,
     ) -> Result<(String, HeaderValue), Refusal> {
         let (secret, (binding, cookie)) = (keys::random_secret(), Binding::new(request.headers, &self.config.site));
         let waiting = WaitingSignIn {
             id: keys::fingerprint(&[&secret]),
-            unfinished,
+            unfinished: Unfinished(NewSession { confirmed_at: Some(Time::now()), ..new }),
             binding,
             return_to,
             until: Time::now() + LIFE,

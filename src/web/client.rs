@@ -84,6 +84,16 @@ pub struct Reply<'a> {
 }
 
 impl Reply<'_> {
+    /// Whether an API says no to a token or its user. A rate limit can be a 403 too, and a web page is not the API's word.
+    pub fn is_refusal(&self) -> bool {
+        let body = String::from_utf8_lossy(&self.body).to_lowercase();
+        let is_limit =
+            self.headers.contains_key(http::header::RETRY_AFTER) || body.contains("limit") || body.contains("quota");
+        let is_apis = body.trim_start().starts_with('{') || self.headers.contains_key(http::header::WWW_AUTHENTICATE);
+        self.status == StatusCode::UNAUTHORIZED
+            || (matches!(self.status.as_u16(), 403 | 404 | 410) && is_apis && !is_limit)
+    }
+
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
         if !self.status.is_success() {
             return Err(self.remote.fault(format!("{} answered {}", self.url, self.status)));

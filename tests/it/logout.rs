@@ -17,11 +17,11 @@ fn logout_claims(site: &Site, changes: &Value) -> Value {
     claims
 }
 
-async fn logout_token(site: &Site, signer: &str, changes: Value) -> String {
+pub async fn logout_token(site: &Site, signer: &str, changes: Value) -> String {
     site.oidc.sign(signer, "logout+jwt", &logout_claims(site, &changes)).await
 }
 
-async fn post_logout(site: &Site, token: &str) -> Reply {
+pub async fn post_logout(site: &Site, token: &str) -> Reply {
     site.gateway.post("/_auth/backchannel-logout").form(&[("logout_token", token)]).await
 }
 

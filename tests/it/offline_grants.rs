@@ -202,3 +202,49 @@ async fn signing_out_at_the_provider_pauses_no_token() {
         assert_eq!(status(&site.gateway, &token).await, 200, "{consent}");
     }
 }
+
+#[tokio::test]
+async fn a_link_follows_its_maker_at_the_provider_even_if_they_have_no_token() {
+    let rules = format!("{EVERYONE}roles = {{ admin = ['ops'] }}\n{}", crate::support::LOCAL);
+    let site = Site::start("session.token_lifetime = '1s'", &rules).await;
+    site.oidc.account("alice", json!({ "groups": ["ops"] })).await;
+    let alice = site.sign_in("alice").await;
+    let link = alice.post("/_auth/users").json(&json!({ "username": "eve", "roles": ["admin"] })).await.string("link");
+    sign_out(&alice).await;
+    sleep(1.1).await;
+    site.gateway.get(&link).await.expect(200);
+    site.oidc.account("alice", Value::Null).await;
+    sleep(1.1).await;
+    site.gateway.get(&link).await.expect(400);
+}
+
+#[tokio::test]
+async fn with_plain_oauth_too_a_session_that_runs_out_pauses_no_token_and_a_user_who_is_gone_is_out() {
+    let mut site = Site::new("", EVERYONE).await;
+    let oidc = &site.oidc;
+    let urls = format!("authorization_url = '{0}/auth'\ntoken_url = '{0}/token'\nuserinfo_url = '{0}/me'", oidc.issuer);
+    let provider =
+        oidc.config("company").replace("oidc", "oauth2").replace(&format!("issuer = \"{}\"", oidc.issuer), &urls);
+    let rest = format!("user_claim = 'sub'\nscopes = ['openid']\n{EVERYONE}{}", site.backend.upstream());
+    site.gateway.configure(&format!("session.token_lifetime = '1s'\n{provider}{rest}"));
+    site.gateway.restart().await;
+    for (answer, expected) in [
+        (json!({ "status": 403, "body": { "message": "API rate limit exceeded" } }), 503),
+        (json!({ "status": 404, "body": "<html>" }), 503),
+        (json!({ "status": 403, "body": { "message": "suspended" } }), 401),
+        (json!({ "status": 404, "body": { "message": "no such user" } }), 401),
+    ] {
+        let browser = site.sign_in("bob").await;
+        oidc.set(json!({ "fail": { "userinfo": answer } })).await;
+        sleep(1.1).await;
+        browser.get("/").await.expect(expected);
+        oidc.set(json!({ "fail": {} })).await;
+    }
+
+    oidc.set(json!({ "amend": { "token": { "refresh_expires_in": 1800 } } })).await;
+    let browser = site.sign_in("alice").await;
+    let token = browser.create_token().await;
+    oidc.set(refusing()).await;
+    sleep(1.1).await;
+    assert_eq!([browser.get("/").await.status, status(&site.gateway, &token).await], [401, 200]);
+}

@@ -16,7 +16,12 @@ fn parameter(url: &str, name: &str) -> Option<String> {
 async fn a_dead_refresh_token_leads_to_a_new_sign_in_however_the_provider_says_so() {
     let site = Site::start("session.token_lifetime = '1s'", EVERYONE).await;
     let dex = json!({ "error": "invalid_request", "error_description": "Refresh token is invalid or has already been claimed by another client." });
-    for (status, body) in [(400, dex), (403, json!({ "error": "access_denied" })), (400, json!(""))] {
+    for (status, body) in [
+        (400, dex),
+        (403, json!({ "error": "access_denied" })),
+        (400, json!("")),
+        (401, json!({ "error": "invalid_token" })),
+    ] {
         let browser = site.sign_in("alice").await;
         site.oidc.set(json!({ "fail": { "token": { "status": status, "body": body } } })).await;
         sleep(1.1).await;
@@ -85,6 +90,13 @@ async fn the_client_secret_goes_the_way_that_the_provider_takes_unless_the_confi
     site.sign_in("alice").await;
     assert_eq!(site.oidc.seen().await.client_auth.unwrap(), "client_secret_post");
 
+    let malformed =
+        json!({ "status": 400, "body": { "error": "invalid_request", "error_description": "client_id is missing" } });
+    site.oidc.set(json!({ "refuses_basic": malformed })).await;
+    site.gateway.restart().await;
+    site.sign_in("alice").await;
+
+    site.oidc.set(json!({ "refuses_basic": true })).await;
     site.configure("", &format!("{EVERYONE}client_auth = 'basic'"));
     site.gateway.run(&["check", "--online"]).await.expect(1, "`client_auth`");
 }
@@ -197,4 +209,34 @@ async fn named_endpoints_take_the_place_of_discovery() {
     );
     site.gateway.restart().await;
     site.sign_in("alice").await;
+}
+
+#[tokio::test]
+async fn a_refresh_that_keeps_failing_leaves_a_way_to_sign_in_again() {
+    let site = Site::start("session.token_lifetime = '1s'", EVERYONE).await;
+    let browser = site.sign_in("alice").await;
+    site.oidc
+        .set(json!({ "fail": { "token": { "status": 400, "body": { "error": "unsupported_grant_type" } } } }))
+        .await;
+    sleep(1.1).await;
+    let link = "/_auth/login?rd=%2Fa";
+    assert!(browser.visit("/a").await.expect(503).text().contains(link));
+    let callback = site.oidc.authorize(&browser, link, "alice").await;
+    site.oidc.set(json!({ "fail": {} })).await;
+    assert_eq!(browser.navigate(&callback).await.echo().target, "/a");
+}
+
+#[tokio::test]
+async fn empty_fields_in_discovery_and_a_verified_mark_in_text_are_read() {
+    let site = Site::new("", "admit = { claims = { email_verified = true } }").await;
+    site.oidc.set(json!({ "amend": { "discovery": { "scopes_supported": null, "end_session_endpoint": "" } } })).await;
+    let site = Site { gateway: site.gateway.started().await, ..site };
+    for (mark, status) in [
+        (json!({ "email_verified": "true" }), 200),
+        (json!({ "xms_edov": true }), 200),
+        (json!({ "email_verified": "false" }), 403),
+    ] {
+        site.oidc.account("alice", mark).await;
+        site.try_sign_in("alice").await.1.expect(status);
+    }
 }

@@ -22,6 +22,13 @@ async fn check_and_the_start_name_both_routes_and_a_request_that_gets_past() {
             "GET other.example/admin/example",
             "\"/admin/*\"",
         ),
+        (["path = '/pay/', require = 'passkey'", "path = '/*'"], "GET other.example/pay/example", "\"/pay/*\""),
+        (["host = 'app.test', max_age = '5m'", "max_age = '1h'"], "GET other.example/example", "upstream of its own"),
+        (
+            ["host = 'app.test', path_regex = '^/admin/', roles = ['admin']", "path = '/*'"],
+            "GET other.example/admin/example",
+            "upstream of its own",
+        ),
         ([&on_host, "path = '/*'"], "GET other.example/admin/example", "upstream of its own"),
         (["host = 'www.test', allow = ['anyone']", ADMIN_TREE], "GET www.test/admin/example", "upstream of its own"),
         ([ADMIN_TREE, "path = '/pub/*', strip_prefix = '/pub'"], "GET other.example/pub/admin/example", "route above"),

@@ -28,8 +28,8 @@ const settings = {
   // By endpoint: fields that replace those of the real answer.
   amend: {},
   // { claims, signer }: ID tokens are altered and signed again.
-    id_token: null,
-  // As for a client that is registered to send its secret in the body.
+  id_token: null,
+  // As for a client that is registered to send its secret in the body. It may be { status, body }.
   refuses_basic: false,
 };
 const seen = { sign_ins: 0, refreshes: 0, refusals: 0, held: 0, client_auth: null, tokens: [], logouts: [] };
@@ -97,8 +97,8 @@ async function holdAt(moment) {
 async function tokenEndpoint(ctx, next) {
   if (ctx.path !== '/token') return next();
   if (settings.refuses_basic && ctx.get('authorization')) {
-    ctx.status = 401;
-    ctx.body = { error: 'invalid_client' };
+    ctx.status = settings.refuses_basic.status ?? 401;
+    ctx.body = settings.refuses_basic.body ?? { error: 'invalid_client' };
     return undefined;
   }
   await holdAt('before');

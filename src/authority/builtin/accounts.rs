@@ -253,7 +253,7 @@ impl Builtin {
             return Err(Reason::Forbidden.says(detail));
         }
         let old = self.edit((key, old), &UserChange { disabled: Some(true), ..UserChange::default() }, actor).await?;
-        self.revoke_all_tokens(key).await?;
+        self.withdraw_own(key, None, false).await?;
         self.reset_factors(key).await?;
         self.note_deletion(key).await?;
         if old.is_service_account() {

@@ -68,6 +68,18 @@ impl Record for Mailed {
     }
 }
 
+/// Until when a link may be good that a provider's user has made. Their provider is asked about them when it is used.
+#[derive(Serialize, Deserialize)]
+struct LinksUntil(Time);
+
+impl Record for LinksUntil {
+    const KIND: &'static str = "link-maker";
+
+    fn expires_at(&self) -> Option<Time> {
+        Some(self.0)
+    }
+}
+
 pub(super) fn dead_link() -> Refusal {
     Reason::BadRequest.says("This link has been used, or has expired. Ask for a new one.")
 }
@@ -104,10 +116,18 @@ impl Builtin {
     /// Describes the caller for a link. If they have made it through a token or a terminal, it has the same scopes.
     pub async fn link_maker(&self, key: &UserKey, caller: &Caller) -> Result<LinkMaker, Refusal> {
         let user = self.user(key).await?;
+        if let Some((_, settings)) = self.config.password_provider().filter(|_| user.account().is_none()) {
+            let until = Time::now() + settings.invitation_lifetime.max(settings.reset_lifetime);
+            self.records.put(key.as_str(), &LinksUntil(until)).await?;
+        }
         let scopes = caller.scopes.clone();
         let is_admin = caller.may_give(&[ADMIN.into()], &self.config.roles).is_ok();
         let (account, epoch, token) = (user.account(), user.epoch, caller.token_id.clone());
         Ok(LinkMaker { user: key.clone(), account, epoch, scopes, token, is_admin })
+    }
+
+    pub async fn last_link_expiry(&self, maker: &UserKey) -> Result<Option<Time>, Refusal> {
+        Ok(self.records.get(maker.as_str()).await?.map(|LinksUntil(until)| until))
     }
 
     /// An invitation if the user has no password yet, and otherwise a reset. With no maker, it is the user's own.
@@ -173,9 +193,7 @@ impl Builtin {
             Some(id) => self.are_links_revoked(id).await?,
             None => false,
         };
-        if is_token_revoked
-            || !user.is_account(maker.account)
-            || maker.epoch < self.history(&maker.user).await?.compromised_before_epoch
+        if is_token_revoked || !user.is_account(maker.account) || self.was_reset_since(&maker.user, maker.epoch).await?
         {
             return Err(Reason::Forbidden.says("the credential that made it was withdrawn"));
         }

@@ -15,6 +15,7 @@ mod prefixes;
 mod registration;
 mod search;
 pub(crate) mod service_accounts;
+mod token_makers;
 mod token_tree;
 pub(crate) mod tokens;
 pub(crate) mod user_file;
@@ -22,6 +23,8 @@ mod users;
 mod withdrawal;
 
 use std::sync::Arc;
+
+use quick_cache::sync::Cache;
 
 pub use accounts::{NewUser, UserChange};
 pub use directory::Directory;
@@ -44,16 +47,25 @@ pub struct Builtin {
     audit: Arc<Audit>,
     hasher: Hasher,
     directory: Directory,
-    standings: quick_cache::sync::Cache<String, withdrawal::Standing>,
+    statuses: Cache<String, withdrawal::UserStatus>,
+    /// Users of removed providers whom a JWT has named, by id. While the store is out, their JWTs get a 503.
+    removed_users: Cache<String, UserKey>,
 }
 
 impl Builtin {
     pub(super) fn new(config: Arc<Config>, records: Arc<Records>, audit: Arc<Audit>) -> Self {
         let cost = config.password_provider().map(|(_, password)| password.argon2.clone()).unwrap_or_default();
         let directory = Directory::new(config.clone(), records.clone());
-        let (hasher, standings) =
-            (Hasher::new(cost, config.limits.password_hashes.get()), quick_cache::sync::Cache::new(10_000));
-        Self { hasher, directory, standings, config, records, audit }
+        let hasher = Hasher::new(cost, config.limits.password_hashes.get());
+        Self {
+            hasher,
+            directory,
+            statuses: Cache::new(10_000),
+            removed_users: Cache::new(10_000),
+            config,
+            records,
+            audit,
+        }
     }
 
     /// Makes the store fit this config. Returns the link that creates the first admin, if one is needed.

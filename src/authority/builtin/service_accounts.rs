@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::token_makers::Makers;
 use super::{Builtin, User, UserKey};
 use crate::authority::{CallerSnapshot, invalid_token};
 use crate::base::refusal::{Reason, Refusal};
@@ -27,6 +28,24 @@ pub struct ClientSecret {
     pub created_at: Time,
     /// Which account of that name it belongs to.
     account: Time,
+    /// These two are those of the credential that made it.
+    pub scopes: Option<Vec<Scope>>,
+    pub expires_at: Option<Time>,
+    #[serde(default)]
+    pub(super) makers: Makers,
+}
+
+impl ClientSecret {
+    fn is_good_for(&self, user: &User) -> bool {
+        self.account == user.created_at && self.expires_at.is_none_or(|end| Time::now() < end)
+    }
+}
+
+/// What a new secret takes from the credential that makes it.
+pub struct NewSecret {
+    pub scopes: Option<Vec<Scope>>,
+    pub expires_at: Option<Time>,
+    pub token_id: Option<String>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -67,10 +86,9 @@ impl ServiceAccount {
         id.strip_prefix(PROVIDER)?.strip_prefix(['.', ':'])
     }
 
-    /// The id of the secret that this is.
-    pub fn secret_id(&self, secret: &str) -> Option<&str> {
+    pub fn find_secret(&self, secret: &str) -> Option<&ClientSecret> {
         let hash = keys::fingerprint(&[secret]);
-        self.secrets.iter().find(|known| keys::same(&known.hash, &hash)).map(|known| known.id.as_str())
+        self.secrets.iter().find(|known| keys::same(&known.hash, &hash))
     }
 }
 
@@ -129,7 +147,7 @@ impl Builtin {
 
     async fn with_secrets(&self, user: User) -> Result<ServiceAccount, Refusal> {
         let Secrets(mut secrets) = self.records.get(user.key().as_str()).await?.unwrap_or_default();
-        secrets.retain(|secret| secret.account == user.created_at);
+        secrets.retain(|secret| secret.is_good_for(&user));
         Ok(ServiceAccount { user, secrets })
     }
 
@@ -150,20 +168,32 @@ impl Builtin {
     }
 
     /// Returns the secret, and adds what is kept of it to `account`.
-    pub async fn add_client_secret(&self, account: &mut ServiceAccount, now: Time) -> Result<String, Refusal> {
+    pub async fn add_client_secret(
+        &self,
+        account: &mut ServiceAccount,
+        new: NewSecret,
+        now: Time,
+    ) -> Result<String, Refusal> {
+        let makers = match &new.token_id {
+            Some(id) => self.note_makers(id, &account.user.key()).await?,
+            None => Makers::default(),
+        };
         let (secret, owner) = (format!("dwc.{}", keys::random_secret()), account.user.created_at);
         let new = ClientSecret {
             id: hex::encode(keys::random::<8>()),
             hash: keys::fingerprint(&[&secret]),
             created_at: now,
             account: owner,
+            scopes: new.scopes,
+            expires_at: new.expires_at,
+            makers,
         };
         let add = |old: Option<Secrets>| {
-            let own = old.unwrap_or_default().0.into_iter().filter(|secret| secret.account == owner);
+            let own = old.unwrap_or_default().0.into_iter().filter(|secret| secret.is_good_for(&account.user));
             Secrets(own.chain([new.clone()]).take(MAX_SECRETS).collect())
         };
         Secrets(account.secrets) = self.records.upsert(account.user.key().as_str(), add).await?;
-        match account.secret_id(&secret) {
+        match account.find_secret(&secret) {
             Some(_) => Ok(secret),
             None => {
                 Err(Reason::Conflict.says("This account has two secrets, which is the most. Remove the old one first."))
@@ -173,9 +203,17 @@ impl Builtin {
 
     /// All of them, if none is named. Says whether there was any.
     pub async fn remove_client_secrets(&self, key: &UserKey, id: Option<&str>) -> Result<bool, Refusal> {
+        self.remove_secrets_if(key, |secret| id.is_none_or(|id| secret.id == id)).await
+    }
+
+    pub(super) async fn remove_secrets_if(
+        &self,
+        key: &UserKey,
+        is_doomed: impl Fn(&ClientSecret) -> bool,
+    ) -> Result<bool, Refusal> {
         let mut was_there = false;
         let remove = |Secrets(all): &mut Secrets| {
-            was_there = all.extract_if(.., |secret| id.is_none_or(|id| secret.id == id)).count() > 0;
+            was_there = all.extract_if(.., |secret| is_doomed(secret)).count() > 0;
             was_there
         };
         self.records.update(key.as_str(), remove).await?;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::token_makers::Makers;
 use super::tokens::{BY_USER, Token};
 use super::{Builtin, UserKey};
 use crate::authority::{Parent, TokenInfo, invalid_token};
@@ -30,6 +31,8 @@ struct Origin {
     /// What its requests must be signed with, when that is not its own secret.
     inherited_secret: Option<SigningSecret>,
     until: Option<Time>,
+    #[serde(default)]
+    makers: Makers,
 }
 
 impl Record for Origin {
@@ -55,9 +58,14 @@ impl Builtin {
         // A token that replaces itself every day would otherwise make the list grow for ever.
         let existing = BY_USER.ids(&self.records, token.user.as_str()).await?;
         ancestors.retain(|id| existing.contains(id));
+        let makers = self.note_makers(&parent.id, &token.user).await?;
         ancestors.insert(0, parent.id);
-        let inherited_secret = (!parent.has_signed).then_some(secret);
-        self.records.put(&token.id, &Origin { ancestors, inherited_secret, until: Record::expires_at(token) }).await
+        let (inherited_secret, until) = ((!parent.has_signed).then_some(secret), Record::expires_at(token));
+        self.records.put(&token.id, &Origin { ancestors, inherited_secret, until, makers }).await
+    }
+
+    pub(super) async fn makers(&self, id: &str) -> Result<Makers, Refusal> {
+        Ok(self.records.get::<Origin>(id).await?.map(|origin| origin.makers).unwrap_or_default())
     }
 
     pub(super) async fn ancestors(&self, id: &str) -> Result<Vec<String>, Refusal> {
@@ -102,8 +110,20 @@ impl Builtin {
     }
 
     async fn withdraw(&self, user: &UserKey, root: Option<&str>, is_kept: bool) -> Result<Vec<String>, Refusal> {
-        let this = hex::encode(keys::random::<8>());
-        UNDER_WAY.add(&self.records, user.as_str(), &this, Some(Time::now() + LONGEST_REVOCATION)).await?;
+        let withdrawn = async {
+            self.withdraw_made_with(user, root, is_kept).await?;
+            self.withdraw_own(user, root, is_kept).await
+        };
+        self.announced(user, withdrawn).await
+    }
+
+    /// Leaves what they made for service accounts.
+    pub(super) async fn withdraw_own(
+        &self,
+        user: &UserKey,
+        root: Option<&str>,
+        is_kept: bool,
+    ) -> Result<Vec<String>, Refusal> {
         let withdrawn = async {
             let mut tokens = self.tokens(user).await?;
             tokens.retain(|token| {
@@ -121,9 +141,15 @@ impl Builtin {
             }
             Ok(tokens.into_iter().map(|token| token.id).collect())
         };
-        let withdrawn = withdrawn.await;
+        self.announced(user, withdrawn).await
+    }
+
+    async fn announced<T>(&self, user: &UserKey, work: impl Future<Output = Result<T, Refusal>>) -> Result<T, Refusal> {
+        let this = hex::encode(keys::random::<8>());
+        UNDER_WAY.add(&self.records, user.as_str(), &this, Some(Time::now() + LONGEST_REVOCATION)).await?;
+        let outcome = Box::pin(work).await;
         UNDER_WAY.remove(&self.records, user.as_str(), &this).await;
-        withdrawn
+        outcome
     }
 
     async fn revoke_links(&self, token: &TokenInfo) -> Result<(), Refusal> {

@@ -12,7 +12,7 @@ use crate::store::{Record, Stamp};
 
 /// What decides whether another issuer's JWT may name a user.
 #[derive(Clone, Copy)]
-pub(super) struct Standing {
+pub(super) struct UserStatus {
     stamps: [Stamp; 2],
     disabled: bool,
     compromised_at: Option<Time>,
@@ -45,6 +45,11 @@ impl Builtin {
 
     pub(super) async fn are_old_links_void(&self, key: &UserKey) -> Result<bool, Refusal> {
         Ok(self.history(key).await?.are_old_links_void || self.history(&everyone()).await?.are_old_links_void)
+    }
+
+    /// Whether the account has been reset as compromised since it was at this epoch.
+    pub async fn was_reset_since(&self, key: &UserKey, epoch: u32) -> Result<bool, Refusal> {
+        Ok(epoch < self.history(key).await?.compromised_before_epoch)
     }
 
     pub async fn void_old_links(&self, key: &UserKey) -> Result<(), Refusal> {
@@ -99,6 +104,7 @@ impl Builtin {
         if self.config.password_provider().is_some() && Username::try_from(jwt.user.to_owned()).is_ok() {
             keys.push(UserKey::local(jwt.user));
         }
+        keys.extend(jwt.user.strip_prefix("service:").map(UserKey::service));
         for provider in &self.config.providers {
             let Some(ExternalUsers { admission, server, .. }) = provider.external() else { continue };
             let key = |subject| UserKey::external(&provider.name, server, subject);
@@ -114,12 +120,17 @@ impl Builtin {
             }
         }
         // A removed provider's users keep their ids. None can be added, so finding none rests on no record.
-        if keys.is_empty() && jwt.user.contains(':') && self.records.store.check_live().is_ok() {
-            keys.extend(self.directory.key_by_id(jwt.user).await?.1);
+        if keys.is_empty() && jwt.user.contains(':') {
+            if self.records.store.check_live().is_ok()
+                && let (_, Some(key)) = self.directory.key_by_id(jwt.user).await?
+            {
+                self.removed_users.insert(jwt.user.into(), key);
+            }
+            keys.extend(self.removed_users.get(jwt.user));
         }
         keys.dedup();
         for key in keys {
-            let user = self.standing(&key).await?;
+            let user = self.status(&key).await?;
             stamps.extend(user.stamps);
             if user.disabled {
                 return Err(inactive().because(format!("the JWT names {:?}, who is disabled or deleted", jwt.user)));
@@ -134,10 +145,10 @@ impl Builtin {
     }
 
     /// It is cached, since a program may make a new JWT for each request.
-    async fn standing(&self, key: &UserKey) -> Result<Standing, Refusal> {
+    async fn status(&self, key: &UserKey) -> Result<UserStatus, Refusal> {
         let (id, store) = (key.as_str(), &self.records.store);
         store.check_live()?;
-        if let Some(known) = self.standings.get(id).filter(|known| store.changes().are_current(&known.stamps)) {
+        if let Some(known) = self.statuses.get(id).filter(|known| store.changes().are_current(&known.stamps)) {
             return Ok(known);
         }
         let stamps = [self.records.stamp::<User>(id), self.records.stamp::<History>(id)];
@@ -145,8 +156,8 @@ impl Builtin {
             Some(user) => (user.disabled, self.history(key).await?.compromised_at),
             None => (false, None),
         };
-        let standing = Standing { stamps, disabled, compromised_at };
-        self.standings.insert(id.to_owned(), standing);
-        Ok(standing)
+        let status = UserStatus { stamps, disabled, compromised_at };
+        self.statuses.insert(id.to_owned(), status);
+        Ok(status)
     }
 }

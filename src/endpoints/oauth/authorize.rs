@@ -15,13 +15,15 @@ use crate::credential::{Carrier, CredentialSource, VerifiedCredential};
 use crate::endpoints::{Answer, Call, Services};
 use crate::oauth_server::{AuthorizationRequest, OAuthClient, OAuthError, is_document_url};
 use crate::pages::{self, AppConsent};
-use crate::policy::Route;
+use crate::policy::{AuthMethod, Route};
 use crate::session::{AppGrant, SessionId};
 use crate::web::RedirectUri;
 
 /// Our parameter that says when the user was sent to sign in again. The app still judges `auth_time` itself.
 const ASKED_AT: &str = "asked_at";
 const ASKED_LIFE: Duration = Duration::from_secs(30 * 60);
+/// A request must fit in the return address of a sign-in.
+const MAX_QUERY: usize = 3500;
 /// How far a provider's clock may be behind ours.
 const SKEW: Duration = Duration::from_secs(30);
 
@@ -80,7 +82,7 @@ fn to_main_host(call: &Call, request: &AuthorizationRequest, is_signed_in: bool)
 
 pub async fn authorize(call: Call, services: State<Services>) -> Answer {
     require_on(&call)?;
-    if let Some(again) = ask_with_cookie(&call)? {
+    if let Some(again) = ask_with_cookie(&call, MAX_QUERY)? {
         return Ok(again);
     }
     let request: AuthorizationRequest = call.parameters()?;
@@ -196,6 +198,11 @@ impl Flow<'_> {
         let (call, user, no_rules) = (self.call, &browser.who.caller, Route::default());
         let grant = self.request.grant(&self.client, server, user, &call.config)?;
         self.client.listed.map_or(&no_rules, |client| &client.rules).admit(user, true)?;
+        if server.is_some_and(|route| !route.allows(AuthMethod::OAuth)) {
+            return Err(Reason::Forbidden
+                .says("This MCP server takes no tokens.")
+                .because("its `allow` lacks `token`"));
+        }
         server.map_or(Ok(()), |route| route.admit(user, true))?;
         user.meet(self.request.demand())?;
         // Allowing an unknown client makes a credential, as creating a token does.

@@ -52,6 +52,9 @@ pub async fn open(call: Call, authority: Use<Authority>, records: Use<Records>) 
     if !(1..=64).contains(&form.client_id.len()) || !form.client_id.bytes().all(|b| b.is_ascii_graphic()) {
         return bad("invalid_request", "`client_id` must be 1 to 64 visible ASCII characters. Any name will do.");
     }
+    if call.config.oauth.client(&form.client_id).is_some() {
+        return bad("unauthorized_client", "This app must use the authorization code flow.");
+    }
     // Stock clients ask for OpenID's scopes out of habit.
     let named = form.scope.split_whitespace().filter(|scope| *scope == "groups" || !OPENID_SCOPES.contains(scope));
     let scopes = named.map(|scope| Scope::try_from(scope.to_owned())).collect::<Result<Vec<_>, _>>();

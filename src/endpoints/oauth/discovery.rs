@@ -84,7 +84,7 @@ fn metadata(call: &Call, authority: &Authority, issuer: String) -> Value {
         (api.device_flow, DEVICE_GRANT),
         (true, "refresh_token"),
         (oauth.is_on, "authorization_code"),
-        (oauth.is_on, "client_credentials"),
+        (true, "client_credentials"),
     ];
     let methods = ["none", "client_secret_basic", "client_secret_post"];
     let mut metadata = json!({

@@ -20,6 +20,8 @@ use crate::web::{RedirectUri, cookies, headers};
 /// The app's address waits in this cookie while the browser signs out at its provider.
 const COOKIE: &str = "dwl_out";
 const CONTEXT: &str = "purpose:after-logout";
+/// An ID token with hundreds of groups fits.
+const MAX_QUERY: usize = 32_000;
 
 #[derive(Deserialize)]
 struct Request {
@@ -74,7 +76,7 @@ async fn must_ask(call: &Call, services: &Services, hint: Option<&Hint>) -> Resu
 
 pub async fn log_out(call: Call, services: State<Services>) -> Answer {
     require_on(&call)?;
-    if let Some(again) = ask_with_cookie(&call)? {
+    if let Some(again) = ask_with_cookie(&call, MAX_QUERY)? {
         return Ok(again);
     }
     let (site, request) = (&call.config.site, call.parameters::<Request>()?);

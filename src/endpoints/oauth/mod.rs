@@ -21,9 +21,6 @@ use crate::web::SameSite;
 
 type OAuthAnswer = Result<Response, OAuthError>;
 
-/// A request must fit in the return address of a sign-in.
-const MAX_QUERY: usize = 3500;
-
 /// OAuth has an error shape of its own. The refusal rides along for the log.
 impl IntoResponse for OAuthError {
     fn into_response(self) -> Response {
@@ -61,15 +58,15 @@ fn here_with(call: &Call, name: &str, value: &str) -> String {
 }
 
 /// Another site's form brings no cookie, nor does its link if the cookie is strict. This asks again in a way that does.
-fn ask_with_cookie(call: &Call) -> Result<Option<Response>, Refusal> {
+fn ask_with_cookie(call: &Call, max_query: usize) -> Result<Option<Response>, Refusal> {
     let (site, query) = (&call.config.site, call.target.uri.query().unwrap_or_default());
     let is_own_form = call.form::<pages::Decision>().is_ok();
     let moved = (call.target.method == Method::POST && !is_own_form).then(|| {
         let pairs = form_urlencoded::parse(query.as_bytes()).chain(form_urlencoded::parse(call.bytes()));
         form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
     });
-    if moved.as_deref().unwrap_or(query).len() > MAX_QUERY {
-        return Err(Reason::BadRequest.says(format!("The app's request is longer than {MAX_QUERY} bytes.")));
+    if moved.as_deref().unwrap_or(query).len() > max_query {
+        return Err(Reason::BadRequest.says(format!("The app's request is longer than {max_query} bytes.")));
     }
     let is_withheld =
         site.same_site == SameSite::Strict && call.query("moved").is_none() && call.credential()?.is_none();

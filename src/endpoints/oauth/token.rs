@@ -10,8 +10,9 @@ use serde_json::json;
 use super::{OAuthAnswer, device};
 use crate::audit::{Event, EventKind};
 use crate::authority::ServiceAccount;
-use crate::authority::builtin::service_accounts::TOKEN_PREFIX;
+use crate::authority::builtin::service_accounts::{ClientSecret, TOKEN_PREFIX};
 use crate::base::refusal::{Reason, Refusal};
+use crate::base::time::Time;
 use crate::endpoints::{Call, Services, json};
 use crate::oauth_server::{ClientProof, OAuthError, Redemption};
 use crate::policy::{Resource, Scope};
@@ -102,12 +103,12 @@ async fn authenticate(call: &Call, services: &Services, form: &Form) -> Result<S
     services.oauth.authenticate(&proof).await.map(|()| proof.id)
 }
 
-/// Returns the account, and the id of the secret that it gave.
+/// Returns the account, and the secret that it gave.
 async fn authenticate_service(
     call: &Call,
     services: &Services,
     form: &Form,
-) -> Result<(ServiceAccount, String), OAuthError> {
+) -> Result<(ServiceAccount, ClientSecret), OAuthError> {
     let proof = client_proof(call, form)?;
     let Some(name) = ServiceAccount::name_in(&proof.id) else {
         services.oauth.authenticate(&proof).await?;
@@ -120,9 +121,9 @@ async fn authenticate_service(
     let secret = proof
         .secrets
         .iter()
-        .find_map(|secret| account.secret_id(secret))
+        .find_map(|secret| account.find_secret(secret))
         .ok_or_else(|| proof.refused("its secret is wrong or missing"))?
-        .to_owned();
+        .clone();
     account
         .user
         .caller(&call.config)
@@ -218,12 +219,17 @@ async fn refresh(call: &Call, services: &Services, form: &Form) -> Result<Tokens
 
 async fn for_service(call: &Call, services: &Services, form: &Form) -> Result<Tokens, OAuthError> {
     let (account, secret) = authenticate_service(call, services, form).await?;
-    let scope = filled(form.scope.trim()).unwrap_or("*");
+    let held = secret.scopes.as_ref().map(|held| held.iter().map(Scope::as_str).collect::<Vec<_>>().join(" "));
+    let scope = filled(form.scope.trim()).or(held.as_deref()).unwrap_or("*");
     let scopes = scope.split_whitespace().map(|scope| Scope::try_from(scope.to_owned())).collect::<Result<Vec<_>, _>>();
     let scopes = scopes.ok().filter(|scopes| Scope::check_list(scopes).is_ok());
     let scopes = scopes
         .ok_or_else(|| OAuthError::new("invalid_scope", "`scope` must be up to 100 patterns, such as `app:read`."))?;
-    let (builtin, life) = (services.authority.builtin()?, call.config.session.token_lifetime.0);
+    if secret.scopes.is_some_and(|held| !scopes.iter().all(|wanted| held.iter().any(|scope| scope.covers(wanted)))) {
+        return Err(OAuthError::new("invalid_scope", "This secret has only the scopes of the token that made it."));
+    }
+    let life = call.config.session.token_lifetime.0.min(call.now.until(secret.expires_at.unwrap_or(Time::NEVER)));
+    let (builtin, secret) = (services.authority.builtin()?, secret.id);
     let access_token =
         builtin.issue_service_token((&account, &secret), scopes, resource(call)?.cloned(), call.now + life)?;
     let event = Event::new(EventKind::Refresh).by(&account.user.id(&call.config)).on(format!("secret {secret}"));

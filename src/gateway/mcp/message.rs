@@ -13,6 +13,7 @@ const KEYS: [&str; 6] = ["jsonrpc", "id", "method", "params", "result", "error"]
 const CALL: &str = "tools/call";
 const LIST: &str = "tools/list";
 const MAX_NAME: usize = 256;
+const OTHER_NAME: &str = "The header Mcp-Name does not agree with the body.";
 
 #[derive(Debug, PartialEq)]
 pub enum Message<'a> {
@@ -80,6 +81,11 @@ impl<'a> Message<'a> {
         match method.as_deref() {
             Some(CALL) => tool(headers, &message).map(Self::Call),
             Some(LIST) => Ok(Self::List),
+            Some(method @ ("resources/read" | "prompts/get")) => {
+                let key = if method == "prompts/get" { "name" } else { "uri" };
+                let name = message.object("params").and_then(|params| params.text(key));
+                agrees(headers, "mcp-name", name.as_deref()).then_some(Self::Other).ok_or(OTHER_NAME)
+            }
             _ => Ok(Self::Other),
         }
     }
@@ -94,9 +100,5 @@ fn tool<'a>(headers: &HeaderMap, message: &Object<'a>) -> Result<Cow<'a, str>, &
         .text("name")
         .filter(|name| (1..=MAX_NAME).contains(&name.len()))
         .ok_or("`params.name` must be text of 1 to 256 bytes.")?;
-    if agrees(headers, "mcp-name", Some(&name)) {
-        Ok(name)
-    } else {
-        Err("The header Mcp-Name does not agree with the body.")
-    }
+    if agrees(headers, "mcp-name", Some(&name)) { Ok(name) } else { Err(OTHER_NAME) }
 }

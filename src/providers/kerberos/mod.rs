@@ -20,7 +20,7 @@ use settings::Kerberos;
 use super::protocol::{
     AcceptedTicket, Checkpoint, ExternalUsers, NegotiateFlow, PasswordFlow, Protocol, Recheck, UserLookup,
 };
-use super::{Kind, ProviderState};
+use super::{AccountName, Kind, ProviderState};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::policy::Identity;
@@ -163,8 +163,8 @@ impl PasswordFlow for Kerberos {
         typed.ends_with(&format!("@{}", self.realm))
     }
 
-    async fn account_name(&self, typed: &str) -> Result<Option<String>, Refusal> {
-        Ok(self.principal_name(typed).map(Into::into))
+    async fn account_name(&self, typed: &str) -> Result<Option<AccountName>, Refusal> {
+        Ok(self.principal_name(typed).map(|name| AccountName { name: name.into(), exists: false }))
     }
 
     async fn check(&self, typed: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal> {

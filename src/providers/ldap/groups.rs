@@ -1,6 +1,6 @@
 //! A user's groups: those that their entry names, those that name them, and then the groups of those groups.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use ldap3::ldap_escape;
@@ -43,8 +43,14 @@ impl Layout {
             for member in members.iter().filter(|_| self.reads_member_of) {
                 named.extend(member_of(connection, member).await?);
             }
-            let (found, is_whole) = self.search_groups(connection, &members, username.take()).await?;
-            if !is_whole && named.is_empty() {
+            let (mut found, is_whole) = self.search_groups(connection, &members, username.take()).await?;
+            found.retain(|group| plain_dn(&group.dn) != plain_dn(&user.dn));
+            // What was cut off is known anyway if memberOf covers this kind of group.
+            let is_covered = || {
+                let named: HashSet<_> = named.iter().map(|dn| plain_dn(dn)).collect();
+                !named.is_empty() && found.iter().all(|group| named.contains(&plain_dn(&group.dn)))
+            };
+            if !is_whole && !is_covered() {
                 return Err(Failure(
                     "the groups are more than its size limit; raise that for `bind_dn`, or turn memberOf on".into(),
                 ));

@@ -14,7 +14,7 @@ use serde_json::json;
 use self::entry::Entry;
 use self::servers::{Connection, Failure, Servers};
 use super::protocol::UserSearch;
-use super::{Checkpoint, ExternalUsers, Kind, PasswordFlow, Protocol, ProviderState, Recheck, UserLookup};
+use super::{AccountName, Checkpoint, ExternalUsers, Kind, PasswordFlow, Protocol, ProviderState, Recheck, UserLookup};
 use crate::base::refusal::{Reason, Refusal};
 use crate::base::time::Time;
 use crate::keys;
@@ -134,13 +134,14 @@ impl PasswordFlow for Directory {
     }
 
     /// The directory decides which spellings are one name.
-    async fn account_name(&self, typed: &str) -> Result<Option<String>, Refusal> {
+    async fn account_name(&self, typed: &str) -> Result<Option<AccountName>, Refusal> {
         let found = self
             .servers
             .run(|mut connection| async move { self.layout.by_login(&mut connection, typed).await })
             .await?;
         let name = found.as_ref().map(|entry| entry.text(&self.layout.username_attribute).unwrap_or(&entry.dn));
-        Ok(Some(name.unwrap_or(self.layout.without_domain(typed)).to_lowercase()))
+        let name = name.unwrap_or(self.layout.without_domain(typed)).to_lowercase();
+        Ok(Some(AccountName { name, exists: found.is_some() }))
     }
 
     async fn check(&self, typed: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal> {

@@ -19,7 +19,9 @@ use crate::base::refusal::Refusal;
 use crate::keys::Trust;
 
 const MAX_CONNECTIONS: usize = 16;
-const PAGE: i32 = 250;
+/// OpenLDAP refuses a page that is larger than its limit, so these are tried in turn.
+const PAGES: [i32; 3] = [250, 50, 10];
+const ADMIN_LIMIT_EXCEEDED: u32 = 11;
 const MAX_ENTRIES: usize = 10_000;
 const SIZE_LIMIT_EXCEEDED: u32 = 4;
 const REFERRAL: u32 = 10;
@@ -174,27 +176,30 @@ impl Connection {
         filter: &str,
         attributes: &[&str],
     ) -> Result<(Vec<Entry>, bool), Failure> {
-        let adapters: Vec<Box<dyn Adapter<_, _>>> =
-            vec![Box::new(EntriesOnly::new()), Box::new(PagedResults::new(PAGE))];
         let attributes: Vec<String> = attributes.iter().map(|name| (*name).into()).collect();
-        let mut stream = self
-            .ldap
-            .with_timeout(self.patience)
-            .streaming_search_with(adapters, base, Scope::Subtree, filter, attributes)
-            .await?;
-        let mut entries = Vec::new();
-        while let Some(entry) = stream.next().await? {
-            entries.push(SearchEntry::construct(entry).into());
-            if entries.len() > MAX_ENTRIES {
-                return Err(Failure(format!("a search found more than {MAX_ENTRIES} entries; check the filters")));
+        for page in PAGES {
+            let adapters: Vec<Box<dyn Adapter<_, _>>> =
+                vec![Box::new(EntriesOnly::new()), Box::new(PagedResults::new(page))];
+            let mut stream = self
+                .ldap
+                .with_timeout(self.patience)
+                .streaming_search_with(adapters, base, Scope::Subtree, filter, attributes.clone())
+                .await?;
+            let mut entries = Vec::new();
+            while let Some(entry) = stream.next().await? {
+                entries.push(SearchEntry::construct(entry).into());
+                if entries.len() > MAX_ENTRIES {
+                    return Err(Failure(format!("a search found more than {MAX_ENTRIES} entries; check the filters")));
+                }
+            }
+            let end = stream.finish().await;
+            match end.rc {
+                ADMIN_LIMIT_EXCEEDED if entries.is_empty() => {}
+                SIZE_LIMIT_EXCEEDED => return Ok((entries, false)),
+                NO_SUCH_OBJECT => return Err(Failure(format!("it has no {base:?}, or `bind_dn` may not read it"))),
+                _ => return Ok(end.success().map(|_| (entries, true))?),
             }
         }
-        match stream.finish().await {
-            end if end.rc == SIZE_LIMIT_EXCEEDED => Ok((entries, false)),
-            end if end.rc == NO_SUCH_OBJECT => {
-                Err(Failure(format!("it has no {base:?}, or `bind_dn` may not read it")))
-            }
-            end => Ok(end.success().map(|_| (entries, true))?),
-        }
+        Err(Failure("it refuses the search as past its limits; raise those for `bind_dn`".into()))
     }
 }

@@ -32,6 +32,11 @@ pub const KEYS: &[&str] = &[
     "sign_in",
 ];
 
+/// People may often edit their own entry, so that must never count as a group.
+const OPENLDAP_GROUPS: &str = "(&(|(member={dn})(uniqueMember={dn})(memberUid={username}))(!(objectClass=person))\
+    (|(objectClass=groupOfNames)(objectClass=groupOfUniqueNames)(objectClass=posixGroup)(objectClass=groupOfMembers)\
+    (objectClass=groupOfEntries)(objectClass=group)))";
+
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 enum Schema {
@@ -106,9 +111,7 @@ fn filter(
 
 fn layout(section: &Section<'_>) -> Result<Layout, Diagnostic> {
     let [users, groups, id, username] = match section.get("schema")?.unwrap_or_default() {
-        Schema::Openldap => {
-            ["(uid={username})", "(|(member={dn})(uniqueMember={dn})(memberUid={username}))", "entryUUID", "uid"]
-        }
+        Schema::Openldap => ["(uid={username})", OPENLDAP_GROUPS, "entryUUID", "uid"],
         Schema::ActiveDirectory => [
             "(&(objectCategory=person)(objectClass=user)(sAMAccountName={username}))",
             "(&(objectClass=group)(member={dn}))",
@@ -128,9 +131,14 @@ fn layout(section: &Section<'_>) -> Result<Layout, Diagnostic> {
         text => Ok(text),
     };
     let own_groups = filter(section, "group_filter", &["{dn}", "{username}"], "(member={dn})")?;
+    let user_filter = filter(section, "user_filter", &["{username}"], users)?.unwrap_or(users.into());
+    if ldap3::parse_filter(user_filter.replace("{username}", "*")).is_err() {
+        let cause = "to find a user by id or email, Doorward puts `*` for {username}, and this filter cannot take that";
+        return Err(section.error("user_filter", cause, format!("compare it with a plain `=`, as in {users:?}")));
+    }
     Ok(Layout {
         base_dn: dn("base_dn")?.ok_or_else(|| section.missing("base_dn", r#"add base_dn = "dc=example,dc=com""#))?,
-        user_filter: filter(section, "user_filter", &["{username}"], users)?.unwrap_or(users.into()),
+        user_filter,
         id_attribute: attribute("id_attribute", id)?,
         username_attribute: attribute("username_attribute", username)?,
         email_attribute: attribute("email_attribute", "mail")?,

@@ -11,7 +11,7 @@ use url::Url;
 
 use crate::base::refusal::Refusal;
 use crate::config_parser::{Diagnostic, Section};
-use crate::keys::JwksDocument;
+use crate::keys::{Claims, JwksDocument};
 use crate::web::client::HttpClient;
 
 const MAX_AGE: Duration = Duration::from_secs(3600);
@@ -137,7 +137,14 @@ impl Discovery {
         let usual = format!("{}/.well-known/openid-configuration", self.issuer.trim_end_matches('/'));
         let url = self.url.as_ref().map_or(&*usual, Url::as_str);
         let with_advice = |no: Refusal, text: &str| no.clone().because(format!("{no}{}", self.advice(http, text)));
-        let fetched = http.get::<Metadata>(url).await;
+        let fetched = http.get::<Claims>(url).await.and_then(|mut fields| {
+            // Some providers send what they do not have as `null` or as empty text.
+            fields.retain(|_, value| !value.is_null() && *value != "");
+            let parsed = serde_path_to_error::deserialize::<_, Metadata>(serde_json::Value::Object(fields));
+            parsed.map_err(|error| {
+                http.fault(format!("the reply from {url} is not the JSON expected ({:.200})", error.to_string()))
+            })
+        });
         let mut metadata = fetched.map_err(|no| with_advice(no, "if Doorward must use another address for it, set"))?;
         if metadata.issuer != self.issuer {
             let text = format!("if Doorward cannot reach it there, also put {usual} in");

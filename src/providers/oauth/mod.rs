@@ -268,8 +268,10 @@ impl<S: OAuthServer> RedirectFlow for S {
         self.check_issuer(issuer).await?;
         let tokens = exchange(self, code, request.redirect_uri, &request.verifier).await?;
         let (identity, mut grant) = self.identify(tokens, &request.nonce, now).await?;
-        // Some providers then only ask which account, and leave their `auth_time` as it was.
-        grant.authenticated_at.take_if(|_| request.asks_again);
+        // A provider that cannot be made to ask for a password leaves its `auth_time` as it was.
+        if request.asks_again && self.authorization(&request.nonce).await?.account_prompt != "login" {
+            grant.authenticated_at = None;
+        }
         Ok((identity, grant))
     }
 

@@ -30,7 +30,7 @@ fn is_about_the_grant(status: StatusCode, error: &str) -> bool {
         "redirect_uri",
     ];
     match status.as_u16() {
-        401 => error == "invalid_grant",
+        401 => matches!(error, "invalid_grant" | "invalid_token"),
         200 | 400 | 403 => !OTHERS.iter().any(|word| error.contains(word)),
         _ => false,
     }
@@ -81,6 +81,11 @@ impl TokenResponse {
         }
     }
 
+    /// Whether it says that its refresh token ends with the browser's session at the provider.
+    pub fn ends_with_browser_session(&self) -> bool {
+        self.refresh_expires_in.as_u64().is_some_and(|seconds| seconds > 0) && self.access(true) != GrantAccess::Offline
+    }
+
     /// The ID token comes apart, because it is not verified yet.
     pub fn into_grant(self) -> (Grant, Option<String>) {
         let seconds = self.expires_in.as_u64().or_else(|| self.expires_in.as_str()?.parse().ok());
@@ -100,6 +105,16 @@ struct Failure {
     error_description: Option<String>,
 }
 
+impl Failure {
+    /// A server that reads the client only from the body may call a request that has none there malformed.
+    fn may_be_about_the_client(&self) -> bool {
+        let description = self.error_description.as_deref().unwrap_or_default().to_lowercase().replace(' ', "_");
+        self.error.contains("client")
+            || (self.error == "invalid_request"
+                && ["client_id", "client_secret"].iter().any(|name| description.contains(name)))
+    }
+}
+
 /// Discovery says which ways the provider knows, and not which one this client is registered for. A request whose client
 /// is refused uses up no code or refresh token, so until one way has worked the next can be tried.
 pub(super) async fn call(server: &impl OAuthServer, form: &[(&str, &str)]) -> Result<TokenResponse, Refusal> {
@@ -109,7 +124,7 @@ pub(super) async fn call(server: &impl OAuthServer, form: &[(&str, &str)]) -> Re
     loop {
         let (reply, fields) = send(client, &url, way, form).await?;
         let failure = serde_json::from_slice::<Failure>(&reply.body).ok();
-        let names_client = failure.as_ref().is_some_and(|failure| failure.error.contains("client"));
+        let names_client = failure.as_ref().is_some_and(Failure::may_be_about_the_client);
         match ways
             .next()
             .filter(|_| client.secret.is_some() && (names_client || reply.status == StatusCode::UNAUTHORIZED))
@@ -188,6 +203,7 @@ mod tests {
             (400, "invalid_client", false),
             (403, "unauthorized_client", false),
             (200, "incorrect_client_credentials", false),
+            (401, "invalid_token", true),
             (401, "access_denied", false),
             (400, "temporarily_unavailable", false),
             (403, "rate_limit_exceeded", false),

@@ -1,7 +1,6 @@
 //! OAuth 2 without OpenID Connect: the config names the endpoints, and one API call describes the user.
 
 use async_trait::async_trait;
-use http::StatusCode;
 use serde_json::Value;
 use url::Url;
 
@@ -74,7 +73,8 @@ impl OAuthServer for PlainOAuth {
     }
 
     async fn identify(&self, tokens: TokenResponse, _: &str, _: Time) -> Result<(Identity, Grant), Refusal> {
-        let (grant, _) = tokens.into_grant();
+        let access = tokens.ends_with_browser_session().then_some(GrantAccess::Online);
+        let grant = Grant { access, ..tokens.into_grant().0 };
         Ok((self.user(&grant.access_token).await?, grant))
     }
 
@@ -94,8 +94,8 @@ impl OAuthServer for PlainOAuth {
 impl PlainOAuth {
     async fn user(&self, token: &str) -> Result<Identity, Refusal> {
         let reply = self.client.http.get_as(self.userinfo_url.as_str(), token).await?;
-        if reply.status == StatusCode::UNAUTHORIZED {
-            return Err(self.client.refused("`userinfo_url` refused the access token"));
+        if reply.is_refusal() {
+            return Err(self.client.refused(format!("`userinfo_url` answered {} to the access token", reply.status)));
         }
         let mut claims: Claims = reply.json()?;
         let id = match claim(&claims, &self.id_claim) {

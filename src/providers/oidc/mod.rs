@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use http::StatusCode;
 use secrecy::ExposeSecret;
 
 use super::oauth::{Authorization, ClientAuth, OAuthClient, OAuthServer, TokenResponse};
@@ -224,7 +223,7 @@ impl Oidc {
         if let Some(url) = metadata.userinfo_endpoint.as_ref().filter(|_| self.userinfo) {
             let request = self.client.http.request(Method::GET, url.as_str())?.bearer_auth(&grant.access_token);
             let reply = self.client.http.send(accepting(request, "application/json, application/jwt")).await?;
-            if reply.status == StatusCode::UNAUTHORIZED {
+            if reply.is_refusal() {
                 let section = &self.client.http.section;
                 let hint = format!("if it does so for everyone, set `{section}.userinfo = false`");
                 return Err(self.client.refused(format!("userinfo refused a new access token; {hint}")));

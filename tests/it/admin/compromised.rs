@@ -154,13 +154,18 @@ async fn a_token_cannot_reset_its_own_account_and_can_be_revoked_by_its_text() {
 
 #[tokio::test]
 async fn a_disabled_user_stays_out_by_jwt_after_their_provider_is_removed() {
-    let mut site = Site::start("", &format!("{EVERYONE}{LOCAL}")).await;
+    let nats = crate::support::Nats::start().await;
+    let mut site = Site::start(&nats.config(), &format!("{EVERYONE}{LOCAL}")).await;
     site.sign_in("alice").await;
     let admin = site.gateway.access_token(ADMIN).await;
     call(&site.gateway, &admin, "PATCH /users/company:alice", json!({ "disabled": true })).await.expect(200);
-    site.gateway.configure(&format!("{LOCAL}{ISSUER}user_prefix = 'company:'"));
+    site.gateway.configure(&(nats.config() + &format!("{LOCAL}{ISSUER}user_prefix = 'company:'")));
     site.gateway.reload().await;
     for (name, expected) in [("alice", 401), ("bob", 200)] {
         assert_eq!(status(&site.gateway, &jwt(json!({ "sub": name }))).await, expected, "{name}");
     }
+    nats.lose_bucket(false).await;
+    crate::support::eventually("the loss is noticed", async || site.gateway.get("/_auth/readyz").await.status == 503)
+        .await;
+    assert_eq!(status(&site.gateway, &jwt(json!({ "sub": "alice" }))).await, 503);
 }

@@ -113,7 +113,10 @@ async fn a_provider_that_asks_nothing_does_not_make_a_sign_in_recent() {
     make_token(&browser, "").await.expect_problem(401, "step_up_required");
 
     site.oidc.sign_in(&browser, "/_auth/login/company?rd=/&other=1", "alice").await.expect(200);
+    make_token(&browser, "").await.expect_problem(401, "step_up_required");
 
+    site.oidc.set(json!({ "id_token": null })).await;
+    site.oidc.sign_in(&browser, "/_auth/login/company?rd=/&other=1", "alice").await.expect(200);
     make_token(&browser, "").await.expect(201);
 }
 
@@ -123,7 +126,7 @@ async fn with_the_device_flow_off_no_code_is_given_or_answered() {
     gateway.post("/_auth/oauth/device").form(&[("client_id", "x")]).await.expect(404);
     gateway.signed_in(ADMIN).await.visit("/_auth/device").await.expect(404);
     let metadata = gateway.get("/.well-known/oauth-authorization-server/_auth").await.json();
-    assert_eq!(metadata["grant_types_supported"], json!(["refresh_token"]));
+    assert_eq!(metadata["grant_types_supported"], json!(["refresh_token", "client_credentials"]));
 }
 
 #[tokio::test]

@@ -130,3 +130,40 @@ async fn a_restore_into_a_live_store_brings_back_no_spent_code_and_takes_away_no
         sign_in(&gateway, Some(&code)).await.expect_problem(401, "auth_invalid");
     }
 }
+
+#[tokio::test]
+async fn a_restore_brings_a_deleted_user_back_with_their_factor_and_gives_a_thief_nothing_back() {
+    let nats = Nats::start().await;
+    let (gateway, _backend) = start(&format!("accounts.allow_delete = true\n{}", nats.config())).await;
+    let (ada, admin) = (gateway.signed_in("ada").await, gateway.signed_in(ADMIN).await);
+    let (mut phone, token) = (Phone::enrol_in(&ada).await, ada.create_token().await);
+    gateway.run(&["backup", "file"]).await.expect(0, "");
+
+    admin.delete("/_auth/users/ada").await.expect(204);
+    gateway.run(&["restore", "file"]).await.expect(0, "Restored");
+    sign_in(&gateway, None).await.expect_problem(401, "second_factor_required");
+    sign_in(&gateway, Some(&phone.recovery_code())).await.expect(200);
+    gateway.get("/").bearer(&token).await.expect(200);
+
+    admin.post("/_auth/users/ada/reset").json(&json!({ "compromised": true })).await.expect(200);
+    gateway.run(&["restore", "file"]).await.expect(0, "Restored");
+    sign_in(&gateway, Some(&phone.recovery_code())).await.expect_problem(401, "auth_invalid");
+    sign_in(&gateway, None).await.expect_problem(401, "auth_invalid");
+    gateway.get("/").bearer(&token).await.expect(401);
+}
+
+#[tokio::test]
+async fn a_reset_lifts_the_lockout_of_codes_and_a_recovery_link_reports_the_factors_that_it_removes() {
+    let (gateway, _backend) = start("limits.login_attempts = 2").await;
+    Phone::enrol(&gateway, "ada").await;
+    for status in [401, 401, 429] {
+        sign_in(&gateway, Some("000000")).await.expect(status);
+    }
+    gateway.signed_in(ADMIN).await.delete("/_auth/users/ada/factors").await.expect(204);
+    sign_in(&gateway, Some(&Phone::enrol(&gateway, "ada").await.recovery_code())).await.expect(200);
+
+    let link = gateway.run(&["user", "recover", "ada"]).await.stdout;
+    let body = json!({ "token": link.split_once("token=").unwrap().1.trim(), "password": "a new password" });
+    gateway.post("/_auth/password/reset").json(&body).await.expect(204);
+    gateway.log_line(&["factor_removed", "A recovery link"]).await;
+}

@@ -12,6 +12,10 @@ const CATCH: &str = "new Promise((done) => {
     form.querySelector('button').click();
 })";
 
+/// From the page that adds a passkey, in the base64 that DevTools takes.
+const USER_HANDLE: &str = "(({ user: { id } }) => id.replaceAll('-', '+').replaceAll('_', '/').padEnd(88, '='))(
+    JSON.parse(document.querySelector('[data-passkey]').dataset.options))";
+
 fn passkey(is_synced: bool) -> Value {
     json!({
         "protocol": "ctap2", "transport": "internal", "hasResidentKey": true, "hasUserVerification": true, "isUserVerified": true,
@@ -134,4 +138,32 @@ async fn the_passkey_of_a_providers_user_is_their_second_step_and_not_their_firs
     tab.shows("Sign in with company first").await;
     tab.press("Continue with company").await;
     tab.send(&[], "Use a passkey", "company:alice").await;
+}
+
+#[tokio::test]
+async fn a_key_that_gets_a_pin_later_signs_in_alone_only_after_it_has_been_a_second_step_with_that() {
+    let ((_gateway, _backend, origin), browser) = (start("").await, Browser::start().await);
+    let tab = enrol(&browser, json!({ "protocol": "u2f", "transport": "usb" }), &format!("{origin}/passkey/")).await;
+    let mut credential = tab.authenticator("getCredentials", json!({})).await["credentials"][0].take();
+    tab.goto(&format!("{origin}/_auth/factors/new")).await;
+    let handle = tab.evaluate(USER_HANDLE).await;
+    (credential["isResidentCredential"], credential["userHandle"], credential["rpId"]) =
+        (true.into(), handle, "localhost".into());
+    tab.authenticator("removeVirtualAuthenticator", json!({})).await;
+    sign_out(&tab, &origin).await;
+    tab.add_authenticator(passkey(false)).await;
+    tab.authenticator("addCredential", json!({ "credential": credential })).await;
+
+    let login = format!("{origin}/_auth/login");
+    let alone = async || {
+        tab.authenticator("setAutomaticPresenceSimulation", json!({ "enabled": false })).await;
+        tab.goto(&format!("{login}?other=1")).await;
+        tab.send(&[("username", "ada"), ("password", "wrong")], "Sign in", "password is wrong").await;
+        tab.authenticator("setAutomaticPresenceSimulation", json!({ "enabled": true })).await;
+        send(&login, &tab.evaluate(CATCH).await).await
+    };
+    assert_eq!(alone().await, 401);
+    tab.send(&[("username", "ada"), ("password", PASSWORD)], "Sign in", "Confirm it is you").await;
+    tab.send(&[], "Use a passkey", "pwd,hwk,mfa").await;
+    assert_eq!(alone().await, 303);
 }

@@ -151,4 +151,36 @@ async fn a_session_that_the_last_release_starts_without_the_factor_must_give_it_
     let later = old.access_token("ada").await;
     gateway.get("/").bearer(&earlier).await.echo();
     gateway.get("/").bearer(&later).await.expect_problem(401, "step_up_required");
+    gateway.post("/_auth/session/step-up").bearer(&later).json(&json!({ "password": PASSWORD })).await.expect(204);
+    gateway.get("/").bearer(&later).await.expect_problem(401, "step_up_required");
+}
+
+#[tokio::test]
+async fn an_admins_session_or_token_from_before_their_factor_takes_nobody_elses_away() {
+    let (gateway, _backend) = start("").await;
+    let older = gateway.access_token(ADMIN).await;
+    Phone::enrol(&gateway, "ada").await;
+    Phone::enrol(&gateway, ADMIN).await;
+    let made = gateway.post("/_auth/tokens").bearer(&older).json(&json!({ "name": "x", "scopes": ["*"] })).await;
+    for credential in [older, made.string("token")] {
+        for (method, path, body) in [
+            ("DELETE", "/_auth/users/ada/factors", json!({})),
+            ("POST", "/_auth/users/ada/reset", json!({ "compromised": true })),
+            ("POST", "/_auth/service-accounts", json!({ "name": "ci" })),
+        ] {
+            gateway.request(method, path).bearer(&credential).json(&body).await.expect_problem(401, "step_up_required");
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_password_alone_cannot_change_itself() {
+    let (gateway, _backend) = start("").await;
+    let ada = gateway.signed_in("ada").await;
+    Phone::enrol_in(&ada).await;
+    let body = json!({ "username": "ada", "current": PASSWORD, "new": "the thief's password" });
+    gateway.post("/_auth/password").json(&body).await.expect_problem(401, "second_factor_required");
+    let form = [("username", "ada"), ("password", PASSWORD), ("new", "the thief's password")];
+    gateway.post("/_auth/login").form(&form).await.expect(401);
+    ada.get("/").await.echo();
 }

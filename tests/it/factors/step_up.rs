@@ -169,3 +169,24 @@ async fn explain_and_check_show_what_a_route_needs_and_why_there_are_no_passkeys
         .await
         .expect(2, "no account");
 }
+
+#[tokio::test]
+async fn a_provider_that_does_not_ask_again_makes_no_sign_in_recent() {
+    let site = Site::start("", &format!("{EVERYONE}{ROUTES}")).await;
+    site.oidc.set(json!({ "id_token": { "claims": { "auth_time": crate::mocks::keys::epoch(-86_400) } } })).await;
+    let browser = site.sign_in("alice").await;
+    site.oidc.sign_in(&browser, "/_auth/login/company?other=1", "alice").await.echo();
+    challenge(browser.get("/fresh/").await);
+    challenge(browser.post("/_auth/factors/totp").await);
+}
+
+#[tokio::test]
+async fn an_ingress_that_asks_at_the_root_gets_a_step_up_that_returns_to_the_original_address() {
+    let config = "trusted_proxies = ['127.0.0.1']\noauth2_proxy = { static_status = 202, trust_forwarded_uri = true }\n\
+        routes = [{ name = 'app', require = 'second_factor' }]";
+    let gateway = Gateway::start(&format!("{config}{}", crate::support::LOCAL)).await;
+    let asked = gateway.signed_in(ADMIN).await.visit("/").header("x-forwarded-uri", "/deep?x=1").await.expect(302);
+    let url = url::Url::parse(asked.header("location").unwrap()).unwrap();
+    assert_eq!(url.path(), "/_auth/step-up");
+    assert!(url.query_pairs().any(|(_, value)| value == gateway.url("/deep?x=1")), "{url}");
+}

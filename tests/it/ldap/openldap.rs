@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::servers::{BASE, Directory, group, person};
 use super::{Held, STAFF, claim, gateway, start, try_password};
-use crate::factors::Phone;
+use crate::factors::{Phone, asked};
 use crate::kerberos::realm::Realm;
-use crate::support::{Backend, EVERYONE, Gateway, PASSWORD, free_port, sleep};
+use crate::support::{Backend, EVERYONE, Gateway, LOCAL, PASSWORD, free_port, sleep};
 
 const ADA: &str = "uid=ada,dc=example,dc=test";
 
@@ -153,6 +153,7 @@ async fn check_binds_looks_a_user_up_and_says_what_is_wrong() {
         (good.replace(PASSWORD, ""), "ada", 2, "bind_"),
         (good.replace("ldap://", "https://"), "ada", 2, "ldaps://"),
         (good.clone() + "user_filter = '(uid=%s)'", "ada", 2, "{username}"),
+        (good.clone() + "user_filter = '(uid:caseExactMatch:={username})'", "ada", 2, "plain `=`"),
     ] {
         Gateway::new(&config).run(&["check", "--online", "--user", user]).await.expect(code, words);
     }
@@ -184,4 +185,59 @@ async fn kerberos_users_take_their_groups_from_the_directory_and_lose_them_there
     sleep(2.1).await;
     assert!(matches!(by_ticket.get("/").await.status, 401 | 403));
     assert!(held.are_refused().await);
+}
+
+#[tokio::test]
+async fn a_persons_entry_is_no_group_and_a_list_of_groups_that_is_cut_off_is_refused() {
+    let directory = Directory::openldap().await;
+    let posing = |name: &str| {
+        format!(
+            "dn: uid={name},{BASE}\nchangetype: modify\nadd: objectClass\nobjectClass: extensibleObject\n-\n\
+                 add: memberUid\nmemberUid: ada\n-\nadd: cn\ncn: platform\n\n"
+        )
+    };
+    directory.apply(&[person("eve"), posing("ada"), posing("eve")].concat()).await;
+    let (gateway, _backend) = start(&directory, "", EVERYONE).await;
+    assert_eq!(claim(&gateway, "ada", "x-forwarded-groups").await, "all,staff");
+
+    let posix =
+        |n| format!("dn: cn=p{n},ou=groups,{BASE}\nobjectClass: posixGroup\ngidNumber: {n}\nmemberUid: ada\n\n");
+    directory.apply(&(0..30).map(posix).collect::<String>()).await;
+    assert_eq!(claim(&gateway, "ada", "x-forwarded-groups").await.split(',').count(), 32);
+    directory.apply(&person("limited")).await;
+    let config = (directory.config(&[&directory.urls[1]]) + EVERYONE).replace("uid=doorward", "uid=limited");
+    Gateway::new(&config).run(&["check", "--online", "--user", "ada"]).await.expect(1, "size limit");
+}
+
+#[tokio::test]
+async fn a_user_who_is_locked_while_asked_for_their_code_gets_no_access() {
+    let directory = Directory::openldap().await;
+    let (gateway, _backend) = start(&directory, "", EVERYONE).await;
+    let (mut phone, browser) = (Phone::enrol(&gateway, "ada").await, gateway.client());
+    let url =
+        asked(&browser, browser.post("/_auth/login").form(&[("username", "ada"), ("password", PASSWORD)]).await).await;
+    directory.set(ADA, "pwdAccountLockedTime", "000001010000Z").await;
+    sleep(2.1).await;
+    browser.post(&url).form(&[("code", &phone.recovery_code())]).await;
+    browser.get("/").await.expect(401);
+}
+
+#[tokio::test]
+async fn a_helpdesk_cannot_manage_a_user_whom_the_directory_has_since_made_an_admin() {
+    let directory = Directory::openldap().await;
+    let rules = format!("{EVERYONE}user_claim = 'preferred_username'\nroles = {{ admin = ['root'] }}\n{LOCAL}");
+    let (gateway, _backend) = start(&directory, "roles.helpdesk = ['admin:users']", &rules).await;
+    gateway.add_user("desk", &["helpdesk"]).await;
+    let form = |password| {
+        gateway.post("/_auth/login").form(&[("provider", "dir"), ("username", "ada"), ("password", password)])
+    };
+    form(PASSWORD).await.expect(303);
+    let desk = gateway.signed_in("desk").await;
+    desk.delete("/_auth/users/dir:ada/factors").await.expect(204);
+    directory.apply(&group("root", ADA)).await;
+    sleep(2.1).await;
+    desk.delete("/_auth/users/dir:ada/factors").await.expect(403);
+
+    assert!(form("wrong").await.text().contains(r#"value="dir" selected"#));
+    gateway.log_line(&["sign_in_failed", r#""on":"dir:ada""#]).await;
 }

@@ -30,7 +30,7 @@ fn with_certificate(address: &str) -> Folder {
 }
 
 impl Directory {
-    /// It has `ada`, in `staff`, which is in `all`. Doorward's account may read 300 entries to a page.
+    /// It has `ada`, in `staff`, which is in `all`. Doorward's account may read 300 entries to a page, and `limited` 20 in all.
     pub async fn openldap() -> Self {
         let (folder, ports) = (with_certificate("127.0.0.1"), [free_port(), free_port()]);
         let unpacked = root().join("target/test-tools/slapd-unpacked");
@@ -44,7 +44,8 @@ impl Directory {
             "{}modulepath {prefix}/usr/lib/ldap\nmoduleload back_mdb\nmoduleload memberof\nmoduleload ppolicy\n\
              TLSCertificateFile {dir}/cert.pem\nTLSCertificateKeyFile {dir}/key.pem\nallow bind_anon_dn\n\
              sizelimit size=300 size.pr=300 size.prtotal=unlimited\ndatabase mdb\ndbnosync\nsuffix {BASE}\ndirectory {dir}\n\
-             rootdn cn=admin,{BASE}\nrootpw admin\noverlay memberof\nmemberof-refint true\noverlay ppolicy\n\
+             rootdn cn=admin,{BASE}\nrootpw admin\nlimits dn.exact=uid=limited,{BASE} size=20 size.pr=15 size.prtotal=20\n\
+             overlay memberof\nmemberof-refint true\noverlay ppolicy\n\
              access to attrs=userPassword by anonymous auth\naccess to * by users read by anonymous auth\n",
             schemas.concat()
         );

@@ -200,9 +200,13 @@ impl Model {
                 && self.may_manage(maker, link.subject)
                 && epoch >= self.account(maker).compromised_before
                 && !self.stored.cut.contains(&with);
-            // With no token and no terminal, no grant is kept to ask about the maker with.
-            let is_unsure = maker == User::Cy && self.provider != AtProvider::Known;
-            Must::be_in(is_good).and(if is_unsure { Must::Either } else { Must::BeIn })
+            let by_provider = match self.provider {
+                _ if maker != User::Cy => Must::BeIn,
+                AtProvider::Known => Must::BeIn,
+                AtProvider::Removed if !self.may_lack_grant => Must::BeOut,
+                _ => Must::Either,
+            };
+            Must::be_in(is_good).and(by_provider)
         });
         Must::be_in(link.epoch == subject.epoch && !subject.is_disabled).and(by_maker)
     }
@@ -298,10 +302,15 @@ impl Model {
             self.provider = if self.is_at_provider { AtProvider::Unsure } else { AtProvider::Removed };
         } else {
             next.strong.extend(live.strong.intersection(&live.credentials));
+            let was_reset = [0, 1, 2].map(|at| live.accounts[at].compromised_before > next.accounts[at].epoch);
+            next.credentials.retain(|at| !(credentials[*at].is_token() && was_reset[credentials[*at].owner as usize]));
             next.credentials.extend(live.credentials);
             next.cut.extend(live.cut);
             for (restored, live) in next.accounts.iter_mut().zip(live.accounts) {
                 restored.factor = live.factor;
+                if live.compromised_before > restored.epoch {
+                    restored.password = live.password;
+                }
                 (restored.epoch, restored.compromised_before) =
                     (restored.epoch.max(live.epoch), live.compromised_before);
             }

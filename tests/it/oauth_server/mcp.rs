@@ -120,6 +120,7 @@ async fn what_two_parsers_could_read_differently_is_refused() {
         json(&allowed).header("mcp-name", "delete_note"),
         json(&allowed).header("mcp-name", "add").header("mcp_name", "=?base64?ZGVsZXRlX25vdGU=?="),
         json(r#"{"method":"ping"}"#).header("mcp-method", "tools/call"),
+        json(r#"{"method":"resources/read","params":{"uri":"a:b"}}"#).header("mcp-name", "a:c"),
         json("").header("mcp-method", "tools/call"),
     ];
     for request in bodies.into_iter().map(json).chain(others) {

@@ -1,7 +1,8 @@
 //! Service accounts, by API, command and page.
 
 use super::*;
-use crate::support::Browser;
+use crate::backends::{ISSUER, jwt};
+use crate::support::{Browser, eventually};
 
 async fn grant(gateway: &Gateway, secret: &str, scope: &str) -> Reply {
     let request = gateway.post("/_auth/oauth/token").header("authorization", basic("service.ci", secret));
@@ -140,4 +141,67 @@ async fn the_command_and_the_page_manage_them_and_a_backup_keeps_them() {
     let copy = Gateway::new(&format!("secret = '{}'\n{ROLES}{LOCAL}", crate::support::SECRET));
     copy.run(&["restore", gateway.dir().join("file").to_str().unwrap()]).await.expect(0, "Restored");
     grant(&copy.started().await, made["client_secret"].as_str().unwrap(), "").await.expect(200);
+}
+
+/// Makes the account `ci` with `token`, and returns its secret and a token of it.
+async fn made_with(gateway: &Gateway, token: &str) -> (String, Reply) {
+    let post =
+        |path: &str, body: Value| gateway.post(&format!("/_auth/service-accounts{path}")).bearer(token).json(&body);
+    let secret = post("", json!({ "name": "ci", "roles": ["helpdesk"] })).await.expect(201).string("client_secret");
+    (secret, post("/ci/tokens", json!({ "name": "x", "scopes": ["app:*", "tokens:write"] })).await.expect(201))
+}
+
+#[tokio::test]
+async fn what_a_token_made_for_one_is_revoked_with_that_token_and_outlasts_its_owner() {
+    for (line, body, status) in [
+        ("DELETE /tokens/$?descendants=true", json!({}), 401),
+        ("DELETE /users/maker/tokens", json!({}), 401),
+        ("POST /users/maker/reset", json!({ "compromised": true }), 401),
+        ("DELETE /tokens/$", json!({}), 200),
+        ("DELETE /users/maker", json!({}), 200),
+    ] {
+        let scene = Scene::start("accounts.allow_delete = true", "").await;
+        scene.add_user("maker", &["admin"]).await;
+        let new = json!({ "name": "x", "scopes": ["app:*"] });
+        let (id, root) = scene.personal_token("maker", &["*"]).await;
+        let between = scene.post("/_auth/tokens").bearer(&root).json(&json!({ "name": "x", "scopes": ["*"] })).await;
+        let (secret, fixed) = made_with(&scene, &between.string("token")).await;
+        let child = scene.post("/_auth/tokens").bearer(&fixed.string("token")).json(&new).await.string("token");
+        let own = admin(&scene, "POST /service-accounts/ci/tokens", new).await.string("token");
+        // A thief may revoke the links of the chain to hide its end.
+        admin(&scene, &format!("DELETE /tokens/{}", between.string("id")), json!({})).await.expect(204);
+        admin(&scene, &format!("DELETE /tokens/{}", fixed.string("id")), json!({})).await.expect(204);
+
+        assert!(admin(&scene, &line.replace('$', &id), body).await.status < 300, "{line}");
+        assert_eq!(scene.get("/").bearer(&child).await.status, status, "{line}");
+        assert_eq!(grant(&scene, &secret, "").await.status, status, "{line}");
+        scene.get("/").bearer(&own).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn a_secret_has_the_scopes_and_the_life_of_the_token_that_made_it() {
+    let scene = Scene::start("", "").await;
+    let body = json!({ "name": "x", "scopes": ["admin:users", "app:*", "tokens:write"], "expires_in": 8 });
+    let maker = admin(&scene, "POST /tokens", body).await;
+    let (secret, fixed) = made_with(&scene, &maker.string("token")).await;
+    assert_eq!(fixed.string("parent"), maker.string("id"));
+    expect_error(grant(&scene, &secret, "*").await, 400, "invalid_scope");
+    let token = grant(&scene, &secret, "").await.string("access_token");
+    scene.post("/mcp").bearer(&token).json(&tool_call("read")).await.expect(403);
+    scene.post("/_auth/user-imports").bearer(&token).body("username\neve").await.expect(403);
+    scene.request("PATCH", "/_auth/users/ada").bearer(&token).json(&json!({ "email": "eve@a.test" })).await.expect(403);
+    scene.get("/").bearer(&token).await.expect(200);
+    eventually("the secret has expired", async || grant(&scene, &secret, "").await.status == 401).await;
+    scene.get("/").bearer(&token).await.expect(401);
+}
+
+#[tokio::test]
+async fn disabling_one_stops_the_jwts_that_name_it() {
+    let scene = Scene::start("", &format!("{ISSUER}user_prefix = ''")).await;
+    admin(&scene, "POST /service-accounts", json!({ "name": "ci" })).await.expect(201);
+    let token = jwt(json!({ "sub": "service:ci" }));
+    scene.get("/").bearer(&token).await.expect(200);
+    admin(&scene, "PATCH /service-accounts/ci", json!({ "disabled": true })).await.expect(200);
+    scene.get("/").bearer(&token).await.expect(401);
 }

@@ -122,3 +122,62 @@ async fn another_hosts_cookie_signs_nobody_in_to_an_app_and_a_silent_request_nee
         assert_eq!(answer(&stolen).contains_key("code"), is_api, "{stolen:?}");
     }
 }
+
+#[tokio::test]
+async fn signing_out_of_one_browser_at_the_provider_leaves_the_other_browsers_apps_and_the_agents() {
+    let site = Site::start("", &format!("{EVERYONE}{}", wiki())).await;
+    let (app, laptop) = (App::wiki(&site.gateway), site.sign_in("alice").await);
+    let sid = part(site.oidc.seen().await.tokens.last().unwrap(), 1)["sid"].clone();
+    let on_laptop = app.sign_in(&laptop, &[]).await;
+    let offline = app.sign_in(&laptop, &[("scope", "openid offline_access")]).await;
+    let on_phone = app.sign_in(&site.sign_in("alice").await, &[]).await;
+    let token = crate::logout::logout_token(&site, "provider", json!({ "sub": "alice", "sid": sid })).await;
+    crate::logout::post_logout(&site, &token).await.expect(200);
+    for (tokens, status) in [(on_laptop, 401), (offline, 200), (on_phone, 200)] {
+        app.userinfo(&tokens).await.expect(status);
+    }
+}
+
+#[tokio::test]
+async fn a_user_with_many_groups_can_be_signed_out_by_an_app() {
+    let site = Site::start("", &format!("{EVERYONE}{}", wiki())).await;
+    site.oidc.account("alice", json!({ "groups": (0..100).map(|n| format!("{n:036}")).collect::<Vec<_>>() })).await;
+    let browser = site.sign_in("alice").await;
+    let hint = App::wiki(&site.gateway).sign_in(&browser, &[("scope", "openid groups")]).await.string("id_token");
+    assert!(hint.len() > 5000);
+    browser.visit(&format!("/_auth/oauth/logout?id_token_hint={hint}")).await.expect(303);
+    browser.get("/").await.expect(401);
+}
+
+#[tokio::test]
+async fn a_listed_app_cannot_take_the_device_flow_and_a_busy_one_signs_out_no_agent() {
+    let scene = Scene::start("limits.api_rate = '10000/1m'", "").await;
+    let asked = scene.post("/_auth/oauth/device").form(&[("client_id", "wiki")]).await;
+    expect_error(asked, 400, "unauthorized_client");
+    let ((agent, tokens), app) = (scene.agent().await, scene.wiki());
+    let oldest = app.sign_in(&scene.browser, &[]).await;
+    for _ in 0..199 {
+        app.sign_in(&scene.browser, &[]).await;
+    }
+    app.userinfo(&oldest).await.expect(401);
+    agent.refresh(&tokens.string("refresh_token")).await.expect(200);
+}
+
+#[tokio::test]
+async fn an_mcp_route_that_takes_no_tokens_takes_none_of_an_agents() {
+    let mut scene = Scene::start("", "").await;
+    let (agent, tokens) = scene.agent().await;
+    let config = Scene::config(&scene.backend, "", "").replacen("mcp = true", "mcp = true\nallow = ['session']", 1);
+    scene.gateway.configure(&config);
+    scene.reload().await;
+    scene.post("/mcp").bearer(&tokens.string("access_token")).json(&tool_call("read")).await.expect(403);
+    assert_eq!(answer(&agent.ask(&scene.browser, &[]).await)["error"], "access_denied");
+    scene.run(&["check"]).await.expect(0, "routes[1] (/other/*) leads to the same server");
+}
+
+#[tokio::test]
+async fn an_apps_login_hint_reaches_the_form_through_the_handoff() {
+    let gateway = Gateway::start(&format!("hosts = ['auth.test']\napi.hosts = ['auth.test']\n{LOCAL}{}", wiki())).await;
+    let url = App::wiki(&gateway).url(&[("login_hint", "ada")]).replace("127.0.0.1", "auth.test");
+    assert!(gateway.client().navigate(&url).await.text().contains(r#"name="username" value="ada""#));
+}

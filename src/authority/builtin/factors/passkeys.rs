@@ -132,7 +132,14 @@ impl Builtin {
                 |factor: &&mut Factor| factor.passkey().is_some_and(|passkey| passkey.cred_id == assertion.raw_id);
             let factor = factors.all.iter_mut().find(is_it).ok_or_else(|| refused("it is not one of this user's"))?;
             if let Secret::Passkey(passkey) = &mut factor.secret {
+                // Whoever finds a key that has no PIN can give it one. So its PIN counts once it has been a second step.
+                let had_verified = passkey.user_verified;
                 party.finish_assertion(&assertion, &challenge.state, passkey).map_err(refused)?;
+                if challenge.user.is_none() && !had_verified {
+                    return Err(
+                        Reason::AuthInvalid.says("This key was added with no PIN. Use it once after your password.")
+                    );
+                }
             }
             factor.last_used_at = Some(now);
             Ok(factor.proof(&user, now))
