@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
-use http::header::SET_COOKIE;
+use http::header::{LOCATION, SET_COOKIE};
 use serde::Deserialize;
 
 use super::{Answer, Call, Use};
@@ -15,14 +15,18 @@ use crate::keys::UnverifiedJwt;
 use crate::pages;
 use crate::session::{Session, SessionId, Sessions};
 use crate::store::{Records, Spent};
-use crate::web::cookies;
+use crate::web::{cookies, headers};
+
+/// The address to go on to waits in this cookie while the browser signs out at its provider.
+const COOKIE: &str = "dwl_out";
+const CONTEXT: &str = "purpose:after-logout";
 
 pub async fn ask(call: Call) -> Response {
     pages::sign_out(&call.config.site, None)
 }
 
 pub async fn signed_out(call: Call, records: Use<Records>) -> Response {
-    super::oauth::end_session::back_to_app(&call, &records).unwrap_or_else(|| pages::signed_out(&call.config.site))
+    onward(&call, &records).unwrap_or_else(|| pages::signed_out(&call.config.site))
 }
 
 pub async fn log_out(call: Call, sessions: Use<Sessions>) -> Answer {
@@ -48,6 +52,28 @@ pub async fn end_and_leave(call: &Call, sessions: &Sessions) -> Result<(Option<S
         }
     }
     Ok((ended.map(|(_, session)| session), forget_cookie(call, pages::redirect(StatusCode::SEE_OTHER, &next))))
+}
+
+/// Makes the redirect from `end_and_leave` end at `address`, and not at the signed-out page.
+pub fn go_on_to(call: &Call, records: &Records, response: &mut Response, address: &str) -> Result<(), Refusal> {
+    let (site, answer) = (&call.config.site, response.headers_mut());
+    if answer.get(LOCATION).is_some_and(|next| next.as_bytes().starts_with(b"/")) {
+        answer.insert(LOCATION, headers::value(address));
+    } else {
+        let (name, sealed) =
+            (format!("{}{COOKIE}", site.cookie_prefix), records.sealer().seal_text(CONTEXT, &address)?);
+        answer.append(SET_COOKIE, cookies::binding(&name, &sealed, Duration::from_secs(300), site));
+    }
+    Ok(())
+}
+
+/// For a browser that is back from its provider, and has an address to go on to.
+fn onward(call: &Call, records: &Records) -> Option<Response> {
+    let site = &call.config.site;
+    let (name, sealed) = cookies::bindings(&call.headers, site).find(|(name, _)| name.ends_with(COOKIE))?;
+    let mut response = pages::redirect(StatusCode::SEE_OTHER, &records.sealer().open_text::<String>(CONTEXT, sealed)?);
+    response.headers_mut().append(SET_COOKIE, cookies::binding(name, "", Duration::ZERO, site));
+    Some(response)
 }
 
 /// Ends the session that made this request. A cookie's is not refreshed first, so this works with the provider down.

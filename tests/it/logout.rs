@@ -184,3 +184,11 @@ async fn a_replayed_logout_token_does_not_end_a_later_session() {
 
     later.get("/").await.expect(200);
 }
+
+#[tokio::test]
+async fn oauth2_proxys_sign_out_goes_by_way_of_the_provider_to_its_return_address() {
+    let site = Site::start("oauth2_proxy = {}", &format!("{EVERYONE}end_session = true")).await;
+    let browser = site.sign_in("alice").await;
+    assert!(browser.visit("/_auth/sign_out?rd=/bye").await.expect(302).location().starts_with(&site.oidc.issuer));
+    assert_eq!(browser.visit("/_auth/signed-out").await.location(), site.gateway.url("/bye"));
+}

@@ -41,6 +41,8 @@ const UPSTREAM: &str = "insecureskiptlsverify=ssl_upstream_insecure_skip_verify 
 #[derive(Default)]
 pub struct Alpha {
     pub backends: Vec<Backend>,
+    /// Whether `X-Forwarded-User` is the username.
+    pub names_by_username: bool,
     pub auth_params: Vec<(String, String)>,
     /// Each header's name and claim.
     pub claims_headers: Vec<(String, String)>,
@@ -181,6 +183,10 @@ impl Alpha {
     fn header(&mut self, header: &Value, is_request: bool, options: &mut Options) {
         let name = text(header, "name").unwrap_or_default();
         let source = if let [only] = items(header, "values") { only } else { &Value::Null };
+        // In older releases, a source's fields stood directly in the value.
+        let nested = serde_json::json!({ "claimSource": source, "secretSource": source });
+        let is_nested = ["claimSource", "secretSource"].iter().any(|name| !at(source, name).is_null());
+        let source = if is_nested { source } else { &nested };
         let (claim, prefix) =
             (text(source, "claimSource.claim").unwrap_or_default(), text(source, "claimSource.prefix"));
         let password = text(source, "claimSource.basicAuthPassword.value");
@@ -193,6 +199,7 @@ impl Alpha {
             (_, "user" | "email" | "groups" | "preferred_username") if is_usual => {}
             (_, "access_token") if is_usual => options.put("pass_access_token", "true".into()),
             ("x-forwarded-user", "email") if prefix.is_none() => options.put("prefer_email_to_user", "true".into()),
+            ("x-forwarded-user", "preferred_username") if prefix.is_none() => self.names_by_username = true,
             ("authorization", "id_token") if prefix.as_deref() == Some("Bearer ") => {
                 options.put(&format!("{side}_authorization_header"), "true".into())
             }
@@ -216,6 +223,8 @@ impl Alpha {
             at(source, "claimSource.prefix").is_null() && at(source, "claimSource.basicAuthPassword").is_null();
         let secret = |field, key| text(source, field).map(|value| super::table([(key, value.into())]).into());
         let fixed = text(source, "secretSource.value")
+            // In the older form it is base64.
+            .filter(|_| at(source, "claimSource").is_null())
             .map(|value| {
                 whole_variable(&value).map_or(value.as_str().into(), |name| super::table([("env", name.into())]).into())
             })

@@ -5,7 +5,7 @@ pub const NEEDLESS: &str = "cookie_secret cookie_secret_file cookie_csrf_per_req
      cookie_csrf_samesite code_challenge_method force_code_challenge_method encode_state flush_interval insecure_oidc_skip_nonce \
      session_cookie_minimal auth_logging standard_logging errors_to_info_log show_debug_on_error allow_query_semicolons \
      approval_prompt relative_redirect_url display_htpasswd_form config_test convert_config_to_alpha version disable_keep_alives \
-     login_url redeem_url profile_url validate_url oidc_jwks_url https_address force_https trusted_proxy_ips htpasswd_user_groups \
+     login_url redeem_url profile_url validate_url oidc_jwks_url https_address trusted_proxy_ips htpasswd_user_groups \
      insecure_oidc_allow_unverified_email skip_claims_from_profile_url oidc_extra_audiences bearer_token_login_fallback";
 
 /// Each has some options, and what differs. A name that ends in `_` stands for all that start so.

@@ -160,6 +160,11 @@ impl Import {
                 self.set("tls.redirect", http.to_string());
             }
         }
+        if self.options.is_on("force_https") {
+            self.note(
+                "`force_https` is not carried over without TLS files. Have your load balancer redirect to https.",
+            );
+        }
         if let Some(text) = self.options.text("metrics_address") {
             self.set("metrics.listen", Self::address("metrics_address", &text)?.to_string());
             self.note("The metrics have other names.");

@@ -66,6 +66,9 @@ impl Import {
             }
         }
         self.options.text("oidc_groups_claim");
+        if self.alpha.as_ref().is_some_and(|alpha| alpha.names_by_username) && !section.contains_key("user_claim") {
+            self.by_username(&mut section, "the provider's");
+        }
         self.client(&name, scope, &mut section)?;
         if !allowed.is_empty() && (!rules.groups.is_empty() || !rules.usernames.is_empty()) {
             return Err(

@@ -35,7 +35,7 @@ pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) 
 }
 
 /// Its sign-out is a plain link. One on another site could sign visitors out, so that gets a page that asks.
-pub async fn sign_out(call: Call, settings: Settings, sessions: Use<Sessions>) -> Answer {
+pub async fn sign_out(call: Call, settings: Settings, sessions: Use<Sessions>, records: Use<Records>) -> Answer {
     let site = &call.config.site;
     if call.headers.get("sec-fetch-site").is_some_and(|from| from == "cross-site") {
         return Ok(pages::sign_out(site, None));
@@ -49,9 +49,13 @@ pub async fn sign_out(call: Call, settings: Settings, sessions: Use<Sessions>) -
             && !authority.contains('@')
             && settings.sign_out_hosts.iter().any(|domain| is_in_domain(authority, &domain.to_lowercase()))
     });
-    if let Some(rd) = rd {
-        let next = elsewhere.map_or_else(|| ReturnAddress::new(Some(&rd), site).as_str().into(), String::from);
-        response.headers_mut().insert(LOCATION, crate::web::headers::value(next));
+    match (elsewhere, rd) {
+        // As a rule, that is the provider's own sign-out.
+        (Some(url), _) => _ = response.headers_mut().insert(LOCATION, crate::web::headers::value(url.as_str())),
+        (None, Some(rd)) => {
+            logout::go_on_to(&call, &records, &mut response, ReturnAddress::new(Some(&rd), site).as_str())?
+        }
+        (None, None) => {}
     }
     *response.status_mut() = StatusCode::FOUND;
     Ok(response)

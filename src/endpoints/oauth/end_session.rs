@@ -1,11 +1,7 @@
 //! `/oauth/logout`: an app asks that its user be signed out (OpenID Connect RP-Initiated Logout).
 
-use std::time::Duration;
-
 use axum::extract::State;
-use axum::response::Response;
-use http::header::{LOCATION, SET_COOKIE};
-use http::{Method, StatusCode};
+use http::Method;
 use serde::Deserialize;
 
 use super::{ask_with_cookie, require_on};
@@ -14,12 +10,8 @@ use crate::credential::CredentialKind;
 use crate::endpoints::{Answer, Call, Services, logout};
 use crate::oauth_server::Hint;
 use crate::pages;
-use crate::store::Records;
-use crate::web::{RedirectUri, cookies, headers};
+use crate::web::RedirectUri;
 
-/// The app's address waits in this cookie while the browser signs out at its provider.
-const COOKIE: &str = "dwl_out";
-const CONTEXT: &str = "purpose:after-logout";
 /// An ID token with hundreds of groups fits.
 const MAX_QUERY: usize = 32_000;
 
@@ -88,24 +80,6 @@ pub async fn log_out(call: Call, services: State<Services>) -> Answer {
         return Ok(pages::sign_out(site, call.target.uri.path_and_query().map(|here| here.as_str())));
     }
     let (_, mut response) = logout::end_and_leave(&call, &services.sessions).await?;
-    let (Some(address), answer) = (address, response.headers_mut()) else { return Ok(response) };
-    if answer.get(LOCATION).is_some_and(|next| next.as_bytes().starts_with(b"/")) {
-        answer.insert(LOCATION, headers::value(address));
-    } else {
-        let sealed = services.records.sealer().seal_text(CONTEXT, &address)?;
-        answer.append(
-            SET_COOKIE,
-            cookies::binding(&format!("{}{COOKIE}", site.cookie_prefix), &sealed, Duration::from_secs(300), site),
-        );
-    }
+    address.map_or(Ok(()), |address| logout::go_on_to(&call, &services.records, &mut response, &address))?;
     Ok(response)
-}
-
-/// For a browser that is back from its provider, and that an app is waiting for.
-pub fn back_to_app(call: &Call, records: &Records) -> Option<Response> {
-    let site = &call.config.site;
-    let (name, sealed) = cookies::bindings(&call.headers, site).find(|(name, _)| name.ends_with(COOKIE))?;
-    let mut response = pages::redirect(StatusCode::SEE_OTHER, &records.sealer().open_text::<String>(CONTEXT, sealed)?);
-    response.headers_mut().append(SET_COOKIE, cookies::binding(name, "", Duration::ZERO, site));
-    Some(response)
 }

@@ -106,3 +106,13 @@ async fn the_path_of_an_upstream_that_is_left_out_does_not_lead_to_another() {
     }
     assert_eq!(backend.hits(), 3);
 }
+
+#[tokio::test]
+async fn the_older_form_of_a_header_is_read_and_the_user_can_be_the_username() {
+    let header = "injectRequestHeaders:\n  - { name: X-Forwarded-User, values: [{ claim: preferred_username }] }";
+    let yaml = YAML.replace("injectRequestHeaders:", header);
+    let gateway = holding("email_domains = '*'\nforce_https = true").file("alpha.yaml", yaml).env("APP_SECRET", "hush");
+    let imported = Imported::by(&gateway, &ARGUMENTS).await;
+    assert_eq!(imported.get("providers.keycloak-oidc.user_claim"), "preferred_username");
+    imported.expect_note(&["force_https", "load balancer"]);
+}
