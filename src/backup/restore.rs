@@ -91,6 +91,9 @@ impl Restore<'_> {
             for name in &outcome.replaced_accounts {
                 builtin.void_old_links(&UserKey::local(name)).await?;
             }
+            for user in outcome.compromised.iter().filter_map(|key| UserKey::parse(key)) {
+                builtin.withdraw_made_before_reset(&user).await?;
+            }
         }
         self.audit.reload_keys().await?;
         Directory::outdate(self.records).await?;
@@ -124,7 +127,7 @@ impl Restore<'_> {
                     outcome.deleted.insert(key.to_string());
                 }
                 if user.epoch < stored.epoch
-                    && user.account() == stored.account()
+                    && user.created_at == stored.created_at
                     && let Ok(builtin) = self.authority.builtin()
                     && builtin.was_reset_since(&key, user.epoch).await?
                 {
@@ -186,7 +189,8 @@ impl Restore<'_> {
             }
             return self.records.put(&id, &user).await;
         }
-        let is_of_deleted_user = key.rsplit('.').next().is_some_and(|id| deleted.contains(id));
+        let is_of_deleted_user =
+            key.rsplit('.').next().is_some_and(|id| deleted.contains(id) && !compromised.contains(id));
         // A live store's signing keys are the later ones, and the backup's may have been revoked.
         let is_newer_there = is_live
             && (key.starts_with(&StoredKeys::key(""))

@@ -15,14 +15,19 @@ pub(super) fn rewrite<B>(response: &mut Response<B>, outbound: &Outbound<'_>, co
         let is_refresh = name == REFRESH;
         if is_refresh || (has_location && name == LOCATION) {
             let text = str::from_utf8(value.as_bytes()).unwrap_or_default();
-            // `Refresh: 5; url=/next`
-            let start = if is_refresh { text.find('=').map_or(0, |at| at + 1) } else { 0 };
-            let (before, address) = text.split_at(start);
+            let address = if is_refresh { refresh_address(text) } else { text };
             if let Some(public) = public_address(address, outbound, config) {
-                *value = headers::value(format!("{before}{public}"));
+                *value = headers::value(text.replacen(address, &public, 1));
             }
         }
     }
+}
+
+/// From `5; url='/next'`, where the `url=` and the quotes are optional.
+fn refresh_address(text: &str) -> &str {
+    let rest = text.split_once([';', ',']).unwrap_or_default().1;
+    let named = rest.split_once('=').filter(|(name, _)| name.trim().eq_ignore_ascii_case("url"));
+    named.map_or(rest, |(_, address)| address).trim().trim_matches(['\'', '"'])
 }
 
 /// `None` if it is to stay as it is.

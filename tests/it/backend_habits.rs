@@ -14,6 +14,8 @@ async fn a_redirect_leads_to_the_public_address_with_the_prefix_once() {
             Response::builder()
                 .status(302)
                 .header("refresh", format!("0; url={}", to.to_str().unwrap()))
+                .header("refresh", format!("1,{}", to.to_str().unwrap()))
+                .header("refresh", format!("2; URL = '{}'", to.to_str().unwrap()))
                 .header("location", to)
                 .body(full(""))
                 .unwrap(),
@@ -59,7 +61,8 @@ async fn a_redirect_leads_to_the_public_address_with_the_prefix_once() {
         };
         let reply = gateway.get(asked).header("x-to", fill(sent)).await;
         assert_eq!(reply.header("location"), Some(&*fill(expected)), "{asked} {sent}");
-        assert_eq!(reply.header("refresh"), Some(&*format!("0; url={}", fill(expected))));
+        let refreshes: Vec<_> = reply.headers.get_all("refresh").iter().map(|value| value.to_str().unwrap()).collect();
+        assert_eq!(refreshes, ["0; url=$", "1,$", "2; URL = '$'"].map(|form| form.replace('$', &fill(expected))));
     }
     let as_nginx = backend.url.replace("127.0.0.1", "app.test") + "/dir/";
     let reply = gateway.get("/pypi/dir").header("host", "app.test").header("x-to", as_nginx).await;

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Builtin, UserKey};
 use crate::authority::invalid_token;
 use crate::base::refusal::Refusal;
+use crate::base::time::Time;
 use crate::store::Index;
 
 /// From a user to the service accounts that their tokens have made something for.
@@ -35,17 +36,26 @@ impl Builtin {
         Ok(Makers(all))
     }
 
+    /// For after a restore, which may have brought back what a reset as compromised had withdrawn.
+    pub async fn withdraw_made_before_reset(&self, user: &UserKey) -> Result<(), Refusal> {
+        self.withdraw_made_with(user, None, false, self.history(user).await?.compromised_at.unwrap_or_default()).await
+    }
+
     /// With no `root`, what any of the user's tokens made. A secret cannot be deactivated, so it is always removed.
     pub(super) async fn withdraw_made_with(
         &self,
         user: &UserKey,
         root: Option<&str>,
         is_kept: bool,
+        made_by: Time,
     ) -> Result<(), Refusal> {
         for account in MADE_FOR.ids(&self.records, user.as_str()).await?.iter().filter_map(|id| UserKey::parse(id)) {
-            self.remove_secrets_if(&account, |secret| secret.makers.include(user, root)).await?;
+            self.remove_secrets_if(&account, |secret| {
+                secret.created_at <= made_by && secret.makers.include(user, root)
+            })
+            .await?;
             for token in self.tokens(&account).await? {
-                if self.makers(&token.id).await?.include(user, root) {
+                if token.created_at <= made_by && self.makers(&token.id).await?.include(user, root) {
                     self.withdraw_own(&account, Some(&token.id), is_kept).await?;
                 }
             }

@@ -111,7 +111,7 @@ impl Builtin {
 
     async fn withdraw(&self, user: &UserKey, root: Option<&str>, is_kept: bool) -> Result<Vec<String>, Refusal> {
         let withdrawn = async {
-            self.withdraw_made_with(user, root, is_kept).await?;
+            self.withdraw_made_with(user, root, is_kept, Time::NEVER).await?;
             self.withdraw_own(user, root, is_kept).await
         };
         self.announced(user, withdrawn).await

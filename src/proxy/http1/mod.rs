@@ -164,7 +164,11 @@ impl Link {
         tokio::select! {
             biased;
             writer = &mut writing => {
-                self.join(Some(writer?));
+                match writer {
+                    // The backend may have answered before it closed.
+                    Err(Failed::Closed(_)) => {}
+                    writer => self.join(Some(writer?)),
+                }
                 poll_fn(|cx| self.poll_head(cx, is_for_head)).await
             }
             answer = poll_fn(|cx| self.poll_head(cx, is_for_head)) => {

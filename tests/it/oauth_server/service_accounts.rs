@@ -205,3 +205,18 @@ async fn disabling_one_stops_the_jwts_that_name_it() {
     admin(&scene, "PATCH /service-accounts/ci", json!({ "disabled": true })).await.expect(200);
     scene.get("/").bearer(&token).await.expect(401);
 }
+
+#[tokio::test]
+async fn a_restore_gives_a_thief_back_nothing_that_they_made_for_one() {
+    let nats = crate::support::Nats::start().await;
+    let gateway = Gateway::start(&format!("{ROLES}{}{LOCAL}", nats.config())).await;
+    gateway.add_user("maker", &["admin"]).await;
+    let (secret, fixed) = made_with(&gateway, &gateway.personal_token("maker", &["*"]).await.1).await;
+    gateway.run(&["backup", "file"]).await.expect(0, "Backed up");
+    admin(&gateway, "POST /users/maker/reset", json!({ "compromised": true })).await.expect(200);
+    admin(&gateway, "DELETE /service-accounts/ci", json!({})).await.expect(204);
+    gateway.run(&["restore", "file"]).await.expect(0, "Restored");
+    admin(&gateway, "GET /service-accounts/ci", json!({})).await.expect(200);
+    gateway.get("/_auth/user").bearer(&fixed.string("token")).await.expect(401);
+    grant(&gateway, &secret, "").await.expect(401);
+}
