@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
@@ -32,11 +33,15 @@ impl Record for Complete {
     const KIND: &'static str = "directory";
 }
 
+type Found = ([Stamp; 2], Option<UserKey>);
+
 #[derive(Clone)]
 pub struct Directory {
     pub(super) config: Arc<Config>,
     pub(super) records: Arc<Records>,
     walking: Arc<Mutex<()>>,
+    /// A program may make a new JWT for each request, and each names a user by id.
+    by_id: Arc<Cache<String, Found>>,
 }
 
 pub(super) fn email_id(email: &str) -> String {
@@ -52,7 +57,7 @@ impl User {
 
 impl Directory {
     pub(super) fn new(config: Arc<Config>, records: Arc<Records>) -> Self {
-        Self { config, records, walking: Arc::default() }
+        Self { config, records, walking: Arc::default(), by_id: Cache::new(10_000).into() }
     }
 
     /// The keys that follow from an id itself: that of a password or service account, then those of providers' users.
@@ -71,9 +76,22 @@ impl Directory {
 
     /// The user who has this id, or last had it, among those whom `keys_of` does not give.
     pub(super) async fn key_by_id(&self, id: &str) -> Result<(Stamp, Option<UserKey>), Refusal> {
+        self.records.store.check_live()?;
+        if let Some(([stamp, _], key)) =
+            self.by_id.get(id).filter(|(stamps, _)| self.records.store.changes().are_current(stamps))
+        {
+            return Ok((stamp, key));
+        }
+        let (entry, state) = (keys::fingerprint(&[id]), self.records.stamp::<Complete>(STATE));
         self.complete().await?;
-        let entry = keys::fingerprint(&[id]);
-        Ok((self.records.stamp::<UserKey>(&entry), self.records.get(&entry).await?))
+        let (stamp, key) = (self.records.stamp::<UserKey>(&entry), self.records.get(&entry).await?);
+        self.by_id.insert(id.into(), ([stamp, state], key.clone()));
+        Ok((stamp, key))
+    }
+
+    /// What `key_by_id` last found, for when the store is out.
+    pub(super) fn last_key_by_id(&self, id: &str) -> Option<UserKey> {
+        self.by_id.get(id)?.1
     }
 
     /// Whether a provider's user has this email.

@@ -48,8 +48,6 @@ pub struct Builtin {
     hasher: Hasher,
     directory: Directory,
     statuses: Cache<String, withdrawal::UserStatus>,
-    /// Users of removed providers whom a JWT has named, by id. While the store is out, their JWTs get a 503.
-    removed_users: Cache<String, UserKey>,
 }
 
 impl Builtin {
@@ -57,15 +55,7 @@ impl Builtin {
         let cost = config.password_provider().map(|(_, password)| password.argon2.clone()).unwrap_or_default();
         let directory = Directory::new(config.clone(), records.clone());
         let hasher = Hasher::new(cost, config.limits.password_hashes.get());
-        Self {
-            hasher,
-            directory,
-            statuses: Cache::new(10_000),
-            removed_users: Cache::new(10_000),
-            config,
-            records,
-            audit,
-        }
+        Self { hasher, directory, statuses: Cache::new(10_000), config, records, audit }
     }
 
     /// Makes the store fit this config. Returns the link that creates the first admin, if one is needed.

@@ -121,12 +121,10 @@ impl Builtin {
         }
         // A removed provider's users keep their ids. None can be added, so finding none rests on no record.
         if keys.is_empty() && jwt.user.contains(':') {
-            if self.records.store.check_live().is_ok()
-                && let (_, Some(key)) = self.directory.key_by_id(jwt.user).await?
-            {
-                self.removed_users.insert(jwt.user.into(), key);
-            }
-            keys.extend(self.removed_users.get(jwt.user));
+            keys.extend(match self.records.store.check_live() {
+                Ok(()) => self.directory.key_by_id(jwt.user).await?.1,
+                Err(_) => self.directory.last_key_by_id(jwt.user),
+            });
         }
         keys.dedup();
         for key in keys {
