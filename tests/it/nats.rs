@@ -5,7 +5,7 @@ use std::process::Command;
 use futures_util::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 
-use crate::backends::Authority;
+use crate::backends::{Authority, ISSUER, jwt};
 use crate::support::{ADMIN, COOKIE, EVERYONE, Gateway, LOCAL, Nats, SECRET, Site, eventually, sleep};
 
 /// A gateway on `nats` with password accounts and more top-level keys, not yet running.
@@ -278,4 +278,26 @@ async fn after_the_store_restarts_a_logout_still_reaches_the_other_replica() {
     let logout = client.post("/_auth/logout").header("sec-fetch-site", "same-origin");
     eventually("A takes the logout", async || logout.clone().await.status == 303).await;
     eventually("B refuses the cookie", async || at_b.clone().await.status == 401).await;
+}
+
+#[tokio::test]
+async fn a_new_jwt_for_a_known_caller_reads_nothing_from_nats() {
+    let nats = Nats::start().await;
+    let gateway = Gateway::start(&format!("{}{LOCAL}{ISSUER}", nats.config())).await;
+    let send = async |id: usize| gateway.get("/").bearer(&jwt(json!({ "jti": id.to_string() }))).await.expect(200);
+    send(0).await;
+    send(1).await;
+    let client = nats.jetstream().await.client();
+    let mut reads = client.subscribe("$JS.API.STREAM.MSG.GET.*").await.unwrap();
+    client.flush().await.unwrap();
+    for id in 2..20 {
+        send(id).await;
+    }
+    // A caller who is new is looked up, which shows that the reads are seen.
+    gateway.get("/").bearer(&jwt(json!({ "sub": "other" }))).await.expect(200);
+    let mut lookups = 0;
+    while let Ok(Some(read)) = tokio::time::timeout(std::time::Duration::from_millis(300), reads.next()).await {
+        lookups += usize::from(String::from_utf8_lossy(&read.payload).contains(".user-id."));
+    }
+    assert_eq!(lookups, 1);
 }
