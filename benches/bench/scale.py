@@ -25,6 +25,11 @@ REVOCATIONS = 300
 
 def sessions(rig: Rig, population: Population) -> Iterator[Row | Figure]:
     """A tenth of the sessions and then all of them on one replica, while all are active, beside one session."""
+    with _writes(population):
+        yield from _under_writes(rig, population)
+
+
+def _under_writes(rig: Rig, population: Population) -> Iterator[Row | Figure]:
     total, metrics = population.count, free_port()
     setup = replace(population.setup, cache_mib=4096)
     many = replace(setup, extra=f'metrics.listen = "127.0.0.1:{metrics}"\n{setup.extra}').start(rig, "many")
@@ -42,15 +47,15 @@ def sessions(rig: Rig, population: Population) -> Iterator[Row | Figure]:
         case = Case(
             f"Doorward, {count:,} sessions", many, "session", {}, base, Goal(1.15), varied=picking(range(count))
         )
-        with _writes(population):
-            before, since = _counters(metrics), time.monotonic()
-            yield from report.compare(rig, [base, case])
-            hits, misses = (after - earlier for after, earlier in zip(_counters(metrics), before, strict=True))
-            refreshes = (time.monotonic() - since) * count / SECONDS_A_REFRESH
-            note = f"{misses:,} misses; {refreshes:,.0f} of these sessions were refreshed meanwhile"
-            yield Figure(f"Cache misses with {count:,} sessions", 100 * misses / (hits + misses), "%", 1, note)
-            if count < total:
-                yield from _revocations(rig, population, case)
+        before, since = _counters(metrics), time.monotonic()
+        yield from report.compare(rig, [base, case])
+        hits, misses = (after - earlier for after, earlier in zip(_counters(metrics), before, strict=True))
+        refreshes = (time.monotonic() - since) * count / SECONDS_A_REFRESH
+        note = f"{misses:,} misses; {refreshes:,.0f} of these sessions were refreshed meanwhile"
+        yield Figure(f"Cache misses with {count:,} sessions", 100 * misses / (hits + misses), "%", 1, note)
+        if count < total:
+            yield from _revocations(rig, population, case)
+    yield Figure("The NATS server among those writes", population.nats.server.resident_mib(), "MiB")
 
 
 def _use_each(server: Server, numbers: range) -> None:
@@ -102,6 +107,13 @@ def _writes(population: Population) -> Iterator[None]:
     before, since = population.nats.last_sequence(records.BUCKET), time.monotonic()
     writer.start()
     try:
+        # NATS is slow until it has each of the bucket's files in memory.
+        time.sleep(1)
+        while population.nats.last_sequence(records.BUCKET) - before < rate * (time.monotonic() - since - 0.5):
+            if time.monotonic() - since > 300:
+                raise BenchError(f"NATS does not keep up with {rate:,.0f} writes a second")
+            time.sleep(0.5)
+        say(f"NATS caught up with the writes in {time.monotonic() - since:.0f} s")
         yield
         stored = (population.nats.last_sequence(records.BUCKET) - before) / (time.monotonic() - since)
     finally:

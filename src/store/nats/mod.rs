@@ -121,8 +121,11 @@ impl Nats {
             (self.subject(&prefix.map_or(">".into(), |prefix| format!("{prefix}.>"))), self.subject("").len());
         let mut sequence: u64 = after.map_or(0, |cursor| cursor.parse().unwrap_or(u64::MAX >> 2)).min(u64::MAX >> 2);
         let mut items = Vec::new();
-        for _ in 0..limit {
-            let message = match self.link()?.stream.get_first_raw_message_by_subject(&filter, sequence + 1).await {
+        let mut left = limit;
+        while left > 0 {
+            // Asked from the very start, the server first walks through every key that fits the filter.
+            let asked = if sequence == 0 { ">" } else { &filter };
+            let message = match self.link()?.stream.get_first_raw_message_by_subject(asked, sequence + 1).await {
                 Ok(message) => message,
                 Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => {
                     return Ok(Page { items, next: None });
@@ -130,8 +133,11 @@ impl Nats {
                 Err(error) => return Err(unavailable(error)),
             };
             sequence = message.sequence;
-            let key = message.subject.get(start..).unwrap_or_default().to_owned();
-            items.extend(decode(message).1.map(|entry| (key, entry, sequence.to_string())));
+            if message.subject.starts_with(filter.trim_end_matches('>')) {
+                let key = message.subject.get(start..).unwrap_or_default().to_owned();
+                items.extend(decode(message).1.map(|entry| (key, entry, sequence.to_string())));
+                left -= 1;
+            }
         }
         Ok(Page { items, next: Some(sequence.to_string()) })
     }

@@ -19,8 +19,7 @@ use super::{Link, Nats, unavailable};
 use crate::store::StoreError;
 
 const RETRY: Duration = Duration::from_millis(200);
-/// How long an announcement may trail the leader's answer before it counts as lost.
-const TRAIL: Duration = Duration::from_millis(50);
+const POLL: Duration = Duration::from_millis(10);
 
 pub(super) struct Liveness {
     start: Instant,
@@ -145,8 +144,10 @@ async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
             }
         };
         let last = latest.state.last_sequence;
-        if seen.load(Ordering::SeqCst) < last {
-            sleep(TRAIL).await;
+        // A busy server's announcements trail its answer. Taking them for lost would send it every session's read too.
+        let answered = Instant::now();
+        while seen.load(Ordering::SeqCst) < last && answered.elapsed() < interval / 2 {
+            sleep(POLL).await;
         }
         let was_replaced = last < seen_before || latest.created != bucket.created;
         if was_replaced || seen.load(Ordering::SeqCst) < last {
