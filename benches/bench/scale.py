@@ -25,6 +25,8 @@ REVOCATIONS = 300
 
 def sessions(rig: Rig, population: Population) -> Iterator[Row | Figure]:
     """A tenth of the sessions and then all of them on one replica, while all are active, beside one session."""
+    # Among these writes, NATS needs more than what the load leaves of one core.
+    population.nats.server.pin(rig.proxy_core, rig.load_core)
     with _writes(population):
         yield from _under_writes(rig, population)
 

@@ -54,9 +54,9 @@ class Server:
                 return
         raise BenchError(f"{self.log.stem} stays busy with no requests")
 
-    def pin(self, core: int) -> None:
+    def pin(self, *cores: int) -> None:
         for thread in Path(f"/proc/{self.process.pid}/task").iterdir():
-            os.sched_setaffinity(int(thread.name), {core})
+            os.sched_setaffinity(int(thread.name), cores)
 
     def accepts(self) -> bool:
         with socket.socket() as probe:
