@@ -1,5 +1,6 @@
 """A real NATS server, and what its monitoring port says of it."""
 
+import os
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +21,10 @@ class Nats:
         tools.note_version("NATS", [tools.nats_server(), "--version"])
         options = ["--jetstream", "--store_dir", "nats", "--addr", "127.0.0.1"]
         options += ["--port", str(port), "--http_port", str(monitor_port)]
-        return cls(rig.start("nats", cores or rig.load_core, port, [tools.nats_server(), *options]), monitor_port)
+        # Go otherwise lets the heap grow to twice what is live, which a full store does not leave room for.
+        limit = f"GOMEMLIMIT={os.sysconf('SC_PHYS_PAGES') * os.sysconf('SC_PAGE_SIZE') // 2}"
+        command = ["env", limit, str(tools.nats_server()), *options]
+        return cls(rig.start("nats", cores or rig.load_core, port, command), monitor_port)
 
     def traffic(self) -> dict[int, tuple[int, int]]:
         """Each connection's messages and bytes so far, both ways. NATS counts headers and payloads, not subjects."""
