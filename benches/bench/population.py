@@ -70,8 +70,7 @@ class Template:
         fields = self.fields(person)
         return KEYS + key % fields, SEALER.seal(key % fields, text % fields), headers
 
-    def messages(self, numbers: range, since: int) -> Iterator[Message]:
-        audit = Sealer(self.audit_secret)
+    def users(self, numbers: range) -> Iterator[Message]:
         for number in numbers:
             fields = self.fields(person := Person.number(number))
             # A login that starts the email needs no entry of its own.
@@ -81,7 +80,11 @@ class Template:
             copies = [(key % fields, text % fields, headers) for key, text, headers in self.stored]
             for key, text, headers in [*copies, *((key, "null", {}) for key in prefixes)]:
                 yield KEYS + key, SEALER.seal(key, text), headers
-            event = json.dumps({**json.loads(self.event % fields), "at": since + number})
+
+    def events(self, count: int, since: int) -> Iterator[Message]:
+        audit = Sealer(self.audit_secret)
+        for number in range(count):
+            event = json.dumps({**json.loads(self.event % self.fields(Person.number(number))), "at": since + number})
             yield records.AUDIT, audit.seal(records.AUDIT_CONTEXT, event), {}
 
     def _path(self, text: str) -> str:
@@ -110,8 +113,9 @@ class Population:
         send(server, Request.api("GET", f"/users?search={nginx.LOGIN[:5]}", admin)).expect(200)
         server.stop()
         since = int(time.time() * 1000) - count
-        shares = [(rig, nats.server.port, template, range(each, count, FILLERS), since) for each in range(FILLERS)]
-        fillers = [multiprocessing.get_context("fork").Process(target=_fill, args=share) for share in shares]
+        # One filler has all the audit records, since a real trail is in the order of time.
+        shares = [*(template.users(range(n, count, FILLERS)) for n in range(FILLERS)), template.events(count, since)]
+        fillers = [multiprocessing.get_context("fork").Process(target=_fill, args=(rig, nats, each)) for each in shares]
         for filler in fillers:
             filler.start()
         for filler in fillers:
@@ -178,10 +182,10 @@ async def _template(nats: Nats, provider: str, first: Person) -> Template:
     return Template(provider, stored, blank(event), json.loads(opened["directory.salt"][0]), secret)
 
 
-def _fill(rig: Rig, port: int, template: Template, numbers: range, since: int) -> None:
+def _fill(rig: Rig, nats: Nats, messages: Iterator[Message]) -> None:
     async def fill() -> None:
-        async with records.connected(port) as client:
-            await records.publish(client, template.messages(numbers, since))
+        async with records.connected(nats.server.port) as client:
+            await records.publish(client, messages)
 
     os.sched_setaffinity(0, {rig.proxy_core, rig.load_core})
     asyncio.run(fill())
