@@ -129,7 +129,7 @@ class Population:
 
 
 def _config(provider: str) -> str:
-    # The lifetimes are long so that the replica that is measured makes no refreshes: `scale` writes those.
+    # The lifetimes are long so that the replica that is measured makes no refreshes: `writes` has those.
     return f"""
         session = {{ token_lifetime = "7d", idle = "7d" }}
 
@@ -171,7 +171,7 @@ async def _template(nats: Nats, provider: str, first: Person) -> Template:
     stored = []
     for key, (text, headers) in opened.items():
         if key.startswith("session."):
-            # Their use is then never due to be written down: `scale` writes that too.
+            # Their use is then never due to be written down: `writes` has that too.
             record = json.loads(text)
             text = json.dumps({**record, "last_used_at": record["last_used_at"] + 86_400_000}, separators=(",", ":"))
         if blank(key) != key and not key.startswith("index.user-prefixes."):
