@@ -20,6 +20,7 @@ use crate::store::StoreError;
 
 const RETRY: Duration = Duration::from_millis(200);
 const POLL: Duration = Duration::from_millis(10);
+const TRAIL: Duration = Duration::from_secs(3);
 
 pub(super) struct Liveness {
     start: Instant,
@@ -131,7 +132,8 @@ async fn listen(store: &Nats, mut announcements: Subscriber, seen: &AtomicU64) {
 
 async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
     let interval = (store.options.max_staleness / 4).min(Duration::from_secs(1));
-    let mut pause = interval;
+    let connections = || link.client.statistics().connects.load(Ordering::SeqCst);
+    let (mut pause, mut connection) = (interval, connections());
     loop {
         sleep(pause).await;
         let (asked, seen_before) = (Instant::now(), seen.load(Ordering::SeqCst));
@@ -143,19 +145,22 @@ async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
                 continue;
             }
         };
-        let last = latest.state.last_sequence;
-        // A busy server's announcements trail its answer. Taking them for lost would send it every session's read too.
-        let answered = Instant::now();
-        while seen.load(Ordering::SeqCst) < last && answered.elapsed() < interval / 2 {
+        let (last, answered) = (latest.state.last_sequence, Instant::now());
+        let was_replaced = last < seen_before || latest.created != bucket.created;
+        let has_reconnected = std::mem::replace(&mut connection, connections()) != connection;
+        // A busy server's announcements trail its answer. Taking them for lost would send it every session's read too,
+        // and keep it busy. So they get as long as the trust from the last answer allows.
+        let may_still_come =
+            || !was_replaced && !has_reconnected && answered.elapsed() < TRAIL && store.liveness.remaining() > interval;
+        while seen.load(Ordering::SeqCst) < last && may_still_come() {
             sleep(POLL).await;
         }
-        let was_replaced = last < seen_before || latest.created != bucket.created;
         if was_replaced || seen.load(Ordering::SeqCst) < last {
             store.changes.announce_all();
             seen.store(last, Ordering::SeqCst);
         }
         // An answer that sat out an outage proves little, and would make readiness flap. Ask again at once.
-        if asked.elapsed() < store.options.max_staleness / 2 {
+        if answered - asked < store.options.max_staleness / 2 {
             store.liveness.prove(asked);
         }
         (bucket, pause) = (latest, interval.saturating_sub(asked.elapsed()));

@@ -1,45 +1,13 @@
 //! What Prometheus sees, and what a trace does.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde_json::json;
 
 use super::{folder_with, read, succeeds, tool};
 use crate::support::{
-    ADMIN, Backend, Client, EVERYONE, Gateway, LOCAL, Nats, Site, Socket, eventually, free_port, raw,
+    ADMIN, Backend, EVERYONE, Gateway, LOCAL, Metrics, Nats, Site, Socket, eventually, free_port, raw,
 };
-
-struct Metrics(u16);
-
-impl Metrics {
-    fn new() -> Self {
-        Self(free_port())
-    }
-
-    /// A top-level key.
-    fn config(&self) -> String {
-        format!("metrics.listen = '127.0.0.1:{}'\n", self.0)
-    }
-
-    async fn text(&self) -> String {
-        Client::new().get(&format!("http://127.0.0.1:{}/metrics", self.0)).await.expect(200).text()
-    }
-
-    async fn series(&self) -> BTreeMap<String, f64> {
-        let text = self.text().await;
-        let samples = text.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.rsplit_once(' '));
-        samples.map(|(series, value)| (series.into(), value.parse().unwrap())).collect()
-    }
-
-    async fn value(&self, series: &str) -> f64 {
-        let all = self.series().await;
-        *all.get(&format!("doorward_{series}")).unwrap_or_else(|| panic!("no {series} in {all:#?}"))
-    }
-
-    async fn becomes(&self, series: &str, value: f64) {
-        eventually(&format!("{series} is {value}"), async || self.value(series).await == value).await;
-    }
-}
 
 fn metric_names(text: &str) -> BTreeSet<&str> {
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');

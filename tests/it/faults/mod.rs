@@ -1,5 +1,6 @@
 //! Clients work while things break, every answer is recorded, and the record is checked. docs/faults.md has the method.
 
+mod announcements;
 mod checker;
 mod clients;
 mod clocks;

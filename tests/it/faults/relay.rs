@@ -17,6 +17,8 @@ pub enum Mode {
     Frozen,
     /// Becomes `Frozen` as soon as it has passed on a write, so the replica is left waiting for the answer.
     FrozenAfterWrite,
+    /// Holds the announcements of changes back, until the first frame after the mode has changed.
+    Trailing,
     /// Drops the announcements of changes.
     Deaf,
     /// Drops them, and also reports that the stream's last sequence is 0, so the replica cannot know.
@@ -103,7 +105,7 @@ async fn upward(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, mode: watch::Se
 
 /// A frame is a line. That of a message ends with the length of what follows it.
 async fn downward(from: OwnedReadHalf, mut to: OwnedWriteHalf, mode: watch::Sender<Mode>) -> io::Result<()> {
-    let mut from = BufReader::new(from);
+    let (mut from, mut held) = (BufReader::new(from), Vec::new());
     loop {
         let (mut line, mut payload) = (String::new(), Vec::new());
         from.read_line(&mut line).await?;
@@ -118,7 +120,12 @@ async fn downward(from: OwnedReadHalf, mut to: OwnedWriteHalf, mode: watch::Send
             _ if line.is_empty() => return Ok(()),
             Mode::Deaf | Mode::DeafAndLying if is_announcement => continue,
             Mode::DeafAndLying => zero_last_sequence(&mut payload),
-            _ => {}
+            Mode::Trailing if is_announcement => {
+                held.extend([line.as_bytes(), &payload].concat());
+                continue;
+            }
+            Mode::Trailing => {}
+            _ => to.write_all(&std::mem::take(&mut held)).await?,
         }
         to.write_all(&[line.as_bytes(), &payload].concat()).await?;
     }
