@@ -20,7 +20,6 @@ use crate::store::StoreError;
 
 const RETRY: Duration = Duration::from_millis(200);
 const POLL: Duration = Duration::from_millis(10);
-const TRAIL: Duration = Duration::from_secs(3);
 
 pub(super) struct Liveness {
     start: Instant,
@@ -132,6 +131,7 @@ async fn listen(store: &Nats, mut announcements: Subscriber, seen: &AtomicU64) {
 
 async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
     let interval = (store.options.max_staleness / 4).min(Duration::from_secs(1));
+    let patience = (store.options.max_staleness / 2).min(Duration::from_secs(3));
     let connections = || link.client.statistics().connects.load(Ordering::SeqCst);
     let (mut pause, mut connection) = (interval, connections());
     loop {
@@ -149,9 +149,9 @@ async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
         let was_replaced = last < seen_before || latest.created != bucket.created;
         let has_reconnected = std::mem::replace(&mut connection, connections()) != connection;
         // A busy server's announcements trail its answer. Taking them for lost would send it every session's read too,
-        // and keep it busy. So they get as long as the trust from the last answer allows.
+        // and keep it busy. The wait leaves half of this answer's trust for asking again.
         let may_still_come =
-            || !was_replaced && !has_reconnected && answered.elapsed() < TRAIL && store.liveness.remaining() > interval;
+            || !was_replaced && !has_reconnected && asked.elapsed() < patience && store.liveness.remaining() > interval;
         while seen.load(Ordering::SeqCst) < last && may_still_come() {
             sleep(POLL).await;
         }
