@@ -13,7 +13,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::base::refusal::{Reason, Refusal};
-use crate::web::backlog::{EXCHANGE, Place, Waiter};
+use crate::web::backlog::{EXCHANGE, MAX_READ, Place, Waiter};
 use crate::web::is_grpc;
 
 /// Real bodies are smaller than this, so a flood of large ones cannot keep them out.
@@ -121,7 +121,8 @@ impl Arriving {
             self.place = None;
         }
         if let (None, Some(waiter)) = (&self.place, &self.waiter) {
-            self.place = Some(waiter.wait(EXCHANGE + 2 * self.largest));
+            // hyper doubles its read buffer after a full read, and the pieces keep the smaller ones alive.
+            self.place = Some(waiter.wait(EXCHANGE + (4 * self.largest).min(2 * MAX_READ)));
         }
         polled
     }

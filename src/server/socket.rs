@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::connection::Connection;
-use crate::web::backlog::Place;
+use crate::web::backlog::{EXCHANGE, MAX_READ, Place};
 use crate::web::writes;
 
 /// What a write that waits may hold beside an answer's pieces: frames, or a WebSocket's bytes; and TLS records.
@@ -24,8 +24,9 @@ pub struct Watched {
     stream: TcpStream,
     connection: Arc<Connection>,
     blocked: Option<Place>,
-    /// Once it is closing: when to stop reading if nothing more comes, and when at the latest.
-    linger: Option<(Pin<Box<Sleep>>, Instant)>,
+    /// Once it is closing: when to stop reading if nothing more comes, and when at the latest. It keeps its buffers
+    /// until then.
+    linger: Option<(Pin<Box<Sleep>>, Instant, Place)>,
 }
 
 impl Watched {
@@ -99,8 +100,10 @@ impl AsyncWrite for Watched {
         if !connection.may_be_uploading() {
             return Poll::Ready(Ok(()));
         }
-        let (timer, end) =
-            linger.get_or_insert_with(|| (Box::pin(sleep(QUIET)), Instant::now() + connection.limits.header_timeout.0));
+        let (timer, end, _) = linger.get_or_insert_with(|| {
+            let place = connection.peer.waiter().wait(EXCHANGE + MAX_READ);
+            (Box::pin(sleep(QUIET)), Instant::now() + connection.limits.header_timeout.0, place)
+        });
         let mut space = [MaybeUninit::uninit(); 16 << 10];
         while Instant::now() < *end {
             let mut buffer = ReadBuf::uninit(&mut space);

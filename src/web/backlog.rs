@@ -15,6 +15,8 @@ use tokio::sync::Notify;
 
 /// What an exchange holds beside its body: its task, and its buffers for the client and the backend.
 pub const EXCHANGE: usize = 32 << 10;
+/// What an upload can make a connection's read buffer grow to.
+pub const MAX_READ: usize = 64 << 10;
 
 static BACKLOG: Mutex<Backlog> = Mutex::new(Backlog::new(usize::MAX));
 static IS_CROWDED: AtomicBool = AtomicBool::new(false);

@@ -115,14 +115,14 @@ async fn http_2_streams_that_are_given_no_window_are_cut_off() {
     let scene = start().await;
     let head = |number| frames::head(number, ("GET", "/public/large"), ("x-small", "1"), END_HEADERS | END_STREAM);
     let bytes = [frames::preface(), (0..size(50, 250)).flat_map(head).collect()].concat();
-    let _held = crowd(&scene, size(4, 30), async |_, stream| send(stream, &bytes).await).await;
+    let _held = crowd(&scene, size(4, 70), async |_, stream| send(stream, &bytes).await).await;
     scene.during(scene.log_line(CUT_OFF)).await;
     scene.finish().await;
 }
 
 #[tokio::test]
 async fn connections_that_idle_after_an_upload_leave_a_user_served() {
-    let scene = start().await;
+    let scene = Scene::start(PATIENT).await;
     let upload = unfinished("POST", "/public/sink", "Content-Length: 65536") + "\r\n" + &filler(64);
     let held = crowd(&scene, size(700, 18_000), async |_, stream| {
         assert_eq!(ask(stream, &upload).await, Some(200));
@@ -130,5 +130,27 @@ async fn connections_that_idle_after_an_upload_leave_a_user_served() {
     .await;
     // Each has 56 KiB beyond the 8 that are free.
     eventually("they hold at most 32 MiB", async || still_open(&held) <= 32 * 1024 / 56).await;
+    scene.finish().await;
+}
+
+#[tokio::test]
+async fn uploads_that_trickle_on_after_their_refusal_are_counted() {
+    let scene = Scene::start(&format!("{PATIENT}\n{}", size("backlog_mib = 1", ""))).await;
+    let upload = unfinished("POST", "/private", "Content-Length: 1000000") + "\r\n" + &filler(32);
+    let mut held = Vec::new();
+    let flood = async {
+        for number in 0..size(30, 18_000) {
+            let mut stream = scene.connect(address(number)).await;
+            assert_eq!(ask(&mut stream, &upload).await, Some(401));
+            held.push(stream);
+            if number % size(1, 500) == 0 {
+                for stream in &mut held {
+                    send(stream, "x").await;
+                }
+            }
+        }
+    };
+    scene.during(flood).await;
+    scene.log_line(CUT_OFF).await;
     scene.finish().await;
 }
