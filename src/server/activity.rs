@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
-use super::budget::{HEADS, Share};
 use crate::config::Limits;
+use crate::web::budget::{HEADS, Share};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {

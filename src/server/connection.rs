@@ -26,7 +26,6 @@ use tokio_util::sync::CancellationToken;
 use super::acme;
 use super::activity::{Activity, Phase};
 use super::answer::{Counted, MAX_UNSENT};
-use super::budget::{HEADS, MAX_HEAD, Share, UPLOADS};
 use super::socket::Watched;
 use crate::app::{App, Base};
 use crate::config::Limits;
@@ -34,6 +33,7 @@ use crate::gateway;
 use crate::proxy::PrivateConnections;
 use crate::telemetry::metrics;
 use crate::web::Peer;
+use crate::web::budget::{HEADS, MAX_HEAD, Share, UPLOADS};
 
 const MAX_STREAMS: u32 = 250;
 /// At shutdown a request may already be on the wire, and closing at once would fail it.

@@ -3,7 +3,6 @@
 mod acme;
 mod activity;
 mod answer;
-mod budget;
 mod connection;
 mod newcomers;
 mod proxy_protocol;

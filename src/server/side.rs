@@ -16,10 +16,10 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use super::acme;
-use super::budget::MAX_HEAD;
 use crate::app::{App, Base};
 use crate::pages;
 use crate::telemetry::metrics;
+use crate::web::budget::MAX_HEAD;
 use crate::web::parse_host;
 
 const MAX_CONNECTIONS: usize = 1000;

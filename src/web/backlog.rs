@@ -13,10 +13,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::budget::{HEADS, MAX_HEAD};
+
 /// What an exchange holds beside its body: its task, and its buffers for the client and the backend.
 pub const EXCHANGE: usize = 32 << 10;
 /// What an upload can make a connection's read buffer grow to.
-pub const MAX_READ: usize = 64 << 10;
+pub const MAX_READ: usize = MAX_HEAD;
 
 static BACKLOG: Mutex<Backlog> = Mutex::new(Backlog::new(usize::MAX));
 static IS_CROWDED: AtomicBool = AtomicBool::new(false);
@@ -107,7 +109,7 @@ impl Backlog {
         let (ticket, line) = (self.tickets, self.line(waiter.is_known));
         line.waiting.insert(ticket, (bytes, waiter.hang_up.clone()));
         line.bytes += bytes;
-        self.shed();
+        self.shed(HEADS.held());
         ticket
     }
 
@@ -116,8 +118,9 @@ impl Backlog {
         line.bytes -= line.waiting.remove(&ticket).map_or(0, |(bytes, _)| bytes);
     }
 
-    fn shed(&mut self) {
-        while self.bytes() > self.limit {
+    /// Large heads take up to a quarter of the room, so that a flood of both kinds does not add the two limits up.
+    fn shed(&mut self, heads: usize) {
+        while self.bytes() > self.limit - heads.min(self.limit / 4) {
             let [strangers, known] = &mut self.lines;
             let line = if known.bytes > strangers.bytes { known } else { strangers };
             let Some((_, (bytes, hang_up))) = line.waiting.pop_first() else { return };
@@ -157,6 +160,17 @@ mod tests {
             assert_eq!(closed(&few), [false, false]);
             assert_eq!(closed(&many), [true, true, false, false, false]);
         }
+    }
+
+    #[test]
+    fn large_heads_take_room_from_bodies_but_no_more_than_a_quarter() {
+        let mut backlog = Backlog::new(80);
+        let all = [(); 8].map(|()| join(&mut backlog, false));
+        for (heads, left) in [(0, 80), (10, 70), (1000, 60)] {
+            backlog.shed(heads);
+            assert_eq!(backlog.bytes(), left);
+        }
+        assert_eq!(closed(&all[..3]), [true, true, false]);
     }
 
     #[test]

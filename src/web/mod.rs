@@ -2,6 +2,7 @@
 
 pub mod backlog;
 mod browser;
+pub mod budget;
 pub mod client;
 pub mod cookies;
 pub mod headers;

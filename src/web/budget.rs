@@ -26,6 +26,10 @@ impl Budget {
         Self { size, held: AtomicUsize::new(0) }
     }
 
+    pub fn held(&self) -> usize {
+        self.held.load(Relaxed)
+    }
+
     pub fn share(&'static self) -> Share {
         Share { budget: self, size: AtomicUsize::new(0) }
     }
@@ -45,7 +49,7 @@ impl Share {
     }
 
     pub fn is_too_much(&self) -> bool {
-        self.size.load(Relaxed) > 0 && self.budget.held.load(Relaxed) > self.budget.size
+        self.size.load(Relaxed) > 0 && self.budget.held() > self.budget.size
     }
 
     /// Counts a request's head, and refuses one that is too large by itself or beside the others.
