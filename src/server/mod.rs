@@ -262,7 +262,7 @@ impl Server {
         if let Some(runtime) = self.workers.get(worker) {
             let (peer, activity) = (Peer::new(address, is_tls, worker), Arc::<Activity>::default());
             let connection = connection::serve(app, stream, peer, activity.clone(), self.stop.child_token());
-            self.newcomers.add(&activity, self.connections.spawn_on(connection, runtime).abort_handle());
+            self.newcomers.add(&activity, self.connections.spawn_on(connection, runtime).abort_handle(), runtime);
         }
     }
 
