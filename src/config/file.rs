@@ -57,6 +57,20 @@ pub(super) struct File {
     pub profiles: BTreeMap<String, Profile>,
     pub tokens: Tokens,
     pub routes: Vec<Route>,
+    /// More files, each with an app's routes, upstreams and clients. A file's name may have `*` or `?`.
+    pub include: Vec<String>,
+}
+
+/// A file that `include` names.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct AppFile {
+    /// The app's routes. Each needs a `host`.
+    pub routes: Vec<Route>,
+    /// The backends that this file's routes lead to.
+    pub upstreams: BTreeMap<String, Upstream>,
+    /// Apps that sign their users in through Doorward.
+    pub clients: BTreeMap<String, super::oauth::ClientSection>,
 }
 
 #[derive(Deserialize)]
