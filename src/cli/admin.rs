@@ -299,7 +299,7 @@ fn recover(username: String, config: &Config) -> Result<(), Failure> {
     let link = crate::identity::authority::recovery_link(
         &username,
         &crate::gateway::app::sealer(config, false)?,
-        &config.site,
+        config,
         Time::now(),
     );
     let link = link.map_err(|refusal| refusal.to_string())?;

@@ -15,7 +15,7 @@ use crate::config::Config;
 use crate::gateway::app;
 use crate::identity::authority::{Authority, Signer};
 use crate::identity::backup::{self, Contents, Restore};
-use crate::identity::session::Sessions;
+use crate::identity::session::{Sessions, SessionsMemory};
 use crate::platform::audit::{Audit, Event, EventKind};
 use crate::platform::base::background::Background;
 use crate::platform::base::refusal::Refusal;
@@ -137,8 +137,10 @@ pub async fn restore(config: Config, path: &Path, sign_out: bool) -> Result<(), 
     );
     let config = Arc::new(config);
     let external = Adapters::new(&config, &records).await?.authority;
-    let authority = Arc::new(Authority::new(config.clone(), records.clone(), audit.clone(), external));
-    let (sessions, _) = Sessions::new(config, records.clone(), audit.clone(), authority.clone(), Background::here());
+    let authority = Arc::new(Authority::new(config.settings.clone(), records.clone(), audit.clone(), external));
+    let memory = SessionsMemory::new(&config);
+    let (sessions, _) =
+        Sessions::new(config, records.clone(), audit.clone(), authority.clone(), Background::here(), memory);
     let (mut progress, mut done, total) = (Progress(Instant::now()), 0, contents.records + contents.audit_records);
     let count = |more| {
         done += more;

@@ -132,7 +132,7 @@ pub async fn check(config: Config, user: Option<&str>) -> Result<(), String> {
     if user.is_some() && config.providers.iter().all(|provider| provider.search().is_none()) {
         report.line("--user", Err("no provider is a directory in which a user can be looked up"))?;
     }
-    for (section, outcome) in callers::Issuers::new(config.clone()).check_online().await {
+    for (section, outcome) in callers::Issuers::new(config.settings.clone()).check_online().await {
         report.line(&section, answers(outcome))?;
     }
     if let Some(settings) = &config.k8shell {

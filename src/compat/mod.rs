@@ -20,10 +20,11 @@ pub struct Adapters {
 }
 
 impl Adapters {
-    pub async fn new(config: &Arc<Config>, records: &Arc<Records>) -> Result<Self, String> {
+    pub async fn new(config: &Config, records: &Arc<Records>) -> Result<Self, String> {
         let mut this = Self::default();
         if let Some(settings) = &config.k8shell {
-            let k8shell = Arc::new(k8shell::K8shell::new(settings.clone(), config.clone(), records.clone()).await?);
+            let k8shell =
+                Arc::new(k8shell::K8shell::new(settings.clone(), config.settings.clone(), records.clone()).await?);
             this.all.push(k8shell.clone());
             this.authority = Some(k8shell);
         }

@@ -1,6 +1,7 @@
 //! Checks `[issuers]`: those whose bearer JWTs are accepted.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use secrecy::{ExposeSecret, SecretString};
 
@@ -30,7 +31,8 @@ const KEYS: &[&str] = &[
 pub struct Issuer {
     pub issuer: String,
     pub audiences: Vec<String>,
-    pub keys: IssuerKeys,
+    /// What has been fetched outlasts a reload that leaves their source as it is.
+    pub keys: Arc<IssuerKeys>,
     pub algorithms: Option<Vec<Algorithm>>,
     pub http: HttpClient,
     pub admission: Admission,
@@ -76,7 +78,17 @@ pub(super) fn check(section: &mut Section<'_>, site: &Site, earlier: &[Issuer]) 
         checker::role(&section.key(&format!("subject_roles.{role}")), role, section.roles)?;
     }
     let http = section.http_client()?;
-    Ok(Issuer { issuer, audiences, keys, algorithms, http, admission, claim_rules, id_tokens, subject_roles })
+    Ok(Issuer {
+        issuer,
+        audiences,
+        keys: keys.into(),
+        algorithms,
+        http,
+        admission,
+        claim_rules,
+        id_tokens,
+        subject_roles,
+    })
 }
 
 fn keys(section: &mut Section<'_>, issuer: &str) -> Result<IssuerKeys, Diagnostic> {

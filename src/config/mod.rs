@@ -13,6 +13,7 @@ mod profile;
 mod route;
 mod route_warnings;
 mod second_factor;
+mod settings;
 mod sign_in;
 mod site;
 mod smtp;
@@ -21,12 +22,12 @@ mod store;
 mod tls;
 mod tracing;
 mod upstream;
+mod written;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::HeaderName;
 use ipnet::IpNet;
@@ -36,10 +37,11 @@ pub use api::Api;
 pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Session};
 pub use issuer::{Issuer, IssuerKeys};
 pub use k8shell::K8shell;
-pub use oauth::{ListedClient, OAuth};
+pub use oauth::{ClientRules, ListedClient, OAuth};
 pub use oauth2_proxy::Oauth2Proxy;
 pub use parser::validity;
 pub use profile::Profile;
+pub use settings::Settings;
 pub use smtp::{Smtp, SmtpSecurity};
 pub use store::StoreSettings;
 pub use tls::{Acme, Tls, server_config};
@@ -47,13 +49,10 @@ pub use tracing::Tracing;
 pub use upstream::{Address, ForwardAuth, Server, Transport, Upstream};
 
 use crate::config::parser::{Checker, Diagnostic, checker};
-use crate::identity::providers::{AccountSettings, Provider};
-use crate::platform::base::refusal::{Reason, Refusal};
+use crate::identity::providers::Provider;
 use crate::platform::store::NatsOptions;
 use crate::platform::web::Site;
-use crate::policy::{
-    ADMIN, Admitted, AuthMethod, Caller, Destination, Identity, LOGIN, Roles, Route, Routes, USER, claim,
-};
+use crate::policy::{ADMIN, AuthMethod, Caller, Destination, LOGIN, Roles, Route, Routes, USER};
 
 const MAX_WORKERS: usize = 1024;
 
@@ -76,6 +75,8 @@ impl PartialEq for MasterSecrets {
 }
 
 pub struct Config {
+    pub settings: Arc<Settings>,
+    written: written::Written,
     pub path: Option<PathBuf>,
     /// The config's own file, and all that it names.
     pub files: Vec<PathBuf>,
@@ -103,27 +104,11 @@ pub struct Config {
     pub nats_monitors: Vec<url::Url>,
     pub store_settings: StoreSettings,
     pub may_create_store: bool,
-    pub session: Session,
-    pub second_factor: second_factor::SecondFactor,
     pub log: Log,
-    pub limits: Limits,
-    pub accounts: Accounts,
     pub audit: Audit,
-    pub keys: Keys,
     pub smtp: Option<Smtp>,
-    /// In the order of their names, on which stored data and programs depend.
-    pub providers: Vec<Provider>,
     provider_order: Vec<String>,
-    pub issuers: Vec<Issuer>,
     pub oauth: OAuth,
-    pub k8shell: Option<Arc<K8shell>>,
-    /// What personal access tokens start with. New ones get the first.
-    pub token_prefixes: Vec<String>,
-    pub max_token_lifetime: Option<Duration>,
-    pub profiles: Vec<Profile>,
-    pub roles: Roles,
-    /// More claims headers, each with its claim.
-    pub headers: Vec<(HeaderName, String)>,
     /// Every header that the config gives Doorward to set, and that no client may therefore send.
     pub own_headers: Vec<HeaderName>,
     pub upstreams: Vec<Upstream>,
@@ -132,6 +117,14 @@ pub struct Config {
     pub warnings: Vec<Diagnostic>,
     /// Restrictions that are off by default, and worth turning on.
     pub advice: Vec<Diagnostic>,
+}
+
+impl std::ops::Deref for Config {
+    type Target = Settings;
+
+    fn deref(&self) -> &Settings {
+        &self.settings
+    }
 }
 
 impl Config {
@@ -193,6 +186,10 @@ impl Config {
             None => Ok(config),
         });
         let mut config = checked.map_err(|diagnostic| source.locate(diagnostic))?;
+        config.written = written::Written::of(&source, checker.contents.take());
+        if let Some(old) = old {
+            config.keep_from(old);
+        }
         config.path = path.map(Into::into);
         config.provider_order = source.names_in("providers");
         config.files = checker.files.take().into_iter().chain(config.path.clone()).collect();
@@ -329,7 +326,26 @@ impl Config {
         let assertion_headers =
             upstreams.iter().map(|upstream| &upstream.jwt_header).chain([&forward_auth.jwt_header]).flatten().cloned();
         let own_headers = headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers).collect();
+        let settings = Settings {
+            origin: site.origin.clone(),
+            prefix: site.prefix.clone(),
+            session: file.session,
+            second_factor,
+            limits: file.limits,
+            accounts: file.accounts,
+            keys: file.keys,
+            providers,
+            issuers,
+            token_prefixes: check_prefixes(file.tokens.prefix.0, k8shell.is_some())?,
+            max_token_lifetime: file.tokens.max_lifetime.map(|life| life.0),
+            profiles,
+            k8shell,
+            roles,
+            headers,
+        };
         Ok(Self {
+            settings: Arc::new(settings),
+            written: written::Written::default(),
             listen,
             site,
             api,
@@ -366,26 +382,13 @@ impl Config {
             nats_monitors,
             store_settings,
             may_create_store,
-            session: file.session,
-            second_factor,
             log: file.log,
-            limits: file.limits,
-            accounts: file.accounts,
             audit: file.audit,
-            keys: file.keys,
             smtp,
             path: None,
             files: Vec::new(),
-            providers,
             provider_order: Vec::new(),
-            issuers,
             oauth,
-            token_prefixes: check_prefixes(file.tokens.prefix.0, k8shell.is_some())?,
-            max_token_lifetime: file.tokens.max_lifetime.map(|life| life.0),
-            profiles,
-            k8shell,
-            roles,
-            headers,
             own_headers,
             upstreams,
             routes,
@@ -394,23 +397,9 @@ impl Config {
         })
     }
 
-    pub fn provider(&self, name: &str) -> Option<&Provider> {
-        self.providers.iter().find(|provider| provider.name == name)
-    }
-
     /// Where a running Doorward hands out backups of its embedded store.
     pub fn backup_socket(&self) -> PathBuf {
         self.data_dir.join("backup.sock")
-    }
-
-    pub fn profile(&self, name: &str) -> Option<&Profile> {
-        self.profiles.iter().find(|profile| profile.name == name)
-    }
-
-    /// The profile that a sign-in asks for. Their names are public, so this comes before any password is checked.
-    pub fn choose_profile(&self, name: Option<&str>) -> Result<Option<&Profile>, Refusal> {
-        let unknown = || Reason::BadRequest.says("`profile` is not one of the profiles here.");
-        name.filter(|name| !name.is_empty()).map(|name| self.profile(name).ok_or_else(unknown)).transpose()
     }
 
     /// Where a route takes this caller: the upstream's place, the upstream, and the profile that says so.
@@ -436,42 +425,6 @@ impl Config {
             .any(|(fixed, _)| crate::platform::web::headers::same_name(fixed.as_ref(), name.as_ref()))
     }
 
-    /// Whether it starts like one of our personal access tokens.
-    pub fn is_token(&self, text: &[u8]) -> bool {
-        self.token_prefixes.iter().any(|prefix| text.starts_with(prefix.as_bytes()))
-    }
-
-    /// The caller that an admitted identity is under these roles and headers.
-    pub fn caller(&self, identity: &Identity, admitted: Admitted) -> Caller {
-        let mut roles = admitted.roles;
-        roles.push(USER.into());
-        roles.sort();
-        roles.dedup();
-        let wanted =
-            self.headers.iter().filter_map(|(_, name)| Some((name.clone(), claim(&identity.claims, name)?.clone())));
-        Caller {
-            user: admitted.user,
-            username: identity.username().map(str::to_owned),
-            email: identity.email().map(str::to_owned),
-            is_email_verified: identity.verified_email().is_some(),
-            groups: admitted.forwarded_groups,
-            claims: wanted.collect(),
-            permissions: self.roles.permissions(&roles),
-            roles,
-            ..Caller::default()
-        }
-    }
-
-    /// There is one at most.
-    pub fn password_provider(&self) -> Option<(&Provider, &AccountSettings)> {
-        self.providers.iter().find_map(|provider| Some((provider, provider.accounts()?)))
-    }
-
-    /// Whether users are Doorward's to keep, and not another service's.
-    pub fn has_builtin_authority(&self) -> bool {
-        self.k8shell.is_none()
-    }
-
     /// Whether a token's signing secret is of use: a route asks for signatures, or a role is there to sign callbacks.
     pub fn uses_signatures(&self) -> bool {
         let roles: Vec<_> = self.roles.names().filter(|role| *role != ADMIN).map(String::from).collect();
@@ -495,14 +448,6 @@ impl Config {
     pub fn providers_as_written(&self) -> impl Iterator<Item = &Provider> {
         let others = self.providers.iter().filter(|provider| !self.provider_order.contains(&provider.name));
         self.provider_order.iter().filter_map(|name| self.provider(name)).chain(others)
-    }
-
-    pub fn has_sign_in(&self) -> bool {
-        !self.providers.is_empty() || !self.has_builtin_authority()
-    }
-
-    pub fn takes_tickets(&self) -> bool {
-        self.providers.iter().any(|provider| provider.negotiate().is_some())
     }
 }
 

@@ -1,6 +1,7 @@
 //! Checks `[clients]` and `[oauth]`: Doorward as the sign-in for apps and agents.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -73,8 +74,24 @@ pub struct ListedClient {
     pub algorithm: SigningAlgorithm,
 }
 
+/// A hash of who may use which client. A reload that changes it outdates the cached tokens of apps, and no others.
+#[derive(Clone, Copy, PartialEq)]
+pub struct ClientRules(u64);
+
+impl ClientRules {
+    fn of(clients: &[ListedClient], is_open: bool) -> Self {
+        let mut hasher = DefaultHasher::new();
+        is_open.hash(&mut hasher);
+        for client in clients {
+            (&client.id, format!("{:?}", client.rules)).hash(&mut hasher);
+        }
+        Self(hasher.finish())
+    }
+}
+
 pub struct OAuth {
     pub clients: Vec<ListedClient>,
+    pub rules: ClientRules,
     /// Whether there is an app or an MCP server to sign in to.
     pub is_on: bool,
     /// Whether a client that is not listed may register, or name its metadata document.
@@ -122,10 +139,13 @@ impl OAuth {
             _ => {}
         }
         let clients = clients.into_iter().map(|(id, client)| check_client(id, client, context, checker));
+        let clients: Vec<_> = clients.collect::<Result<_, _>>()?;
+        let is_open = mcp.is_some() && section.registration;
         Ok(Self {
-            clients: clients.collect::<Result<_, _>>()?,
+            rules: ClientRules::of(&clients, is_open),
+            clients,
             is_on: first.is_some(),
-            is_open: mcp.is_some() && section.registration,
+            is_open,
             registration_rate: section.registration_rate.0,
             unused_registration_lifetime: section.unused_registration_lifetime.0,
             metadata_networks: section.metadata_networks.iter().map(|network| network.0).collect(),

@@ -105,11 +105,11 @@ pub(super) fn check(
         }
         site.name.clone_from(name);
     }
-    site.logo = file.branding.logo.as_deref().map(|path| logo(&checker.watched(path))).transpose()?;
+    site.logo = file.branding.logo.as_deref().map(|path| logo(path, checker)).transpose()?;
     Ok(site)
 }
 
-fn logo(path: &std::path::Path) -> Result<(&'static str, Bytes), Diagnostic> {
+fn logo(path: &std::path::Path, checker: &Checker) -> Result<(&'static str, Bytes), Diagnostic> {
     let wrong =
         |cause: String| Diagnostic::new("branding.logo", cause, "name an SVG, PNG, JPEG or WebP file of at most 4 MiB");
     let content_type = match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
@@ -119,5 +119,5 @@ fn logo(path: &std::path::Path) -> Result<(&'static str, Bytes), Diagnostic> {
         Some("webp") => "image/webp",
         _ => return Err(wrong(format!("{} is not named like an image", path.display()))),
     };
-    Ok((content_type, crate::platform::base::text::read_bytes(path).map_err(wrong)?.into()))
+    Ok((content_type, checker.bytes("branding.logo", path).map_err(wrong)?.into()))
 }

@@ -22,8 +22,8 @@ pub(super) fn move_to_top(key: &str) -> String {
 
 pub(super) struct ConfigSource<'a> {
     name: String,
-    text: &'a str,
-    table: DeTable<'a>,
+    pub text: &'a str,
+    pub table: DeTable<'a>,
     overrides: Vec<Override>,
 }
 

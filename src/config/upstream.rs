@@ -18,7 +18,7 @@ use crate::policy::FixedHeaders;
 
 const WHOAMI: &str = "builtin:whoami";
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Upstream {
     pub name: String,
     /// Empty for `builtin:whoami`.
@@ -39,14 +39,14 @@ pub struct Upstream {
     pub headers: FixedHeaders,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Health {
     pub path: PathAndQuery,
     pub host: Option<HeaderValue>,
     pub interval: Duration,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Server {
     /// As it was written, for messages.
     pub url: String,
@@ -54,7 +54,7 @@ pub struct Server {
     pub transport: Transport,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub enum Address {
     Tcp { host: String, port: u16 },
     Unix(PathBuf),

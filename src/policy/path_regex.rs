@@ -23,6 +23,10 @@ impl TryFrom<String> for PathRegex {
 }
 
 impl PathRegex {
+    pub fn as_str(&self) -> &str {
+        self.exact.as_str()
+    }
+
     /// A path that matches, if the expression starts with one.
     pub fn example(&self) -> Option<String> {
         let start = self.exact.as_str().strip_prefix('^')?.split(|c| "$*+?()[{|\\.".contains(c)).next()?;

@@ -95,7 +95,7 @@ pub enum Icon {
 }
 
 /// Headers to set, or with no value to remove.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct FixedHeaders {
     pub request: Vec<(http::HeaderName, Option<http::HeaderValue>)>,
     pub response: Vec<(http::HeaderName, Option<http::HeaderValue>)>,
@@ -146,7 +146,27 @@ pub struct Route {
     pub mcp: Option<Mcp>,
 }
 
+/// Which requests a route is for. It stays the same when a reload moves the route, or changes its rules.
+#[derive(PartialEq, Eq, Hash)]
+pub struct RouteId<'a> {
+    host: Option<&'a str>,
+    path: String,
+    regexes: [Option<&'a str>; 2],
+    methods: &'a [http::Method],
+    websockets: Option<bool>,
+}
+
 impl Route {
+    pub fn id(&self) -> RouteId<'_> {
+        RouteId {
+            host: self.host.as_deref(),
+            path: self.path.to_string(),
+            regexes: [&self.path_regex, &self.except_path_regex].map(|regex| regex.as_ref().map(PathRegex::as_str)),
+            methods: &self.methods,
+            websockets: self.websockets,
+        }
+    }
+
     pub fn is_public(&self) -> bool {
         self.allow.contains(&Allow::Anyone)
     }

@@ -12,7 +12,7 @@ use crate::gateway::proxy::HeaderAdapter;
 use crate::identity::callers::VerifiedCredential;
 use crate::identity::sign_in::PendingSignIn;
 use crate::platform::base::refusal::Refusal;
-use crate::platform::web::ReturnAddress;
+use crate::platform::web::{ReturnAddress, Site};
 use crate::policy::Caller;
 
 #[async_trait]
@@ -37,7 +37,11 @@ pub trait Adapter: HeaderAdapter {
     }
 
     /// The sign-in that `start_sign_in` began, and where it goes on success in place of its return address.
-    async fn find_sign_in(&self, _state: &str) -> Result<Option<(PendingSignIn, Option<ReturnAddress>)>, Refusal> {
+    async fn find_sign_in(
+        &self,
+        _state: &str,
+        _: &Site,
+    ) -> Result<Option<(PendingSignIn, Option<ReturnAddress>)>, Refusal> {
         Ok(None)
     }
 

@@ -78,7 +78,7 @@ pub async fn serve(
             _ => return,
         }
     }
-    let keeps_case = app.config.upstreams.iter().any(|upstream| upstream.preserve_header_case);
+    let keeps_case = app.proxy.keeps_case;
     let (base, limits, tls) = (
         app.base.clone(),
         app.config.limits.clone(),

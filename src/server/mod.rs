@@ -10,6 +10,7 @@ mod record_kinds;
 mod reload;
 mod side;
 mod socket;
+mod upkeep;
 
 use std::fs::Permissions;
 use std::io::Write;
@@ -88,7 +89,7 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     let [account_page, admin_page] =
         ["account", "admin"].map(|page| format!("{}{}/{page}", api.origin("", site), site.prefix));
     tracing::info!(address = %app.config.listen, url = site.origin, account_page, admin_page, "listening");
-    tokio::spawn(upkeep(app.clone()));
+    tokio::spawn(upkeep::forever(base.clone()));
 
     drop(app);
     let mut server = Server {
@@ -153,21 +154,6 @@ async fn hand_out_backups(base: Arc<Base>, socket: PathBuf) {
             }
             Err(_) => sleep(RETRY).await,
         }
-    }
-}
-
-/// Checks the upstreams, tells apps of logouts, and resumes changes, under whichever config holds.
-async fn upkeep(mut app: Arc<App>) {
-    loop {
-        app.replaced
-            .run_until_cancelled(futures_util::future::join3(
-                app.proxy.check_health(),
-                app.oauth.tell_apps(),
-                app.actions.changes.resume_forever(),
-            ))
-            .await;
-        app.replaced.cancelled().await;
-        app = app.base.app();
     }
 }
 

@@ -22,7 +22,7 @@ use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::platform::keys;
 use crate::platform::store::{OnRestore, Owner, Record};
-use crate::platform::web::{ResponseFormat, ReturnAddress};
+use crate::platform::web::{ResponseFormat, ReturnAddress, Site};
 use crate::portal::pages;
 use crate::portal::{
     Adapter, Answer, Call, Problem, Services, Use, done, json, sign_in::browser as sign_in, sign_in::logout,
@@ -91,8 +91,11 @@ impl Adapter for K8shell {
         Some(start(call, self, provider, None).await)
     }
 
-    async fn find_sign_in(&self, state: &str) -> Result<Option<(PendingSignIn, Option<ReturnAddress>)>, Refusal> {
-        let site = &self.config.site;
+    async fn find_sign_in(
+        &self,
+        state: &str,
+        site: &Site,
+    ) -> Result<Option<(PendingSignIn, Option<ReturnAddress>)>, Refusal> {
         let page =
             |cli_state: String| format!("{}/k8shell/confirm?id={}", site.prefix, keys::fingerprint(&[&cli_state]));
         let detour = |cli_state| ReturnAddress::new(Some(&page(cli_state)), site);

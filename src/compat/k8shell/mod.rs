@@ -17,7 +17,7 @@ use client::{Client, fault, wire};
 use locks::Locks;
 pub use {endpoints::Waiting, handover::Handover, tokens::Revocation};
 
-use crate::config::{self, Config};
+use crate::config::{self, Settings};
 use crate::identity::authority::{
     CallerSnapshot, ExternalAuthority, IssuerJwt, Jwt, SessionOwner, UserKey, inactive, invalid_jwt,
 };
@@ -29,7 +29,7 @@ use crate::policy::{Admitted, AuthMethod, Caller, Identity};
 
 pub struct K8shell {
     settings: Arc<config::K8shell>,
-    config: Arc<Config>,
+    config: Arc<Settings>,
     records: Arc<Records>,
     client: Client,
     locks: Locks,
@@ -43,7 +43,7 @@ fn user_key(username: &str) -> UserKey {
 impl K8shell {
     pub(super) async fn new(
         settings: Arc<config::K8shell>,
-        config: Arc<Config>,
+        config: Arc<Settings>,
         records: Arc<Records>,
     ) -> Result<Self, String> {
         Ok(Self {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 use url::{Host, Url};
 
 use super::Diagnostic;
@@ -19,11 +19,19 @@ pub struct Checker {
     pub advice: Vec<Diagnostic>,
     /// Every file that was named, so that a change to one can be noticed.
     pub files: RefCell<Vec<PathBuf>>,
+    /// Each key that names a file, with a hash of what was read from it.
+    pub contents: RefCell<Vec<(String, [u8; 32])>>,
 }
 
 impl Checker {
     pub fn new(base: &Path) -> Self {
-        Self { base: base.to_owned(), warnings: Vec::new(), advice: Vec::new(), files: RefCell::default() }
+        Self {
+            base: base.to_owned(),
+            warnings: Vec::new(),
+            advice: Vec::new(),
+            files: RefCell::default(),
+            contents: RefCell::default(),
+        }
     }
 
     pub fn warn(&mut self, key: impl Into<String>, cause: impl Into<String>, fix: impl Into<String>) {
@@ -34,7 +42,15 @@ impl Checker {
         self.base.join(path)
     }
 
-    pub fn watched(&self, path: &Path) -> PathBuf {
+    fn note_contents(&self, key: &str, contents: impl AsRef<[u8]>) {
+        self.contents.borrow_mut().push((key.into(), crate::platform::keys::sha256(contents)));
+    }
+
+    pub fn bytes(&self, key: &str, path: &Path) -> Result<Vec<u8>, String> {
+        crate::platform::base::text::read_bytes(&self.watched(path)).inspect(|bytes| self.note_contents(key, bytes))
+    }
+
+    fn watched(&self, path: &Path) -> PathBuf {
         self.files.borrow_mut().push(self.path(path));
         self.path(path)
     }
@@ -45,6 +61,7 @@ impl Checker {
         }
         source
             .read(&self.base)
+            .inspect(|secret| self.note_contents(key, secret.expose_secret()))
             .map_err(|cause| Diagnostic::new(key, cause, "put the secret there, or name another source"))
     }
 
@@ -56,7 +73,9 @@ impl Checker {
 
     pub fn text(&self, key: &str, path: &Path) -> Result<String, Diagnostic> {
         let fix = "name a readable file; a relative path starts at the config file's folder";
-        crate::platform::base::text::read(&self.watched(path)).map_err(|cause| Diagnostic::new(key, cause, fix))
+        crate::platform::base::text::read(&self.watched(path))
+            .inspect(|text| self.note_contents(key, text))
+            .map_err(|cause| Diagnostic::new(key, cause, fix))
     }
 
     pub fn certificates(&self, key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Diagnostic> {

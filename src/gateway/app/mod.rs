@@ -11,10 +11,10 @@ use crate::config::{Config, StoreSettings};
 use crate::gateway::proxy::Proxy;
 use crate::identity::actions::Actions;
 use crate::identity::authority::Authority;
-use crate::identity::callers::Credentials;
+use crate::identity::callers::{CredentialCache, Credentials};
 use crate::identity::changes::Changes;
 use crate::identity::oauth::OAuthServer;
-use crate::identity::session::Sessions;
+use crate::identity::session::{Sessions, SessionsMemory};
 use crate::identity::sign_in::SignIn;
 use crate::platform::audit::Audit;
 use crate::platform::base::background::Background;
@@ -25,6 +25,8 @@ use crate::platform::mail::Mailer;
 use crate::platform::rate::Rates;
 use crate::platform::store::{Embedded, ExpectedStore, Nats, RecordKind, Records, SeenFile, Store, StoreError};
 use crate::portal::{Adapter, Common, Endpoints, Services};
+
+const FREED_AFTER: std::time::Duration = std::time::Duration::from_millis(250);
 
 /// What lasts as long as the process.
 pub struct Base {
@@ -86,18 +88,58 @@ pub struct App {
     pub endpoints: Endpoints,
     pub oauth: Arc<OAuthServer>,
     pub adapters: Vec<Arc<dyn Adapter>>,
+    lasting: Lasting,
     /// Tells open streams that there is a newer config to authorize them.
     pub replaced: CancellationToken,
 }
 
+/// What is built from `Settings` alone, with all that it has cached.
+#[derive(Clone)]
+struct Lasting {
+    adapters: Vec<Arc<dyn Adapter>>,
+    authority: Arc<Authority>,
+    sessions: Arc<SessionsMemory>,
+    callers: Arc<CredentialCache>,
+}
+
+impl Lasting {
+    async fn new(base: &Base, config: &Config) -> Result<Self, String> {
+        let Adapters { all: adapters, authority } = Adapters::new(config, &base.records).await?;
+        let authority = Authority::new(config.settings.clone(), base.records.clone(), base.audit.clone(), authority);
+        Ok(Self {
+            adapters,
+            authority: Arc::new(authority),
+            sessions: SessionsMemory::new(config),
+            callers: Arc::new(CredentialCache::new(config.limits.cache_mib.get())),
+        })
+    }
+}
+
 impl App {
-    async fn new(base: &Arc<Base>, config: Config, old: Option<&Self>) -> Result<Arc<Self>, String> {
-        let (config, records, audit) = (Arc::new(config), base.records.clone(), base.audit.clone());
+    /// It takes from `old` all that the new config leaves as it was.
+    async fn new(base: &Arc<Base>, config: Config, old: Option<Arc<Self>>) -> Result<Arc<Self>, String> {
+        let lasting = match old.as_ref().filter(|old| config.has_settings_of(&old.config)) {
+            Some(old) => old.lasting.clone(),
+            None => Lasting::new(base, &config).await?,
+        };
+        let base = base.clone();
+        let assemble = move || Arc::new(Self::assemble(base, Arc::new(config), lasting, old.as_deref()));
+        tokio::task::spawn_blocking(assemble).await.map_err(|error| error.to_string())
+    }
+
+    fn assemble(base: Arc<Base>, config: Arc<Config>, lasting: Lasting, old: Option<&Self>) -> Self {
+        let Lasting { adapters, authority, sessions, callers } = lasting.clone();
+        let records = base.records.clone();
+        let audit = base.audit.clone();
         let background = base.background.clone();
-        let Adapters { all: adapters, authority } = Adapters::new(&config, &records).await?;
-        let authority = Arc::new(Authority::new(config.clone(), records.clone(), audit.clone(), authority));
-        let (sessions, starter) =
-            Sessions::new(config.clone(), records.clone(), audit.clone(), authority.clone(), background.clone());
+        let (sessions, starter) = Sessions::new(
+            config.clone(),
+            records.clone(),
+            audit.clone(),
+            authority.clone(),
+            background.clone(),
+            sessions,
+        );
         let proxy = Arc::new(Proxy::new(
             &config,
             adapters.iter().map(|adapter| adapter.clone() as _).collect(),
@@ -117,15 +159,7 @@ impl App {
         });
         let sign_in = Arc::new(SignIn::new(changes.clone(), starter, proxy.clone()));
         let rates = Arc::new(Rates::new(&config, old.map(|old| (&*old.config, &*old.rates))));
-        let credentials = Arc::new(Credentials::new(
-            config.clone(),
-            records.clone(),
-            authority.clone(),
-            sessions.clone(),
-            sign_in.clone(),
-            background.clone(),
-            rates.bad_credentials.clone(),
-        ));
+        let credentials = Arc::new(Credentials::new(&changes, sign_in.clone(), rates.bad_credentials.clone(), callers));
         let actions = Arc::new(Actions {
             changes,
             credentials: credentials.clone(),
@@ -151,8 +185,7 @@ impl App {
             sign_in,
             mailer,
         };
-        let (base, endpoints, replaced) = (base.clone(), Endpoints::new(common, services), CancellationToken::new());
-        Ok(Arc::new(Self {
+        Self {
             base,
             config,
             records,
@@ -161,15 +194,16 @@ impl App {
             actions,
             proxy,
             rates,
-            endpoints,
+            endpoints: Endpoints::new(common, services),
             oauth,
             adapters,
-            replaced,
-        }))
+            lasting,
+            replaced: CancellationToken::new(),
+        }
     }
 
     /// Makes `config` the one that holds.
-    pub async fn replacing(old: &Self, config: Config) -> Result<Arc<Self>, String> {
+    pub async fn replacing(old: &Arc<Self>, config: Config) -> Result<Arc<Self>, String> {
         let sealer = sealer(&config, false)?;
         if config.secrets != old.config.secrets {
             old.authority.signer.check_secret(&sealer).await.map_err(|error| error.to_string())?;
@@ -177,10 +211,16 @@ impl App {
         if let Some((new, old)) = config.tls.as_ref().filter(|tls| tls.acme.is_some()).zip(old.config.tls.as_ref()) {
             new.certificates.automatic.store(old.certificates.automatic.load_full());
         }
-        let app = Self::new(&old.base, config, Some(old)).await?;
+        let app = Self::new(&old.base, config, Some(old.clone())).await?;
         old.records.set_sealer(sealer);
         old.base.activate(app.clone());
         old.replaced.cancel();
+        // Freeing thousands of routes takes a while, which should not fall to the last request that used them.
+        let old = old.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(FREED_AFTER).await;
+            tokio::task::spawn_blocking(move || drop(old));
+        });
         Ok(app)
     }
 
@@ -193,7 +233,7 @@ impl App {
             .audit
             .prepare(self.config.audit.retention.0, self.config.routes.all().iter().any(|route| route.mcp.is_some()))
             .await?;
-        for signer in self.authority.id_signers().collect::<Vec<_>>() {
+        for signer in self.authority.id_signers(&self.config.oauth).collect::<Vec<_>>() {
             signer.keys().await?;
         }
         if let (Err(reason), true) = (seen_file(&self.config).write(), self.config.may_create_store) {

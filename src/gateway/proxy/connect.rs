@@ -83,6 +83,12 @@ impl Connector {
         }
     }
 
+    /// Whether a connection that one has opened would do for the other.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let Self { ca, names, preserve_case, http1: _, http2: _, addresses: _ } = self;
+        *ca == other.ca && *names == other.names && *preserve_case == other.preserve_case
+    }
+
     pub async fn connect(&self, server: &Server, is_http2: bool) -> io::Result<Connection> {
         let (host, port) = match &server.address {
             Address::Unix(path) => {

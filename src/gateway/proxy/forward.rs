@@ -1,5 +1,6 @@
 //! Forwards a permitted request to its upstream, and streams the answer back.
 
+use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,8 +36,9 @@ const QUICK: Duration = Duration::from_secs(1);
 pub struct Proxy {
     pub(super) config: Arc<Config>,
     /// By upstream.
-    pub(super) pools: Vec<Pool>,
-    capacities: Vec<Option<Capacity>>,
+    pub(super) pools: Vec<Arc<Pool>>,
+    /// Whether some upstream wants the capitals of a client's header names.
+    pub keeps_case: bool,
     adapters: Vec<Arc<dyn HeaderAdapter>>,
 }
 
@@ -48,20 +50,23 @@ pub struct Payload {
 
 impl Proxy {
     pub fn new(config: &Arc<Config>, adapters: Vec<Arc<dyn HeaderAdapter>>, old: Option<&Self>) -> Self {
-        let capacity = |upstream: &Upstream| {
-            let mut earlier = old.iter().flat_map(|old| old.config.upstreams.iter().zip(&old.capacities));
-            Capacity::of(
-                upstream,
-                earlier.find(|(other, _)| other.name == upstream.name).and_then(|(_, old)| old.as_ref()),
-            )
+        let earlier = old.iter().flat_map(|old| &old.pools);
+        let earlier: HashMap<_, _> = earlier.map(|pool| (pool.upstream.name.as_str(), pool)).collect();
+        let pool = |upstream: &Upstream| match earlier.get(upstream.name.as_str()).copied() {
+            Some(pool) if pool.upstream == *upstream => pool.clone(),
+            old => Arc::new(Pool::new(upstream, config.workers, old.map(Arc::as_ref))),
         };
-        let pools = config.upstreams.iter().map(|upstream| Pool::new(upstream, config.workers)).collect();
-        Self { config: config.clone(), pools, capacities: config.upstreams.iter().map(capacity).collect(), adapters }
+        Self {
+            config: config.clone(),
+            pools: config.upstreams.iter().map(pool).collect(),
+            keeps_case: config.upstreams.iter().any(|upstream| upstream.preserve_header_case),
+            adapters,
+        }
     }
 
     /// Call this when its config takes effect.
     pub fn activate(&self) {
-        self.capacities.iter().flatten().for_each(Capacity::apply);
+        self.pools.iter().filter_map(|pool| pool.capacity.as_ref()).for_each(Capacity::apply);
     }
 
     /// The request that a backend will get for a permitted one.
@@ -77,9 +82,9 @@ impl Proxy {
 
     /// It may wait. `None` for an upstream with no limit.
     pub async fn take_place(&self, outbound: &Outbound<'_>) -> Result<Option<Place>, Refusal> {
-        match self.capacities.get(outbound.place) {
-            Some(Some(capacity)) => Box::pin(capacity.take(outbound.upstream)).await.map(Some),
-            _ => Ok(None),
+        match self.pools.get(outbound.place).and_then(|pool| pool.capacity.as_ref()) {
+            Some(capacity) => Box::pin(capacity.take(outbound.upstream)).await.map(Some),
+            None => Ok(None),
         }
     }
 

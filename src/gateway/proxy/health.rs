@@ -1,26 +1,28 @@
 //! Active health checks. A server that fails one gets requests only when no healthy server can be reached.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use http::StatusCode;
 use tokio::time::{MissedTickBehavior, interval, timeout};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::forward::Proxy;
 use super::head::Head;
 use super::pool::{NoAnswer, Pool};
 use super::probe::Probe;
-use crate::config::{Server, Upstream};
+use crate::config::Server;
 use crate::platform::base::time::Time;
 
 const LONGEST_CHECK: Duration = Duration::from_secs(5);
-const TIDY_EVERY: Duration = Duration::from_secs(2);
-const LOOK_UP_EVERY: Duration = Duration::from_secs(5);
 /// Each takes a thread for as long as DNS does.
 const LOOK_UPS_AT_ONCE: usize = 4;
 
 /// For an upstream with no `health`, it only connects.
-async fn check(upstream: &Upstream, pool: &Pool, place: usize, server: &Server) -> Result<(), String> {
+async fn check(pool: &Pool, place: usize, server: &Server) -> Result<(), String> {
+    let upstream = &pool.upstream;
     let Some(health) = &upstream.health else {
         let connected = pool.try_server(place, None::<&Probe<'_>>).await;
         return connected.map(drop).map_err(|(NoAnswer::Unreachable(cause) | NoAnswer::Unusable(cause))| cause);
@@ -44,13 +46,14 @@ async fn check(upstream: &Upstream, pool: &Pool, place: usize, server: &Server) 
     }
 }
 
-async fn watch(upstream: &Upstream, pool: &Pool, place: usize, server: &Server) {
+async fn watch(pool: &Pool, place: usize, server: &Server) {
+    let upstream = &pool.upstream;
     let Some(health) = &upstream.health else { return };
     let mut ticks = interval(health.interval);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         ticks.tick().await;
-        let outcome = check(upstream, pool, place, server).await;
+        let outcome = check(pool, place, server).await;
         if pool.set_healthy(place, outcome.is_ok()) {
             match outcome {
                 Ok(()) => tracing::info!(upstream = upstream.name, server = server.url, "a server is healthy again"),
@@ -62,50 +65,53 @@ async fn watch(upstream: &Upstream, pool: &Pool, place: usize, server: &Server) 
     }
 }
 
+async fn watch_all(pool: Arc<Pool>) {
+    let servers = pool.upstream.servers.iter().enumerate();
+    join_all(servers.map(|(place, server)| watch(&pool, place, server)).collect::<Vec<_>>()).await;
+}
+
+/// The checks that are running, by pool.
+#[derive(Default)]
+pub struct HealthChecks(HashMap<u64, AbortOnDropHandle<()>>);
+
+impl HealthChecks {
+    /// Starts those of new pools, and stops those of pools that are gone. The others keep their pace.
+    pub fn follow(&mut self, proxy: &Proxy) {
+        let mut running = std::mem::take(&mut self.0);
+        for pool in proxy.pools.iter().filter(|pool| pool.upstream.health.is_some()) {
+            let start = || AbortOnDropHandle::new(tokio::spawn(watch_all(pool.clone())));
+            self.0.insert(pool.id, running.remove(&pool.id).unwrap_or_else(start));
+        }
+    }
+}
+
 impl Proxy {
     /// Each server's upstream, its URL, and whether its last connection worked.
     pub fn servers(&self) -> impl Iterator<Item = (&str, &str, bool)> {
-        self.config
-            .upstreams
-            .iter()
-            .zip(&self.pools)
-            .flat_map(|(upstream, pool)| pool.servers().map(|(url, is_up)| (&*upstream.name, url, is_up)))
+        self.pools.iter().flat_map(|pool| pool.servers().map(|(url, is_up)| (&*pool.upstream.name, url, is_up)))
     }
 
     /// Connects to each server, and makes its health check if it has one.
     pub async fn check_online(&self) -> Vec<(&str, &str, Result<(), String>)> {
         let mut outcomes = Vec::new();
-        for (upstream, pool) in self.config.upstreams.iter().zip(&self.pools) {
-            for (place, server) in upstream.servers.iter().enumerate() {
-                outcomes.push((&*upstream.name, &*server.url, check(upstream, pool, place, server).await));
+        for pool in &self.pools {
+            for (place, server) in pool.upstream.servers.iter().enumerate() {
+                outcomes.push((&*pool.upstream.name, &*server.url, check(pool, place, server).await));
             }
         }
         outcomes
     }
 
-    /// Also closes connections that are of no more use, or whose server has moved. It never ends.
-    pub async fn check_health(&self) {
-        let mut watches = Vec::new();
-        for (upstream, pool) in self.config.upstreams.iter().zip(&self.pools) {
-            watches.extend(
-                upstream.servers.iter().enumerate().map(|(place, server)| watch(upstream, pool, place, server)),
-            );
+    /// Closes the idle connections that are of no more use.
+    pub fn tidy(&self, now: Time) {
+        self.pools.iter().for_each(|pool| pool.tidy(now));
+    }
+
+    /// Retires the connections to each server whose name has moved.
+    pub async fn follow_names(&self) {
+        for pools in self.pools.chunks(LOOK_UPS_AT_ONCE) {
+            let look_ups: Vec<_> = pools.iter().map(|pool| pool.follow_names()).collect();
+            join_all(look_ups).await;
         }
-        let tidy = async {
-            loop {
-                tokio::time::sleep(TIDY_EVERY).await;
-                self.pools.iter().for_each(|pool| pool.tidy(Time::now()));
-            }
-        };
-        let follow_names = async {
-            loop {
-                tokio::time::sleep(LOOK_UP_EVERY).await;
-                for pools in self.pools.chunks(LOOK_UPS_AT_ONCE) {
-                    let look_ups: Vec<_> = pools.iter().map(Pool::follow_names).collect();
-                    join_all(look_ups).await;
-                }
-            }
-        };
-        tokio::join!(join_all(watches), tidy, follow_names);
     }
 }

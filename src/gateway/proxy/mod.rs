@@ -32,6 +32,7 @@ pub use body::Body;
 pub use content::{Content, MCP_MESSAGES};
 pub use forward::{Payload, Proxy};
 pub use head::Head;
+pub use health::HealthChecks;
 pub use outbound::{HeaderAdapter, Outbound};
 pub use private::PrivateConnections;
 pub use redirect::ServerPrefix;

@@ -10,6 +10,7 @@ use hyper::body::Body as _;
 use tokio::time::timeout;
 
 use super::by_hyper::{self, Sent, Tried};
+use super::capacity::Capacity;
 use super::connect::{Connection, Connector, Http1};
 use super::connection_auth::{asks_to_sign_in_connection, signs_in_connection};
 use super::download::Download;
@@ -28,10 +29,12 @@ const PASSED_OVER: Duration = Duration::from_secs(5);
 
 pub(super) struct Pool {
     /// No other pool has had it, under this config or an earlier one.
-    id: u64,
-    members: Vec<Member>,
+    pub id: u64,
+    /// What it was built from. A reload that leaves this as it is keeps the pool.
+    pub upstream: Upstream,
+    pub capacity: Option<Capacity>,
+    members: Vec<Arc<Member>>,
     turn: AtomicUsize,
-    connect_timeout: Duration,
 }
 
 struct Member {
@@ -71,22 +74,35 @@ pub(super) enum NoAnswer {
 }
 
 impl Pool {
-    pub fn new(upstream: &Upstream, workers: usize) -> Self {
-        let member = |server: &Server| Member {
-            server: server.clone(),
-            connector: Connector::new(upstream, server),
-            is_unhealthy: AtomicBool::new(false),
-            down_until: AtomicU64::new(0),
-            idle: (0..workers).map(|_| Arc::default()).collect(),
+    /// A server that `old` reaches in the same way keeps its connections and its health.
+    pub fn new(upstream: &Upstream, workers: usize, old: Option<&Self>) -> Self {
+        let member = |server: &Server| {
+            let connector = Connector::new(upstream, server);
+            let mut earlier = old.iter().flat_map(|old| &old.members);
+            let kept = earlier.find(|member| member.server == *server && member.connector.is_like(&connector));
+            kept.cloned().unwrap_or_else(|| {
+                Arc::new(Member {
+                    server: server.clone(),
+                    connector,
+                    is_unhealthy: AtomicBool::new(false),
+                    down_until: AtomicU64::new(0),
+                    idle: (0..workers).map(|_| Arc::default()).collect(),
+                })
+            })
         };
         static LAST_ID: AtomicU64 = AtomicU64::new(0);
         Self {
             id: LAST_ID.fetch_add(1, Ordering::Relaxed),
+            upstream: upstream.clone(),
+            capacity: Capacity::of(upstream, old.and_then(|old| old.capacity.as_ref())),
             members: upstream.servers.iter().map(member).collect(),
             turn: AtomicUsize::new(0),
-
-            connect_timeout: upstream.connect_timeout,
         }
+    }
+
+    /// Once an upstream has no health check, nothing would clear the result of its last.
+    fn is_unhealthy(&self, member: &Member) -> bool {
+        self.upstream.health.is_some() && member.is_unhealthy.load(Ordering::Relaxed)
     }
 
     /// `sender` is `None` for a request of Doorward's own.
@@ -108,7 +124,7 @@ impl Pool {
         } else if order.len() > 1 {
             order.rotate_left(self.turn.fetch_add(1, Ordering::Relaxed) % self.members.len());
             let is_down = |member: &Member| now.millis() < member.down_until.load(Ordering::Relaxed);
-            order.sort_by_cached_key(|(_, member)| (member.is_unhealthy.load(Ordering::Relaxed), is_down(member)));
+            order.sort_by_cached_key(|(_, member)| (self.is_unhealthy(member), is_down(member)));
         }
         let mut causes = Vec::new();
         for (place, member) in order {
@@ -219,7 +235,7 @@ impl Pool {
 
     /// Retires the connections to each server whose name has moved, so that the next request connects anew.
     pub async fn follow_names(&self) {
-        for Member { server, connector, idle, .. } in &self.members {
+        for Member { server, connector, idle, .. } in self.members.iter().map(Arc::as_ref) {
             let Some(address) = connector.addresses.take_outdated(server).await else { continue };
             tracing::debug!(server = server.url, %address, "a server's name has left an address");
             for idle in idle {
@@ -230,9 +246,7 @@ impl Pool {
 
     /// Each server's URL, and whether its last connection and health check worked.
     pub fn servers(&self) -> impl Iterator<Item = (&str, bool)> {
-        let is_up = |member: &Member| {
-            member.down_until.load(Ordering::Relaxed) == 0 && !member.is_unhealthy.load(Ordering::Relaxed)
-        };
+        let is_up = |member: &Member| member.down_until.load(Ordering::Relaxed) == 0 && !self.is_unhealthy(member);
         self.members.iter().map(move |member| (member.server.url.as_str(), is_up(member)))
     }
 
@@ -290,7 +304,7 @@ impl Pool {
             }
             Ok((connection, false))
         };
-        timeout(self.connect_timeout, open)
+        timeout(self.upstream.connect_timeout, open)
             .await
             .map_err(|_| io::Error::other("no connection within `connect_timeout`"))?
     }

@@ -57,12 +57,8 @@ impl Head for Probe<'_> {
 impl ProfileProbe for Proxy {
     async fn probe(&self, profile: &Profile, worker: usize) -> Result<(), Refusal> {
         let Profile { name, upstream, headers, probe: Some(path), .. } = profile else { return Ok(()) };
-        let upstream = *upstream;
-        let (pool, settings) = self
-            .pools
-            .get(upstream)
-            .zip(self.config.upstreams.get(upstream))
-            .ok_or_else(|| Refusal::internal("there is no such upstream"))?;
+        let pool = self.pools.get(*upstream).ok_or_else(|| Refusal::internal("there is no such upstream"))?;
+        let settings = &pool.upstream;
         let Some(server) = settings.servers.first() else { return Ok(()) };
         let probe = Probe { headers, ..Probe::new(settings, server, path) };
         let time = settings.response_timeout.min(self.config.limits.provider_timeout.0);

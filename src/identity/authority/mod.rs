@@ -20,7 +20,7 @@ pub use builtin::users::{Directory, LinkProof, Lookup, NewUser, PasswordCheck, P
 pub use external::{ExternalAuthority, ExternalSignIn, ExternalTokens};
 pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
 
-use crate::config::Config;
+use crate::config::{ClientRules, OAuth, Settings};
 pub use crate::identity::credentials::UserKey;
 use crate::identity::credentials::{Minter, Withdrawals};
 use crate::platform::audit::Audit;
@@ -38,6 +38,8 @@ pub struct CallerSnapshot {
     pub stamps: Vec<Stamp>,
     /// When it must be worked out again, even if none of them changes.
     pub fresh_until: Time,
+    /// For an app's grant: the rules that let it in.
+    pub client_rules: Option<ClientRules>,
     /// False when only asking again can tell that it was revoked.
     pub is_cacheable: bool,
     /// The authority's own JWT for the user, which backends get in place of an assertion.
@@ -46,7 +48,7 @@ pub struct CallerSnapshot {
 
 impl CallerSnapshot {
     pub fn new(caller: Caller, stamps: Vec<Stamp>, fresh_until: Time) -> Self {
-        Self { caller, stamps, fresh_until, is_cacheable: true, user_jwt: None }
+        Self { caller, stamps, fresh_until, client_rules: None, is_cacheable: true, user_jwt: None }
     }
 }
 
@@ -150,7 +152,7 @@ pub struct ResolvedToken {
 }
 
 pub struct Authority {
-    config: Arc<Config>,
+    config: Arc<Settings>,
     pub withdrawals: Arc<Withdrawals>,
     pub minter: Minter,
     pub signer: Signer,
@@ -166,7 +168,7 @@ enum Service {
 
 impl Authority {
     pub fn new(
-        config: Arc<Config>,
+        config: Arc<Settings>,
         records: Arc<Records>,
         audit: Arc<Audit>,
         external: Option<Arc<dyn ExternalAuthority>>,
@@ -191,8 +193,7 @@ impl Authority {
     }
 
     /// Those that this config has a use for.
-    pub fn id_signers(&self) -> impl Iterator<Item = &Signer> {
-        let oauth = &self.config.oauth;
+    pub fn id_signers<'a>(&'a self, oauth: &'a OAuth) -> impl Iterator<Item = &'a Signer> {
         self.id_signers.iter().filter(move |signer| {
             oauth.is_on
                 && (signer.algorithm == SigningAlgorithm::RS256
@@ -325,7 +326,7 @@ impl Authority {
 
     async fn sign(&self, caller: &Caller, session_id: &str, expires_at: Time, now: Time) -> Result<Jwt, Refusal> {
         let mut claims = json!({
-            "iss": self.config.site.origin,
+            "iss": self.config.origin,
             "aud": ACCESS_AUDIENCE,
             "sub": caller.name(),
             "profile": caller.profile,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::Config;
+use crate::config::Settings;
 use crate::identity::credentials::{CredentialId, Hop, Lineage, Provenance, UserKey};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
@@ -143,7 +143,7 @@ fn links_id(token: &str) -> String {
 }
 
 /// How release 0.2.0 marks that a token was revoked with the links that it made.
-pub async fn end_links_of(records: &Records, config: &Config, token: &str, now: Time) -> Result<(), Refusal> {
+pub async fn end_links_of(records: &Records, config: &Settings, token: &str, now: Time) -> Result<(), Refusal> {
     let Some((_, settings)) = config.password_provider() else { return Ok(()) };
     let until = now + settings.invitation_lifetime.max(settings.reset_lifetime) + Duration::from_secs(120);
     records.put(&links_id(token), &Spent(until)).await

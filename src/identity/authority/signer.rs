@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 
-use crate::config::Config;
+use crate::config::Settings;
 use crate::platform::audit::{Audit, Event, EventKind};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
@@ -33,7 +33,7 @@ pub struct Signer {
 
 impl Signer {
     /// For access tokens and assertions.
-    pub fn new(config: &Config, records: Arc<Records>, audit: Arc<Audit>) -> Self {
+    pub fn new(config: &Settings, records: Arc<Records>, audit: Arc<Audit>) -> Self {
         let schedule = Schedule::new(config.keys.rotate_every.0, config.session.token_lifetime.0);
         Self {
             id: "signing",

@@ -170,6 +170,8 @@ pub struct Assertions(Mutex<Vec<Assertion>>);
 
 struct Assertion {
     audience: String,
+    /// The value depends on it, and a reload can change it.
+    header: HeaderName,
     renew_at: Time,
     /// Of the signing keys, since one can be revoked.
     stamp: Stamp,
@@ -177,10 +179,10 @@ struct Assertion {
 }
 
 impl Assertions {
-    pub fn cached(&self, audience: &str, now: Time) -> Option<(Stamp, HeaderValue)> {
+    pub fn cached(&self, audience: &str, header: &HeaderName, now: Time) -> Option<(Stamp, HeaderValue)> {
         let all = self.0.lock();
         all.iter()
-            .find(|assertion| assertion.audience == audience && now < assertion.renew_at)
+            .find(|assertion| assertion.audience == audience && assertion.header == *header && now < assertion.renew_at)
             .map(|assertion| (assertion.stamp, assertion.value.clone()))
     }
 
@@ -216,9 +218,15 @@ impl Assertions {
         }
         let value = headers::carrying(header, &keys.sign("JWT", &claims)?);
         let mut all = self.0.lock();
-        all.retain(|assertion| assertion.audience != audience);
+        all.retain(|assertion| assertion.audience != audience && now < assertion.renew_at);
         let renew_at = now + ASSERTION_LIFE / 2;
-        all.push(Assertion { audience: audience.into(), renew_at, stamp, value: value.clone() });
+        all.push(Assertion {
+            audience: audience.into(),
+            header: header.clone(),
+            renew_at,
+            stamp,
+            value: value.clone(),
+        });
         Ok(value)
     }
 }

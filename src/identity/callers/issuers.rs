@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::config::{Config, Issuer, IssuerKeys};
+use crate::config::{Issuer, IssuerKeys, Settings};
 use crate::identity::authority::{Authority, CallerSnapshot, IssuerJwt, invalid_jwt};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
@@ -16,11 +16,11 @@ const VERIFY_AGAIN: Duration = Duration::from_secs(5 * 60);
 const ID_TOKEN: &str = "an ID token";
 
 pub struct Issuers {
-    config: Arc<Config>,
+    config: Arc<Settings>,
 }
 
 impl Issuers {
-    pub fn new(config: Arc<Config>) -> Self {
+    pub fn new(config: Arc<Settings>) -> Self {
         Self { config }
     }
 
@@ -28,7 +28,7 @@ impl Issuers {
     pub async fn check_online(&self) -> Vec<(String, Result<(), Refusal>)> {
         let mut outcomes = Vec::new();
         for issuer in &self.config.issuers {
-            let fetched = match &issuer.keys {
+            let fetched = match &*issuer.keys {
                 IssuerKeys::Fixed(_) => continue,
                 IssuerKeys::Jwks(url, _) => issuer.http.get(url).await,
                 IssuerKeys::Discovery(discovery, _) => discovery.jwks(&issuer.http).await,
@@ -80,7 +80,7 @@ impl Issuers {
             }
         }
         let caller = Caller { method: AuthMethod::Jwt, ..self.config.caller(&identity, admitted) };
-        let fresh_until = if matches!(issuer.keys, IssuerKeys::Fixed(_)) { Time::NEVER } else { now + VERIFY_AGAIN };
+        let fresh_until = if matches!(*issuer.keys, IssuerKeys::Fixed(_)) { Time::NEVER } else { now + VERIFY_AGAIN };
         let named = IssuerJwt { user: &caller.user, issuer: &issuer.issuer, subject: &identity.subject, issued_at };
         let stamps = authority.check_named_user(named).await?;
         Ok((CallerSnapshot::new(caller, stamps, fresh_until), expires_at))
@@ -114,7 +114,7 @@ impl Issuer {
         if self.algorithms.as_ref().is_some_and(|allowed| !allowed.contains(&jwt.algorithm())) {
             return Err(invalid_jwt(format!("{:?} is not in `{}.algorithms`", jwt.algorithm(), self.http.section)));
         }
-        let verified = match &self.keys {
+        let verified = match &*self.keys {
             IssuerKeys::Fixed(key) => jwt.verify(std::slice::from_ref(key)),
             IssuerKeys::Jwks(url, jwks) => jwks.verify(jwt, self.http.get(url)).await?,
             IssuerKeys::Discovery(discovery, jwks) => jwks.verify(jwt, discovery.jwks(&self.http)).await?,

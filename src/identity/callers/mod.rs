@@ -12,8 +12,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use cache::{CacheKey, CredentialCache};
+use cache::CacheKey;
 
+pub use cache::CredentialCache;
 pub use extract::{Carrier, Credential, CredentialForm, CredentialPlaces, holds_app_token, holds_own_secret};
 pub use issuers::Issuers;
 pub use signature::has_signature;
@@ -25,6 +26,7 @@ use crate::identity::authority::{
     ACCESS_AUDIENCE, ACCESS_TYPE, Authority, CallerSnapshot, ResolvedToken, SessionOwner, UserKey, invalid_jwt,
     invalid_token,
 };
+use crate::identity::changes::Changes;
 use crate::identity::credentials::{Account, Kind, Limits, Lineage, Maker, Provenance};
 use crate::identity::session::{self, Holder, Session, SessionId, Sessions, TerminalGrant};
 use crate::identity::sign_in::SignIn;
@@ -50,29 +52,20 @@ pub struct Credentials {
     background: Background,
     issuers: Issuers,
     guesses: Arc<Guesses>,
-    cache: CredentialCache,
+    cache: Arc<CredentialCache>,
 }
 
 impl Credentials {
-    pub fn new(
-        config: Arc<Config>,
-        records: Arc<Records>,
-        authority: Arc<Authority>,
-        sessions: Arc<Sessions>,
-        sign_in: Arc<SignIn>,
-        background: Background,
-        guesses: Arc<Guesses>,
-    ) -> Self {
-        let cache = CredentialCache::new(config.limits.cache_mib.get());
+    pub fn new(changes: &Changes, sign_in: Arc<SignIn>, guesses: Arc<Guesses>, cache: Arc<CredentialCache>) -> Self {
         Self {
-            issuers: Issuers::new(config.clone()),
-            guesses,
-            config,
-            records,
-            authority,
-            sessions,
+            issuers: Issuers::new(changes.config.settings.clone()),
+            config: changes.config.clone(),
+            records: changes.records.clone(),
+            authority: changes.authority.clone(),
+            sessions: changes.sessions.clone(),
+            background: changes.background.clone(),
             sign_in,
-            background,
+            guesses,
             cache,
         }
     }
@@ -155,7 +148,10 @@ impl Credentials {
             self.records.store.check_live()?;
             self.authority.check_live()?;
         }
-        Ok((now < entry.fresh_until && self.records.store.changes().are_current(&entry.stamps)).then_some(entry))
+        let is_current = now < entry.fresh_until
+            && entry.client_rules.is_none_or(|rules| rules == self.config.oauth.rules)
+            && self.records.store.changes().are_current(&entry.stamps);
+        Ok(is_current.then_some(entry))
     }
 
     async fn resolve_within_rate(

@@ -8,6 +8,7 @@ use http::{HeaderName, HeaderValue};
 use quick_cache::Weighter;
 
 use super::claims_headers::{Assertions, ClaimsHeaders};
+use crate::config::ClientRules;
 use crate::identity::authority::{CallerSnapshot, Signer, UserKey};
 use crate::identity::session::SessionId;
 use crate::platform::base::refusal::Refusal;
@@ -48,6 +49,7 @@ pub struct VerifiedCredential {
     user_jwt: Option<String>,
     pub provider_tokens: Option<ProviderTokens>,
     pub(super) fresh_until: Time,
+    pub(super) client_rules: Option<ClientRules>,
     pub(super) is_cacheable: bool,
     /// A bearer JWT's `exp`.
     pub expires_at: Time,
@@ -56,7 +58,7 @@ pub struct VerifiedCredential {
 
 impl VerifiedCredential {
     pub(super) fn new(snapshot: CallerSnapshot, source: CredentialSource, expires_at: Time, touch_at: Time) -> Self {
-        let CallerSnapshot { caller, mut stamps, fresh_until, is_cacheable, user_jwt } = snapshot;
+        let CallerSnapshot { caller, mut stamps, fresh_until, client_rules, is_cacheable, user_jwt } = snapshot;
         Stamp::condense(&mut stamps);
         let (headers, assertions) = Default::default();
         Self {
@@ -68,6 +70,7 @@ impl VerifiedCredential {
             user_jwt,
             provider_tokens: None,
             fresh_until,
+            client_rules,
             is_cacheable,
             expires_at,
             touch_at: touch_at.millis().into(),
@@ -82,7 +85,7 @@ impl VerifiedCredential {
         signer: &Signer,
         now: Time,
     ) -> Result<HeaderValue, Refusal> {
-        match (&self.user_jwt, self.assertions.cached(parties.1, now)) {
+        match (&self.user_jwt, self.assertions.cached(parties.1, header, now)) {
             (Some(jwt), _) => Ok(headers::carrying(header, jwt)),
             (None, Some((stamp, assertion))) if signer.is_current(stamp) => Ok(assertion),
             (None, _) => {

@@ -9,7 +9,6 @@ mod tidy;
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
@@ -32,7 +31,6 @@ use crate::platform::mail::Mailer;
 use crate::platform::store::{Lease, RecordKind, Records};
 
 const LEASES: &str = "change";
-const LOOK_EVERY: Duration = Duration::from_secs(2);
 const RESUMED_AT_ONCE: usize = 64;
 
 pub struct Changes {
@@ -193,13 +191,6 @@ impl Changes {
         };
         stream::iter(ids).map(resume).buffer_unordered(RESUMED_AT_ONCE).count().await;
         Ok(())
-    }
-
-    pub async fn resume_forever(self: &Arc<Self>) {
-        loop {
-            tokio::time::sleep(LOOK_EVERY).await;
-            _ = self.resume_all().await;
-        }
     }
 }
 

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 
 use super::kind::{NeedsFactor, Tie};
 use super::{Account, CredentialId, Hop, Kind, Limits, Lineage, Power, Provenance, Standing, UserKey, Withdrawals};
-use crate::config::Config;
+use crate::config::Settings;
 use crate::config::parser::Period;
 use crate::platform::base::refusal::{Demand, Input, Reason, Refusal, Requirement};
 use crate::platform::base::time::Time;
@@ -71,7 +71,7 @@ impl Minted {
 }
 
 pub struct Minter {
-    pub config: Arc<Config>,
+    pub config: Arc<Settings>,
     pub withdrawals: Arc<Withdrawals>,
     /// `None` where users can have none.
     pub factors: Option<Arc<dyn SecondFactorLookup>>,

@@ -35,7 +35,8 @@ impl Record for Cursor {
     const OWNER: Owner = Owner::Installation;
 }
 
-type Turns<'a> = HashMap<&'a str, Arc<Semaphore>>;
+/// By client.
+type Turns = HashMap<String, Arc<Semaphore>>;
 
 impl OAuthServer {
     /// For a grant that has just been made.
@@ -50,25 +51,35 @@ impl OAuthServer {
         }
     }
 
-    /// Every replica runs this, and one of them wins each call.
-    pub async fn tell_apps(self: &Arc<Self>) {
-        let listening = self.config.oauth.clients.iter().filter(|client| client.backchannel_logout.is_some());
-        let turns: Turns<'_> =
-            listening.map(|client| (client.id.as_str(), Arc::new(Semaphore::new(CALLS_AT_ONCE)))).collect();
-        let (mut from, mut looks_back_at) = (0, Time::default());
-        while !turns.is_empty() {
+    /// Every replica runs this, and one of them wins each call. `current` gives the server of the config that holds.
+    pub async fn tell_apps(current: impl Fn() -> Arc<Self>) {
+        let mut turns = Turns::new();
+        let mut from = 0;
+        let mut looks_back_at = Time::default();
+        loop {
+            let server = current();
             let now = Time::now();
-            if now < looks_back_at {
-                from = self.sweep(from, &turns).await;
-            } else if let Ok(unfinished) = self.look_back(&turns, now).await {
+            turns = server.turns(turns);
+            if turns.is_empty() {
+                looks_back_at = now;
+            } else if now < looks_back_at {
+                from = server.sweep(from, &turns).await;
+            } else if let Ok(unfinished) = server.look_back(&turns, now).await {
                 (from, looks_back_at) = (unfinished, now + MINUTE);
             }
-            _ = tokio::time::timeout(SECOND, self.sessions.app_sign_in_ended.notified()).await;
+            _ = tokio::time::timeout(SECOND, server.sessions.memory.app_sign_in_ended.notified()).await;
         }
     }
 
+    /// For each app that wants to be told.
+    fn turns(&self, mut earlier: Turns) -> Turns {
+        let listening = self.config.oauth.clients.iter().filter(|client| client.backchannel_logout.is_some());
+        let new = |id: &String| (id.clone(), Arc::new(Semaphore::new(CALLS_AT_ONCE)));
+        listening.map(|client| earlier.remove_entry(&client.id).unwrap_or_else(|| new(&client.id))).collect()
+    }
+
     /// Finds what was due while all replicas were stopped, or was entered by one whose clock is behind.
-    async fn look_back(self: &Arc<Self>, turns: &Turns<'_>, now: Time) -> Result<u64, Refusal> {
+    async fn look_back(self: &Arc<Self>, turns: &Turns, now: Time) -> Result<u64, Refusal> {
         let settled = Due::slot_of(now - 2 * MINUTE);
         let stored = self.records.get::<Cursor>(CURSOR).await?.map_or(settled, |cursor| cursor.0);
         let unfinished = self.sweep(stored.clamp(Due::slot_of(now - OLDEST), settled), turns).await;
@@ -77,7 +88,7 @@ impl OAuthServer {
     }
 
     /// Returns the slot to start from next time.
-    async fn sweep(self: &Arc<Self>, from: u64, turns: &Turns<'_>) -> u64 {
+    async fn sweep(self: &Arc<Self>, from: u64, turns: &Turns) -> u64 {
         let now = Time::now();
         let mut unfinished = Due::slot_of(now - 3 * SECOND);
         for slot in from..=Due::slot_of(now) {
@@ -92,7 +103,7 @@ impl OAuthServer {
     }
 
     /// False when it must be looked at again.
-    async fn handle(self: &Arc<Self>, due: Due, turns: &Turns<'_>) -> Result<bool, Refusal> {
+    async fn handle(self: &Arc<Self>, due: Due, turns: &Turns) -> Result<bool, Refusal> {
         let (now, grant) = (Time::now(), due.grant.clone());
         let sign_in = self.records.get::<AppSignIn>(grant.as_str()).await?;
         // Only the place that the record names leads to the next. Any other is a hint to look now.
@@ -115,7 +126,7 @@ impl OAuthServer {
                                 );
                             }
                             if turn.semaphore().available_permits() == 0 {
-                                server.sessions.app_sign_in_ended.notify_one();
+                                server.sessions.memory.app_sign_in_ended.notify_one();
                             }
                         });
                     }

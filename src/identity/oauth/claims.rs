@@ -102,7 +102,7 @@ impl OAuthServer {
     /// `None` for one that is not ours, or whose key has been retired.
     pub async fn read_hint(&self, text: &str) -> Result<Option<Hint>, Refusal> {
         let Ok(jwt) = UnverifiedJwt::parse(text) else { return Ok(None) };
-        for signer in self.authority.id_signers().collect::<Vec<_>>() {
+        for signer in self.authority.id_signers(&self.config.oauth).collect::<Vec<_>>() {
             if let Some(token) = signer.keys().await?.verify(&jwt).ok().filter(|token| token.typ() == Some(ID_TOKEN)) {
                 let read = || {
                     Some(Hint {

@@ -12,6 +12,7 @@ mod protocol;
 mod state;
 
 use std::ops::Deref;
+use std::sync::Arc;
 
 pub use oauth::Discovery;
 pub use password::{AccountSettings, ConfiguredAdmin};
@@ -43,11 +44,12 @@ struct Kind {
 }
 
 /// One `[providers.NAME]`. It calls its server only when it is used, so that may be down at the start.
+#[derive(Clone)]
 pub struct Provider {
     pub name: String,
     pub label: String,
     pub kind: &'static str,
-    protocol: Box<dyn Protocol>,
+    protocol: Arc<dyn Protocol>,
 }
 
 impl Provider {
@@ -68,7 +70,7 @@ impl Provider {
         section.allow_only(&keys)?;
         let name = section.name.to_owned();
         let label = section.get("label")?.unwrap_or_else(|| if name == kind.name { kind.label } else { &name }.into());
-        Ok(Self { protocol: (kind.build)(section)?, kind: kind.name, name, label })
+        Ok(Self { protocol: (kind.build)(section)?.into(), kind: kind.name, name, label })
     }
 
     pub fn takes_passwords(&self) -> bool {

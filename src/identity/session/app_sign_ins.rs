@@ -77,7 +77,7 @@ impl Sessions {
         let client = session.holder.grant().and_then(|grant| self.config.oauth.client(&grant.client));
         if client.is_some_and(|client| client.backchannel_logout.is_some()) {
             self.add_due(&Due { grant: id.clone(), at: now }).await?;
-            self.app_sign_in_ended.notify_one();
+            self.memory.app_sign_in_ended.notify_one();
         }
         Ok(())
     }

@@ -84,6 +84,7 @@ impl Sessions {
             (Some(session.authenticated_at()), session.assurance.clone().unwrap_or_default());
         caller.owes_second_factor = self.config.second_factor.is_owed_by(caller);
         self.admit_grant(grant, caller, counts_age).map_err(|no| Reason::AuthInvalid.says(no.detail))?;
+        snapshot.client_rules = Some(self.config.oauth.rules);
         let delegation = Delegation { client: grant.client.clone(), resource: grant.resource.clone() };
         (caller.method, caller.scopes, caller.delegation) =
             (AuthMethod::OAuth, Some(grant.scopes.clone()), Some(delegation.into()));
@@ -102,6 +103,7 @@ impl Sessions {
         let grant = self.check_grant(&session, false, now).await?;
         snapshot.stamps.extend(stamps.into_iter().chain(grant.stamps));
         snapshot.fresh_until = snapshot.fresh_until.min(grant.fresh_until);
+        snapshot.client_rules = grant.client_rules;
         Ok(())
     }
 

@@ -28,7 +28,7 @@ pub use record::{Alias, Session, SessionId, SessionRecord};
 pub use start::{Derived, NewSession, SessionStarter};
 pub use terminal::{MAX_NAME, TerminalGrant};
 
-use crate::config::Config;
+use crate::config::{Config, Settings};
 use crate::identity::authority::{Authority, Jwt, UserKey};
 use crate::identity::credentials::{Kind, Maker, Standing, Wanted};
 use crate::platform::audit::Audit;
@@ -50,11 +50,27 @@ pub struct Sessions {
     records: Arc<Records>,
     authority: Arc<Authority>,
     background: Background,
+    pub memory: Arc<SessionsMemory>,
+}
+
+/// What this replica knows of sessions beside the store. It outlasts a reload that changes no `Settings`.
+pub struct SessionsMemory {
     refreshes: refresh::RunningRefreshes,
     /// By provider: when it last could not be asked about a user.
     unanswered_at: quick_cache::sync::Cache<String, Time>,
     sorted: Sorted<()>,
     pub app_sign_in_ended: tokio::sync::Notify,
+}
+
+impl SessionsMemory {
+    pub fn new(settings: &Settings) -> Arc<Self> {
+        Arc::new(Self {
+            refreshes: refresh::RunningRefreshes::default(),
+            unanswered_at: quick_cache::sync::Cache::new(64),
+            sorted: Sorted::new(settings.limits.sorted_list_size),
+            app_sign_in_ended: tokio::sync::Notify::new(),
+        })
+    }
 }
 
 impl Sessions {
@@ -65,21 +81,10 @@ impl Sessions {
         audit: Arc<Audit>,
         authority: Arc<Authority>,
         background: Background,
+        memory: Arc<SessionsMemory>,
     ) -> (Arc<Self>, SessionStarter) {
-        let (refreshes, unanswered_at) = (refresh::RunningRefreshes::default(), quick_cache::sync::Cache::new(64));
-        let app_sign_in_ended = tokio::sync::Notify::new();
-        let sessions = Arc::new_cyclic(|this| Self {
-            this: this.clone(),
-            sorted: Sorted::new(config.limits.sorted_list_size),
-            config,
-            records,
-            audit,
-            authority,
-            background,
-            refreshes,
-            unanswered_at,
-            app_sign_in_ended,
-        });
+        let sessions =
+            Arc::new_cyclic(|this| Self { this: this.clone(), config, records, audit, authority, background, memory });
         (sessions.clone(), SessionStarter(sessions))
     }
 
@@ -225,7 +230,7 @@ impl Sessions {
     pub async fn all(&self, window: Window<'_>) -> Result<Slice<(SessionId, Session)>, Refusal> {
         let describe = |id: &str, session: Session| Some((place_by_age(session.created_at, id), ()));
         if window.can_be_sorted()
-            && let Some(rows) = self.sorted.rows::<Session>(&self.records, window.start, describe).await?
+            && let Some(rows) = self.memory.sorted.rows::<Session>(&self.records, window.start, describe).await?
         {
             return window.read(&rows, |id| self.listed(id)).await;
         }

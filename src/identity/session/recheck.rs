@@ -146,14 +146,14 @@ impl Sessions {
     ) -> Result<Time, Refusal> {
         let life = self.config.session.token_lifetime.0;
         let Some(confirmed_at) = user.confirmed_at else { return Ok(Time::NEVER) };
-        let due_at = confirmed_at.max(self.unanswered_at.get(name).unwrap_or_default()) + life;
+        let due_at = confirmed_at.max(self.memory.unanswered_at.get(name).unwrap_or_default()) + life;
         if now < due_at {
             return Ok(due_at);
         }
         match directory.recheck_user(&user.identity).await? {
             Recheck::Confirmed(identity) => drop(self.record_identity(name, identity, now).await?),
             Recheck::Refused(no) => self.shut_out(key, &no, now).await?,
-            Recheck::Unknown => self.unanswered_at.insert(name.into(), now),
+            Recheck::Unknown => self.memory.unanswered_at.insert(name.into(), now),
         }
         Ok(now + life)
     }

@@ -49,7 +49,7 @@ impl Sessions {
     }
 
     fn join_or_start_refresh(self: &Arc<Self>, id: &SessionId) -> Result<RunningRefresh, Refusal> {
-        let mut refreshes = self.refreshes.0.lock();
+        let mut refreshes = self.memory.refreshes.0.lock();
         if let Some(refresh) = refreshes.get(id) {
             return Ok(refresh.clone());
         }
@@ -61,9 +61,9 @@ impl Sessions {
             let outcome = sessions.run_refresh(&own_id).await;
             let is_failing = |session: Session| session.failed_refreshes >= FAILURES_BEFORE_PAUSE;
             if outcome.is_err() && sessions.get(&own_id, Time::now()).await.is_ok_and(is_failing) {
-                tokio::spawn(sleep(BEAT).map(move |()| sessions.refreshes.0.lock().remove(&own_id)));
+                tokio::spawn(sleep(BEAT).map(move |()| sessions.memory.refreshes.0.lock().remove(&own_id)));
             } else {
-                sessions.refreshes.0.lock().remove(&own_id);
+                sessions.memory.refreshes.0.lock().remove(&own_id);
             }
             outcome
         });

@@ -2,6 +2,7 @@
 
 mod guesses;
 
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -14,7 +15,6 @@ pub use guesses::Guesses;
 
 use crate::config::Config;
 use crate::platform::base::refusal::Refusal;
-use crate::policy::Route;
 
 /// Past this many keys the least used are forgotten, and start afresh.
 const KEYS: usize = 50_000;
@@ -44,22 +44,14 @@ impl Rates {
         let kept = |quota, old: Option<&RateLimit>| {
             old.filter(|old| old.quota == quota).cloned().unwrap_or_else(|| RateLimit::new(quota))
         };
-        let route = |route: &Route| {
-            let is_same = |other: &&Route| {
-                (&other.host, &other.methods, other.path.to_string())
-                    == (&route.host, &route.methods, route.path.to_string())
-            };
-            let before = || {
-                old.and_then(|(config, rates)| {
-                    rates.routes.get(config.routes.all().iter().find(is_same)?.index)?.as_ref()
-                })
-            };
-            route.rate_limit.map(|quota| kept(quota, before()))
-        };
-        let (old, polls) = (
-            old.map(|(_, rates)| rates),
-            Quota::per_second(NonZeroU32::MIN).allow_burst(const { NonZeroU32::new(3).unwrap() }),
-        );
+        let earlier = old.iter().flat_map(|(config, rates)| config.routes.all().iter().zip(&rates.routes));
+        let mut earlier: HashMap<_, _> =
+            earlier.filter_map(|(route, limit)| limit.as_ref().map(|limit| (route.id(), limit))).collect();
+        let routes = config.routes.all().iter();
+        let routes =
+            routes.map(|route| route.rate_limit.map(|quota| kept(quota, earlier.remove(&route.id())))).collect();
+        let old = old.map(|(_, rates)| rates);
+        let polls = Quota::per_second(NonZeroU32::MIN).allow_burst(const { NonZeroU32::new(3).unwrap() });
         let each = config.oauth.registration_rate;
         let all = Quota::with_period(each.replenish_interval() / REGISTERING_ADDRESSES.get())
             .map_or(each, |all| all.allow_burst(each.burst_size().saturating_mul(REGISTERING_ADDRESSES)));
@@ -82,7 +74,7 @@ impl Rates {
                 kept(each, old.map(|Self { registrations: [each, _], .. }| each)),
                 kept(all, old.map(|Self { registrations: [_, all], .. }| all)),
             ],
-            routes: config.routes.all().iter().map(route).collect(),
+            routes,
         }
     }
 }

@@ -135,7 +135,7 @@ fn metadata(call: &Call, authority: &Authority, issuer: String) -> Value {
         "code_challenge_methods_supported": ["S256"],
         "authorization_response_iss_parameter_supported": issuer == site.url(""),
         "subject_types_supported": ["public"],
-        "id_token_signing_alg_values_supported": authority.id_signers().map(|signer| signer.algorithm).collect::<Vec<_>>(),
+        "id_token_signing_alg_values_supported": authority.id_signers(&call.config.oauth).map(|signer| signer.algorithm).collect::<Vec<_>>(),
         "scopes_supported": OPENID_SCOPES,
         "claims_supported": claims.iter().chain(&PROFILE_CLAIMS).collect::<Vec<_>>(),
         "acr_values_supported": ["single_factor", "second_factor", "passkey"],
@@ -155,7 +155,7 @@ fn metadata(call: &Call, authority: &Authority, issuer: String) -> Value {
 pub async fn jwks(call: Call, authority: Use<Authority>) -> Answer {
     require_on(&call)?;
     let mut keys = Vec::new();
-    for signer in authority.id_signers().chain([&authority.signer]).collect::<Vec<_>>() {
+    for signer in authority.id_signers(&call.config.oauth).chain([&authority.signer]).collect::<Vec<_>>() {
         keys.extend_from_slice(&signer.keys().await?.jwks.keys);
     }
     Ok(([(CACHE_CONTROL, "public, max-age=300")], json(StatusCode::OK, &json!({ "keys": keys }))?).into_response())

@@ -185,7 +185,7 @@ pub async fn finish(call: Call, sign_in: Use<SignIn>) -> Answer {
     let (site, state) = (&call.config.site, call.query("state").unwrap_or_default());
     let mut found = PendingSignIn::from_state(&state, &sign_in.records().sealer()).map(|pending| (pending, None));
     for adapter in &call.adapters {
-        found = adapter.find_sign_in(&state).await?.or(found);
+        found = adapter.find_sign_in(&state, &call.config.site).await?.or(found);
     }
     let (pending, detour) = found.unzip();
     let return_to = match &pending {

@@ -5,6 +5,7 @@ mod backup;
 mod lost_store;
 mod pebble;
 mod reload;
+mod reload_keeps;
 mod restore;
 mod tls;
 mod upgrade;

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::origins::{Origin, Origins};
 use super::tokens::Tokens;
 use super::users::{User, Users, dead_link, email_mark};
+use crate::config::Settings;
 use crate::identity::authority::older;
 use crate::identity::credentials::{Account, Kind, Limits, Maker, Minted, Provenance, UserKey};
 use crate::platform::audit::{Event, EventKind};
@@ -19,7 +20,7 @@ use crate::platform::base::time::Time;
 use crate::platform::keys::{self, Sealer};
 use crate::platform::mail::{Email, Mailer};
 use crate::platform::store::{OnRestore, Owner, Record, Spent};
-use crate::platform::web::{ReturnAddress, Site};
+use crate::platform::web::ReturnAddress;
 use crate::policy::{ADMIN, Caller, MANAGE_USERS, Scope, Username};
 
 const RESET: &str = "purpose:password-link";
@@ -80,19 +81,19 @@ impl Record for LinksUntil {
     }
 }
 
-fn address_of(link: &PasswordLink, sealer: &Sealer, site: &Site) -> Result<String, Refusal> {
+fn address_of(link: &PasswordLink, sealer: &Sealer, config: &Settings) -> Result<String, Refusal> {
     let purpose = if link.maker.as_ref().is_some_and(|maker| !maker.is_admin) { DELEGATED } else { RESET };
-    Ok(site.url(&format!("/password/reset?token={}", sealer.seal_text(purpose, link)?)))
+    Ok(config.link(&format!("/password/reset?token={}", sealer.seal_text(purpose, link)?)))
 }
 
 /// Needs no store, so it works while a running Doorward holds the embedded one.
-pub fn recovery_link(username: &Username, sealer: &Sealer, site: &Site, now: Time) -> Result<String, Refusal> {
+pub fn recovery_link(username: &Username, sealer: &Sealer, config: &Settings, now: Time) -> Result<String, Refusal> {
     let right = Right::Recover { nonce: keys::fingerprint(&[&keys::random_secret()]) };
     let (username, until) = (username.as_str().into(), now + RECOVERY_LIFE);
     address_of(
         &PasswordLink { username, until, right, account: None, maker: None, return_to: None, is_mailed: false },
         sealer,
-        site,
+        config,
     )
 }
 
@@ -129,7 +130,7 @@ impl Links {
     }
 
     fn address(&self, link: &PasswordLink) -> Result<String, Refusal> {
-        address_of(link, &self.users.records.sealer(), &self.users.config.site)
+        address_of(link, &self.users.records.sealer(), &self.users.config)
     }
 
     /// A link that comes of no credential, for a user who has asked for their own.

@@ -16,7 +16,7 @@ use service_accounts::ServiceAccounts;
 use tokens::Tokens;
 use users::Users;
 
-use crate::config::Config;
+use crate::config::Settings;
 use crate::identity::credentials::Withdrawals;
 use crate::platform::store::Records;
 
@@ -30,7 +30,7 @@ pub struct Builtin {
 }
 
 impl Builtin {
-    pub(super) fn new(config: &Arc<Config>, records: &Arc<Records>, withdrawals: &Arc<Withdrawals>) -> Self {
+    pub(super) fn new(config: &Arc<Settings>, records: &Arc<Records>, withdrawals: &Arc<Withdrawals>) -> Self {
         let users = Arc::new(Users::new(config.clone(), records.clone(), withdrawals.clone()));
         let origins = Origins::new(records.clone());
         Self {

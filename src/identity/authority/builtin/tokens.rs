@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::origins::{Origin, Origins};
 use super::users::Users;
-use crate::config::Config;
+use crate::config::Settings;
 use crate::identity::authority::{CallerSnapshot, ResolvedToken, TokenInfo, TokenSecrets, invalid_token, older};
 use crate::identity::credentials::{
     Account, CredentialId, Kind, Limits, Minted, Provenance, Reach, Standing, UserKey, Withdraw,
@@ -54,7 +54,7 @@ impl Token {
     }
 
     /// A shorter `tokens.max_lifetime` holds for tokens that already exist.
-    fn ends_at(&self, config: &Config) -> Option<Time> {
+    fn ends_at(&self, config: &Settings) -> Option<Time> {
         self.expires_at.into_iter().chain(config.max_token_lifetime.map(|life| self.created_at + life)).min()
     }
 

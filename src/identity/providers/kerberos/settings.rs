@@ -50,7 +50,7 @@ pub(super) fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diag
     let principal = format!("{service}@{realm}");
     let fix = format!("export it with kadmin: ktadd -k FILE -e aes256-cts-hmac-sha1-96:normal {principal}");
     let wrong = |cause: String| section.error("keytab", cause, &fix);
-    let bytes = crate::platform::base::text::read_bytes(&section.checker.watched(&path)).map_err(wrong)?;
+    let bytes = section.checker.bytes(&section.key("keytab"), &path).map_err(wrong)?;
     let entries =
         keytab(&bytes).ok_or_else(|| wrong(format!("{} is not a keytab, or is cut short", path.display())))?;
     let mut names: Vec<_> = entries.iter().map(|(name, _)| name.clone()).collect();

@@ -12,7 +12,7 @@ pub use codes::{NewTotp, new_recovery_codes};
 pub use passkeys::{PasskeyAnswer, PasskeyPrompt};
 
 use super::users::Users;
-use crate::config::Config;
+use crate::config::Settings;
 use crate::identity::credentials::{Provenance, SecondFactorLookup, UserKey};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
@@ -239,7 +239,7 @@ impl Factors {
 }
 
 pub struct SecondFactors {
-    config: Arc<Config>,
+    config: Arc<Settings>,
     records: Arc<Records>,
     users: Arc<Users>,
 }

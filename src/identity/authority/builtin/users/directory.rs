@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
 use super::{User, UserKey};
-use crate::config::Config;
+use crate::config::Settings;
 use crate::identity::providers::ExternalUsers;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::keys;
@@ -42,7 +42,7 @@ type Found = ([Stamp; 2], Option<UserKey>);
 
 #[derive(Clone)]
 pub struct Directory {
-    pub(super) config: Arc<Config>,
+    pub(super) config: Arc<Settings>,
     pub(super) records: Arc<Records>,
     walking: Arc<Mutex<()>>,
     /// A program may make a new JWT for each request, and each names a user by id.
@@ -61,7 +61,7 @@ impl User {
 }
 
 impl Directory {
-    pub(super) fn new(config: Arc<Config>, records: Arc<Records>) -> Self {
+    pub(super) fn new(config: Arc<Settings>, records: Arc<Records>) -> Self {
         Self { config, records, walking: Arc::default(), by_id: Cache::new(10_000).into() }
     }
 

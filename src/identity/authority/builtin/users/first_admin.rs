@@ -53,7 +53,7 @@ impl Users {
         }
         let until = now.max(self.records.replaced_at().await?) + LINK_LIFE;
         let token = self.records.sealer().seal_text(PURPOSE, &until)?;
-        Ok(FirstAdmin::ByLink(self.config.site.url(&format!("/setup?token={token}"))))
+        Ok(FirstAdmin::ByLink(self.config.link(&format!("/setup?token={token}"))))
     }
 
     /// Fails, so as to be tried again, until the admin who was claimed exists.

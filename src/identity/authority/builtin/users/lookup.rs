@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use super::list::Listed;
 use super::{User, UserKey, Users};
-use crate::config::Config;
+use crate::config::Settings;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::keys;
 use crate::platform::store::{Row, Start};
@@ -31,7 +31,7 @@ pub struct Person {
 }
 
 impl Person {
-    pub fn new(user: &User, config: &Config) -> Self {
+    pub fn new(user: &User, config: &Settings) -> Self {
         Self {
             id: user.id(config),
             username: user.identity.username().map(Into::into),

@@ -38,7 +38,7 @@ pub use passwords::{LinkProof, NewPassword, PasswordCheck, PasswordWay, dead_lin
 pub use record::{SERVICE, User};
 pub use status::Status;
 
-use crate::config::Config;
+use crate::config::Settings;
 use crate::identity::authority::older::History;
 use crate::identity::authority::{CallerSnapshot, SessionOwner, inactive};
 use crate::identity::credentials::{UserKey, Withdrawals};
@@ -58,7 +58,7 @@ pub struct Revised {
 }
 
 pub struct Users {
-    pub(super) config: Arc<Config>,
+    pub(super) config: Arc<Settings>,
     pub(super) records: Arc<Records>,
     pub(super) withdrawals: Arc<Withdrawals>,
     hasher: Hasher,
@@ -68,7 +68,7 @@ pub struct Users {
 }
 
 impl Users {
-    pub(super) fn new(config: Arc<Config>, records: Arc<Records>, withdrawals: Arc<Withdrawals>) -> Self {
+    pub(super) fn new(config: Arc<Settings>, records: Arc<Records>, withdrawals: Arc<Withdrawals>) -> Self {
         let cost = config.password_provider().map(|(_, password)| password.argon2.clone()).unwrap_or_default();
         let directory = Directory::new(config.clone(), records.clone());
         let hasher = Hasher::new(cost, config.limits.password_hashes.get());

@@ -5,7 +5,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::{Directory, User, UserKey};
-use crate::config::Config;
+use crate::config::Settings;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::keys;
 use crate::platform::store::{Index, OnRestore, Owner, Record};
@@ -32,7 +32,7 @@ impl Salt {
 
 impl User {
     /// In lower case.
-    pub(super) fn searched_texts(&self, config: &Config) -> Vec<String> {
+    pub(super) fn searched_texts(&self, config: &Settings) -> Vec<String> {
         let texts = [self.identity.email(), self.identity.username(), Some(&self.id(config))]
             .map(|text| text.map(str::to_lowercase));
         texts.into_iter().flatten().filter(|_| !self.deleted && !self.is_service_account()).collect()

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::Config;
+use crate::config::Settings;
 use crate::identity::authority::inactive;
 use crate::identity::credentials::{Account, Limits, Recipient, UserKey};
 use crate::platform::base::refusal::{Reason, Refusal};
@@ -114,7 +114,7 @@ impl User {
     }
 
     /// `user`, those that are assigned, and those that their provider's groups give them.
-    pub fn all_roles(&self, config: &Config) -> Vec<String> {
+    pub fn all_roles(&self, config: &Settings) -> Vec<String> {
         let mut roles = [self.roles.clone(), self.mapped_roles(config), vec![USER.into()]].concat();
         roles.sort();
         roles.dedup();
@@ -122,20 +122,20 @@ impl User {
     }
 
     /// The same, but a user whom their provider has refused has no groups.
-    pub fn current_roles(&self, config: &Config) -> Vec<String> {
+    pub fn current_roles(&self, config: &Settings) -> Vec<String> {
         let mut roles = self.all_roles(config);
         roles.retain(|role| !self.is_refused() || role == USER || self.roles.contains(role));
         roles
     }
 
     /// For making something for this user.
-    pub fn as_recipient(&self, config: &Config) -> Recipient {
+    pub fn as_recipient(&self, config: &Settings) -> Recipient {
         let account = Account { user: self.key(), created_at: self.account(), epoch: None };
         Recipient { account, roles: self.all_roles(config), is_service_account: self.is_service_account() }
     }
 
     /// Who holds a credential of theirs that has these limits.
-    pub fn caller_within(&self, config: &Config, limits: &Limits) -> Result<Caller, Refusal> {
+    pub fn caller_within(&self, config: &Settings, limits: &Limits) -> Result<Caller, Refusal> {
         let mut caller = self.caller(config)?;
         if let Some(allowed) = &limits.roles {
             caller.roles.retain(|role| role == USER || allowed.contains(role));
@@ -145,7 +145,7 @@ impl User {
         Ok(Caller { scopes: limits.scopes.clone(), assurance: limits.proof.clone(), ..caller })
     }
 
-    pub(super) fn admission<'c>(&self, config: &'c Config) -> Option<&'c Admission> {
+    pub(super) fn admission<'c>(&self, config: &'c Settings) -> Option<&'c Admission> {
         config
             .provider(self.provider.as_ref()?)?
             .external()
@@ -178,30 +178,30 @@ impl User {
     }
 
     /// As backends see it.
-    pub fn id(&self, config: &Config) -> String {
+    pub fn id(&self, config: &Settings) -> String {
         let unconfigured =
             || self.provider.as_ref().map(|name| format!("{name}:")).unwrap_or_default() + &self.identity.subject;
         self.admission(config).and_then(|admission| admission.user_id(&self.identity)).unwrap_or_else(unconfigured)
     }
 
     /// The roles that their provider's groups give them.
-    pub fn mapped_roles(&self, config: &Config) -> Vec<String> {
+    pub fn mapped_roles(&self, config: &Settings) -> Vec<String> {
         self.admission(config)
             .and_then(|admission| admission.admit(&self.identity).ok())
             .map(|admitted| admitted.roles)
             .unwrap_or_default()
     }
 
-    pub(super) fn is_admin_by_groups(&self, config: &Config) -> bool {
+    pub(super) fn is_admin_by_groups(&self, config: &Settings) -> bool {
         !self.disabled && self.mapped_roles(config).iter().any(|role| role == ADMIN)
     }
 
     /// Who this user is under today's config, if it still lets them in.
-    pub fn caller(&self, config: &Config) -> Result<Caller, Refusal> {
+    pub fn caller(&self, config: &Settings) -> Result<Caller, Refusal> {
         self.admit(config).map_err(|refusal| refusal.for_user(&self.id(config)))
     }
 
-    fn admit(&self, config: &Config) -> Result<Caller, Refusal> {
+    fn admit(&self, config: &Settings) -> Result<Caller, Refusal> {
         let gone = |cause: &str| inactive().because(format!("user {:?}: {cause}", self.identity.subject));
         if self.disabled {
             return Err(gone("they are disabled"));
@@ -227,7 +227,7 @@ impl User {
     }
 
     /// Until when something of theirs that cannot ask the provider itself, such as a token, may be used.
-    pub fn check_confirmed(&self, config: &Config, now: Time) -> Result<Time, Refusal> {
+    pub fn check_confirmed(&self, config: &Settings, now: Time) -> Result<Time, Refusal> {
         let until = match self
             .provider
             .as_ref()

@@ -80,10 +80,7 @@ impl Users {
             let token = self.records.sealer().seal_text(REGISTER, &registration)?;
             mailer.post(
                 email,
-                &Email::Verification {
-                    username,
-                    link: &self.config.site.url(&format!("/register/confirm?token={token}")),
-                },
+                &Email::Verification { username, link: &self.config.link(&format!("/register/confirm?token={token}")) },
             );
         }
         Ok(())

@@ -4,7 +4,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::User;
-use crate::config::Config;
+use crate::config::Settings;
 use crate::platform::base::refusal::Refusal;
 
 const MAX_REASON: usize = 300;
@@ -23,7 +23,7 @@ pub enum Status {
 }
 
 impl User {
-    pub fn status(&self, config: &Config) -> Status {
+    pub fn status(&self, config: &Settings) -> Status {
         if self.disabled {
             Status::Disabled
         } else if self.why_suspended(config).is_some() {
@@ -54,7 +54,7 @@ impl User {
     }
 
     /// In words for an admin.
-    pub fn why_suspended(&self, config: &Config) -> Option<String> {
+    pub fn why_suspended(&self, config: &Settings) -> Option<String> {
         if self.is_service_account() {
             return None;
         }

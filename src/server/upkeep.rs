@@ -1,0 +1,41 @@
+//! The work that goes on in the background. Each round uses the config that holds then, and a reload interrupts none.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use crate::gateway::app::{App, Base};
+use crate::gateway::proxy::HealthChecks;
+use crate::identity::oauth::OAuthServer;
+use crate::platform::base::time::Time;
+
+const TIDY_EVERY: Duration = Duration::from_secs(2);
+const LOOK_UP_EVERY: Duration = Duration::from_secs(5);
+const RESUME_EVERY: Duration = Duration::from_secs(2);
+
+pub async fn forever(base: Arc<Base>) {
+    tokio::join!(
+        check_health(&base),
+        every(TIDY_EVERY, &base, |app| async move { app.proxy.tidy(Time::now()) }),
+        every(LOOK_UP_EVERY, &base, |app| async move { app.proxy.follow_names().await }),
+        every(RESUME_EVERY, &base, |app| async move { _ = app.actions.changes.resume_all().await }),
+        OAuthServer::tell_apps(|| base.app().oauth.clone()),
+    );
+}
+
+async fn every<F: Future<Output = ()>>(pause: Duration, base: &Base, round: impl Fn(Arc<App>) -> F) {
+    loop {
+        sleep(pause).await;
+        round(base.app()).await;
+    }
+}
+
+async fn check_health(base: &Base) {
+    let mut checks = HealthChecks::default();
+    loop {
+        let app = base.app();
+        checks.follow(&app.proxy);
+        app.replaced.cancelled().await;
+    }
+}
