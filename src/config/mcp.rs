@@ -1,5 +1,7 @@
 //! Checks a route's `mcp` and `tools`, and gives MCP servers their addresses.
 
+use std::collections::HashMap;
+
 use http::Method;
 use url::Url;
 
@@ -78,11 +80,14 @@ pub(super) fn check(
 
 /// Servers answer at more paths than their route's, such as `/sse` and `/messages`.
 pub(super) fn ways_around(routes: &Routes) -> impl Iterator<Item = Diagnostic> {
-    routes.all().iter().filter(|route| route.tools().is_some()).filter_map(|route| {
-        let is_unchecked = |other: &&Route| {
-            other.destination == route.destination && other.tools().is_none() && other.path.is_prefix()
-        };
-        let other = routes.all().iter().find(is_unchecked)?;
+    let mut unchecked = HashMap::new();
+    if routes.mcp().any(|route| route.tools().is_some()) {
+        for route in routes.all().iter().filter(|route| route.tools().is_none() && route.path.is_prefix()) {
+            unchecked.entry(&route.destination).or_insert(route);
+        }
+    }
+    routes.all().iter().filter(|route| route.tools().is_some()).filter_map(move |route| {
+        let other = unchecked.get(&route.destination)?;
         let cause = format!(
             "routes[{}] ({}) leads to the same server, and tool calls that take it are not checked",
             other.index, other.path
@@ -93,6 +98,20 @@ pub(super) fn ways_around(routes: &Routes) -> impl Iterator<Item = Diagnostic> {
             "give it `mcp` and `tools` too, unless the server takes no calls there",
         ))
     })
+}
+
+/// The first of these routes whose server includes all the others.
+fn only_server<'a>(routes: impl Iterator<Item = &'a Route>) -> Option<&'a Route> {
+    let mut servers: Vec<(&Route, &Resource)> = Vec::new();
+    for route in routes {
+        let resource = &route.mcp.as_ref()?.resource;
+        if servers.first().is_some_and(|(_, first)| first.host != resource.host || first.server != resource.server) {
+            return None;
+        }
+        servers.push((route, resource));
+    }
+    let (route, widest) = servers.iter().min_by_key(|(_, resource)| resource.path.len())?;
+    servers.iter().all(|(_, other)| widest.includes(other)).then_some(*route)
 }
 
 impl Config {
@@ -111,30 +130,29 @@ impl Config {
         let host = parse_host(url.host_str()?)?;
         self.site.origin_of(&host).filter(|origin| *origin == url.origin().ascii_serialization())?;
         let path = url.path().trim_end_matches('/');
-        let is_below = |route: &Route| route.serves(&host) && (path.is_empty() || route.path.leading(path).is_some());
+        let is_below = |route: &&Route| path.is_empty() || route.path.leading(path).is_some();
         let is_whole_site = path.is_empty() && self.site.is_main(&host);
         self.mcp_route(&host, url.path())
-            .or_else(|| self.only_mcp_route_among(is_below))
+            .or_else(|| only_server(self.mcp_routes_serving(&host).filter(is_below)))
             .or_else(|| self.only_mcp_route(None).filter(|_| is_whole_site))
     }
 
     /// The route of the one MCP server on a host, or on any, if there is only one.
     pub fn only_mcp_route(&self, host: Option<&str>) -> Option<&Route> {
-        self.only_mcp_route_among(|route| host.is_none_or(|host| route.serves(host)))
+        match host {
+            Some(host) => only_server(self.mcp_routes_serving(host)),
+            None => only_server(self.routes.mcp()),
+        }
     }
 
-    fn only_mcp_route_among(&self, counts: impl Fn(&Route) -> bool) -> Option<&Route> {
-        let counted = self.routes.all().iter().filter(|route| counts(route));
-        let servers: Vec<_> = counted.filter_map(|route| Some((route, &route.mcp.as_ref()?.resource))).collect();
-        let includes_all = |resource: &Resource| servers.iter().all(|(_, other)| resource.includes(other));
-        servers.iter().find(|(_, resource)| includes_all(resource)).map(|(route, _)| *route)
+    fn mcp_routes_serving<'a>(&'a self, host: &str) -> impl Iterator<Item = &'a Route> + use<'a> {
+        self.routes.mcp_on(Some(host), None).chain(self.routes.mcp_on(None, None))
     }
 
     /// The routes that a token for this server opens.
     pub fn routes_of<'a>(&'a self, resource: &Resource) -> impl Iterator<Item = &'a Route> {
         self.routes
-            .all()
-            .iter()
+            .mcp_on(resource.host.as_deref(), Some(&resource.server))
             .filter(move |route| route.mcp.as_ref().is_some_and(|mcp| resource.includes(&mcp.resource)))
     }
 

@@ -11,6 +11,7 @@ mod oauth2_proxy;
 pub mod parser;
 mod profile;
 mod route;
+mod route_groups;
 mod route_warnings;
 mod second_factor;
 mod settings;

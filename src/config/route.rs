@@ -9,7 +9,7 @@ use super::{Profile, Upstream, file};
 use crate::config::parser::{Checker, Diagnostic, checker};
 use crate::platform::base::refusal::Demand;
 use crate::policy::{Allow, Destination, Roles, Route, Routes};
-use crate::policy::{Icon, Listing};
+use crate::policy::{Icon, Listing, MAX_ROUTES};
 
 /// What a route can refer to.
 #[derive(Clone, Copy)]
@@ -39,12 +39,22 @@ pub(super) fn check_all(
         }
         _ => {}
     }
+    check_count("routes", routes.len())?;
     routes.iter_mut().for_each(|route| route.pass_authorization |= flags.pass_authorization && !route.mcp);
     let checked = routes.into_iter().enumerate().map(|(at, route)| check(at, route, known, checker));
     let routes = Routes::new(checked.collect::<Result<_, _>>()?);
     checker.warnings.extend(super::route_warnings::find(&routes, roles));
     checker.warnings.extend(super::mcp::ways_around(&routes));
     Ok(routes)
+}
+
+pub(super) fn check_count(key: &str, count: usize) -> Result<(), Diagnostic> {
+    if count > MAX_ROUTES {
+        let cause = format!("there are {count} routes, and all files together can have {MAX_ROUTES} at most");
+        let fix = "join routes with a wildcard host or a {parameter}, or divide them among several gateways";
+        return Err(Diagnostic::new(key, cause, fix));
+    }
+    Ok(())
 }
 
 /// Where a route leads, and the upstream that gives its implied permission a name.

@@ -1,7 +1,10 @@
 //! Finds routes that work, and admit more or less than they seem to. What is said of a request is found by routing it.
 
+use std::collections::HashMap;
+
 use http::Method;
 
+use super::route_groups::{self, Groups, Rules, stripped};
 use crate::config::parser::Diagnostic;
 use crate::platform::base::refusal::Requirement;
 use crate::policy::{self, ADMIN, Allow, Destination, OWN_PERMISSIONS, PathRegex, Roles, Route, Routes, USER};
@@ -11,11 +14,24 @@ const OTHER_HOST: &str = "other.example";
 
 pub(super) fn find(routes: &Routes, roles: &Roles) -> Vec<Diagnostic> {
     let site = RouteCheck { routes, roles };
-    let of_route = |route| {
-        [site.hidden(route), site.open_below(route), site.way_around(route), site.websockets(route), own_scope(route)]
-    };
-    routes.all().iter().flat_map(of_route).flatten().collect()
+    let destinations = route_groups::by_destination(routes);
+    let mut ways = Ways::new();
+    let mut warnings = Vec::new();
+    for route in routes.all() {
+        warnings.extend(site.hidden(route));
+        if let Some(groups) = destinations.get(&route.destination) {
+            let examples = site.examples(route);
+            warnings.extend(site.open_below(route, &examples));
+            warnings.extend(site.way_around(route, &examples, groups, &mut ways));
+        }
+        warnings.extend(site.websockets(route));
+        warnings.extend(own_scope(route));
+    }
+    warnings
 }
+
+/// The weaker route, if any, that was found to a path of a backend. Many hosts often guard the same one.
+type Ways<'a> = HashMap<(&'a Destination, Rules<'a>, Method, String), Option<&'a Route>>;
 
 struct RouteCheck<'a> {
     routes: &'a Routes,
@@ -26,6 +42,13 @@ struct Request<'a> {
     method: Method,
     host: &'a str,
     path: String,
+}
+
+impl<'a> Request<'a> {
+    /// The one that would take a route to this path of its backend.
+    fn by(route: &'a Route, method: &Method, at_backend: &str) -> Self {
+        Self { method: method.clone(), host: host_of(route), path: [stripped(route), at_backend].concat() }
+    }
 }
 
 impl std::fmt::Display for Request<'_> {
@@ -54,17 +77,19 @@ impl<'a> RouteCheck<'a> {
                 && earlier.path_regex.is_none()
                 && earlier.except_path_regex.is_none()
         };
-        let earlier = self.routes.all().iter().take(route.index).find(hides)?;
+        // A pattern that covers this one fits its text, with a `{name}` or `*` taken for a segment.
+        let candidates = self.routes.candidates(route.host.as_deref().unwrap_or_default(), route.path.as_str());
+        let earlier = candidates.take_while(|earlier| earlier.index < route.index).find(hides)?;
         let cause =
             format!("this route never matches, because routes[{}] ({}) comes first", earlier.index, earlier.path);
         Some(Diagnostic::new(key(route, ""), cause, "the first match wins, so move it above that one"))
     }
 
     /// In nginx, a location is a prefix.
-    fn open_below(&self, route: &'a Route) -> Option<Diagnostic> {
+    fn open_below(&self, route: &'a Route, examples: &[Request<'a>]) -> Option<Diagnostic> {
         let below = route.path.and_all_below()?;
-        self.examples(route).find_map(|request| {
-            let request = Request { path: below.example(), ..request };
+        examples.iter().find_map(|direct| {
+            let request = Request { method: direct.method.clone(), host: direct.host, path: below.example() };
             let other = self.weaker_route_for(&request, route)?;
             // A route of its own for what is below shows that the difference is meant.
             (!below.covers(&other.path)).then(|| {
@@ -81,31 +106,48 @@ impl<'a> RouteCheck<'a> {
     }
 
     /// Another host or another prefix can lead to the same path of the same backend.
-    fn way_around(&self, route: &'a Route) -> Option<Diagnostic> {
-        let leads_there_too = |other: &&Route| {
-            matches!(route.destination, Destination::Upstream(_) | Destination::Named(_))
-                && other.destination == route.destination
-                && (other.host != route.host || other.strip_prefix != route.strip_prefix)
-        };
-        let examples: Vec<_> = self.examples(route).collect();
-        self.routes.all().iter().filter(leads_there_too).find_map(|other| {
-            examples.iter().find_map(|direct| {
-                let stripped = route.strip_prefix.as_ref().map_or("", |(prefix, _)| prefix);
-                let at_backend = direct.path.strip_prefix(stripped).filter(|rest| !rest.is_empty()).unwrap_or("/");
-                let path = format!("{}{at_backend}", other.strip_prefix.as_ref().map_or("", |(prefix, _)| prefix));
-                let request = Request { method: direct.method.clone(), host: host_of(other), path };
-                let is_way = other.path.matches(&request.path) && self.is_weaker(other, route);
-                self.weaker_route_for(is_way.then_some(&request)?, route).filter(|found| found.index == other.index)?;
-                let cause = format!(
-                    "{} guards {at_backend} of its upstream, but {request} gets there by {}, which asks for less",
-                    name(route),
-                    name(other)
-                );
-                let fix = "guard that request too, with a route above that one; or, if the backend tells the two apart, \
-                           give each an upstream of its own";
-                Some(Diagnostic::new(key(route, ""), cause, fix))
-            })
+    fn way_around(
+        &self,
+        route: &'a Route,
+        examples: &[Request<'a>],
+        groups: &Groups<'a>,
+        ways: &mut Ways<'a>,
+    ) -> Option<Diagnostic> {
+        if matches!(route.destination, Destination::Profiles(_)) {
+            return None;
+        }
+        examples.iter().find_map(|Request { method, path, .. }| {
+            let at_backend = path.strip_prefix(stripped(route)).filter(|rest| !rest.is_empty()).unwrap_or("/");
+            let way = ways.entry((&route.destination, Rules::of(route), method.clone(), at_backend.into()));
+            let other = (*way.or_insert_with(|| self.weaker_way(route, method, at_backend, groups)))?;
+            let cause = format!(
+                "{} guards {at_backend} of its upstream, but {} gets there by {}, which asks for less",
+                name(route),
+                Request::by(other, method, at_backend),
+                name(other)
+            );
+            let fix = "guard that request too, with a route above that one; or, if the backend tells the two apart, \
+                       give each an upstream of its own";
+            Some(Diagnostic::new(key(route, ""), cause, fix))
         })
+    }
+
+    fn weaker_way(&self, guard: &Route, method: &Method, at_backend: &str, groups: &Groups<'a>) -> Option<&'a Route> {
+        let could_pass = |other: &Route| {
+            self.is_weaker(other, guard) && other.path.matches(&Request::by(other, method, at_backend).path)
+        };
+        let passes = |other: &&'a Route| {
+            let is_behind_guard =
+                other.index > guard.index && guard.serves(host_of(other)) && other.strip_prefix == guard.strip_prefix;
+            let found = || self.weaker_route_for(&Request::by(other, method, at_backend), guard);
+            !is_behind_guard && found().is_some_and(|found| found.index == other.index)
+        };
+        let mut way = None;
+        groups.along(at_backend, &mut |groups| {
+            let weaker = groups.iter().filter(|group| group.first().is_some_and(|first| could_pass(first)));
+            way = way.or_else(|| weaker.flatten().copied().find(passes));
+        });
+        way
     }
 
     fn websockets(&self, route: &'a Route) -> Option<Diagnostic> {
@@ -122,19 +164,22 @@ impl<'a> RouteCheck<'a> {
     }
 
     /// Requests that do get this route, if it guards anything.
-    fn examples(&self, route: &'a Route) -> impl Iterator<Item = Request<'a>> {
+    fn examples(&self, route: &'a Route) -> Vec<Request<'a>> {
         let methods = match route.methods.as_slice() {
-            _ if route.is_public() => Vec::new(),
-            [] => vec![Method::GET, Method::POST],
-            listed => listed.to_vec(),
+            _ if route.is_public() => return Vec::new(),
+            [] => &[Method::GET, Method::POST],
+            listed => listed,
         };
-        let path = || route.path_regex.as_ref().and_then(PathRegex::example).unwrap_or_else(|| route.path.example());
-        let requests = methods.into_iter().map(move |method| Request { method, host: host_of(route), path: path() });
-        requests.filter(|request| {
-            self.routes
-                .find(request.host, &request.method, &request.path)
-                .is_ok_and(|found| found.route().index == route.index)
-        })
+        let host = host_of(route);
+        let path = route.path_regex.as_ref().and_then(PathRegex::example).unwrap_or_else(|| route.path.example());
+        let gets_it = |method: &&Method| {
+            self.routes.find(host, method, &path).is_ok_and(|found| found.route().index == route.index)
+        };
+        methods
+            .iter()
+            .filter(gets_it)
+            .map(|method| Request { method: method.clone(), host, path: path.clone() })
+            .collect()
     }
 
     fn weaker_route_for(&self, request: &Request<'_>, guard: &Route) -> Option<&'a Route> {
@@ -143,7 +188,7 @@ impl<'a> RouteCheck<'a> {
         (is_weaker && found.route().destination == guard.destination).then(|| found.route())
     }
 
-    /// Whether some caller passes `route` whom `guard` refuses.
+    /// Whether some caller passes `route` whom `guard` refuses. It may read only what is in [`Rules`].
     fn is_weaker(&self, route: &Route, guard: &Route) -> bool {
         let all_roles = |test: &dyn Fn(&String) -> bool| !route.roles.is_empty() && route.roles.iter().all(test);
         let lacks_permission = guard.permission.as_ref().is_some_and(|needed| {

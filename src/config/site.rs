@@ -64,7 +64,7 @@ pub(super) fn check(
     if cookie == K8SHELL_COOKIE {
         site.session_cookie = cookie.into();
     }
-    if let Some(route) = routes.all().iter().find(|route| site.own_path(&route.path.to_string()).is_some()) {
+    if let Some(route) = routes.all().iter().find(|route| site.own_path(route.path.as_str()).is_some()) {
         let cause = format!("paths under {prefix} are Doorward's own, so this route would never match");
         return Err(Diagnostic::new(format!("routes[{}].path", route.index), cause, "change this path, or `prefix`"));
     }

@@ -7,11 +7,15 @@ mod caller;
 mod claim_rules;
 mod index;
 mod mcp;
+mod outline;
 mod path;
 mod path_regex;
+mod path_tree;
 mod pattern;
 mod permission;
+mod regex_index;
 mod route;
+mod routes;
 
 pub use account::{MAX_PASSWORD, PasswordPolicy, Username, check_email, email_domain};
 pub use admit::{Admission, Admit, Admitted, Glob, Identity, claim, plain_dn};
@@ -21,9 +25,11 @@ pub use claim_rules::ClaimRules;
 pub use mcp::{Delegation, Mcp, Resource, Tools};
 pub use path::Readings;
 pub use path_regex::PathRegex;
+pub use path_tree::PathTree;
 pub use pattern::PathPattern;
 pub use permission::{ADMIN, LOGIN, MANAGE_USERS, OWN_PERMISSIONS, Permission, Roles, Scope, USER};
 pub use route::{
-    Action, Allow, Authorized, Destination, FixedHeaders, Icon, Listing, Matched, Permit, Route, Routes, Unsigned,
-    authorize_endpoint, host_fits,
+    Action, Allow, Authorized, Destination, FixedHeaders, Icon, Listing, Matched, Permit, Route, Unsigned,
+    authorize_endpoint,
 };
+pub use routes::{MAX_ROUTES, Routes};

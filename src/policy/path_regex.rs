@@ -1,46 +1,61 @@
 //! A route's `path_regex` or `except_path_regex`. Matching takes time in proportion to the path's length.
 
+use std::sync::{Arc, OnceLock};
+
 use regex_lite::{Regex, RegexBuilder};
 use serde::Deserialize;
 
+use super::outline::{self, Outline};
 use super::pattern::Fit;
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
-pub struct PathRegex {
+pub struct PathRegex(Arc<Compiled>);
+
+/// What only some routes need is built on first use.
+#[derive(Debug)]
+struct Compiled {
     exact: Regex,
-    any_case: Regex,
+    any_case: OnceLock<Option<Regex>>,
+    outlines: OnceLock<Vec<Outline>>,
 }
 
 impl TryFrom<String> for PathRegex {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let build = |any_case| RegexBuilder::new(&text).case_insensitive(any_case).size_limit(64 << 10).build();
-        let both = build(false).and_then(|exact| Ok(Self { exact, any_case: build(true)? }));
-        both.map_err(|error| format!("this is not a regular expression ({error}): write one such as '\\.css$'"))
+        let exact = RegexBuilder::new(&text).size_limit(64 << 10).build();
+        let exact = exact
+            .map_err(|error| format!("this is not a regular expression ({error}): write one such as '\\.css$'"))?;
+        Ok(Self(Arc::new(Compiled { exact, any_case: OnceLock::new(), outlines: OnceLock::new() })))
     }
 }
 
 impl PathRegex {
     pub fn as_str(&self) -> &str {
-        self.exact.as_str()
+        self.0.exact.as_str()
     }
 
     /// A path that matches, if the expression starts with one.
     pub fn example(&self) -> Option<String> {
-        let start = self.exact.as_str().strip_prefix('^')?.split(|c| "$*+?()[{|\\.".contains(c)).next()?;
+        let start = self.0.exact.as_str().strip_prefix('^')?.split(|c| "$*+?()[{|\\.".contains(c)).next()?;
         [format!("{start}example"), start.into()]
             .into_iter()
-            .find(|path| path.starts_with('/') && self.exact.is_match(path))
+            .find(|path| path.starts_with('/') && self.0.exact.is_match(path))
+    }
+
+    pub(super) fn outlines(&self) -> &[Outline] {
+        self.0.outlines.get_or_init(|| outline::outlines(self.as_str()))
     }
 
     pub(super) fn fit(&self, path: &str) -> Fit {
-        let other_end = || path.strip_suffix('/').map_or_else(|| format!("{path}/"), Into::into);
-        match self.exact.is_match(path) {
-            true => Fit::Exact,
-            false if self.any_case.is_match(path) || self.any_case.is_match(&other_end()) => Fit::Loose,
-            false => Fit::No,
+        if self.0.exact.is_match(path) {
+            return Fit::Exact;
         }
+        let any_case =
+            self.0.any_case.get_or_init(|| RegexBuilder::new(self.as_str()).case_insensitive(true).build().ok());
+        let other_end = || path.strip_suffix('/').map_or_else(|| format!("{path}/"), Into::into);
+        let is_loose = any_case.as_ref().is_none_or(|regex| regex.is_match(path) || regex.is_match(&other_end()));
+        if is_loose { Fit::Loose } else { Fit::No }
     }
 }

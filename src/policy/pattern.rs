@@ -1,5 +1,6 @@
 //! A route's `path`: exact, or `/x/*` for `/x` and all below, with `{name}` for one segment.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use serde::Deserialize;
@@ -50,11 +51,13 @@ impl PathPattern {
         }
     }
 
-    /// Its segments up to the first parameter.
-    pub(super) fn leading_words(&self) -> impl Iterator<Item = &str> {
-        self.segments
-            .iter()
-            .map_while(|segment| if let Segment::Text(text) = segment { Some(text.as_str()) } else { None })
+    /// Its segments, with `None` for a parameter.
+    pub fn words(&self) -> impl Iterator<Item = Option<&str>> {
+        self.segments.iter().map(|segment| if let Segment::Text(text) = segment { Some(text.as_str()) } else { None })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
     }
 
     pub fn matches(&self, path: &str) -> bool {
@@ -122,8 +125,15 @@ fn same_but_for_case(a: &str, b: &str) -> bool {
     if a.is_ascii() && b.is_ascii() {
         return a.eq_ignore_ascii_case(b);
     }
-    // Through upper case first, as some servers go: that way `ſ` is `s` and `ı` is `i`.
-    a.to_uppercase().to_lowercase() == b.to_uppercase().to_lowercase()
+    without_case(a) == without_case(b)
+}
+
+pub(super) fn without_case(word: &str) -> Cow<'_, str> {
+    match word.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
+        true => word.into(),
+        // Through upper case first, as some servers go: that way `ſ` is `s` and `ı` is `i`.
+        false => word.to_uppercase().to_lowercase().into(),
+    }
 }
 
 /// Everything.

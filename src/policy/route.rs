@@ -1,18 +1,17 @@
-//! Routes: which one a request is for, and whether its caller may pass.
+//! A route, and whether a caller may pass it.
 
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
-use super::index::RouteIndex;
 use super::pattern::Fit;
-use super::{AuthMethod, Caller, PathPattern, Permission, Readings};
+use super::{AuthMethod, Caller, PathPattern, Permission};
 use super::{Mcp, PathRegex, Tools};
 use crate::platform::base::refusal::{Demand, Requirement};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::keys::webhook::VerifiedSignature;
 
 /// A word in a route's `allow`.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Allow {
     Anyone,
@@ -63,7 +62,7 @@ impl Action {
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub enum Destination {
     /// Its place among the upstreams.
     Upstream(usize),
@@ -102,7 +101,7 @@ pub struct FixedHeaders {
 }
 
 /// Whether a route's `host` fits. In `*.example.com`, the star is one label.
-pub fn host_fits(pattern: &str, host: &str) -> bool {
+fn host_fits(pattern: &str, host: &str) -> bool {
     match pattern.strip_prefix("*.") {
         Some(parent) => host.split_once('.').is_some_and(|(_, rest)| rest == parent),
         None => pattern == host,
@@ -221,7 +220,7 @@ impl Route {
     }
 
     /// Whether it is an MCP server's, and has this path but for a final slash.
-    fn is_server_at(&self, path: &str) -> bool {
+    pub(super) fn is_server_at(&self, path: &str) -> bool {
         self.mcp.is_some() && self.path_regex.is_none() && self.except_path_regex.is_none() && self.path.starts_at(path)
     }
 
@@ -229,7 +228,7 @@ impl Route {
         self.methods.is_empty() || self.methods.contains(method)
     }
 
-    fn fit(&self, host: &str, method: &http::Method, path: &str) -> Fit {
+    pub(super) fn fit(&self, host: &str, method: &http::Method, path: &str) -> Fit {
         let applies = self.serves(host) && self.takes(method);
         let fit = if applies { self.path.fit(path) } else { return Fit::No };
         let fit = self.path_regex.as_ref().map_or(fit, |regex| fit.min(regex.fit(path)));
@@ -243,13 +242,13 @@ impl Route {
 
 /// A route that one reading of the path leads to.
 #[derive(Clone)]
-struct Rule<'r> {
-    route: &'r Route,
+pub(super) struct Rule<'r> {
+    pub(super) route: &'r Route,
     owner: Option<String>,
 }
 
 impl<'r> Rule<'r> {
-    fn new(route: &'r Route, path: &str) -> Self {
+    pub(super) fn new(route: &'r Route, path: &str) -> Self {
         let segment = |at: usize| path.split('/').nth(at + 1).unwrap_or_default();
         Self { route, owner: route.owner.map(|at| percent_decode_str(segment(at)).decode_utf8_lossy().into_owned()) }
     }
@@ -324,118 +323,10 @@ impl<'r> Rule<'r> {
     }
 }
 
-pub struct Routes {
-    all: Vec<Route>,
-    index: RouteIndex,
-}
-
-impl Routes {
-    pub fn new(routes: Vec<Route>) -> Self {
-        Self { index: RouteIndex::new(&routes), all: routes }
-    }
-
-    pub fn all(&self) -> &[Route] {
-        &self.all
-    }
-
-    /// The first route that fits, along with those that any other reading of the path would get.
-    pub fn find(&self, host: &str, method: &http::Method, path: &str) -> Result<Matched<'_>, Refusal> {
-        self.find_request(host, method, path, false)
-    }
-
-    /// The same for a request that may be a WebSocket handshake.
-    pub fn find_request(
-        &self,
-        host: &str,
-        method: &http::Method,
-        path: &str,
-        is_websocket: bool,
-    ) -> Result<Matched<'_>, Refusal> {
-        let readings = Readings::of(path)?;
-        let mut others = Vec::new();
-        let route_of = |path: &str, others: &mut _| match is_websocket {
-            true => self.first_for_handshake(host, method, path, others),
-            false => self.first(host, method, path, false, others),
-        };
-        let Some(first) = route_of(&readings.literal, &mut others) else {
-            return Err(match others.iter().any(|rule| is_websocket && rule.route.websockets == Some(false)) {
-                true => Reason::Forbidden.says("This route takes no WebSockets."),
-                false => Reason::NotFound.says("No route matches this request."),
-            });
-        };
-        for reading in &readings.others {
-            let Some(rule) = route_of(reading, &mut others) else {
-                let detail = format!("A backend could read this path as {reading:?}, which no route matches.");
-                let cause = format!("{detail} To allow that, end the path of routes[{}] in /*", first.route.index);
-                return Err(Reason::BadRequest.says(detail).because(cause));
-            };
-            others.push(rule);
-        }
-        Ok(Matched { first, others })
-    }
-
-    /// For a request of which nothing is known. It must be one that every route would let pass, and an owner's route
-    /// is then an admin's.
-    pub fn strictest(&self) -> Result<Matched<'_>, Refusal> {
-        let mut guarded = self.all.iter().rev().filter(|route| !route.is_public()).map(|route| Rule::new(route, ""));
-        let first = guarded.next().ok_or_else(|| {
-            let cause = "the request is not known, and no route guards anything; set `forward_auth.ingress`";
-            Reason::Forbidden.says("This route cannot be reached this way.").because(cause)
-        })?;
-        Ok(Matched { first, others: guarded.collect() })
-    }
-
-    /// Adds to `also` the earlier routes that a server which ignores case or a final slash would choose.
-    fn first<'r>(
-        &'r self,
-        host: &str,
-        method: &http::Method,
-        path: &str,
-        is_websocket: bool,
-        also: &mut Vec<Rule<'r>>,
-    ) -> Option<Rule<'r>> {
-        // An MCP server may redirect `/mcp` to `/mcp/`, or the reverse. Its route takes both, unless another names the path.
-        let mut server = None;
-        for route in self.index.candidates(host, path).iter().filter_map(|place| self.all.get(*place)) {
-            match route.fit(host, method, path) {
-                Fit::No => {}
-                // A handshake goes past a route that takes none, but must not get in more easily than a GET by that.
-                Fit::Exact if !is_websocket || route.websockets != Some(false) => {
-                    let chosen = server.filter(|_| !route.path.starts_at(path)).unwrap_or(route);
-                    return Some(Rule::new(chosen, path));
-                }
-                Fit::Exact | Fit::Loose => {
-                    also.push(Rule::new(route, path));
-                    if !is_websocket && route.is_server_at(path) {
-                        server.get_or_insert(route);
-                    }
-                }
-            }
-        }
-        server.map(|route| Rule::new(route, path))
-    }
-
-    fn first_for_handshake<'r>(
-        &'r self,
-        host: &str,
-        method: &http::Method,
-        path: &str,
-        also: &mut Vec<Rule<'r>>,
-    ) -> Option<Rule<'r>> {
-        let known = also.len();
-        let first = self.first(host, method, path, true, also)?;
-        if also.iter().skip(known).chain([&first]).any(|rule| rule.route.defers_websockets()) {
-            let post = self.first(host, &http::Method::POST, path, false, also);
-            also.extend(post);
-        }
-        Some(first)
-    }
-}
-
 #[derive(Clone)]
 pub struct Matched<'r> {
-    first: Rule<'r>,
-    others: Vec<Rule<'r>>,
+    pub(super) first: Rule<'r>,
+    pub(super) others: Vec<Rule<'r>>,
 }
 
 impl<'r> Matched<'r> {
@@ -540,73 +431,5 @@ impl<'r> Permit<'r> {
     /// Whether the backend is told who is calling.
     pub fn names_caller(&self) -> bool {
         self.names_caller
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    /// `/admin/*` and `/key` need a caller; all else is public.
-    fn site() -> Routes {
-        let route = |path: &str, allow| Route {
-            path: path.to_owned().try_into().unwrap(),
-            allow: vec![allow],
-            ..Route::default()
-        };
-        Routes::new(vec![route("/admin/*", Allow::Session), route("/key", Allow::Session), route("/*", Allow::Anyone)])
-    }
-
-    fn is_open(path: &str) -> bool {
-        site().find("h", &http::Method::GET, path).and_then(|matched| matched.authorize(None, Action::Read)).is_ok()
-    }
-
-    /// A backend with the given habits, written apart from the code under test.
-    fn backend_reads(path: &str, habits: &[u8]) -> String {
-        let mut path = path.to_owned();
-        for habit in habits {
-            path = match habit {
-                0 => percent_decode_str(&path).decode_utf8_lossy().into_owned(),
-                1 => url::Url::parse("http://h").unwrap().join(&path).map_or(path.clone(), |url| url.path().to_owned()),
-                2 => path.split('/').map(|s| s.split(';').next().unwrap()).collect::<Vec<_>>().join("/"),
-                3 => path.replace('\\', "/"),
-                4 => path.split('/').filter(|s| !s.is_empty()).fold(String::new(), |all, s| all + "/" + s),
-                _ => path.to_lowercase(),
-            };
-        }
-        path
-    }
-
-    const PIECES: &[&str] = &[
-        "/", "/", "/", "admin", "admin", "ADMIN", "%61dmin", "key", "x", "..", ".", "%2e", "%2f", "%252F", "\\", "%5C",
-        ";", "%3b", "%3f", "%09",
-    ];
-
-    #[test]
-    fn a_tab_or_line_end_inside_a_word_does_not_hide_it() {
-        assert!(["/ad%09min", "/ad%0Amin/x", "/k%0dey"].into_iter().all(|path| !is_open(path)));
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig { cases: 4000, ..crate::seeded() })]
-
-        #[test]
-        fn no_backend_reads_an_open_path_as_a_guarded_one(
-            pieces in prop::collection::vec(prop::sample::select(PIECES), 1..6),
-            habits in prop::collection::vec(0u8..6, 0..5),
-        ) {
-            let path = format!("/{}", pieces.concat());
-            let read = backend_reads(&path, &habits);
-            if read == "/key" || read == "/admin" || read.starts_with("/admin/") {
-                prop_assert!(!is_open(&path), "{path} is open, and can be read as {read}");
-            }
-        }
-
-        #[test]
-        fn ordinary_public_paths_stay_open(path in r"/x(/[a-zA-Z0-9_~-]{1,5}(\.js|%2Fb|%20b|%C3%A9|;v=1)?){0,4}/?") {
-            prop_assert!(is_open(&path));
-        }
     }
 }

@@ -1,11 +1,11 @@
 //! Where Doorward is, as browsers see it: its URL, its hosts, its prefix and its cookie.
 
-use crate::policy::host_fits;
-use http::HeaderValue;
-use serde::Deserialize;
 use std::borrow::Cow;
+use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use bytes::Bytes;
+use http::HeaderValue;
+use serde::Deserialize;
 use url::Url;
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -21,8 +21,12 @@ pub struct Site {
     /// `public_url`, with no final slash.
     pub origin: String,
     pub is_https: bool,
-    /// `public_url`'s host, then those that routes name, each with its origin.
-    hosts: Vec<(String, String)>,
+    /// `public_url`'s host, then those that `hosts` and routes name. One may come more than once.
+    hosts: VecDeque<String>,
+    /// The origin of each of those.
+    origins: BTreeMap<String, String>,
+    /// `public_url`'s, with its colon. Empty for the scheme's own.
+    port: String,
     pub prefix: String,
     /// `__Host-` over https, so that no other host can plant our cookies.
     pub cookie_prefix: &'static str,
@@ -42,14 +46,13 @@ pub struct Site {
 impl Site {
     pub fn new<'a>(url: &Url, other_hosts: impl Iterator<Item = &'a str>, prefix: &str, cookie: &str) -> Self {
         let is_https = url.scheme() == "https";
-        let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
-        let with_origin =
-            |host: &str| (host.trim_end_matches('.').to_owned(), format!("{}://{host}{port}", url.scheme()));
         let cookie_prefix = if is_https { "__Host-" } else { "" };
-        Self {
+        let mut site = Self {
             origin: url.origin().ascii_serialization(),
             is_https,
-            hosts: url.host_str().map(with_origin).into_iter().chain(other_hosts.map(with_origin)).collect(),
+            hosts: VecDeque::new(),
+            origins: BTreeMap::new(),
+            port: url.port().map(|port| format!(":{port}")).unwrap_or_default(),
             prefix: prefix.to_owned(),
             cookie_prefix,
             name: "Doorward".into(),
@@ -59,12 +62,29 @@ impl Site {
             follows_host: false,
             return_hosts: Vec::new(),
             session_cookie: format!("{cookie_prefix}{cookie}"),
+        };
+        site.add_route_hosts(url.host_str().into_iter());
+        site.add_route_hosts(other_hosts);
+        site
+    }
+
+    /// Adds hosts that routes name, with the scheme and port of `public_url`.
+    pub fn add_route_hosts<'a>(&mut self, hosts: impl Iterator<Item = &'a str>) {
+        let scheme = if self.is_https { "https://" } else { "http://" };
+        for host in hosts {
+            self.origins.entry(host.trim_end_matches('.').to_owned()).or_insert_with_key(|name| {
+                self.hosts.push_back(name.clone());
+                [scheme, host, &self.port].concat()
+            });
         }
     }
 
     /// Adds a host with an origin of its own. It comes before those that routes name, which have no port to give.
     pub fn add_origin(&mut self, host: String, origin: String) {
-        self.hosts.insert(1, (host, origin));
+        if !self.is_main(&host) {
+            self.hosts.insert(1, host.clone());
+            self.origins.insert(host, origin);
+        }
     }
 
     /// Makes a name one of ours, with the scheme and port of `public_url`. A local name or an address is left out,
@@ -75,33 +95,30 @@ impl Site {
             && url.set_host(Some(host)).is_ok()
             && url.domain().is_some_and(|name| name != "localhost")
         {
-            self.hosts.push((host.into(), url.origin().ascii_serialization()));
+            self.hosts.push_back(host.into());
+            self.origins.insert(host.into(), url.origin().ascii_serialization());
         }
     }
 
     /// The origin of one of our hosts. Its scheme and port are `public_url`'s, never the request's.
     pub fn origin_of(&self, host: &str) -> Option<Cow<'_, str>> {
-        let named = self.hosts.iter().find(|(name, _)| name == host).map(|(_, origin)| origin.into());
-        named.or_else(|| {
+        self.origins.get(host).map(Cow::from).or_else(|| {
+            let pattern = ["*.", host.split_once('.')?.1].concat();
+            let origin = self.origins.get(&pattern)?;
             // The host goes into links and redirects, so it must be a plain name.
-            let (pattern, origin) = self.hosts.iter().find(|(pattern, _)| host_fits(pattern, host))?;
-            (parse_host(host)? == host).then(|| origin.replacen(pattern, host, 1).into())
+            (parse_host(host)? == host).then(|| origin.replacen(&pattern, host, 1).into())
         })
     }
 
     /// Each once, the main one first.
     pub fn hosts(&self) -> impl Iterator<Item = &str> {
-        let firsts = self
-            .hosts
-            .iter()
-            .enumerate()
-            .filter(|(at, (host, _))| !self.hosts.iter().take(*at).any(|(earlier, _)| earlier == host));
-        firsts.map(|(_, (host, _))| host.as_str())
+        let mut seen = HashSet::new();
+        self.hosts.iter().map(String::as_str).filter(move |host| seen.insert(*host))
     }
 
     /// Whether it is `public_url`'s host, where browsers sign in.
     pub fn is_main(&self, host: &str) -> bool {
-        self.hosts.first().is_some_and(|(main, _)| main == host)
+        self.hosts.front().is_some_and(|main| main == host)
     }
 
     /// Whether it is under `cookie_domain`.
