@@ -79,7 +79,7 @@ def websockets(rig: Rig) -> Iterator[Figure]:
             before = server.resident_mib()
             with ExitStack() as sockets:
                 sizes = [min(BATCH, count - first) for first in range(0, count, BATCH)]
-                batches = [_open_websockets(sockets, server, backend, cookie, size) for size in sizes]
+                batches = [open_websockets(sockets, server, backend, cookie, size) for size in sizes]
                 time.sleep(1)
                 each = (server.resident_mib() - before) / count
                 for clients, far_ends in batches:
@@ -90,7 +90,7 @@ def websockets(rig: Rig) -> Iterator[Figure]:
             yield Figure(f"{SOCKETS:,} idle WebSockets, {name}", before + each * SOCKETS, "MiB", limit, note)
 
 
-def _open_websockets(
+def open_websockets(
     sockets: ExitStack, proxy: Server, backend: socket.socket, cookie: Headers, count: int
 ) -> tuple[list[socket.socket], list[socket.socket]]:
     """Plays both ends, and sends one frame each way."""

@@ -44,6 +44,10 @@ class Tally:
 class FailedRequestsError(BenchError):
     """Some request was not answered with the backend's reply, so the figures would be of something else."""
 
+    def __init__(self, message: str, count: int = 1) -> None:
+        super().__init__(message)
+        self.count = count
+
 
 def rounds(rig: Rig, cases: Sequence[Case]) -> list[Round]:
     """Returns the rounds in which no request failed. They must be most of them."""
@@ -139,7 +143,8 @@ def _read_wrk(case: Case, output: str) -> Tally:
     summary: dict[str, int] = json.loads(output.splitlines()[-1])
     requests = summary["requests"]
     if summary["failures"] or not requests:
-        raise FailedRequestsError(f"{case.name}: {summary['failures']} failures, {requests} replies")
+        message = f"{case.name}: {summary['failures']} failures, {requests} replies"
+        raise FailedRequestsError(message, summary["failures"] or 1)
     # wrk takes a redirect for a success, but a redirect is far shorter than the backend's reply.
     if summary["bytes"] < requests * case.body_bytes:
         raise FailedRequestsError(f"{case.name}: the replies were too short to be the backend's")

@@ -66,3 +66,33 @@ async fn the_first_route_that_fits_is_found_among_a_thousand() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_guard_among_many_regular_expressions_holds_for_every_reading_of_a_path() {
+    let open = |team| format!("[[routes]]\npath_regex = '^/t{team}/'\nupstream = 'app'\nallow = ['anyone']\n");
+    let guard = |team| format!("[[routes]]\npath_regex = '/(vault|safe){team}$'\nupstream = 'app'\n");
+    let gateway = Gateway::start(&(0..TEAMS).map(guard).chain((0..TEAMS).map(open)).collect::<String>()).await;
+    for (path, status) in [
+        ("/t7/a", 200),
+        ("/t7/vault7x", 200),
+        ("/t7/vault199", 401),
+        ("/t7/caf%C3%A9/safe0", 401),
+        ("/t7/VAULT19/", 401),
+        ("/t7/%76ault19", 401),
+        ("/t200/a", 404),
+    ] {
+        assert_eq!(gateway.get(path).await.status, status, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn the_one_host_that_lacks_a_guard_is_named_among_many() {
+    let host = |team| {
+        let route = format!("[[routes]]\nhost = 'h{team}.test'\nupstream = 'app'\n");
+        let guard = if team == 150 { String::new() } else { format!("{route}path = '/admin/*'\nroles = ['admin']\n") };
+        guard + &route
+    };
+    let output = Gateway::new(&(0..TEAMS).map(host).collect::<String>()).run(&["check"]).await;
+    assert_eq!(output.stderr.matches("warning: ").count(), TEAMS - 1);
+    assert_eq!(output.stderr.matches("GET h150.test/admin/example gets there by routes[300]").count(), TEAMS - 1);
+}
