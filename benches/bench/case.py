@@ -30,6 +30,15 @@ class Varied:
     """A file with a value on each line, for a turn of so many seconds."""
 
 
+@dataclass(frozen=True)
+class Call:
+    """A gRPC call. As many are under way as requests in other cases."""
+
+    message: Path
+    connections: int | None = None
+    """By default, one for each call."""
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     name: str
@@ -45,6 +54,7 @@ class Case:
     varied: Varied | None = None
     post: str = ""
     """A body, which makes the request a POST."""
+    call: Call | None = None
 
     def check(self) -> None:
         """Makes sure that the case measures what its name says."""

@@ -80,7 +80,7 @@ def together(rig: Rig, cases: Sequence[Case], seconds: int, rate: int = 0) -> di
     """As fast as they answer, or at `rate` requests a second each. No two may share a proxy."""
     if len({case.proxy.port for case in cases}) < len(cases):
         raise BenchError(f"{cases[0].name} shares a process with its baseline, so their CPU cannot be told apart")
-    is_h2load = [case.proxy.tls or rate > 0 for case in cases]
+    is_h2load = [case.proxy.tls or rate > 0 or case.call is not None for case in cases]
     commands = [
         _h2load(rig, case, seconds, rate) if h2load else _wrk(case, seconds)
         for case, h2load in zip(cases, is_h2load, strict=True)
@@ -153,8 +153,13 @@ def _read_wrk(case: Case, output: str) -> Tally:
 
 def _h2load(rig: Rig, case: Case, seconds: int, rate: int) -> list[str]:
     log, clients = rig.write(f"h2load-{case.proxy.port}.tsv", ""), PACED_CONNECTIONS if rate else CONNECTIONS
+    if case.call:
+        clients = case.call.connections or clients
     command = [str(tools.debian("h2load", "nghttp2-client")), f"--clients={clients}", f"--duration={seconds}"]
     command += [f"--log-file={log}", *_headers(case), *([f"--rps={rate / clients}"] if rate else [])]
+    if case.call:
+        command += [f"--data={case.call.message}", f"--max-concurrent-streams={CONNECTIONS // clients}"]
+        return [*command, f"http://127.0.0.1:{case.proxy.port}{case.path}"]
     if case.proxy.tls:
         return [*command, "--tls13-ciphers=TLS_AES_128_GCM_SHA256", f"https://127.0.0.1:{case.proxy.port}{case.path}"]
     return [*command, "--h1", f"http://127.0.0.1:{case.proxy.port}{case.path}"]

@@ -144,6 +144,8 @@ pub(super) struct Metrics {
 pub(super) struct ForwardAuth {
     /// Default: one that sets X-Forwarded-Method, -Host and -Uri.
     pub ingress: Option<Ingress>,
+    /// Serves Envoy's `ext_authz` over gRPC on `listen`, to `trusted_proxies`.
+    pub grpc: bool,
     /// For routes with a `name`, as an upstream's are for its own.
     pub jwt_header: Option<String>,
     pub header_encoding: HeaderEncoding,

@@ -3,6 +3,7 @@
 mod api;
 mod file;
 mod fixed_headers;
+mod forward_auth;
 mod issuer;
 mod k8shell;
 mod mcp;
@@ -96,7 +97,7 @@ pub struct Config {
     pub metrics: Option<SocketAddr>,
     pub tracing: Option<Tracing>,
     pub forward_auth: ForwardAuth,
-    /// Whether an ingress is named, or some route is for forward-auth.
+    /// Whether an ingress is named, or some route is for forward-auth and gRPC is off.
     pub answers_verify: bool,
     pub compatibility: oauth2_proxy::Compatibility,
     pub oauth2_proxy: Option<Oauth2Proxy>,
@@ -223,8 +224,14 @@ impl Config {
         let headers = upstream::check_claims_headers(&file.headers)?;
         let upstreams = upstream::check_all(std::mem::take(&mut file.upstreams), flags, &headers, checker)?;
         let profiles = profile::check_all(std::mem::take(&mut file.profiles), &upstreams, &roles, checker)?;
-        let known =
-            route::Known { upstreams: &upstreams, profiles: &profiles, roles: &roles, claims_headers: &headers };
+        let forward_auth = ForwardAuth::check(std::mem::take(&mut file.forward_auth), &headers)?;
+        let known = route::Known {
+            upstreams: &upstreams,
+            profiles: &profiles,
+            roles: &roles,
+            claims_headers: &headers,
+            forward_auth: &forward_auth,
+        };
         let routes = route::check_all(std::mem::take(&mut file.routes), known, flags, checker)?;
         let k8shell = k8shell::check(&mut file, checker)?.map(Arc::new);
         let mut site = site::check(&file, listen, &routes, k8shell.is_some(), checker)?;
@@ -295,6 +302,10 @@ impl Config {
                 "list the ingress in `trusted_proxies`",
             ));
         }
+        if forward_auth.grpc && file.trusted_proxies.is_empty() {
+            let cause = "only trusted proxies may call, and there are none";
+            return Err(Diagnostic::new("forward_auth.grpc", cause, "list Envoy in `trusted_proxies`"));
+        }
         if file.listener.proxy_protocol && file.trusted_proxies.is_empty() {
             let cause = "the PROXY protocol is read only from trusted proxies, and there are none";
             return Err(Diagnostic::new(
@@ -303,12 +314,11 @@ impl Config {
                 "list the load balancer in `trusted_proxies`",
             ));
         }
-        if file.client_ip_header.is_some() && file.forward_auth.ingress.is_some() {
+        if file.client_ip_header.is_some() && forward_auth.ingress.is_some() {
             let cause = "the ingress snippets set X-Forwarded-For, and let a client send any other header";
             checker.warn("client_ip_header", cause, "remove this, or make sure that the ingress overwrites the header");
         }
-        let answers_verify = named.is_some() || file.forward_auth.ingress.is_some();
-        let forward_auth = ForwardAuth::check(file.forward_auth, &headers)?;
+        let answers_verify = (named.is_some() && !forward_auth.grpc) || forward_auth.ingress.is_some();
         let passes_own =
             |route: &&Route| route.pass_authorization && matches!(route.destination, Destination::Named(_));
         if let Some(route) = routes

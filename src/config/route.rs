@@ -18,6 +18,7 @@ pub(super) struct Known<'a> {
     pub profiles: &'a [Profile],
     pub roles: &'a Roles,
     pub claims_headers: &'a [(HeaderName, String)],
+    pub forward_auth: &'a super::ForwardAuth,
 }
 
 pub(super) fn check_all(
@@ -61,27 +62,11 @@ pub(super) fn check_count(key: &str, count: usize) -> Result<(), Diagnostic> {
 fn destination<'a>(
     index: usize,
     route: &file::Route,
-    Known { upstreams, profiles, .. }: Known<'a>,
+    Known { upstreams, profiles, forward_auth, .. }: Known<'a>,
 ) -> Result<(Destination, Option<&'a Upstream>), Diagnostic> {
     let key = |key: &str| format!("routes[{index}].{key}");
     if let (Some(name), None, None) = (&route.name, &route.upstream, &route.profiles) {
-        let carried = [
-            ("strip_prefix", route.strip_prefix.is_some()),
-            ("websocket_query", route.websocket_query.is_some()),
-            ("signed", route.signed),
-            ("signs_out", route.signs_out),
-            ("request_headers", !route.request_headers.is_empty()),
-            ("response_headers", !route.response_headers.is_empty()),
-        ];
-        if let Some((option, _)) = carried.into_iter().find(|(_, is_set)| *is_set) {
-            let cause =
-                format!("`{option}` needs Doorward to carry the request, and with forward-auth the ingress does");
-            return Err(Diagnostic::new(
-                key(option),
-                cause,
-                "remove it, or give the route an `upstream` in place of its `name`",
-            ));
-        }
+        super::forward_auth::check_route(route, forward_auth, key)?;
         if !checker::is_name(name) {
             return Err(Diagnostic::new(
                 key("name"),
@@ -138,6 +123,7 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
     let assertions =
         known.upstreams.iter().filter(|other| route.profiles.is_some() || route.upstream.as_ref() == Some(&other.name));
     let taken = known.claims_headers.iter().map(|(name, _)| name).chain(assertions.flat_map(|other| &other.jwt_header));
+    let taken = taken.chain(known.forward_auth.jwt_header.iter().filter(|_| route.name.is_some()));
     let tables = [&route.request_headers, &route.response_headers];
     let headers =
         super::fixed_headers::check(&format!("routes[{index}]"), tables, &taken.cloned().collect::<Vec<_>>(), checker)?;

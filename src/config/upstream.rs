@@ -207,6 +207,7 @@ pub(super) fn check_claims_headers(
 
 pub struct ForwardAuth {
     pub ingress: Option<file::Ingress>,
+    pub grpc: bool,
     pub jwt_header: Option<HeaderName>,
     pub header_encoding: HeaderEncoding,
 }
@@ -215,7 +216,7 @@ impl ForwardAuth {
     pub(super) fn check(section: file::ForwardAuth, taken: &[(HeaderName, String)]) -> Result<Self, Diagnostic> {
         let jwt_header =
             section.jwt_header.map(|name| jwt_header("forward_auth.jwt_header", &name, taken)).transpose()?;
-        Ok(Self { ingress: section.ingress, jwt_header, header_encoding: section.header_encoding })
+        Ok(Self { ingress: section.ingress, grpc: section.grpc, jwt_header, header_encoding: section.header_encoding })
     }
 }
 

@@ -21,8 +21,8 @@ pub struct AuthRequest<'a> {
     pub head: &'a Parts,
     pub target: &'a Target,
     pub client: &'a Client,
-    /// False when an ingress will forward it, and so would leave a credential in the query.
-    pub is_forwarded_here: bool,
+    /// False when an ingress will forward it, and cannot be told to take a credential out of the query.
+    pub can_edit_query: bool,
     pub action: Action,
 }
 
@@ -80,7 +80,7 @@ async fn identify(
     now: Time,
 ) -> Result<Presented, Refusal> {
     let (route, is_public) = (matched.route(), matched.is_public());
-    let websocket_query = route.websocket_query.as_deref().filter(|_| request.is_forwarded_here);
+    let websocket_query = route.websocket_query.as_deref().filter(|_| request.can_edit_query);
     let sources = CredentialPlaces { authorization: !route.pass_authorization, websocket_query };
     let mut found = Credential::find(&request.head.headers, request.target, &app.config, sources)?;
     // A cookie that the route would not take is only what a local browser happens to carry.

@@ -5,26 +5,31 @@
 
 use axum::response::{IntoResponse, Response};
 use http::header::ACCEPT;
-use http::header::{HOST, ORIGIN};
+use http::header::{HOST, ORIGIN, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 
 use super::authorize::{AuthRequest, authorize_request};
-use super::original::{FORWARDED_METHOD, FORWARDED_URI, ORIGINAL_METHOD, is_plainly_a_read, restore_original};
+use super::original::{
+    FORWARDED_METHOD, FORWARDED_URI, ORIGINAL_METHOD, is_plainly_a_read, parse_uri, restore_original,
+};
 use super::preflight;
 use super::refuse;
 use super::refuse::Refused;
 use super::request_log::RequestLog;
+use super::verdict::{Backend, Pass, Verdict, own_headers};
+use super::withheld_origin;
 use crate::config::{Config, Ingress};
 use crate::gateway::app::App;
-use crate::identity::callers::{CredentialForm, VerifiedCredential};
+use crate::gateway::proxy::HeaderSink;
+use crate::identity::callers::Carrier;
 use crate::platform::base::refusal::Remedy;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::platform::web::headers::{self, X_REQUEST_ID};
 use crate::platform::web::{Client, ResponseFormat, Target, is_method_override, parse_host};
 use crate::policy::Matched;
-use crate::policy::{Action, Authorized, Destination, Route};
+use crate::policy::{Action, Authorized, Destination};
 use crate::portal::pages;
 
 pub struct ForwardAuthRequest {
@@ -35,6 +40,8 @@ pub struct ForwardAuthRequest {
     is_known: Result<bool, Refusal>,
     /// For one that was sent to a route, and not to an endpoint: the status of a yes.
     static_status: Option<StatusCode>,
+    /// Whether the ingress can be told to change anything in the request, as Envoy can over gRPC.
+    can_edit: bool,
 }
 
 impl ForwardAuthRequest {
@@ -59,7 +66,13 @@ impl ForwardAuthRequest {
             let cause = format!("{} asked for forward-auth, and is not in `trusted_proxies`", client.address);
             Err(Reason::Forbidden.says("Only a trusted proxy may call forward-auth.").because(cause))
         };
-        Some(Self { ingress, auth_query, is_known, static_status: None })
+        Some(Self { ingress, auth_query, is_known, static_status: None, can_edit: false })
+    }
+
+    /// `is_readable` says whether the head describes the original request.
+    pub(super) fn over_grpc(is_readable: Result<(), Refusal>) -> Self {
+        let is_known = is_readable.map(|()| true);
+        Self { ingress: Some(Ingress::Envoy), auth_query: None, is_known, static_status: None, can_edit: true }
     }
 
     /// An ingress may ask at any path that leads nowhere else, and pass a redirect on to the browser.
@@ -69,7 +82,13 @@ impl ForwardAuthRequest {
             Target::parse(head, client, &config.site).ok().filter(|target| app.endpoints.find(target).is_none())?;
         let is_named = matches!(target.route(&config.routes).ok()?.route().destination, Destination::Named(_));
         let auth_query = Some(head.uri.query().unwrap_or_default().into());
-        is_named.then_some(Self { ingress: None, auth_query, is_known: Ok(false), static_status: Some(status) })
+        is_named.then_some(Self {
+            ingress: None,
+            auth_query,
+            is_known: Ok(false),
+            static_status: Some(status),
+            can_edit: false,
+        })
     }
 
     /// The original path and query of a request that is not fully known, if the config trusts what is said of them.
@@ -83,9 +102,7 @@ impl ForwardAuthRequest {
             // Envoy asks at the original path. The others ask at `/`, or name the path in that header.
             (None, _) if head.uri.path() == "/" || head.headers.contains_key(FORWARDED_URI) => None,
             (None, _) => self.static_status.map(|_| head.uri.clone()),
-            (Some(only), None) => Uri::try_from(only.as_bytes())
-                .ok()
-                .filter(|uri| uri.authority().is_none() && !only.as_bytes().contains(&b'#')),
+            (Some(only), None) => parse_uri(only.as_bytes()).filter(|uri| uri.authority().is_none()),
             _ => None,
         }
     }
@@ -112,6 +129,7 @@ impl ForwardAuthRequest {
         })
     }
 
+    /// The answer over HTTP.
     pub async fn answer<'a>(
         &self,
         app: &'a App,
@@ -119,10 +137,30 @@ impl ForwardAuthRequest {
         client: &Client,
         log: &mut RequestLog<'a>,
     ) -> Result<Response, Refusal> {
-        let (config, now, is_known) = (&*app.config, Time::now(), self.is_known.clone()?);
+        match self.decide(app, head, client, log).await? {
+            Verdict::Preflight(answer) => Ok(answer),
+            Verdict::Pass(pass) => {
+                let claims = self.claims(app, &pass).await?;
+                Ok(self.yes(&app.config, head, client, pass.has_oauth_token(), claims))
+            }
+        }
+    }
+
+    pub(super) async fn decide<'a>(
+        &self,
+        app: &'a App,
+        head: &Parts,
+        client: &Client,
+        log: &mut RequestLog<'a>,
+    ) -> Result<Verdict<'a>, Refusal> {
+        let config = &*app.config;
+        let now = Time::now();
+        let is_known = self.is_known.clone()?;
         let mut target = Target::parse(head, client, &config.site)?;
-        target.is_websocket = is_handshake(&head.headers);
-        if let Some(name) = head.headers.keys().find(|name| headers::is_disguised(name, &config.own_headers)) {
+        // Envoy makes a two-way stream of any upgrade that it accepts, whatever the method.
+        target.is_websocket = is_handshake(&head.headers) || (self.can_edit && head.headers.contains_key(UPGRADE));
+        let is_disguised = |name: &&HeaderName| !self.can_edit && headers::is_disguised(name, &config.own_headers);
+        if let Some(name) = head.headers.keys().find(is_disguised) {
             return Err(Reason::BadRequest
                 .says(format!("The header {name} could be taken for one that only the gateway may set.")));
         }
@@ -134,8 +172,8 @@ impl ForwardAuthRequest {
         if let Some(name) = head.headers.keys().find(changes_meaning) {
             return Err(Reason::BadRequest.says(format!("The header {name} could change what this request means.")));
         }
-        if is_known && let Some(answer) = preflight::answer(config, &target, &head.headers) {
-            return Ok(answer);
+        if is_known && let Some(answer) = preflight::answer(config, self.ingress, &target, &head.headers) {
+            return Ok(Verdict::Preflight(answer));
         }
         let matched = match is_known {
             true => target.route(&config.routes)?,
@@ -159,11 +197,11 @@ impl ForwardAuthRequest {
             false if is_own_page || is_plainly_a_read(&head.headers) => Action::Read,
             false => Action::Write,
         };
-        let request = AuthRequest { head, target: &target, client, is_forwarded_here: false, action };
+        let request = AuthRequest { head, target: &target, client, can_edit_query: self.can_edit, action };
         let result = authorize_request(app, request, &matched, now, log).await?;
         let Authorized::Now(permit) = result.authorized else { return Err(Refusal::internal("the route is signed")) };
-        let who = log.fields.who.as_deref().filter(|_| permit.names_caller());
-        if let Some(who) = who {
+        let pass = Pass { permit, presented: result.presented, now };
+        if let Some(who) = pass.who() {
             if !is_known {
                 if who.caller.delegation.is_some() {
                     return Err(Refusal::other_audience());
@@ -177,11 +215,10 @@ impl ForwardAuthRequest {
             let query = self.auth_query.as_deref().unwrap_or_default();
             app.adapters.iter().try_for_each(|adapter| adapter.check_auth_query(query, &who.caller))?;
         }
-        let claims = self.claims(app, permit.route(), who, now).await?;
-        let is_spent = result.presented.as_ref().is_some_and(|(credential, who)| {
-            credential.kind == CredentialForm::OAuth || who.caller.delegation.is_some()
-        });
-        Ok(self.yes(config, head, client, is_spent, claims))
+        if is_known && pass.presented.as_ref().is_some_and(|(credential, _)| credential.carrier == Carrier::Cookie) {
+            withheld_origin::watch(&head.headers, &target, now);
+        }
+        Ok(Verdict::Pass(pass))
     }
 
     fn yes(
@@ -202,29 +239,16 @@ impl ForwardAuthRequest {
         }
     }
 
-    async fn claims(
-        &self,
-        app: &App,
-        route: &Route,
-        who: Option<&VerifiedCredential>,
-        now: Time,
-    ) -> Result<HeaderMap, Refusal> {
-        let (config, mut answer) = (&app.config, HeaderMap::with_capacity(12));
-        let Some(who) = who else { return Ok(answer) };
-        let (audience, jwt_header, encoding) = match (&route.destination, config.upstream_for(route, None)) {
-            (_, Some((_, upstream, _))) => (&upstream.name, &upstream.jwt_header, upstream.header_encoding),
-            (Destination::Named(name), _) => {
-                (name, &config.forward_auth.jwt_header, config.forward_auth.header_encoding)
-            }
-            _ => return Err(Refusal::internal("the route leads nowhere")),
-        };
-        answer.extend(who.headers.get(&who.caller, &config.headers, encoding).iter().cloned());
+    async fn claims(&self, app: &App, pass: &Pass<'_>) -> Result<HeaderMap, Refusal> {
+        let mut answer = HeaderMap::with_capacity(12);
+        let Some(who) = pass.who() else { return Ok(answer) };
+        let backend = Backend::of(&app.config, pass.permit.route())?;
+        answer.add_claims(who, &app.config.headers, backend.encoding);
         // Anyone may ask about an unknown request, and must not get a backend's JWT that way.
-        if let Some(header) = jwt_header.as_ref().filter(|_| matches!(self.is_known, Ok(true))) {
-            answer.insert(
-                header,
-                who.assertion((&config.site.origin, audience), header, &app.authority.signer, now).await?,
-            );
+        if matches!(self.is_known, Ok(true))
+            && let Some((name, assertion)) = backend.assertion(app, who, pass.now).await?
+        {
+            answer.insert(name, assertion);
         }
         app.adapters.iter().for_each(|adapter| adapter.add_to_auth_response(who, &mut answer));
         Ok(answer)
@@ -232,8 +256,7 @@ impl ForwardAuthRequest {
 
     /// Where the answer lacks a header, some ingresses leave the client's own in place.
     fn cover_absent(&self, config: &Config, request: &HeaderMap, has_oauth_token: bool, answer: &mut HeaderMap) {
-        let configured = config.own_headers.iter().filter(|name| **name != http::header::AUTHORIZATION).cloned();
-        let ours = headers::CLAIMS.into_iter().chain(configured);
+        let ours = own_headers(config).cloned();
         match self.ingress {
             Some(Ingress::Caddy) => {
                 ours.for_each(|name| _ = answer.entry(name).or_insert(HeaderValue::from_static("")))

@@ -3,6 +3,7 @@
 pub mod app;
 mod authorize;
 mod cors;
+mod ext_authz;
 pub(crate) mod forward_auth;
 mod guard;
 pub(crate) mod mcp;
@@ -15,6 +16,8 @@ mod refusal_page;
 mod refuse;
 pub mod request_log;
 mod sign_out;
+mod verdict;
+mod withheld_origin;
 
 use std::sync::Arc;
 
@@ -45,6 +48,9 @@ pub async fn handle(
     connections: &Arc<PrivateConnections>,
     admitted: Result<(), Refusal>,
 ) -> Response<Body> {
+    if app.config.forward_auth.grpc && request.uri().path() == ext_authz::PATH {
+        return Box::pin(ext_authz::serve(app, request, peer, admitted)).await;
+    }
     let (mut head, body) = request.into_parts();
     let client = Client::of(&head.headers, peer, &app.config.trusted_proxies, app.config.client_ip_header.as_ref());
     // A forward-auth request becomes the request that it is about, and is authorized and logged as that.
@@ -61,20 +67,7 @@ pub async fn handle(
         }
     };
     let mut response = outcome.unwrap_or_else(|refusal| {
-        // The clock may have jumped while this was under way, and a 401 would make the client drop its credential.
-        let refusal = match app.records.store.check_clock() {
-            Err(jumped) if refusal.reason.status() == http::StatusCode::UNAUTHORIZED => jumped.into(),
-            _ => refusal,
-        };
-        audit_denial(app, &head, &client, &log, &refusal);
-        let refusal = log.fields.refusal.insert(refusal);
-        let refused =
-            Refused { head: &head, client: &client, route: log.route, who: log.fields.who.as_deref(), refusal };
-        match &auth_request {
-            None => refuse::answer(app, &refused, ResponseFormat::of(&head.headers), ""),
-            Some(auth_request) => auth_request.refuse(app, &refused),
-        }
-        .map(Body::Own)
+        answer_refusal(app, &head, &client, auth_request.as_ref(), refusal, &mut log).map(Body::Own)
     });
     if let Some(route) = log.route {
         cors::allow(route, &head.headers, response.headers_mut());
@@ -84,6 +77,29 @@ pub async fn handle(
     peer.note_answer(head.version, log.fields.who.is_some());
     log.status = Some(response.status());
     response
+}
+
+/// Audits a refusal, notes it for the log, and makes the response.
+fn answer_refusal(
+    app: &App,
+    head: &Parts,
+    client: &Client,
+    auth_request: Option<&ForwardAuthRequest>,
+    refusal: Refusal,
+    log: &mut RequestLog<'_>,
+) -> axum::response::Response {
+    // The clock may have jumped while this was under way, and a 401 would make the client drop its credential.
+    let refusal = match app.records.store.check_clock() {
+        Err(jumped) if refusal.reason.status() == http::StatusCode::UNAUTHORIZED => jumped.into(),
+        _ => refusal,
+    };
+    audit_denial(app, head, client, log, &refusal);
+    let refusal = log.fields.refusal.insert(refusal);
+    let refused = Refused { head, client, route: log.route, who: log.fields.who.as_deref(), refusal };
+    match auth_request {
+        None => refuse::answer(app, &refused, ResponseFormat::of(&head.headers), ""),
+        Some(auth_request) => auth_request.refuse(app, &refused),
+    }
 }
 
 /// Each paragraph is one of the five steps. What few requests need is boxed, so that this future stays small.
@@ -97,7 +113,7 @@ async fn pass<'a>(
 ) -> Result<Response<Body>, Refusal> {
     let now = Time::now();
     let target = Target::parse(head, client, &app.config.site)?;
-    let request = AuthRequest { head, target: &target, client, is_forwarded_here: true, action: target.action() };
+    let request = AuthRequest { head, target: &target, client, can_edit_query: true, action: target.action() };
 
     if let Some(endpoint) = app.endpoints.find(&target) {
         return Box::pin(own::serve(app, endpoint, request, payload.body, log)).await;

@@ -25,6 +25,11 @@ pub fn is_plainly_a_read(headers: &HeaderMap) -> bool {
         })
 }
 
+/// A URL parser drops a `#` and all after it, but the ingress may forward them.
+pub fn parse_uri(text: &[u8]) -> Option<Uri> {
+    Uri::try_from(text).ok().filter(|_| !text.contains(&b'#'))
+}
+
 /// Reads only the headers that this kind of ingress overwrites. Any other could be the client's.
 pub fn restore_original(config: &Config, head: &mut Parts) -> Result<(), Refusal> {
     let unreadable =
@@ -36,13 +41,7 @@ pub fn restore_original(config: &Config, head: &mut Parts) -> Result<(), Refusal
             unreadable(format!("the ingress must set {name}, once; check its rules, and `forward_auth.ingress`"))
         })
     };
-    // A URL parser drops a `#` and all after it, but the ingress may forward them.
-    let uri = |text: &[u8]| {
-        Uri::try_from(text)
-            .ok()
-            .filter(|_| !text.contains(&b'#'))
-            .ok_or_else(|| unreadable("the original address is malformed".into()))
-    };
+    let uri = |text: &[u8]| parse_uri(text).ok_or_else(|| unreadable("the original address is malformed".into()));
     let method = |name| {
         Method::from_bytes(only(name)?.as_bytes()).map_err(|_| unreadable("the original method is malformed".into()))
     };

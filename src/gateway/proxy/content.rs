@@ -30,6 +30,8 @@ pub struct BodyLimit {
 static OWN: BodyLimit = BodyLimit { mib: 1, budget: Semaphore::const_new(32 << 20), trusts_length: false };
 /// Only known callers send these.
 pub static MCP_MESSAGES: BodyLimit = BodyLimit { mib: 4, budget: Semaphore::const_new(64 << 20), trusts_length: true };
+/// Only trusted proxies send these.
+pub static AUTH_CHECKS: BodyLimit = BodyLimit { mib: 1, budget: Semaphore::const_new(128 << 20), trusts_length: true };
 
 pub enum Content {
     Streaming(Box<Arriving>),

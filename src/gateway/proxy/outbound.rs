@@ -9,19 +9,19 @@ use http::uri::PathAndQuery;
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Version};
 
 use super::connection_auth::signs_in_connection;
-use super::head::{Head, is_spoofable};
+use super::head::Head;
+use super::passing::Passing;
 use super::private::{PrivateConnections, Sender};
 use super::sink::HeaderSink;
 use crate::config::{Config, Upstream};
 use crate::identity::authority::Signer;
-use crate::identity::callers::{Carrier, VerifiedCredential, holds_app_token, holds_own_secret};
+use crate::identity::callers::{Carrier, VerifiedCredential};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::platform::web::headers::{
-    self, X_API_KEY, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID,
+    self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID,
 };
-use crate::platform::web::{Client, RequestInfo, Target, cookies, is_grpc, is_method_override};
-use crate::policy::AuthMethod;
+use crate::platform::web::{Client, RequestInfo, Target, cookies, is_grpc};
 use crate::policy::FixedHeaders;
 use crate::policy::{Permit, Route};
 
@@ -194,7 +194,7 @@ impl Head for Outbound<'_> {
     }
 
     fn write_headers(&self, ours: &mut impl HeaderSink) {
-        // None of these can have another's name: `passes` holds back the client's, and the config refuses its own.
+        // None of these can have another's name: `Passing` holds back the client's, and the config refuses its own.
         ours.add(&HOST, self.host());
         self.add_passing(ours);
         self.add_forwarding(ours);
@@ -240,6 +240,7 @@ impl Outbound<'_> {
         let this_hop: Vec<_> = if has_connection { headers::named_for_this_hop(theirs).collect() } else { Vec::new() };
         let is_for_this_hop =
             |name: &HeaderName| this_hop.iter().any(|named| named.eq_ignore_ascii_case(name.as_ref()));
+        let passing = self.passing();
         let mut has_cookie = false;
         let mut has_te = false;
         for (name, value) in theirs {
@@ -247,7 +248,7 @@ impl Outbound<'_> {
                 HOST => {}
                 COOKIE => has_cookie = true,
                 TE => has_te = true,
-                _ if !self.passes(name, value) || is_for_this_hop(name) => {}
+                _ if self.takes_over(name) || !passing.allows(name, value) || is_for_this_hop(name) => {}
                 CONTENT_LENGTH => ours.add_stated_length(value),
                 _ => ours.add(name, value),
             }
@@ -299,34 +300,25 @@ impl Outbound<'_> {
         }
     }
 
-    /// Whether a header of the client's reaches the backend.
-    fn passes(&self, name: &HeaderName, value: &HeaderValue) -> bool {
-        let is_it = |header: &HeaderName| headers::same_name(header.as_ref(), name.as_ref());
-        let is_fixed = self.fixed_headers().iter().any(|fixed| fixed.request.iter().any(|(header, _)| is_it(header)));
-        let is_replaced = self.assertion.as_ref().is_some_and(|(header, _)| *header == name)
-            || (self.traceparent.is_some() && name == TRACEPARENT);
-        if is_fixed || is_replaced || self.credentials.iter().any(|(header, _)| is_it(header)) {
-            false
-        } else if name == AUTHORIZATION {
-            let is_others_jwt =
-                self.who.is_some_and(|who| who.caller.method == AuthMethod::Jwt && who.provider_tokens.is_some());
-            let is_foreign = || match self.route().pass_authorization {
-                true => !holds_app_token(value.as_bytes()),
-                false => !holds_own_secret(value.as_bytes(), self.config),
-            };
-            (is_others_jwt || (self.consumed != Some(Carrier::Authorization) && is_foreign()))
-                && !self.adapters.iter().any(|adapter| adapter.owns_authorization())
-        } else if name == X_API_KEY {
-            !self.config.is_token(value.as_bytes()) && !holds_app_token(value.as_bytes())
-        } else if self.is_mcp && (name == ORIGIN || name == ACCEPT_ENCODING) {
-            // Doorward has judged the origin, and must be able to read a list of tools.
-            false
-        } else {
-            // The method that an override names has been authorized.
-            name != EXPECT
-                && !headers::is_hop_by_hop(name)
-                && (!is_spoofable(name, self.config) || is_method_override(name))
+    fn passing(&self) -> Passing<'_> {
+        Passing {
+            config: self.config,
+            route: self.route(),
+            fixed: self.fixed_headers(),
+            who: self.who,
+            consumed: self.consumed,
+            is_authorization_ours: self.adapters.iter().any(|adapter| adapter.owns_authorization()),
         }
+    }
+
+    /// Whether the proxy sets this header of the client's anew, or answers it itself.
+    fn takes_over(&self, name: &HeaderName) -> bool {
+        name == EXPECT
+            || self.assertion.as_ref().is_some_and(|(header, _)| *header == name)
+            || (self.traceparent.is_some() && name == TRACEPARENT)
+            || self.credentials.iter().any(|(header, _)| headers::same_name(header.as_ref(), name.as_ref()))
+            // Doorward has judged the origin, and must be able to read a list of tools.
+            || (self.is_mcp && (name == ORIGIN || name == ACCEPT_ENCODING))
     }
 }
 

@@ -1,5 +1,8 @@
 //! Forward-auth, and one sign-in for many hosts.
 
+mod decisions;
+mod envoy;
+mod grpc;
 mod handoff;
 mod questions;
 mod servers;
@@ -75,5 +78,6 @@ name = "app"
 "#;
 
 fn trusting(ingress: &str) -> String {
-    format!("trusted_proxies = [\"127.0.0.1/32\"]\n[forward_auth]\ningress = \"{ingress}\"\n")
+    let key = if ingress == "envoy_grpc" { "grpc = true".into() } else { format!("ingress = \"{ingress}\"") };
+    format!("trusted_proxies = [\"127.0.0.1/32\"]\n[forward_auth]\n{key}\n")
 }

@@ -61,9 +61,9 @@ providers.file.filename = "routes.yaml"
 "#;
 
 /// The shipped file with these addresses, which need no DNS. `domains` has no port, as in that file.
-fn envoy_config(port: u16, gateway: &Gateway, backend: &Backend) -> String {
+fn envoy_config(file: &str, port: u16, gateway: &Gateway, backend: &Backend) -> String {
     let backend_port = backend.url.rsplit(':').next().unwrap();
-    let shipped = std::fs::read_to_string(format!("{ROOT}/deploy/ingress/envoy.yaml")).unwrap();
+    let shipped = std::fs::read_to_string(format!("{ROOT}/deploy/ingress/{file}")).unwrap();
     let changes = [
         ("0.0.0.0, port_value: 10000", format!("127.0.0.1, port_value: {port}")),
         ("doorward, port_value: 8080", format!("127.0.0.1, port_value: {}", gateway.port)),
@@ -71,10 +71,13 @@ fn envoy_config(port: u16, gateway: &Gateway, backend: &Backend) -> String {
         ("STRICT_DNS", "STATIC".into()),
         ("[app.example.com]", "[127.0.0.1, localhost, open.test]".into()),
     ];
-    changes.iter().fold(shipped, |config, (old, new)| {
-        assert!(config.contains(old), "envoy.yaml has no {old}");
-        config.replace(old, new)
-    })
+    changes.iter().fold(shipped, |config, (old, new)| changed(&config, old, new))
+}
+
+#[track_caller]
+pub fn changed(config: &str, old: &str, new: &str) -> String {
+    assert!(config.contains(old), "the config has no {old}");
+    config.replace(old, new)
 }
 
 pub struct Ingress {
@@ -84,8 +87,25 @@ pub struct Ingress {
 
 impl Ingress {
     pub async fn start(kind: &str, port: u16, gateway: &Gateway, backend: &Backend) -> Self {
+        Self::edited(kind, port, gateway, backend, |config| config).await
+    }
+
+    /// `edit` changes Envoy's config.
+    pub async fn edited(
+        kind: &str,
+        port: u16,
+        gateway: &Gateway,
+        backend: &Backend,
+        edit: impl FnOnce(String) -> String,
+    ) -> Self {
         let (dir, address) = (TempDir::new().unwrap(), format!("127.0.0.1:{}", gateway.port));
-        let envoy = envoy_config(port, gateway, backend);
+        let envoy = edit(envoy_config(
+            if kind == "envoy_grpc" { "envoy-grpc.yaml" } else { "envoy.yaml" },
+            port,
+            gateway,
+            backend,
+        ));
+        let kind = kind.trim_end_matches("_grpc");
         let (config, arguments): (&str, &[_]) = match kind {
             "nginx" => (NGINX, &["-e", "stderr", "-p", ".", "-c", "config"]),
             "traefik" => (TRAEFIK, &["--configFile=config.toml"]),

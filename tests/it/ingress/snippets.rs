@@ -36,6 +36,7 @@ macro_rules! behind_each {
         behind_each!(caddy: $($check),*);
         behind_each!(traefik: $($check),*);
         behind_each!(envoy: $($check),*);
+        behind_each!(envoy_grpc: $($check),*);
     };
     ($kind:ident: $($check:ident),*) => {
         mod $kind {
@@ -96,10 +97,10 @@ async fn a_client_can_neither_supply_claims_nor_take_them_away(kind: &str) {
         assert_eq!(seen.header("x-forwarded-user").unwrap_or_default(), user);
     }
 
-    // nginx drops such a header. Caddy would pass it on, so Doorward refuses.
+    // nginx drops such a header, and Envoy is told to over gRPC. Caddy would pass it on, so Doorward refuses.
     let disguised = Client::new().get(&stack.url("/public/a")).header("x_forwarded_user", "forged").await;
     match kind {
-        "nginx" => assert_eq!(disguised.echo().header("x_forwarded_user"), None),
+        "nginx" | "envoy_grpc" => assert_eq!(disguised.echo().header("x_forwarded_user"), None),
         _ => _ = disguised.expect_problem(400, "bad_request"),
     }
 
@@ -116,7 +117,7 @@ async fn a_client_cannot_have_another_request_judged_in_place_of_its_own(kind: &
                   X-Forwarded-Host: open.test\r\nX-Forwarded-Uri: /public/a\r\nX-Forwarded-Method: GET\r\n";
 
     // These resolve dot segments themselves, and ask about the path that they then forward.
-    let resolves_dots = matches!(kind, "traefik" | "envoy");
+    let resolves_dots = matches!(kind, "traefik" | "envoy" | "envoy_grpc");
     let dotted = if resolves_dots { 401 } else { 400 };
     for (line, host, status) in [
         ("GET /app/a", "localhost", 401),
@@ -168,7 +169,7 @@ async fn refusals_keep_their_status_and_nothing_passes_while_doorward_is_down(ki
 
     stack.gateway.kill();
     client.get(&stack.url("/public/a")).await.expect(match kind {
-        "nginx" | "envoy" => 503,
+        "nginx" | "envoy" | "envoy_grpc" => 503,
         "caddy" => 502,
         _ => 500,
     });
