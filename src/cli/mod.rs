@@ -21,7 +21,7 @@ use std::process::ExitCode;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::config::parser::Diagnostic;
-use crate::config::{Config, Flags};
+use crate::config::{Config, Flags, schema};
 
 /// An authenticating reverse proxy. With no command, it serves.
 #[derive(Parser)]
@@ -67,6 +67,12 @@ enum Command {
     },
     /// Show which route a request matches, what it needs, and whether a caller would pass
     Explain(explain::ExplainArgs),
+    /// Print the JSON Schema of the configuration, with which an editor completes and checks it
+    Schema {
+        /// Print the one for an app's file, which `include` names
+        #[arg(long)]
+        app: bool,
+    },
     /// Print a new master secret
     Secret,
     /// Sign in to a gateway from this terminal, through a browser on any device
@@ -188,6 +194,9 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
             Command::Restore { file, sign_out } => backup::restore(Config::load(&flags)?, &file, sign_out).await?,
             Command::Store(Store::Init) => backup::init(&Config::load(&flags)?).await?,
             Command::Explain(request) => print(&request.answer(&Config::load(&flags)?).map_err(Failure::Input)?)?,
+            Command::Schema { app } => {
+                print(&format!("{:#}", if app { schema::of_app() } else { schema::of_config() }))?
+            }
             Command::Secret => print(&crate::platform::keys::random_secret())?,
             Command::Login { url, scopes } => gateway(&url)?.login(&scopes).await?,
             Command::Token { url } => print(&gateway(&url)?.checked_sign_in().await?.access_token)?,

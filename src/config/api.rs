@@ -55,7 +55,7 @@ impl Api {
             r#"set it to "15m", unless scripts do those things with tokens"#,
         );
         advise(
-            device_flow.is_none() && file.k8shell.is_none(),
+            device_flow.is_unset() && file.k8shell.is_none(),
             "api.device_flow",
             "a user who is talked into allowing a stranger's code signs that stranger in",
             "set it to false; or to true, if people use `doorward login`",
@@ -66,7 +66,7 @@ impl Api {
             "a personal access token can be made that never expires",
             r#"set it to "90d", which holds for existing tokens too"#,
         );
-        Ok(Self { hosts, max_age: max_age.map(|age| age.0), device_flow: device_flow.unwrap_or(true) })
+        Ok(Self { hosts, max_age: max_age.map(|age| age.0), device_flow: device_flow.is_on() })
     }
 
     pub fn is_served_on(&self, host: &str) -> bool {

@@ -6,7 +6,7 @@ use rustls::pki_types::CertificateDer;
 use secrecy::ExposeSecret;
 
 use super::file;
-use crate::config::parser::{Checker, Diagnostic, LiveSecret, Period, checker};
+use crate::config::parser::{Checker, Diagnostic, LiveSecret, checker};
 use crate::platform::keys::PublicKey;
 
 const MAX_CACHE: Duration = Duration::from_secs(60);
@@ -49,7 +49,7 @@ pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Opti
             ));
         }
     };
-    let token_cache = section.token_cache.map_or(Duration::ZERO, |cache| cache.0);
+    let token_cache = section.token_cache.0;
     if token_cache > MAX_CACHE {
         return Err(Diagnostic::new(
             "k8shell.token_cache",
@@ -57,7 +57,7 @@ pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Opti
             r#"use "60s" or less"#,
         ));
     }
-    let issuer = section.issuer.unwrap_or("identity.k8shell".into());
+    let issuer = section.issuer;
     if let Some(name) = file
         .issuers
         .iter()
@@ -80,8 +80,8 @@ pub(super) fn check(file: &mut file::File, checker: &mut Checker) -> Result<Opti
         service_token: checker.live_secret("k8shell.service_token", section.service_token)?,
         key,
         issuer,
-        audiences: section.audience.map_or_else(|| vec!["k8shell".into()], |audiences| audiences.0),
-        timeout: section.timeout.unwrap_or(Period::seconds(5)).0,
+        audiences: section.audience.0,
+        timeout: section.timeout.0,
         token_cache,
         password_form: section.password_form,
     }))

@@ -24,7 +24,7 @@ pub(super) fn check(
             .map(|_| Diagnostic::new(key("tools"), "only an MCP server has tools", "add `mcp = true`"));
         return stray.map_or(Ok(None), Err);
     }
-    let path = route.path.clone().unwrap_or_default().start(None);
+    let path = route.path.start(None);
     let conflicts = [
         (
             "allow",

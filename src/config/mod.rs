@@ -14,6 +14,7 @@ mod profile;
 mod route;
 mod route_groups;
 mod route_warnings;
+pub mod schema;
 mod second_factor;
 mod settings;
 mod sign_in;
@@ -26,7 +27,7 @@ mod tracing;
 mod upstream;
 mod written;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -209,7 +210,7 @@ impl Config {
     }
 
     fn check(mut file: file::File, flags: &Flags, checker: &mut Checker) -> Result<Self, Diagnostic> {
-        let listen = flags.listen.or(file.listen).unwrap_or((Ipv4Addr::LOCALHOST, 8080).into());
+        let listen = flags.listen.unwrap_or(file.listen);
         if listen.port() == 0 {
             return Err(Diagnostic::new("listen", "port 0 would change on every start", "choose a port, such as 8080"));
         }
@@ -273,8 +274,8 @@ impl Config {
                 return Err(Diagnostic::new(key("signed"), "k8shell's tokens have no signing secret", "remove it"));
             }
         }
-        let (store_settings, may_create_store) = (StoreSettings::of(&file.store), file.store.create.unwrap_or(true));
-        if file.store.create.is_none() && !file.store.url.0.is_empty() {
+        let (store_settings, may_create_store) = (StoreSettings::of(&file.store), file.store.create.is_on());
+        if file.store.create.is_unset() && !file.store.url.0.is_empty() {
             let cause =
                 "if NATS loses all its data, a replica that starts then with no `data_dir` makes an empty store";
             checker.advice.push(Diagnostic::new("store.create", cause, "set it to false once the store exists"));
@@ -360,7 +361,7 @@ impl Config {
             listen,
             site,
             api,
-            data_dir: flags.data_dir.clone().unwrap_or_else(|| checker.path(file.data_dir.unwrap_or("data".into()))),
+            data_dir: flags.data_dir.clone().unwrap_or_else(|| checker.path(file.data_dir)),
             secrets: MasterSecrets(store::check_secrets(&file.secret.0, nats.is_some(), checker)?),
             workers,
             trusted_proxies: file.trusted_proxies.iter().map(|network| network.0).collect(),

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
+use schemars::JsonSchema;
 use secrecy::ExposeSecret;
 use serde::Deserialize;
 
@@ -19,32 +20,49 @@ use crate::policy::{Permission, Roles, Route, Routes};
 
 const SHORT_SECRET: usize = 16;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ClientSection {
+    /// The client secret. Without one the client is public, and must use PKCE.
     secret: Option<SecretSource>,
+    /// The app's callback URLs. Each must match exactly, but one on loopback may differ in its port.
     redirect_uris: Vec<String>,
+    /// Where the app may send a user after signing out.
     #[serde(default)]
     post_logout_redirect_uris: Vec<String>,
+    /// Where the app is told that a sign-in has ended.
     backchannel_logout_uri: Option<String>,
+    /// A PEM file with the CA of `backchannel_logout_uri`.
     ca: Option<PathBuf>,
+    /// What users see on the consent and account pages; by default `NAME`.
     title: Option<String>,
+    /// A user needs one of these roles, at every use.
     roles: Option<Vec<String>>,
+    /// A user needs this permission, at every use.
     permission: Option<Permission>,
+    /// What a user must have given, checked at every use.
     require: Option<Requirement>,
+    /// How recently a user must have proved who they are, checked at sign-in.
     max_age: Option<Period>,
+    /// Whether users are asked for consent. By default, only when the app wants an MCP server.
     consent: Option<bool>,
+    /// The algorithm that signs its ID tokens.
     #[serde(default)]
     id_token_algorithm: SigningAlgorithm,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Section {
+    /// `false` allows only the MCP clients in `[clients]`, and stops the tokens of all others.
     registration: bool,
+    /// The limit on registrations from one address. For all addresses together it is 20 times this.
     registration_rate: Rate,
+    /// How long a client is kept if no user has allowed it. Others are deleted 90 days after their last use.
     unused_registration_lifetime: Period,
+    /// Private networks from which a client's metadata document may be fetched.
     metadata_networks: Vec<Network>,
+    /// A PEM file with a CA for those documents, besides the system's.
     metadata_ca: Option<PathBuf>,
 }
 

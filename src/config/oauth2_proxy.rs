@@ -1,45 +1,59 @@
 //! `[oauth2_proxy]`. With it, oauth2-proxy's endpoints and headers exist.
 
 use http::StatusCode;
+use schemars::JsonSchema;
 use secrecy::SecretString;
 use serde::Deserialize;
 
 use crate::config::parser::{Checker, Diagnostic, SecretSource};
 
 /// Keys that oauth2-proxy has too mean what they mean there.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Oauth2Proxy {
+    /// The path of the liveness check.
     pub ping_path: String,
+    /// The path of the readiness check.
     pub ready_path: String,
+    /// Serves a `/robots.txt` that disallows everything.
     pub robots_txt: bool,
+    /// Sends the provider's access token as `X-Forwarded-Access-Token`, or from `/auth` as `X-Auth-Request-Access-Token`.
     pub pass_access_token: bool,
+    /// Sends backends the ID token as `Authorization: Bearer`, and never the client's own `Authorization`.
     pub pass_authorization_header: bool,
+    /// `/auth` returns the ID token as `Authorization: Bearer`.
     pub set_authorization_header: bool,
+    /// Sends backends the user as `Authorization: Basic`.
     pub pass_basic_auth: bool,
+    /// `/auth` returns the user as `Authorization: Basic`.
     pub set_basic_auth: bool,
+    /// The password in those `Basic` headers.
     basic_auth_password: Option<SecretSource>,
     #[serde(skip)]
     pub password: Option<SecretString>,
+    /// Sends a verified email as `X-Forwarded-User`, and no `X-Forwarded-Email`. Entra ID needs the claim `xms_edov`.
     pub prefer_email_to_user: bool,
+    /// `sign_in` goes straight to the provider.
     pub skip_provider_button: bool,
-    /// A bearer JWT goes on to the backend, and any other `Bearer` is the backend's own.
+    /// Forwards an issuer's JWT, and any `Bearer` token that is not Doorward's. It is verified only if
+    /// `X-Forwarded-Auth-Method` is `jwt`.
     pub pass_bearer_tokens: bool,
-    /// What a trusted proxy says in X-Real-IP and the like goes on to the backend.
+    /// Passes on a trusted proxy's `X-Real-IP` and `X-Forwarded-Port`, `-Prefix`, `-Scheme`, `-Server` and `-Ssl`.
     pub pass_proxy_headers: bool,
-    /// A trusted proxy's X-Forwarded-Uri can show that an auth request is for a public route.
+    /// Allows an auth request whose `X-Forwarded-Uri` matches a public route. The ingress must always set that header.
     pub trust_forwarded_uri: bool,
-    /// Routes with a `name` answer as auth requests, with this status for a yes.
+    /// For an ingress that sends auth requests to `/`: routes with a `name` answer with this 2xx status. Another path
+    /// with no `X-Forwarded-Uri` is itself authorized.
     pub static_status: Option<u16>,
-    /// In place of `public_url`: browsers sign in on whichever host they asked, with this scheme.
+    /// With no `public_url`, browsers sign in on whichever host they asked for, with this scheme.
     pub callback_scheme: Option<Scheme>,
-    /// Other hosts that `sign_out` may send a browser on to, such as the provider's. `.x` is `x` and all below it.
+    /// As `return_hosts`, after a sign-out.
     pub sign_out_hosts: Vec<String>,
-    /// The same for a sign-in.
+    /// Other hosts that `rd` may name after a sign-in. `.example.com` includes subdomains, and `:*` is any port.
     pub return_hosts: Vec<String>,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Scheme {
     Http,

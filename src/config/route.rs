@@ -191,7 +191,7 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
     }
     let required_roles = route.roles.unwrap_or_default();
     required_roles.iter().try_for_each(|role| checker::role(&key("roles"), role, roles))?;
-    let path = route.path.unwrap_or_default();
+    let path = route.path;
     let owner = route.owner.map(|name| {
         let cause = format!("the path {path} has no {{{name}}}");
         path.parameter(&name).ok_or_else(|| Diagnostic::new(key("owner"), cause, "name one of the path's {parameters}"))
@@ -248,7 +248,7 @@ fn listing(index: usize, route: &file::Route) -> Result<Option<Listing>, Diagnos
             return wrong(key, "this cannot be shown", &format!("use one line of 1 to {most} characters"));
         }
     }
-    let path = route.path.clone().unwrap_or_default();
+    let path = &route.path;
     let owner = route.owner.as_ref().and_then(|name| Some((path.parameter(name)?, "")));
     if route.host.as_ref().is_some_and(|host| host.contains('*')) || path.start(owner).is_none() {
         return wrong(

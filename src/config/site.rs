@@ -39,7 +39,7 @@ pub(super) fn check(
     if let Some(at) = file.trusted_proxies.iter().position(|network| network.0.prefix_len() == 0) {
         checker.warn(format!("trusted_proxies[{at}]"), "any client can claim any address", "list only your proxies");
     }
-    let prefix = file.prefix.as_deref().unwrap_or("/_auth");
+    let prefix = &file.prefix;
     let is_word = |word: &str| checker::is_name(word.strip_prefix('.').unwrap_or(word));
     if !prefix.strip_prefix('/').is_some_and(|rest| rest.split('/').all(is_word)) {
         let fix = r#"write a plain path with no final slash, such as "/_auth""#;
@@ -99,11 +99,9 @@ pub(super) fn check(
         }
         site.session_cookie = cookie.into();
     }
-    if let Some(name) = &file.branding.name {
-        if !(1..=64).contains(&name.chars().count()) || name.contains(char::is_control) {
-            return Err(Diagnostic::new("branding.name", "this cannot be shown", "use one line of 1 to 64 characters"));
-        }
-        site.name.clone_from(name);
+    site.name.clone_from(&file.branding.name);
+    if !(1..=64).contains(&site.name.chars().count()) || site.name.contains(char::is_control) {
+        return Err(Diagnostic::new("branding.name", "this cannot be shown", "use one line of 1 to 64 characters"));
     }
     site.logo = file.branding.logo.as_deref().map(|path| logo(path, checker)).transpose()?;
     Ok(site)

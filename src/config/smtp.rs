@@ -32,7 +32,7 @@ impl Smtp {
             .ok()
             .filter(|url| url.username().is_empty() && url.query().is_none())
             .ok_or_else(wrong)?;
-        let (security, port) = match (url.scheme(), smtp.tls.unwrap_or(true)) {
+        let (security, port) = match (url.scheme(), smtp.tls) {
             ("smtps", _) => (SmtpSecurity::Tls, 465),
             ("smtp", true) => (SmtpSecurity::StartTls, 587),
             ("smtp", false) => (SmtpSecurity::None, 25),

@@ -1,13 +1,12 @@
 //! Checks `[store]` and the master secret.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use async_nats::ServerAddr;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::file;
-use crate::config::parser::{Checker, Diagnostic, Period, SecretSource, checker};
+use crate::config::parser::{Checker, Diagnostic, SecretSource, checker};
 use crate::platform::keys::{self, MIN_SECRET_LENGTH};
 use crate::platform::store::{NatsOptions, Secret};
 
@@ -47,21 +46,18 @@ impl StoreSettings {
 pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option<NatsOptions>, Diagnostic> {
     if store.url.0.is_empty() {
         let has_login = store.user.is_some() || store.token.is_some() || store.credentials.is_some();
-        if has_login
-            || store.bucket.is_some()
-            || store.ca.is_some()
-            || store.replicas.is_some_and(|count| count.get() > 1)
+        if has_login || store.bucket != file::Store::default().bucket || store.ca.is_some() || store.replicas.get() > 1
         {
             let fix = r#"add url = "nats://127.0.0.1:4222", or remove them to use the embedded store"#;
             return Err(Diagnostic::new("store", "these are settings for NATS, but there is no `url`", fix));
         }
         return Ok(None);
     }
-    let bucket = store.bucket.unwrap_or("doorward".into());
+    let bucket = store.bucket;
     if !checker::is_name(&bucket) {
         return Err(Diagnostic::new("store.bucket", "this name cannot be used", "use letters, digits, `-` and `_`"));
     }
-    let replicas = store.replicas.map_or(1, NonZeroUsize::get);
+    let replicas = store.replicas.get();
     if replicas > 5 {
         return Err(Diagnostic::new("store.replicas", "NATS keeps five copies at most", "use 1, 3 or 5"));
     }
@@ -87,7 +83,7 @@ pub(super) fn check_nats(store: file::Store, checker: &Checker) -> Result<Option
         bucket,
         replicas,
         max_bytes: store.max_bytes.map(|size| size.0),
-        max_staleness: store.max_staleness.unwrap_or(Period::seconds(5)).0,
+        max_staleness: store.max_staleness.0,
         user_and_password,
         token: store.token.map(|token| live("store.token", token)).transpose()?,
         credentials: store.credentials.map(|path| live("store.credentials", SecretSource::File(path))).transpose()?,

@@ -14,8 +14,6 @@ use crate::config::parser::{Checker, Diagnostic};
 use crate::platform::keys::tls_provider;
 use crate::platform::web::Site;
 
-const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
-
 pub struct Tls {
     pub server: Arc<ServerConfig>,
     pub certificates: Arc<Certificates>,
@@ -106,7 +104,7 @@ impl Tls {
                     fix,
                 ));
             }
-            let directory = acme.directory.unwrap_or(LETS_ENCRYPT.into());
+            let directory = acme.directory;
             if super::checker::web_url("tls.acme.directory", &directory)?.scheme() != "https" {
                 let fix = "use https, with `ca` for a private server";
                 return Err(Diagnostic::new("tls.acme.directory", "ACME needs https", fix));

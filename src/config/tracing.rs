@@ -14,7 +14,7 @@ impl Tracing {
     pub(super) fn check(section: file::Tracing) -> Result<Self, Diagnostic> {
         let url = checker::web_url("tracing.otlp_url", &section.otlp_url)?;
         let base = url.as_str().trim_end_matches('/').trim_end_matches("/v1/traces");
-        let sample_ratio = section.sample_ratio.unwrap_or(1.0);
+        let sample_ratio = section.sample_ratio;
         if !(0.0..=1.0).contains(&sample_ratio) {
             return Err(Diagnostic::new("tracing.sample_ratio", "this is out of range", "use 0.0 to 1.0"));
         }

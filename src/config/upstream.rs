@@ -12,7 +12,7 @@ use rustls::pki_types::CertificateDer;
 use url::Url;
 
 use super::{Flags, HeaderEncoding, file};
-use crate::config::parser::{Checker, Diagnostic, OneOrMany, Period, checker};
+use crate::config::parser::{Checker, Diagnostic, checker};
 use crate::platform::web::headers::is_reserved;
 use crate::policy::FixedHeaders;
 
@@ -85,8 +85,9 @@ pub(super) fn check_all(
     checker: &Checker,
 ) -> Result<Vec<Upstream>, Diagnostic> {
     if upstreams.is_empty() {
-        upstreams
-            .insert("app".into(), file::Upstream { servers: OneOrMany(vec![WHOAMI.into()]), ..Default::default() });
+        let whoami = toml::toml! { servers = WHOAMI }.try_into::<file::Upstream>();
+        let whoami = whoami.map_err(|error| Diagnostic::from_serde("upstreams".into(), error.message()))?;
+        upstreams.insert("app".into(), whoami);
     }
     if flags.upstream.is_some() && upstreams.len() > 1 {
         return Err(Diagnostic::new(
@@ -122,7 +123,7 @@ pub(super) fn check_all(
             };
             let path = path.parse().ok().filter(|_| path.starts_with('/')).ok_or_else(wrong)?;
             let host = host.map(|host| host_header(&key("health.host"), &host)).transpose()?;
-            Ok(Health { path, host, interval: interval.unwrap_or(Period::seconds(5)).0 })
+            Ok(Health { path, host, interval: interval.0 })
         });
         Ok(Upstream {
             headers: super::fixed_headers::check(
@@ -133,18 +134,18 @@ pub(super) fn check_all(
             )?,
             server_name: server_name.transpose()?,
             preserve_header_case: upstream.preserve_header_case,
-            rewrite_redirects: upstream.rewrite_redirects.unwrap_or(true),
+            rewrite_redirects: upstream.rewrite_redirects,
             health: health.transpose()?,
             max_connections: upstream.max_connections,
-            reuse_connections: upstream.reuse_connections.unwrap_or(true),
+            reuse_connections: upstream.reuse_connections,
             servers,
             ca: checker.ca(&section, upstream.ca.as_deref())?,
             host: host.transpose()?,
             jwt_header,
             header_encoding: upstream.header_encoding,
             security_headers: upstream.security_headers,
-            connect_timeout: upstream.connect_timeout.unwrap_or(Period::seconds(5)).0,
-            response_timeout: upstream.response_timeout.unwrap_or(Period::seconds(60)).0,
+            connect_timeout: upstream.connect_timeout.0,
+            response_timeout: upstream.response_timeout.0,
             name,
         })
     };

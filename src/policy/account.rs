@@ -1,6 +1,7 @@
 //! What a password account's name, email and password may be.
 
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 pub const MAX_PASSWORD: usize = 1024;
 
@@ -28,7 +29,7 @@ impl TryFrom<String> for Username {
     }
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum CharacterKind {
     Lower,
@@ -48,10 +49,12 @@ impl CharacterKind {
     }
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct PasswordPolicy {
+    /// The fewest characters, from 1 to 256.
     pub min_length: usize,
+    /// The kinds of character that it must have. A space counts as a symbol.
     require: Vec<CharacterKind>,
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::{JsonSchema, Schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use wildmatch::WildMatchPattern;
@@ -118,20 +119,36 @@ impl From<String> for Glob {
 }
 
 /// Who gets in: anyone on one of the lists, provided that all of `claims` hold.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(transform = add_alias)]
 pub struct Admit {
+    /// Anyone who can sign in there: on a public service, the whole world. It excludes the other rules.
     pub everyone: bool,
+    /// Verified email addresses: those for which `email_verified`, or Entra's `xms_edov`, is true.
     pub emails: Vec<String>,
+    /// The domains of verified email addresses.
     pub email_domains: Vec<String>,
-    /// Any domain below one of these, and not that one itself.
+    /// The same for any domain below one of these, but not for that domain itself.
     pub email_subdomains: Vec<String>,
+    /// Groups. Case matters.
     pub groups: Vec<String>,
-    /// Names can change hands; `subjects` cannot.
+    /// Logins, or values of `preferred_username`. A name can later belong to someone else.
     pub usernames: Vec<String>,
+    /// Users' stable ids or Kerberos principals, with `*` as a wildcard.
     #[serde(alias = "principals")]
     pub subjects: Vec<Glob>,
+    /// Claims that must all hold, such as `{ hd = "example.com" }`. A list accepts any of its values. It also works alone.
     pub claims: BTreeMap<String, Value>,
+}
+
+/// schemars leaves out serde's aliases.
+fn add_alias(schema: &mut Schema) {
+    if let Some(Value::Object(keys)) = schema.get_mut("properties") {
+        let mut alias = keys.get("subjects").and_then(Value::as_object).cloned().unwrap_or_default();
+        alias.insert("description".into(), "Another name for `subjects`.".into());
+        keys.insert("principals".into(), alias.into());
+    }
 }
 
 impl Admit {

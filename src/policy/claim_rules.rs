@@ -1,14 +1,14 @@
 //! Brings a provider's or issuer's claims into the shape that admission reads.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::admit::group_names;
 use super::claim;
 use crate::platform::keys::Claims;
 
-#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
-#[serde(try_from = "Value")]
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "Value", into = "Value")]
 pub enum TrustEmail {
     /// Only one that the provider marks as verified.
     #[default]
@@ -29,8 +29,18 @@ impl TryFrom<Value> for TrustEmail {
     }
 }
 
+impl From<TrustEmail> for Value {
+    fn from(trust: TrustEmail) -> Self {
+        match trust {
+            TrustEmail::IfMarked => false.into(),
+            TrustEmail::UnlessFalse => "unless-false".into(),
+            TrustEmail::Always => true.into(),
+        }
+    }
+}
+
 pub struct ClaimRules {
-    pub email_claim: Option<String>,
+    pub email_claim: String,
     pub trust_email: TrustEmail,
     /// The groups claim that Keycloak's roles are added to, if they are wanted.
     pub roles_into: Option<String>,
@@ -39,8 +49,8 @@ pub struct ClaimRules {
 impl ClaimRules {
     /// Applying them again changes nothing more.
     pub fn apply(&self, claims: &mut Claims, access_token: Option<&Claims>) {
-        if let Some(name) = self.email_claim.as_ref().filter(|name| *name != "email") {
-            let email = claim(claims, name).cloned();
+        if self.email_claim != "email" {
+            let email = claim(claims, &self.email_claim).cloned();
             // Those marks are about the claim that is replaced.
             claims.retain(|name, _| !matches!(name.as_str(), "email" | "email_verified" | "xms_edov"));
             claims.extend(email.map(|email| ("email".into(), email)));

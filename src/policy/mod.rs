@@ -21,7 +21,7 @@ pub use account::{MAX_PASSWORD, PasswordPolicy, Username, check_email, email_dom
 pub use admit::{Admission, Admit, Admitted, Glob, Identity, claim, plain_dn};
 pub use assurance::{Assurance, ProviderMfa};
 pub use caller::{AuthMethod, Caller};
-pub use claim_rules::ClaimRules;
+pub use claim_rules::{ClaimRules, TrustEmail};
 pub use mcp::{Delegation, Mcp, Resource, Tools};
 pub use path::Readings;
 pub use path_regex::PathRegex;

@@ -11,7 +11,7 @@ use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::keys::webhook::VerifiedSignature;
 
 /// A word in a route's `allow`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Allow {
     Anyone,

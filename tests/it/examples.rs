@@ -64,7 +64,7 @@ fn keytab(service: &str, realm: &str) -> Vec<u8> {
     [&[5, 2][..], &(entry.len() as u32).to_be_bytes(), &entry].concat()
 }
 
-async fn assert_passes(place: &str, config: &str) {
+pub async fn assert_passes(place: &str, config: &str) {
     let table = config.parse().unwrap_or_else(|error| panic!("{place}: {error}"));
     let identity = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
     let mut needs = Surroundings { variables: Vec::new(), files: Vec::new(), identity };
@@ -84,26 +84,38 @@ async fn assert_passes(place: &str, config: &str) {
     assert_eq!(output.code, Some(0), "{place}: {}", output.stderr);
 }
 
-#[tokio::test]
-async fn every_toml_block_in_the_readme_and_the_docs_passes_check() {
-    let mut blocks = 0;
+/// Each TOML block in the README and the docs, and where it is.
+pub fn in_the_manual() -> Vec<(String, String)> {
+    let mut blocks = Vec::new();
     for page in files_under(&root().join("docs"), "md").into_iter().chain([root().join("README.md")]) {
         let text = std::fs::read_to_string(&page).unwrap_or_else(|error| panic!("{}: {error}", page.display()));
         for (at, fence) in text.match_indices("```toml") {
             let (config, _) = text[at + fence.len()..].split_once("```").unwrap();
-            assert_passes(&format!("{}:{}", page.display(), text[..at].lines().count() + 1), config).await;
-            blocks += 1;
+            blocks.push((format!("{}:{}", page.display(), text[..at].lines().count() + 1), config.into()));
         }
     }
-    assert!(blocks > 0);
+    assert!(!blocks.is_empty());
+    blocks
+}
+
+/// Each config under `deploy/`, and its path.
+pub fn in_deploy() -> Vec<(String, String)> {
+    let files = files_under(&root().join("deploy"), "toml");
+    assert!(!files.is_empty());
+    files.iter().map(|file| (file.display().to_string(), std::fs::read_to_string(file).unwrap())).collect()
+}
+
+#[tokio::test]
+async fn every_toml_block_in_the_readme_and_the_docs_passes_check() {
+    for (place, config) in in_the_manual() {
+        assert_passes(&place, &config).await;
+    }
 }
 
 #[tokio::test]
 async fn every_config_in_deploy_passes_check() {
-    let files = files_under(&root().join("deploy"), "toml");
-    assert!(!files.is_empty());
-    for file in files {
-        assert_passes(&file.display().to_string(), &std::fs::read_to_string(&file).unwrap()).await;
+    for (place, config) in in_deploy() {
+        assert_passes(&place, &config).await;
     }
 }
 

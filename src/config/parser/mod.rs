@@ -3,6 +3,7 @@
 pub mod checker;
 mod diagnostic;
 mod key_pair;
+mod schema;
 mod secret;
 mod section;
 mod values;
@@ -10,6 +11,7 @@ mod values;
 pub use checker::Checker;
 pub use diagnostic::Diagnostic;
 pub use key_pair::validity;
+pub use schema::{FixedHeader, KeyGroup, keys_of, table_of};
 pub use secret::{LiveSecret, SecretSource};
-pub use section::Section;
-pub use values::{Grace, Network, OneOrMany, Period, Rate, Size};
+pub use section::{AdmissionKeys, CaKey, ClaimKeys, Section, UserClaimKey};
+pub use values::{Grace, Network, OnByDefault, OneOrMany, Period, Rate, Size, on};

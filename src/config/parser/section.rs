@@ -1,17 +1,71 @@
-//! Reads one `[providers.NAME]` or `[issuers.NAME]` key by key, since which keys it has depends on its kind.
+//! Reads one `[providers.NAME]` or `[issuers.NAME]`. Its keys are those of several structs, some of which many kinds
+//! share. `#[serde(flatten)]` would join them, but its errors do not say which key is wrong.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use rustls::pki_types::CertificateDer;
+use schemars::JsonSchema;
 use secrecy::SecretString;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use url::Url;
 
-use super::{Checker, Diagnostic, OneOrMany, checker};
+use super::{Checker, Diagnostic, OneOrMany, SecretSource, checker};
 use crate::platform::web::client::HttpClient;
-use crate::policy::ClaimRules;
-use crate::policy::{Admission, Admit, Roles};
+use crate::policy::{Admission, Admit, ClaimRules, Glob, Roles, TrustEmail};
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct AdmissionKeys {
+    /// Who may come in: those on one of its lists who also have all of its `claims`. It is required.
+    admit: Admit,
+    /// Each role and the groups that get it, matched exactly. With Kerberos alone, list principals.
+    roles: BTreeMap<String, Vec<String>>,
+    /// The start of `X-Forwarded-User`; by default `NAME:`. If two share a prefix, their users can get the same id.
+    user_prefix: Option<String>,
+    /// The groups that backends are sent, with `*` as a wildcard; by default all. `admit` and `roles` see every group.
+    forward_groups: Option<Vec<Glob>>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct ClaimKeys {
+    /// The claims that hold a user's groups, as names or dotted paths.
+    groups_claim: OneOrMany<String>,
+    /// The claim that holds the email address. Another one, such as `upn`, also needs `trust_email`.
+    email_claim: String,
+    /// `true` counts every email as verified, and `"unless-false"` all that are not marked as unverified. Use it only
+    /// if users cannot choose their address.
+    trust_email: TrustEmail,
+    /// Adds Keycloak's roles in the access token to the groups, as `role:NAME` and `role:CLIENT:NAME`.
+    keycloak_roles: bool,
+}
+
+impl Default for ClaimKeys {
+    fn default() -> Self {
+        Self {
+            groups_claim: OneOrMany(vec!["groups".into()]),
+            email_claim: "email".into(),
+            trust_email: TrustEmail::default(),
+            keycloak_roles: false,
+        }
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct UserClaimKey {
+    /// The claim that follows `user_prefix`, in place of the stable id. Whoever takes over a name becomes that user to
+    /// backends. `email` must be verified.
+    user_claim: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct CaKey {
+    /// A PEM file with a private CA.
+    ca: Option<PathBuf>,
+}
 
 pub struct Section<'a> {
     pub name: &'a str,
@@ -25,10 +79,6 @@ pub struct Section<'a> {
 }
 
 impl Section<'_> {
-    /// The keys that `admission` reads, except `groups_claim` and `forward_groups`.
-    pub const ADMISSION_KEYS: &'static [&'static str] = &["admit", "roles", "user_prefix"];
-    pub const CLAIM_KEYS: &'static [&'static str] = &["groups_claim", "email_claim", "trust_email", "keycloak_roles"];
-
     pub fn key(&self, key: &str) -> String {
         format!("{}.{key}", self.path)
     }
@@ -45,65 +95,65 @@ impl Section<'_> {
         Diagnostic::new(&self.path, format!("`{key}` is missing"), fix)
     }
 
-    pub fn allow_only(&self, keys: &[&str]) -> Result<(), Diagnostic> {
-        let unknown = self.table.keys().find(|key| !keys.contains(&key.as_str()));
-        unknown.map_or(Ok(()), |key| Err(Diagnostic::unknown(self.key(key), "key", key, keys.iter().copied())))
+    pub fn allow_only(&self, keys: &[String]) -> Result<(), Diagnostic> {
+        let Some(key) = self.table.keys().find(|key| !keys.contains(key)) else { return Ok(()) };
+        Err(Diagnostic::unknown(self.key(key), "key", key, keys.iter().map(String::as_str)))
     }
 
-    pub fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>, Diagnostic> {
-        let value = self.table.get(key).cloned().map(serde_path_to_error::deserialize).transpose();
-        value.map_err(|error: serde_path_to_error::Error<toml::de::Error>| {
-            let below = format!(".{}", error.path()).replace(".[", "[");
-            Diagnostic::from_serde(self.key(key) + below.trim_end_matches('.'), error.inner().message())
+    /// One group of keys. A kind that does not list the group gets its defaults.
+    pub fn read<T: DeserializeOwned>(&self) -> Result<T, Diagnostic> {
+        serde_path_to_error::deserialize(toml::Value::Table(self.table.clone())).map_err(|error| {
+            let key = self.key(&error.path().to_string());
+            Diagnostic::from_serde(key.trim_end_matches('.').into(), error.inner().message())
         })
     }
 
-    pub fn required<T: DeserializeOwned>(&self, key: &str) -> Result<T, Diagnostic> {
-        self.get(key)?.ok_or_else(|| self.missing(key, format!("add `{key} = ...`")))
-    }
-
-    pub fn secret(&self, key: &str) -> Result<Option<SecretString>, Diagnostic> {
-        self.get(key)?.map(|source| self.checker.secret(&self.key(key), &source)).transpose()
+    pub fn secret(&self, key: &str, source: &Option<SecretSource>) -> Result<Option<SecretString>, Diagnostic> {
+        source.as_ref().map(|source| self.checker.secret(&self.key(key), source)).transpose()
     }
 
     /// A URL that secrets go to, or that keys come from.
-    pub fn url(&mut self, key: &str) -> Result<Option<Url>, Diagnostic> {
-        self.get::<String>(key)?.map(|text| self.checker.trusted_url(&self.key(key), &text)).transpose()
+    pub fn url(&mut self, key: &str, text: &str) -> Result<Url, Diagnostic> {
+        self.checker.trusted_url(&self.key(key), text)
+    }
+
+    pub fn optional_url(&mut self, key: &str, text: &Option<String>) -> Result<Option<Url>, Diagnostic> {
+        text.as_ref().map(|text| self.url(key, text)).transpose()
     }
 
     /// The same, with no final slash.
-    pub fn base_url(&mut self, key: &str, default: &str) -> Result<String, Diagnostic> {
-        Ok(self.url(key)?.as_ref().map_or(default, Url::as_str).trim_end_matches('/').into())
+    pub fn base_url(&mut self, key: &str, text: &str) -> Result<String, Diagnostic> {
+        Ok(self.url(key, text)?.as_str().trim_end_matches('/').into())
+    }
+
+    pub fn ca(&self) -> Result<Vec<CertificateDer<'static>>, Diagnostic> {
+        self.checker.ca(&self.path, self.read::<CaKey>()?.ca.as_deref())
     }
 
     /// A client that trusts the section's `ca`.
     pub fn http_client(&self) -> Result<HttpClient, Diagnostic> {
-        let ca = self.checker.ca(&self.path, self.get::<PathBuf>("ca")?.as_deref())?;
-        Ok(HttpClient::new(&self.path, &ca, self.timeout))
+        Ok(HttpClient::new(&self.path, &self.ca()?, self.timeout))
     }
 
     pub fn user_claim(&mut self) -> Result<Option<String>, Diagnostic> {
-        let claim = self.get("user_claim")?;
-        if claim.is_some() {
+        let UserClaimKey { user_claim } = self.read()?;
+        if user_claim.is_some() {
             let cause =
                 "a name can change hands, and whoever takes one that was given up is then that user to backends";
             self.warn("user_claim", cause, "remove it, once backends can use the stable id");
         }
-        Ok(claim)
+        Ok(user_claim)
     }
 
-    pub fn claim_rules(&self, admission: &Admission) -> Result<ClaimRules, Diagnostic> {
-        let wants_roles = self.get("keycloak_roles")?.unwrap_or(false);
-        Ok(ClaimRules {
-            email_claim: self.get("email_claim")?,
-            trust_email: self.get("trust_email")?.unwrap_or_default(),
-            roles_into: admission.groups_claims.first().filter(|_| wants_roles).cloned(),
-        })
+    pub fn claim_rules(&self) -> Result<ClaimRules, Diagnostic> {
+        let ClaimKeys { groups_claim, email_claim, trust_email, keycloak_roles } = self.read()?;
+        let roles_into = groups_claim.0.into_iter().next().filter(|_| keycloak_roles);
+        Ok(ClaimRules { email_claim, trust_email, roles_into })
     }
 
     /// Who may come in, with which roles, and under which id.
     pub fn admission(&self) -> Result<Admission, Diagnostic> {
-        let admit: Admit = self.get("admit")?.unwrap_or_default();
+        let AdmissionKeys { admit, roles, user_prefix, forward_groups } = self.read()?;
         let has_rules = admit.has_lists() || !admit.claims.is_empty();
         if !admit.everyone && !has_rules {
             let fix = r#"add admit = { email_domains = ["example.com"] }; or use emails, groups, subjects, claims or everyone = true"#;
@@ -122,9 +172,8 @@ impl Section<'_> {
                 return Err(self.error(key, format!("{domain:?} would match nobody"), fix));
             }
         }
-        let roles: BTreeMap<String, _> = self.get("roles")?.unwrap_or_default();
         roles.keys().try_for_each(|role| checker::role(&self.key(&format!("roles.{role}")), role, self.roles))?;
-        let user_prefix = self.get("user_prefix")?.unwrap_or_else(|| format!("{}:", self.name));
+        let user_prefix = user_prefix.unwrap_or_else(|| format!("{}:", self.name));
         if user_prefix.len() > 128 || !user_prefix.bytes().all(|b| b.is_ascii_graphic()) {
             let fix = "use up to 128 visible ASCII characters";
             return Err(self.error("user_prefix", "this cannot start a header", fix));
@@ -133,8 +182,8 @@ impl Section<'_> {
             dn_claim: None,
             admit,
             roles,
-            groups_claims: self.get("groups_claim")?.map_or_else(|| vec!["groups".into()], |OneOrMany(all)| all),
-            forward_groups: self.get("forward_groups")?,
+            groups_claims: self.read::<ClaimKeys>()?.groups_claim.0,
+            forward_groups,
             user_prefix,
             user_claim: None,
             section: self.path.clone(),

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use governor::Quota;
 use ipnet::IpNet;
-use serde::Deserialize;
+use schemars::JsonSchema;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserializer};
 use serde::de::{self, Deserializer, Visitor};
+use serde::{Deserialize, Serialize, Serializer};
 
 const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
@@ -21,6 +22,11 @@ pub struct Period(pub Duration);
 impl Period {
     pub const fn seconds(count: u64) -> Self {
         Self(Duration::from_secs(count))
+    }
+
+    /// For `#[serde(default = ..)]`, which takes no arguments.
+    pub const fn of_seconds<const COUNT: u64>() -> Self {
+        Self::seconds(COUNT)
     }
 
     pub const fn minutes(count: u64) -> Self {
@@ -40,19 +46,29 @@ impl Period {
     }
 }
 
-/// In words, by the largest unit that is whole.
+/// A number of seconds in the largest unit that is whole.
+fn in_units(seconds: u64) -> (u64, &'static str) {
+    let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
+    let whole = units.into_iter().find(|(length, _)| seconds > 0 && seconds.is_multiple_of(*length));
+    whole.map_or((seconds, "second"), |(length, unit)| (seconds / length, unit))
+}
+
+/// As the config writes it, such as `15m`.
+fn written(duration: Duration) -> String {
+    let (count, unit) = in_units(duration.as_secs_f64().round() as u64);
+    format!("{count}{unit:.1}")
+}
+
+/// In words.
 impl fmt::Display for Period {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
-        let seconds = self.0.as_secs();
-        let (length, unit) =
-            units.into_iter().find(|(length, _)| seconds.is_multiple_of(*length)).unwrap_or((1, "second"));
-        write!(f, "{} {unit}{}", seconds / length, if seconds == length { "" } else { "s" })
+        let (count, unit) = in_units(self.0.as_secs());
+        write!(f, "{count} {unit}{}", if count == 1 { "" } else { "s" })
     }
 }
 
 /// A length of time that may be zero.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Grace(pub Duration);
 
 impl Grace {
@@ -80,6 +96,10 @@ pub struct Rate(pub Quota);
 impl Rate {
     pub const fn per_minute(count: NonZeroU32) -> Self {
         Self(Quota::per_minute(count))
+    }
+
+    fn written(quota: Quota) -> String {
+        format!("{}/{}", quota.burst_size(), written(quota.burst_size_replenished_in()))
     }
 
     fn parse(text: &str) -> Result<Self, String> {
@@ -136,24 +156,58 @@ impl<T> Visitor<'_> for Text<T> {
     }
 }
 
-macro_rules! from_text {
-    ($($name:ident => $expected:literal,)*) => {$(
+/// Each is read with its `parse`. It is written only as a default in the schema.
+macro_rules! as_text {
+    ($($name:ident => $expected:literal, $write:expr;)*) => {$(
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
                 deserializer.deserialize_str(Text($expected, Self::parse))
             }
         }
+
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(&$write(self.0))
+            }
+        }
     )*};
 }
 
-from_text! {
-    Period => "a duration in quotes, such as \"30m\"",
-    Grace => "a duration in quotes, such as \"10s\"",
-    Rate => "a rate in quotes, such as \"100/15m\"",
-    Network => "a network in quotes, such as \"10.0.0.0/8\"",
+as_text! {
+    Period => "a duration in quotes, such as \"30m\"", written;
+    Grace => "a duration in quotes, such as \"10s\"", written;
+    Rate => "a rate in quotes, such as \"100/15m\"", Rate::written;
+    Network => "a network in quotes, such as \"10.0.0.0/8\"", std::convert::identity;
+}
+
+/// For `#[serde(default = "on")]`.
+pub fn on() -> bool {
+    true
+}
+
+/// A switch that `check` advises on for as long as the config leaves it out.
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
+#[serde(transparent)]
+pub struct OnByDefault(Option<bool>);
+
+impl OnByDefault {
+    pub fn is_on(self) -> bool {
+        self.0.unwrap_or(true)
+    }
+
+    pub fn is_unset(self) -> bool {
+        self.0.is_none()
+    }
+}
+
+impl Serialize for OnByDefault {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bool(self.is_on())
+    }
 }
 
 /// A list, which may be written as its only item.
+#[derive(Serialize)]
 pub struct OneOrMany<T>(pub Vec<T>);
 
 impl<T> Default for OneOrMany<T> {

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use url::Url;
 
 use super::{AccountSettings, Grant, GrantAccess, ProviderState};
@@ -73,11 +75,18 @@ pub struct ExternalUsers {
     pub groups_from: Option<String>,
 }
 
-impl ExternalUsers {
-    pub(super) const KEYS: &[&str] = &["admit", "roles", "user_prefix", "confirm_within"];
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct ConfirmKey {
+    /// A user's tokens and terminals are suspended if the provider has not confirmed the user for this long. Signing in
+    /// restores them.
+    #[serde(default = "Period::of_seconds::<{ 30 * 86_400 }>")]
+    confirm_within: Period,
+}
 
+impl ExternalUsers {
+    /// Reads `AdmissionKeys` and `ConfirmKey`.
     pub(super) fn new(section: &Section<'_>, server: &str) -> Result<Self, Diagnostic> {
-        let confirm_within = section.get("confirm_within")?.unwrap_or(Period::days(30)).0;
+        let ConfirmKey { confirm_within: Period(confirm_within) } = section.read()?;
         Ok(Self { server: server.into(), admission: section.admission()?, confirm_within, groups_from: None })
     }
 }

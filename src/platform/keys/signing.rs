@@ -16,7 +16,7 @@ use crate::platform::base::time::Time;
 
 const MAX_KEYS: usize = 32;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 pub enum SigningAlgorithm {
     #[default]
     RS256,

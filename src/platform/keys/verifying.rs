@@ -21,7 +21,7 @@ const SKEW: Duration = Duration::from_secs(30);
 const MAX_TRIES: usize = 8;
 
 /// jsonwebtoken's, and ES512, which it lacks.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, schemars::JsonSchema)]
 pub enum Algorithm {
     HS256,
     HS384,

@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use bytes::Bytes;
 use http::HeaderValue;
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use url::Url;
 
-#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum SameSite {
     Lax,
@@ -44,6 +45,8 @@ pub struct Site {
 }
 
 impl Site {
+    pub const DEFAULT_NAME: &str = "Doorward";
+
     pub fn new<'a>(url: &Url, other_hosts: impl Iterator<Item = &'a str>, prefix: &str, cookie: &str) -> Self {
         let is_https = url.scheme() == "https";
         let cookie_prefix = if is_https { "__Host-" } else { "" };
@@ -55,7 +58,7 @@ impl Site {
             port: url.port().map(|port| format!(":{port}")).unwrap_or_default(),
             prefix: prefix.to_owned(),
             cookie_prefix,
-            name: "Doorward".into(),
+            name: Self::DEFAULT_NAME.into(),
             logo: None,
             cookie_domain: None,
             same_site: SameSite::Lax,

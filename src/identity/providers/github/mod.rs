@@ -3,28 +3,54 @@
 use async_trait::async_trait;
 use http::StatusCode;
 use http::header::LINK;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use url::Url;
 
-use super::oauth::{Authorization, ClientAuth, OAuthClient, OAuthServer, TokenResponse};
-use super::protocol::{ExternalUsers, Protocol};
+use super::oauth::{Authorization, ClientAuth, ClientKeys, OAuthClient, OAuthServer, TokenResponse};
+use super::protocol::{ConfirmKey, Protocol};
 use super::{Grant, Kind};
-use crate::config::parser::{Diagnostic, Section};
+use crate::config::parser::{AdmissionKeys, CaKey, Diagnostic, Section, UserClaimKey};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
 use crate::platform::web::client::Reply;
 use crate::policy::Identity;
 
+const GITHUB: &str = "https://github.com";
 const MAX_PAGES: usize = 50;
 
 pub(super) const KIND: Kind = Kind {
     name: "github",
     label: "GitHub",
-    keys: &[&["url", "api_url", "team_separator"], OAuthClient::KEYS, ExternalUsers::KEYS],
+    keys: &[
+        Settings::json_schema,
+        ClientKeys::json_schema,
+        CaKey::json_schema,
+        AdmissionKeys::json_schema,
+        ConfirmKey::json_schema,
+        UserClaimKey::json_schema,
+    ],
     build,
 };
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(default)]
+struct Settings {
+    /// The server's URL.
+    url: String,
+    /// The URL of the REST API. By default `<url>/api/v3`, or the host `api.` of github.com and ghe.com.
+    api_url: Option<String>,
+    /// The text between the organisation and the team in a group's name.
+    team_separator: String,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { url: GITHUB.into(), api_url: None, team_separator: "/".into() }
+    }
+}
 
 struct Github {
     client: OAuthClient,
@@ -35,15 +61,15 @@ struct Github {
 }
 
 fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
-    let url = section.base_url("url", "https://github.com")?;
-    let is_hosted = url == "https://github.com" || url.ends_with(".ghe.com");
+    let Settings { url, api_url, team_separator } = section.read()?;
+    let url = section.base_url("url", &url)?;
+    let is_hosted = url == GITHUB || url.ends_with(".ghe.com");
     let default_api = if is_hosted { url.replacen("://", "://api.", 1) } else { format!("{url}/api/v3") };
-    let api_url = section.base_url("api_url", &default_api)?;
+    let api_url = api_url.map_or(Ok(default_api), |text| section.base_url("api_url", &text))?;
     if section.table.contains_key("client_id") && !section.table.contains_key("client_secret") {
         return Err(section.missing("client_secret", "generate one in the app's settings on GitHub"));
     }
     let client = OAuthClient::new(section, &url)?.with_user_claim(section)?;
-    let team_separator = section.get("team_separator")?.unwrap_or("/".into());
     Ok(Box::new(Github { client, oauth_url: format!("{url}/login/oauth"), api_url, team_separator }))
 }
 

@@ -25,12 +25,8 @@ use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::policy::Identity;
 
-pub(super) const KIND: Kind = Kind {
-    name: "kerberos",
-    label: "kerberos",
-    keys: &[&["keytab", "service", "realm", "kdc", "groups_from", "forward_groups"], ExternalUsers::KEYS],
-    build: settings::build,
-};
+pub(super) const KIND: Kind =
+    Kind { name: "kerberos", label: "kerberos", keys: settings::KEYS, build: settings::build };
 
 /// What a session keeps of its sign-in. The password is not part of it.
 #[derive(Serialize, Deserialize)]

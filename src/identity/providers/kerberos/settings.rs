@@ -4,13 +4,35 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::Buf;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::config::parser::{Diagnostic, OneOrMany, Section};
-use crate::identity::providers::protocol::{ExternalUsers, Protocol};
+use crate::config::parser::{AdmissionKeys, Diagnostic, KeyGroup, OneOrMany, Section};
+use crate::identity::providers::protocol::{ConfirmKey, ExternalUsers, Protocol};
 use crate::platform::web::parse_host;
 use crate::policy::Glob;
 
 const AES: [u32; 2] = [17, 18];
+
+pub(super) const KEYS: &[KeyGroup] = &[Settings::json_schema, AdmissionKeys::json_schema, ConfirmKey::json_schema];
+
+#[derive(Deserialize, JsonSchema)]
+struct Settings {
+    /// The keytab file. When you replace it, keep the old keys in it until their tickets have expired.
+    #[schemars(required)]
+    keytab: Option<PathBuf>,
+    /// The service principal, such as `"HTTP/app.example.com"`.
+    #[schemars(required)]
+    service: Option<String>,
+    /// The users' realm. Those of any other are rejected, even if the KDC trusts it.
+    #[schemars(required)]
+    realm: Option<String>,
+    /// The key distribution centre, or a list that is tried in order. The default port is 88.
+    #[schemars(required)]
+    kdc: Option<OneOrMany<String>>,
+    /// The LDAP provider that has the users' groups. Doorward reads none from tickets.
+    groups_from: Option<String>,
+}
 
 pub struct Kerberos {
     /// Such as `HTTP/app.example.com`.
@@ -31,22 +53,23 @@ pub struct ServiceKey {
 }
 
 pub(super) fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
+    let settings: Settings = section.read()?;
     let missing = |key: &str, example: &str| {
         let cause = format!("`{key}` is missing, or is not plain ASCII");
         Diagnostic::new(&section.path, cause, format!("add {key} = \"{example}\""))
     };
     let is_plain = |text: &String| !text.is_empty() && text.bytes().all(|b| b.is_ascii_graphic());
-    let realm = section.get("realm")?.filter(is_plain).ok_or_else(|| missing("realm", "EXAMPLE.COM"))?;
-    let service = section.get("service")?.filter(is_plain).ok_or_else(|| missing("service", "HTTP/app.example.com"))?;
+    let realm = settings.realm.filter(is_plain).ok_or_else(|| missing("realm", "EXAMPLE.COM"))?;
+    let service = settings.service.filter(is_plain).ok_or_else(|| missing("service", "HTTP/app.example.com"))?;
     let service = service.strip_suffix(&format!("@{realm}")).unwrap_or(&service).to_owned();
-    let OneOrMany::<String>(kdcs) = section.get("kdc")?.unwrap_or_default();
+    let OneOrMany(kdcs) = settings.kdc.unwrap_or_default();
     if kdcs.is_empty() || kdcs.iter().any(|kdc| parse_host(kdc).is_none()) {
         return Err(missing("kdc", "kdc.example.com:88"));
     }
     let has_port = |kdc: &str| kdc.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
     let kdcs = kdcs.into_iter().map(|kdc| if has_port(&kdc) { kdc } else { format!("{kdc}:88") }).collect();
 
-    let path: PathBuf = section.get("keytab")?.ok_or_else(|| missing("keytab", "http.keytab"))?;
+    let path = settings.keytab.ok_or_else(|| missing("keytab", "http.keytab"))?;
     let principal = format!("{service}@{realm}");
     let fix = format!("export it with kadmin: ktadd -k FILE -e aes256-cts-hmac-sha1-96:normal {principal}");
     let wrong = |cause: String| section.error("keytab", cause, &fix);
@@ -65,7 +88,7 @@ pub(super) fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diag
     for pattern in users.admission.admit.subjects.iter_mut().filter(|pattern| !pattern.text().contains('@')) {
         *pattern = Glob::from(format!("{}@{realm}", pattern.text()));
     }
-    users.groups_from = section.get("groups_from")?;
+    users.groups_from = settings.groups_from;
     match users.groups_from {
         Some(_) => users.admission.with_dns_in(crate::identity::providers::protocol::GROUP_DNS),
         None if users.admission.forward_groups.is_some() => {

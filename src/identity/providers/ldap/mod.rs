@@ -23,8 +23,7 @@ use crate::platform::base::time::Time;
 use crate::platform::keys;
 use crate::policy::Identity;
 
-pub(super) const KIND: Kind =
-    Kind { name: "ldap", label: "LDAP", keys: &[settings::KEYS, ExternalUsers::KEYS], build: settings::build };
+pub(super) const KIND: Kind = Kind { name: "ldap", label: "LDAP", keys: settings::KEYS, build: settings::build };
 
 /// What a server answers a bind with when the fault is not its own. Some use the last two for a locked account.
 const REFUSALS: [u32; 5] = [48, 49, 50, 19, 53];

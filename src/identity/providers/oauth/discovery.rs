@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use url::Position;
 
 use arc_swap::ArcSwapOption;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio::sync::Mutex;
 use url::Url;
@@ -37,6 +38,18 @@ pub struct Metadata {
     pub authorization_response_iss_parameter_supported: bool,
 }
 
+#[derive(Deserialize, JsonSchema)]
+pub struct EndpointKeys {
+    /// The authorization endpoint, in place of discovery. It needs `token_url` and `jwks_url`.
+    authorization_url: Option<String>,
+    /// The token endpoint, in place of discovery.
+    token_url: Option<String>,
+    /// The JSON Web Key Set, in place of discovery.
+    jwks_url: Option<String>,
+    /// The userinfo endpoint, in place of discovery.
+    userinfo_url: Option<String>,
+}
+
 pub struct Discovery {
     pub issuer: String,
     /// The config key that names the issuer, for messages.
@@ -51,8 +64,6 @@ pub struct Discovery {
 }
 
 impl Discovery {
-    pub const ENDPOINT_KEYS: &[&str] = &["authorization_url", "token_url", "jwks_url", "userinfo_url"];
-
     pub fn new(issuer: &str, key: &'static str) -> Self {
         Self {
             issuer: issuer.into(),
@@ -65,23 +76,24 @@ impl Discovery {
     }
 
     /// For a section that may have `discovery_url`.
-    pub fn of(section: &mut Section<'_>, issuer: &str) -> Result<Self, Diagnostic> {
-        Ok(Self { url: section.url("discovery_url")?, ..Self::new(issuer, "issuer") })
+    pub fn of(section: &mut Section<'_>, issuer: &str, url: &Option<String>) -> Result<Self, Diagnostic> {
+        Ok(Self { url: section.optional_url("discovery_url", url)?, ..Self::new(issuer, "issuer") })
     }
 
     /// For a provider whose section may name its endpoints, so that no document is needed.
     pub fn or_endpoints(self, section: &mut Section<'_>) -> Result<Self, Diagnostic> {
-        if !Self::ENDPOINT_KEYS.iter().any(|key| section.table.contains_key(*key)) {
+        let EndpointKeys { authorization_url, token_url, jwks_url, userinfo_url } = &section.read()?;
+        if [authorization_url, token_url, jwks_url, userinfo_url].iter().all(|url| url.is_none()) {
             return Ok(self);
         }
         let fix = "without discovery, set `authorization_url`, `token_url` and `jwks_url`";
-        let mut needed = |key| section.url(key)?.ok_or_else(|| section.missing(key, fix));
+        let mut needed = |key, text| section.optional_url(key, text)?.ok_or_else(|| section.missing(key, fix));
         let metadata = Metadata {
             issuer: self.issuer.clone(),
-            jwks_uri: needed("jwks_url")?,
-            authorization_endpoint: Some(needed("authorization_url")?),
-            token_endpoint: Some(needed("token_url")?),
-            userinfo_endpoint: section.url("userinfo_url")?,
+            jwks_uri: needed("jwks_url", jwks_url)?,
+            authorization_endpoint: Some(needed("authorization_url", authorization_url)?),
+            token_endpoint: Some(needed("token_url", token_url)?),
+            userinfo_endpoint: section.optional_url("userinfo_url", userinfo_url)?,
             end_session_endpoint: None,
             scopes_supported: Vec::new(),
             id_token_signing_alg_values_supported: Vec::new(),

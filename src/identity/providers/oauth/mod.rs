@@ -9,15 +9,17 @@ use std::fmt::Display;
 use std::sync::OnceLock;
 
 use async_trait::async_trait;
+use schemars::JsonSchema;
 use secrecy::SecretString;
+use serde::Deserialize;
 use url::Url;
 
-pub use discovery::Discovery;
+pub use discovery::{Discovery, EndpointKeys};
 pub use token_endpoint::{ClientAuth, TokenResponse};
 
 use super::protocol::{AuthorizationRequest, Checkpoint, ExternalUsers, OpenId, Protocol, Recheck, RedirectFlow};
 use super::{Grant, GrantAccess, ProviderState};
-use crate::config::parser::{Diagnostic, Period, Section};
+use crate::config::parser::{Diagnostic, Period, SecretSource, Section};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::platform::keys;
@@ -39,6 +41,23 @@ const OWN_PARAMETERS: [&str; 9] = [
     "code_challenge_method",
 ];
 
+#[derive(Deserialize, JsonSchema)]
+pub struct ClientKeys {
+    /// The OAuth client id.
+    #[schemars(required)]
+    client_id: Option<String>,
+    /// The OAuth client secret. `github` requires it.
+    client_secret: Option<SecretSource>,
+    /// Where the secret goes: the `Authorization` header or the body. By default, Doorward keeps the way that works.
+    client_auth: Option<ClientAuth>,
+    /// The scopes to request. By default `openid email profile`, with `offline_access` if discovery lists it; for
+    /// `github`, `read:org user:email`; for `oauth2`, none.
+    scopes: Option<Vec<String>>,
+    /// More parameters for the authorization request.
+    #[serde(default)]
+    auth_params: BTreeMap<String, String>,
+}
+
 /// Doorward, as a client of one provider.
 pub struct OAuthClient {
     pub http: HttpClient,
@@ -53,30 +72,19 @@ pub struct OAuthClient {
 }
 
 impl OAuthClient {
-    pub const KEYS: &[&str] =
-        &["ca", "client_id", "client_secret", "client_auth", "scopes", "auth_params", "forward_groups", "user_claim"];
-
+    /// Reads `ClientKeys`, `CaKey`, `ClaimKeys` and the keys of `ExternalUsers`.
     pub fn new(section: &Section<'_>, server: &str) -> Result<Self, Diagnostic> {
-        let id = section.get::<String>("client_id")?.filter(|id| !id.is_empty());
+        let ClientKeys { client_id, client_secret, client_auth, scopes, auth_params } = section.read()?;
+        let id = client_id.filter(|id| !id.is_empty());
         let id =
             id.ok_or_else(|| section.missing("client_id", "register Doorward with the provider, and copy the id"))?;
-        let (secret, scopes) = (section.secret("client_secret")?, section.get("scopes")?);
-        let auth_params: BTreeMap<String, _> = section.get("auth_params")?.unwrap_or_default();
+        let secret = section.secret("client_secret", &client_secret)?;
         if let Some(name) = auth_params.keys().find(|name| OWN_PARAMETERS.contains(&name.as_str())) {
             return Err(section.error("auth_params", format!("Doorward sets `{name}` itself"), "remove it"));
         }
         let (http, users) = (section.http_client()?, ExternalUsers::new(section, server)?);
-        let auth = section.get::<ClientAuth>("client_auth")?.map_or_else(OnceLock::new, OnceLock::from);
-        Ok(Self {
-            claim_rules: section.claim_rules(&users.admission)?,
-            http,
-            id,
-            secret,
-            scopes,
-            auth_params,
-            users,
-            auth,
-        })
+        let auth = client_auth.map_or_else(OnceLock::new, OnceLock::from);
+        Ok(Self { claim_rules: section.claim_rules()?, http, id, secret, scopes, auth_params, users, auth })
     }
 
     /// For a kind that has a stable id, which `user_claim` replaces with a name.

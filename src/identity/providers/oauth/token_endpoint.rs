@@ -40,7 +40,7 @@ const GITEA_DEAD_GRANT: [&str; 3] =
     ["client is not authorized", "unable to parse refresh token", "token was already used"];
 
 /// Where the client secret goes.
-#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum ClientAuth {
     Basic,

@@ -1,12 +1,15 @@
 //! OAuth 2 without OpenID Connect: the config names the endpoints, and one API call describes the user.
 
 use async_trait::async_trait;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
 
-use super::oauth::{Authorization, ClientAuth, OAuthClient, OAuthServer, TokenResponse};
-use super::{ExternalUsers, Grant, GrantAccess, Kind, Protocol};
-use crate::config::parser::{Diagnostic, Section};
+use super::oauth::{Authorization, ClientAuth, ClientKeys, OAuthClient, OAuthServer, TokenResponse};
+use super::protocol::ConfirmKey;
+use super::{Grant, GrantAccess, Kind, Protocol};
+use crate::config::parser::{AdmissionKeys, CaKey, ClaimKeys, Diagnostic, Section};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
 use crate::platform::keys::Claims;
@@ -16,13 +19,36 @@ pub(super) const KIND: Kind = Kind {
     name: "oauth2",
     label: "oauth2",
     keys: &[
-        &["authorization_url", "token_url", "userinfo_url"],
-        Section::CLAIM_KEYS,
-        OAuthClient::KEYS,
-        ExternalUsers::KEYS,
+        Settings::json_schema,
+        ClientKeys::json_schema,
+        CaKey::json_schema,
+        AdmissionKeys::json_schema,
+        ConfirmKey::json_schema,
+        ClaimKeys::json_schema,
     ],
     build,
 };
+
+#[derive(Deserialize, JsonSchema)]
+struct Settings {
+    /// The authorization endpoint.
+    #[schemars(required)]
+    authorization_url: Option<String>,
+    /// The token endpoint.
+    #[schemars(required)]
+    token_url: Option<String>,
+    /// The API call that describes the user.
+    #[schemars(required)]
+    userinfo_url: Option<String>,
+    /// The field with the user's permanent id, as a name or a dotted path. If you change it, every user gets a new
+    /// account.
+    #[serde(default = "default_user_claim")]
+    user_claim: String,
+}
+
+fn default_user_claim() -> String {
+    "id".into()
+}
 
 struct PlainOAuth {
     client: OAuthClient,
@@ -34,15 +60,17 @@ struct PlainOAuth {
 }
 
 fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
-    let mut url = |key| section.url(key)?.ok_or_else(|| section.missing(key, "copy it from the provider's API docs"));
-    let (authorization_url, token_url, userinfo_url) =
-        (url("authorization_url")?, url("token_url")?, url("userinfo_url")?);
-    let id_claim = section.get::<String>("user_claim")?.unwrap_or("id".into());
+    let settings: Settings = section.read()?;
+    let fix = "copy it from the provider's API docs";
+    let mut url = |key, text| section.optional_url(key, text)?.ok_or_else(|| section.missing(key, fix));
+    let authorization_url = url("authorization_url", &settings.authorization_url)?;
+    let token_url = url("token_url", &settings.token_url)?;
+    let userinfo_url = url("userinfo_url", &settings.userinfo_url)?;
+    let id_claim = settings.user_claim;
     // User 42 of one server, or by one field, is not user 42 of another.
     let server = format!("{}#{id_claim}", userinfo_url.origin().ascii_serialization());
     Ok(Box::new(PlainOAuth {
         client: OAuthClient::new(section, &server)?,
-
         authorization_url,
         token_url,
         userinfo_url,

@@ -7,13 +7,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use schemars::JsonSchema;
 use secrecy::ExposeSecret;
+use serde::Deserialize;
 
-use super::oauth::{Authorization, ClientAuth, OAuthClient, OAuthServer, TokenResponse};
-use super::protocol::{ExternalUsers, OpenId, Protocol};
+use super::oauth::{Authorization, ClientAuth, ClientKeys, EndpointKeys, OAuthClient, OAuthServer, TokenResponse};
+use super::protocol::{ConfirmKey, OpenId, Protocol};
 use super::{Discovery, Grant, GrantAccess, Kind};
-use crate::config::parser::OneOrMany;
-use crate::config::parser::{Diagnostic, Section};
+use crate::config::parser::{AdmissionKeys, CaKey, ClaimKeys, Diagnostic, OneOrMany, Section, UserClaimKey, on};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
 use crate::platform::keys::{self, Claims, ExpectedClaims, Jwks, PublicKey, UnverifiedJwt, VerifiedJwt};
@@ -47,22 +48,39 @@ pub(super) const KIND: Kind = Kind {
     name: "oidc",
     label: "oidc",
     keys: &[
-        &[
-            "issuer",
-            "discovery_url",
-            "userinfo",
-            "end_session",
-            "logout_params",
-            "second_factor_amr",
-            "second_factor_acr",
-        ],
-        Discovery::ENDPOINT_KEYS,
-        Section::CLAIM_KEYS,
-        OAuthClient::KEYS,
-        ExternalUsers::KEYS,
+        Settings::json_schema,
+        EndpointKeys::json_schema,
+        ClientKeys::json_schema,
+        CaKey::json_schema,
+        AdmissionKeys::json_schema,
+        ConfirmKey::json_schema,
+        ClaimKeys::json_schema,
+        UserClaimKey::json_schema,
     ],
     build,
 };
+
+#[derive(Deserialize, JsonSchema)]
+struct Settings {
+    /// The issuer URL.
+    #[schemars(required)]
+    issuer: Option<String>,
+    /// The URL of the discovery document, if Doorward cannot reach it under `issuer`.
+    discovery_url: Option<String>,
+    /// Adds the userinfo endpoint's claims, as JSON or a signed JWT, to those of the ID token.
+    #[serde(default = "on")]
+    userinfo: bool,
+    /// Logout also signs the user out at the provider. By default, only if there are `logout_params`.
+    end_session: Option<bool>,
+    /// More parameters for that redirect. An empty value removes one of the usual ones.
+    logout_params: Option<BTreeMap<String, String>>,
+    /// The values of the ID token's `amr` that count as a second factor.
+    #[serde(default)]
+    second_factor_amr: OneOrMany<String>,
+    /// The values of its `acr` that count as a second factor.
+    #[serde(default)]
+    second_factor_acr: OneOrMany<String>,
+}
 
 pub struct Oidc {
     client: OAuthClient,
@@ -78,9 +96,10 @@ pub struct Oidc {
 }
 
 fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
-    section.url("issuer")?.ok_or_else(|| section.missing("issuer", r#"add issuer = "https://id.example.com""#))?;
-    let issuer: String = section.required("issuer")?;
-    let discovery = Discovery::of(section, &issuer)?.or_endpoints(section)?;
+    let Settings { issuer, discovery_url, .. } = section.read()?;
+    let issuer = issuer.ok_or_else(|| section.missing("issuer", r#"add issuer = "https://id.example.com""#))?;
+    section.url("issuer", &issuer)?;
+    let discovery = Discovery::of(section, &issuer, &discovery_url)?.or_endpoints(section)?;
     let oidc = Oidc::new(section, discovery)?;
     if !oidc.client.auth_params.contains_key("access_type") {
         advise_on_offline_access(section, &oidc);
@@ -206,14 +225,13 @@ impl Oidc {
         if client.lacks_scope("openid") {
             return Err(section.error("scopes", "OpenID Connect needs the scope `openid`", "add it to the list"));
         }
-        let listed = |key| section.get(key).map(|values| values.map(|OneOrMany(all)| all).unwrap_or_default());
+        let settings: Settings = section.read()?;
         Ok(Self {
             is_always_offline: client.auth_params.get("access_type").is_some_and(|value| value == "offline"),
-            userinfo: section.get("userinfo")?.unwrap_or(true),
-            end_session: section.get("end_session")?.unwrap_or(section.table.contains_key("logout_params")),
-            logout_params: section.get("logout_params")?.unwrap_or_default(),
-
-            mfa: ProviderMfa { amr: listed("second_factor_amr")?, acr: listed("second_factor_acr")? },
+            userinfo: settings.userinfo,
+            end_session: settings.end_session.unwrap_or(settings.logout_params.is_some()),
+            logout_params: settings.logout_params.unwrap_or_default(),
+            mfa: ProviderMfa { amr: settings.second_factor_amr.0, acr: settings.second_factor_acr.0 },
             jwks: Jwks::default(),
             client,
             discovery,
