@@ -114,6 +114,8 @@ pub struct Config {
     pub oauth: OAuth,
     /// Every header that the config gives Doorward to set, and that no client may therefore send.
     pub own_headers: Vec<HeaderName>,
+    /// Those in any `request_headers`, once they have been asked for.
+    fixed_names: std::sync::OnceLock<Vec<HeaderName>>,
     pub upstreams: Vec<Upstream>,
     pub routes: Routes,
     /// What works, but may not be what the operator wants.
@@ -166,7 +168,7 @@ impl Config {
     }
 
     fn read(path: Option<&Path>, flags: &Flags, old: Option<&Self>) -> Result<Self, Diagnostic> {
-        let text = path.map_or(Ok(String::new()), crate::platform::base::text::read);
+        let text = path.map_or(Ok(String::new()), crate::platform::base::text::read_config);
         let text = text.map_err(|cause| Diagnostic::new("", cause, "give `--config` a readable TOML file"))?;
         if old.is_some() && path.is_some() && text.trim().is_empty() {
             return Err(Diagnostic::new(
@@ -337,7 +339,7 @@ impl Config {
         }
         let assertion_headers =
             upstreams.iter().map(|upstream| &upstream.jwt_header).chain([&forward_auth.jwt_header]).flatten().cloned();
-        let own_headers = headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers).collect();
+        let own_headers = distinct(headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers));
         let settings = Settings {
             origin: site.origin.clone(),
             prefix: site.prefix.clone(),
@@ -402,6 +404,7 @@ impl Config {
             provider_order: Vec::new(),
             oauth,
             own_headers,
+            fixed_names: Default::default(),
             upstreams,
             routes,
             warnings: Vec::new(),
@@ -433,8 +436,9 @@ impl Config {
             .iter()
             .map(|upstream| &upstream.headers)
             .chain(self.routes.all().iter().map(|route| &route.headers));
-        all.flat_map(|headers| &headers.request)
-            .any(|(fixed, _)| crate::platform::web::headers::same_name(fixed.as_ref(), name.as_ref()))
+        let names = || distinct(all.flat_map(|headers| &headers.request).map(|(name, _)| name.clone()));
+        let mut names = self.fixed_names.get_or_init(names).iter();
+        names.any(|fixed| crate::platform::web::headers::same_name(fixed.as_ref(), name.as_ref()))
     }
 
     /// Whether a token's signing secret is of use: a route asks for signatures, or a role is there to sign callbacks.
@@ -461,6 +465,12 @@ impl Config {
         let others = self.providers.iter().filter(|provider| !self.provider_order.contains(&provider.name));
         self.provider_order.iter().filter_map(|name| self.provider(name)).chain(others)
     }
+}
+
+/// Many upstreams may name the same header, and each request is compared with the list.
+fn distinct(names: impl Iterator<Item = HeaderName>) -> Vec<HeaderName> {
+    let mut seen = std::collections::HashSet::new();
+    names.filter(|name| seen.insert(name.clone())).collect()
 }
 
 fn check_roles(roles: std::collections::BTreeMap<String, Vec<crate::policy::Scope>>) -> Result<Roles, Diagnostic> {

@@ -120,8 +120,8 @@ fn destination<'a>(
 fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Checker) -> Result<Route, Diagnostic> {
     let key = |key: &str| format!("routes[{index}].{key}");
     let (roles, (destination, upstream)) = (known.roles, destination(index, &route, known)?);
-    let assertions =
-        known.upstreams.iter().filter(|other| route.profiles.is_some() || route.upstream.as_ref() == Some(&other.name));
+    let profiles = known.profiles.iter().filter(|_| route.profiles.is_some());
+    let assertions = upstream.into_iter().chain(profiles.filter_map(|profile| known.upstreams.get(profile.upstream)));
     let taken = known.claims_headers.iter().map(|(name, _)| name).chain(assertions.flat_map(|other| &other.jwt_header));
     let taken = taken.chain(known.forward_auth.jwt_header.iter().filter(|_| route.name.is_some()));
     let tables = [&route.request_headers, &route.response_headers];

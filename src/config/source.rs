@@ -1,6 +1,7 @@
 //! The config's text with the environment's overrides laid over it. It knows where each key came from.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 
 use serde::de::IntoDeserializer;
 use toml::Spanned;
@@ -25,6 +26,7 @@ pub(super) struct ConfigSource<'a> {
     pub text: &'a str,
     pub table: DeTable<'a>,
     overrides: Vec<Override>,
+    line_ends: OnceCell<Vec<usize>>,
 }
 
 struct Override {
@@ -41,7 +43,7 @@ impl<'a> ConfigSource<'a> {
         text: &'a str,
         environment: impl Iterator<Item = (String, String)>,
     ) -> Result<Self, Diagnostic> {
-        let mut source = Self { name, text, table: DeTable::new(), overrides: Vec::new() };
+        let mut source = Self { name, text, table: DeTable::new(), overrides: Vec::new(), line_ends: OnceCell::new() };
         source.table = DeTable::parse(text).map(Spanned::into_inner).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
             let line = text.lines().nth(text.bytes().take(at).filter(|byte| *byte == b'\n').count());
@@ -159,7 +161,8 @@ impl<'a> ConfigSource<'a> {
     }
 
     fn line_at(&self, offset: usize) -> String {
-        format!("{}:{}", self.name, self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1)
+        let ends = self.line_ends.get_or_init(|| memchr::memchr_iter(b'\n', self.text.as_bytes()).collect());
+        format!("{}:{}", self.name, ends.partition_point(|end| *end < offset) + 1)
     }
 }
 

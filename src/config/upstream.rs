@@ -234,10 +234,10 @@ fn header_name(key: &str, name: &str, taken: &[(HeaderName, String)]) -> Result<
     Ok(name)
 }
 
-/// An upstream and its place, by name.
+/// An upstream and its place, by name. They must be in the order of their names, as `check_all` gives them.
 pub(super) fn find<'a>(key: &str, name: &str, upstreams: &'a [Upstream]) -> Result<(usize, &'a Upstream), Diagnostic> {
-    let found = upstreams.iter().enumerate().find(|(_, upstream)| upstream.name == name);
-    found.ok_or_else(|| {
+    let at = upstreams.binary_search_by_key(&name, |upstream| &upstream.name).ok();
+    at.and_then(|at| Some((at, upstreams.get(at)?))).ok_or_else(|| {
         Diagnostic::unknown(key, "upstream", name, upstreams.iter().map(|upstream| upstream.name.as_str()))
     })
 }

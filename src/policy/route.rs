@@ -149,7 +149,7 @@ pub struct Route {
 #[derive(PartialEq, Eq, Hash)]
 pub struct RouteId<'a> {
     host: Option<&'a str>,
-    path: String,
+    path: &'a str,
     regexes: [Option<&'a str>; 2],
     methods: &'a [http::Method],
     websockets: Option<bool>,
@@ -159,7 +159,7 @@ impl Route {
     pub fn id(&self) -> RouteId<'_> {
         RouteId {
             host: self.host.as_deref(),
-            path: self.path.to_string(),
+            path: self.path.as_str(),
             regexes: [&self.path_regex, &self.except_path_regex].map(|regex| regex.as_ref().map(PathRegex::as_str)),
             methods: &self.methods,
             websockets: self.websockets,

@@ -96,3 +96,12 @@ async fn the_one_host_that_lacks_a_guard_is_named_among_many() {
     assert_eq!(output.stderr.matches("warning: ").count(), TEAMS - 1);
     assert_eq!(output.stderr.matches("GET h150.test/admin/example gets there by routes[300]").count(), TEAMS - 1);
 }
+
+#[tokio::test]
+async fn a_config_can_have_fifty_thousand_routes_in_sixteen_mib() {
+    let routes = "[[routes]]\n".repeat(50_001);
+    Gateway::new(&routes).run(&["check"]).await.expect(2, "there are 50001 routes").expect(2, "50000 at most");
+    let comment = |bytes: usize| format!("#{}\n", "x".repeat(bytes));
+    Gateway::new(&comment(5 << 20)).run(&["check"]).await.expect(0, "ok");
+    Gateway::new(&comment(16 << 20)).run(&["check"]).await.expect(2, "larger than 16 MiB");
+}

@@ -5,20 +5,35 @@ use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
-const MAX_FILE: u64 = 4 << 20;
+const MAX_MIB: u64 = 4;
+/// Room for the most routes that there can be, each with its upstream.
+const MAX_CONFIG_MIB: u64 = 16;
 
 /// UTF-8, or UTF-16 with a byte-order mark; the result has no mark, and plain newlines.
 pub fn read(path: &Path) -> Result<String, String> {
-    decode(&read_bytes(path)?).map_err(|cause| format!("{}: {cause}", path.display()))
+    read_text(path, MAX_MIB)
+}
+
+/// The same for the main config file, which may be larger.
+pub fn read_config(path: &Path) -> Result<String, String> {
+    read_text(path, MAX_CONFIG_MIB)
 }
 
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
+    read_at_most(path, MAX_MIB)
+}
+
+fn read_text(path: &Path, mib: u64) -> Result<String, String> {
+    decode(&read_at_most(path, mib)?).map_err(|cause| format!("{}: {cause}", path.display()))
+}
+
+fn read_at_most(path: &Path, mib: u64) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take((mib << 20) + 1).read_to_end(&mut bytes))
         .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    if bytes.len() as u64 > MAX_FILE {
-        return Err(format!("{} is larger than 4 MiB", path.display()));
+    if bytes.len() as u64 > mib << 20 {
+        return Err(format!("{} is larger than {mib} MiB", path.display()));
     }
     Ok(bytes)
 }
