@@ -24,17 +24,17 @@ const KEYS: &[KeyGroup] =
 
 #[derive(Deserialize, JsonSchema)]
 struct Settings {
-    /// The `iss` of its JWTs. Without another source of keys, it is the URL for discovery.
+    /// The `iss` of its JWTs, and the URL for discovering its keys.
     issuer: String,
     /// The `aud` of the JWTs that are meant for you, or a list.
     audience: OneOrMany<String>,
-    /// The PEM key that verifies them, in place of discovery.
+    /// The PEM key that verifies its JWTs, in place of discovery.
     public_key: Option<SecretSource>,
     /// The URL of its JSON Web Key Set, in place of discovery.
     jwks_url: Option<String>,
     /// The URL of its discovery document, if that is not under `issuer`.
     discovery_url: Option<String>,
-    /// A shared secret of 32 characters or more, for the HS algorithms, in place of discovery.
+    /// A shared secret of 32 characters or more, in place of discovery.
     secret: Option<SecretSource>,
     /// The algorithms to accept; by default all that fit the key.
     algorithms: Option<Vec<Algorithm>>,

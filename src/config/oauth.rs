@@ -40,7 +40,7 @@ pub(super) struct ClientSection {
     roles: Option<Vec<String>>,
     /// A user needs this permission, at every use.
     permission: Option<Permission>,
-    /// What a user must have given, checked at every use.
+    /// A user must have given this factor, at every use.
     require: Option<Requirement>,
     /// How recently a user must have proved who they are, checked at sign-in.
     max_age: Option<Period>,
@@ -62,7 +62,7 @@ pub(super) struct Section {
     unused_registration_lifetime: Period,
     /// Private networks from which a client's metadata document may be fetched.
     metadata_networks: Vec<Network>,
-    /// A PEM file with a CA for those documents, besides the system's.
+    /// A PEM file with a CA for metadata documents, besides the system's.
     metadata_ca: Option<PathBuf>,
 }
 

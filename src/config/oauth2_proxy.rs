@@ -27,7 +27,7 @@ pub struct Oauth2Proxy {
     pub pass_basic_auth: bool,
     /// `/auth` returns the user as `Authorization: Basic`.
     pub set_basic_auth: bool,
-    /// The password in those `Basic` headers.
+    /// The password for `pass_basic_auth` and `set_basic_auth`.
     basic_auth_password: Option<SecretSource>,
     #[serde(skip)]
     pub password: Option<SecretString>,

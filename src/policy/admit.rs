@@ -129,7 +129,7 @@ pub struct Admit {
     pub emails: Vec<String>,
     /// The domains of verified email addresses.
     pub email_domains: Vec<String>,
-    /// The same for any domain below one of these, but not for that domain itself.
+    /// Verified emails in any domain below these, but not in these.
     pub email_subdomains: Vec<String>,
     /// Groups. Case matters.
     pub groups: Vec<String>,

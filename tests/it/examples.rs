@@ -64,7 +64,8 @@ fn keytab(service: &str, realm: &str) -> Vec<u8> {
     [&[5, 2][..], &(entry.len() as u32).to_be_bytes(), &entry].concat()
 }
 
-pub async fn assert_passes(place: &str, config: &str) {
+/// A gateway with this config, and with the variables and files that it names.
+pub fn prepared(place: &str, config: &str) -> Gateway {
     let table = config.parse().unwrap_or_else(|error| panic!("{place}: {error}"));
     let identity = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
     let mut needs = Surroundings { variables: Vec::new(), files: Vec::new(), identity };
@@ -80,7 +81,11 @@ pub async fn assert_passes(place: &str, config: &str) {
         config = config.replace(&format!("\"{path}\""), &format!("\"{name}\""));
         gateway = gateway.file(&name, contents);
     }
-    let output = gateway.file("config.toml", config).run(&["check"]).await;
+    gateway.file("config.toml", config)
+}
+
+pub async fn assert_passes(place: &str, config: &str) {
+    let output = prepared(place, config).run(&["check"]).await;
     assert_eq!(output.code, Some(0), "{place}: {}", output.stderr);
 }
 

@@ -98,7 +98,7 @@ pub struct Route {
     pub path_regex: Option<PathRegex>,
     /// A regular expression that must not match in the path.
     pub except_path_regex: Option<PathRegex>,
-    /// What the caller must have given, besides a first sign-in.
+    /// The factor that the caller must have given.
     pub require: Option<Requirement>,
     /// How recently the caller must have proved who they are.
     pub max_age: Option<Period>,
@@ -142,15 +142,15 @@ pub struct Route {
     pub basic_challenge: bool,
     /// A request from the app's own pages also ends the browser's session. Use it on the app's logout path.
     pub signs_out: bool,
-    /// As for an upstream, and applied after the upstream's.
+    /// Headers to set on requests, after the upstream's.
     #[schemars(with = "BTreeMap<String, FixedHeader>")]
     pub request_headers: BTreeMap<String, toml::Value>,
-    /// As for an upstream, and applied after the upstream's.
+    /// Headers to set on responses, after the upstream's.
     #[schemars(with = "BTreeMap<String, FixedHeader>")]
     pub response_headers: BTreeMap<String, toml::Value>,
     /// Lists the route in the launcher under this name.
     pub title: Option<String>,
-    /// A line about it in the launcher.
+    /// Its description in the launcher.
     pub description: Option<String>,
     /// Its emoji in the launcher, or the path or URL of an image.
     pub icon: Option<String>,
@@ -168,7 +168,7 @@ pub struct Profile {
     /// Headers that replace the client's. Each value is a secret.
     #[serde(default)]
     pub headers: BTreeMap<String, SecretSource>,
-    /// A path that must answer 2xx to a GET with those headers before a session is created.
+    /// A path that must answer 2xx to a GET with `headers` before a session is created.
     pub probe: Option<String>,
     /// The roles that may use it, checked on each request. By default every user, or none if there are `networks`.
     #[serde(default)]

@@ -14,7 +14,7 @@ use crate::config::parser::{Grace, OnByDefault, OneOrMany, Period, SecretSource,
 pub struct Tls {
     /// A PEM file with the server's certificate, followed by its intermediates.
     pub certificate: Option<PathBuf>,
-    /// A PEM file with its unencrypted private key.
+    /// A PEM file with the certificate's unencrypted key.
     pub key: Option<PathBuf>,
     /// More certificates, chosen by the name that a client asks for.
     #[serde(default)]
@@ -87,7 +87,7 @@ pub struct Store {
     pub monitor_url: OneOrMany<String>,
     /// The NATS user.
     pub user: Option<String>,
-    /// That user's password.
+    /// The password of `user`.
     pub password: Option<SecretSource>,
     /// A NATS token.
     pub token: Option<SecretSource>,
@@ -97,7 +97,7 @@ pub struct Store {
     pub ca: Option<PathBuf>,
     /// A PEM file with a client certificate.
     pub certificate: Option<PathBuf>,
-    /// A PEM file with its key.
+    /// The key file of `certificate`.
     pub key: Option<PathBuf>,
 }
 
@@ -131,7 +131,7 @@ pub struct Smtp {
     pub from: String,
     /// The user to log in as.
     pub user: Option<String>,
-    /// That user's password.
+    /// The password of `user`.
     pub password: Option<SecretSource>,
     /// A PEM file with the only CA to trust.
     pub ca: Option<PathBuf>,

@@ -19,7 +19,7 @@ use crate::policy::{Admission, Admit, ClaimRules, Glob, Roles, TrustEmail};
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct AdmissionKeys {
-    /// Who may come in: those on one of its lists who also have all of its `claims`. It is required.
+    /// Required. Admits those who are on one of its lists, and have all of its `claims`.
     admit: Admit,
     /// Each role and the groups that get it, matched exactly. With Kerberos alone, list principals.
     roles: BTreeMap<String, Vec<String>>,

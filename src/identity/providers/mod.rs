@@ -56,7 +56,7 @@ impl Kind {
 
 #[derive(Deserialize, JsonSchema)]
 struct CommonKeys {
-    /// The kind of provider, which decides what other keys it has.
+    /// The kind of provider.
     kind: String,
     /// The name on the sign-in page; by default `NAME`.
     label: Option<String>,

@@ -5,7 +5,7 @@ mod taplo;
 
 use serde_json::{Value, json};
 
-use crate::examples::assert_passes;
+use crate::examples::{assert_passes, prepared};
 use crate::support::{Gateway, SECRET};
 
 async fn schema(arguments: &[&str]) -> Value {
@@ -112,6 +112,23 @@ async fn a_config_that_writes_out_every_default_passes_check() {
     for config in configs.map(|config| toml::to_string(&config).unwrap()) {
         assert_passes(&config, &config).await;
     }
+}
+
+/// A kind lists the structs of its keys, and could list one that it never reads.
+#[tokio::test]
+async fn every_key_of_a_provider_or_an_issuer_is_read() {
+    let tables: Value = toml::from_str(TABLES[0]).unwrap();
+    let mut tried = 0;
+    for Key { table, name, .. } in keys(&schema(&[]).await) {
+        let ["", group @ ("providers" | "issuers"), kind] = table.split('/').collect::<Vec<_>>()[..] else { continue };
+        let mut config = json!({ group: { kind: tables[group][kind] } });
+        config[group][kind][&name] = json!([[1]]);
+        let output = prepared(&table, &toml::to_string(&config).unwrap()).run(&["check"]).await;
+        let output = output.expect(2, &format!(": {group}.{kind}.{name}"));
+        assert!(!output.stderr.contains("unknown key") && !output.stderr.contains("has no"), "{output:?}");
+        tried += 1;
+    }
+    assert!(tried > 100);
 }
 
 #[tokio::test]

@@ -36,7 +36,7 @@ fn cells(Key { schema, is_required, .. }: &Key) -> String {
         meaning += &format!(" Values: {}.", code(values.iter().filter_map(Value::as_str)));
     }
     if is_secret(schema) && !meaning.contains("secret") {
-        meaning += " It is a secret.";
+        meaning += " A secret.";
     }
     format!("{default} | {}", meaning.replace('|', "\\|"))
 }

@@ -35,24 +35,24 @@ struct Settings {
     tls: Option<bool>,
     /// A PEM file with a client certificate. With no `bind_dn`, Doorward binds with it (SASL EXTERNAL) if it may.
     certificate: Option<PathBuf>,
-    /// A PEM file with its key.
+    /// The key file of `certificate`.
     key: Option<PathBuf>,
     /// The account that searches; by default anonymous. If it cannot read the attributes that disable a user, disabled
     /// users are not noticed.
     bind_dn: Option<String>,
-    /// That account's password.
+    /// The password of `bind_dn`.
     bind_password: Option<SecretSource>,
     /// Where to search.
     #[schemars(required)]
     base_dn: Option<String>,
-    /// The kind of directory, which sets the default filters and attributes.
+    /// The kind of directory.
     #[serde(default)]
     schema: Schema,
-    /// The filter that finds a user by `{username}`. The default depends on `schema`.
+    /// The filter that finds a user by `{username}`; by default that of `schema`.
     user_filter: Option<String>,
-    /// The attribute with a user's permanent id. The default depends on `schema`.
+    /// The attribute with a user's permanent id; by default that of `schema`.
     id_attribute: Option<String>,
-    /// The attribute with the username. The default depends on `schema`.
+    /// The attribute with the username; by default that of `schema`.
     username_attribute: Option<String>,
     /// The attribute with the email address.
     #[serde(default = "default_email_attribute")]
@@ -62,7 +62,7 @@ struct Settings {
     trust_email: bool,
     /// Only groups below this DN are used.
     group_base_dn: Option<String>,
-    /// The filter that finds a user's groups by `{dn}` or `{username}`. The default depends on `schema`.
+    /// The filter that finds a user's groups by `{dn}` or `{username}`; by default that of `schema`.
     group_filter: Option<String>,
     /// A user is also in the groups that contain their groups.
     #[serde(default = "on")]

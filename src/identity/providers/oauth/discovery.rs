@@ -40,13 +40,13 @@ pub struct Metadata {
 
 #[derive(Deserialize, JsonSchema)]
 pub struct EndpointKeys {
-    /// The authorization endpoint, in place of discovery. It needs `token_url` and `jwks_url`.
+    /// The authorization endpoint. With `token_url` and `jwks_url`, it replaces discovery.
     authorization_url: Option<String>,
-    /// The token endpoint, in place of discovery.
+    /// The token endpoint.
     token_url: Option<String>,
-    /// The JSON Web Key Set, in place of discovery.
+    /// The JSON Web Key Set.
     jwks_url: Option<String>,
-    /// The userinfo endpoint, in place of discovery.
+    /// The userinfo endpoint, without discovery.
     userinfo_url: Option<String>,
 }
 

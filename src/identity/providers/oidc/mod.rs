@@ -72,12 +72,12 @@ struct Settings {
     userinfo: bool,
     /// Logout also signs the user out at the provider. By default, only if there are `logout_params`.
     end_session: Option<bool>,
-    /// More parameters for that redirect. An empty value removes one of the usual ones.
+    /// More parameters for the redirect at logout. An empty value removes one of the usual ones.
     logout_params: Option<BTreeMap<String, String>>,
-    /// The values of the ID token's `amr` that count as a second factor.
+    /// ID tokens' `amr` values that count as a second factor.
     #[serde(default)]
     second_factor_amr: OneOrMany<String>,
-    /// The values of its `acr` that count as a second factor.
+    /// ID tokens' `acr` values that count as a second factor.
     #[serde(default)]
     second_factor_acr: OneOrMany<String>,
 }
