@@ -19,7 +19,7 @@ ENVOY_WORKERS = 4
 class GrpcCase(Case):
     def check(self) -> None:
         """A denial is a 200 too, so the answer must name the caller's method."""
-        command = [tools.debian("nghttp", "nghttp2-client"), f"http://127.0.0.1:{self.proxy.port}{PATH}"]
+        command = [str(tools.debian("nghttp", "nghttp2-client")), f"http://127.0.0.1:{self.proxy.port}{PATH}"]
         headers = [f"--header={name}: {value}" for name, value in self.headers.items()]
         answer = tools.output([*command, *headers, f"--data={self.call and self.call.message}"])
         if _field(1, "x-forwarded-auth-method") + _field(2, self.auth_method) not in answer:

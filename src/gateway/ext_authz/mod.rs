@@ -8,14 +8,14 @@ mod question;
 mod wire;
 
 use std::convert::Infallible;
-use std::future::ready;
 
 use bytes::{Buf, BufMut, Bytes};
+use futures_util::stream;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Frame, Incoming};
 use prost::Message;
 
 use self::question::Question;
@@ -134,7 +134,6 @@ async fn denial(response: axum::response::Response) -> CheckResponse {
     CheckResponse { status, denied_response: Some(denied), ok_response: None }
 }
 
-/// All three frames are ready at once, and so leave in one write.
 fn reply(message: &CheckResponse) -> Response<Body> {
     let length = message.encoded_len();
     let mut bytes = Vec::with_capacity(PREFIX + length);
@@ -143,8 +142,18 @@ fn reply(message: &CheckResponse) -> Response<Body> {
     // It fails only for want of room, and a vector grows.
     _ = message.encode(&mut bytes);
     let trailers = HeaderMap::from_iter([(HeaderName::from_static("grpc-status"), HeaderValue::from_static("0"))]);
-    let body = Full::new(Bytes::from(bytes)).with_trailers(ready(Some(Ok::<_, Infallible>(trailers))));
+    let frames = pieces(bytes.into()).map(Frame::data).chain([Frame::trailers(trailers)]);
+    let body = StreamBody::new(stream::iter(frames.map(Ok::<_, Infallible>)));
     let mut response = Response::new(Body::Own(axum::body::Body::new(body)));
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
     response
+}
+
+/// h2 ends a write after each larger piece, and a write costs far more than a frame. In small pieces, all the answers
+/// that are ready on a connection leave in one write, with their trailers.
+fn pieces(mut bytes: Bytes) -> impl Iterator<Item = Bytes> {
+    const SMALL: usize = 255;
+    const MOST_PIECES: usize = 12;
+    let size = if bytes.len() <= MOST_PIECES * SMALL { SMALL } else { bytes.len() };
+    std::iter::from_fn(move || (!bytes.is_empty()).then(|| bytes.split_to(size.min(bytes.len()))))
 }
