@@ -156,11 +156,12 @@ fn limit_rate(
         matched.routes().filter(|route| route.rate_limit.is_some()).map(|route| route.index).collect();
     limited.sort_unstable();
     limited.dedup();
-    let key = || {
-        who.and_then(|who| who.caller.name()).map_or_else(|| address_key(client.address), |user| format!("user {user}"))
-    };
     limited
         .into_iter()
         .filter_map(|index| app.rates.routes.get(index)?.as_ref())
-        .try_for_each(|limit| limit.take(&key()))
+        .try_for_each(|limit| limit.take(&rate_key(who, client)))
+}
+
+pub fn rate_key(who: Option<&VerifiedCredential>, client: &Client) -> String {
+    who.and_then(|who| who.caller.name()).map_or_else(|| address_key(client.address), |user| format!("user {user}"))
 }

@@ -4,6 +4,7 @@ pub mod app;
 mod authorize;
 mod cors;
 mod ext_authz;
+mod form_methods;
 pub(crate) mod forward_auth;
 mod guard;
 pub(crate) mod mcp;

@@ -1,10 +1,11 @@
 //! The steps of a proxied request, from when its head has been authorized to the backend's answer.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use http::Response;
+use http::{Method, Response};
 
 use super::authorize::{AuthRequest, Presented};
+use super::form_methods::Form;
 use super::guard::Stream;
 use super::mcp::{self, ToolFilter};
 use super::sign_out::{is_sign_out, sign_out};
@@ -27,6 +28,8 @@ pub struct Passage<'a> {
     now: Time,
     is_mcp: bool,
     tool_filter: Option<ToolFilter>,
+    /// For a form that streams: why it was stopped, if it was.
+    stopped: Option<Arc<OnceLock<Refusal>>>,
 }
 
 impl<'a> Passage<'a> {
@@ -38,10 +41,10 @@ impl<'a> Passage<'a> {
         foreign_origin: Option<String>,
         now: Time,
     ) -> Self {
-        Self { app, request, who, presented, foreign_origin, now, is_mcp: false, tool_filter: None }
+        Self { app, request, who, presented, foreign_origin, now, is_mcp: false, tool_filter: None, stopped: None }
     }
 
-    /// Applies the rules that need the body: a signature, and an MCP server's rules for tools.
+    /// Applies the rules that need the body: a signature, an MCP server's rules for tools, and a form's `_method`.
     pub async fn authorize_body<'r>(
         &mut self,
         matched: &Matched<'r>,
@@ -51,6 +54,7 @@ impl<'a> Passage<'a> {
         if self.who.is_some() {
             body.set_known(self.request.head);
         }
+        let is_signed = matches!(authorized, Authorized::OnceSigned(_));
         let permit = match authorized {
             Authorized::Now(permit) => permit,
             Authorized::OnceSigned(unsigned) => Box::pin(self.check_signature(unsigned, body)).await?,
@@ -61,7 +65,24 @@ impl<'a> Passage<'a> {
             let who = self.who.ok_or_else(Refusal::sign_in_required)?;
             self.tool_filter = Box::pin(mcp::inspect(self.app, *self.request, matched, who, body)).await?;
         }
+        let target = self.request.target;
+        if !body.is_empty()
+            && target.method == Method::POST
+            && self.app.config.routes.may_depend_on_method(&target.host, target.path())
+        {
+            Box::pin(self.watch_form(matched, is_signed, body)).await?;
+        }
         Ok(permit)
+    }
+
+    async fn watch_form(&mut self, matched: &Matched<'_>, is_signed: bool, body: &mut Content) -> Result<(), Refusal> {
+        let Self { app, request, .. } = *self;
+        let who = self.who.map(Arc::as_ref);
+        let form = Form { app, request, matched, who, foreign_origin: self.foreign_origin.as_deref(), is_signed };
+        let Some(watch) = form.watch()? else { return Ok(()) };
+        self.stopped = Some(watch.stopped.clone());
+        *body = body.take().watched_by(watch, app.config.limits.header_timeout.0).await?;
+        Ok(())
     }
 
     /// Nothing is forwarded before it is checked, so the body is read whole.
@@ -110,7 +131,9 @@ impl<'a> Passage<'a> {
             Box::pin(sign_out(app, &who, request.client, self.now)).await?;
         }
         // An idle connection may have grown too old since the request came.
-        let response = app.proxy.forward(outbound, payload, place, || self.stream().guard(), Time::now()).await?;
+        let response = app.proxy.forward(outbound, payload, place, || self.stream().guard(), Time::now()).await;
+        let response =
+            response.map_err(|refusal| self.stopped.as_deref().and_then(OnceLock::get).cloned().unwrap_or(refusal))?;
         if self.is_mcp { mcp::answer(response, outbound, self.tool_filter.take()) } else { Ok(response) }
     }
 

@@ -14,13 +14,15 @@ pub struct Routes {
     index: RouteIndex,
     /// The places of the MCP routes, sorted by host and then by server.
     mcp: Vec<usize>,
+    has_methods: bool,
 }
 
 impl Routes {
     pub fn new(routes: Vec<Route>) -> Self {
         let mut mcp: Vec<_> = (0..routes.len()).filter(|place| server_at(&routes, *place).is_some()).collect();
         mcp.sort_by_key(|place| server_at(&routes, *place));
-        Self { index: RouteIndex::new(&routes), mcp, all: routes }
+        let has_methods = routes.iter().any(|route| !route.methods.is_empty());
+        Self { index: RouteIndex::new(&routes), mcp, has_methods, all: routes }
     }
 
     pub fn all(&self) -> &[Route] {
@@ -30,6 +32,17 @@ impl Routes {
     /// In order, all that could fit, and perhaps a few more.
     pub fn candidates<'r>(&'r self, host: &str, path: &str) -> impl Iterator<Item = &'r Route> + use<'r> {
         self.index.candidates(host, path).filter_map(|place| self.all.get(place))
+    }
+
+    /// False only if every method would get the same routes here.
+    pub fn may_depend_on_method(&self, host: &str, path: &str) -> bool {
+        let lists_methods = |path: &str| {
+            let decides =
+                |route: &&Route| !route.methods.is_empty() || route.fit(host, &http::Method::POST, path) == Fit::Exact;
+            self.candidates(host, path).find(decides).is_some_and(|route| !route.methods.is_empty())
+        };
+        let any = |all: Readings<'_>| lists_methods(&all.literal) || all.others.iter().any(|path| lists_methods(path));
+        self.has_methods && Readings::of(path).ok().is_none_or(any)
     }
 
     pub fn mcp(&self) -> impl Iterator<Item = &Route> {

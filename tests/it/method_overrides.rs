@@ -1,5 +1,8 @@
 //! Requests that ask their backend to take them for another method.
 
+use http::Request;
+
+use crate::backends::{Link, Protocol, Puppet, channel, next_data};
 use crate::support::{ADMIN, Backend, Gateway, LOCAL};
 
 const ROUTES: &str = r#"routes = [
@@ -66,4 +69,95 @@ async fn an_override_that_cannot_be_followed_is_refused_with_the_reason() {
         assert!(detail.contains(words), "{target} {values:?}: {detail}");
     }
     assert_eq!(backend.hits(), 0);
+}
+
+const FORM: &str = "application/x-www-form-urlencoded";
+const PARTS: &str = "multipart/form-data; boundary=b";
+
+fn part(name: &str, value: &str) -> String {
+    format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n")
+}
+
+#[tokio::test]
+async fn a_forms_method_is_authorized_like_one_in_the_query() {
+    let (backend, gateway) = start().await;
+    gateway.add_user("ana", &[]).await;
+    let admin = gateway.access_token(ADMIN).await;
+    let ana = gateway.access_token("ana").await;
+    for filler in [String::new(), "x".repeat(1_100_000)] {
+        for (content_type, body) in [
+            (Some(FORM), format!("a={filler}&_method=delete")),
+            (None, format!("a={filler}&_method=delete&b=1")),
+            (Some(PARTS), part("a", &filler) + &part("_method", "delete") + "--b--\r\n"),
+            (Some("application/json"), format!(r#"{{"a":"{filler}","_method":"delete"}}"#)),
+        ] {
+            let post = |path, body: &str| {
+                content_type.iter().fold(gateway.post(path).body(body), |post, text| post.header("content-type", text))
+            };
+            let hits = backend.hits();
+            post("/notes", &body).bearer(&ana).await.expect_problem(403, "auth_forbidden");
+            assert!(!filler.is_empty() || backend.hits() == hits);
+            let allowed = body.replace("delete", "patch");
+            for (path, body, token) in [("/notes", &allowed, &ana), ("/notes", &body, &admin), ("/forms", &body, &ana)]
+            {
+                assert!(post(path, body).bearer(token).await.echo().body == *body, "{path} {content_type:?}");
+            }
+        }
+    }
+    gateway.log_line(&["denied", "ana", "the body has `_method=DELETE`"]).await;
+
+    let typed = |content_type| gateway.post("/notes").header("content-type", content_type).body("_method=DELETE");
+    typed("text/plain").bearer(&ana).await.echo();
+    typed("text/plain").header("connection", "content-type").bearer(&ana).await.expect(403);
+    typed(FORM).header("content-encoding", "gzip").bearer(&ana).await.expect_problem(400, "bad_request");
+    typed(FORM).header("content-encoding", "gzip").bearer(&admin).await.echo();
+}
+
+#[tokio::test]
+async fn a_forms_method_meets_the_other_routes_origins_signature_and_rate_limit() {
+    let backend = Backend::start().await;
+    let routes = r#"routes = [
+        { upstream = "app", path = "/signed", methods = ["DELETE"], signed = true },
+        { upstream = "app", path = "/limited", methods = ["DELETE"], rate_limit = "1/1h" },
+        { upstream = "app", methods = ["POST"], origins = ["https://spa.test"] },
+        { upstream = "app" },
+    ]"#;
+    let gateway = Gateway::start(&format!("{routes}{LOCAL}{}", backend.upstream())).await;
+    let (_, token) = gateway.personal_token(ADMIN, &["app:write"]).await;
+    let cookie = gateway.cookie(ADMIN).await;
+    let post = |path, method| gateway.post(path).form(&[("_method", method)]);
+    for (method, statuses) in [("post", [200; 4]), ("delete", [403, 403, 200, 429])] {
+        let seen = [
+            post("/a", method).header("cookie", &cookie).header("origin", "https://spa.test").await.status,
+            post("/signed", method).bearer(&token).await.status,
+            post("/limited", method).bearer(&token).await.status,
+            post("/limited", method).bearer(&token).await.status,
+        ];
+        assert_eq!(seen, statuses, "{method}");
+    }
+}
+
+#[tokio::test]
+async fn a_watched_upload_streams_and_the_backend_never_has_the_whole_of_a_refused_method() {
+    let mut puppet = Puppet::start().await;
+    let routes = "routes = [{ upstream = 'app', methods = ['POST'], allow = ['anyone'] }, { upstream = 'app' }]";
+    for (protocol, scheme) in [(Protocol::Http1, "http"), (Protocol::Http2, "h2c")] {
+        let upstream = puppet.backend.upstream().replace("http:", &format!("{scheme}:"));
+        let gateway = Gateway::start(&format!("{routes}{LOCAL}{upstream}")).await;
+        let mut link = Link::open(gateway.port, protocol).await;
+        let (feed, body) = channel();
+        let request = Request::post("/").header("content-type", FORM).body(body).unwrap();
+        let upload = async {
+            feed.data("_method=delete").await;
+            let (request, answer) = puppet.next().await;
+            let mut received = request.into_body();
+            assert_eq!(next_data(&mut received).await.unwrap(), "_method=delet");
+            feed.data("d&_method=DELETE").await;
+            assert_eq!(next_data(&mut received).await.unwrap(), "ed&_method=DELET");
+            drop(feed);
+            assert_eq!(next_data(&mut received).await, None);
+            answer
+        };
+        assert_eq!(tokio::join!(link.send(request), upload).0.status(), 401);
+    }
 }

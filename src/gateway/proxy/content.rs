@@ -14,7 +14,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::web::backlog::{EXCHANGE, MAX_READ, Place, Waiter};
-use crate::platform::web::is_grpc;
+use crate::platform::web::{FormWatch, is_grpc};
 
 /// Real bodies are smaller than this, so a flood of large ones cannot keep them out.
 const FREE: usize = 8 << 10;
@@ -48,6 +48,7 @@ impl Content {
                 waiter: Some(waiter()),
                 largest: 0,
                 place: None,
+                watch: None,
             })),
         }
     }
@@ -85,6 +86,17 @@ impl Content {
         Self::Streaming(arriving)
     }
 
+    /// A small one is judged whole, so that the backend hears nothing of one that is refused. Any other still streams.
+    pub async fn watched_by(self, mut watch: FormWatch, time: Duration) -> Result<Self, Refusal> {
+        match self {
+            Self::Streaming(mut arriving) if arriving.size_hint().exact().is_none_or(|size| size > FREE as u64) => {
+                arriving.watch = Some(Box::new(watch));
+                Ok(Self::Streaming(arriving))
+            }
+            small => watch.pass(small.whole(time).await?, true).map(Self::Whole),
+        }
+    }
+
     pub async fn whole(self, time: Duration) -> Result<Bytes, Refusal> {
         self.whole_within(&OWN, time).await
     }
@@ -105,11 +117,12 @@ pub struct Arriving {
     waiter: Option<Waiter>,
     largest: usize,
     place: Option<Place>,
+    pub(super) watch: Option<Box<FormWatch>>,
 }
 
 impl Arriving {
     pub(super) fn is_end_stream(&self) -> bool {
-        self.first.is_none() && self.body.is_end_stream()
+        self.first.is_none() && self.body.is_end_stream() && !self.watch.as_deref().is_some_and(FormWatch::is_holding)
     }
 
     pub(super) fn size_hint(&self) -> SizeHint {

@@ -89,6 +89,12 @@ impl hyper::body::Body for Upload {
             return Poll::Ready(Some(Err(refusal.into())));
         }
         let mut frame = ready!(upload.arriving.poll(cx));
+        if let Some(watch) = &mut upload.arriving.watch {
+            match frame.iter_mut().flatten().find_map(Frame::data_mut) {
+                Some(piece) => *piece = watch.pass(std::mem::take(piece), false)?,
+                None => drop(watch.pass(Bytes::new(), true)?),
+            }
+        }
         // Some backends merge trailers into the headers, so they are as much a way to forge a claim.
         if let Some(Ok(frame)) = &mut frame
             && let Some(trailers) = frame.trailers_mut()

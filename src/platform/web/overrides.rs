@@ -2,33 +2,29 @@
 
 use http::request::Parts;
 use http::{HeaderName, Method};
-use percent_encoding::percent_decode_str;
 
 use super::headers::same_name;
+use super::method_field::{Reader, UrlEncoded};
 use super::target::is_forwardable;
 use crate::platform::base::refusal::{Reason, Refusal};
 
 const HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
-/// PHP reads a dot in a parameter's name as an underscore.
-const PARAMETERS: [&str; 3] = ["_method", ".method", "_httpmethod"];
-/// With any other value, the parameter means something else to its app.
-const IN_QUERY: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
 
 /// It never holds the request's own method.
 #[derive(Clone)]
 pub struct MethodOverrides {
     pub in_header: Option<Method>,
-    /// Each once.
-    pub in_query: Vec<Method>,
+    /// Those that `_method` names, each once.
+    pub in_fields: Vec<Method>,
 }
 
 impl MethodOverrides {
     pub fn of(head: &Parts) -> Result<Self, Refusal> {
-        Ok(Self { in_header: in_header(head)?, in_query: in_query(head) })
+        Ok(Self { in_header: in_header(head)?, in_fields: in_query(head) })
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Method> {
-        self.in_header.iter().chain(&self.in_query)
+        self.in_header.iter().chain(&self.in_fields)
     }
 
     /// For where the header cannot be followed. To ignore it would carry out another request than the client meant.
@@ -62,23 +58,14 @@ fn in_header(head: &Parts) -> Result<Option<Method>, Refusal> {
     Ok(found.filter(|method| *method != head.method))
 }
 
-/// Read as loosely as any backend might: in any case, after leading spaces, and up to a NUL or an index.
-fn is_parameter(name: &str) -> bool {
-    let bytes = percent_decode_str(name).skip_while(|byte| matches!(byte, b' ' | b'+'));
-    let bytes = bytes.take_while(|byte| !matches!(byte, 0 | b'[')).map(|byte| byte.to_ascii_lowercase());
-    PARAMETERS.iter().any(|known| bytes.clone().eq(known.bytes()))
-}
-
 fn in_query(head: &Parts) -> Vec<Method> {
-    let Some(query) = head.uri.query() else { return Vec::new() };
-    // Some frameworks split at a semicolon too.
-    let pairs = query.split(['&', ';']).filter_map(|pair| pair.split_once('='));
+    let may_have_field = |query: &&str| query.bytes().any(|byte| matches!(byte, b'_' | b'.' | b'%'));
+    let Some(query) = head.uri.query().filter(may_have_field) else { return Vec::new() };
+    let mut reader = UrlEncoded::default();
     let mut found = Vec::new();
-    for (_, value) in pairs.filter(|(name, _)| is_parameter(name)) {
-        let value = percent_decode_str(value).decode_utf8_lossy();
-        let method = IN_QUERY.into_iter().find(|method| value.eq_ignore_ascii_case(method.as_str()));
-        if let Some(method) = method.filter(|method| *method != head.method && !found.contains(method)) {
-            found.push(method);
+    for method in query.bytes().chain([b'&']).filter_map(|byte| reader.push(byte)) {
+        if *method != head.method && !found.contains(method) {
+            found.push(method.clone());
         }
     }
     found
