@@ -40,8 +40,9 @@ static_resources:
                         # Only the filter may ask here.
                         - match: { prefix: /_auth/verify }
                           direct_response: { status: 404 }
+                        # Leave `webfinger` out if your backend answers that itself.
                         - match:
-                            safe_regex: { regex: '/_auth(/.*)?|/\.well-known/(oauth-authorization-server(/_auth)?|openid-configuration/_auth)/?' }
+                            safe_regex: { regex: '/_auth(/.*)?|/\.well-known/(oauth-authorization-server(/_auth)?|openid-configuration/_auth|webfinger)/?' }
                           # By default Envoy ends every response after 15 seconds, an export or a stream too.
                           route: { cluster: doorward, timeout: 0s }
                           typed_per_filter_config:

@@ -49,11 +49,11 @@ http:
 
   routers:
     # Doorward's own endpoints, and the metadata that `doorward login`, apps and MCP clients read, on every host.
-    # Only the middleware may ask at /verify.
+    # Only the middleware may ask at /verify. Leave `webfinger` out if your backend answers that itself.
     doorward:
       rule: >-
         Path(`/_auth`) || (PathPrefix(`/_auth/`) && !PathPrefix(`/_auth/verify`))
-        || PathRegexp(`^/\.well-known/(oauth-authorization-server(/_auth)?|openid-configuration/_auth)/?$`)
+        || PathRegexp(`^/\.well-known/(oauth-authorization-server(/_auth)?|openid-configuration/_auth|webfinger)/?$`)
         || PathPrefix(`/.well-known/oauth-protected-resource`)
       priority: 10000
       service: doorward

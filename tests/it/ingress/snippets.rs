@@ -226,9 +226,8 @@ async fn a_browser_steps_up_and_comes_back_and_a_program_gets_the_challenge(kind
 }
 
 async fn an_mcp_client_finds_the_metadata_and_the_server_never_gets_its_token(kind: &str) {
-    let stack =
-        Stack::start(kind, free_port(), &format!("{LOCAL}[[routes]]\npath = '/mcp'\nname = 'tools'\nmcp = true\n"))
-            .await;
+    let more = format!("{LOCAL}{}[[routes]]\npath = '/mcp'\nname = 'tools'\nmcp = true\n", crate::oauth_server::wiki());
+    let stack = Stack::start(kind, free_port(), &more).await;
     let (client, server) = (Client::new(), stack.url("/mcp"));
     let refused = client.post(&server).await.expect(401);
     let address = refused
@@ -251,6 +250,10 @@ async fn an_mcp_client_finds_the_metadata_and_the_server_never_gets_its_token(ki
         "/_auth/.well-known/openid-configuration",
     ] {
         assert_eq!(client.get(&stack.url(path)).await.string("issuer"), stack.url("/_auth"));
+    }
+    for path in ["/.well-known/webfinger", "/.well-known/webfinger/"] {
+        let finger = client.get(&stack.url(&format!("{path}?resource=acct:ana%40example.com"))).await.expect(200);
+        assert_eq!(finger.json()["links"][0]["href"], stack.url("/_auth"));
     }
     let agent = crate::oauth_server::App::register(&stack.gateway, &server).await;
     let token = agent.sign_in(&stack.gateway.signed_in(ADMIN).await, &[]).await.string("access_token");
