@@ -64,7 +64,7 @@ http:
       middlewares: [doorward]
       service: app
       tls: {}
-    # The token of an agent or a service account is for Doorward alone.
+    # A token for one app or MCP server, or a service account's, is for Doorward alone.
     app-oauth:
       rule: Host(`app.example.com`) && HeaderRegexp(`Authorization`, `(^|\s)dw[as]\.`)
       middlewares: [doorward, doorward-drop-token]

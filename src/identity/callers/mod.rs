@@ -322,6 +322,9 @@ impl Credentials {
             return Ok(VerifiedCredential::new(snapshot, CredentialSource::User { user }, expires_at, Time::NEVER));
         }
         let (id, session, expires_at, stamps) = self.sessions.of_app_token(text, now).await?;
+        if session.holder.terminal().is_some() {
+            return self.of_session(id, stamps, &session, expires_at, now).await;
+        }
         let mut snapshot = self.sessions.check_grant(&session, false, now).await?;
         snapshot.stamps.extend(stamps);
         let touch_at = self.sessions.touch_at(&session);

@@ -22,7 +22,7 @@ pub use app_sign_ins::{AppSignIn, Due};
 pub use grants::AppGrant;
 pub use holder::Holder;
 use holder::Pair;
-pub use pair::{TokenPair, is_app_refresh_token, is_app_token, is_refresh_token};
+pub use pair::{TokenPair, is_app_refresh_token, is_app_token, is_clients_token, is_refresh_token};
 pub use recheck::KeptGrant;
 pub use record::{Alias, Session, SessionId, SessionRecord};
 pub use start::{Derived, NewSession, SessionStarter};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use aws_lc_rs::hmac;
 use serde::Serialize;
 
-use super::{Pair, Session, SessionId, Sessions, ended};
+use super::{Holder, Pair, Session, SessionId, Sessions, ended};
 use crate::identity::authority::{Jwt, invalid_token};
 use crate::identity::providers::Recheck;
 use crate::platform::audit::EventKind;
@@ -20,6 +20,8 @@ const PREFIX: &str = "dwr_";
 /// An app's tokens have a dot, which no `tokens.prefix` can have.
 const APP_REFRESH_PREFIX: &str = "dwg.";
 const APP_ACCESS_PREFIX: &str = "dwa.";
+/// For a terminal that is bound to an MCP server. It starts as an app's does, since an ingress removes those.
+const BOUND_ACCESS_PREFIX: &str = "dwa.t.";
 /// A repeat gets a new access token when the stored one has less than this left, or less than half its lifetime.
 const LEAST_LIFE: Duration = Duration::from_secs(60);
 
@@ -57,12 +59,31 @@ pub fn is_app_refresh_token(text: &str) -> bool {
     parse::<u32>(APP_REFRESH_PREFIX, text).is_some()
 }
 
-/// Whether it has the form of an app's or agent's access token.
+fn parse_app_token(token: &str) -> Option<(SessionId, u64)> {
+    parse(APP_ACCESS_PREFIX, token).or_else(|| parse(BOUND_ACCESS_PREFIX, token))
+}
+
+/// Whether it has the form of an access token that is for one app or MCP server.
 pub fn is_app_token(text: &str) -> bool {
-    parse::<u64>(APP_ACCESS_PREFIX, text).is_some()
+    parse_app_token(text).is_some()
+}
+
+/// Whether it has the form of either token of a client that must authenticate. A terminal does not.
+pub fn is_clients_token(text: &str) -> bool {
+    parse::<u64>(APP_ACCESS_PREFIX, text).is_some() || is_app_refresh_token(text)
 }
 
 impl Session {
+    /// A token for one app or server is no JWT, so nothing that trusts our signing keys can take it for its own.
+    fn app_token(&self, key: &str, id: &SessionId, expiry_millis: u64) -> Option<String> {
+        let prefix = match &self.holder {
+            Holder::App { .. } => APP_ACCESS_PREFIX,
+            Holder::Terminal { grant, .. } if grant.resource().is_some() => BOUND_ACCESS_PREFIX,
+            Holder::Terminal { .. } | Holder::Program(_) | Holder::Browser => return None,
+        };
+        Some(make_token(key, prefix, id, expiry_millis))
+    }
+
     fn refresh_token(&self, id: &SessionId, generation: u32) -> Option<String> {
         let prefix = if self.holder.grant().is_some() { APP_REFRESH_PREFIX } else { PREFIX };
         Some(make_token(&self.holder.pair()?.key, prefix, id, generation.into()))
@@ -96,9 +117,8 @@ impl Sessions {
         now: Time,
     ) -> Result<(), Refusal> {
         let expires_at = session.jwt_expires_at;
-        let access = match session.holder.grant() {
-            // It is no JWT, so nothing that trusts our signing keys can take it for its own.
-            Some(_) => Jwt { text: make_token(&pair.key, APP_ACCESS_PREFIX, id, expires_at.millis()), expires_at },
+        let access = match session.app_token(&pair.key, id, expires_at.millis()) {
+            Some(text) => Jwt { text, expires_at },
             None => self.authority.access_token(session.owner(), id.as_str(), expires_at, now).await?,
         };
         pair.access_token = access.text;
@@ -113,13 +133,10 @@ impl Sessions {
         token: &str,
         now: Time,
     ) -> Result<(SessionId, Session, Time, Vec<Stamp>), Refusal> {
-        let (id, millis) = parse(APP_ACCESS_PREFIX, token).ok_or_else(invalid_token)?;
+        let (id, millis) = parse_app_token(token).ok_or_else(invalid_token)?;
         let (session, stamps) = self.verify(&id, now).await?;
-        let is_its_own = session
-            .holder
-            .pair()
-            .is_some_and(|pair| keys::same(make_token(&pair.key, APP_ACCESS_PREFIX, &id, millis), token));
-        if is_its_own {
+        let own = session.holder.pair().and_then(|pair| session.app_token(&pair.key, &id, millis));
+        if own.is_some_and(|own| keys::same(own, token)) {
             Ok((id, session, Time::default() + Duration::from_millis(millis), stamps))
         } else {
             Err(invalid_token())

@@ -277,7 +277,7 @@ pub async fn revoke(call: Call, services: State<Services>) -> OAuthAnswer {
             .ok_or_else(another)?;
         return Ok(json(StatusCode::OK, &json!({}))?);
     }
-    let client = match session::is_app_token(token) || session::is_app_refresh_token(token) {
+    let client = match session::is_clients_token(token) {
         true => Some(guarded(&call, authenticate(&call, &services, &form)).await?),
         false => call.limit_sign_ins().map(|()| None)?,
     };

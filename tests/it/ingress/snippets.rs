@@ -256,10 +256,17 @@ async fn an_mcp_client_finds_the_metadata_and_the_server_never_gets_its_token(ki
         assert_eq!(finger.json()["links"][0]["href"], stack.url("/_auth"));
     }
     let agent = crate::oauth_server::App::register(&stack.gateway, &server).await;
-    let token = agent.sign_in(&stack.gateway.signed_in(ADMIN).await, &[]).await.string("access_token");
-    let seen = client.post(&server).bearer(&token).await.echo();
-    assert_eq!((seen.header("x-forwarded-user"), seen.header("authorization")), (Some(ADMIN), None));
-    client.get(&stack.url("/app/a")).bearer(&token).await.expect(401);
+    let browser = stack.gateway.signed_in(ADMIN).await;
+    let terminal = crate::oauth_server::Terminal::open(&stack.gateway, &[("resource", &server)]).await;
+    let allow = browser.post("/_auth/device");
+    allow.form(&[("user_code", &terminal.0.string("user_code")), ("decision", "allow")]).await.expect(200);
+    for tokens in [agent.sign_in(&browser, &[]).await, terminal.collect(&stack.gateway, &[]).await] {
+        let token = tokens.string("access_token");
+        let seen = client.post(&server).bearer(&token).await.echo();
+        assert_eq!((seen.header("x-forwarded-user"), seen.header("authorization")), (Some(ADMIN), None));
+        assert_eq!(client.get(&stack.url("/public/a")).bearer(&token).await.echo().header("authorization"), None);
+        client.get(&stack.url("/app/a")).bearer(&token).await.expect(401);
+    }
     assert_eq!(
         client.get(&stack.url("/public/a")).bearer("the-apps").await.echo().header("authorization"),
         Some("Bearer the-apps")

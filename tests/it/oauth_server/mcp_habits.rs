@@ -152,6 +152,11 @@ async fn a_device_flow_that_names_a_server_opens_only_that_one() {
                 scene.get(path).bearer(&token).await.expect(401);
             }
         }
+        let token = second.string("access_token");
+        for _ in 0..2 {
+            scene.post("/_auth/oauth/revoke").form(&[("token", &token)]).await.expect(200);
+        }
+        scene.post("/mcp").bearer(&token).json(&tool_call("add")).await.expect(401);
     }
 
     let narrow = Terminal::open(&scene, &[("resource", &own), ("scope", "app:read")]).await;
@@ -177,6 +182,7 @@ async fn beside_the_last_release_a_bound_terminal_opens_nothing_more_and_both_si
     let kept = newer.get("/_auth/jwks.json").await.json()["keys"].take();
     assert_eq!(kept.as_array().unwrap().len(), 2);
     assert_eq!(part(&newer.access_token(ADMIN).await, 0)["kid"], part(&before, 0)["kid"]);
+    assert_eq!(part(&before, 0)["kid"], kept[0]["kid"]);
 
     for replica in [&newer, &older] {
         let terminal = Terminal::open(&newer, &[("resource", "http://127.0.0.1/mcp")]).await;
@@ -184,9 +190,9 @@ async fn beside_the_last_release_a_bound_terminal_opens_nothing_more_and_both_si
         let form = [("user_code", code.as_str()), ("decision", "allow")];
         browser.post("/_auth/device").form(&form).await.expect(200);
         let token = terminal.collect(replica, &[]).await.expect(200).string("access_token");
-        assert_eq!(part(&token, 0)["kid"], kept[0]["kid"]);
-        older.get("/").bearer(&token).await.expect(403);
-        assert!(matches!(newer.get("/").bearer(&token).await.status, 401 | 403));
+        for asked in [&older, &newer] {
+            assert!(matches!(asked.get("/").bearer(&token).await.status, 401 | 403));
+        }
     }
 }
 

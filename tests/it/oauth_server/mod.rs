@@ -227,10 +227,10 @@ fn press(browser: &Client, page: &Reply, decision: &str, typed: Pairs<'_>) -> Re
 }
 
 /// A device flow that has been opened.
-struct Terminal(Reply);
+pub struct Terminal(pub Reply);
 
 impl Terminal {
-    async fn open(gateway: &Gateway, more: Pairs<'_>) -> Self {
+    pub async fn open(gateway: &Gateway, more: Pairs<'_>) -> Self {
         Self(gateway.post("/_auth/oauth/device").form(&merged(&[("client_id", "cli")], more)).await.expect(200))
     }
 
@@ -238,7 +238,7 @@ impl Terminal {
         browser.navigate(&self.0.string("verification_uri_complete")).await.expect(200)
     }
 
-    async fn collect(&self, gateway: &Gateway, more: Pairs<'_>) -> Reply {
+    pub async fn collect(&self, gateway: &Gateway, more: Pairs<'_>) -> Reply {
         let code = self.0.string("device_code");
         let grant = "urn:ietf:params:oauth:grant-type:device_code";
         let usual = [("grant_type", grant), ("device_code", &code), ("client_id", "cli")];
