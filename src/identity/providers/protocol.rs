@@ -159,8 +159,10 @@ pub trait PasswordFlow: Sync {
 
 pub struct AccountName {
     pub name: String,
-    /// Whether it is known to. Only then is it audited, since what was typed may be a password.
-    pub exists: bool,
+    /// Its subject, if it is known to exist. Only then is the name audited, since what was typed may be a password.
+    pub subject: Option<String>,
+    /// Whether a directory says that nobody can sign in by this name, whatever the password.
+    pub is_closed: bool,
 }
 
 /// The client sends a ticket in `Authorization: Negotiate`.

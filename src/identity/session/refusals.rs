@@ -3,6 +3,7 @@
 use super::{Session, Sessions};
 use crate::identity::authority::UserKey;
 use crate::identity::authority::builtin::users::Revised;
+use crate::identity::providers::{AccountName, Provider, Recheck};
 use crate::platform::audit::{Event, EventKind};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
@@ -17,6 +18,29 @@ impl Sessions {
         // The kept grant is the user's newest, so it is not merely too old.
         let stale_at = if session.grant_needed_until.is_some() { Time::NEVER } else { session.jwt_expires_at };
         self.suspend(&session.user, stale_at.min(now), no).await
+    }
+
+    /// For a password sign-in that a provider has refused. If its directory has deleted or disabled the user, they are
+    /// suspended at once. Returns what the audit trail is to call them, if they are known to be someone.
+    pub async fn note_refused_password(
+        &self,
+        provider: &Provider,
+        typed: &str,
+        found: &AccountName,
+        now: Time,
+    ) -> Result<Option<String>, Refusal> {
+        let Some(directory) = provider.directory().filter(|_| found.subject.is_some() || found.is_closed) else {
+            return Ok(None);
+        };
+        let users = self.authority.builtin()?.users.meant_by(&provider.name, typed, found).await?;
+        for user in users.iter().filter(|user| found.is_closed && !user.is_refused()) {
+            // They may only have been renamed.
+            if let Recheck::Refused(no) = directory.recheck_user(&user.identity).await? {
+                self.shut_out(&user.key(), &no, now).await?;
+            }
+        }
+        let stranger = || found.subject.as_ref().map(|_| format!("{}:{}", provider.name, found.name));
+        Ok(users.first().map(|user| user.id(&self.config)).or_else(stranger))
     }
 
     /// A directory has refused the user. Their sessions end, and their tokens pause until they sign in again.

@@ -8,7 +8,7 @@ use super::{SignIn, is_wrong_proof};
 use crate::identity::authority::builtin::users::{NewPassword, PasswordWay};
 use crate::identity::authority::{ExternalAuthority, PasswordCheck, Subject, User, inactive};
 use crate::identity::changes::{self, Change};
-use crate::identity::providers::{AccountName, PasswordFlow, Provider, ProviderState};
+use crate::identity::providers::{PasswordFlow, Provider, ProviderState};
 use crate::identity::session::{NewSession, SessionId};
 use crate::platform::audit::EventKind;
 use crate::platform::base::refusal::{Reason, Refusal};
@@ -27,7 +27,7 @@ pub struct PasswordWish<'a> {
 
 enum Checker<'a> {
     Builtin(&'a PasswordCheck<'a>),
-    Provider(&'a str, &'a dyn PasswordFlow),
+    Provider(&'a Provider, &'a dyn PasswordFlow),
     External(&'a dyn ExternalAuthority),
 }
 
@@ -49,7 +49,7 @@ impl SignIn {
         }
         let provider = self.choose_provider(provider, login)?;
         if let Some(flow) = provider.passwords() {
-            return self.check_password(Checker::Provider(&provider.name, flow), login, password, address, now).await;
+            return self.check_password(Checker::Provider(provider, flow), login, password, address, now).await;
         }
         let check = self.authority.builtin()?.users.prepare_password_check(login).await?;
         let new = self.check_password(Checker::Builtin(&check), login, password, address, now).await?;
@@ -95,17 +95,18 @@ impl SignIn {
         if password.len() > MAX_PASSWORD || login.len() > MAX_PASSWORD {
             return Err(wrong_password("the username or password is too long"));
         }
-        let mut is_known = false;
+        let mut at_provider = None;
         let (account, user) = match &checker {
             Checker::Builtin(check) => (None, check.user.as_ref()),
             _ if login.is_empty() || password.is_empty() => {
                 return Err(wrong_password("the username or password is empty"));
             }
             Checker::Provider(provider, flow) => {
-                let AccountName { name, exists } =
+                let found =
                     flow.account_name(login).await?.ok_or_else(|| wrong_password("the provider has no such names"))?;
-                is_known = exists;
-                (Some(format!("{provider}:{name}")), None)
+                let account = format!("{}:{}", provider.name, found.name);
+                at_provider = Some((*provider, found));
+                (Some(account), None)
             }
             Checker::External(_) => (None, None),
         };
@@ -130,7 +131,7 @@ impl SignIn {
                 Checker::External(external) => external.check_password(login, password).await?,
                 Checker::Provider(provider, flow) => match flow.check(login, password).await? {
                     Ok((identity, state)) => {
-                        let subject = self.sessions.confirm_user(provider, identity, now).await?;
+                        let subject = self.sessions.confirm_user(&provider.name, identity, now).await?;
                         return Ok(Ok(NewSession::new(subject, state)));
                     }
                     Err(why) => Err(why),
@@ -138,13 +139,24 @@ impl SignIn {
             };
             Ok::<_, Refusal>(subject.map(|subject| NewSession::new(subject, ProviderState::default())))
         };
+        // A fault here must not keep a wrong password from being counted.
+        let refused_user = async {
+            let (provider, found) = at_provider.as_ref()?;
+            let noted = self.sessions.note_refused_password(provider, login, found, now).await;
+            noted.unwrap_or_else(|fault| {
+                tracing::warn!(reason = fault.to_string(), "cannot look up the user of a refused sign-in");
+                found.subject.as_ref().and(account.clone())
+            })
+        };
         match checked.await {
             Ok(Ok(new)) => lockout.clear().await.map(|()| new.by("pwd")),
-            Ok(Err(why)) => Err(lockout
-                .fail(&self.audit, name.or(account.as_deref().filter(|_| is_known)), wrong_password(&why))
-                .await),
+            Ok(Err(why)) => {
+                let user = refused_user.await;
+                Err(lockout.fail(&self.audit, name.or(user.as_deref()), wrong_password(&why)).await)
+            }
+            Err(fault) if fault.is_fault() => Err(lockout.cancel(fault).await),
             Err(refusal) => {
-                let account = refusal.account.clone().or(account.as_deref().filter(|_| is_known).map(Into::into));
+                let account = refused_user.await.map(Into::into).or(refusal.account.clone());
                 Err(lockout.cancel(Refusal { account, ..refusal }).await)
             }
         }

@@ -88,3 +88,63 @@ async fn two_entries_of_one_name_are_both_named_and_check_leaves_a_running_gatew
     gateway.stop().await;
     assert!(!gateway.stderr().contains("backup"), "{}", gateway.stderr());
 }
+
+#[tokio::test]
+async fn a_users_filter_shows_their_refusals_with_or_without_an_account_and_the_servers_text_is_only_logged() {
+    let directory = Directory::openldap().await;
+    directory.apply(&person("bob")).await;
+    let (gateway, _backend) = start(&directory, "", &format!("{STAFF}{LOCAL}")).await;
+    let (_, admin) = gateway.personal_token(ADMIN, &["*"]).await;
+    let id = claim(&gateway, "CORP\\ada", "x-forwarded-user").await;
+    for (name, password, status) in
+        [("CORP\\bob", PASSWORD, 403), ("CORP\\bob", "wrong", 401), ("CORP\\ada", "wrong", 401)]
+    {
+        try_password(&gateway, name, password).await.expect(status);
+    }
+    let ada = format!("uid=ada,{BASE}");
+    directory.apply(&format!("dn: {ada}\nchangetype: modrdn\nnewrdn: uid=lovelace\ndeleteoldrdn: 1\n")).await;
+    claim(&gateway, "CORP\\lovelace", "x-forwarded-user").await;
+
+    let bob = &["dir:bob"; 2][..];
+    for (name, targets) in [("bob", bob), ("BOB", bob), ("bob.x@mail.test", bob), ("lovelace", &[id.as_str()])] {
+        let records = gateway.audit_records(&admin, &format!("event=sign_in_failed&user={name}")).await;
+        let named: Vec<_> = records.iter().map(|record| record["target"].as_str().unwrap()).collect();
+        assert_eq!(named, targets, "{name}");
+        assert!(records.iter().all(|record| !record["detail"].as_str().unwrap().contains("rc=")), "{records:?}");
+    }
+    let page = gateway.signed_in(ADMIN).await.visit("/_auth/admin/audit?user=bob").await;
+    assert!(page.expect(200).text().contains("dir:bob"));
+    gateway.log_line(&["the directory refused a bind", &ada, "rc=49"]).await;
+}
+
+#[tokio::test]
+async fn a_refused_sign_in_suspends_a_deleted_or_disabled_user_and_nobody_else() {
+    let directory = Directory::openldap().await;
+    directory.apply(&["bo", "cy", "di", "ed"].map(person).concat()).await;
+    let (gateway, _backend) = start(&directory, "", &format!("{EVERYONE}{LOCAL}")).await;
+    let (_, admin) = gateway.personal_token(ADMIN, &["*"]).await;
+    let mut ids = Vec::new();
+    for name in ["ada", "bo", "cy", "di", "ed"] {
+        ids.push(claim(&gateway, &format!("CORP\\{name}"), "x-forwarded-user").await);
+    }
+    directory.apply(&["bo", "cy"].map(|name| format!("dn: uid={name},{BASE}\nchangetype: delete\n\n")).concat()).await;
+    directory.set(&format!("uid=di,{BASE}"), "shadowExpire", "1").await;
+    directory.apply(&format!("dn: uid=ed,{BASE}\nchangetype: modrdn\nnewrdn: uid=eddy\ndeleteoldrdn: 1\n")).await;
+
+    let gone = Some("is not in the directory");
+    let tries = [
+        ("ada", "wrong", None),
+        ("Bo", PASSWORD, gone),
+        ("cy.x@mail.test", PASSWORD, gone),
+        ("di", PASSWORD, Some("has expired")),
+        ("ed", PASSWORD, None),
+    ];
+    for (id, (name, password, reason)) in ids.iter().zip(tries) {
+        let proof = json!({ "provider": "dir", "username": name, "password": password });
+        assert!(matches!(gateway.post("/_auth/session").json(&proof).await.status, 401 | 403), "{name}");
+        let user = gateway.api(&admin, &format!("GET /users/{id}")).await.expect(200).json();
+        assert_eq!(user["status"], if reason.is_some() { "suspended" } else { "active" }, "{name}");
+        assert!(reason.is_none_or(|reason| user["status_reason"].as_str().unwrap().contains(reason)), "{user}");
+        assert_eq!(gateway.audit_records(&admin, &format!("event=sign_in_failed&user={id}")).await.len(), 1, "{name}");
+    }
+}

@@ -160,7 +160,7 @@ impl PasswordFlow for Kerberos {
     }
 
     async fn account_name(&self, typed: &str) -> Result<Option<AccountName>, Refusal> {
-        Ok(self.principal_name(typed).map(|name| AccountName { name: name.into(), exists: false }))
+        Ok(self.principal_name(typed).map(|name| AccountName { name: name.into(), subject: None, is_closed: false }))
     }
 
     async fn check(&self, typed: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal> {

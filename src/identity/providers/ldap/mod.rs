@@ -140,11 +140,15 @@ impl PasswordFlow for Directory {
     async fn account_name(&self, typed: &str) -> Result<Option<AccountName>, Refusal> {
         let find = |mut connection: Connection| async move { self.layout.by_login(&mut connection, typed).await };
         let found = self.servers.run(find).await?;
-        let name = match &found {
-            Found::One(entry) => entry.text(&self.layout.username_attribute).unwrap_or(&entry.dn),
-            Found::Nobody | Found::Several(_) => self.layout.without_domain(typed),
+        let Found::One(entry) = found else {
+            let name = self.layout.without_domain(typed).to_lowercase();
+            return Ok(Some(AccountName { name, subject: None, is_closed: true }));
         };
-        Ok(Some(AccountName { name: name.to_lowercase(), exists: matches!(found, Found::One(_)) }))
+        Ok(Some(AccountName {
+            name: entry.text(&self.layout.username_attribute).unwrap_or(&entry.dn).to_lowercase(),
+            subject: self.layout.id_of(&entry),
+            is_closed: entry.why_inactive(Time::now()).is_some(),
+        }))
     }
 
     async fn check(&self, typed: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal> {
@@ -160,10 +164,17 @@ impl PasswordFlow for Directory {
             Err(why) => return Ok(Err(why)),
         };
         if answer.rc != 0 {
-            let cause = format!("the directory refuses {:?}: {:.200}", entry.dn, answer.to_string());
+            let cause = format!("the directory refuses {:?}", entry.dn);
+            let text = format!("{:.200}", answer.to_string());
+            if !REFUSALS.contains(&answer.rc) {
+                return Err(self.servers.fault(&format!("{cause}: {text}")));
+            }
+            // The cause goes into the audit trail, which has none of a server's own text.
+            tracing::info!(dn = entry.dn, answer = text, "the directory refused a bind");
             return match self.explain(&answer, &entry.dn, password) {
-                _ if !REFUSALS.contains(&answer.rc) => Err(self.servers.fault(&cause)),
-                Some(detail) => Err(Reason::Forbidden.says(detail).because(cause)),
+                Some(detail) => {
+                    Err(Reason::Forbidden.says(detail).because(format!("{cause}. They were told: {detail}")))
+                }
                 None => Ok(Err(cause)),
             };
         }

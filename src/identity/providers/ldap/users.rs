@@ -73,7 +73,7 @@ impl Layout {
         std::iter::once(self.id_attribute.as_str()).chain(self.spare_id_attributes.iter().copied())
     }
 
-    fn id_of(&self, entry: &Entry) -> Option<String> {
+    pub fn id_of(&self, entry: &Entry) -> Option<String> {
         self.id_attributes().find_map(|attribute| entry.id(attribute))
     }
 

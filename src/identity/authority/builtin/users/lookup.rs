@@ -1,5 +1,6 @@
 //! From what someone calls a user to their id, and from an id back to their names.
 
+use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use utoipa::ToSchema;
 use super::list::Listed;
 use super::{User, UserKey, Users};
 use crate::config::Settings;
+use crate::identity::providers::AccountName;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::keys;
 use crate::platform::store::{Row, Start};
@@ -93,16 +95,46 @@ impl Users {
             None => others.pop(),
         };
         let others = others.into_iter().take(MAX_MENTIONED).map(|(_, other)| other).collect();
-        let Some((_, person)) = person else { return Ok(Lookup { others, ..Lookup::unchanged(name) }) };
+        let Some((_, person)) = person else {
+            return Ok(Lookup { id: name.into(), others, aliases: self.strangers_sign_in_names(name.trim()).await });
+        };
         let aliases = self.sign_in_name(&person).into_iter().chain([name.to_owned()]).collect();
         Ok(Lookup { id: person.id, others, aliases })
     }
 
-    /// A wrong password for a directory's user is recorded under this, since it does not tell their id.
+    /// A directory's user who has no account yet is refused under this name.
     fn sign_in_name(&self, person: &Person) -> Option<String> {
         let provider = self.config.provider(person.provider.as_ref()?)?;
         provider.passwords()?;
         Some(format!("{}:{}", provider.name, person.username.as_ref()?))
+    }
+
+    /// The same for someone who still has none. Only a directory knows whose an email is.
+    async fn strangers_sign_in_names(&self, name: &str) -> Vec<String> {
+        let mut all = Vec::new();
+        for provider in &self.config.providers {
+            let Some(flow) = provider.passwords() else { continue };
+            let asked = if name.contains(['@', '\\']) { flow.account_name(name).await.ok().flatten() } else { None };
+            all.push(format!("{}:{}", provider.name, asked.as_ref().map_or(name, |asked| &asked.name)));
+        }
+        all
+    }
+
+    /// The accounts that a sign-in at a directory may have been for, newest first. If the directory has nobody of that
+    /// name, they are those that had it.
+    pub async fn meant_by(&self, provider: &str, typed: &str, found: &AccountName) -> Result<Vec<User>, Refusal> {
+        if let Some(subject) = &found.subject {
+            let key = UserKey::external(provider, &self.settings_of(provider)?.server, subject);
+            return Ok(self.live(key).await?.into_iter().map(|(_, user)| user).collect());
+        }
+        let mut users = self.called(&found.name).await?;
+        if users.is_empty() && !typed.eq_ignore_ascii_case(&found.name) {
+            users = self.called(typed).await?;
+        }
+        users.retain(|user| user.provider.as_deref() == Some(provider));
+        users.sort_by_key(|user| Reverse(user.created_at));
+        users.truncate(MAX_MENTIONED);
+        Ok(users)
     }
 
     /// Whose id this is, and who else is called so.
@@ -148,10 +180,14 @@ impl Users {
     }
 
     async fn named_in_index(&self, name: &str) -> Result<Vec<Named>, Refusal> {
+        Ok(self.called(name).await?.iter().map(|user| (user.key(), Person::new(user, &self.config))).collect())
+    }
+
+    async fn called(&self, name: &str) -> Result<Vec<User>, Refusal> {
         let name = name.to_lowercase();
         let mut alike = self.directory.by_prefix(&name, if name.is_empty() { 0 } else { MAX_COMPARED }).await?;
         alike.retain(|user| user.searched_texts(&self.config).contains(&name));
-        Ok(alike.iter().map(|user| (user.key(), Person::new(user, &self.config))).collect())
+        Ok(alike)
     }
 
     /// As `find_key`, but it never waits for a walk through all users.
