@@ -272,6 +272,9 @@ impl Admin<User> {
             }
             User::Recover { .. } => return Ok(()),
         };
+        for warning in table::items(&user, "warnings").iter().filter_map(Value::as_str) {
+            eprintln!("warning: {}", super::login::printable(warning));
+        }
         let label = match user.get("email_failed") {
             Some(_) => "Sending the email failed. Pass on this link, which lets them choose a password",
             None => "Pass on this link, which lets them choose a password",

@@ -24,6 +24,10 @@ pub fn cell(item: &Value, field: &str) -> String {
             other => other.to_string(),
         }
     }
+    // The API says `tokens` for an app too.
+    if let Some(app) = item.pointer("/app/name").filter(|_| field == "held_by") {
+        return format!("app: {}", text(app));
+    }
     match people::names(item, field) {
         Some(names) if names.is_empty() => text(&Value::Null),
         Some(names) => names,

@@ -18,6 +18,8 @@ use crate::policy::MANAGE_USERS;
 pub struct WithLink {
     pub user: User,
     pub link: Option<String>,
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 impl Context {
@@ -37,7 +39,7 @@ impl Context {
     }
 
     /// Emails the link. If that cannot be done, it stays for the admin.
-    async fn deliver(&self, WithLink { user, link }: WithLink) -> WithLink {
+    async fn deliver(&self, WithLink { user, link, warnings }: WithLink) -> WithLink {
         let username = &user.identity.subject;
         let mut was_sent = false;
         let mailed = link.as_deref().and_then(|link| self.builtin().ok()?.links.for_mail(link));
@@ -48,7 +50,7 @@ impl Context {
             };
             was_sent = self.actions.changes.mailer.send(email, &message).await;
         }
-        WithLink { user, link: link.filter(|_| !was_sent) }
+        WithLink { user, link: link.filter(|_| !was_sent), warnings }
     }
 }
 
@@ -75,7 +77,8 @@ impl Action for CreateUser {
         change.decide(Step::CreateUsers(vec![user.clone()]));
         let roles = user.all_roles(&cx.config).join(" ");
         change.audit(EventKind::UserCreated, &user.identity.subject, format!("roles: {roles}"));
-        Ok(WithLink { user, link })
+        let warnings = if cx.is_trial { Vec::new() } else { users.namesake_warnings(&user.identity.subject).await };
+        Ok(WithLink { user, link, warnings })
     }
 
     async fn finish(made: Self::Outcome, cx: &Context) -> Result<Self::Outcome, Refusal> {
@@ -258,7 +261,7 @@ impl Action for SendPasswordLink {
         let link = cx.link_for(&admin, &user).await?;
         let detail = if cx.can_mail(&user) { "a password link was emailed" } else { GIVEN };
         change.audit(EventKind::UserUpdated, user.id(&cx.config), detail);
-        Ok(WithLink { user, link: Some(link) })
+        Ok(WithLink { user, link: Some(link), warnings: Vec::new() })
     }
 
     async fn finish(made: Self::Outcome, cx: &Context) -> Result<Self::Outcome, Refusal> {
@@ -314,6 +317,6 @@ impl Action for ResetAsCompromised {
             let what = "An administrator reset the account as compromised, which removed all second factors.";
             change.report_factors(&key, &id, EventKind::FactorRemoved, what);
         }
-        Ok(WithLink { user, link })
+        Ok(WithLink { user, link, warnings: Vec::new() })
     }
 }

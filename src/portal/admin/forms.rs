@@ -79,7 +79,7 @@ fn with_link(call: &Call, made: WithLink, emailed: &str) -> Outcome {
     } else {
         Outcome::done(format!("{emailed} {email}."))
     };
-    outcome.with_secret("Link", user.link)
+    outcome.with_secret("Link", user.link).with_warnings(user.warnings)
 }
 
 fn with_secret(call: &Call, (account, secret): (ServiceAccount, String)) -> Outcome {

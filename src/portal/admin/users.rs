@@ -71,9 +71,9 @@ pub async fn create(call: Call) -> Answer {
 }
 
 /// For a link that is emailed where it can be.
-pub fn with_link(call: &Call, WithLink { user, link }: WithLink) -> UserView {
+pub fn with_link(call: &Call, WithLink { user, link, warnings }: WithLink) -> UserView {
     let email_failed = link.is_some() && call.config.smtp.is_some() && user.identity.email().is_some();
-    UserView { link, email_failed, ..UserView::new(&user, &call.config) }
+    UserView { link, email_failed, warnings, ..UserView::new(&user, &call.config) }
 }
 
 /// Change a user's roles or email, or disable or enable them

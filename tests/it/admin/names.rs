@@ -125,3 +125,26 @@ async fn the_sub_that_an_app_has_finds_its_user() {
     assert_ne!(check(site.sign_in("alice").await, "company:alice").await, before);
     assert_eq!(gateway.api(&admin, &format!("GET /users?search={before}")).await.json()["users"], json!([]));
 }
+
+#[tokio::test]
+async fn making_an_account_with_a_name_that_a_directory_has_gives_a_warning() {
+    let (team, directory) = with_directory(&["bo", "cy"], "").await;
+    let terminal = Terminal::new(&team, &team.admin);
+    let warning = async |name| terminal.0.run(&["user", "add", name]).await.expect(0, name).stderr;
+    assert!(warning("bo").await.contains("warning: The directory of the provider dir also has a user called bo."));
+    assert!(warning("ada.x@mail.test").await.contains("also has a user"));
+    assert_eq!(warning("di").await, "");
+
+    let browser = team.signed_in(ADMIN).await;
+    let invite = browser.post("/_auth/admin/users").form(&[("do", "create-user"), ("username", "cy")]);
+    assert!(browser.follow(invite.await).await.expect(200).text().contains("also has a user called cy."));
+    drop(directory);
+    assert!(warning("ed").await.contains("could not be asked"));
+}
+
+#[tokio::test]
+async fn the_list_of_sessions_names_an_app() {
+    let team = Team::start(&wiki()).await;
+    App::wiki(&team).sign_in(&team.signed_in(ADMIN).await, &[]).await;
+    assert!(Terminal::new(&team, &team.admin).run("sessions list", 0).await.contains("app: wiki"));
+}

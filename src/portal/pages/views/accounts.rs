@@ -55,6 +55,10 @@ pub struct UserView {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     #[schema(required = false)]
     pub email_failed: bool,
+    /// What whoever has just made the account should know, such as that a directory has a user of that name.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub warnings: Vec<String>,
 }
 
 impl UserView {
@@ -75,6 +79,7 @@ impl UserView {
             created_at: user.created_at.to_string(),
             link: None,
             email_failed: false,
+            warnings: Vec::new(),
         }
     }
 }

@@ -68,6 +68,30 @@ impl Users {
         self.is_in_a_directory(name).await
     }
 
+    /// For whoever makes a password account: each directory that has a user of that name, or cannot say.
+    pub async fn namesake_warnings(&self, username: &str) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for provider in &self.config.providers {
+            let Some(directory) = provider.search() else { continue };
+            let name = &provider.name;
+            let is_known = match directory.knows_username(username).await {
+                Ok(false) if username.contains('@') => directory.knows_email(username).await,
+                answer => answer,
+            };
+            warnings.extend(match is_known {
+                Ok(false) => None,
+                Ok(true) => Some(format!(
+                    "The directory of the provider {name} also has a user called {username}. These are two separate \
+                     accounts, and a sign-in that names no provider goes to this new one."
+                )),
+                Err(_) => {
+                    Some(format!("The provider {name} could not be asked whether it has a user called {username}."))
+                }
+            });
+        }
+        warnings
+    }
+
     async fn is_in_a_directory(&self, name: &str) -> Result<bool, Refusal> {
         for provider in &self.config.providers {
             let (Some(directory), Some(users)) = (provider.search(), provider.external()) else { continue };
