@@ -148,3 +148,45 @@ async fn the_list_of_sessions_names_an_app() {
     App::wiki(&team).sign_in(&team.signed_in(ADMIN).await, &[]).await;
     assert!(Terminal::new(&team, &team.admin).run("sessions list", 0).await.contains("app: wiki"));
 }
+
+#[tokio::test]
+async fn without_the_permission_no_answer_tells_whether_a_user_or_an_email_exists() {
+    let (team, _directory) = with_directory(&["cleo"], "").await;
+    let (cleo, _) = from_directory(&team, "cleo").await;
+    let (_, ada) = from_directory(&team, "ada").await;
+    let ben = json!({ "username": "ben", "email": "ben@mail.test", "password": PASSWORD });
+    team.call("POST /users", ben).await.expect(201);
+    team.call("POST /service-accounts", json!({ "name": "ben" })).await.expect(201);
+    let requests = [
+        ("GET /sessions?user=NAME", ""),
+        ("GET /tokens?user=NAME", ""),
+        ("GET /audit?user=NAME", ""),
+        ("GET /user-lookup?name=NAME", ""),
+        ("GET /users?search=NAME", ""),
+        ("GET /users/NAME", ""),
+        ("PATCH /users/NAME", r#"{"disabled":true}"#),
+        ("DELETE /users/NAME", ""),
+        ("DELETE /users/NAME/sessions", ""),
+        ("DELETE /users/NAME/tokens", ""),
+        ("DELETE /users/NAME/factors", ""),
+        ("POST /users/NAME/reset", "{}"),
+        ("POST /users", r#"{"username":"NAME"}"#),
+        ("GET /service-accounts/NAME", ""),
+        ("DELETE /service-accounts/NAME/tokens/1", ""),
+        ("POST /session", r#"{"username":"NAME","password":"a wrong guess"}"#),
+        ("POST /session", r#"{"provider":"dir","username":"NAME","password":"a wrong guess"}"#),
+        ("POST /password/forgot", r#"{"username":"NAME"}"#),
+    ];
+    for (line, body) in requests {
+        let answer = async |name: &str| {
+            let body = serde_json::from_str(&body.replace("NAME", name)).unwrap_or(Value::Null);
+            let reply = call(&team, &ada, &line.replace("NAME", name), body).await;
+            let text = reply.text().replace(reply.header("x-request-id").unwrap_or("NAME"), "");
+            (reply.status, text.replace(name, "NAME"))
+        };
+        for (real, invented) in [("ben", "zed"), ("cleo", "zoe"), ("ben@mail.test", "zed@mail.test"), (&cleo, "dir:0")]
+        {
+            assert_eq!(answer(real).await, answer(invented).await, "{line} {body} for {real}");
+        }
+    }
+}
