@@ -40,9 +40,8 @@ static_resources:
                         # Only the filter may ask here.
                         - match: { prefix: /_auth/verify }
                           direct_response: { status: 404 }
-                        # Leave `webfinger` out if your backend answers that itself.
                         - match:
-                            safe_regex: { regex: '/_auth(/.*)?|/\.well-known/(oauth-authorization-server(/_auth)?|openid-configuration/_auth|webfinger)/?' }
+                            safe_regex: { regex: '/_auth(/.*)?|/\.well-known/(oauth-authorization-server(/_auth)?|openid-configuration/_auth)/?' }
                           # By default Envoy ends every response after 15 seconds, an export or a stream too.
                           route: { cluster: doorward, timeout: 0s }
                           typed_per_filter_config:
@@ -50,6 +49,13 @@ static_resources:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                               disabled: true
                         - match: { prefix: /.well-known/oauth-protected-resource }
+                          route: { cluster: doorward }
+                          typed_per_filter_config:
+                            envoy.filters.http.ext_authz:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              disabled: true
+                        # Leave this out if your backend answers WebFinger itself.
+                        - match: { path_separated_prefix: /.well-known/webfinger }
                           route: { cluster: doorward }
                           typed_per_filter_config:
                             envoy.filters.http.ext_authz:
