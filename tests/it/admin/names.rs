@@ -184,7 +184,7 @@ async fn without_the_permission_no_answer_tells_whether_a_user_or_an_email_exist
             let text = reply.text().replace(reply.header("x-request-id").unwrap_or("NAME"), "");
             (reply.status, text.replace(name, "NAME"))
         };
-        for (real, invented) in [("ben", "zed"), ("cleo", "zoe"), ("ben@mail.test", "zed@mail.test"), (&cleo, "dir:0")]
+        for (real, invented) in [("ben", "zia"), ("cleo", "zoe"), ("ben@mail.test", "zed@mail.test"), (&cleo, "dir:0")]
         {
             assert_eq!(answer(real).await, answer(invented).await, "{line} {body} for {real}");
         }
