@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-use crate::backends::{Link, Protocol, channel, next_data, open_gateway};
+use crate::backends::{Link, Protocol, channel, next_data, open_gateway, text};
 use crate::support::{Body, Gateway, eventually, free_port, full};
 
 /// It answers with its own address, but for the first request, which gets `first` if there is one.
@@ -52,8 +52,17 @@ async fn follows(scheme: &str, setting: &str) {
     let mut stream = link.send(Request::get("/").body(full("")).unwrap()).await.into_body();
     let server = async || gateway.get("/").await.expect(200).text();
     assert_eq!(server().await, "127.0.0.1");
+    let mut signed_in = Link::open(gateway.port, Protocol::Http1).await;
+    let mut private_server = async || {
+        let request = Request::get("/").header("authorization", "NTLM TlRMTVNTUAA=").body(full("")).unwrap();
+        text(signed_in.send(request).await.into_body()).await
+    };
+    assert_eq!(private_server().await, "127.0.0.1");
+    // That request has taken the shared connection for itself.
+    assert_eq!(server().await, "127.0.0.1");
     point_name_at(&gateway, "127.0.0.2");
     eventually("requests go to the new server", async || server().await == "127.0.0.2").await;
+    assert_eq!(private_server().await, "127.0.0.2");
 
     // What was under way is finished, and its connection is not used again.
     feed.data("still open").await;

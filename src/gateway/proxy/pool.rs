@@ -115,8 +115,11 @@ impl Pool {
         now: Time,
     ) -> Result<Answer, Refusal> {
         let mut order: smallvec::SmallVec<[_; 8]> = self.members.iter().enumerate().collect();
+        let generation_of = |place: usize| Some(self.members.get(place)?.idle.get(worker)?.generation());
         let mut own = match sender.filter(|sender| sender.has_any()) {
-            Some(sender) => Box::pin(sender.take(self.id, || signs_in_connection(&outbound.headers()))).await,
+            Some(sender) => {
+                Box::pin(sender.take(self.id, generation_of, || signs_in_connection(&outbound.headers()))).await
+            }
             None => None,
         };
         if let Some((place, _)) = &own {
@@ -182,7 +185,7 @@ impl Pool {
                 if outbound.is_last() {
                     None
                 } else if was_private || sent.signs_in || asks_to_sign_in_connection(answer) {
-                    sender.map(|sender| Home::Private(sender.home(self.id, place).into()))
+                    sender.map(|sender| Home::Private(sender.home(self.id, place, generation).into()))
                 } else {
                     // What the backend has not read of this body would become the start of someone else's request.
                     let may_be_unread = has_body && (sent.is_unfinished || !answer.status().is_success());

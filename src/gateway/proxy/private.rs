@@ -29,6 +29,7 @@ struct Kept {
     owner: ConnectionOwner,
     pool: u64,
     member: usize,
+    generation: u32,
     link: Http1,
 }
 
@@ -49,6 +50,7 @@ pub(super) struct PrivateSlot {
     owner: ConnectionOwner,
     pool: u64,
     member: usize,
+    generation: u32,
 }
 
 impl Sender<'_> {
@@ -62,21 +64,27 @@ impl Sender<'_> {
         !self.connections.0.lock().is_empty()
     }
 
-    /// This sender's own connection to one of a pool's servers, and that server's place.
-    pub(super) async fn take(&self, pool: u64, signs_in: impl Fn() -> bool) -> Option<(usize, Http1)> {
+    /// This sender's own connection to one of a pool's servers, and that server's place. It is closed instead if that
+    /// server's connections have been retired since, which `generation_of` tells.
+    pub(super) async fn take(
+        &self,
+        pool: u64,
+        generation_of: impl Fn(usize) -> Option<u32>,
+        signs_in: impl Fn() -> bool,
+    ) -> Option<(usize, Http1)> {
         // A proxy's connection may carry two strangers from one address, so each of their requests must sign in.
         let is_told_apart = !self.client.via_trusted_proxy || self.who.is_some_and(|who| who.caller.name().is_some());
-        let Kept { member, mut link, .. } = {
+        let Kept { member, generation, mut link, .. } = {
             let mut kept = self.connections.0.lock();
             let at = kept.iter().rposition(|connection| connection.pool == pool && connection.owner == self.owner())?;
             (is_told_apart || signs_in()).then(|| kept.remove(at))?
         };
         let ready = Box::pin(tokio::time::timeout(READY_WITHIN, link.until_ready())).await;
-        matches!(ready, Ok(true)).then_some((member, link))
+        (matches!(ready, Ok(true)) && generation_of(member) == Some(generation)).then_some((member, link))
     }
 
-    pub(super) fn home(&self, pool: u64, member: usize) -> PrivateSlot {
-        PrivateSlot { connections: self.connections.clone(), owner: self.owner(), pool, member }
+    pub(super) fn home(&self, pool: u64, member: usize, generation: u32) -> PrivateSlot {
+        PrivateSlot { connections: self.connections.clone(), owner: self.owner(), pool, member, generation }
     }
 }
 
@@ -87,6 +95,6 @@ impl PrivateSlot {
         if kept.len() >= MAX_KEPT {
             kept.remove(0);
         }
-        kept.push(Kept { owner: self.owner, pool: self.pool, member: self.member, link });
+        kept.push(Kept { owner: self.owner, pool: self.pool, member: self.member, generation: self.generation, link });
     }
 }
