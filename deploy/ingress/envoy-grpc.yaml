@@ -50,6 +50,10 @@ static_resources:
                         - match: { prefix: /.well-known/oauth-protected-resource }
                           route: { cluster: doorward }
                           typed_per_filter_config: *unchecked
+                        # Leave this out if your backend answers WebFinger itself.
+                        - match: { path_separated_prefix: /.well-known/webfinger }
+                          route: { cluster: doorward }
+                          typed_per_filter_config: *unchecked
                         # So that revocation closes WebSockets and event streams, give Doorward's route an `upstream`,
                         # and uncomment these.
                         # - match:
