@@ -23,6 +23,8 @@ async function inspect(page, { name }) {
 /** Waits for the next page too, which may have the same words as this one. */
 async function press(page, { name }) {
   const role = (kind) => page.getByRole(kind, { name, exact: true });
+  // Or this page's own `load` could pass for the next one's.
+  await page.waitForLoadState();
   await Promise.all([page.waitForEvent('load'), role('button').or(role('link')).first().click()]);
 }
 

@@ -1,45 +1,12 @@
 //! Chromium goes through every page and form.
 
 use serde_json::json;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpListener;
 
-use crate::support::{ADMIN, Browser, DEADLINE, Gateway, LOCAL, PASSWORD, sleep};
+use crate::support::{ADMIN, Browser, Gateway, LOCAL, PASSWORD, Smtp, sleep};
 
 const NEW_PASSWORD: &str = "another horse, another battery";
 const SECRET: &str = "document.querySelector('.secret').value";
 const FIREFOX: &str = "Mozilla/5.0 (Macintosh; Intel Mac OS X 14.5; rv:130.0) Gecko/20100101 Firefox/130.0";
-
-/// Takes emails, only so that their links can be followed.
-struct Inbox(TcpListener);
-
-impl Inbox {
-    async fn next_link(&self, endpoint: &str) -> String {
-        let search = async {
-            loop {
-                if let Some(link) = self.next().await.split_whitespace().find(|word| word.contains(endpoint)) {
-                    return link.to_owned();
-                }
-            }
-        };
-        tokio::time::timeout(DEADLINE, search).await.expect("no email came")
-    }
-
-    async fn next(&self) -> String {
-        let (read, mut write) = self.0.accept().await.unwrap().0.into_split();
-        let (mut lines, mut text) = (BufReader::new(read).lines(), String::new());
-        write.write_all(b"220 ready\r\n").await.unwrap();
-        while lines.next_line().await.unwrap().unwrap() != "DATA" {
-            write.write_all(b"250 ok\r\n").await.unwrap();
-        }
-        write.write_all(b"354 go on\r\n").await.unwrap();
-        while let Some(line) = lines.next_line().await.unwrap().filter(|line| line != ".") {
-            text += &(line + "\n");
-        }
-        write.write_all(b"250 ok\r\n").await.unwrap();
-        text.replace("=\n", "").replace("=3D", "=")
-    }
-}
 
 async fn assert_faultless(browser: &Browser) {
     let faults = browser.faults().await;
@@ -47,9 +14,8 @@ async fn assert_faultless(browser: &Browser) {
 }
 
 async fn self_service(browser: &Browser, has_scripts: bool) {
-    let inbox = Inbox(TcpListener::bind("127.0.0.1:0").await.unwrap());
-    let smtp = format!("url = 'smtp://{}'\ntls = false\nfrom = 'door@example.com'", inbox.0.local_addr().unwrap());
-    let gateway = Gateway::start(&format!("{LOCAL}registration = true\n[smtp]\n{smtp}")).await;
+    let smtp = Smtp::start("starttls").await;
+    let gateway = Gateway::start(&format!("{LOCAL}registration = true\n{}", smtp.config)).await;
     let tab = browser.open("about:blank").await;
 
     tab.goto(&gateway.url("/")).await;
@@ -62,7 +28,7 @@ async fn self_service(browser: &Browser, has_scripts: bool) {
     tab.inspect("register", "8 characters").await;
     tab.send(&[("password", "soon to be forgotten")], "Create account", "Check your email").await;
     tab.inspect("check-your-email", "Follow its link").await;
-    tab.goto(&inbox.next_link("/register/confirm?").await).await;
+    tab.goto(smtp.email("ben@example.com", "Confirm").await.link()).await;
     tab.inspect("confirm", "Confirm your email").await;
     tab.send(&[("password", "soon to be forgotten")], "Confirm and sign in", "Hello, ben").await;
     tab.inspect("whoami", "ben@example.com").await;
@@ -75,7 +41,7 @@ async fn self_service(browser: &Browser, has_scripts: bool) {
     tab.press("Forgot your password?").await;
     tab.inspect("forgot", "We will email you").await;
     tab.send(&[("username", "ben@example.com")], "Send the link", "Check your email").await;
-    tab.goto(&inbox.next_link("/password/reset?").await).await;
+    tab.goto(smtp.email("ben@example.com", "Reset").await.link()).await;
     tab.inspect("reset", "Choose a password").await;
     tab.send(&[("password", PASSWORD)], "Save and sign in", "Hello, ben").await;
 
