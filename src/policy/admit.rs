@@ -281,7 +281,7 @@ impl Admission {
         is_usable_id(name).then(|| format!("{}{name}", self.user_prefix))
     }
 
-    fn groups(&self, identity: &Identity) -> Result<Vec<String>, Refusal> {
+    pub fn groups(&self, identity: &Identity) -> Result<Vec<String>, Refusal> {
         let claims = &identity.claims;
         let overflowed = claim(claims, "_claim_names.groups").is_some() || claims.contains_key("hasgroups");
         if overflowed && !claims.contains_key("groups") && self.groups_claims.iter().any(|name| name == "groups") {

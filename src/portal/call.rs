@@ -13,6 +13,7 @@ use http::request::Parts;
 use http::{HeaderMap, Method};
 use serde::de::DeserializeOwned;
 
+use super::once::FormKey;
 use super::{Adapter, LogFields};
 use crate::config::{Config, Profile};
 use crate::gateway::proxy::Content;
@@ -29,7 +30,7 @@ use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::platform::rate::{Rates, address_key};
 use crate::platform::web::{Client, RequestInfo, Target, foreign_origin};
-use crate::policy::authorize_endpoint;
+use crate::policy::{Caller, authorize_endpoint};
 use crate::portal::pages;
 
 /// What any handler needs, to read a request, find out who sent it and record what it did.
@@ -55,7 +56,7 @@ pub struct Input {
     pub client: Client,
     body: Bytes,
     /// A form's hidden field, which is not in `body`.
-    pub form_key: Option<String>,
+    pub form_key: Option<FormKey>,
     once: OnceLock<String>,
     pub now: Time,
     who: OnceLock<Arc<VerifiedCredential>>,
@@ -99,13 +100,16 @@ impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Named<T
 
 impl Call {
     pub async fn read(common: &Arc<Common>, request: RequestInfo<'_>, body: Content) -> Result<Self, Refusal> {
-        let RequestInfo { headers, target, client } = request;
-        let body = match target.method {
+        let body = match request.target.method {
             Method::GET | Method::HEAD | Method::DELETE => Bytes::new(),
             _ => body.whole(common.config.limits.header_timeout.0).await?,
         };
-        let (form_key, body) = super::once::split_form(body);
-        Ok(Self(Arc::new(Input {
+        Ok(Self::new(common, request, body))
+    }
+
+    fn new(common: &Arc<Common>, RequestInfo { headers, target, client }: RequestInfo<'_>, body: Bytes) -> Self {
+        let (form_key, body) = FormKey::split_from(body);
+        Self(Arc::new(Input {
             form_key,
             once: OnceLock::new(),
             common: common.clone(),
@@ -116,7 +120,15 @@ impl Call {
             now: Time::now(),
             who: OnceLock::new(),
             signed_in: OnceLock::new(),
-        })))
+        }))
+    }
+
+    /// If this is a form that was shown to another user: the request for its page, which can then ask again.
+    pub async fn page_of_outdated_form(&self) -> Option<Self> {
+        self.form_key.as_ref()?.check_viewer(&self.holder().await.ok()?.caller).err()?;
+        let mut target = self.target.clone();
+        target.method = Method::GET;
+        Some(Self::new(&self.common, RequestInfo { target: &target, ..self.request() }, Bytes::new()))
     }
 
     pub fn report(&self, log: &mut LogFields) {
@@ -170,12 +182,16 @@ impl Call {
     }
 
     /// Whoever has been identified so far.
+    pub(super) fn identified(&self) -> Option<&Caller> {
+        Some(&self.who.get()?.caller)
+    }
+
     pub fn caller_name(&self) -> Option<&str> {
-        self.who.get()?.caller.name()
+        self.identified()?.name()
     }
 
     pub fn caller_profile(&self) -> Option<&str> {
-        self.who.get()?.caller.profile.as_deref()
+        self.identified()?.profile.as_deref()
     }
 
     /// Records what the caller has just done.
@@ -238,7 +254,14 @@ impl Call {
         Ok(credential)
     }
 
+    /// Whom the request acts as.
     pub async fn identify(&self) -> Result<Arc<VerifiedCredential>, Refusal> {
+        let who = self.holder().await?;
+        self.form_key.as_ref().map_or(Ok(()), |form| form.check_viewer(&who.caller)).map(|()| who)
+    }
+
+    /// Whose credential it has, whoever its form was shown to.
+    pub(super) async fn holder(&self) -> Result<Arc<VerifiedCredential>, Refusal> {
         let credential = self.credential()?.ok_or_else(Refusal::sign_in_required)?;
         let who = self.identify_any(&credential).await?;
         if who.caller.delegation.is_some() { Err(Refusal::other_audience()) } else { Ok(who) }
@@ -278,10 +301,6 @@ impl Call {
 
     pub(super) fn set_once(&self, id: String) {
         _ = self.once.set(id);
-    }
-
-    pub(super) fn is_identified(&self) -> bool {
-        self.who.get().is_some()
     }
 
     /// Has the caller do something.

@@ -1,5 +1,5 @@
 //! A request that is sent twice gets the first answer. A program says which requests are one by `Idempotency-Key`, and
-//! every form has a hidden field for it.
+//! every form has a hidden field for it. The field also says to whom the form was shown, so that it acts as nobody else.
 //!
 //! If a replica dies before it has kept the answer, the repeat runs its handler again. An action then finds its own
 //! outcome by the same id, and is not made twice.
@@ -8,10 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, to_bytes};
+use axum::extract::Request;
+use axum::middleware::Next;
 use axum::response::Response;
 use bytes::Bytes;
 use cookie::Cookie;
-use http::header::SET_COOKIE;
+use http::header::{CONTENT_TYPE, SET_COOKIE};
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +25,7 @@ use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::platform::keys;
 use crate::platform::store::{Lease, OnRestore, Owner, Record, Records};
+use crate::policy::Caller;
 
 pub const HEADER: &str = "idempotency-key";
 const REPLAYED: &str = "idempotent-replayed";
@@ -67,14 +70,59 @@ impl KeptAnswer {
     }
 }
 
-/// Takes the hidden field out of a form. It is the form's first.
-pub fn split_form(body: Bytes) -> (Option<String>, Bytes) {
-    let field = body.split(|byte| *byte == b'&').next().unwrap_or_default();
-    let key = str::from_utf8(field).ok().and_then(|field| field.strip_prefix("once="));
-    match key.filter(|key| keys::is_hex(key, 32)) {
-        Some(key) => (Some(key.into()), body.slice((field.len() + 1).min(body.len())..)),
-        None => (None, body),
+/// The hidden field that comes first in every form that is posted. An earlier release's forms lack it.
+pub struct FormKey {
+    key: String,
+    /// Stands for the user to whom the page was shown, and is empty for a visitor.
+    viewer: String,
+}
+
+impl FormKey {
+    /// Takes it out of a form.
+    pub fn split_from(body: Bytes) -> (Option<Self>, Bytes) {
+        let field = body.split(|byte| *byte == b'&').next().unwrap_or_default();
+        let value = str::from_utf8(field).ok().and_then(|field| field.strip_prefix("once="));
+        match value.and_then(|value| value.split_at_checked(32)).filter(|(key, _)| keys::is_hex(key, 32)) {
+            Some((key, viewer)) => {
+                let found = Self { key: key.into(), viewer: viewer.into() };
+                (Some(found), body.slice((field.len() + 1).min(body.len())..))
+            }
+            None => (None, body),
+        }
     }
+
+    /// Another tab may have signed in as someone else since the page was shown.
+    pub fn check_viewer(&self, caller: &Caller) -> Result<(), Refusal> {
+        let detail = "Nothing has changed, because you have signed in as someone else since that page was shown.";
+        let is_same = self.viewer.is_empty() || self.viewer == viewer_mark(caller);
+        is_same.then_some(()).ok_or_else(|| Reason::Conflict.says(detail))
+    }
+}
+
+fn viewer_mark(caller: &Caller) -> String {
+    keys::fingerprint(&["viewer", &caller.user])
+}
+
+/// Gives each form of a page its [`FormKey`], so that no template can forget it. Only a template can write a tag, since
+/// all other text is escaped.
+pub async fn mark_forms(request: Request, next: Next) -> Answer {
+    let call = request.extensions().get::<Call>().cloned();
+    let response = next.run(request).await;
+    if !response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/html")) {
+        return Ok(response);
+    }
+    let viewer = call.as_ref().and_then(Call::identified).map(viewer_mark).unwrap_or_default();
+    let (head, body) = response.into_parts();
+    let body = to_bytes(body, usize::MAX).await.map_err(Refusal::internal)?;
+    let mut page = String::with_capacity(body.len());
+    for up_to_tag in String::from_utf8_lossy(&body).split_inclusive('>') {
+        page += up_to_tag;
+        if up_to_tag.contains("<form ") && up_to_tag.contains(r#" method="post""#) {
+            let key = hex::encode(keys::random::<16>());
+            page += &format!(r#"<input type="hidden" name="once" value="{key}{viewer}">"#);
+        }
+    }
+    Ok(Response::from_parts(head, Body::from(page)))
 }
 
 pub struct Once {
@@ -92,7 +140,7 @@ impl Once {
     /// Nobody gets an answer that was given to another credential, on another host, or to another site's form.
     pub async fn of(call: &Call) -> Result<Option<Self>, Refusal> {
         let header = call.headers.get(HEADER).filter(|_| !call.target.method.is_safe());
-        let form_key = call.form_key.as_deref().filter(|_| call.require_same_origin().is_ok());
+        let form_key = call.form_key.as_ref().filter(|_| call.require_same_origin().is_ok());
         if header.is_none() && form_key.is_none() {
             return Ok(None);
         }
@@ -100,7 +148,7 @@ impl Once {
         let uri = call.target.uri.path_and_query().map_or("", |all| all.as_str());
         let asked = keys::fingerprint(&[call.target.method.as_str(), uri, &body]);
         Ok(match (form_key, header, caller_of(call).await?) {
-            (Some(key), _, caller) => Some(Self::of_form(key, asked, call, caller)),
+            (Some(form), _, caller) => Some(Self::of_form(&form.key, asked, call, caller)),
             (None, Some(key), Some(caller)) => {
                 Some(Self::new(keys::fingerprint(&["key", valid(key)?, &caller]), asked, None))
             }
@@ -144,7 +192,7 @@ impl Once {
             Some(kept) => {
                 // It may hold a secret, which a credential that has been revoked since must not get.
                 if kept.is_for_caller && !kept.body.is_empty() {
-                    call.identify().await?;
+                    call.holder().await?;
                 }
                 kept.into_response()
             }
@@ -157,7 +205,7 @@ impl Once {
         let reason = response.extensions().get::<Refusal>().map(|refusal| refusal.reason);
         let is_refusal = response.status().as_u16() >= 400 || reason.is_some();
         let is_wrong_try = self.form_key.is_some() && reason == Some(Reason::AuthInvalid);
-        let is_for_caller = call.is_identified();
+        let is_for_caller = call.identified().is_some();
         if (is_refusal && !is_wrong_try) || !(is_for_caller || self.form_key.is_some()) {
             return Ok(response);
         }

@@ -76,7 +76,7 @@ impl Ignored {
         }
         let names = self.0.join(", ");
         answer.insert(IGNORED, headers::value(&names));
-        if call.is_identified() && !call.target.method.is_safe() {
+        if call.identified().is_some() && !call.target.method.is_safe() {
             let request_id = call.client.request_id.to_str().ok();
             tracing::warn!(request_id, parameters = names, "a change was made without these unknown query parameters");
         }

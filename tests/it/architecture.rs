@@ -88,21 +88,6 @@ fn every_kind_of_record_is_in_the_list() {
 }
 
 #[test]
-fn every_form_that_is_posted_can_be_sent_twice() {
-    let mut forms = 0;
-    for path in files_under(&root().join("src/portal/pages/templates"), "html") {
-        let text = std::fs::read_to_string(&path).unwrap();
-        for form in text.split("<form method=\"post\"").skip(1) {
-            let first_field = form.split("<input").next().unwrap();
-            assert!(first_field.contains("once_field()") || first_field.contains("first_fields()"), "{path:?}");
-            forms += 1;
-        }
-        assert_eq!(text.matches("method=\"post\"").count(), text.matches("<form method=\"post\"").count(), "{path:?}");
-    }
-    assert!(forms > 20);
-}
-
-#[test]
 fn only_the_adapters_their_settings_and_their_commands_name_other_software() {
     for module in listed("Modules").iter().filter(|module| !["cli", "compat", "config"].contains(&module.as_str())) {
         for (path, text) in sources(module) {

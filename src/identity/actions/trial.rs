@@ -15,6 +15,7 @@ impl Triable for service_accounts::RemoveSecret {}
 impl Triable for service_accounts::RevokeServiceToken {}
 impl Triable for sessions::EndAllSessions {}
 impl Triable for tokens::RevokeAllTokens {}
+impl Triable for users::AmendUser {}
 impl Triable for users::DeleteUser {}
 impl Triable for users::EditUser {}
 impl Triable for users::ResetAsCompromised {}

@@ -6,6 +6,7 @@ use axum::extract::State;
 use axum::response::Response;
 use http::{Method, StatusCode};
 
+use super::lookup::find_user;
 use super::{audit, forms, lists, offers, questions, resume, service_accounts, users};
 use crate::identity::authority::User;
 use crate::identity::authority::builtin::users::SERVICE;
@@ -13,7 +14,8 @@ use crate::platform::base::refusal::{Reason, Refusal, Remedy};
 use crate::policy::authorize_endpoint;
 use crate::portal::account::{session, tokens};
 use crate::portal::listing::OwnerFilter;
-use crate::portal::pages::console::{self, Frame};
+use crate::portal::pages::console::{self, Frame, Question};
+use crate::portal::pages::views::UserView;
 use crate::portal::pages::{self, Fields, Outcome, admin_pages};
 use crate::portal::{Answer, Call, Named, Services, no_such_endpoint};
 
@@ -23,24 +25,20 @@ const CONFIRMED: &str = "confirmed";
 /// Does what a form asks for, if one was sent. It breaks off where another page must come first.
 async fn receive(call: &Call, services: &Services) -> Result<ControlFlow<Response, Outcome>, Refusal> {
     call.person().await?;
-    if call.target.method != Method::POST {
-        let Some(form) = resume::form(call, services) else { return Ok(ControlFlow::Continue(Outcome::default())) };
-        return ask(call, services, &form, Outcome::interrupted(form.clone())).await;
-    }
-    let form = Fields(call.form()?);
-    let viewer = console::viewer(call.caller_name().unwrap_or_default());
-    if form.get(console::VIEWER).is_some_and(|shown_to| shown_to != viewer) {
-        let detail = "Nothing has changed, because you have signed in as someone else since that page was shown.";
-        return Ok(ControlFlow::Continue(Outcome::refused(Reason::Conflict.says(detail), form)));
-    }
+    let is_sent = call.target.method == Method::POST;
+    let form = if is_sent { Some(Fields(call.form()?)) } else { resume::form(call, services) };
+    let Some(form) = form else { return Ok(ControlFlow::Continue(Outcome::default())) };
+    let user = find_user(call, &services.authority, form.text("id")).await?;
     // A form with no key is as an earlier release's page sent it, and whatever sends it expects no question.
-    if call.form_key.is_some()
-        && form.get(CONFIRMED).is_none()
-        && let ControlFlow::Break(question) = ask(call, services, &form, Outcome::default()).await?
-    {
-        return Ok(ControlFlow::Break(question));
+    let may_ask = !is_sent || (call.form_key.is_some() && form.get(CONFIRMED).is_none());
+    let so_far = if is_sent { Outcome::default() } else { Outcome::interrupted(form.clone()) };
+    if may_ask && let Some(question) = questions::about(call, services, &form, user.as_ref()).await? {
+        return ask(call, question, form, so_far).await.map(ControlFlow::Break);
     }
-    let outcome = match Box::pin(forms::submit(call, services, &form)).await {
+    if !is_sent {
+        return Ok(ControlFlow::Continue(so_far));
+    }
+    let outcome = match Box::pin(forms::submit(call, services, &form, user.as_ref())).await {
         Ok(outcome) => outcome,
         Err(refusal) if refusal.is_fault() || refusal.reason == Reason::StepUpRequired => {
             let page = console::address_of(&call.target);
@@ -58,22 +56,13 @@ async fn receive(call: &Call, services: &Services) -> Result<ControlFlow<Respons
     }
 }
 
-/// Breaks off with the form's question, if it has one.
-async fn ask(
-    call: &Call,
-    services: &Services,
-    form: &Fields,
-    outcome: Outcome,
-) -> Result<ControlFlow<Response, Outcome>, Refusal> {
-    let Some(question) = questions::about(call, services, form).await? else {
-        return Ok(ControlFlow::Continue(outcome));
-    };
-    let Fields(mut fields) = form.clone().without_passwords();
-    fields.retain(|(name, _)| name != CONFIRMED && name != console::VIEWER);
+async fn ask(call: &Call, question: Question, form: Fields, outcome: Outcome) -> Answer {
+    let Fields(mut fields) = form.without_passwords();
+    fields.retain(|(name, _)| name != CONFIRMED);
     fields.push((CONFIRMED.into(), "yes".into()));
     let who = call.identify().await?;
     let frame = Frame::new(&call.config, &who.caller, &call.target, outcome);
-    Ok(ControlFlow::Break(console::question(frame, question, fields)))
+    Ok(console::question(frame, question, fields))
 }
 
 pub async fn account(call: Call, services: State<Services>) -> Answer {
@@ -168,20 +157,20 @@ async fn subject(call: &Call, services: &Services, tab: &str, outcome: &Outcome)
         _ => None,
     };
     match id {
-        Some(id) => services.authority.builtin().and(forms::find_user(services, &id).await),
+        Some(id) => services.authority.builtin().and(find_user(call, &services.authority, &id).await),
         None => Ok(None),
     }
 }
 
 async fn user_page(call: &Call, services: &Services, mut frame: Frame<'_>, user: &User) -> Answer {
-    let view = users::view(call, &services.authority, &user.id(&call.config)).await?;
-    let factors = services.authority.factors(&user.key()).await?.all.len();
+    let view = UserView::new(user, &call.config);
+    let factors = services.authority.factors(&user.key()).await?.into();
     let offers = offers::for_user(call, &view).await;
     if call.caller_name() == Some(view.id.as_str()) {
         frame.roles = offers::own_roles(call, &view, std::mem::take(&mut frame.roles)).await;
     }
     frame.here = frame.admin_link("user", "id", &view.id);
-    Ok(console::user(frame, view, factors, offers))
+    Ok(console::user(frame, view, user.groups(&call.config), factors, offers))
 }
 
 async fn service_account_page(call: &Call, services: &Services, mut frame: Frame<'_>, user: &User) -> Answer {

@@ -23,15 +23,6 @@ fn bad(input: Input, detail: impl Into<String>) -> Refusal {
     Reason::BadRequest.says(detail.into()).about(input)
 }
 
-/// For the wording of a page. It checks no permission.
-pub async fn find_user(services: &Services, id: &str) -> Result<Option<User>, Refusal> {
-    let Ok(builtin) = services.authority.builtin() else { return Ok(None) };
-    match builtin.users.find(id).await {
-        Err(fault) if fault.is_fault() => Err(fault),
-        found => Ok(found.ok().map(|(_, user)| user)),
-    }
-}
-
 /// The roles that were ticked, and those that were unticked. `None` if the form does not say what its page showed.
 pub fn role_changes(form: &Fields) -> Option<(Vec<String>, Vec<String>)> {
     form.get("was_roles")?;
@@ -42,13 +33,17 @@ pub fn role_changes(form: &Fields) -> Option<(Vec<String>, Vec<String>)> {
 }
 
 /// Only what the admin has changed on the page, so that an old page undoes nothing.
-fn amendment(form: &Fields) -> AmendUser {
+pub fn amendment(form: &Fields) -> AmendUser {
     let email = form.get("email").map(str::trim).filter(|email| form.get("was_email") != Some(*email));
     let changes = role_changes(form);
     let roles = changes.is_none().then(|| form.all("roles"));
     let change = UserChange { roles, email: email.map(Into::into), ..UserChange::default() };
     let (give, take) = changes.unwrap_or_default();
     AmendUser { edit: EditUser { id: form.text("id").into(), change }, give, take }
+}
+
+pub fn set_disabled(id: String, disabled: bool) -> EditUser {
+    EditUser { id, change: UserChange { disabled: Some(disabled), ..UserChange::default() } }
 }
 
 fn new_token(call: &Call, form: &Fields) -> Result<CreateToken, Refusal> {
@@ -95,8 +90,8 @@ fn names_account(typed: &str, id: &str, user: Option<&User>) -> bool {
     typed.trim() == id || Some(typed.trim()) == username
 }
 
-async fn reset_compromised(call: &Call, services: &Services, form: &Fields, id: String) -> Result<Outcome, Refusal> {
-    if !names_account(form.text("confirm_reset"), &id, find_user(services, &id).await?.as_ref()) {
+async fn reset_compromised(call: &Call, form: &Fields, id: String, user: Option<&User>) -> Result<Outcome, Refusal> {
+    if !names_account(form.text("confirm_reset"), &id, user) {
         call.try_out(ResetAsCompromised(id)).await?;
         return Err(bad(Input::Confirmation, "To reset the account, type its name."));
     }
@@ -119,7 +114,7 @@ async fn change_password(call: &Call, form: &Fields) -> Result<Outcome, Refusal>
     let change = ChangePassword { current: form.text("current").into(), new: form.text("new").into() };
     call.act(change).await.map_err(|refusal| match refusal.reason {
         Reason::BadRequest => refusal.about(Input::NewPassword),
-        Reason::Forbidden | Reason::RateLimited => refusal.about(Input::CurrentPassword),
+        Reason::Forbidden => refusal.about(Input::CurrentPassword),
         _ => refusal,
     })?;
     Ok(Outcome::done("Your password is changed, and your other sessions have ended."))
@@ -146,7 +141,8 @@ async fn end_session(call: &Call, services: &Services, form: &Fields, id: String
     Ok(if may_stay { Outcome::done(untold).needing_attention() } else { Outcome::done(text) })
 }
 
-pub async fn submit(call: &Call, services: &Services, form: &Fields) -> Result<Outcome, Refusal> {
+/// `user` is the one whom the form's `id` names.
+pub async fn submit(call: &Call, services: &Services, form: &Fields, user: Option<&User>) -> Result<Outcome, Refusal> {
     let id = form.text("id").to_owned();
     let account = call.query("name").unwrap_or_default();
     Ok(match form.kind() {
@@ -157,7 +153,7 @@ pub async fn submit(call: &Call, services: &Services, form: &Fields) -> Result<O
         }
         "create-user" => with_link(call, call.act_on(new_user(form)).await?, "An invitation was sent to"),
         "reset-user" => with_link(call, call.act(SendPasswordLink(id)).await?, "A link was sent to"),
-        "reset-compromised" => reset_compromised(call, services, form, id).await?,
+        "reset-compromised" => reset_compromised(call, form, id, user).await?,
         "create-service-account" => {
             let create = CreateServiceAccount { name: form.text("name").trim().into(), roles: form.all("roles") };
             with_secret(call, call.act(create).await?)
@@ -165,18 +161,17 @@ pub async fn submit(call: &Call, services: &Services, form: &Fields) -> Result<O
         "add-secret" => {
             with_secret(call, call.act(AddSecret { account, name: form.text("secret_name").into() }).await?)
         }
-        "verify-email" => verify_email(call, services, id, form.text("shown_email")).await?,
+        "verify-email" => verify_email(call, id, user, form.text("shown_email")).await?,
         "change-password" => change_password(call, form).await?,
         "end-session" | "revoke-app" => end_session(call, services, form, id).await?,
         "disable-user" | "enable-user" | "delete-user" | "end-sessions" | "revoke-tokens" | "reset-factors" => {
-            Outcome::done(Box::pin(submit_for_account(call, services, form, id)).await?)
+            Outcome::done(Box::pin(submit_for_account(call, form, id, user)).await?)
         }
         _ => Outcome::done(Box::pin(submit_plain(call, form, id, account)).await?),
     })
 }
 
-async fn verify_email(call: &Call, services: &Services, id: String, shown: &str) -> Result<Outcome, Refusal> {
-    let user = find_user(services, &id).await?;
+async fn verify_email(call: &Call, id: String, user: Option<&User>, shown: &str) -> Result<Outcome, Refusal> {
     if user.is_some_and(|user| user.identity.email() != Some(shown)) {
         // Only someone who may edit the user learns whether a guess was right.
         call.try_out(EditUser { id, change: UserChange::default() }).await?;
@@ -190,15 +185,12 @@ async fn verify_email(call: &Call, services: &Services, id: String, shown: &str)
 /// The forms that act on a whole account. What is true afterwards depends on whether that is a person's.
 async fn submit_for_account(
     call: &Call,
-    services: &Services,
     form: &Fields,
     id: String,
+    user: Option<&User>,
 ) -> Result<&'static str, Refusal> {
-    let user = find_user(services, &id).await?;
-    let is_service = user.as_ref().is_some_and(User::is_service_account);
+    let is_service = user.is_some_and(User::is_service_account);
     let say = |of_person, of_service| if is_service { of_service } else { of_person };
-    let set_disabled =
-        |id, disabled| EditUser { id, change: UserChange { disabled: Some(disabled), ..UserChange::default() } };
     const NO_SESSIONS: &str = "A service account has no sessions or second factors. Its secrets and tokens still work.";
     Ok(match form.kind() {
         "disable-user" => {
@@ -209,7 +201,7 @@ async fn submit_for_account(
             call.act(set_disabled(id, false)).await?;
             say("The user is enabled.", "The service account is enabled.")
         }
-        "delete-user" if !names_account(form.text("confirm"), &id, user.as_ref()) => {
+        "delete-user" if !names_account(form.text("confirm"), &id, user) => {
             call.try_out(DeleteUser(id)).await?;
             let detail = say("To delete the user, type their name.", "To delete the service account, type its id.");
             return Err(bad(Input::Confirmation, detail));

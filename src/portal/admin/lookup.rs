@@ -4,12 +4,29 @@ use http::StatusCode;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use crate::identity::authority::{Authority, Lookup};
-use crate::policy::{MANAGE_USERS, authorize_endpoint};
+use crate::identity::authority::{Authority, Lookup, User};
+use crate::platform::base::refusal::Refusal;
+use crate::policy::{Caller, MANAGE_USERS, authorize_endpoint};
 use crate::portal::{Answer, Call, Use, json};
 
 /// Each of these lets someone list users, or filter by one.
 const PERMISSIONS: [&str; 4] = [MANAGE_USERS, "admin:sessions", "admin:tokens", "admin:audit"];
+
+fn may_look_up(caller: &Caller) -> bool {
+    PERMISSIONS.iter().any(|permission| authorize_endpoint(caller, permission).is_ok())
+}
+
+/// For a page or a form. A caller who may not know who exists finds nobody, so no answer to them depends on it.
+pub async fn find_user(call: &Call, authority: &Authority, id: &str) -> Result<Option<User>, Refusal> {
+    let Ok(builtin) = authority.builtin() else { return Ok(None) };
+    if id.is_empty() || !may_look_up(&call.identify().await?.caller) {
+        return Ok(None);
+    }
+    match builtin.users.find(id).await {
+        Err(fault) if fault.is_fault() => Err(fault),
+        found => Ok(found.ok().map(|(_, user)| user)),
+    }
+}
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -25,7 +42,7 @@ pub async fn look_up(call: Call, authority: Use<Authority>) -> Answer {
     let who = call.identify().await?;
     let caller = &who.caller;
     let Wanted { name } = call.parameters()?;
-    if PERMISSIONS.iter().any(|permission| authorize_endpoint(caller, permission).is_ok()) {
+    if may_look_up(caller) {
         return json(StatusCode::OK, &authority.look_up(&name).await?);
     }
     authorize_endpoint(caller, "tokens:write")?;

@@ -1,13 +1,14 @@
 //! Which buttons a user's or a service account's page has. Each action is tried out, so the rules that decide are its own.
 
+use super::forms::set_disabled;
 use crate::identity::actions::Triable;
 use crate::identity::actions::factors::ResetFactors;
 use crate::identity::actions::service_accounts::{AddSecret, CreateServiceToken, RemoveSecret, RevokeServiceToken};
 use crate::identity::actions::sessions::EndAllSessions;
 use crate::identity::actions::tokens::{CreateToken, RevokeAllTokens};
-use crate::identity::actions::users::{DeleteUser, EditUser, ResetAsCompromised, SendPasswordLink};
+use crate::identity::actions::users::{AmendUser, DeleteUser, EditUser, ResetAsCompromised, SendPasswordLink};
 use crate::identity::authority::{NewToken, UserChange};
-use crate::platform::base::refusal::Input;
+use crate::platform::base::refusal::{Input, Reason};
 use crate::portal::Call;
 use crate::portal::pages::console::Offers;
 use crate::portal::pages::views::{ServiceAccountView, TokenList, UserView};
@@ -31,10 +32,11 @@ impl<'a> Trials<'a> {
             });
             return trials;
         }
-        let switch =
-            EditUser { id: id.into(), change: UserChange { disabled: Some(!is_disabled), ..UserChange::default() } };
         trials.offers.forms.push("edit-user");
-        trials.add(if is_disabled { "enable-user" } else { "disable-user" }, switch).await;
+        match call.try_out(set_disabled(id.into(), !is_disabled)).await {
+            Ok(()) => trials.offers.forms.push(if is_disabled { "enable-user" } else { "disable-user" }),
+            Err(refusal) => trials.offers.is_last_admin = refusal.reason == Reason::Conflict,
+        }
         trials.add("delete-user", DeleteUser(id.into())).await;
         trials
     }
@@ -79,12 +81,13 @@ pub async fn for_service_account(call: &Call, account: &ServiceAccountView, list
     trials.offers
 }
 
-/// Of the roles that the reader can give to others, those that they have or can give themselves.
+/// Of the roles that the reader can give to others, those that they can give themselves, or give up.
 pub async fn own_roles(call: &Call, me: &UserView, givable: Vec<String>) -> Vec<String> {
     let mut roles = Vec::new();
     for role in givable {
-        let change = UserChange { roles: Some(vec![role.clone()]), ..UserChange::default() };
-        if call.try_out(EditUser { id: me.id.clone(), change }).await.is_ok() {
+        let (take, give) = [role.clone()].into_iter().partition(|role| me.assigned_roles.contains(role));
+        let edit = EditUser { id: me.id.clone(), change: UserChange::default() };
+        if call.try_out(AmendUser { edit, give, take }).await.is_ok() {
             roles.push(role);
         }
     }

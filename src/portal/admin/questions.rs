@@ -1,6 +1,6 @@
 //! Which forms ask before they act, and what they ask. It is decided when the form is sent, since its page may be old.
 
-use super::forms::{find_user, role_changes};
+use super::forms::{amendment, role_changes, set_disabled};
 use super::service_accounts;
 use crate::identity::actions::factors::ResetFactors;
 use crate::identity::actions::sessions::EndAllSessions;
@@ -12,8 +12,13 @@ use crate::portal::pages::console::Question;
 use crate::portal::{Call, Services};
 
 /// A form that will be refused gets no question: sending it on gives the reason.
-pub async fn about(call: &Call, services: &Services, form: &Fields) -> Result<Option<Question>, Refusal> {
-    match Box::pin(find(call, services, form)).await {
+pub async fn about(
+    call: &Call,
+    services: &Services,
+    form: &Fields,
+    user: Option<&User>,
+) -> Result<Option<Question>, Refusal> {
+    match Box::pin(find(call, services, form, user)).await {
         Err(refusal) if !refusal.is_fault() => Ok(None),
         found => found,
     }
@@ -23,49 +28,48 @@ fn ask(title: impl Into<String>, text: &str, button: &'static str) -> Option<Que
     Some(Question { title: title.into(), text: text.into(), button })
 }
 
-async fn find(call: &Call, services: &Services, form: &Fields) -> Result<Option<Question>, Refusal> {
+async fn find(
+    call: &Call,
+    services: &Services,
+    form: &Fields,
+    user: Option<&User>,
+) -> Result<Option<Question>, Refusal> {
     let id = form.text("id");
     let is_own = call.caller_name() == Some(id);
+    let name = user.and_then(|user| user.identity.username()).unwrap_or(id);
+    let whose = if is_own { "your".into() } else { format!("of {name}’s") };
     Ok(match form.kind() {
         "remove-factor" => last_factor(call, services, id).await?,
         "remove-secret" => last_secret(call, services, id).await?,
-        "edit-user" if is_own => own_roles(form),
-        "disable-user" if is_own => ask(
-            "Disable your own account?",
-            "You will be signed out at once, and only another admin can let you in again.",
-            "Disable my account",
-        ),
+        "edit-user" if is_own => call.try_out(amendment(form)).await.map(|()| own_roles(form))?,
+        "disable-user" if is_own => {
+            call.try_out(set_disabled(id.into(), true)).await?;
+            let text = "You will be signed out at once, and only another admin can let you in again.";
+            ask("Disable your own account?", text, "Disable my account")
+        }
         "revoke-tokens" => {
             call.try_out(RevokeAllTokens(id.into())).await?;
-            let user = find_user(services, id).await?;
-            let text = match user.as_ref().is_some_and(User::is_service_account) {
+            let text = match user.is_some_and(User::is_service_account) {
                 true => {
                     "This cannot be undone. Its client secrets, and the access tokens that they get, go on working."
                 }
                 false => "Every script that uses one stops working. This cannot be undone.",
             };
-            ask(format!("Revoke all {} tokens?", whose(call, id, user)), text, "Revoke all tokens")
+            ask(format!("Revoke all {whose} tokens?"), text, "Revoke all tokens")
         }
         "end-sessions" => {
             call.try_out(EndAllSessions(id.into())).await?;
-            let title = format!("End all {} sessions?", whose(call, id, find_user(services, id).await?));
+            let title = format!("End all {whose} sessions?");
             ask(title, "Every browser, terminal and agent must then sign in again.", "End all sessions")
         }
         "reset-factors" => {
             call.try_out(ResetFactors(id.into())).await?;
-            let title = format!("Remove all {} second factors?", whose(call, id, find_user(services, id).await?));
+            let title = format!("Remove all {whose} second factors?");
             let text = "The recovery codes go too, and the account’s sessions end. This cannot be undone.";
             ask(title, text, "Reset second factors")
         }
         _ => None,
     })
-}
-
-fn whose(call: &Call, id: &str, user: Option<User>) -> String {
-    match call.caller_name() == Some(id) {
-        true => "your".into(),
-        false => format!("of {}’s", user.as_ref().and_then(|user| user.identity.username()).unwrap_or(id)),
-    }
 }
 
 async fn last_factor(call: &Call, services: &Services, id: &str) -> Result<Option<Question>, Refusal> {

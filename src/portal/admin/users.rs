@@ -56,12 +56,8 @@ pub async fn find(call: &Call, authority: &Authority) -> Result<UserList, Refusa
 /// One user
 #[utoipa::path(get, path = "/users/{id}", operation_id = "getUser", params(("id" = String, Path)), responses((status = 200, body = UserView)))]
 pub async fn show(call: Call, authority: Use<Authority>, Named(id): Named) -> Answer {
-    json(StatusCode::OK, &view(&call, &authority, &id).await?)
-}
-
-pub async fn view(call: &Call, authority: &Authority, id: &str) -> Result<UserView, Refusal> {
     call.caller(MANAGE_USERS).await?;
-    Ok(UserView::new(&authority.builtin()?.users.find(id).await?.1, &call.config))
+    json(StatusCode::OK, &UserView::new(&authority.builtin()?.users.find(&id).await?.1, &call.config))
 }
 
 /// Create a password account, or invite someone to one

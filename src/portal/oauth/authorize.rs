@@ -15,7 +15,6 @@ use crate::identity::session::{AppGrant, SessionId};
 use crate::platform::audit::EventKind;
 use crate::platform::base::refusal::{Demand, Reason, Refusal};
 use crate::platform::base::time::Time;
-use crate::platform::keys;
 use crate::platform::web::RedirectUri;
 use crate::policy::{AuthMethod, Route};
 use crate::portal::once::Once;
@@ -88,6 +87,9 @@ pub async fn authorize(call: Call, services: State<Services>) -> Answer {
     if let Some(again) = ask_with_cookie(&call, MAX_QUERY)? {
         return Ok(again);
     }
+    let outdated = call.page_of_outdated_form().await;
+    let is_asked_again = outdated.is_some();
+    let call = outdated.unwrap_or(call);
     let request: AuthorizationRequest = call.parameters()?;
     let id =
         request.client_id.as_deref().ok_or_else(|| Reason::BadRequest.says("The app's request has no `client_id`."))?;
@@ -103,7 +105,8 @@ pub async fn authorize(call: Call, services: State<Services>) -> Answer {
         call.limit_sign_ins()?;
     }
     let client = services.oauth.client(id).await?;
-    let flow = Flow { call: &call, services: &services, redirect_uri: request.redirect_uri(&client)?, request, client };
+    let redirect_uri = request.redirect_uri(&client)?;
+    let flow = Flow { call: &call, services: &services, request, client, redirect_uri, is_asked_again };
     match flow.run(browser).await {
         Ok(response) => Ok(response),
         // Anyone can register an address, and must not get a redirect to it for free.
@@ -123,6 +126,8 @@ struct Flow<'a> {
     request: AuthorizationRequest,
     client: OAuthClient<'a>,
     redirect_uri: RedirectUri,
+    /// Its consent page has been answered, but was shown to another user.
+    is_asked_again: bool,
 }
 
 impl Flow<'_> {
@@ -168,12 +173,12 @@ impl Flow<'_> {
         if decision.as_ref().is_some_and(|decision| !decision.is_yes()) {
             return Ok(self.refuse(OAuthError::new("access_denied", "The user said no.")));
         }
-        if decision.is_some() || self.needs_consent(browser, &grant).await? {
+        if decision.is_some() || self.is_asked_again || self.needs_consent(browser, &grant).await? {
             if decision.is_none() && request.prompts("none") {
                 return Err(OAuthError::new("consent_required", "The user must be asked."));
             }
             let question = self.question(browser, &grant, decision.as_ref()).await?;
-            if decision.is_none_or(|decision| decision.is_outdated(&question)) {
+            if decision.is_none_or(|decision| decision.is_for_other_scopes(&grant.scope_text())) {
                 return Ok(AppConsent::new(&call.config, &browser.who.caller, &grant, redirect_uri, question).show());
             }
             grant.name = question.name;
@@ -198,8 +203,7 @@ impl Flow<'_> {
             Some(typed) => Some(typed),
             None => Some(sessions.name_for_agent(&browser.user, grant, self.client.is_one_install()).await?),
         };
-        let shown = keys::fingerprint(&[browser.user.as_str(), &grant.scope_text()]);
-        Ok(Question { shown, name, here: here(self.call), is_asked_again: decision.is_some() })
+        Ok(Question { name, here: here(self.call), is_asked_again: self.is_asked_again || decision.is_some() })
     }
 
     fn sign_in(&self, is_again: bool) -> OAuthAnswer {

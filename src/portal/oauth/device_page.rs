@@ -9,7 +9,6 @@ use crate::identity::actions::sessions::AnswerTerminal;
 use crate::identity::credentials::Kind;
 use crate::identity::session::device::{DeviceRequest, Stage, UserCode};
 use crate::platform::base::refusal::{Reason, Refusal};
-use crate::platform::keys;
 use crate::platform::rate::address_key;
 use crate::platform::web::ResponseFormat;
 use crate::portal::pages::{self, Consent, Decision, Question};
@@ -20,7 +19,7 @@ pub async fn ask(call: Call, services: State<Services>) -> Answer {
     let (account, _) = call.browser_session().await?;
     call.check_may_make(&account.who, Kind::Terminal).await?;
     match call.query("user_code") {
-        Some(typed) => take_code(&call, &services, &account, &typed, None).await,
+        Some(typed) => take_code(&call, &services, &account, &typed, None, false).await,
         None => Ok(pages::device_code(&call.config.site, "", None)),
     }
 }
@@ -30,8 +29,11 @@ pub async fn answer(call: Call, services: State<Services>) -> Answer {
     let decision = call.form::<Decision>();
     let in_form = decision.as_ref().ok().and_then(|decision| decision.user_code.clone());
     let typed = in_form.or(call.query("user_code")).unwrap_or_default();
+    let outdated = call.page_of_outdated_form().await;
+    let decision = decision.map(|decision| outdated.is_none().then_some(decision));
+    let call = outdated.unwrap_or(call);
     let answered = match (call.browser_session().await, decision) {
-        (Ok((account, _)), Ok(decision)) => take_code(&call, &services, &account, &typed, Some(decision)).await,
+        (Ok((account, _)), Ok(decision)) => take_code(&call, &services, &account, &typed, decision, true).await,
         (Err(refusal), _) | (_, Err(refusal)) => Err(refusal),
     };
     let is_navigation = ResponseFormat::of(&call.headers) == ResponseFormat::Navigation;
@@ -71,6 +73,7 @@ async fn take_code(
     account: &Actor,
     typed: &str,
     decision: Option<Decision>,
+    is_asked_again: bool,
 ) -> Answer {
     let site = &call.config.site;
     let (code, request) = match find(call, services, account, typed).await {
@@ -90,13 +93,8 @@ async fn take_code(
     }
     let suggested = services.sessions.name_for_terminal(&account.user, &request.client).await?;
     let name = decision.as_ref().and_then(Decision::name).unwrap_or(suggested);
-    let question = Question {
-        shown: keys::fingerprint(&[account.user.as_str()]),
-        name: Some(name.clone()),
-        here: address(call, Some(&code)),
-        is_asked_again: decision.is_some(),
-    };
-    let Some(decision) = decision.filter(|decision| !decision.is_outdated(&question)) else {
+    let Some(decision) = decision else {
+        let question = Question { name: Some(name), here: address(call, Some(&code)), is_asked_again };
         return Ok(Consent::for_device(&call.config, &account.who.caller, &code, &request, question).show());
     };
     call.act(AnswerTerminal { code, request, is_yes: decision.is_yes(), name }).await?;

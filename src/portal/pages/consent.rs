@@ -4,7 +4,7 @@ use askama::Template;
 use axum::response::Response;
 use serde::Deserialize;
 
-use super::{Message, render, render_form, sign_in_address};
+use super::{FormError, Message, render, render_form, sign_in_address};
 use crate::config::Config;
 use crate::identity::session::MAX_NAME;
 use crate::identity::session::device::{DeviceRequest, UserCode};
@@ -17,7 +17,7 @@ use crate::policy::{Caller, Scope};
 pub struct Decision {
     decision: String,
     pub user_code: Option<String>,
-    shown: Option<String>,
+    shown_scopes: Option<String>,
     name: Option<String>,
 }
 
@@ -26,9 +26,9 @@ impl Decision {
         self.decision == "allow"
     }
 
-    /// Whether it allows something other than what its page showed, as after a sign-in in another tab.
-    pub fn is_outdated(&self, question: &Question) -> bool {
-        self.is_yes() && self.shown.as_ref().is_some_and(|shown| *shown != question.shown)
+    /// Whether its page showed other scopes than these, as when a role has been given since.
+    pub fn is_for_other_scopes(&self, scopes: &str) -> bool {
+        self.shown_scopes.as_ref().is_some_and(|shown| shown != scopes)
     }
 
     /// The name that was typed, with nothing in it that could reorder or hide the text around it.
@@ -44,8 +44,6 @@ impl Decision {
 
 /// What the consent pages of terminals and apps share.
 pub struct Question {
-    /// A fingerprint of who is asked, and for what. The form sends it back.
-    pub shown: String,
     /// The name that is suggested for the terminal or agent. An app has none.
     pub name: Option<String>,
     /// The page's own address.
@@ -125,10 +123,11 @@ pub fn answered_before(site: &Site, is_allowed: bool, refusal: Option<Refusal>) 
 struct DeviceCode<'a> {
     site: &'a Site,
     typed: &'a str,
-    error: Option<String>,
+    error: FormError,
 }
 
 pub fn device_code(site: &Site, typed: &str, refusal: Option<Refusal>) -> Response {
-    let error = refusal.as_ref().map(|refusal| refusal.detail.to_string());
-    render_form(&DeviceCode { site, typed, error }, refusal)
+    let error = refusal.map(|refusal| FormError::at("user_code", refusal)).unwrap_or_default();
+    let page = DeviceCode { site, typed, error };
+    page.error.render(&page)
 }

@@ -4,7 +4,7 @@ use askama::Template;
 use axum::response::Response;
 
 use super::token_form::{self, Choice};
-use super::{Fields, Nav, Outcome, render_form};
+use super::{Fields, Nav, Outcome};
 use crate::config::Config;
 use crate::platform::web::{Site, Target};
 use crate::policy::{Caller, USER};
@@ -13,13 +13,6 @@ use crate::portal::pages::views::{FactorList, ServiceAccountList, ServiceAccount
 
 /// The parameter that brings a form back after a step-up.
 pub const RESUME: &str = "resume";
-
-/// The field that says to whom a form was shown. Another tab may have signed in as someone else since.
-pub const VIEWER: &str = "viewer";
-
-pub fn viewer(user: &str) -> String {
-    crate::platform::keys::fingerprint(&[VIEWER, user])
-}
 
 /// The address of the page that was asked for.
 pub fn address_of(target: &Target) -> String {
@@ -35,6 +28,7 @@ pub struct Offers {
     pub forms: Vec<&'static str>,
     /// Why they may not change the account at all.
     pub obstacle: Option<String>,
+    pub is_last_admin: bool,
 }
 
 impl Offers {
@@ -131,15 +125,10 @@ impl<'a> Frame<'a> {
     }
 
     fn problem(&self, form: &str, name: &str) -> Option<&str> {
-        (self.typed(form).is_some() && self.outcome.field == Some(name)).then_some(self.outcome.text.as_str())
+        self.typed(form).and(self.outcome.error.text_for(name))
     }
 
     /// Those of an account's roles that have a checkbox.
-    /// They come first in each of the page's forms.
-    fn first_fields(&self) -> String {
-        format!(r#"{}<input type="hidden" name="{VIEWER}" value="{}">"#, super::once_field(), viewer(&self.caller.user))
-    }
-
     fn shown_roles(&self, assigned: &[String]) -> String {
         assigned.iter().filter(|role| self.roles.contains(role)).cloned().collect::<Vec<_>>().join(" ")
     }
@@ -175,15 +164,15 @@ macro_rules! page {
         }
 
         pub fn $function(frame: Frame<'_>, $($field: $kind),*) -> Response {
-            let refusal = frame.outcome.refusal.clone();
-            render_form(&$name { site: &frame.config.site, tab: $tab, frame, $($field),* }, refusal)
+            let page = $name { site: &frame.config.site, tab: $tab, frame, $($field),* };
+            page.frame.outcome.error.render(&page)
         }
     };
 }
 
 page!(account, AccountPage, "account.html", "account" { sessions: SessionList, apps: Vec<SessionView>, tokens: Option<TokenList>, factors: Option<FactorList>, has_password: bool });
 page!(users, UsersPage, "admin-users.html", "users" { list: UserList });
-page!(user, UserPage, "admin-user.html", "users" { user: UserView, factors: usize, offers: Offers });
+page!(user, UserPage, "admin-user.html", "users" { user: UserView, groups: Vec<String>, factors: FactorList, offers: Offers });
 page!(service_accounts, ServiceAccountsPage, "admin-service-accounts.html", "service-accounts" { list: ServiceAccountList });
 page!(service_account, ServiceAccountPage, "admin-service-account.html", "service-accounts" { account: ServiceAccountView, list: TokenList, offers: Offers });
 page!(sessions, SessionsPage, "admin-sessions.html", "sessions" { list: SessionList });

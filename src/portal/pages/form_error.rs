@@ -12,26 +12,30 @@ const WHOLE: &str = "form";
 
 /// The default is for a form that has not been refused.
 #[derive(Default)]
-pub struct FormError(Option<(&'static str, Refusal)>);
+pub struct FormError {
+    /// The id of the field that it is about.
+    field: Option<&'static str>,
+    pub(super) text: String,
+    pub(super) refusal: Option<Refusal>,
+}
 
 impl FormError {
     pub fn general(refusal: Refusal) -> Self {
-        Self(Some((WHOLE, refusal)))
+        Self { field: None, text: explain(&refusal).replace('`', ""), refusal: Some(refusal) }
     }
 
     /// An outage or a lockout is no field's fault, and is shown above the form.
     pub fn at(field: &'static str, refusal: Refusal) -> Self {
         let is_general = refusal.is_fault() || refusal.reason == Reason::RateLimited;
-        Self(Some((if is_general { WHOLE } else { field }, refusal)))
+        Self { field: (!is_general).then_some(field), ..Self::general(refusal) }
     }
 
     pub(super) fn field(&self) -> Option<&'static str> {
-        self.0.as_ref().map(|(field, _)| *field).filter(|field| *field != WHOLE)
+        self.field
     }
 
-    pub(super) fn text_for(&self, id: &str) -> Option<String> {
-        let (_, refusal) = self.0.as_ref().filter(|(field, _)| *field == id)?;
-        Some(explain(refusal).replace('`', "")).filter(|text| !text.is_empty())
+    pub(super) fn text_for(&self, id: &str) -> Option<&str> {
+        Some(self.text.as_str()).filter(|text| !text.is_empty() && self.field.unwrap_or(WHOLE) == id)
     }
 
     /// Ties an input to its message, and to its hint if `hint` is not empty. Both ids are ours, and need no escaping.
@@ -46,6 +50,6 @@ impl FormError {
 
     /// `page` is the one that holds this.
     pub(super) fn render(&self, page: &impl Template) -> Response {
-        render_form(page, self.0.as_ref().map(|(_, refusal)| refusal.clone()))
+        render_form(page, self.refusal.clone())
     }
 }

@@ -169,8 +169,3 @@ pub fn sign_out(site: &Site, action: Option<&str>, back: &ReturnAddress) -> Resp
     let action = action.map_or_else(|| link_unless_root(site, "/logout", back), Into::into);
     render(&SignOut { site, action, back: back.as_str() })
 }
-
-/// Comes first in every form that is posted, so that sending the form twice shows the first result.
-fn once_field() -> String {
-    format!(r#"<input type="hidden" name="once" value="{}">"#, hex::encode(crate::platform::keys::random::<16>()))
-}

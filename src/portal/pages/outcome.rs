@@ -1,7 +1,6 @@
 //! What came of a form on the account and admin pages, in the words of a page.
 
-use super::Fields;
-use super::message::explain;
+use super::{Fields, FormError};
 use crate::platform::base::refusal::{Input, Reason, Refusal};
 
 /// It is shown above the page.
@@ -13,9 +12,7 @@ pub struct Outcome {
     /// Each with a label, and a button that copies it.
     pub(super) secrets: Vec<(&'static str, String)>,
     pub(super) warnings: Vec<String>,
-    pub(super) refusal: Option<Refusal>,
-    /// The field that the refusal is about.
-    pub(super) field: Option<&'static str>,
+    pub(super) error: FormError,
     /// The form, if it was not carried out. The page shows it as it was filled in.
     pub typed: Fields,
 }
@@ -44,13 +41,15 @@ impl Outcome {
     }
 
     pub fn refused(refusal: Refusal, form: Fields) -> Self {
-        Self {
-            text: plain_words(&refusal, form.kind()),
-            field: refusal.input.map(|input| field_of(input, form.kind())),
-            refusal: Some(refusal),
-            typed: form.without_passwords(),
-            ..Self::default()
+        let words = plain_words(&refusal, form.kind());
+        let mut error = match refusal.input {
+            Some(input) => FormError::at(field_of(input, form.kind()), refusal),
+            None => FormError::general(refusal),
+        };
+        if let Some(words) = words {
+            error.text = words.into();
         }
+        Self { error, typed: form.without_passwords(), ..Self::default() }
     }
 }
 
@@ -71,9 +70,9 @@ fn field_of(input: Input, form: &str) -> &'static str {
 }
 
 /// The API's messages name JSON fields, which a form does not show.
-fn plain_words(refusal: &Refusal, form: &str) -> String {
+fn plain_words(refusal: &Refusal, form: &str) -> Option<&'static str> {
     let names_json = refusal.detail.contains('`');
-    let words = match refusal.input.filter(|_| refusal.reason == Reason::BadRequest) {
+    Some(match refusal.input.filter(|_| refusal.reason == Reason::BadRequest) {
         Some(Input::Name) if form == "create-service-account" => {
             "Enter a name of up to 64 lower-case letters, digits, hyphens or underscores."
         }
@@ -82,7 +81,6 @@ fn plain_words(refusal: &Refusal, form: &str) -> String {
         Some(Input::Roles) => "One of those roles no longer exists. Choose from the roles that are shown.",
         Some(Input::Scopes) if names_json => "Tick fewer of these: a token can have 100 at most.",
         Some(Input::Lifetime) => "A token cannot last that long here. Choose from the list.",
-        _ => return explain(refusal).replace('`', ""),
-    };
-    words.into()
+        _ => return None,
+    })
 }

@@ -1,6 +1,6 @@
 //! What the form for a new token offers: scopes in plain words, and lifetimes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::config::Config;
 use crate::config::parser::Period;
@@ -43,10 +43,33 @@ pub fn scopes(config: &Config, owner: &Caller) -> Vec<Choice> {
         }
     }
     of_routes.retain(|scope, _| !OWN_PERMISSIONS.contains(scope));
-    let of_routes = of_routes.into_iter().map(|(scope, (verb, places))| (scope, format!("{verb} {}", list(places))));
+    let mut labels = patterns(config, owner, of_routes.keys().copied());
+    labels.extend(
+        of_routes.into_iter().map(|(scope, (verb, places))| (scope.into(), format!("{verb} {}", list(places)))),
+    );
     let own = OWN_PERMISSIONS.into_iter().filter(|scope| owner.require(scope, true).is_ok());
-    let all = of_routes.chain(own.chain(["*"]).map(|scope| (scope, own_words(scope).to_owned())));
-    all.map(|(scope, label)| Choice { value: scope.into(), label }).collect()
+    let own = own.chain(["*"]).map(|scope| (scope.into(), own_words(scope).into()));
+    labels.into_iter().chain(own).map(|(value, label)| Choice { value, label }).collect()
+}
+
+/// Each pattern that stands for more than one scope, with its label. A role may have permissions that only a backend
+/// checks. A pattern that would also open Doorward's own API is left out, since its label would not say so.
+fn patterns<'a>(config: &Config, owner: &Caller, of_routes: impl Iterator<Item = &'a str>) -> BTreeMap<String, String> {
+    let of_roles = config.roles.permissions(&config.roles.names().map(String::from).collect::<Vec<_>>());
+    let held = of_roles.iter().filter(|scope| owner.permissions.iter().any(|granted| granted.covers(scope)));
+    let mut known: BTreeSet<_> = held.map(|scope| scope.as_str().trim_end_matches(":self")).collect();
+    for scope in of_routes {
+        known.insert(scope);
+    }
+    let mut counts = BTreeMap::<&str, usize>::new();
+    for scope in known {
+        for family in scope.match_indices(':').filter_map(|(at, _)| scope.get(..at)) {
+            *counts.entry(family).or_default() += if scope.ends_with('*') { 2 } else { 1 };
+        }
+    }
+    let is_own = |family: &str| OWN_PERMISSIONS.iter().any(|own| own.split(':').next() == Some(family));
+    counts.retain(|family, count| *count > 1 && !is_own(family));
+    counts.into_keys().map(|family| (format!("{family}:*"), format!("All of {family}"))).collect()
 }
 
 fn verb(route: &Route, scope: &str) -> &'static str {

@@ -3,7 +3,8 @@
 use serde_json::json;
 
 use super::{Page, add_service_account, api, read, start};
-use crate::support::{ADMIN, PASSWORD};
+use crate::factors::Phone;
+use crate::support::{ADMIN, Form, PASSWORD};
 
 #[tokio::test]
 async fn an_old_page_undoes_nothing_that_another_admin_has_done() {
@@ -67,10 +68,40 @@ async fn a_page_that_was_shown_to_one_user_does_nothing_as_another() {
     browser.post("/_auth/login").form(&[("username", ADMIN), ("password", PASSWORD)]).await.expect(303);
     let token = [("name", "job"), ("scopes", "*")];
 
-    let admins = anas.press("Create token", &token).await.says(409, "signed in as someone else");
+    let refused = anas.press("Create token", &token).await.says(409, "signed in as someone else");
 
     assert_eq!(read(&browser, "/tokens").await["tokens"], json!([]));
+    let admins = refused.says(409, "signed in as admin").follow("Go back").await;
     admins.press("Create token", &token).await.says(200, "Copy your new token");
+}
+
+#[tokio::test]
+async fn nor_do_the_forms_for_second_factors_but_signing_out_still_works() {
+    let (gateway, _) = start("", "").await;
+    gateway.add_user("ana", &[]).await;
+    gateway.add_user("bo", &[]).await;
+    let browser = gateway.signed_in("ana").await;
+    let for_password = Page::open(&browser, "/step-up?max_age=0").await;
+    let for_new = Page::open(&browser, "/factors/new").await;
+    Phone::enrol_in(&browser).await;
+    let for_code = Page::open(&browser, "/step-up?max_age=0").await;
+    let account = Page::open(&browser, "/account").await;
+    browser.post("/_auth/login").form(&[("username", "bo"), ("password", PASSWORD)]).await.expect(303);
+    let code = Phone::enrol_in(&browser).await.recovery_code();
+    let before = read(&browser, "/factors").await;
+
+    for (page, button, typed) in [
+        (&for_password, "Continue", &[("password", PASSWORD)][..]),
+        (&for_code, "Continue", &[("code", &code)]),
+        (&for_new, "Add the app", &[("code", "000000")]),
+        (&account, "New recovery codes", &[]),
+    ] {
+        page.press(button, typed).await.says(409, "signed in as someone else");
+    }
+
+    assert_eq!(read(&browser, "/factors").await, before);
+    Form::on(&account.reply, ">Sign out<").filled(&browser, &[]).await.expect(303);
+    browser.get("/_auth/user").await.expect(401);
 }
 
 #[tokio::test]
@@ -79,16 +110,27 @@ async fn a_form_tells_an_ordinary_user_nothing_about_another_account() {
     gateway.add_user("ana", &[]).await;
     gateway.add_user("eve", &[]).await;
     api(&admin, "PATCH /users/ana", json!({ "email": "ana@example.com" })).await.expect(200);
+    add_service_account(&admin, "ci", &[]).await;
     let eve = gateway.signed_in("eve").await;
+    let answer = async |form: &str, (id, name, email): (&str, &str, &str)| {
+        let once = ("once", "0123456789abcdef0123456789abcdef");
+        let typed = [("confirm", name), ("confirm_reset", name), ("username", name), ("name", name)];
+        let fields = [&[once, ("do", form), ("id", id), ("email", email), ("shown_email", email)], &typed[..]].concat();
+        let reply = eve.post(&format!("/_auth/account?name={name}")).form(&fields).await.expect(403);
+        Page::of(&eve, reply).text().split(" Sessions ").next().unwrap().to_owned()
+    };
+    let forms = "verify-email reset-compromised delete-user edit-user create-user reset-user disable-user enable-user \
+        end-sessions revoke-tokens reset-factors create-service-account add-secret remove-secret create-service-token \
+        revoke-service-token";
 
-    for (form, field, right) in [
-        ("verify-email", "shown_email", "ana@example.com"),
-        ("reset-compromised", "confirm_reset", "ana"),
-        ("delete-user", "confirm", "ana"),
-    ] {
-        for guess in [right, "wrong"] {
-            eve.post("/_auth/account").form(&[("do", form), ("id", "ana"), (field, guess)]).await.expect(403);
+    for form in forms.split(' ') {
+        let of_nobody = answer(form, ("zed", "zed", "zed@example.com")).await;
+        for guess in [("ana", "ana", "ana@example.com"), ("ana", "zed", "zed@example.com"), ("service:ci", "ci", "")] {
+            assert_eq!(answer(form, guess).await, of_nobody, "{form} {guess:?}");
         }
+    }
+    for name in ["ana", "ana@example.com", "zed"] {
+        assert_eq!(read(&eve, &format!("/user-lookup?name={name}")).await["id"], name);
     }
 }
 

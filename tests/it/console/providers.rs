@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::{Page, ROLES, read};
+use crate::factors::Phone;
 use crate::ldap::servers::{BASE, Directory, group, person};
 use crate::support::{Client, EVERYONE, Gateway, Nats, Site, eventually};
 
@@ -19,7 +20,12 @@ async fn administer(admin: &Client, user: &Client, name: &str, [first, second]: 
         eventually("the first replica knows", async || first.api(&token, "GET /user").await.status == status).await;
     };
 
-    let old = open(&id).await;
+    open(&id).await.says(200, "They have added none");
+    Phone::enrol_in(user).await;
+    let old = open(&id).await.says(200, "Groups all staff").says(200, "Recovery codes left: 10");
+    assert!(
+        old.row("Codes").contains("Authenticator") && !old.buttons().iter().any(|label| label.starts_with("Remove"))
+    );
     assert!(old.html.contains(&format!("<h1>{name}")) && old.values("email").is_empty());
     assert!(!old.buttons().contains(&"Send a password link".into()));
     open(&id).await.press("Save", &[("roles", "keeper")]).await.says(200, "Saved.");
@@ -53,6 +59,7 @@ async fn administer(admin: &Client, user: &Client, name: &str, [first, second]: 
 async fn an_openid_admin_manages_an_openid_user() {
     let (site, second, _nats) = Site::replicated(ROLES, &format!("{EVERYONE}roles.admin = ['admins']\n")).await;
     site.oidc.account("alice", json!({ "preferred_username": "alice", "groups": ["admins"] })).await;
+    site.oidc.account("bob", json!({ "preferred_username": "bob", "groups": ["all", "staff"] })).await;
 
     administer(&site.sign_in("alice").await, &site.sign_in("bob").await, "bob", [&site.gateway, &second]).await;
 }

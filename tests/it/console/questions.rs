@@ -72,3 +72,21 @@ async fn an_admin_who_demotes_or_disables_themselves_is_asked_and_then_has_a_way
     question.press("Disable my account", &[]).await.says(200, "Sign in again");
     assert_eq!(read(&browser, "/users/ana").await["disabled"], true);
 }
+
+#[tokio::test]
+async fn the_last_admin_is_neither_offered_nor_asked_what_would_be_refused() {
+    let (gateway, browser) = start("", "").await;
+    gateway.add_user("ana", &["admin"]).await;
+    let old = Page::open(&browser, "/admin/user?id=admin").await;
+    assert!(old.buttons().contains(&"Delete user".into()) && !old.text().contains("last admin"));
+    api(&browser, "PATCH /users/ana", json!({ "disabled": true })).await.expect(200);
+
+    old.press("Disable", &[]).await.says(409, "last admin");
+    old.press("Save", &[("roles", "-")]).await.says(409, "last admin");
+
+    let page = Page::open(&browser, "/admin/user?id=admin").await.says(200, "first make someone else an admin");
+    assert_eq!(page.buttons(), ["Save", "Send a password link", "End all sessions", "Revoke all tokens"]);
+    assert_eq!(page.checkboxes("roles"), ["analyst", "helpdesk", "keeper"]);
+    page.press("Save", &[("roles", "keeper")]).await.says(200, "Saved.");
+    assert_eq!(read(&browser, "/users/admin").await["assigned_roles"], json!(["admin", "keeper"]));
+}

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Page, add_service_account, api, read, start};
-use crate::support::{Backend, Gateway, Reply, eventually};
+use crate::support::{ADMIN, Backend, Gateway, LOCAL, Reply, eventually};
 
 async fn trade(gateway: &Gateway, secret: &str) -> Reply {
     let form = [("grant_type", "client_credentials"), ("client_id", "service.ci"), ("client_secret", secret)];
@@ -31,8 +31,8 @@ async fn scopes_are_ticked_in_plain_words_and_the_command_to_try_a_token_works()
     let service = Page::open(&browser, "/admin/service-accounts?name=ci").await;
 
     let own = ["account:read", "account:write", "tokens:read", "tokens:write", "*"];
-    assert_eq!(account.checkboxes("scopes"), [&["app:read", "app:write", "reports:read"][..], &own].concat());
-    assert_eq!(service.checkboxes("scopes"), [&["app:read", "app:write"][..], &own].concat());
+    assert_eq!(account.checkboxes("scopes"), [&["app:*", "app:read", "app:write", "reports:read"][..], &own].concat());
+    assert_eq!(service.checkboxes("scopes"), [&["app:*", "app:read", "app:write"][..], &own].concat());
     assert!(account.text().contains("Read from app app:read") && account.text().contains("Use Reports reports:read"));
 
     for (page, scope, path) in [
@@ -51,6 +51,29 @@ async fn scopes_are_ticked_in_plain_words_and_the_command_to_try_a_token_works()
         assert_eq!(url.trim(), gateway.url(path));
         gateway.get(path).header(name, value).await.expect(200);
     }
+}
+
+#[tokio::test]
+async fn a_pattern_is_offered_where_it_stands_for_several_of_the_owners_permissions() {
+    let roles = "roles = { reader = ['reports:read'], editor = ['reports:read', 'reports:export', 'admin:panel', \
+        'admin:users'], payer = ['bills:*'] }";
+    let route =
+        "[upstreams.app]\nservers = ['builtin:whoami']\n[[routes]]\nupstream = 'app'\npermission = 'reports:read'";
+    let gateway = Gateway::start(&format!("{roles}\n{LOCAL}{route}")).await;
+    for role in ["reader", "editor", "payer"] {
+        gateway.add_user(role, &[role]).await;
+    }
+
+    for (user, patterns) in
+        [("reader", &[][..]), ("editor", &["reports:*"]), ("payer", &["bills:*"]), (ADMIN, &["bills:*", "reports:*"])]
+    {
+        let mut offered = Page::open(&gateway.signed_in(user).await, "/account").await.checkboxes("scopes");
+        offered.retain(|scope| scope.ends_with(":*"));
+        assert_eq!(offered, patterns, "{user}");
+    }
+    let page = Page::open(&gateway.signed_in("editor").await, "/account").await.says(200, "All of reports reports:*");
+    let made = page.press("Create token", &[("name", "job"), ("scopes", "reports:*")]).await;
+    gateway.get("/").bearer(&made.secret("Token").unwrap()).await.expect(200);
 }
 
 #[tokio::test]

@@ -35,12 +35,25 @@ async fn allow_asks_again_when_the_account_or_the_access_is_not_what_the_page_sh
     shows(&press(browser, &again, "allow", &[]).await, "The terminal is signed in");
 
     let again = press(browser, &for_agent, "allow", &[]).await.expect(200);
+    shows(&again, "Nothing was allowed");
     shows(&again, "<dd>bo</dd>");
     admin(&scene, "PATCH /users/bo", json!({ "roles": ["operator"] })).await.expect(200);
     let wider = press(browser, &again, "allow", &[]).await.expect(200);
     shows(&wider, "tools:admin");
     let back = press(browser, &wider, "allow", &[]).await;
     assert_eq!(user_of(&scene, &agent.redeem(&answer(&back)["code"], &[]).await).await, "bo");
+}
+
+#[tokio::test]
+async fn allow_asks_again_even_if_the_other_account_would_not_have_been_asked() {
+    let scene = Scene::start("", "consent = true").await;
+    scene.add_user("bo", &[]).await;
+    scene.wiki().sign_in(&scene.signed_in("bo").await, &[]).await;
+    let page = scene.wiki().ask(&scene.browser, &[]).await;
+
+    sign_in_as(&scene.browser, "bo").await;
+
+    shows(&press(&scene.browser, &page, "allow", &[]).await.expect(200), "Nothing was allowed");
 }
 
 #[tokio::test]

@@ -28,6 +28,10 @@ impl User {
     }
 }
 
+fn last_admin() -> Refusal {
+    Reason::Conflict.says("This is the last admin who can sign in. Make someone else an admin first.")
+}
+
 impl Users {
     pub(super) async fn list_if_admin(&self, key: &UserKey, user: &User) -> Result<(), Refusal> {
         if user.is_assigned_admin() {
@@ -47,12 +51,21 @@ impl Users {
         self.records.update(ALL, remove).await.map(drop)
     }
 
-    /// Fails if no other admin could sign in. An `actor` who is an admin by a provider's groups is one who can.
-    pub(super) async fn unlist_unless_last(&self, key: &UserKey, actor: &UserKey) -> Result<(), Refusal> {
+    pub(super) fn stops_being_admin(&self, old: &User, new: &User) -> bool {
+        let is_admin = |user: &User| user.is_assigned_admin() || user.is_admin_by_groups(&self.config);
+        (old.is_assigned_admin() && !new.is_assigned_admin()) || (is_admin(old) && !is_admin(new))
+    }
+
+    /// The other admins who could sign in. It fails if there is none, and is `None` if `actor` is one by their groups.
+    pub(super) async fn require_other_admins(
+        &self,
+        key: &UserKey,
+        actor: &UserKey,
+    ) -> Result<Option<Vec<UserKey>>, Refusal> {
         if actor != key
             && self.live(actor.clone()).await?.is_some_and(|(_, user)| user.is_admin_by_groups(&self.config))
         {
-            return self.unlist_admin(key).await;
+            return Ok(None);
         }
         let mut able = Vec::new();
         for other in
@@ -60,6 +73,12 @@ impl Users {
         {
             able.extend(self.live(other).await?.filter(|(_, user)| self.can_act_as_admin(user)).map(|(key, _)| key));
         }
+        if able.is_empty() { Err(last_admin()) } else { Ok(Some(able)) }
+    }
+
+    /// The others may go at the same moment, so the write checks again.
+    pub(super) async fn unlist_unless_last(&self, key: &UserKey, actor: &UserKey) -> Result<(), Refusal> {
+        let Some(able) = self.require_other_admins(key, actor).await? else { return self.unlist_admin(key).await };
         let mut one_remains = false;
         let remove = |admins: &mut Admins| {
             admins.0.retain(|admin| admin != key);
@@ -67,8 +86,7 @@ impl Users {
             one_remains
         };
         self.records.update(ALL, remove).await?;
-        let last = "This is the last admin who can sign in. Make someone else an admin first.";
-        one_remains.then_some(()).ok_or_else(|| Reason::Conflict.says(last))
+        one_remains.then_some(()).ok_or_else(last_admin)
     }
 
     /// Not so for one whose provider is gone, no longer admits them, or has refused them.

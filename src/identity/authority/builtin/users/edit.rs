@@ -118,6 +118,11 @@ impl Users {
             check_email(email).map_err(|detail| bad(detail).about(Input::Email))?;
             self.check_new_email(email, key, caller).await.map_err(|no| no.about(Input::Email))?;
         }
+        let mut planned = old.clone();
+        edit.apply(&mut planned);
+        if self.stops_being_admin(old, &planned) {
+            self.require_other_admins(key, actor).await?;
+        }
         Ok(edit)
     }
 
@@ -158,8 +163,7 @@ impl Users {
         if planned.roles.iter().any(|role| !old.roles.contains(role)) {
             older::void_unnamed_links(&self.records, key).await?;
         }
-        let is_admin = |user: &User| user.is_assigned_admin() || user.is_admin_by_groups(&self.config);
-        if (old.is_assigned_admin() && !planned.is_assigned_admin()) || (is_admin(old) && !is_admin(&planned)) {
+        if self.stops_being_admin(old, &planned) {
             self.unlist_unless_last(key, &edit.actor).await?;
         }
         Ok(())

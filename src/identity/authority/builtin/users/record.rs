@@ -128,6 +128,12 @@ impl User {
         roles
     }
 
+    /// As their provider last gave them. A user whom it has refused has none.
+    pub fn groups(&self, config: &Config) -> Vec<String> {
+        let admission = self.admission(config).filter(|_| !self.is_refused());
+        admission.and_then(|admission| admission.groups(&self.identity).ok()).unwrap_or_default()
+    }
+
     /// For making something for this user.
     pub fn as_recipient(&self, config: &Settings) -> Recipient {
         let account = Account { user: self.key(), created_at: self.account(), epoch: None };
