@@ -22,6 +22,8 @@ export function survey() {
       label: label(element),
       key: `${target} ${label(element)} ${value}`,
       shape: element.closest('nav') ? '' : shape,
+      fields: [...element.form.querySelectorAll('input, select')].map(({ name }) => name),
+      kind: element.form.elements.do?.value ?? '',
       needsPasskey: element.form.dataset.passkey === 'get',
     };
   };
@@ -56,6 +58,8 @@ export function fill(button, { answers, code }) {
   const fields = [...form.querySelectorAll('input')].filter((input) => input.checkVisibility());
   const empty = fields.filter((input) => input.value === '' && (input.required || form.method === 'post'));
   for (const input of empty) input.value = answer(input) ?? '';
+  for (const list of form.querySelectorAll('select')) list.value = answers[list.name] ?? list.value;
+  for (const box of fields) box.checked &&= answers[box.name] !== false;
   const scopes = fields.filter((input) => input.type === 'checkbox' && input.name.startsWith('scope'));
   if (scopes.length > 0 && !scopes.some((box) => box.checked)) scopes[0].checked = true;
   return fields.filter((input) => !input.checkValidity()).map((input) => input.name);

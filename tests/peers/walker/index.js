@@ -33,7 +33,7 @@ watchForErrors(profile, faults);
 const trials = [];
 const known = new Set();
 const headings = new Set();
-const pressed = new Set();
+const sent = [];
 let status = 0;
 page.on('response', (response) => {
   if (response.request().isNavigationRequest()) status = response.status();
@@ -59,29 +59,37 @@ async function enter(scene) {
   for (const credential of scene.passkeys) await authenticator('addCredential', { credential });
 }
 
-/** Buttons are pressed by keyboard. */
+/** Buttons are pressed by keyboard. Gives the form that was sent, if one was. */
 async function take(scene, step) {
   if (step.href) return void (await page.goto(step.href));
-  const found = (await page.evaluate(survey)).buttons.find(({ key }) => key === step.key);
+  const { heading, buttons } = await page.evaluate(survey);
+  const found = buttons.find(({ key }) => key === step.key);
   if (!found) throw new Error('the button is gone');
   const button = page.locator('button').nth(found.index);
-  const unfilled = await button.evaluate(fill, { answers: scene.answers, code: await totpCode(scene) });
+  const code = found.fields.includes('code') ? await totpCode(scene) : null;
+  const unfilled = await button.evaluate(fill, { answers: scene.answers, code });
   if (unfilled.length > 0) throw new Error(`the scene has no answer for ${unfilled}`);
   await Promise.all([page.waitForEvent('load'), button.press('Enter')]);
+  return { heading, ...found };
 }
 
 async function inspect(name) {
   faults.push(...(await faultsOf(page, name.replace(/\W+/g, '-').slice(0, 120))));
   const stops = await page.evaluate(countTabStops);
-  for (let left = stops + EXTRA_TABS; left > 0; left--) await page.keyboard.press('Tab');
-  for (const control of await page.evaluate(missedTabStops)) faults.push(`${name}: the keyboard misses ${control}`);
+  const tab = async (times) => {
+    for (let left = times; left > 0; left--) await page.keyboard.press('Tab');
+    return page.evaluate(missedTabStops);
+  };
+  const missed = (await tab(stops)).length > 0 ? await tab(EXTRA_TABS) : [];
+  for (const control of missed) faults.push(`${name}: the keyboard misses ${control}`);
 }
 
 /** Checks the page that is open. With `mayRefuse` it can be an error, but it must still lead on. */
-async function check(report, mayRefuse) {
+async function check({ refusal }, report, mayRefuse) {
   const seen = await page.evaluate(survey);
   const summary = `${status} at ${page.url().slice(0, 90)}: ${seen.alert || seen.text.replace(/\s+/g, ' ').slice(0, 200)}`;
-  if (!mayRefuse && (status >= 400 || seen.alert)) report(`ends in ${summary}`);
+  const isExpected = refusal && seen.text.includes(refusal);
+  if (!mayRefuse && !isExpected && (status >= 400 || seen.alert)) report(`ends in ${summary}`);
   if (seen.isOurs && seen.links.length + seen.buttons.length === 0) report(`has no way onward: ${summary}`);
   if (!seen.isOurs && status >= 400) report(`is no page: ${summary}`);
   return seen;
@@ -106,6 +114,11 @@ async function explore({ scene, steps }, seen) {
   for (const link of seen.links) {
     if (link.href.startsWith('http') && isNew(viewer, link.href)) queue(link);
   }
+  if (scene.presses.length > 0 && !steps[0]?.href) {
+    if (steps.length === scene.presses.length) return;
+    const label = scene.presses[steps.length];
+    return queue(seen.buttons.find((button) => button.label === label) ?? { label, key: 'none' });
+  }
   for (const button of seen.buttons) {
     if (button.needsPasskey && scene.passkeys.length === 0) continue;
     const isUnseen = isNew(viewer, button.key);
@@ -115,20 +128,22 @@ async function explore({ scene, steps }, seen) {
 }
 
 function checkDoubleClick(report) {
-  const essence = ({ status, headers, body }) => JSON.stringify([status, headers.location, headers['set-cookie'], `${body}`]);
+  // A refusal is not kept, so its page is made anew, with other keys in its forms.
+  const text = (status, body) => (status < 400 ? `${body}` : `${body}`.replaceAll(/name="once" value="\w+"/g, ''));
+  const essence = ({ status, headers, body }) => JSON.stringify([status, headers.location, headers['set-cookie'], text(status, body)]);
   for (const [first, second] of relay.posts) {
     if (essence(first) !== essence(second)) report(`answers ${first.status}, and then something else with ${second.status}`);
   }
 }
 
 /** Neither may make a change again. After Back the form may be spent, and must then say so and lead on. */
-async function reloadAndGoBack(report, mayRefuse) {
+async function reloadAndGoBack(scene, report, mayRefuse) {
   relay.posts = [];
   await page.reload();
-  await check((fault) => report(`reloaded, ${fault}`), mayRefuse);
+  await check(scene, (fault) => report(`reloaded, ${fault}`), mayRefuse);
   // Chromium asks before it sends a form again, and a person then reloads.
   await page.goBack().catch(() => page.reload());
-  await check((fault) => report(`after Back, ${fault}`), status < 500);
+  await check(scene, (fault) => report(`after Back, ${fault}`), status < 500);
   for (const [answer] of relay.posts) {
     if (answer.status < 400 && !answer.headers['idempotent-replayed']) report('is made again by a reload or Back');
   }
@@ -143,15 +158,15 @@ async function run(trial) {
     if (!steps[0]?.href) await page.goto(scene.url);
     for (const step of steps.slice(0, -1)) await take(scene, step);
     Object.assign(relay, { sendsTwice: repeats, posts: [] });
-    if (last) await take(scene, last);
+    const form = last && (await take(scene, last));
     relay.sendsTwice = false;
-    if (last?.key) pressed.add(last.label);
+    if (form) sent.push(form);
     // Trying again, or signing in again as the same user, meets the same refusal.
     const mayRefuse = page.url() === scene.refused_at;
-    await explore(trial, await check(report, mayRefuse));
+    await explore(trial, await check(scene, report, mayRefuse));
     if (repeats && relay.posts.length > 0) {
       checkDoubleClick(report);
-      await reloadAndGoBack(report, mayRefuse);
+      await reloadAndGoBack(scene, report, mayRefuse);
     }
   } catch (error) {
     if (!error.message.includes('Download is starting')) report(error.message.split('\n')[0]);
@@ -175,10 +190,12 @@ serve(
     next: async () => {
       if (++done > MAX_TRIALS) throw new Error(`the pages lead on without end: ${JSON.stringify(trials[0])}`);
       const trial = trials.shift();
-      if (trial) await run(trial);
-      return trial ? trial.steps.some((step) => step.key) : null;
+      if (!trial) return null;
+      relay.hasPosted = false;
+      await run(trial);
+      return relay.hasPosted;
     },
-    report: () => ({ faults, headings: [...headings], pressed: [...pressed] }),
+    report: () => ({ faults, headings: [...headings], sent }),
   },
   () => browser.close(),
 );

@@ -17,11 +17,12 @@ async function forward(request, body) {
 
 /** `ports` are those that the browser may reach. `posts` gains the answers to each POST. */
 export async function startRelay(ports) {
-  const relay = { sendsTwice: false, posts: [] };
+  const relay = { sendsTwice: false, posts: [], hasPosted: false };
   const server = createServer(async (request, response) => {
     try {
       if (!ports.includes(Number(new URL(request.url).port))) throw new Error('not a server of this test');
       const body = await buffer(request);
+      relay.hasPosted ||= request.method === 'POST';
       const answers = [await forward(request, body)];
       if (request.method === 'POST') {
         if (relay.sendsTwice) answers.push(await sleep(BETWEEN_CLICKS_MS).then(() => forward(request, body)));

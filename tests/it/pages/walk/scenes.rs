@@ -9,8 +9,9 @@ use serde_json::json;
 use super::walker::{Report, Scene, Walk, Walker};
 use crate::device::approved_pair;
 use crate::factors::Phone;
-use crate::oauth_server::App;
-use crate::support::{ADMIN, Backend, Gateway, LOCAL, PASSWORD, Smtp, free_port, full};
+use crate::ldap::servers::{BASE, Directory, group, person};
+use crate::oauth_server::{App, wiki};
+use crate::support::{ADMIN, Backend, EVERYONE, Gateway, LOCAL, Oidc, PASSWORD, Smtp, free_port, full, sleep};
 use crate::withdrawals::credentials::{Secret, Token, invitation};
 
 /// Passkeys need a host name.
@@ -61,15 +62,17 @@ fn on(gateway: &Gateway, path: &str) -> String {
     format!("http://localhost:{}{path}", gateway.port)
 }
 
-fn port_of(backend: &Backend) -> u16 {
-    url::Url::parse(&backend.url).unwrap().port().unwrap()
+fn port_of(address: &str) -> u16 {
+    url::Url::parse(address).unwrap().port().unwrap()
 }
 
 /// `root` follows the other routes.
 pub async fn walk_all(walk: Walk, root: &str) -> Report {
     let (app, smtp) = tokio::join!(Backend::start(), Smtp::start("starttls"));
-    let [mut company, mut fresh, mut laptop] = [(); 3].map(|()| Gateway::unconfigured());
-    let walker = Walker::start(walk, &[company.port, fresh.port, laptop.port, port_of(&app)]).await;
+    let [mut company, mut branch, mut fresh, mut laptop] = [(); 4].map(|()| Gateway::unconfigured());
+    let oidc = Oidc::start(&[&branch.origin]).await;
+    let ports = [company.port, branch.port, fresh.port, laptop.port, port_of(&app.url), port_of(&oidc.issuer)];
+    let walker = Walker::start(walk, &ports).await;
     let routes = format!("[upstreams.down]\nservers = ['http://127.0.0.1:{}']\n{ROUTES}{root}", free_port());
 
     let callback = format!("{}/callback", app.url);
@@ -77,6 +80,12 @@ pub async fn walk_all(walk: Walk, root: &str) -> Report {
     company.restart().await;
     let scenes = company_scenes(&company, &walker, &smtp, &callback).await;
     walker.walk_restoring(&mut company, &scenes).await;
+
+    let directory = Directory::openldap().await;
+    branch.configure(&branch_config(&directory, &oidc, &routes));
+    branch.restart().await;
+    let scenes = branch_scenes(&branch, &directory, &oidc, &app).await;
+    walker.walk_restoring(&mut branch, &scenes).await;
 
     fresh.configure(&format!("{TOP}[providers.local]\nkind = 'password'\nargon2 = {{ memory_mib = 1 }}\n{routes}"));
     fresh.restart().await;
@@ -144,9 +153,11 @@ async fn company_scenes(gateway: &Gateway, walker: &Walker, smtp: &Smtp, callbac
 
     let admin = Scene::of(ADMIN, "admin").with_cookies_of(&gateway.signed_in(ADMIN).await);
     let desk = Scene::of("desk", "helpdesk").with_cookies_of(&gateway.signed_in("desk").await);
+    let stepping_down = admin.at(url("/_auth/admin/user?id=admin")).unticking("roles");
     vec![
         ana.at(url("/_auth/apps")),
         ana.at(url("/_auth/logout")),
+        ana.at(url("/_auth/oauth/logout")),
         ana.at(url("/_auth/device")),
         ana.at(url("/payroll/")),
         ana.at(authorize("wiki")),
@@ -159,12 +170,63 @@ async fn company_scenes(gateway: &Gateway, walker: &Walker, smtp: &Smtp, callbac
         tom.clone().with_cookies_of(&tom_before_his_factor).at(url("/payroll/")),
         tom.signed_out().at(url("/wiki/")),
         admin.at(url("/_auth/admin")),
+        stepping_down.pressing(&["Save", "Save"]).meeting("needs the permission admin:users"),
         desk.at(url("/_auth/admin")),
         pia.signed_out().at(url("/wiki/")),
         ana.signed_out().at(url("/_auth/signed-out")),
         ana.signed_out().at(url(&format!("/_auth/password/reset?token={invited}"))),
         ana.signed_out().at(url("/_auth/password/reset?token=spent")).refused(),
         ana.signed_out().at(confirmation),
+    ]
+}
+
+/// Its people are in a directory or at an OpenID provider, and the password of its own admin has expired.
+fn branch_config(directory: &Directory, oidc: &Oidc, routes: &str) -> String {
+    format!(
+        "roles.ops = []\nsecond_factor.required_for = ['ops']\naccounts.allow_delete = true\n\
+         limits.sign_in_rate = '1000/1m'\n{LOCAL}password_lifetime = '1s'\n\
+         {}{EVERYONE}roles = {{ admin = ['admins'], ops = ['ops'] }}\n{}{EVERYONE}{}\
+         [[routes]]\npath = '/mcp'\nupstream = 'down'\nmcp = true\n{routes}",
+        directory.config(&[&directory.urls[1]]),
+        oidc.config("company"),
+        wiki(),
+    )
+}
+
+async fn branch_scenes(gateway: &Gateway, directory: &Directory, oidc: &Oidc, app: &Backend) -> Vec<Scene> {
+    let member = |name, of| person(name) + &group(of, &format!("uid={name},{BASE}"));
+    directory.apply(&(member("root", "admins") + &member("olga", "ops"))).await;
+    let signed_in = async |name| {
+        let browser = gateway.client();
+        let form = [("provider", "dir"), ("username", name), ("password", PASSWORD)];
+        browser.post("/_auth/login").form(&form).await.expect(303);
+        browser
+    };
+    let of_directory = |name, rights| Scene::of(name, rights).typing("provider", "dir");
+
+    let ada_browser = signed_in("ada").await;
+    App::wiki(gateway).sign_in(&ada_browser, &[]).await;
+    let ada = of_directory("ada", "user").with_cookies_of(&ada_browser);
+    let root = of_directory("root", "admin").with_cookies_of(&signed_in("root").await);
+    let agent = App::register(gateway, "/mcp").await.url(&[("redirect_uri", &format!("{}/cb", app.url))]);
+
+    let alice_browser = gateway.client();
+    oidc.sign_in(&alice_browser, "/_auth/login/company?rd=/wiki/", "alice").await.expect(200);
+    let alice = of_directory("alice", "user").with_cookies_of(&alice_browser).typing("username", "ada");
+
+    sleep(1.0).await;
+    let expired = Scene::of(ADMIN, "admin").typing("provider", "local").meeting("Your password has expired");
+    let page = gateway.url("/wiki/");
+    let step_up = gateway.endpoint("/step-up?max_age=0&rd=/wiki/");
+    vec![
+        expired.at(&page).pressing(&["Sign in", "Change and sign in"]),
+        ada.signed_out().at(&page).pressing(&["Sign in"]),
+        of_directory("olga", "user").at(&page).pressing(&["Sign in", "Add the app"]),
+        ada.at(gateway.endpoint("/account")),
+        ada.at(&step_up).pressing(&["Continue"]),
+        ada.at(agent).pressing(&["Allow"]),
+        alice.at(&step_up),
+        root.at(gateway.endpoint("/admin")),
     ]
 }
 
@@ -185,7 +247,7 @@ pub async fn walk_a_bad_site() -> Report {
         async move { Response::builder().status(status).header("content-type", "text/html").body(full(page)).unwrap() }
     })
     .await;
-    let walker = Walker::start(Walk { repeats: true, inspects: false }, &[port_of(&site)]).await;
+    let walker = Walker::start(Walk { repeats: true, inspects: false }, &[port_of(&site.url)]).await;
     walker.walk(&[Scene::of("anyone", "none").at(format!("{}/", site.url))]).await;
     walker.report().await
 }

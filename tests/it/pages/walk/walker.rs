@@ -32,6 +32,10 @@ pub struct Scene {
     pub totp_secret: Option<String>,
     /// The first page, if it is meant to be an error.
     refused_at: Option<String>,
+    /// The words of a refusal that is meant to come later.
+    refusal: Option<&'static str>,
+    /// The labels of the only buttons to press, one after the other. They are pressed even if another scene has them.
+    presses: &'static [&'static str],
     /// The first page does not outlast a restart, so only its own form is sent.
     is_one_step: bool,
 }
@@ -50,6 +54,8 @@ impl Scene {
             answers: json!({ "username": username, "password": PASSWORD, "name": "sample" }),
             totp_secret: None,
             refused_at: None,
+            refusal: None,
+            presses: &[],
             is_one_step: false,
         }
     }
@@ -69,6 +75,19 @@ impl Scene {
         self
     }
 
+    pub fn unticking(mut self, field: &str) -> Self {
+        self.answers[field] = false.into();
+        self
+    }
+
+    pub fn pressing(self, presses: &'static [&'static str]) -> Self {
+        Self { presses, ..self }
+    }
+
+    pub fn meeting(self, refusal: &'static str) -> Self {
+        Self { refusal: Some(refusal), ..self }
+    }
+
     pub fn at(&self, url: impl Into<String>) -> Self {
         Self { url: url.into(), ..self.clone() }
     }
@@ -86,8 +105,19 @@ impl Scene {
 pub struct Report {
     pub faults: Vec<String>,
     pub headings: Vec<String>,
-    /// The labels of the buttons.
-    pub pressed: Vec<String>,
+    pub sent: Vec<Sent>,
+}
+
+/// A form that the walk has sent.
+#[derive(Deserialize)]
+pub struct Sent {
+    /// Of its page.
+    pub heading: String,
+    /// Of the button that was pressed.
+    pub label: String,
+    pub fields: Vec<String>,
+    /// Its field `do`, which names it on the account and admin pages.
+    pub kind: String,
 }
 
 pub struct Walker {

@@ -1,0 +1,89 @@
+//! The headings and forms that the source has, all of which the walk must reach.
+
+use std::collections::BTreeSet;
+
+use regex_lite::Regex;
+
+use super::walker::{Report, Sent};
+use crate::examples::{files_under, root};
+
+/// What the source spells out about a form. A part that is filled in only as the page is made fits any.
+#[derive(Debug, Default)]
+struct Wanted {
+    heading: Option<String>,
+    label: Option<String>,
+    field: Option<String>,
+    kind: Option<String>,
+}
+
+impl Wanted {
+    fn fits(&self, sent: &Sent) -> bool {
+        self.heading.as_ref().is_none_or(|heading| *heading == sent.heading)
+            && self.label.as_ref().is_none_or(|label| *label == sent.label)
+            && self.field.as_ref().is_none_or(|field| sent.fields.contains(field))
+            && self.kind.as_ref().is_none_or(|kind| *kind == sent.kind)
+    }
+}
+
+const HEADING: &str = "<h1>([^<{]+)</h1>";
+
+/// The first group of each match.
+fn find_all(pattern: &str, text: &str) -> Vec<String> {
+    Regex::new(pattern).unwrap().captures_iter(text).map(|found| found[1].into()).collect()
+}
+
+fn source(path: &str) -> String {
+    std::fs::read_to_string(root().join("src/portal").join(path)).unwrap()
+}
+
+/// Each button with each field, so that a field that is only sometimes shown counts too.
+fn in_template(template: &str) -> Vec<Wanted> {
+    let heading = find_all(HEADING, template).pop();
+    let forms = find_all(r"(?s)(<form.*?</form>|\{% call .*?\{% endcall)", template);
+    assert!(forms.len() >= template.matches("<form").count(), "a form has no end in {template}");
+    let each_or_any = |found: Vec<String>| found.into_iter().map(Some).chain([None]);
+    let mut wanted = Vec::new();
+    for form in forms {
+        for label in each_or_any(find_all("<button[^>]*>([^<{]+)</button>", &form)) {
+            for field in each_or_any(find_all(r#"<(?:input|select)[^>]* name="(\w+)""#, &form)) {
+                wanted.push(Wanted { heading: heading.clone(), label: label.clone(), field, kind: None });
+            }
+        }
+    }
+    wanted
+}
+
+/// The forms around passwords share a template, and have their words in the code.
+fn around_passwords() -> Vec<Wanted> {
+    let code = source("pages/form.rs");
+    let words = Regex::new(r#"\[\s*"([^"]+)",\s*"[^"]*",\s*"([^"]+)",?\s*\]"#).unwrap();
+    let form = |found: regex_lite::Captures| Wanted {
+        heading: Some(found[1].into()),
+        label: Some(found[2].into()),
+        ..Wanted::default()
+    };
+    let wanted: Vec<_> = words.captures_iter(&code).map(form).collect();
+    assert_eq!(wanted.len(), code.matches("Self::new(").count(), "the words of a form in pages/form.rs were not found");
+    wanted
+}
+
+/// The kinds of form that a file of the account and admin pages handles.
+fn kinds_in(path: &str, field: Option<&str>) -> Vec<Wanted> {
+    let kinds = find_all(r#""([a-z-]+)" (?:=>|\||if )"#, &source(path));
+    assert!(kinds.len() > 5, "the forms in {path} were not found");
+    let form = |kind| Wanted { kind: Some(kind), field: field.map(Into::into), ..Wanted::default() };
+    kinds.into_iter().map(form).collect()
+}
+
+pub fn missed_by(report: &Report) -> Vec<String> {
+    let files = files_under(&root().join("src/portal/pages/templates"), "html");
+    let templates: Vec<_> = files.iter().map(|path| std::fs::read_to_string(path).unwrap()).collect();
+    let forms = (templates.iter().flat_map(|template| in_template(template)))
+        .chain(around_passwords())
+        .chain(kinds_in("admin/forms.rs", None))
+        .chain(kinds_in("admin/questions.rs", Some("confirmed")));
+    let unsent = forms.filter(|form| !report.sent.iter().any(|sent| form.fits(sent)));
+    let headings = templates.iter().flat_map(|template| find_all(HEADING, template));
+    let unseen = headings.filter(|heading| !report.headings.contains(heading));
+    unseen.chain(unsent.map(|form| format!("{form:?}"))).collect::<BTreeSet<_>>().into_iter().collect()
+}
