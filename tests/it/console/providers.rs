@@ -22,7 +22,7 @@ async fn administer(admin: &Client, user: &Client, name: &str, [first, second]: 
 
     open(&id).await.says(200, "They have added none");
     Phone::enrol_in(user).await;
-    let old = open(&id).await.says(200, "Groups all staff").says(200, "Recovery codes left: 10");
+    let old = open(&id).await.says(200, "Groups all, staff").says(200, "Recovery codes left: 10");
     assert!(
         old.row("Codes").contains("Authenticator") && !old.buttons().iter().any(|label| label.starts_with("Remove"))
     );

@@ -21,7 +21,8 @@ export function survey() {
       index: [...document.querySelectorAll('button')].indexOf(element),
       label: label(element),
       key: `${target} ${label(element)} ${value}`,
-      shape: element.closest('nav') ? '' : shape,
+      // The header is the same on every page.
+      shape: element.closest('header') ? '' : shape,
       fields: [...element.form.querySelectorAll('input, select')].map(({ name }) => name),
       kind: element.form.elements.do?.value ?? '',
       needsPasskey: element.form.dataset.passkey === 'get',

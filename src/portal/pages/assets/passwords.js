@@ -5,8 +5,9 @@ for (const input of document.querySelectorAll('input[autocomplete="new-password"
   const box = Object.assign(document.createElement("input"), { type: "checkbox" });
   const label = Object.assign(document.createElement("label"), { className: "check" });
   label.append(box, "Show password");
-  const message = input.nextElementSibling?.matches(".error") ? input.nextElementSibling : null;
-  (input.closest(".fields > div") ?? message ?? input).after(label);
+  let last = input.closest(".fields > div") ?? input;
+  while (last.nextElementSibling?.matches(".error, .hint")) last = last.nextElementSibling;
+  last.after(label);
   box.addEventListener("change", () => (input.type = box.checked ? "text" : "password"));
   // So that a password manager offers to save it, and the browser does not keep it as ordinary text.
   input.form?.addEventListener("submit", () => (input.type = "password"));

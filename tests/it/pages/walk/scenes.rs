@@ -222,7 +222,7 @@ async fn branch_scenes(gateway: &Gateway, directory: &Directory, oidc: &Oidc, ap
         expired.at(&page).pressing(&["Sign in", "Change and sign in"]),
         ada.signed_out().at(&page).pressing(&["Sign in"]),
         of_directory("olga", "user").at(&page).pressing(&["Sign in", "Add the app"]),
-        ada.at(gateway.endpoint("/account")),
+        ada.at(gateway.endpoint("/account")).meeting("Doorward cannot tell it so"),
         ada.at(&step_up).pressing(&["Continue"]),
         ada.at(agent).pressing(&["Allow"]),
         alice.at(&step_up),

@@ -32,7 +32,7 @@ pub struct Scene {
     pub totp_secret: Option<String>,
     /// The first page, if it is meant to be an error.
     refused_at: Option<String>,
-    /// The words of a refusal that is meant to come later.
+    /// The words of a refusal or a warning that is meant to come later.
     refusal: Option<&'static str>,
     /// The labels of the only buttons to press, one after the other. They are pressed even if another scene has them.
     presses: &'static [&'static str],
