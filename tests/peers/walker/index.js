@@ -142,7 +142,8 @@ async function reloadAndGoBack(scene, report, mayRefuse) {
   await page.reload();
   await check(scene, (fault) => report(`reloaded, ${fault}`), mayRefuse);
   // Chromium asks before it sends a form again, and a person then reloads.
-  await page.goBack().catch(() => page.reload());
+  const loaded = page.waitForEvent('load').catch(() => {});
+  await page.goBack().catch(() => loaded.then(() => page.reload()));
   await check(scene, (fault) => report(`after Back, ${fault}`), status < 500);
   for (const [answer] of relay.posts) {
     if (answer.status < 400 && !answer.headers['idempotent-replayed']) report('is made again by a reload or Back');
