@@ -129,7 +129,7 @@ impl User {
     }
 
     /// As their provider last gave them. A user whom it has refused has none.
-    pub fn groups(&self, config: &Config) -> Vec<String> {
+    pub fn groups(&self, config: &Settings) -> Vec<String> {
         let admission = self.admission(config).filter(|_| !self.is_refused());
         admission.and_then(|admission| admission.groups(&self.identity).ok()).unwrap_or_default()
     }
