@@ -1,6 +1,6 @@
 //! Groups routes that are alike, so that the warnings need not compare each route with every other.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use crate::policy::{Allow, Destination, PathTree, Route, Routes};
@@ -33,7 +33,8 @@ impl<'a> Rules<'a> {
     }
 }
 
-/// The routes to one destination, under the path that its backend sees. A group has one such path, and the same rules.
+/// The routes to one destination, under the path that its backend sees. A group has one such path, and either the same
+/// rules or a `path_regex` each. Of its routes with the same host and `strip_prefix`, it holds only the first.
 pub(super) type Groups<'a> = PathTree<Vec<Vec<&'a Route>>>;
 
 /// Leaves out a destination whose routes all have the same rules.
@@ -47,16 +48,26 @@ pub(super) fn by_destination(routes: &Routes) -> HashMap<&Destination, Groups<'_
 fn groups<'a>(routes: &[&'a Route]) -> Groups<'a> {
     let mut tree = Groups::default();
     let mut places = HashMap::new();
+    let mut entrances = HashSet::new();
     for route in routes {
-        let groups = tree.entry(&route.path, route.strip_prefix.as_ref().map_or(0, |(_, segments)| *segments));
         let at_backend = route.path.as_str().strip_prefix(stripped(route));
-        let place = *places.entry((Rules::of(route), at_backend)).or_insert(groups.len());
+        let kind = || (route.path_regex.is_none().then(|| Rules::of(route)), at_backend);
+        if !entrances.insert((kind(), entrance(route))) {
+            continue;
+        }
+        let groups = tree.entry(&route.path, route.strip_prefix.as_ref().map_or(0, |(_, segments)| *segments));
+        let place = *places.entry(kind()).or_insert(groups.len());
         match groups.get_mut(place) {
             Some(group) => group.push(*route),
             None => groups.push(vec![*route]),
         }
     }
     tree
+}
+
+/// Two routes that have the same take the same request to a path of their backend.
+pub(super) fn entrance(route: &Route) -> (Option<&str>, &str) {
+    (route.host.as_deref(), stripped(route))
 }
 
 /// The prefix that a route's backend does not see.

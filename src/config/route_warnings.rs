@@ -1,24 +1,31 @@
 //! Finds routes that work, and admit more or less than they seem to. What is said of a request is found by routing it.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 
 use http::Method;
 
-use super::route_groups::{self, Groups, Rules, stripped};
+use super::route_groups::{self, Groups, Rules, entrance, stripped};
 use crate::config::parser::Diagnostic;
 use crate::platform::base::refusal::Requirement;
 use crate::policy::{self, ADMIN, Allow, Destination, OWN_PERMISSIONS, PathRegex, Roles, Route, Routes, USER};
 
 /// Stands for any host that no route names.
 const OTHER_HOST: &str = "other.example";
+/// With a few more for each route, the most that the search for ways around may try. Only hundreds of hosts that share a
+/// backend and all differ in their rules need that many.
+const MAX_TRIES: usize = 500_000;
 
 pub(super) fn find(routes: &Routes, roles: &Roles) -> Vec<Diagnostic> {
-    let site = RouteCheck { routes, roles };
+    let site = RouteCheck { routes, roles, tries_left: Cell::new(MAX_TRIES + 16 * routes.all().len()) };
     let destinations = route_groups::by_destination(routes);
     let mut ways = Ways::new();
     let mut warnings = Vec::new();
     for route in routes.all() {
-        warnings.extend(site.hidden(route));
+        if let Some(hidden) = site.hidden(route) {
+            warnings.push(hidden);
+            continue;
+        }
         if let Some(groups) = destinations.get(&route.destination) {
             let examples = site.examples(route);
             warnings.extend(site.open_below(route, &examples));
@@ -36,6 +43,7 @@ type Ways<'a> = HashMap<(&'a Destination, Rules<'a>, Method, String), Option<&'a
 struct RouteCheck<'a> {
     routes: &'a Routes,
     roles: &'a Roles,
+    tries_left: Cell<usize>,
 }
 
 struct Request<'a> {
@@ -113,10 +121,10 @@ impl<'a> RouteCheck<'a> {
         groups: &Groups<'a>,
         ways: &mut Ways<'a>,
     ) -> Option<Diagnostic> {
-        if matches!(route.destination, Destination::Profiles(_)) {
+        if matches!(route.destination, Destination::Profiles(_)) || self.tries_left.get() == 0 {
             return None;
         }
-        examples.iter().find_map(|Request { method, path, .. }| {
+        let warning = examples.iter().find_map(|Request { method, path, .. }| {
             let at_backend = path.strip_prefix(stripped(route)).filter(|rest| !rest.is_empty()).unwrap_or("/");
             let way = ways.entry((&route.destination, Rules::of(route), method.clone(), at_backend.into()));
             let other = (*way.or_insert_with(|| self.weaker_way(route, method, at_backend, groups)))?;
@@ -129,23 +137,36 @@ impl<'a> RouteCheck<'a> {
             let fix = "guard that request too, with a route above that one; or, if the backend tells the two apart, \
                        give each an upstream of its own";
             Some(Diagnostic::new(key(route, ""), cause, fix))
-        })
+        });
+        if self.tries_left.get() == 0 {
+            let cause = "so many different routes share an upstream that this one and those below it were not checked \
+                         for a weaker way to the same path";
+            return Some(Diagnostic::new(key(route, ""), cause, "give each app an upstream of its own"));
+        }
+        warning
+    }
+
+    fn may_try(&self) -> bool {
+        self.tries_left.replace(self.tries_left.get().saturating_sub(1)) > 0
     }
 
     fn weaker_way(&self, guard: &Route, method: &Method, at_backend: &str, groups: &Groups<'a>) -> Option<&'a Route> {
         let could_pass = |other: &Route| {
-            self.is_weaker(other, guard) && other.path.matches(&Request::by(other, method, at_backend).path)
+            (other.path_regex.is_some() || self.is_weaker(other, guard))
+                && other.path.matches(&Request::by(other, method, at_backend).path)
         };
-        let passes = |other: &&'a Route| {
-            let is_behind_guard =
-                other.index > guard.index && guard.serves(host_of(other)) && other.strip_prefix == guard.strip_prefix;
-            let found = || self.weaker_route_for(&Request::by(other, method, at_backend), guard);
-            !is_behind_guard && found().is_some_and(|found| found.index == other.index)
+        let enter_by = |other: &&Route| {
+            if other.index > guard.index && guard.serves(host_of(other)) && stripped(other) == stripped(guard) {
+                return None;
+            }
+            let found = self.weaker_route_for(&Request::by(other, method, at_backend), guard)?;
+            (entrance(found) == entrance(other)).then_some(found)
         };
         let mut way = None;
         groups.along(at_backend, &mut |groups| {
-            let weaker = groups.iter().filter(|group| group.first().is_some_and(|first| could_pass(first)));
-            way = way.or_else(|| weaker.flatten().copied().find(passes));
+            let groups = groups.iter().take_while(|_| self.may_try());
+            let weaker = groups.filter(|group| group.first().is_some_and(|first| could_pass(first)));
+            way = way.or_else(|| weaker.flatten().take_while(|_| self.may_try()).find_map(enter_by));
         });
         way
     }

@@ -105,3 +105,25 @@ async fn a_config_can_have_fifty_thousand_routes_in_sixteen_mib() {
     Gateway::new(&comment(5 << 20)).run(&["check"]).await.expect(0, "ok");
     Gateway::new(&comment(16 << 20)).run(&["check"]).await.expect(2, "larger than 16 MiB");
 }
+
+#[tokio::test]
+async fn check_says_when_there_are_too_many_pairs_of_routes_to_compare() {
+    let host = |team| {
+        let route = format!("[[routes]]\nhost = 'h{team}.test'\nupstream = 'app'\n");
+        format!("{route}path = '/docs{team}/*'\n{route}permission = 'team{team}:use'\nroles = ['admin']\n")
+    };
+    let output = Gateway::new(&(0..600).map(host).collect::<String>()).run(&["check"]).await;
+    assert_eq!(output.expect(0, "ok").stderr.matches("were not checked").count(), 1);
+}
+
+#[tokio::test]
+async fn a_thousand_regular_expressions_on_two_hosts_are_all_compared() {
+    let route = |number: usize| {
+        let keys = format!("host = 'h{}.test'\npath_regex = '^/t{number}/'\npermission = 't{number}:use'", number % 2);
+        format!("[[routes]]\nupstream = 'app'\n{keys}\n")
+    };
+    let open = "[[routes]]\nupstream = 'app'\nhost = 'h0.test'\npath_regex = '^/t999/'\n";
+    let output = Gateway::new(&((0..1000).map(route).collect::<String>() + open)).run(&["check"]).await;
+    assert!(output.stderr.contains("GET h0.test/t999/example gets there by routes[1000]"), "{output:?}");
+    assert_eq!(output.stderr.matches("warning: ").count(), 1);
+}
