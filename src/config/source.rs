@@ -72,6 +72,8 @@ impl<'a> ConfigSource<'a> {
 
     /// Runs `check` again whenever an override that was taken for text may be of another type.
     pub fn read<T>(&mut self, mut check: impl FnMut(File) -> Result<T, Diagnostic>) -> Result<T, Diagnostic> {
+        let routes = self.table.get("routes").and_then(|routes| routes.get_ref().as_array());
+        super::route::check_count("routes", routes.map_or(0, |routes| routes.len()))?;
         loop {
             let mut table = self.table.clone();
             for change in &self.overrides {

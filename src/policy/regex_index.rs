@@ -28,7 +28,7 @@ impl Letter {
 pub(super) struct RegexIndex {
     /// The root comes first.
     letters: Vec<Letter>,
-    /// Each with the places of the routes that have it, in order.
+    /// The other words of each, and the places of the routes that have it, in order.
     outlines: Vec<(Outline, Vec<usize>)>,
 }
 
@@ -45,12 +45,14 @@ impl RegexIndex {
         let mut uses = HashMap::<&[u8], usize>::new();
         routes.keys().copied().flatten().for_each(|word| *uses.entry(word).or_default() += 1);
         let mut letters = vec![Letter::default()];
-        for (at, outline) in routes.keys().enumerate() {
+        let mut outlines = Vec::with_capacity(routes.len());
+        for (outline, places) in routes {
             let rarest = outline.iter().min_by_key(|word| (uses.get(word.as_slice()), usize::MAX - word.len()));
             let end = rarest.into_iter().flatten().fold(0, |from, byte| add_letter(&mut letters, from, *byte));
-            letters.get_mut(end).into_iter().for_each(|letter| letter.outlines.push(at));
+            letters.get_mut(end).into_iter().for_each(|letter| letter.outlines.push(outlines.len()));
+            outlines.push((outline.iter().filter(|word| Some(*word) != rarest).cloned().collect(), places));
         }
-        Self { letters, outlines: routes.into_iter().map(|(outline, places)| (outline.clone(), places)).collect() }
+        Self { letters, outlines }
     }
 
     /// Gives `found` lists of the places of the routes that could match.
@@ -76,7 +78,7 @@ impl RegexIndex {
         }
         let filed = ends.iter().filter_map(|at| self.letters.get(*at)).flat_map(|letter| &letter.outlines);
         for (words, places) in filed.filter_map(|at| self.outlines.get(*at)) {
-            if words.len() == 1 || words.iter().all(|word| memchr::memmem::find(&text, word).is_some()) {
+            if words.iter().all(|word| memchr::memmem::find(&text, word).is_some()) {
                 found(places);
             }
         }
