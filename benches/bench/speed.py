@@ -78,6 +78,8 @@ def counts(rig: Rig) -> Iterator[Figure]:
     def instructions(credential: Headers, requests: int) -> int:
         under = [str(tools.debian("valgrind", "valgrind")), "--tool=cachegrind", "--cache-sim=no"]
         counted = replace(setup, under=under).start(rig, "counted")
+        # Alone, or each connection would miss the cache, and some runs would count more misses than others.
+        send_all(counted, [Request("GET", "/", credential)] * 3, 1)
         for reply in send_all(counted, [Request("GET", "/", credential)] * requests, load.CONNECTIONS):
             reply.expect(200)
         counted.stop()

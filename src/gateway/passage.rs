@@ -94,6 +94,7 @@ impl<'a> Passage<'a> {
         Ok(unsigned.with(signature))
     }
 
+    #[inline]
     pub fn outbound(
         &mut self,
         permit: Permit<'a>,
@@ -130,8 +131,7 @@ impl<'a> Passage<'a> {
         if let Some(who) = leaving.map(|(_, who)| who) {
             Box::pin(sign_out(app, &who, request.client, self.now)).await?;
         }
-        // An idle connection may have grown too old since the request came.
-        let response = app.proxy.forward(outbound, payload, place, || self.stream().guard(), Time::now()).await;
+        let response = app.proxy.forward(outbound, payload, place, || self.stream().guard()).await;
         let response =
             response.map_err(|refusal| self.stopped.as_deref().and_then(OnceLock::get).cloned().unwrap_or(refusal))?;
         if self.is_mcp { mcp::answer(response, outbound, self.tool_filter.take()) } else { Ok(response) }

@@ -374,9 +374,13 @@ impl<'r> Matched<'r> {
         action: Action,
         counts_age: bool,
     ) -> Result<Authorized<'r>, Refusal> {
-        self.rules().try_for_each(|rule| rule.check(caller, action))?;
+        for rule in self.rules() {
+            rule.check(caller, action)?;
+        }
         if let Some(caller) = caller {
-            self.rules().try_for_each(|rule| rule.check_assurance(caller, counts_age))?;
+            for rule in self.rules() {
+                rule.check_assurance(caller, counts_age)?;
+            }
         }
         let route = self.route();
         // On a public route a token speaks for its user only within its scopes. Outside them it passes as nobody.

@@ -8,7 +8,6 @@ use tokio::time::sleep;
 use crate::gateway::app::{App, Base};
 use crate::gateway::proxy::HealthChecks;
 use crate::identity::oauth::OAuthServer;
-use crate::platform::base::time::Time;
 
 const TIDY_EVERY: Duration = Duration::from_secs(2);
 const LOOK_UP_EVERY: Duration = Duration::from_secs(5);
@@ -17,7 +16,7 @@ const RESUME_EVERY: Duration = Duration::from_secs(2);
 pub async fn forever(base: Arc<Base>) {
     tokio::join!(
         check_health(&base),
-        every(TIDY_EVERY, &base, |app| async move { app.proxy.tidy(Time::now()) }),
+        every(TIDY_EVERY, &base, |app| async move { app.proxy.tidy() }),
         every(LOOK_UP_EVERY, &base, |app| async move { app.proxy.follow_names().await }),
         every(RESUME_EVERY, &base, |app| async move { _ = app.actions.changes.resume_all().await }),
         OAuthServer::tell_apps(|| base.app().oauth.clone()),

@@ -10,7 +10,7 @@ use http::header::{SET_COOKIE, UPGRADE};
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
 use tokio::sync::oneshot;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::body::{Body, Relay};
 use super::capacity::{Capacity, Place};
@@ -26,7 +26,6 @@ use super::{framing, quick, redirect, tunnel};
 use crate::config::{Config, Upstream};
 use crate::identity::callers::{Carrier, VerifiedCredential};
 use crate::platform::base::refusal::{Reason, Refusal};
-use crate::platform::base::time::Time;
 use crate::platform::web::{RequestInfo, cookies, headers, is_grpc};
 use crate::policy::Permit;
 
@@ -70,6 +69,7 @@ impl Proxy {
     }
 
     /// The request that a backend will get for a permitted one.
+    #[inline]
     pub fn outbound<'a>(
         &'a self,
         permit: Permit<'a>,
@@ -94,7 +94,6 @@ impl Proxy {
         payload: Payload,
         place: Option<Place>,
         make_guard: impl Fn() -> Guard,
-        now: Time,
     ) -> Result<Response<Body>, Refusal> {
         let pool = self.pools.get(outbound.place).ok_or_else(|| Refusal::internal("the route has no upstream"))?;
         let make_guard = || match &place {
@@ -107,8 +106,9 @@ impl Proxy {
             guard = Some(shared.clone().boxed());
             shared
         });
+        let now = Instant::now();
         let mut exchange = pin!(pool.send(outbound, Some(&outbound.sender), upload, outbound.client.worker, now));
-        let answer = match quick::within(QUICK, exchange.as_mut()).await {
+        let answer = match quick::before(now + QUICK, exchange.as_mut()).await {
             Some(answer) => answer,
             None => tokio::select! {
                 biased;
@@ -126,8 +126,11 @@ impl Proxy {
             _ => refusal,
         })?;
         let is_websocket = outbound.target.is_websocket && headers::has_item(response.headers(), &UPGRADE, "websocket");
-        framing::check(&mut response)?;
-        self.clean(response.headers_mut());
+        if response.headers().keys().any(|name| headers::is_hop_by_hop(name) || name == SET_COOKIE) {
+            framing::refuse_unknown_coding(&response)?;
+            self.clean(response.headers_mut());
+        }
+        framing::state_length(&mut response);
         for (name, credential) in outbound.credentials {
             // Some backends echo what they were sent.
             if response.headers().get_all(name).iter().any(|value| value == credential) {
@@ -175,9 +178,6 @@ impl Proxy {
 
     /// Removes from a backend's answer what ends at this hop, and any attempt to set one of our cookies.
     fn clean(&self, headers: &mut HeaderMap) {
-        if !headers.keys().any(|name| headers::is_hop_by_hop(name) || name == SET_COOKIE) {
-            return;
-        }
         let named = headers::named_for_this_hop(headers).filter_map(|name| HeaderName::from_bytes(name).ok());
         let doomed: smallvec::SmallVec<[_; 4]> =
             headers.keys().filter(|name| headers::is_hop_by_hop(name)).cloned().chain(named).collect();

@@ -7,23 +7,22 @@ use super::download::Download;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::web::headers;
 
-pub(super) fn check(response: &mut Response<Download>) -> Result<(), Refusal> {
-    if !response.body().is_end_stream() {
-        refuse_unknown_coding(response.headers())?;
-    }
+pub(super) fn state_length(response: &mut Response<Download>) {
     if response.status() == StatusCode::NO_CONTENT {
         // An HTTP/2 client would wait for that many bytes.
         response.headers_mut().remove(CONTENT_LENGTH);
     } else {
         state_length_once(response.headers_mut());
     }
-    Ok(())
 }
 
 /// The header ends at this hop, so the client would take the coded bytes for the content.
-fn refuse_unknown_coding(answer: &HeaderMap) -> Result<(), Refusal> {
+pub(super) fn refuse_unknown_coding(answer: &Response<Download>) -> Result<(), Refusal> {
+    if answer.body().is_end_stream() {
+        return Ok(());
+    }
     let is_known = |coding: &str| coding.eq_ignore_ascii_case("chunked") || coding.eq_ignore_ascii_case("identity");
-    headers::items(answer, &TRANSFER_ENCODING).find(|coding| !is_known(coding)).map_or(Ok(()), |coding| {
+    headers::items(answer.headers(), &TRANSFER_ENCODING).find(|coding| !is_known(coding)).map_or(Ok(()), |coding| {
         let cause = format!("the backend sent Transfer-Encoding: {coding:.40}; have it use Content-Encoding for that");
         Err(Reason::UpstreamUnavailable.says("The backend's answer cannot be forwarded.").because(cause))
     })

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use http::StatusCode;
-use tokio::time::{MissedTickBehavior, interval, timeout};
+use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::forward::Proxy;
@@ -14,7 +14,6 @@ use super::head::Head;
 use super::pool::{NoAnswer, Pool};
 use super::probe::Probe;
 use crate::config::Server;
-use crate::platform::base::time::Time;
 
 const LONGEST_CHECK: Duration = Duration::from_secs(5);
 /// Each takes a thread for as long as DNS does.
@@ -103,7 +102,8 @@ impl Proxy {
     }
 
     /// Closes the idle connections that are of no more use.
-    pub fn tidy(&self, now: Time) {
+    pub fn tidy(&self) {
+        let now = Instant::now();
         self.pools.iter().for_each(|pool| pool.tidy(now));
     }
 

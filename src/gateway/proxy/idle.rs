@@ -5,18 +5,18 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use hyper::client::conn::http2;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::connect::Http1;
 use super::private::PrivateSlot;
 use super::upload::Upload;
-use crate::platform::base::time::Time;
 
 const MAX_IDLE: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Idle {
     /// Each with when it grows too old.
-    http1: Mutex<Vec<(Http1, Time)>>,
+    http1: Mutex<Vec<(Http1, Instant)>>,
     /// Shared by all requests. The lock is held while it is being opened.
     pub http2: tokio::sync::Mutex<Option<http2::SendRequest<Upload>>>,
     /// How often its connections have been retired. It changes only under the lock of `http1`.
@@ -25,7 +25,7 @@ pub(super) struct Idle {
 
 impl Idle {
     /// The most recently used, so that the others can age out.
-    pub fn take_http1(&self, now: Time) -> Option<Http1> {
+    pub fn take_http1(&self, now: Instant) -> Option<Http1> {
         let mut idle = self.http1.lock();
         for at in (0..idle.len()).rev() {
             let (link, until) = idle.get_mut(at)?;
@@ -52,7 +52,7 @@ impl Idle {
         *self.http2.lock().await = None;
     }
 
-    pub fn tidy(&self, now: Time) {
+    pub fn tidy(&self, now: Instant) {
         self.http1.lock().retain_mut(|(link, until)| now < *until && link.is_ready() != Some(false));
     }
 }
@@ -62,7 +62,7 @@ pub(super) enum Home {
         idle: Arc<Idle>,
         /// As it was before the connection was taken or opened.
         generation: u32,
-        until: Time,
+        until: Instant,
     },
     Private(Box<PrivateSlot>),
 }

@@ -69,6 +69,7 @@ pub struct Outbound<'a> {
 }
 
 impl<'a> Outbound<'a> {
+    #[inline]
     pub(super) fn new(
         permit: Permit<'a>,
         config: &'a Config,

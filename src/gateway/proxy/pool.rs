@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use http::{Response, StatusCode};
 use hyper::body::Body as _;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::by_hyper::{self, Sent, Tried};
 use super::capacity::Capacity;
@@ -112,7 +112,7 @@ impl Pool {
         sender: Option<&Sender<'_>>,
         mut upload: Upload,
         worker: usize,
-        now: Time,
+        now: Instant,
     ) -> Result<Answer, Refusal> {
         let mut order: smallvec::SmallVec<[_; 8]> = self.members.iter().enumerate().collect();
         let generation_of = |place: usize| Some(self.members.get(place)?.idle.get(worker)?.generation());
@@ -126,7 +126,10 @@ impl Pool {
             order.rotate_left(*place);
         } else if order.len() > 1 {
             order.rotate_left(self.turn.fetch_add(1, Ordering::Relaxed) % self.members.len());
-            let is_down = |member: &Member| now.millis() < member.down_until.load(Ordering::Relaxed);
+            let is_down = |member: &Member| match member.down_until.load(Ordering::Relaxed) {
+                0 => false,
+                until => Time::now().millis() < until,
+            };
             order.sort_by_cached_key(|(_, member)| (self.is_unhealthy(member), is_down(member)));
         }
         let mut causes = Vec::new();
@@ -156,7 +159,7 @@ impl Pool {
         Way { place, member, idle, sender, mut own }: Way<'_>,
         outbound: &impl Head,
         mut upload: Upload,
-        now: Time,
+        now: Instant,
     ) -> Result<Answer, Failure> {
         let server = &member.server;
         let wants_http2 = match server.transport {
@@ -232,7 +235,7 @@ impl Pool {
     }
 
     /// Closes the idle connections that are old, or that their backend has closed.
-    pub fn tidy(&self, now: Time) {
+    pub fn tidy(&self, now: Instant) {
         self.members.iter().flat_map(|member| &member.idle).for_each(|idle| idle.tidy(now));
     }
 
@@ -262,7 +265,7 @@ impl Pool {
             return opened.map(|_| None).map_err(|error| NoAnswer::Unreachable(with_sources(&error)));
         };
         let way = Way { place, member, idle: &idle, sender: None, own: None };
-        match self.send_to(way, request, Upload::default(), Time::now()).await {
+        match self.send_to(way, request, Upload::default(), Instant::now()).await {
             Ok(response) => Ok(Some(response.status())),
             Err(Failure::Unreachable(error, _)) => Err(NoAnswer::Unreachable(with_sources(&error))),
             Err(Failure::Final(refusal)) => Err(NoAnswer::Unusable(refusal.to_string())),

@@ -4,6 +4,7 @@ use async_trait::async_trait;
 use http::header::HOST;
 use http::uri::PathAndQuery;
 use http::{HeaderName, HeaderValue, Method};
+use tokio::time::Instant;
 
 use super::forward::Proxy;
 use super::head::Head;
@@ -13,7 +14,6 @@ use crate::config::Profile;
 use crate::config::{Server, Upstream};
 use crate::identity::sign_in::ProfileProbe;
 use crate::platform::base::refusal::{Reason, Refusal};
-use crate::platform::base::time::Time;
 
 /// A GET of Doorward's own.
 pub(super) struct Probe<'a> {
@@ -62,7 +62,8 @@ impl ProfileProbe for Proxy {
         let Some(server) = settings.servers.first() else { return Ok(()) };
         let probe = Probe { headers, ..Probe::new(settings, server, path) };
         let time = settings.response_timeout.min(self.config.limits.provider_timeout.0);
-        let answer = tokio::time::timeout(time, pool.send(&probe, None, Upload::default(), worker, Time::now())).await;
+        let answer =
+            tokio::time::timeout(time, pool.send(&probe, None, Upload::default(), worker, Instant::now())).await;
         let status = answer.map_err(|_| Reason::UpstreamTimeout.says("The backend did not answer in time."))??.status();
         status.is_success().then_some(()).ok_or_else(|| {
             let cause = format!("profiles.{name}: the probe {path} answered {status}; check its `headers`");

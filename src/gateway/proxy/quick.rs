@@ -4,7 +4,6 @@ use std::cell::RefCell;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::Poll;
-use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep_until};
 
@@ -15,8 +14,7 @@ thread_local! {
 }
 
 /// `None` if `work` takes longer. It can then be awaited further.
-pub(super) async fn within<F: Future>(time: Duration, mut work: Pin<&mut F>) -> Option<F::Output> {
-    let end = Instant::now() + time;
+pub(super) async fn before<F: Future>(end: Instant, mut work: Pin<&mut F>) -> Option<F::Output> {
     let mut timer = SPARE.with_borrow_mut(Vec::pop).unwrap_or_else(|| Box::pin(sleep_until(end)));
     timer.as_mut().reset(end);
     let done = poll_fn(|cx| match work.as_mut().poll(cx) {

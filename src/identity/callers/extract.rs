@@ -68,19 +68,31 @@ impl Credential {
         sources: CredentialPlaces<'_>,
     ) -> Result<Option<Self>, Refusal> {
         let presented = |carrier, secret: &[u8]| Self::presented(carrier, secret, config);
-        let authorization = headers.get_all(AUTHORIZATION).into_iter().filter(|_| sources.authorization);
-        let authorization = authorization.filter_map(|value| Self::in_authorization(value.as_bytes(), config));
-        let api_keys = headers.get_all(X_API_KEY).into_iter().map(|value| presented(Carrier::ApiKey, value.as_bytes()));
-        let query = sources.websocket_query.filter(|_| target.is_websocket).zip(target.uri.query());
-        let in_query = query.into_iter().flat_map(|(wanted, query)| {
-            let values = form_urlencoded::parse(query.as_bytes()).filter(move |(name, _)| name == wanted);
-            values.map(move |(_, value)| presented(Carrier::Query, value.as_bytes()))
-        });
-        let mut found = authorization.chain(api_keys.filter(|key| key.kind != CredentialForm::Jwt)).chain(in_query);
-        match (found.next(), found.next()) {
-            (Some(_), Some(_)) => Err(Reason::BadRequest.says("This request has two credentials. Send only one.")),
-            (Some(only), None) => Ok(Some(only)),
-            (None, _) => Self::cookie(headers, &target.host, &config.site),
+        let mut found = None;
+        let mut note = |credential: Self| match found.replace(credential) {
+            Some(_) => Err(Reason::BadRequest.says("This request has two credentials. Send only one.")),
+            None => Ok(()),
+        };
+        if sources.authorization {
+            for value in headers.get_all(AUTHORIZATION) {
+                Self::in_authorization(value.as_bytes(), config).map_or(Ok(()), &mut note)?;
+            }
+        }
+        for value in headers.get_all(X_API_KEY) {
+            let key = presented(Carrier::ApiKey, value.as_bytes());
+            if key.kind != CredentialForm::Jwt {
+                note(key)?;
+            }
+        }
+        if let (true, Some(wanted)) = (target.is_websocket, sources.websocket_query) {
+            let pairs = form_urlencoded::parse(target.uri.query().unwrap_or_default().as_bytes());
+            for (_, value) in pairs.filter(|(name, _)| name == wanted) {
+                note(presented(Carrier::Query, value.as_bytes()))?;
+            }
+        }
+        match found {
+            None => Self::cookie(headers, &target.host, &config.site),
+            only => Ok(only),
         }
     }
 
@@ -119,7 +131,7 @@ impl Credential {
     fn cookie(headers: &HeaderMap, host: &str, site: &Site) -> Result<Option<Self>, Refusal> {
         Ok(cookies::only_session(headers, site)?.map(|value| Self {
             host: site.has_own_cookie(host).then(|| host.into()),
-            ..Self::new(CredentialForm::Cookie, Carrier::Cookie, value.as_bytes())
+            ..Self::new(CredentialForm::Cookie, Carrier::Cookie, value)
         }))
     }
 

@@ -246,6 +246,7 @@ impl SignIn {
     async fn browser_session(&self, request: RequestInfo<'_>) -> Result<Option<SessionId>, Refusal> {
         let (site, host) = (&self.config.site, request.target.host.as_str());
         let Ok(Some(cookie)) = cookies::only_session(request.headers, site) else { return Ok(None) };
+        let cookie = str::from_utf8(cookie).unwrap_or_default();
         self.sessions.id_of(cookie, site.has_own_cookie(host).then_some(host)).await.map(Some)
     }
 

@@ -38,21 +38,30 @@ fn split(pair: &[u8]) -> (&[u8], &[u8]) {
 
 /// Every value sent for the session cookie.
 pub fn sessions<'a>(headers: &'a HeaderMap, site: &Site) -> impl Iterator<Item = &'a [u8]> {
-    pairs(headers)
-        .map(split)
-        .filter(|(name, value)| *name == site.session_cookie.as_bytes() && !value.is_empty())
-        .map(|pair| pair.1)
+    pairs(headers).filter_map(|pair| session_in(pair, site))
 }
 
-/// The session cookie's value. One that is not UTF-8 comes as empty.
-pub fn only_session<'a>(headers: &'a HeaderMap, site: &Site) -> Result<Option<&'a str>, Refusal> {
-    let mut values = sessions(headers, site);
-    let first = values.next();
-    if first.is_some_and(|first| values.any(|other| other != first)) {
-        let detail = "This request has two session cookies; another site may have set one. Clear this site's cookies.";
-        return Err(Reason::BadRequest.says(detail));
+/// Another app's cookie is passed over at its first bytes.
+fn session_in<'a>(pair: &'a [u8], site: &Site) -> Option<&'a [u8]> {
+    let rest = pair.trim_ascii_start().strip_prefix(site.session_cookie.as_bytes())?;
+    let [b'=', value @ ..] = rest.trim_ascii_start() else { return None };
+    Some(value.trim_ascii()).filter(|value| !value.is_empty())
+}
+
+/// The session cookie's value.
+pub fn only_session<'a>(headers: &'a HeaderMap, site: &Site) -> Result<Option<&'a [u8]>, Refusal> {
+    let mut found = None;
+    for line in headers.get_all(COOKIE) {
+        for pair in pieces(line) {
+            let Some(value) = session_in(pair, site) else { continue };
+            if found.replace(value).is_some_and(|earlier| earlier != value) {
+                let detail =
+                    "This request has two session cookies; another site may have set one. Clear this site's cookies.";
+                return Err(Reason::BadRequest.says(detail));
+            }
+        }
     }
-    Ok(first.map(|value| str::from_utf8(value).unwrap_or_default()))
+    Ok(found)
 }
 
 /// Every binding cookie, as name and value.

@@ -141,11 +141,13 @@ pub fn value(text: impl AsRef<[u8]>) -> HeaderValue {
 /// As HTTP/1 has it. Neither a `HeaderName` nor a `HeaderValue` can hold a line end.
 #[inline]
 pub fn write_line(out: &mut Vec<u8>, name: &str, value: &[u8]) {
-    out.reserve(name.len() + value.len() + 4);
+    // Pushing a byte costs far less than copying a slice of two.
     out.extend_from_slice(name.as_bytes());
-    out.extend_from_slice(b": ");
+    out.push(b':');
+    out.push(b' ');
     out.extend_from_slice(value);
-    out.extend_from_slice(b"\r\n");
+    out.push(b'\r');
+    out.push(b'\n');
 }
 
 /// A JWT as the value of `header`.

@@ -37,7 +37,8 @@ impl MethodOverrides {
 }
 
 pub fn is_method_override(name: &HeaderName) -> bool {
-    HEADERS.iter().any(|header| same_name(header.as_bytes(), name.as_ref()))
+    let name = name.as_str().as_bytes();
+    matches!(name, [b'x', ..]) && HEADERS.iter().any(|header| same_name(header.as_bytes(), name))
 }
 
 fn in_header(head: &Parts) -> Result<Option<Method>, Refusal> {

@@ -158,15 +158,32 @@ impl Site {
 
 /// The host of `host[:port]`, in the form that routes compare.
 pub fn parse_host(authority: &str) -> Option<Cow<'_, str>> {
-    let digits = authority.bytes().rev().take(5).take_while(u8::is_ascii_digit).count();
-    let host = authority.get(..authority.len() - digits)?.strip_suffix(':').unwrap_or(authority);
-    if let Some(address) = host.strip_prefix('[') {
-        return Some(format!("[{}]", address.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok()?).into());
+    let mut name = authority.as_bytes();
+    for _ in 0..5 {
+        let [rest @ .., b'0'..=b'9'] = name else { break };
+        name = rest;
     }
-    let host = host.strip_suffix('.').unwrap_or(host);
-    let is_label =
-        |label: &[u8]| !label.is_empty() && label.iter().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'_'));
-    (host.len() <= 253 && host.as_bytes().split(|b| *b == b'.').all(is_label)).then(|| host.to_ascii_lowercase().into())
+    name = if let [host @ .., b':'] = name { host } else { authority.as_bytes() };
+    if let [b'[', ..] = name {
+        let address = authority.get(1..name.len())?.strip_suffix(']')?;
+        return Some(format!("[{}]", address.parse::<std::net::Ipv6Addr>().ok()?).into());
+    }
+    if let [host @ .., b'.'] = name {
+        name = host;
+    }
+    let mut previous = b'.';
+    let mut has_capitals = false;
+    for &byte in name {
+        match byte {
+            b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_' => {}
+            b'A'..=b'Z' => has_capitals = true,
+            b'.' if previous != b'.' => {}
+            _ => return None,
+        }
+        previous = byte;
+    }
+    let host = authority.get(..name.len()).filter(|host| host.len() <= 253 && previous != b'.')?;
+    Some(if has_capitals { host.to_ascii_lowercase().into() } else { host.into() })
 }
 
 /// `.x` and `*.x` stand for `x` and all below it. A port must be given in both, and `:*` is any or none.
@@ -178,5 +195,30 @@ pub fn is_in_domain(authority: &str, wanted: &str) -> bool {
     match wanted.strip_prefix("*.").or_else(|| wanted.strip_prefix('.')) {
         Some(parent) => host.strip_suffix(parent).is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
         None => host == wanted,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_host;
+
+    #[test]
+    fn a_host_has_one_spelling() {
+        let longest = "a".repeat(253);
+        for (authority, host) in [
+            ("App.Example.com.:8443", "app.example.com"),
+            ("a_b-1:", "a_b-1"),
+            ("10.0.0.1", "10.0.0.1"),
+            ("123456", "123456"),
+            ("[0:0::1]:80", "[::1]"),
+            (&longest, &longest),
+        ] {
+            assert_eq!(parse_host(authority).as_deref(), Some(host), "{authority}");
+        }
+        let too_long = longest.clone() + "a";
+        for wrong in ["", ".", ":80", ".a", "a..b", "a..", "a:123456", "a:b", "a b", "é", "[", "[::1", "[a]", &too_long]
+        {
+            assert_eq!(parse_host(wrong), None, "{wrong}");
+        }
     }
 }

@@ -112,9 +112,7 @@ fn parse_address(text: &str) -> Option<IpAddr> {
 }
 
 fn new_request_id() -> HeaderValue {
-    let mut digits = [b'0'; 32];
-    _ = hex::encode_to_slice(fastrand::u128(..).to_be_bytes(), &mut digits);
-    headers::value(digits)
+    headers::value(uuid::Uuid::from_u128(fastrand::u128(..)).simple().encode_lower(&mut [0; 32]))
 }
 
 #[derive(Clone)]
