@@ -155,7 +155,7 @@ fn describe(route: &Route, config: &Config, action: Action, label: &'static str)
     needs.extend(route.signed.then(|| "of a token, a signature on the body".to_owned()));
     needs.extend(route.owner.map(|_| "the path's owner, or an admin".to_owned()));
     vec![
-        (label, format!("routes[{}]: {host}{} -> {upstream}", route.index, route.path)),
+        (label, format!("{}: {host}{} -> {upstream}", route.place, route.path)),
         ("allows", route.allow.iter().map(|allow| allow.as_str()).collect::<Vec<_>>().join(", ")),
         ("needs", needs.join("; ")),
     ]

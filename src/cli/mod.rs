@@ -64,6 +64,9 @@ enum Command {
         /// Also look this user up in each LDAP directory, and show the groups and roles that they would get
         #[arg(long, value_name = "NAME", requires = "online")]
         user: Option<String>,
+        /// For CI: a missing secret, environment variable, key or certificate file is no error
+        #[arg(long, conflicts_with = "online")]
+        no_secrets: bool,
     },
     /// Show which route a request matches, what it needs, and whether a caller would pass
     Explain(explain::ExplainArgs),
@@ -168,12 +171,15 @@ pub fn main() -> ExitCode {
 fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let Options { config, listen, upstream, pass_authorization, data_dir } = options;
-    let flags = Flags { config, listen, upstream, pass_authorization, data_dir };
+    let no_secrets = matches!(command, Some(Command::Check { no_secrets: true, .. }));
+    // One team's mistake must not stop a backup, or an admin's recovery.
+    let skips_bad_files = !matches!(command, None | Some(Command::Serve | Command::Check { .. } | Command::Explain(_)));
+    let flags = Flags { config, listen, upstream, pass_authorization, data_dir, no_secrets, skips_bad_files };
     let gateway = |url: &str| login::Gateway::new(url).map_err(Failure::Input);
     let command = async {
         match command.unwrap_or(Command::Serve) {
             Command::Serve => crate::server::serve(Config::load(&flags)?, flags).await?,
-            Command::Check { online, user } => {
+            Command::Check { online, user, .. } => {
                 let config = Config::load(&flags)?;
                 check(&config)?;
                 if online {

@@ -6,11 +6,13 @@ use std::time::Duration;
 use super::{file, route};
 use crate::config::parser::{Checker, Diagnostic};
 use crate::platform::web::Site;
-use crate::policy::Routes;
+use crate::policy::{Hosts, Routes};
 
 pub struct Api {
     /// Empty for all hosts.
     pub hosts: Vec<String>,
+    /// Included files' hosts never have it, or one team's scripts could make tokens for all other apps.
+    pub withheld: Hosts,
     pub max_age: Option<Duration>,
     pub device_flow: bool,
 }
@@ -66,11 +68,20 @@ impl Api {
             "a personal access token can be made that never expires",
             r#"set it to "90d", which holds for existing tokens too"#,
         );
-        Ok(Self { hosts, max_age: max_age.map(|age| age.0), device_flow: device_flow.is_on() })
+        Ok(Self {
+            hosts,
+            withheld: Hosts::default(),
+            max_age: max_age.map(|age| age.0),
+            device_flow: device_flow.is_on(),
+        })
+    }
+
+    pub fn is_served_everywhere(&self) -> bool {
+        self.hosts.is_empty() && self.withheld.is_empty()
     }
 
     pub fn is_served_on(&self, host: &str) -> bool {
-        self.hosts.is_empty() || self.hosts.iter().any(|name| name == host)
+        if self.hosts.is_empty() { !self.withheld.has(host) } else { self.hosts.iter().any(|name| name == host) }
     }
 
     /// Where to send someone at `host` for the API.

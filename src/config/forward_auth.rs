@@ -2,6 +2,14 @@
 
 use super::{ForwardAuth, file};
 use crate::config::parser::Diagnostic;
+use crate::policy::{Destination, Route};
+
+impl ForwardAuth {
+    pub(super) fn answers_verify(&self, routes: &[Route]) -> bool {
+        let is_named = |route: &Route| matches!(route.destination, Destination::Named(_));
+        self.ingress.is_some() || (!self.grpc && routes.iter().any(is_named))
+    }
+}
 
 pub(super) fn check_route(
     route: &file::Route,

@@ -88,6 +88,7 @@ pub(super) fn check(section: &mut Section<'_>, site: &Site, earlier: &[Issuer]) 
     let Settings { issuer, audience: OneOrMany(audiences), algorithms, id_tokens, subject_roles, .. } = settings;
     if let (IssuerKeys::Fixed(key), Some(algorithms)) = (&keys, &algorithms)
         && key.clone().only(algorithms).is_none()
+        && !section.checker.stand_ins.borrow().contains(&section.key("public_key"))
     {
         let fix = "remove this key, or list one that fits";
         return Err(section.error("algorithms", "the key fits none of these", fix));

@@ -4,8 +4,10 @@ mod api;
 mod file;
 mod fixed_headers;
 mod forward_auth;
+mod include;
 mod issuer;
 mod k8shell;
+mod load;
 mod mcp;
 mod oauth;
 mod oauth2_proxy;
@@ -13,6 +15,7 @@ pub mod parser;
 mod profile;
 mod route;
 mod route_groups;
+mod route_needs;
 mod route_warnings;
 pub mod schema;
 mod second_factor;
@@ -29,7 +32,7 @@ mod written;
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use http::HeaderName;
@@ -38,6 +41,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 pub use api::Api;
 pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Session};
+pub use include::{MainFile, Running};
 pub use issuer::{Issuer, IssuerKeys};
 pub use k8shell::K8shell;
 pub use oauth::{ClientRules, ListedClient, OAuth};
@@ -55,7 +59,7 @@ use crate::config::parser::{Checker, Diagnostic, checker};
 use crate::identity::providers::Provider;
 use crate::platform::store::NatsOptions;
 use crate::platform::web::Site;
-use crate::policy::{ADMIN, AuthMethod, Caller, Destination, LOGIN, Roles, Route, Routes, USER};
+use crate::policy::{ADMIN, Caller, Destination, LOGIN, Roles, Route, Routes, USER};
 
 const MAX_WORKERS: usize = 1024;
 
@@ -67,6 +71,10 @@ pub struct Flags {
     pub upstream: Option<String>,
     pub pass_authorization: bool,
     pub data_dir: Option<PathBuf>,
+    /// A missing secret or key is no error. Such a config must never be served.
+    pub no_secrets: bool,
+    /// A bad included file is left out, and is no error.
+    pub skips_bad_files: bool,
 }
 
 pub struct MasterSecrets(pub Vec<SecretString>);
@@ -83,6 +91,7 @@ pub struct Config {
     pub path: Option<PathBuf>,
     /// The config's own file, and all that it names.
     pub files: Vec<PathBuf>,
+    pub included: include::Included,
     pub listen: SocketAddr,
     pub site: Site,
     pub api: Api,
@@ -114,8 +123,6 @@ pub struct Config {
     pub oauth: OAuth,
     /// Every header that the config gives Doorward to set, and that no client may therefore send.
     pub own_headers: Vec<HeaderName>,
-    /// Those in any `request_headers`, once they have been asked for.
-    fixed_names: std::sync::OnceLock<Vec<HeaderName>>,
     pub upstreams: Vec<Upstream>,
     pub routes: Routes,
     /// What works, but may not be what the operator wants.
@@ -133,84 +140,6 @@ impl std::ops::Deref for Config {
 }
 
 impl Config {
-    pub fn load(flags: &Flags) -> Result<Self, Diagnostic> {
-        let default = Path::new("config.toml");
-        Self::read(flags.config.as_deref().or(default.exists().then_some(default)), flags, None)
-    }
-
-    /// The same file again, for a process that is running on `old`.
-    pub fn reload(flags: &Flags, old: &Self) -> Result<Self, Diagnostic> {
-        Self::read(old.path.as_deref(), flags, Some(old))
-    }
-
-    /// Refuses a change that only a restart can make, rather than run on half of a config.
-    fn check_reloadable(self, old: &Self) -> Result<Self, Diagnostic> {
-        let store = |config: &Self| {
-            config.nats.as_ref().map(|nats| (nats.servers.clone(), nats.bucket.clone(), nats.max_staleness))
-        };
-        let fixed = [
-            ("listen", self.listen == old.listen),
-            ("workers", self.workers == old.workers),
-            ("data_dir", self.data_dir == old.data_dir),
-            ("store", store(&self) == store(old)),
-            ("metrics.listen", self.metrics == old.metrics),
-            ("tls", self.tls.as_ref().map(|tls| tls.redirect) == old.tls.as_ref().map(|tls| tls.redirect)),
-            ("tracing", self.tracing == old.tracing),
-            ("log.format", self.log.format == old.log.format),
-            ("k8shell", self.k8shell.is_some() == old.k8shell.is_some()),
-        ];
-        match fixed.into_iter().find(|(_, is_same)| !is_same) {
-            Some((key, _)) => {
-                Err(Diagnostic::new(key, "this cannot change while Doorward runs", "change it back, or restart"))
-            }
-            None => Ok(self),
-        }
-    }
-
-    fn read(path: Option<&Path>, flags: &Flags, old: Option<&Self>) -> Result<Self, Diagnostic> {
-        let text = path.map_or(Ok(String::new()), crate::platform::base::text::read_config);
-        let text = text.map_err(|cause| Diagnostic::new("", cause, "give `--config` a readable TOML file"))?;
-        if old.is_some() && path.is_some() && text.trim().is_empty() {
-            return Err(Diagnostic::new(
-                "",
-                "the file is empty, as if it were still being written",
-                "put the config back",
-            ));
-        }
-        let environment = std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
-        let name = path.map_or_else(|| "(no config file)".into(), |path| path.display().to_string());
-        let mut source = source::ConfigSource::parse(name, &text, environment)?;
-        let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
-        let mut checker = Checker::new(folder);
-        let checked = source.read(|file| {
-            checker = Checker::new(folder);
-            Self::check(file, flags, &mut checker)
-        });
-        let checked = checked.and_then(|config| match old {
-            Some(old) => config.check_reloadable(old),
-            None => Ok(config),
-        });
-        let mut config = checked.map_err(|diagnostic| source.locate(diagnostic))?;
-        config.written = written::Written::of(&source, checker.contents.take());
-        if let Some(old) = old {
-            config.keep_from(old);
-        }
-        config.path = path.map(Into::into);
-        config.provider_order = source.names_in("providers");
-        config.files = checker.files.take().into_iter().chain(config.path.clone()).collect();
-        config.warnings = checker.warnings.into_iter().map(|warning| source.locate(warning)).collect();
-        config.advice = checker.advice;
-        let unbounded = config
-            .upstreams
-            .iter()
-            .filter(|upstream| upstream.max_connections.is_none() && !upstream.servers.is_empty() && path.is_some());
-        config.advice.extend(unbounded.map(|Upstream { name, .. }| {
-            let cause = "if this backend hangs, the requests that wait for it can use up memory and connections";
-            Diagnostic::new(format!("upstreams.{name}.max_connections"), cause, "set it above its busiest moment")
-        }));
-        Ok(config)
-    }
-
     fn check(mut file: file::File, flags: &Flags, checker: &mut Checker) -> Result<Self, Diagnostic> {
         let listen = flags.listen.unwrap_or(file.listen);
         if listen.port() == 0 {
@@ -225,7 +154,13 @@ impl Config {
             checker.warn(format!("headers.{key}"), "this is taken for a header's name", source::move_to_top(key));
         }
         let headers = upstream::check_claims_headers(&file.headers)?;
-        let upstreams = upstream::check_all(std::mem::take(&mut file.upstreams), flags, &headers, checker)?;
+        // A file that leaves the apps to others gets no test page in their place.
+        let needs_upstream =
+            file.include.is_empty() || flags.upstream.is_some() || file.routes.iter().any(|route| route.name.is_none());
+        let upstreams = match needs_upstream || !file.upstreams.is_empty() {
+            true => upstream::check_all(std::mem::take(&mut file.upstreams), flags, &headers, checker)?,
+            false => Vec::new(),
+        };
         let profiles = profile::check_all(std::mem::take(&mut file.profiles), &upstreams, &roles, checker)?;
         let forward_auth = ForwardAuth::check(std::mem::take(&mut file.forward_auth), &headers)?;
         let known = route::Known {
@@ -262,20 +197,6 @@ impl Config {
                 "add \"login\", unless you mean that",
             );
         }
-        let takes_tickets = providers.iter().any(|provider| provider.negotiate().is_some());
-        for route in routes.all() {
-            let key = |key: &str| format!("routes[{}].{key}", route.index);
-            if route.allows(AuthMethod::Negotiate) && !takes_tickets {
-                return Err(Diagnostic::new(
-                    key("allow"),
-                    "`negotiate` needs a provider of kind \"kerberos\"",
-                    "add one",
-                ));
-            }
-            if route.signed && k8shell.is_some() {
-                return Err(Diagnostic::new(key("signed"), "k8shell's tokens have no signing secret", "remove it"));
-            }
-        }
         let (store_settings, may_create_store) = (StoreSettings::of(&file.store), file.store.create.is_on());
         if file.store.create.is_unset() && !file.store.url.0.is_empty() {
             let cause =
@@ -296,15 +217,6 @@ impl Config {
                 return Err(Diagnostic::new(key, "this is the public listener's address", "choose another port"));
             }
         }
-        let named = routes.all().iter().find(|route| matches!(route.destination, Destination::Named(_)));
-        if let Some(route) = named.filter(|_| file.trusted_proxies.is_empty() && file.oauth2_proxy.is_none()) {
-            let cause = "this route is for forward-auth, and no ingress is trusted to ask";
-            return Err(Diagnostic::new(
-                format!("routes[{}].name", route.index),
-                cause,
-                "list the ingress in `trusted_proxies`",
-            ));
-        }
         if forward_auth.grpc && file.trusted_proxies.is_empty() {
             let cause = "only trusted proxies may call, and there are none";
             return Err(Diagnostic::new("forward_auth.grpc", cause, "list Envoy in `trusted_proxies`"));
@@ -321,22 +233,7 @@ impl Config {
             let cause = "the ingress snippets set X-Forwarded-For, and let a client send any other header";
             checker.warn("client_ip_header", cause, "remove this, or make sure that the ingress overwrites the header");
         }
-        let answers_verify = (named.is_some() && !forward_auth.grpc) || forward_auth.ingress.is_some();
-        let passes_own =
-            |route: &&Route| route.pass_authorization && matches!(route.destination, Destination::Named(_));
-        if let Some(route) = routes
-            .all()
-            .iter()
-            .find(passes_own)
-            .filter(|_| forward_auth.jwt_header == Some(http::header::AUTHORIZATION))
-        {
-            let cause = "`forward_auth.jwt_header` would overwrite the Authorization header";
-            return Err(Diagnostic::new(
-                format!("routes[{}].pass_authorization", route.index),
-                cause,
-                "send the assertion in another header",
-            ));
-        }
+        let answers_verify = forward_auth.answers_verify(routes.all());
         let assertion_headers =
             upstreams.iter().map(|upstream| &upstream.jwt_header).chain([&forward_auth.jwt_header]).flatten().cloned();
         let own_headers = distinct(headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers));
@@ -401,10 +298,10 @@ impl Config {
             smtp,
             path: None,
             files: Vec::new(),
+            included: include::Included::default(),
             provider_order: Vec::new(),
             oauth,
             own_headers,
-            fixed_names: Default::default(),
             upstreams,
             routes,
             warnings: Vec::new(),
@@ -427,18 +324,6 @@ impl Config {
             }
         };
         Some((at, self.upstreams.get(at)?, profile))
-    }
-
-    /// Whether some upstream or route has it in `request_headers`.
-    pub fn fixes_header(&self, name: &HeaderName) -> bool {
-        let all = self
-            .upstreams
-            .iter()
-            .map(|upstream| &upstream.headers)
-            .chain(self.routes.all().iter().map(|route| &route.headers));
-        let names = || distinct(all.flat_map(|headers| &headers.request).map(|(name, _)| name.clone()));
-        let mut names = self.fixed_names.get_or_init(names).iter();
-        names.any(|fixed| crate::platform::web::headers::same_name(fixed.as_ref(), name.as_ref()))
     }
 
     /// Whether a token's signing secret is of use: a route asks for signatures, or a role is there to sign callbacks.

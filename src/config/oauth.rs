@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
@@ -24,31 +25,31 @@ const SHORT_SECRET: usize = 16;
 #[serde(deny_unknown_fields)]
 pub(super) struct ClientSection {
     /// The client secret. Without one the client is public, and must use PKCE.
-    secret: Option<SecretSource>,
+    pub secret: Option<SecretSource>,
     /// The app's callback URLs. Each must match exactly, but one on loopback may differ in its port.
-    redirect_uris: Vec<String>,
+    pub redirect_uris: Vec<String>,
     /// Where the app may send a user after signing out.
     #[serde(default)]
-    post_logout_redirect_uris: Vec<String>,
+    pub post_logout_redirect_uris: Vec<String>,
     /// Where the app is told that a sign-in has ended.
-    backchannel_logout_uri: Option<String>,
+    pub backchannel_logout_uri: Option<String>,
     /// A PEM file with the CA of `backchannel_logout_uri`.
-    ca: Option<PathBuf>,
+    pub ca: Option<PathBuf>,
     /// What users see on the consent and account pages; by default `NAME`.
-    title: Option<String>,
+    pub title: Option<String>,
     /// A user needs one of these roles, at every use.
-    roles: Option<Vec<String>>,
+    pub roles: Option<Vec<String>>,
     /// A user needs this permission, at every use.
-    permission: Option<Permission>,
+    pub permission: Option<Permission>,
     /// A user must have given this factor, at every use.
-    require: Option<Requirement>,
+    pub require: Option<Requirement>,
     /// How recently a user must have proved who they are, checked at sign-in.
-    max_age: Option<Period>,
+    pub max_age: Option<Period>,
     /// Whether users are asked for consent. By default, only when the app wants an MCP server.
-    consent: Option<bool>,
+    pub consent: Option<bool>,
     /// The algorithm that signs its ID tokens.
     #[serde(default)]
-    id_token_algorithm: SigningAlgorithm,
+    pub id_token_algorithm: SigningAlgorithm,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -97,7 +98,7 @@ pub struct ListedClient {
 pub struct ClientRules(u64);
 
 impl ClientRules {
-    fn of(clients: &[ListedClient], is_open: bool) -> Self {
+    fn of(clients: &[Arc<ListedClient>], is_open: bool) -> Self {
         let mut hasher = DefaultHasher::new();
         is_open.hash(&mut hasher);
         for client in clients {
@@ -108,12 +109,14 @@ impl ClientRules {
 }
 
 pub struct OAuth {
-    pub clients: Vec<ListedClient>,
+    /// In the order of their ids.
+    pub clients: Vec<Arc<ListedClient>>,
     pub rules: ClientRules,
     /// Whether there is an app or an MCP server to sign in to.
     pub is_on: bool,
     /// Whether a client that is not listed may register, or name its metadata document.
     pub is_open: bool,
+    allows_registration: bool,
     pub registration_rate: governor::Quota,
     pub unused_registration_lifetime: Duration,
     /// Private networks from which a metadata document may be fetched all the same.
@@ -156,14 +159,14 @@ impl OAuth {
             }
             _ => {}
         }
-        let clients = clients.into_iter().map(|(id, client)| check_client(id, client, context, checker));
-        let clients: Vec<_> = clients.collect::<Result<_, _>>()?;
+        let clients = check_clients(clients, context.roles, context.timeout, checker)?;
         let is_open = mcp.is_some() && section.registration;
         Ok(Self {
             rules: ClientRules::of(&clients, is_open),
             clients,
             is_on: first.is_some(),
             is_open,
+            allows_registration: section.registration,
             registration_rate: section.registration_rate.0,
             unused_registration_lifetime: section.unused_registration_lifetime.0,
             metadata_networks: section.metadata_networks.iter().map(|network| network.0).collect(),
@@ -173,15 +176,35 @@ impl OAuth {
         })
     }
 
-    pub fn client(&self, id: &str) -> Option<&ListedClient> {
-        self.clients.iter().find(|client| client.id == id)
+    /// What included files have.
+    pub(super) fn add(&mut self, clients: impl Iterator<Item = Arc<ListedClient>>, has_mcp: bool) {
+        self.clients.extend(clients);
+        self.clients.sort_by(|a, b| a.id.cmp(&b.id));
+        self.is_on |= has_mcp || !self.clients.is_empty();
+        self.is_open |= has_mcp && self.allows_registration;
+        self.rules = ClientRules::of(&self.clients, self.is_open);
     }
+
+    pub fn client(&self, id: &str) -> Option<&ListedClient> {
+        let at = self.clients.binary_search_by(|client| client.id.as_str().cmp(id)).ok()?;
+        self.clients.get(at).map(Arc::as_ref)
+    }
+}
+
+pub(super) fn check_clients(
+    clients: BTreeMap<String, ClientSection>,
+    roles: &Roles,
+    timeout: Duration,
+    checker: &mut Checker,
+) -> Result<Vec<Arc<ListedClient>>, Diagnostic> {
+    clients.into_iter().map(|(id, client)| check_client(id, client, roles, timeout, checker).map(Arc::new)).collect()
 }
 
 fn check_client(
     id: String,
     client: ClientSection,
-    context: &Context<'_>,
+    known_roles: &Roles,
+    timeout: Duration,
     checker: &mut Checker,
 ) -> Result<ListedClient, Diagnostic> {
     checker::name("clients", &id)?;
@@ -198,12 +221,12 @@ fn check_client(
         ));
     }
     let roles = client.roles.unwrap_or_default();
-    roles.iter().try_for_each(|role| checker::role(&key("roles"), role, context.roles))?;
+    roles.iter().try_for_each(|role| checker::role(&key("roles"), role, known_roles))?;
     let secret = client.secret.map(|source| checker.secret(&key("secret"), &source)).transpose()?;
     if secret.as_ref().is_some_and(|secret| secret.expose_secret().len() < SHORT_SECRET) {
         checker.warn(key("secret"), "it is short enough to guess", "make one with `doorward secret`");
     }
-    let http = HttpClient::new(&section, &checker.ca(&section, client.ca.as_deref())?, context.timeout);
+    let http = HttpClient::new(&section, &checker.ca(&section, client.ca.as_deref())?, timeout);
     let logout = client.backchannel_logout_uri.map(|text| checker::web_url(&key("backchannel_logout_uri"), &text));
     Ok(ListedClient {
         title: client.title.unwrap_or_else(|| id.clone()),

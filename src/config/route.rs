@@ -9,7 +9,7 @@ use super::{Profile, Upstream, file};
 use crate::config::parser::{Checker, Diagnostic, checker};
 use crate::platform::base::refusal::Demand;
 use crate::policy::{Allow, Destination, Roles, Route, Routes};
-use crate::policy::{Icon, Listing, MAX_ROUTES};
+use crate::policy::{Icon, Listing, MAX_ROUTES, Place};
 
 /// What a route can refer to.
 #[derive(Clone, Copy)]
@@ -27,10 +27,9 @@ pub(super) fn check_all(
     flags: &Flags,
     checker: &mut Checker,
 ) -> Result<Routes, Diagnostic> {
-    let Known { upstreams, roles, .. } = known;
-    match (routes.is_empty(), upstreams) {
+    match (routes.is_empty(), known.upstreams) {
         (true, [only]) => routes.push(file::Route { upstream: Some(only.name.clone()), ..Default::default() }),
-        (true, _) => {
+        (true, [_, _, ..]) => {
             let fix = "add [[routes]], each with a `path` and an `upstream`";
             return Err(Diagnostic::new(
                 "upstreams",
@@ -40,11 +39,20 @@ pub(super) fn check_all(
         }
         _ => {}
     }
-    check_count("routes", routes.len())?;
     routes.iter_mut().for_each(|route| route.pass_authorization |= flags.pass_authorization && !route.mcp);
+    check_listed(routes, known, checker)
+}
+
+/// Just these, with no default route and nothing from the command line.
+pub(super) fn check_listed(
+    routes: Vec<file::Route>,
+    known: Known<'_>,
+    checker: &mut Checker,
+) -> Result<Routes, Diagnostic> {
+    check_count("routes", routes.len())?;
     let checked = routes.into_iter().enumerate().map(|(at, route)| check(at, route, known, checker));
     let routes = Routes::new(checked.collect::<Result<_, _>>()?);
-    checker.warnings.extend(super::route_warnings::find(&routes, roles));
+    checker.warnings.extend(super::route_warnings::find(&routes, known.roles));
     checker.warnings.extend(super::mcp::ways_around(&routes));
     Ok(routes)
 }
@@ -205,6 +213,7 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
     let origin = |text: &String| checker::origin(&key("origins"), text).map(|url| url.origin().ascii_serialization());
     Ok(Route {
         index,
+        place: Place { file: None, number: index },
         host: route.host.map(|text| host_pattern(&key("host"), &text)).transpose()?,
         methods: methods(&key("methods"), &route.methods.unwrap_or_default())?,
         destination,

@@ -64,10 +64,6 @@ pub(super) fn check(
     if cookie == K8SHELL_COOKIE {
         site.session_cookie = cookie.into();
     }
-    if let Some(route) = routes.all().iter().find(|route| site.own_path(route.path.as_str()).is_some()) {
-        let cause = format!("paths under {prefix} are Doorward's own, so this route would never match");
-        return Err(Diagnostic::new(format!("routes[{}].path", route.index), cause, "change this path, or `prefix`"));
-    }
     for (at, text) in file.hosts.iter().enumerate() {
         const LABEL: &str = "any-one-label.";
         let (key, name) = (format!("hosts[{at}]"), text.replacen("*.", LABEL, 1));

@@ -3,17 +3,26 @@
 use std::borrow::Cow;
 use std::cell::OnceCell;
 
-use serde::de::IntoDeserializer;
+use serde::de::{DeserializeOwned, IntoDeserializer};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::file::File;
 use crate::config::parser::Diagnostic;
 
 const PREFIX: &str = "DOORWARD_";
 /// Other `DOORWARD_X` variables are ignored: Kubernetes sets `DOORWARD_PORT` for a service of that name.
-pub(super) const TOP_LEVEL: [&str; 9] =
-    ["listen", "public_url", "prefix", "data_dir", "secret", "workers", "trusted_proxies", "client_ip_header", "hosts"];
+pub(super) const TOP_LEVEL: [&str; 10] = [
+    "listen",
+    "public_url",
+    "prefix",
+    "data_dir",
+    "secret",
+    "workers",
+    "trusted_proxies",
+    "client_ip_header",
+    "hosts",
+    "include",
+];
 
 const NAMED_TABLES: [&str; 5] = ["upstreams", "providers", "issuers", "profiles", "clients"];
 
@@ -71,7 +80,10 @@ impl<'a> ConfigSource<'a> {
     }
 
     /// Runs `check` again whenever an override that was taken for text may be of another type.
-    pub fn read<T>(&mut self, mut check: impl FnMut(File) -> Result<T, Diagnostic>) -> Result<T, Diagnostic> {
+    pub fn read<F: DeserializeOwned, T>(
+        &mut self,
+        mut check: impl FnMut(F) -> Result<T, Diagnostic>,
+    ) -> Result<T, Diagnostic> {
         let routes = self.table.get("routes").and_then(|routes| routes.get_ref().as_array());
         super::route::check_count("routes", routes.map_or(0, |routes| routes.len()))?;
         loop {
@@ -148,6 +160,10 @@ impl<'a> ConfigSource<'a> {
 
     /// Says where the problem's key is set or, when it is missing, where the table that should hold it starts.
     pub fn locate(&self, mut diagnostic: Diagnostic) -> Diagnostic {
+        // It is about another file.
+        if !diagnostic.place.is_empty() {
+            return diagnostic;
+        }
         let (path, (found, depth)) = (path_of(&diagnostic.key), self.find(&diagnostic.key));
         let sets_it = |change: &&Override| {
             change.path.iter().zip(&path).all(|(a, b)| a == b)
@@ -162,9 +178,18 @@ impl<'a> ConfigSource<'a> {
         diagnostic
     }
 
+    pub fn line_of_route(&self, number: usize) -> usize {
+        let route = self.table.get("routes").and_then(|routes| routes.get_ref().as_array()?.get(number));
+        self.line_number(route.map_or(0, |route| route.span().start))
+    }
+
     fn line_at(&self, offset: usize) -> String {
+        format!("{}:{}", self.name, self.line_number(offset))
+    }
+
+    fn line_number(&self, offset: usize) -> usize {
         let ends = self.line_ends.get_or_init(|| memchr::memchr_iter(b'\n', self.text.as_bytes()).collect());
-        format!("{}:{}", self.name, ends.partition_point(|end| *end < offset) + 1)
+        ends.partition_point(|end| *end < offset) + 1
     }
 }
 

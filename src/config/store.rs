@@ -108,7 +108,8 @@ pub(super) fn check_secrets(
     is_nats: bool,
     checker: &Checker,
 ) -> Result<Vec<SecretString>, Diagnostic> {
-    if sources.is_empty() && is_nats {
+    // It is usually given as DOORWARD_SECRET.
+    if sources.is_empty() && is_nats && !checker.skips_missing {
         return Err(Diagnostic::new(
             "store.url",
             "with NATS the master secret must be given, and there is none",

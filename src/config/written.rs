@@ -75,6 +75,10 @@ impl Config {
             && self.changed_keys(old).all(|key| UNRELATED.iter().any(|section| is_within(key, section)))
     }
 
+    pub(super) fn differs_only_in_routing(&self, old: &Self) -> bool {
+        self.changed_keys(old).next().is_none()
+    }
+
     /// Takes over the providers that have not changed, with their connections, and the keys that issuers have published.
     pub(super) fn keep_from(&mut self, old: &Self) {
         let changed: Vec<_> = self.changed_keys(old).map(str::to_owned).collect();

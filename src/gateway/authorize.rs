@@ -109,7 +109,7 @@ async fn identify(
         }
         Err(refusal) if refusal.reason == Reason::AuthInvalid && !app.credentials.is_ours(&credential) => {
             let advice = "If this Authorization header is for the app, and not for Doorward, its route needs `pass_authorization`.";
-            let cause = format!("{refusal}; if it is for the app, set `routes[{}].pass_authorization`", route.index);
+            let cause = format!("{refusal}; if it is for the app, set `{}.pass_authorization`", route.place);
             Err(Refusal { detail: format!("{} {advice}", refusal.detail).into(), ..refusal }.because(cause))
         }
         Err(refusal) => Err(refusal),

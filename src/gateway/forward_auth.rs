@@ -141,7 +141,7 @@ impl ForwardAuthRequest {
             Verdict::Preflight(answer) => Ok(answer),
             Verdict::Pass(pass) => {
                 let claims = self.claims(app, &pass).await?;
-                Ok(self.yes(&app.config, head, client, pass.has_oauth_token(), claims))
+                Ok(self.yes(&app.config, head, client, &pass, claims))
             }
         }
     }
@@ -183,8 +183,8 @@ impl ForwardAuthRequest {
             route.signed || route.tools().is_some() || matches!(route.destination, Destination::Profiles(_))
         }) {
             let cause = format!(
-                "routes[{}] has `signed`, `tools` or `profiles`, which need Doorward to carry the request",
-                route.index
+                "{} has `signed`, `tools` or `profiles`, which need Doorward to carry the request",
+                route.place
             );
             return Err(Reason::Forbidden.says("This route cannot be reached this way.").because(cause));
         }
@@ -221,15 +221,8 @@ impl ForwardAuthRequest {
         Ok(Verdict::Pass(pass))
     }
 
-    fn yes(
-        &self,
-        config: &Config,
-        head: &Parts,
-        client: &Client,
-        has_oauth_token: bool,
-        mut answer: HeaderMap,
-    ) -> Response {
-        self.cover_absent(config, &head.headers, has_oauth_token, &mut answer);
+    fn yes(&self, config: &Config, head: &Parts, client: &Client, pass: &Pass<'_>, mut answer: HeaderMap) -> Response {
+        self.cover_absent(config, &head.headers, pass, &mut answer);
         answer.insert(X_REQUEST_ID, client.request_id.clone());
         // Envoy takes only a 200 for a yes.
         let is_accepted = self.auth_query.is_some() && self.ingress != Some(Ingress::Envoy);
@@ -255,8 +248,8 @@ impl ForwardAuthRequest {
     }
 
     /// Where the answer lacks a header, some ingresses leave the client's own in place.
-    fn cover_absent(&self, config: &Config, request: &HeaderMap, has_oauth_token: bool, answer: &mut HeaderMap) {
-        let ours = own_headers(config).cloned();
+    fn cover_absent(&self, config: &Config, request: &HeaderMap, pass: &Pass<'_>, answer: &mut HeaderMap) {
+        let ours = own_headers(config, pass.permit.route()).cloned();
         match self.ingress {
             Some(Ingress::Caddy) => {
                 ours.for_each(|name| _ = answer.entry(name).or_insert(HeaderValue::from_static("")))
@@ -266,7 +259,7 @@ impl ForwardAuthRequest {
                     headers::is_trusted(name) && !headers::is_reserved(name) && !is_method_override(name)
                 };
                 let sent = request.keys().filter(is_forged).cloned();
-                let sent = sent.chain(has_oauth_token.then_some(http::header::AUTHORIZATION));
+                let sent = sent.chain(pass.has_oauth_token().then_some(http::header::AUTHORIZATION));
                 let absent: Vec<_> =
                     ours.chain(sent).filter(|name| !answer.contains_key(name)).map(|name| name.to_string()).collect();
                 answer.insert("x-envoy-auth-headers-to-remove", headers::value(absent.join(",")));

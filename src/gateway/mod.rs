@@ -168,5 +168,5 @@ fn describe_route(app: &App, route: &Route) -> String {
         }
     };
     let backend = backend.map(|name| format!(" to {name}")).unwrap_or_default();
-    format!(" (routes[{}]: {}{}{backend})", route.index, route.host.as_deref().unwrap_or_default(), route.path)
+    format!(" ({}: {}{}{backend})", route.place, route.host.as_deref().unwrap_or_default(), route.path)
 }

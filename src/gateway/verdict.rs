@@ -41,7 +41,7 @@ impl Pass<'_> {
 /// The settings of a route's upstream, or for a route with a `name`, those of `[forward_auth]`.
 pub struct Backend<'a> {
     audience: &'a str,
-    jwt_header: Option<&'a HeaderName>,
+    pub jwt_header: Option<&'a HeaderName>,
     pub encoding: HeaderEncoding,
     pub headers: &'a FixedHeaders,
 }
@@ -80,7 +80,10 @@ impl<'a> Backend<'a> {
 }
 
 /// The headers that say who is calling. Where an answer lacks one, the client's must not stay in its place.
-pub fn own_headers(config: &Config) -> impl Iterator<Item = &HeaderName> {
+pub fn own_headers<'a>(config: &'a Config, route: &Route) -> impl Iterator<Item = &'a HeaderName> + use<'a> {
     static CLAIMS: [HeaderName; 11] = headers::CLAIMS;
-    CLAIMS.iter().chain(config.own_headers.iter().filter(|name| **name != AUTHORIZATION))
+    // An included file's counts for its own upstream alone.
+    let upstream = config.upstream_for(route, None).filter(|_| route.place.file.is_some());
+    let included = upstream.and_then(|(_, upstream, _)| upstream.jwt_header.as_ref());
+    CLAIMS.iter().chain(config.own_headers.iter().chain(included).filter(|name| **name != AUTHORIZATION))
 }

@@ -34,7 +34,7 @@ pub struct Delegation {
     pub resource: Option<Resource>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Mcp {
     pub resource: Resource,
     pub tools: Option<Tools>,
@@ -42,7 +42,7 @@ pub struct Mcp {
     pub host: Option<HeaderValue>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct ToolRule {
     /// As it is written, and in lower case.
     patterns: [WildMatchPattern<'*', '\0'>; 2],
@@ -51,7 +51,7 @@ struct ToolRule {
     permission: Permission,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Tools(Vec<ToolRule>);
 
 impl Tools {

@@ -5,6 +5,7 @@ mod admit;
 mod assurance;
 mod caller;
 mod claim_rules;
+mod hosts;
 mod index;
 mod mcp;
 mod outline;
@@ -22,6 +23,7 @@ pub use admit::{Admission, Admit, Admitted, Glob, Identity, claim, plain_dn};
 pub use assurance::{Assurance, ProviderMfa};
 pub use caller::{AuthMethod, Caller};
 pub use claim_rules::{ClaimRules, TrustEmail};
+pub use hosts::Hosts;
 pub use mcp::{Delegation, Mcp, Resource, Tools};
 pub use path::Readings;
 pub use path_regex::PathRegex;
@@ -29,7 +31,7 @@ pub use path_tree::PathTree;
 pub use pattern::PathPattern;
 pub use permission::{ADMIN, LOGIN, MANAGE_USERS, OWN_PERMISSIONS, Permission, Roles, Scope, USER};
 pub use route::{
-    Action, Allow, Authorized, Destination, FixedHeaders, Icon, Listing, Matched, Permit, Route, Unsigned,
+    Action, Allow, Authorized, Destination, FixedHeaders, Icon, Listing, Matched, Permit, Place, Route, Unsigned,
     authorize_endpoint,
 };
 pub use routes::{MAX_ROUTES, Routes};

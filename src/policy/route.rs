@@ -1,5 +1,8 @@
 //! A route, and whether a caller may pass it.
 
+use std::fmt;
+use std::sync::Arc;
+
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
@@ -62,7 +65,7 @@ impl Action {
     }
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Destination {
     /// Its place among the upstreams.
     Upstream(usize),
@@ -79,14 +82,14 @@ impl Default for Destination {
 }
 
 /// How a route is shown on the launcher.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Listing {
     pub title: String,
     pub description: Option<String>,
     pub icon: Option<Icon>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Icon {
     Text(String),
     /// A URL, or a path on the route's host.
@@ -108,10 +111,29 @@ fn host_fits(pattern: &str, host: &str) -> bool {
     }
 }
 
-#[derive(Debug, Default)]
+/// Where a route is written, for messages.
+#[derive(Clone, Debug, Default)]
+pub struct Place {
+    /// An included file, and the line in it.
+    pub file: Option<(Arc<str>, usize)>,
+    /// Among its own file's routes, from 0.
+    pub number: usize,
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some((file, line)) = &self.file {
+            write!(f, "{file}:{line}: ")?;
+        }
+        write!(f, "routes[{}]", self.number)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
 pub struct Route {
-    /// Its place among the routes, from 0.
+    /// Its place among all the routes, from 0.
     pub index: usize,
+    pub place: Place,
     pub host: Option<String>,
     pub path: PathPattern,
     pub path_regex: Option<PathRegex>,

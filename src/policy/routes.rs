@@ -3,7 +3,7 @@
 use super::index::RouteIndex;
 use super::pattern::Fit;
 use super::route::Rule;
-use super::{Matched, Readings, Route};
+use super::{Hosts, Matched, Readings, Route};
 use crate::platform::base::refusal::{Reason, Refusal};
 
 /// In all of a config's files together.
@@ -15,6 +15,8 @@ pub struct Routes {
     /// The places of the MCP routes, sorted by host and then by server.
     mcp: Vec<usize>,
     has_methods: bool,
+    /// Hosts that have lost their routes, and must not get those that have no host.
+    pub closed: Hosts,
 }
 
 impl Routes {
@@ -22,7 +24,11 @@ impl Routes {
         let mut mcp: Vec<_> = (0..routes.len()).filter(|place| server_at(&routes, *place).is_some()).collect();
         mcp.sort_by_key(|place| server_at(&routes, *place));
         let has_methods = routes.iter().any(|route| !route.methods.is_empty());
-        Self { index: RouteIndex::new(&routes), mcp, has_methods, all: routes }
+        Self { index: RouteIndex::new(&routes), mcp, has_methods, all: routes, closed: Hosts::default() }
+    }
+
+    pub fn into_all(self) -> Vec<Route> {
+        self.all
     }
 
     pub fn all(&self) -> &[Route] {
@@ -86,10 +92,14 @@ impl Routes {
                 false => Reason::NotFound.says("No route matches this request."),
             });
         };
+        if !self.closed.is_empty() && first.route.host.is_none() && self.closed.has(host) {
+            let cause = "the host has been removed from its included file";
+            return Err(Reason::NotFound.says("No route matches this request.").because(cause));
+        }
         for reading in &readings.others {
             let Some(rule) = route_of(reading, &mut others) else {
                 let detail = format!("A backend could read this path as {reading:?}, which no route matches.");
-                let cause = format!("{detail} To allow that, end the path of routes[{}] in /*", first.route.index);
+                let cause = format!("{detail} To allow that, end the path of {} in /*", first.route.place);
                 return Err(Reason::BadRequest.says(detail).because(cause));
             };
             others.push(rule);

@@ -51,7 +51,7 @@ pub fn check(config: &Config, endpoint: &str, headers: &HeaderMap, target: &Targ
             && target.method == http::Method::GET
             && pairs.any(|(name, value)| name == "prompt" && value == "none")
     };
-    if api.hosts.is_empty() || is_for_every_host(endpoint) || (site.is_main(&target.host) && is_silent()) {
+    if api.is_served_everywhere() || is_for_every_host(endpoint) || (site.is_main(&target.host) && is_silent()) {
         return Ok(());
     }
     if !api.is_served_on(&target.host) {
@@ -59,7 +59,7 @@ pub fn check(config: &Config, endpoint: &str, headers: &HeaderMap, target: &Targ
         let address = format!("{origin}{}", target.uri.path_and_query().map_or("", |all| all.as_str()));
         let refusal = Reason::NotFound.says(format!("This is not served on this host. Use {origin}."));
         return Err(refusal
-            .because("the host is not in `api.hosts`")
+            .because("the host is not in `api.hosts`, or is an included file's")
             .with(Remedy::Link("Continue there", address.into())));
     }
     // A script can set X-Forwarded-Host, and some load balancers pass that on. It cannot set `Origin`.

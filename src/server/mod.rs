@@ -32,6 +32,7 @@ use activity::Activity;
 use newcomers::Newcomers;
 
 pub use self::record_kinds::RECORD_KINDS;
+use crate::config::parser::Diagnostic;
 use crate::config::{Config, Flags};
 use crate::gateway::app::{App, Base};
 use crate::platform::store::Mark;
@@ -46,7 +47,7 @@ const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nr
 /// Serves until SIGTERM or SIGINT. The calling runtime accepts connections and does the background work.
 pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     let _flush_logs = crate::platform::telemetry::start_logging(&config.log)?;
-    log_warnings(&config);
+    log_warnings(config.warnings.iter());
     let _flush_spans = config.tracing.as_ref().map(crate::platform::telemetry::traces::start).transpose()?;
     // Each proxied request holds two sockets, and the usual soft limit is 1024.
     _ = rlimit::increase_nofile_limit((config.limits.connections.get() as u64).saturating_mul(2).saturating_add(1024));
@@ -157,8 +158,8 @@ async fn hand_out_backups(base: Arc<Base>, socket: PathBuf) {
     }
 }
 
-fn log_warnings(config: &Config) {
-    for warning in &config.warnings {
+fn log_warnings<'a>(warnings: impl Iterator<Item = &'a Diagnostic>) {
+    for warning in warnings {
         tracing::warn!(reason = warning.to_string().replace("\n  ", "; "), "check the config");
     }
 }

@@ -73,6 +73,7 @@ async fn scrape(app: &App) -> Response {
             .await
             .is_ok_and(|tried| tried.is_ok()),
         servers: app.proxy.servers().map(|(upstream, server, is_up)| (upstream.into(), server.into(), is_up)).collect(),
+        included: app.config.included.outcomes().map(|(file, problem)| (file.into(), problem.is_none())).collect(),
         certificates_end: certificates.filter_map(|key| Some(crate::config::validity(key.cert.first()?)?.1)).min(),
     };
     ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(state)).into_response()

@@ -33,6 +33,7 @@ mod headers;
 mod health;
 mod helpful_messages;
 mod host_cookies;
+mod includes;
 mod ingress;
 mod k8shell;
 mod kerberos;

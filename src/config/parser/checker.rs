@@ -8,8 +8,8 @@ use rustls::pki_types::pem::PemObject;
 use secrecy::{ExposeSecret, SecretString};
 use url::{Host, Url};
 
-use super::Diagnostic;
 use super::secret::{LiveSecret, SecretSource};
+use super::{Diagnostic, Folder, stand_in};
 use crate::policy::Roles;
 
 pub struct Checker {
@@ -21,6 +21,14 @@ pub struct Checker {
     pub files: RefCell<Vec<PathBuf>>,
     /// Each key that names a file, with a hash of what was read from it.
     pub contents: RefCell<Vec<(String, [u8; 32])>>,
+    /// Each key that names a secret's file, with that file.
+    pub secret_files: RefCell<Vec<(String, PathBuf)>>,
+    /// For an included file, all that it may read.
+    pub folder: Option<Folder>,
+    /// For `check --no-secrets`.
+    pub skips_missing: bool,
+    /// The keys whose secrets are missing, and have been made up.
+    pub stand_ins: RefCell<Vec<String>>,
 }
 
 impl Checker {
@@ -31,6 +39,10 @@ impl Checker {
             advice: Vec::new(),
             files: RefCell::default(),
             contents: RefCell::default(),
+            secret_files: RefCell::default(),
+            folder: None,
+            skips_missing: false,
+            stand_ins: RefCell::default(),
         }
     }
 
@@ -47,6 +59,9 @@ impl Checker {
     }
 
     pub fn bytes(&self, key: &str, path: &Path) -> Result<Vec<u8>, String> {
+        if self.folder.is_some() {
+            return Err("only the main file can name this kind of file".into());
+        }
         crate::platform::base::text::read_bytes(&self.watched(path)).inspect(|bytes| self.note_contents(key, bytes))
     }
 
@@ -55,27 +70,65 @@ impl Checker {
         self.path(path)
     }
 
+    /// Whether `check --no-secrets` is to do without this file.
+    pub fn lacks(&self, path: &Path) -> bool {
+        self.skips_missing && (self.folder.is_none() || Folder::is_within(path)) && !self.path(path).exists()
+    }
+
+    fn lacks_secret(&self, source: &SecretSource) -> bool {
+        match source {
+            SecretSource::Text(_) => false,
+            // Where a CI job may not have a secret, its variable is empty.
+            SecretSource::Env(name) => self.skips_missing && std::env::var_os(name).is_none_or(|text| text.is_empty()),
+            SecretSource::File(path) => self.lacks(path),
+        }
+    }
+
     pub fn secret(&self, key: &str, source: &SecretSource) -> Result<SecretString, Diagnostic> {
         if let SecretSource::File(path) = source {
             self.watched(path);
         }
-        source
-            .read(&self.base)
-            .inspect(|secret| self.note_contents(key, secret.expose_secret()))
-            .map_err(|cause| Diagnostic::new(key, cause, "put the secret there, or name another source"))
+        self.unwatched_secret(key, source).inspect(|secret| self.note_contents(key, secret.expose_secret()))
+    }
+
+    fn unwatched_secret(&self, key: &str, source: &SecretSource) -> Result<SecretString, Diagnostic> {
+        match source {
+            SecretSource::Env(_) if self.folder.is_some() => {
+                let fix = r#"put the secret in a file beside this one, and write { file = "NAME" }"#;
+                return Err(Diagnostic::new(key, "an included file cannot read an environment variable", fix));
+            }
+            SecretSource::File(path) => self.secret_files.borrow_mut().push((key.into(), self.path(path))),
+            SecretSource::Env(_) | SecretSource::Text(_) => {}
+        }
+        if self.lacks_secret(source) {
+            self.stand_ins.borrow_mut().push(key.into());
+            return stand_in::secret(key);
+        }
+        let secret = source.read_by(&self.base, |path| self.read(path));
+        secret.map_err(|cause| Diagnostic::new(key, cause, "put the secret there, or name another source"))
     }
 
     pub fn live_secret(&self, key: &str, source: SecretSource) -> Result<LiveSecret, Diagnostic> {
         // It reads its file by itself, so a change to that needs no reload.
-        let value = Self::new(&self.base).secret(key, &source)?;
+        let value = self.unwatched_secret(key, &source)?;
         Ok(LiveSecret::new(source, &self.base, value))
     }
 
+    fn read(&self, path: &Path) -> Result<String, String> {
+        match &self.folder {
+            Some(folder) => folder.read(path),
+            None => crate::platform::base::text::read(&self.path(path)),
+        }
+    }
+
+    /// A file of certificates or keys.
     pub fn text(&self, key: &str, path: &Path) -> Result<String, Diagnostic> {
+        if self.lacks(path) {
+            return stand_in::pem(key);
+        }
+        self.watched(path);
         let fix = "name a readable file; a relative path starts at the config file's folder";
-        crate::platform::base::text::read(&self.watched(path))
-            .inspect(|text| self.note_contents(key, text))
-            .map_err(|cause| Diagnostic::new(key, cause, fix))
+        self.read(path).inspect(|text| self.note_contents(key, text)).map_err(|cause| Diagnostic::new(key, cause, fix))
     }
 
     pub fn certificates(&self, key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Diagnostic> {

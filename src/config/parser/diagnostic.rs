@@ -3,7 +3,7 @@
 use std::fmt;
 
 /// A fault or a warning about one key, such as `routes[1].upstream`.
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Diagnostic {
     /// The file and line, or the environment variable. Filled in last, from the key.
     pub place: String,
@@ -17,6 +17,10 @@ pub struct Diagnostic {
 impl Diagnostic {
     pub fn new(key: impl Into<String>, cause: impl Into<String>, fix: impl Into<String>) -> Self {
         Self { place: String::new(), key: key.into(), cause: cause.into(), fix: fix.into(), is_malformed: false }
+    }
+
+    pub fn at(self, place: &str) -> Self {
+        Self { place: place.into(), ..self }
     }
 
     pub fn with_fix(self, fix: &str) -> Self {

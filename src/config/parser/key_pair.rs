@@ -33,6 +33,13 @@ impl Checker {
         let private = PrivateKeyDer::from_pem_slice(self.text(&key_key, key)?.as_bytes()).map_err(|_| {
             Diagnostic::new(&key_key, format!("{} holds no private key", key.display()), "name an unencrypted PEM key")
         })?;
+        if self.lacks(certificate) || self.lacks(key) {
+            // A stand-in fits nothing.
+            let signer = tls_provider().key_provider.load_private_key(private);
+            let unusable =
+                |error: rustls::Error| Diagnostic::new(&key_key, error.to_string(), "name an unencrypted PEM key");
+            return Ok(Arc::new(CertifiedKey::new(chain, signer.map_err(unusable)?)));
+        }
         CertifiedKey::from_der(chain, private, &tls_provider()).map(Arc::new).map_err(|error| {
             let fix = format!("name the key that belongs to the first certificate in `{chain_key}`");
             Diagnostic::new(&key_key, format!("the key does not fit the certificate: {error}"), fix)

@@ -2,14 +2,17 @@
 
 pub mod checker;
 mod diagnostic;
+mod folder;
 mod key_pair;
 mod schema;
 mod secret;
 mod section;
+mod stand_in;
 mod values;
 
 pub use checker::Checker;
 pub use diagnostic::Diagnostic;
+pub use folder::{Folder, Mark, Texts};
 pub use key_pair::validity;
 pub use schema::{FixedHeader, KeyGroup, keys_of, table_of};
 pub use secret::{LiveSecret, SecretSource};

@@ -17,17 +17,23 @@ pub enum SecretSource {
 }
 
 impl SecretSource {
-    /// A final newline is not part of a secret: editors and `echo` add one.
     pub fn read(&self, base: &Path) -> Result<SecretString, String> {
+        self.read_by(base, |path| crate::platform::base::text::read(&base.join(path)))
+    }
+
+    /// A final newline is not part of a secret: editors and `echo` add one.
+    pub fn read_by(
+        &self,
+        base: &Path,
+        read_file: impl Fn(&Path) -> Result<String, String>,
+    ) -> Result<SecretString, String> {
         let (text, source) = match self {
             Self::Text(text) => (secrecy::ExposeSecret::expose_secret(text).to_owned(), "the value".to_owned()),
             Self::Env(name) => {
                 let text = std::env::var(name).map_err(|_| format!("the environment variable {name} is not set"))?;
                 (text, format!("the environment variable {name}"))
             }
-            Self::File(path) => {
-                (crate::platform::base::text::read(&base.join(path))?, base.join(path).display().to_string())
-            }
+            Self::File(path) => (read_file(path)?, base.join(path).display().to_string()),
         };
         match text.trim_end_matches(['\r', '\n']) {
             "" => Err(format!("{source} is empty")),

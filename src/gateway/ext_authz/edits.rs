@@ -35,12 +35,20 @@ pub async fn of(app: &App, head: &Parts, client: &Client, pass: &Pass<'_>) -> Re
 
     let consumed = pass.presented.as_ref().map(|(credential, _)| credential.carrier);
     let is_authorization_ours = app.adapters.iter().any(|adapter| adapter.owns_authorization());
-    let passing = Passing { config, route, fixed, who: pass.who(), consumed, is_authorization_ours };
+    let passing = Passing {
+        config,
+        route,
+        fixed,
+        jwt_header: backend.jwt_header,
+        who: pass.who(),
+        consumed,
+        is_authorization_ours,
+    };
     let held_back = hold_back(app, &head.headers, client, &passing, &mut ours);
     // Envoy may be set to show only some headers, so these go whether or not they were seen.
     let unset = fixed.iter().flat_map(|fixed| &fixed.request).map(|(name, _)| name);
     let mut removed = Vec::with_capacity(held_back.len() + headers::CLAIMS.len());
-    for name in held_back.into_iter().chain(own_headers(config)).chain(unset) {
+    for name in held_back.into_iter().chain(own_headers(config, route)).chain(unset) {
         if !ours.contains_key(name) && !removed.contains(&name) {
             removed.push(name);
         }

@@ -101,7 +101,8 @@ impl Proxy {
             None => make_guard(),
         };
         let mut guard = None;
-        let (upload, uploaded) = Upload::new(payload.body, &self.config, || {
+        let configured_names = || outbound.configured_names();
+        let (upload, uploaded) = Upload::new(payload.body, &self.config, configured_names, || {
             let shared = make_guard().shared();
             guard = Some(shared.clone().boxed());
             shared

@@ -125,6 +125,12 @@ impl<'a> Outbound<'a> {
         [&self.upstream.headers, &self.route().headers]
     }
 
+    /// The headers that the config sets or removes for this request, beside those that it does for all.
+    pub(super) fn configured_names(&self) -> Vec<HeaderName> {
+        let fixed = self.fixed_headers().into_iter().flat_map(|fixed| &fixed.request).map(|(name, _)| name);
+        fixed.chain(&self.upstream.jwt_header).cloned().collect()
+    }
+
     pub fn route(&self) -> &'a Route {
         self.permit.route()
     }
@@ -306,6 +312,7 @@ impl Outbound<'_> {
             config: self.config,
             route: self.route(),
             fixed: self.fixed_headers(),
+            jwt_header: self.upstream.jwt_header.as_ref(),
             who: self.who,
             consumed: self.consumed,
             is_authorization_ours: self.adapters.iter().any(|adapter| adapter.owns_authorization()),

@@ -15,6 +15,8 @@ pub struct Passing<'a> {
     pub route: &'a Route,
     /// The upstream's and the route's.
     pub fixed: [&'a FixedHeaders; 2],
+    /// An included file's is not among the config's own headers.
+    pub jwt_header: Option<&'a HeaderName>,
     /// The caller, if the backend is told of one.
     pub who: Option<&'a VerifiedCredential>,
     /// Where the credential that Doorward used up was.
@@ -36,7 +38,9 @@ impl Passing<'_> {
             !self.config.is_token(value.as_bytes()) && !holds_app_token(value.as_bytes())
         } else {
             // The method that an override names has been authorized.
-            !headers::is_hop_by_hop(name) && (!is_spoofable(name, self.config) || is_method_override(name))
+            !headers::is_hop_by_hop(name)
+                && (!is_spoofable(name, self.config) || is_method_override(name))
+                && !self.jwt_header.is_some_and(is_it)
         }
     }
 

@@ -29,6 +29,7 @@ pub(super) enum Upload {
 pub(super) struct Uploading {
     arriving: Box<Arriving>,
     config: Arc<Config>,
+    configured_names: Vec<http::HeaderName>,
     /// A backend may answer early and go on reading, so the answer's guard alone would not stop an upload.
     guard: Shared<Guard>,
     /// Dropped with the body, which is how the end of the upload is known.
@@ -55,6 +56,7 @@ impl Upload {
     pub fn new(
         body: Content,
         config: &Arc<Config>,
+        configured_names: impl FnOnce() -> Vec<http::HeaderName>,
         make_guard: impl FnOnce() -> Shared<Guard>,
     ) -> (Self, Option<oneshot::Receiver<()>>) {
         let arriving = match body.gathered() {
@@ -67,6 +69,7 @@ impl Upload {
             Self::Streaming(Box::new(Uploading {
                 arriving,
                 config: config.clone(),
+                configured_names: configured_names(),
                 guard: make_guard(),
                 under_way: under_way.into(),
             })),
@@ -100,7 +103,9 @@ impl hyper::body::Body for Upload {
             && let Some(trailers) = frame.trailers_mut()
         {
             let harmless = trailers.iter().filter(|(name, _)| {
-                !is_spoofable(name, &upload.config) && !headers::is_reserved(name) && !upload.config.fixes_header(name)
+                !is_spoofable(name, &upload.config)
+                    && !headers::is_reserved(name)
+                    && !upload.configured_names.iter().any(|ours| headers::same_name(ours.as_ref(), name.as_ref()))
             });
             *trailers = harmless.map(|(name, value)| (name.clone(), value.clone())).collect::<HeaderMap>();
         }

@@ -39,7 +39,8 @@ pub struct Metrics {
     pub cache_misses: Counter,
     pub origin_withheld: Counter,
     pub connections: Gauge,
-    config_ok: Gauge,
+    pub config_ok: Gauge,
+    included_ok: Family<Label<String>, Gauge>,
     store_up: Gauge,
     store_writable: Gauge,
     servers_up: Family<[(&'static str, String); 2], Gauge>,
@@ -75,6 +76,7 @@ pub fn enable() {
             origin_withheld: register!("origin_withheld", "Writes by cookie for which an ingress seems to have withheld Origin", Counter),
             connections: register!("connections", "Open client connections", Gauge),
             config_ok: register!("config_ok", "0 while the config on disk has been refused", Gauge),
+            included_ok: register!("included_file_ok", "0 while an included file on disk has been refused", Family<Label<String>, Gauge>),
             store_up: register!("store_up", "Whether the store has answered within max_staleness", Gauge),
             store_writable: register!("store_writable", "0 while the store refuses writes, as when it is full", Gauge),
             servers_up: register!("upstream_up", "0 when the last connection to a server failed", Family<[(&str, String); 2], Gauge>),
@@ -117,7 +119,6 @@ impl Metrics {
 
     pub fn reload(&self, is_ok: bool) {
         self.reloads.get_or_create(&[("outcome", if is_ok { "ok" } else { "failed" })]).inc();
-        self.config_ok.set(is_ok.into());
     }
 }
 
@@ -127,6 +128,8 @@ pub struct State {
     pub is_store_writable: bool,
     /// Each one's upstream, URL and health.
     pub servers: Vec<(String, String, bool)>,
+    /// Each included file, and whether it is in force as it is on disk.
+    pub included: Vec<(String, bool)>,
     pub certificates_end: Option<Time>,
 }
 
@@ -138,6 +141,10 @@ pub fn render(state: State) -> String {
         metrics.servers_up.clear();
         for (upstream, server, is_up) in state.servers {
             metrics.servers_up.get_or_create(&[("upstream", upstream), ("server", server)]).set(is_up.into());
+        }
+        metrics.included_ok.clear();
+        for (file, is_ok) in state.included {
+            metrics.included_ok.get_or_create(&[("file", file)]).set(is_ok.into());
         }
         state
             .certificates_end

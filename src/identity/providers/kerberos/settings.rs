@@ -73,14 +73,18 @@ pub(super) fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diag
     let principal = format!("{service}@{realm}");
     let fix = format!("export it with kadmin: ktadd -k FILE -e aes256-cts-hmac-sha1-96:normal {principal}");
     let wrong = |cause: String| section.error("keytab", cause, &fix);
-    let bytes = section.checker.bytes(&section.key("keytab"), &path).map_err(wrong)?;
-    let entries =
-        keytab(&bytes).ok_or_else(|| wrong(format!("{} is not a keytab, or is cut short", path.display())))?;
+    let is_needed = !section.checker.lacks(&path);
+    let mut entries = Vec::new();
+    if is_needed {
+        let bytes = section.checker.bytes(&section.key("keytab"), &path).map_err(wrong)?;
+        entries =
+            keytab(&bytes).ok_or_else(|| wrong(format!("{} is not a keytab, or is cut short", path.display())))?;
+    }
     let mut names: Vec<_> = entries.iter().map(|(name, _)| name.clone()).collect();
     names.dedup();
     let usable = entries.into_iter().filter(|(name, key)| *name == principal && AES.contains(&key.enctype));
     let keys: Vec<_> = usable.map(|(_, key)| key).collect();
-    if keys.is_empty() {
+    if keys.is_empty() && is_needed {
         return Err(wrong(format!("it has no AES key for {principal}; its principals are {names:?}")));
     }
 

@@ -1,0 +1,130 @@
+//! Adds the included files' routes, upstreams and clients to the main file's.
+
+use super::Included;
+use crate::config::Config;
+use crate::config::parser::Diagnostic;
+use crate::policy::{Destination, Routes};
+
+/// Beyond this, the hosts that were closed first are forgotten.
+const MAX_CLOSED: usize = 100_000;
+
+/// Refuses the settings under which any backend gets what opens all the others.
+pub(super) fn check_main(main: &Config) -> Result<(), Diagnostic> {
+    let has_shared_password = main.oauth2_proxy.as_ref().is_some_and(|it| it.pass_basic_auth || it.set_basic_auth);
+    let passes_tokens = main.compatibility.passes_provider_tokens || main.compatibility.passes_bearer_tokens;
+    let (cause, fix) = if main.k8shell.is_some() {
+        ("with [k8shell], a backend can get a JWT that opens every other app", "move the apps into this file")
+    } else if has_shared_password || passes_tokens {
+        ("[oauth2_proxy] gives every backend a token or a password that opens other apps", "turn that off")
+    } else if main.site.follows_host {
+        ("with `oauth2_proxy.callback_scheme`, users would sign in on an app's own host", "set `public_url`")
+    } else {
+        return Ok(());
+    };
+    Err(Diagnostic::new("include", cause, fix))
+}
+
+pub(super) fn merge(config: &mut Config, mut included: Included, old: &Included) {
+    for entry in included.files.values() {
+        let hosts = entry.good.iter().flat_map(|app| app.claims.hosts());
+        included.hosts.extend(hosts.map(|host| (host, entry.name.clone())));
+    }
+    if !included.patterns.is_empty() {
+        warn(config, &included);
+    }
+    if !included.files.is_empty() {
+        add_apps(config, &included);
+    }
+    close_lost_hosts(config, &mut included, old);
+    config.routes.closed = included.closed.iter().collect();
+    config.api.withheld = included.hosts.keys().chain(&included.closed).collect();
+    config.included = included;
+}
+
+/// No host is in two files, so it matters only that the main file's routes without one come last.
+fn add_apps(config: &mut Config, included: &Included) {
+    let apps = || included.files.values().filter_map(|entry| entry.good.as_deref());
+    let mut routes = Vec::with_capacity(config.routes.all().len() + apps().map(|app| app.routes.len()).sum::<usize>());
+    for app in apps() {
+        routes.extend(app.routes.iter().cloned().map(|mut route| {
+            if let Destination::Upstream(at) = &mut route.destination {
+                *at += config.upstreams.len();
+            }
+            route
+        }));
+        config.upstreams.extend(app.upstreams.iter().cloned());
+        config.warnings.extend(app.warnings.iter().cloned());
+        config.advice.extend(app.advice.iter().cloned());
+    }
+    let has_mcp = routes.iter().any(|route| route.mcp.is_some());
+    config.oauth.add(apps().flat_map(|app| app.clients.iter().cloned()), has_mcp);
+    config.answers_verify |= config.forward_auth.answers_verify(&routes);
+    config.site.add_route_hosts(included.hosts.keys().map(String::as_str));
+    routes.extend(std::mem::replace(&mut config.routes, Routes::new(Vec::new())).into_all());
+    routes.iter_mut().enumerate().for_each(|(at, route)| route.index = at);
+    config.routes = Routes::new(routes);
+}
+
+/// A host that has left its file is refused until some file names it again. It must not fall to a route with no `host`.
+fn close_lost_hosts(config: &mut Config, included: &mut Included, old: &Included) {
+    let is_orphan = |host: &String| config.site.origin_of(host).is_none();
+    included.closed = old.closed.iter().filter(|host| is_orphan(host)).cloned().collect();
+    for (host, file) in old.hosts.iter().filter(|(host, file)| included.hosts.get(*host) != Some(file)) {
+        let (cause, fix) = if is_orphan(host) {
+            included.closed.push(host.clone());
+            let cause = format!("{host} is no longer in this file, so its requests are refused until a restart");
+            (cause, "stop sending requests for it; or list it in `hosts`, to give it the routes that have no `host`")
+        } else {
+            let heir = included.hosts.get(host).map_or("other routes", |file| file);
+            (
+                format!("{host} has passed from this file to {heir}"),
+                "make sure that it is still guarded as it should be",
+            )
+        };
+        config.warnings.push(Diagnostic::new("", cause, fix).at(file));
+    }
+    let excess = included.closed.len().saturating_sub(MAX_CLOSED);
+    if let Some(host) = included.closed.drain(..excess).next_back() {
+        let cause =
+            format!("over {MAX_CLOSED} hosts have been removed, so {host} and earlier ones are no longer refused");
+        config.warnings.push(Diagnostic::new("include", cause, "give every route a `host`"));
+    }
+}
+
+/// `config` still has the main file alone.
+fn warn(config: &mut Config, included: &Included) {
+    let mut warnings = Vec::new();
+    if included.files.is_empty() {
+        warnings.push(Diagnostic::new("include", "no file matches", "check the pattern, unless no app has come yet"));
+    }
+    if let Some(route) = config.routes.all().iter().find(|route| route.host.is_none()) {
+        let cause = "this route has no `host`, so it takes an app's host if that app's file is missing at a start";
+        warnings.push(Diagnostic::new(route.place.to_string(), cause, "give every route a `host`"));
+    }
+    if config.site.cookie_domain.is_some() {
+        let cause = "an included file's host under this domain is sent the cookie that opens all the others";
+        warnings.push(Diagnostic::new(
+            "session.cookie_domain",
+            cause,
+            "remove it, unless you trust every file's authors",
+        ));
+    }
+    if config.compatibility.answers_auth && config.forward_auth.ingress.is_none() {
+        let cause =
+            "an auth request that names no host must pass every route, so one app's rules can lock out the others";
+        warnings.push(Diagnostic::new("oauth2_proxy", cause, "set `forward_auth.ingress`"));
+    }
+    // One order has all the names, so a host that fails its challenge would leave every other without a certificate.
+    let only_acme = config.tls.as_ref().filter(|tls| tls.certificates.all().next().is_none());
+    if let Some(acme) = only_acme.and_then(|tls| tls.acme.as_ref())
+        && let Some((host, file)) = included.hosts.iter().find(|(host, _)| !acme.domains.contains(host))
+    {
+        let cause = format!("ACME will not get a certificate for {host}, which is in {file}");
+        warnings.push(Diagnostic::new(
+            "tls.acme",
+            cause,
+            "list every host in `domains`, or add a wildcard certificate",
+        ));
+    }
+    config.warnings.extend(warnings);
+}

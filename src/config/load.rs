@@ -1,0 +1,106 @@
+//! Reads the main file and those that it includes, at a start and at a reload.
+
+use std::mem::take;
+use std::path::Path;
+
+use super::parser::{Checker, Diagnostic};
+use super::source::ConfigSource;
+use super::written::Written;
+use super::{Config, Flags, MainFile, Running, Upstream, file, include};
+use crate::platform::base::text;
+
+impl Config {
+    pub fn load(flags: &Flags) -> Result<Self, Diagnostic> {
+        let default = Path::new("config.toml");
+        let path = flags.config.as_deref().or(default.exists().then_some(default));
+        Self::read(path, &main_text(path)?, flags, None)
+    }
+
+    /// The same files again, for a process that is running.
+    pub fn reload(flags: &Flags, main: MainFile, running: Running<'_>) -> Result<Self, Diagnostic> {
+        let path = running.config.path.as_deref();
+        let text = match main {
+            MainFile::OnDisk => main_text(path)?,
+            MainFile::LastGood => running.config.included.main_text.clone(),
+        };
+        if path.is_some() && text.trim().is_empty() && matches!(main, MainFile::OnDisk) {
+            return Err(Diagnostic::new(
+                "",
+                "the file is empty, as if it were still being written",
+                "put the config back",
+            ));
+        }
+        Self::read(path, &text, flags, Some(running))
+    }
+
+    fn read(path: Option<&Path>, text: &str, flags: &Flags, running: Option<Running<'_>>) -> Result<Self, Diagnostic> {
+        let environment = std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
+        let name = path.map_or_else(|| "(no config file)".into(), |path| path.display().to_string());
+        let mut source = ConfigSource::parse(name, text, environment)?;
+        let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
+        let checked = source.read(|file: file::File| {
+            let mut checker = Checker::new(folder);
+            checker.skips_missing = flags.no_secrets;
+            let patterns = file.include.clone();
+            let config = Self::check(file, flags, &mut checker)?;
+            config.check_routes(config.routes.all())?;
+            running.map_or(Ok(()), |running| config.check_reloadable(running.config))?;
+            Ok((config, checker, patterns))
+        });
+        let (mut config, mut checker, patterns) = checked.map_err(|problem| source.locate(problem))?;
+        config.written = Written::of(&source, checker.contents.take());
+        if let Some(running) = running {
+            config.keep_from(running.config);
+        }
+        config.path = path.map(Into::into);
+        config.provider_order = source.names_in("providers");
+        config.files = checker.files.take().into_iter().chain(config.path.clone()).collect();
+        config.warnings = take(&mut checker.warnings);
+        config.advice = take(&mut checker.advice);
+        config.advice.extend(advise_limits(&config.upstreams).filter(|_| path.is_some()));
+        include::add_to(&mut config, &patterns, &checker, flags, running).map_err(|problem| source.locate(problem))?;
+        if config.included.is_on() {
+            config.included.main_text = text.into();
+        }
+        config.warnings = take(&mut config.warnings).into_iter().map(|warning| source.locate(warning)).collect();
+        Ok(config)
+    }
+
+    /// Refuses a change that only a restart can make, rather than run on half of a config.
+    fn check_reloadable(&self, old: &Self) -> Result<(), Diagnostic> {
+        let store = |config: &Self| {
+            config.nats.as_ref().map(|nats| (nats.servers.clone(), nats.bucket.clone(), nats.max_staleness))
+        };
+        let fixed = [
+            ("listen", self.listen == old.listen),
+            ("workers", self.workers == old.workers),
+            ("data_dir", self.data_dir == old.data_dir),
+            ("store", store(self) == store(old)),
+            ("metrics.listen", self.metrics == old.metrics),
+            ("tls", self.tls.as_ref().map(|tls| tls.redirect) == old.tls.as_ref().map(|tls| tls.redirect)),
+            ("tracing", self.tracing == old.tracing),
+            ("log.format", self.log.format == old.log.format),
+            ("k8shell", self.k8shell.is_some() == old.k8shell.is_some()),
+        ];
+        match fixed.into_iter().find(|(_, is_same)| !is_same) {
+            Some((key, _)) => {
+                Err(Diagnostic::new(key, "this cannot change while Doorward runs", "change it back, or restart"))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+fn main_text(path: Option<&Path>) -> Result<String, Diagnostic> {
+    let text = path.map_or(Ok(String::new()), text::read_config);
+    text.map_err(|cause| Diagnostic::new("", cause, "give `--config` a readable TOML file"))
+}
+
+pub(super) fn advise_limits(upstreams: &[Upstream]) -> impl Iterator<Item = Diagnostic> {
+    let unbounded =
+        upstreams.iter().filter(|upstream| upstream.max_connections.is_none() && !upstream.servers.is_empty());
+    unbounded.map(|Upstream { name, .. }| {
+        let cause = "if this backend hangs, the requests that wait for it can use up memory and connections";
+        Diagnostic::new(format!("upstreams.{name}.max_connections"), cause, "set it above its busiest moment")
+    })
+}
