@@ -152,6 +152,9 @@ fn limit_rate(
     who: Option<&VerifiedCredential>,
     client: &Client,
 ) -> Result<(), Refusal> {
+    if matched.routes().all(|route| route.rate_limit.is_none()) {
+        return Ok(());
+    }
     let mut limited: Vec<_> =
         matched.routes().filter(|route| route.rate_limit.is_some()).map(|route| route.index).collect();
     limited.sort_unstable();

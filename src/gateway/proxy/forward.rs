@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use http::header::{SET_COOKIE, UPGRADE};
+use http::header::{CONTENT_LENGTH, LOCATION, REFRESH, SET_COOKIE, UPGRADE};
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
 use tokio::sync::oneshot;
@@ -127,11 +127,13 @@ impl Proxy {
             _ => refusal,
         })?;
         let is_websocket = outbound.target.is_websocket && headers::has_item(response.headers(), &UPGRADE, "websocket");
-        if response.headers().keys().any(|name| headers::is_hop_by_hop(name) || name == SET_COOKIE) {
-            framing::refuse_unknown_coding(&response)?;
+        if !is_plain(&response) {
+            framing::check(&mut response)?;
             self.clean(response.headers_mut());
+            if outbound.upstream.rewrite_redirects {
+                redirect::rewrite(&mut response, outbound, &self.config);
+            }
         }
-        framing::state_length(&mut response);
         for (name, credential) in outbound.credentials {
             // Some backends echo what they were sent.
             if response.headers().get_all(name).iter().any(|value| value == credential) {
@@ -140,9 +142,6 @@ impl Proxy {
         }
         if outbound.upstream.security_headers {
             self.add_security_headers(response.headers_mut());
-        }
-        if outbound.upstream.rewrite_redirects {
-            redirect::rewrite(&mut response, outbound, &self.config);
         }
         for fixed in outbound.fixed_headers() {
             response.headers_mut().apply(&fixed.response);
@@ -193,6 +192,20 @@ impl Proxy {
             headers.extend(kept.into_iter().map(|line| (SET_COOKIE, line)));
         }
     }
+}
+
+/// Whether it has none of the headers that a proxy must repair, remove or rewrite. Most have none, which one pass shows.
+fn is_plain(answer: &Response<Download>) -> bool {
+    let mut may_state_length = answer.status() != StatusCode::NO_CONTENT;
+    for (name, value) in answer.headers() {
+        match *name {
+            CONTENT_LENGTH if may_state_length && framing::is_number(value.as_bytes()) => may_state_length = false,
+            CONTENT_LENGTH | SET_COOKIE | LOCATION | REFRESH => return false,
+            _ if headers::is_hop_by_hop(name) => return false,
+            _ => {}
+        }
+    }
+    true
 }
 
 /// Resolves when an answer is no longer worth waiting for. The time that an upload takes does not count.

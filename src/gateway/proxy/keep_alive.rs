@@ -14,6 +14,13 @@ static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
 /// `None` if the connection must not be used again.
 pub(super) fn idle_time(answer: &Response<()>) -> Option<Duration> {
+    if answer.status() == StatusCode::REQUEST_TIMEOUT {
+        return None;
+    }
+    // Among a few names, this is quicker than hashing one.
+    if answer.headers().keys().all(|name| *name != KEEP_ALIVE) {
+        return Some(LONGEST);
+    }
     let mut time = LONGEST;
     for item in headers::items(answer.headers(), &KEEP_ALIVE) {
         let Some((name, number)) = parameter(item) else { continue };
@@ -25,7 +32,7 @@ pub(super) fn idle_time(answer: &Response<()>) -> Option<Duration> {
             return None;
         }
     }
-    (!time.is_zero() && answer.status() != StatusCode::REQUEST_TIMEOUT).then_some(time)
+    (!time.is_zero()).then_some(time)
 }
 
 fn parameter(item: &str) -> Option<(&str, u64)> {

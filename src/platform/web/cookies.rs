@@ -89,7 +89,10 @@ pub fn for_backend(headers: &HeaderMap, site: &Site) -> Option<HeaderValue> {
     let mut kept = Vec::new();
     for line in headers.get_all(COOKIE) {
         let mut separator: &[u8] = b"; ";
-        for pair in pieces(line).filter(|pair| !is_ours(split(pair).0, site)) {
+        for pair in pieces(line) {
+            if session_in(pair, site).is_some() || is_ours(split(pair).0, site) {
+                continue;
+            }
             if !kept.is_empty() {
                 kept.extend_from_slice(separator);
             }

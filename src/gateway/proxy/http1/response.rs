@@ -94,6 +94,10 @@ pub fn parse_head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Res
         let (is_http11, mut fields) = (parsed.version == Some(1), Fields::new());
         let (mut stated, mut is_chunked, mut says_keep, mut says_close) = (Ok(None), None, false, false);
         for header in &*parsed.headers {
+            if header.value.eq_ignore_ascii_case(b"keep-alive") && header.name.eq_ignore_ascii_case("connection") {
+                says_keep = true;
+                continue;
+            }
             let (name, place) = field(header, buffer)?;
             if name == CONTENT_LENGTH {
                 stated =
@@ -106,9 +110,6 @@ pub fn parse_head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Res
                 if header.value.eq_ignore_ascii_case(b"chunked") {
                     continue;
                 }
-            } else if name == CONNECTION && header.value.eq_ignore_ascii_case(b"keep-alive") {
-                says_keep = true;
-                continue;
             } else if name == CONNECTION {
                 says_keep |= items(header.value).any(|item| item.eq_ignore_ascii_case(b"keep-alive"));
                 says_close |= items(header.value).any(|item| item.eq_ignore_ascii_case(b"close"));
