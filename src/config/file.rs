@@ -49,7 +49,7 @@ pub(super) struct File {
     /// The networks of your own proxies. Only their `X-Forwarded-For`, `-Proto`, `-Host` and `X-Request-Id` are used.
     #[serde(default)]
     pub trusted_proxies: Vec<Network>,
-    /// The header with the client's address, in place of `X-Forwarded-For`. A trusted proxy must always set it.
+    /// The header with the client's address, in place of `X-Forwarded-For`. Your proxy must always set it.
     pub client_ip_header: Option<String>,
     /// More hosts that share the sign-in, besides those in `public_url`, `api.hosts` and the routes.
     #[serde(default)]
@@ -202,14 +202,14 @@ pub(super) struct Metrics {
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct ForwardAuth {
-    /// The ingress that asks. Always set it: without it, Doorward expects Traefik's format, and `/verify` exists only
-    /// if a route has a `name`.
+    /// The ingress that asks over HTTP. Without it, Doorward expects Traefik's format, and only if a route has a `name`
+    /// and `grpc` is off.
     pub ingress: Option<Ingress>,
     /// Serves Envoy's `ext_authz` over gRPC on `listen`, to `trusted_proxies`.
     pub grpc: bool,
     /// Also returns a signed JWT in this header. Its audience is the route's `name`.
     pub jwt_header: Option<String>,
-    /// As for an upstream.
+    /// How claims are written in headers, as for an upstream.
     pub header_encoding: HeaderEncoding,
 }
 

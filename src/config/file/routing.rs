@@ -148,11 +148,11 @@ pub struct Route {
     /// Headers to set on responses, after the upstream's.
     #[schemars(with = "BTreeMap<String, FixedHeader>")]
     pub response_headers: BTreeMap<String, toml::Value>,
-    /// Lists the route in the launcher under this name.
+    /// Lists the route in the launcher under this name, of up to 64 characters.
     pub title: Option<String>,
-    /// Its description in the launcher.
+    /// Up to 200 more characters for the launcher.
     pub description: Option<String>,
-    /// Its emoji in the launcher, or the path or URL of an image.
+    /// An emoji for the launcher, or an image's path or URL.
     pub icon: Option<String>,
     /// Makes this an MCP server, which agents sign in to with OAuth.
     pub mcp: bool,

@@ -75,9 +75,9 @@ pub struct Store {
     pub url: OneOrMany<String>,
     /// The NATS key-value bucket.
     pub bucket: String,
-    /// Whether a start may create a missing store, embedded or NATS. With `false`, the store counts as lost.
+    /// With `false`, a missing store, embedded or NATS, is not created and counts as lost.
     pub create: OnByDefault,
-    /// The number of copies that NATS keeps. Used only when the bucket is created.
+    /// The copies that NATS keeps, set when the bucket is created.
     pub replicas: NonZeroUsize,
     /// The bucket's size limit, such as `"256MiB"`, for NATS accounts that require one.
     pub max_bytes: Option<Size>,
