@@ -22,7 +22,7 @@ struct Key {
 }
 
 fn is_secret(schema: &Value) -> bool {
-    schema["properties"]["env"].is_object()
+    schema["properties"]["file"].is_object()
 }
 
 fn keys(root: &Value) -> Vec<Key> {
@@ -129,6 +129,16 @@ async fn every_key_of_a_provider_or_an_issuer_is_read() {
         tried += 1;
     }
     assert!(tried > 100);
+}
+
+#[tokio::test]
+async fn the_environment_sets_every_top_level_key_that_is_not_a_table() {
+    for Key { table, name, schema, .. } in keys(&schema(&[]).await) {
+        if table.is_empty() && schema["type"] != "object" && schema["items"]["type"] != "object" {
+            let variable = format!("DOORWARD_{}", name.to_uppercase());
+            Gateway::unconfigured().env(&variable, "[[1]]").run(&["check"]).await.expect(2, &variable);
+        }
+    }
 }
 
 #[tokio::test]

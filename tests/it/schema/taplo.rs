@@ -71,5 +71,12 @@ async fn taplo_names_a_misspelt_key_a_wrong_type_and_another_kinds_key() {
 #[tokio::test]
 async fn an_apps_file_has_a_schema_of_its_own() {
     let app = "upstreams.wiki.servers = 'http://wiki:3000'\n[[routes]]\nhost = 'wiki.example.com'\nupstream = 'wiki'";
-    assert_verdicts(&["--app"], &[(app, ""), ("roles.editor = ['*']", "'roles' was unexpected")]).await;
+    let cases = [
+        (app, ""),
+        ("roles.editor = ['*']", "'roles' was unexpected"),
+        ("[[routes]]\nname = 'a'", "\"host\" is a required"),
+        ("[[routes]]\nhost = 'a'\nprofiles = ['a']", "'profiles' was unexpected"),
+        ("clients.a = { redirect_uris = [], secret = { env = 'A' } }", "'env' was unexpected"),
+    ];
+    assert_verdicts(&["--app"], &cases).await;
 }
