@@ -85,9 +85,7 @@ def _apps(routes_each: int, ports: Sequence[int]) -> list[str]:
     def app(number: int) -> str:
         paths = [f'path = "/part{part}/*"\n' for part in range(1, routes_each)]
         text = "".join(HOST_ROUTE + path for path in [*paths, ""]) + UPSTREAM
-        if number < len(ports):
-            return _fill(text, number, ports[number])
-        return _fill(text, number, ports[0]).replace("127.0.0.1", f"127.1.{number // 250}.{number % 250 + 1}")
+        return _fill(text, number, ports[number] if number < len(ports) else number)
 
     return [app(number) for number in range(FILES)]
 
@@ -142,7 +140,7 @@ def _reloading(rig: Rig, name: str, is_included: bool) -> Iterator[Row | Figure]
             started = time.monotonic()
             rounds, failures = _rounds(rig, case, base)
             seconds = time.monotonic() - started
-        closed = sum(not _is_open(*ends) for ends in zip(clients, far_ends, strict=True))
+        closed = STREAMS - _still_open(clients, far_ends)
     done = _reloads(server)
     yield Figure(f"Failed requests, {name}", failures, "requests", 1, f"{done} reloads in {seconds:.0f} s")
     yield Figure(f"Closed streams of other routes, {name}", closed, "streams", 1, f"of {STREAMS} WebSockets")
@@ -207,8 +205,12 @@ def _each_second(act: Callable[[int], None]) -> Iterator[None]:
         thread.join()
 
 
-def _is_open(client: socket.socket, far_end: socket.socket) -> bool:
-    with suppress(OSError):
-        far_end.sendall(footprint.SERVER_FRAME)
-        return client.recv(len(footprint.SERVER_FRAME)) == footprint.SERVER_FRAME
-    return False
+def _still_open(clients: Sequence[socket.socket], far_ends: Sequence[socket.socket]) -> int:
+    for far_end in far_ends:
+        with suppress(OSError):
+            far_end.sendall(footprint.SERVER_FRAME)
+    carried = 0
+    for client in clients:
+        with suppress(OSError):
+            carried += client.recv(len(footprint.SERVER_FRAME)) == footprint.SERVER_FRAME
+    return carried
