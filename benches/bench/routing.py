@@ -22,6 +22,7 @@ FEW, MANY = 1000, 10_000
 FILES = 1000
 STREAMS = 100
 RELOADS = 3
+UNUSED_PORTS = 2000
 RELOADED = '"reloaded"'
 INCLUDE = 'include = ["apps.d/*.toml"]'
 
@@ -32,6 +33,7 @@ SHARED = '[[routes]]\nupstream = "app"\n'
 SHAPES = {
     "hosts, each with its upstream": HOST_ROUTE + UPSTREAM,
     "hosts with https upstreams": HOST_ROUTE + UPSTREAM.replace("http:", "https:"),
+    "hosts with health checks": HOST_ROUTE + UPSTREAM + 'health = { path = "/", interval = "1h" }\n',
     "hosts with a title, MCP and a rate limit": f'{HOST_ROUTE}title = "A"\nmcp = true\nrate_limit = "9/1s"\n{UPSTREAM}',
     "wildcard hosts of one upstream": SHARED + 'host = "*.appNUMBER.test"\n',
     "paths on one host": SHARED + 'path = "/{tenant}/appNUMBER/*"\n',
@@ -85,7 +87,7 @@ def _apps(routes_each: int, ports: Sequence[int]) -> list[str]:
     def app(number: int) -> str:
         paths = [f'path = "/part{part}/*"\n' for part in range(1, routes_each)]
         text = "".join(HOST_ROUTE + path for path in [*paths, ""]) + UPSTREAM
-        return _fill(text, number, ports[number] if number < len(ports) else number)
+        return _fill(text, number, ports[number] if number < len(ports) else UNUSED_PORTS + number)
 
     return [app(number) for number in range(FILES)]
 

@@ -49,7 +49,6 @@ pub(super) fn check_listed(
     known: Known<'_>,
     checker: &mut Checker,
 ) -> Result<Routes, Diagnostic> {
-    check_count("routes", routes.len())?;
     let checked = routes.into_iter().enumerate().map(|(at, route)| check(at, route, known, checker));
     let routes = Routes::new(checked.collect::<Result<_, _>>()?);
     checker.warnings.extend(super::route_warnings::find(&routes, known.roles));
