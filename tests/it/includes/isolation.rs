@@ -155,3 +155,13 @@ async fn there_can_be_ten_thousand_files() {
     put(&gateway, "more.toml", "");
     gateway.run(&["check"]).await.expect(2, "apps.d/more.toml: there can be 10000 included files at most");
 }
+
+#[tokio::test]
+async fn the_file_that_adds_most_gives_way_at_the_limit_on_routes() {
+    let many = |name: &str, count: usize| {
+        let route = |at| format!("[[routes]]\nhost = '{at}.{name}.test'\nupstream = '{name}'\n");
+        app(name, &format!("{name}.test"), WHOAMI, "") + &(1..count).map(route).collect::<String>()
+    };
+    let gateway = gateway("", &[("a.toml", &many("a", 2)), ("b.toml", &many("b", 49_999))]);
+    gateway.run(&["check"]).await.expect(2, "apps.d/b.toml:3: routes: there are 50001 routes");
+}

@@ -54,7 +54,8 @@ async fn an_assertions_header_is_kept_from_clients_for_its_own_upstream_alone() 
     let wiki_file =
         app("wiki", "wiki.test", &wiki.url, OPEN).replace("[[routes]]", "jwt_header = 'X-Csrf'\n[[routes]]");
     let shop_file = app("shop", "shop.test", &shop.url, OPEN);
-    let gateway = gateway("", &[("wiki.toml", &wiki_file), ("shop.toml", &shop_file)]).started().await;
+    let main = "trusted_proxies = ['127.0.0.1']\nforward_auth.ingress = 'envoy'";
+    let gateway = gateway(main, &[("wiki.toml", &wiki_file), ("shop.toml", &shop_file)]).started().await;
     let send = |host: &str| gateway.get("/").header("host", host).header("x-csrf", "mine").header("x_csrf", "mine");
 
     assert_eq!(send("shop.test").await.echo().header("x-csrf"), Some("mine"));
@@ -63,6 +64,11 @@ async fn an_assertions_header_is_kept_from_clients_for_its_own_upstream_alone() 
     let known = send("wiki.test").bearer(&gateway.access_token(ADMIN).await).await.echo();
     let claims = BASE64_URL_SAFE_NO_PAD.decode(known.header("x-csrf").unwrap().split('.').nth(1).unwrap()).unwrap();
     assert_eq!(serde_json::from_slice::<Value>(&claims).unwrap()["aud"], "wiki");
+
+    for (host, is_removed) in [("wiki.test", true), ("shop.test", false)] {
+        let answer = gateway.get("/_auth/verify/").header("host", host).await.expect(200);
+        assert_eq!(answer.header("x-envoy-auth-headers-to-remove").unwrap().contains("x-csrf"), is_removed, "{host}");
+    }
 }
 
 #[tokio::test]
