@@ -77,6 +77,8 @@ spec:
   selector: { app.kubernetes.io/name: doorward }
   ports:
     - { name: http, port: 80, targetPort: http }
+    # For gateways that use `forward_auth.grpc`.
+    - { name: grpc, port: 9000, targetPort: http, appProtocol: kubernetes.io/h2c }
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

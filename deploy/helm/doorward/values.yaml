@@ -16,6 +16,12 @@ trustedProxies: []
 # Without any, Doorward has password accounts and a page that shows what a backend would receive.
 config: ""
 
+# Folders of included files, one for each team. A folder holds the keys of a ConfigMap and, if you name one, of a Secret.
+# Each key that ends in .toml is included, and can read only its own folder: { file = "KEY" }.
+# Keys, ConfigMaps and Secrets may come, change and go while the pods run. A change to this list replaces the pods.
+#   wiki: { configMap: wiki-routes, secret: wiki-secrets }
+include: {}
+
 # More than one needs NATS.
 replicas: 1
 
@@ -57,6 +63,8 @@ nats:
 service:
   type: ClusterIP
   port: 80
+  # With `forward_auth.grpc` in `config`: the same listener, marked as h2c for the gateways that call it.
+  grpcPort: 9000
   annotations: {}
 
 ingress:

@@ -31,16 +31,6 @@ async fn each_query_of_the_dashboard_is_promql() {
 }
 
 #[tokio::test]
-async fn kustomize_builds_manifests_that_fit_the_kubernetes_schemas() {
-    let manifests = succeeds(tool("kubectl").arg("kustomize").arg(in_repository("deploy/kubernetes"))).await;
-    let dir = folder_with("all.yaml", &manifests);
-    let report = succeeds(tool("kubernetes-validate").args(["--strict", "all.yaml"]).current_dir(&dir)).await;
-    // A kind with no schema is only a warning.
-    assert_eq!(report.matches("passed for resource").count(), manifests.matches("\nkind: ").count(), "{report}");
-    assert_eq!(manifests.matches("\nkind: PodDisruptionBudget").count(), 2);
-}
-
-#[tokio::test]
 async fn the_kubernetes_probes_pass_with_a_pods_address_as_the_host() {
     let metrics = format!("127.0.0.1:{}", free_port());
     let gateway =

@@ -1,14 +1,15 @@
 //! The Helm chart. No cluster runs, so what it gives a pod is run on loopback.
 
+use std::os::unix::fs::symlink;
+use std::path::Path;
 use std::process::Output;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
-use tokio::process::Command;
 
-use super::{folder_with, in_repository, read, succeeds, tool};
-use crate::support::{ADMIN, Backend, Gateway, LOCAL, SECRET, free_port};
+use super::{folder_with, in_repository, items, parse, read, tool};
+use crate::support::{ADMIN, Backend, Gateway, LOCAL, SECRET, eventually, free_port};
 
 /// Unless it is quoted, NATS reads it as a number and a unit.
 const NATS_PASSWORD: &str = "12e4kpassword";
@@ -21,23 +22,13 @@ async fn helm(args: &[&str], values: &Value) -> Output {
     command.current_dir(dir.path()).output().await.unwrap()
 }
 
-async fn render(values: &Value) -> String {
+pub async fn render(values: &Value) -> String {
     let output = helm(&["template", "doorward"], values).await;
     assert!(output.status.success(), "{values}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// Reads the manifests with the YAML library that comes with kubernetes-validate.
-async fn parse(manifests: &str) -> Vec<Value> {
-    let validator = in_repository("target/test-tools/kubernetes-validate").canonicalize().unwrap();
-    let dir = folder_with("all.yaml", manifests);
-    let mut python = Command::new("python3");
-    python.args(["-c", "import json, yaml; print(json.dumps([x for x in yaml.safe_load_all(open('all.yaml')) if x]))"]);
-    python.env("PYTHONPATH", validator.ancestors().nth(2).unwrap()).current_dir(dir.path());
-    serde_json::from_str(&succeeds(&mut python).await).unwrap()
-}
-
-fn find<'a>(objects: &'a [Value], kind: &str, name: &str) -> Option<&'a Value> {
+pub fn find<'a>(objects: &'a [Value], kind: &str, name: &str) -> Option<&'a Value> {
     objects.iter().find(|object| object["kind"] == kind && object["metadata"]["name"] == name)
 }
 
@@ -46,7 +37,7 @@ fn container(objects: &[Value]) -> &Value {
 }
 
 /// A gateway with the pod's config, secrets and variables, but with its own folder and ports.
-fn pod(objects: &[Value]) -> Gateway {
+pub fn pod(objects: &[Value]) -> Gateway {
     pod_with_metrics_on(free_port(), objects)
 }
 
@@ -66,14 +57,15 @@ fn pod_with_metrics_on(metrics_port: u16, objects: &[Value]) -> Gateway {
             .replace("0.0.0.0:9090", &format!("127.0.0.1:{metrics_port}"))
             .replace("http://localhost:8080", &gateway.origin)
             .replace("/etc/doorward-secrets/", "")
+            .replace("/etc/doorward-apps", gateway.dir().to_str().unwrap())
             .replace("/var/lib/doorward", "data");
         gateway = gateway.env(variable["name"].as_str().unwrap(), &value);
     }
     gateway
 }
 
-#[tokio::test]
-async fn each_way_to_use_the_chart_passes_lint_the_kubernetes_schemas_and_check() {
+/// The main ways to use the chart, each with the kinds of object that it makes.
+pub fn variants() -> [(Value, &'static str); 5] {
     let external = json!({
         "replicas": 2,
         "secret": { "existingSecret": "mine", "keys": ["new", "old"] },
@@ -92,26 +84,32 @@ async fn each_way_to_use_the_chart_passes_lint_the_kubernetes_schemas_and_check(
         "extraVolumes": [{ "name": "ca", "configMap": { "name": "ca" } }],
         "extraVolumeMounts": [{ "name": "ca", "mountPath": "/etc/ca" }],
     });
-    for (values, kinds) in [
+    let mut behind_gateway = parse(&read("deploy/gateways/values.yaml")).remove(0);
+    behind_gateway["include"] = teams();
+    [
+        (behind_gateway, "ConfigMap Deployment PersistentVolumeClaim Service"),
         (json!({}), "ConfigMap Deployment PersistentVolumeClaim Service"),
         (json!({ "persistence": { "existingClaim": "mine" } }), "ConfigMap Deployment Service"),
         (external, "ConfigMap Deployment PodDisruptionBudget Service"),
         (deployed, "ConfigMap Deployment Ingress NetworkPolicy PodDisruptionBudget Secret Service StatefulSet"),
-    ] {
+    ]
+}
+
+fn teams() -> Value {
+    json!({ "wiki": { "configMap": "wiki", "secret": "wiki" }, "shop": { "configMap": "shop" } })
+}
+
+#[tokio::test]
+async fn each_way_to_use_the_chart_passes_lint_and_check() {
+    for (values, kinds) in variants() {
         let lint = helm(&["lint", "--strict"], &values).await;
         assert!(lint.status.success(), "{values}: {}", String::from_utf8_lossy(&lint.stdout));
 
-        let manifests = render(&values).await;
-        let objects = parse(&manifests).await;
+        let objects = parse(&render(&values).await);
         let mut found: Vec<&str> = objects.iter().map(|object| object["kind"].as_str().unwrap()).collect();
         found.sort_unstable();
         found.dedup();
         assert_eq!(found.join(" "), kinds);
-
-        let dir = folder_with("all.yaml", &manifests);
-        let report = succeeds(tool("kubernetes-validate").args(["--strict", "all.yaml"]).current_dir(&dir)).await;
-        // A kind with no schema is only a warning.
-        assert_eq!(report.matches("passed for resource").count(), objects.len(), "{report}");
 
         let mut gateway = pod(&objects);
         if values["secret"]["existingSecret"] == "mine" {
@@ -127,7 +125,7 @@ async fn the_charts_pod_passes_its_probes_with_the_proxy_protocol_and_with_no_me
         json!({ "config": "listener.proxy_protocol = true", "trustedProxies": ["127.0.0.1/32"] }),
         json!({ "config": "prefix = '/_door'", "metrics": { "enabled": false } }),
     ] {
-        let (objects, metrics_port) = (parse(&render(&values).await).await, free_port());
+        let (objects, metrics_port) = (parse(&render(&values).await), free_port());
         let mut gateway = pod_with_metrics_on(metrics_port, &objects);
         gateway.spawn(&[]);
         gateway.log_line(&["listening"]).await;
@@ -144,7 +142,7 @@ async fn the_charts_pod_passes_its_probes_with_the_proxy_protocol_and_with_no_me
 async fn the_charts_default_pod_guards_a_backend() {
     let app = Backend::start().await;
     let config = format!("{LOCAL}[upstreams.app]\nservers = ['{}']", app.url);
-    let objects = parse(&render(&json!({ "config": config })).await).await;
+    let objects = parse(&render(&json!({ "config": config })).await);
     let gateway = pod(&objects).started().await;
     gateway.get("/").await.expect(401);
     let cookie = gateway.cookie(ADMIN).await;
@@ -161,7 +159,7 @@ async fn two_of_the_charts_pods_share_a_session_through_its_nats() {
         "config": format!("{LOCAL}[upstreams.app]\nservers = ['{}']", app.url),
     });
     let manifests = render(&values).await.replace("doorward-nats-0.doorward-nats:4222", &format!("127.0.0.1:{port}"));
-    let objects = parse(&manifests).await;
+    let objects = parse(&manifests);
 
     let config = find(&objects, "ConfigMap", "doorward-nats").unwrap()["data"]["nats.conf"]
         .as_str()
@@ -180,11 +178,66 @@ async fn two_of_the_charts_pods_share_a_session_through_its_nats() {
     assert_eq!(second.get("/").header("cookie", cookie).await.echo().header("x-forwarded-user"), Some(ADMIN));
 }
 
+/// Writes a volume as the kubelet does: each key is a link through `..data`, which moves to a new folder.
+fn project(volume: &Path, files: &[(&str, &str)]) {
+    let version = format!("..{}", fastrand::u64(..));
+    std::fs::create_dir_all(volume.join(&version)).unwrap();
+    for (name, contents) in files {
+        std::fs::write(volume.join(&version).join(name), contents).unwrap();
+    }
+    symlink(version, volume.join("..data_tmp")).unwrap();
+    std::fs::rename(volume.join("..data_tmp"), volume.join("..data")).unwrap();
+    for (name, _) in files.iter().filter(|(name, _)| !volume.join(name).exists()) {
+        symlink(Path::new("..data").join(name), volume.join(name)).unwrap();
+    }
+    let links = std::fs::read_dir(volume).unwrap().map(|entry| entry.unwrap().path());
+    links.filter(|link| !link.exists()).for_each(|link| std::fs::remove_file(link).unwrap());
+}
+
+#[tokio::test]
+async fn a_teams_files_come_and_go_in_a_running_pod_and_cannot_read_another_teams_secret() {
+    let objects = parse(&render(&json!({ "config": LOCAL, "include": teams() })).await);
+    // The kubelet never updates a mount with a subPath.
+    let mount = json!({ "name": "include-wiki", "mountPath": "/etc/doorward-apps/wiki", "readOnly": true });
+    assert!(items(&container(&objects)["volumeMounts"]).any(|found| *found == mount));
+
+    let app = Backend::start().await;
+    let file = |team: &str, server: &str, key: &str| {
+        format!(
+            "[upstreams.{team}]\nservers = ['{server}']\n\
+             [[routes]]\nhost = '{team}.test'\nupstream = '{team}'\nallow = ['anyone']\n\
+             request_headers = {{ X-Key = {{ file = '{key}' }} }}"
+        )
+    };
+    let gateway = pod(&objects);
+    let wiki = gateway.dir().join("wiki");
+    let shop = gateway.dir().join("shop");
+    project(&wiki, &[]);
+    project(&shop, &[]);
+    let gateway = gateway.started().await;
+    let visit = || gateway.get("/page").header("host", "wiki.test");
+
+    for key in ["first", "second"] {
+        project(&wiki, &[("app.toml", &file("wiki", &app.url, "key")), ("key", key)]);
+        eventually("the wiki gets its key", async || {
+            let reply = visit().await;
+            reply.status == 200 && app.hits() > 0 && app.last().header("x-key") == Some(key)
+        })
+        .await;
+    }
+    project(&shop, &[("app.toml", &file("shop", &format!("http://127.0.0.1:{}", free_port()), "../wiki/key"))]);
+    gateway.log_line(&["shop/app.toml", "leads out of"]).await;
+    visit().await.echo();
+
+    project(&wiki, &[]);
+    eventually("the wiki is gone", async || visit().await.status == 404).await;
+}
+
 /// files.rs runs that config as a cluster.
 #[tokio::test]
 async fn the_charts_nats_cluster_has_the_config_of_the_plain_manifests() {
     let values = json!({ "secret": { "existingSecret": "mine" }, "nats": { "deploy": true } });
-    let objects = parse(&render(&values).await).await;
+    let objects = parse(&render(&values).await);
     let config = find(&objects, "ConfigMap", "doorward-nats").unwrap()["data"]["nats.conf"].as_str().unwrap();
     assert_eq!(config.trim(), read("deploy/kubernetes/nats.conf").trim());
 }
@@ -207,6 +260,16 @@ async fn the_chart_refuses_impossible_values_and_says_what_to_change() {
         (with_nats(json!({ "deploy": true, "password": "a@b" })), "only letters and digits"),
         (json!({ "publicUrl": "app.example.com" }), "publicUrl must be a URL"),
         (json!({ "ingress": { "enabled": true } }), "a URL with a DNS name"),
+        (json!({ "include": { "My_Team": { "configMap": "a" } } }), "lower-case letters"),
+        (json!({ "include": { "a": "a" } }), "include.a needs a configMap"),
+        (json!({ "include": { "a": { "configMap": "a", "secrets": "a" } } }), "include.a needs a configMap"),
+        (json!({ "include": { "a": { "configMap": "doorward" } } }), "which belongs to Doorward"),
+        (
+            json!({ "include": teams(), "secret": { "existingSecret": "wiki" } }),
+            "secret/wiki, which belongs to Doorward",
+        ),
+        (json!({ "include": { "a": { "configMap": "a" }, "b": { "configMap": "a" } } }), "belongs to include.a"),
+        (json!({ "include": teams(), "config": "include = []" }), "use the chart's value include"),
         (json!({ "config": { "workers": 2 } }), "config must be TOML text"),
         (json!({ "config": "workers = " }), "config is not valid TOML"),
         (json!({ "config": "public_url = 'https://app.example.com'" }), "use the chart's value publicUrl"),

@@ -1,6 +1,9 @@
 //! Running Doorward and seeing it run: metrics, `check --online`, and the files in deploy/.
 
+mod cluster;
+mod envoy;
 mod files;
+mod gateways;
 mod helm;
 mod metrics;
 mod online;
@@ -9,6 +12,8 @@ mod package;
 use std::path::{Path, PathBuf};
 use std::process::Output;
 
+use serde::Deserialize;
+use serde_json::Value;
 use tempfile::TempDir;
 use tokio::process::Command;
 
@@ -42,4 +47,15 @@ fn folder_with(name: &str, contents: &str) -> TempDir {
     let dir = TempDir::new().unwrap();
     std::fs::write(dir.path().join(name), contents).unwrap();
     dir
+}
+
+/// The documents of a YAML file.
+fn parse(manifests: &str) -> Vec<Value> {
+    let documents = serde_yaml_ng::Deserializer::from_str(manifests);
+    documents.map(|document| Value::deserialize(document).unwrap()).filter(|object| !object.is_null()).collect()
+}
+
+/// The items of a list, which may be absent.
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
 }

@@ -76,6 +76,29 @@
   {{- end -}}
 {{- end -}}
 
+{{- if not (kindIs "map" (default dict .Values.include)) -}}
+  {{- fail "include must name each folder, such as { wiki: { configMap: wiki-routes } }" -}}
+{{- end -}}
+{{- $name := include "doorward.name" . -}}
+{{- $holders := dict (print "configMap/" $name) "Doorward" (print "secret/" (include "doorward.secretName" .)) "Doorward" -}}
+{{- range $folder, $from := .Values.include -}}
+  {{- if not (regexMatch "^[a-z0-9]([a-z0-9-]{0,53}[a-z0-9])?$" $folder) -}}
+    {{- fail (printf "include.%s names a volume: use up to 55 lower-case letters, digits and hyphens" $folder) -}}
+  {{- end -}}
+  {{- if not (and (kindIs "map" $from) $from.configMap (not (omit $from "configMap" "secret"))) -}}
+    {{- fail (printf "include.%s needs a configMap, and may have a secret: { configMap: NAME, secret: NAME }" $folder) -}}
+  {{- end -}}
+  {{- range $kind, $object := $from -}}
+    {{- if $object -}}
+      {{- $id := printf "%s/%v" $kind $object -}}
+      {{- with get $holders $id -}}
+        {{- fail (printf "include.%s could read %s, which belongs to %s: give it one of its own" $folder $id .) -}}
+      {{- end -}}
+      {{- $_ := set $holders $id (print "include." $folder) -}}
+    {{- end -}}
+  {{- end -}}
+{{- end -}}
+
 {{- if not (kindIs "string" .Values.config) -}}
   {{- fail "config must be TOML text: write `config: |` above it, or use --set-file config=config.toml" -}}
 {{- end -}}
@@ -83,6 +106,7 @@
 {{- with $config.Error }}{{ fail (print "config is not valid TOML: " .) }}{{ end -}}
 {{- $owned := dict "listen" "service.port" "data_dir" "persistence" "public_url" "publicUrl" "secret" "secret" -}}
 {{- $owned = merge $owned (dict "trusted_proxies" "trustedProxies" "metrics" "metrics.enabled" "tls" "ingress.tlsSecret") -}}
+{{- if .Values.include }}{{ $_ := set $owned "include" "include" }}{{ end -}}
 {{- range $key, $value := $owned -}}
   {{- if hasKey $config $key -}}
     {{- fail (printf "Remove %s from config, and use the chart's value %s" $key $value) -}}

@@ -54,6 +54,11 @@ Most of them need a restart, which a changed variable causes.
 {{- define "doorward.env" -}}
 {{- $env := dict "LISTEN" "0.0.0.0:8080" "DATA_DIR" "/var/lib/doorward" "PUBLIC_URL" .Values.publicUrl -}}
 {{- with .Values.trustedProxies }}{{ $_ := set $env "TRUSTED_PROXIES" (toJson .) }}{{ end -}}
+{{- with .Values.include -}}
+  {{- $patterns := list -}}
+  {{- range keys . | sortAlpha }}{{ $patterns = append $patterns (printf "/etc/doorward-apps/%s/*.toml" .) }}{{ end -}}
+  {{- $_ := set $env "INCLUDE" (toJson $patterns) -}}
+{{- end -}}
 {{- if .Values.metrics.enabled }}{{ $_ := set $env "METRICS__LISTEN" "0.0.0.0:9090" }}{{ end -}}
 {{- if include "doorward.secretName" . -}}
   {{- $files := list -}}

@@ -111,6 +111,9 @@ spec:
             {{- if not $usesNats }}
             - { name: data, mountPath: /var/lib/doorward }
             {{- end }}
+            {{- range $folder, $_ := .Values.include }}
+            - { name: include-{{ $folder }}, mountPath: /etc/doorward-apps/{{ $folder }}, readOnly: true }
+            {{- end }}
             {{- with .Values.extraVolumeMounts }}{{ toYaml . | nindent 12 }}{{ end }}
       volumes:
         - name: config
@@ -122,6 +125,17 @@ spec:
         {{- if not $usesNats }}
         - name: data
           persistentVolumeClaim: { claimName: {{ .Values.persistence.existingClaim | default $name | quote }} }
+        {{- end }}
+        {{- range $folder, $from := .Values.include }}
+        - name: include-{{ $folder }}
+          projected:
+            defaultMode: 288 # 0440
+            # Optional, so that a team's missing object keeps no pod from starting.
+            sources:
+              - configMap: { name: {{ quote $from.configMap }}, optional: true }
+              {{- with $from.secret }}
+              - secret: { name: {{ quote . }}, optional: true }
+              {{- end }}
         {{- end }}
         {{- with .Values.extraVolumes }}{{ toYaml . | nindent 8 }}{{ end }}
 ---
@@ -136,6 +150,9 @@ spec:
   selector: {{- include "doorward.selector" . | nindent 4 }}
   ports:
     - { name: http, port: {{ int .Values.service.port }}, targetPort: http }
+    {{- if dig "forward_auth" "grpc" false (fromToml .Values.config) }}
+    - { name: grpc, port: {{ int .Values.service.grpcPort }}, targetPort: http, appProtocol: kubernetes.io/h2c }
+    {{- end }}
 {{- if gt (int .Values.replicas) 1 }}
 ---
 apiVersion: policy/v1
