@@ -23,6 +23,8 @@ spec:
               - /.well-known/oauth-protected-resource/*
               - /.well-known/openid-configuration/_auth
               - /.well-known/openid-configuration/_auth/*
+              - /.well-known/webfinger
+              - /.well-known/webfinger/*
               - /streams/*
 ---
 # The policy covers every route, and takes the credential out. So a stream that passes through Doorward must be exempt,

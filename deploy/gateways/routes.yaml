@@ -18,6 +18,7 @@ spec:
         - path: { type: PathPrefix, value: /.well-known/oauth-authorization-server }
         - path: { type: PathPrefix, value: /.well-known/oauth-protected-resource }
         - path: { type: PathPrefix, value: /.well-known/openid-configuration/_auth }
+        - path: { type: PathPrefix, value: /.well-known/webfinger }
       filters:
         # Envoy passes the client's on, and Doorward would take it for the gateway's.
         - type: RequestHeaderModifier
@@ -35,7 +36,6 @@ spec:
   rules:
     - matches:
         - path: { type: Exact, value: / }
-        - path: { type: Exact, value: /.well-known/webfinger }
       filters:
         - type: RequestHeaderModifier
           requestHeaderModifier: { remove: [X-Forwarded-Host] }

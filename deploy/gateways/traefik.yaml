@@ -62,7 +62,7 @@ spec:
     # Sign-in and handoff, and the metadata that `doorward login`, apps and MCP clients read. Name each app's host.
     - match: >-
         Host(`app.example.com`) && !PathPrefix(`/_auth/verify`) && PathRegexp(
-        `^/(_auth|\.well-known/(oauth-authorization-server|oauth-protected-resource|openid-configuration/_auth))(/|$)`)
+        `^/(_auth|\.well-known/(oauth-(authorization-server|protected-resource)|openid-configuration/_auth|webfinger))(/|$)`)
       priority: 10000
       services: [{ name: doorward, port: http }]
     # Traefik cannot turn an auth answer into a CORS preflight's, so Doorward itself gets those.
