@@ -1,10 +1,10 @@
 //! The text that a path must hold for a regular expression to match it, in any letter case and with any final slash.
 //!
-//! `^/(a|b)/\d+\.css$` has two outlines, of which one is the words `^/a/` and `.css$`. They are read here because
-//! regex-lite keeps its parser to itself. An expression with rare syntax has none, and is tried on every path.
+//! `^/(a|b)/\d+\.css$` has two outlines, of which one is the words `^/a/` and `.css$`. An expression with no
+//! such words is tried on every path.
 
-use std::str::Chars;
-
+use regex_syntax::ast::parse::Parser;
+use regex_syntax::ast::{AssertionKind, Ast, Flag, Flags, RepetitionKind};
 use smallvec::{SmallVec, smallvec};
 
 /// Stands for any text. Like [`EDGE`], it is a byte that UTF-8 never has.
@@ -22,7 +22,8 @@ type Choices = SmallVec<[Text; 1]>;
 /// If the expression, which must be valid, matches a path, then [`searchable`] holds all the words of one of these.
 pub(super) fn outlines(expression: &str) -> Vec<Outline> {
     let words = |text: &Text| text.split(|byte| *byte == GAP).filter(|word| !word.is_empty()).map(normal).collect();
-    choices(&mut expression.chars()).unwrap_or_else(|| one(&[GAP])).iter().map(words).collect()
+    let parsed = Parser::new().parse(expression).ok();
+    parsed.as_ref().and_then(choices).unwrap_or_else(|| one(&[GAP])).iter().map(words).collect()
 }
 
 /// The path in the form in which words are looked for.
@@ -50,30 +51,36 @@ fn one(text: &[u8]) -> Choices {
     smallvec![Text::from_slice(text)]
 }
 
-/// Reads to the end of the group or of the expression.
-fn choices(rest: &mut Chars<'_>) -> Option<Choices> {
-    let mut all = Choices::new();
-    let mut branch = one(b"");
-    while let Some(next) = rest.next() {
-        let piece = match next {
-            ')' => break,
-            '|' => {
-                all.extend(std::mem::replace(&mut branch, one(b"")));
-                continue;
+/// `None` if a flag lets `^` and `$` match within the path.
+fn choices(ast: &Ast) -> Option<Choices> {
+    let keeps_edges = |flags: &Flags| flags.flag_state(Flag::MultiLine).is_none();
+    match ast {
+        Ast::Empty(_) => Some(one(b"")),
+        Ast::Flags(set) => keeps_edges(&set.flags).then(|| one(b"")),
+        Ast::Literal(literal) => Some(one(literal.c.encode_utf8(&mut [0; 4]).as_bytes())),
+        Ast::Assertion(assertion) => Some(match assertion.kind {
+            AssertionKind::StartLine | AssertionKind::EndLine | AssertionKind::StartText | AssertionKind::EndText => {
+                one(&[EDGE])
             }
-            '(' if skip_group_head(rest)? == ')' => continue,
-            '(' => choices(rest)?,
-            '[' => skip_class(rest).map(|()| one(&[GAP]))?,
-            '\\' => one(&[escaped(rest.next()?)?]),
-            '.' => one(&[GAP]),
-            '^' | '$' => one(&[EDGE]),
-            '?' | '*' | '+' | '{' => return None,
-            letter => one(letter.encode_utf8(&mut [0; 4]).as_bytes()),
-        };
-        append(&mut branch, &repeated(piece, rest)?);
+            _ => one(&[GAP]),
+        }),
+        Ast::Dot(_) | Ast::ClassUnicode(_) | Ast::ClassPerl(_) | Ast::ClassBracketed(_) => Some(one(&[GAP])),
+        Ast::Repetition(repetition) if repetition.op.kind == RepetitionKind::ZeroOrOne => {
+            let mut all = choices(&repetition.ast)?;
+            all.push(Text::new());
+            Some(all)
+        }
+        Ast::Repetition(repetition) => choices(&repetition.ast).map(|_| one(&[GAP])),
+        Ast::Group(group) => choices(&group.ast).filter(|_| group.flags().is_none_or(keeps_edges)),
+        Ast::Alternation(alternation) => alternation.asts.iter().try_fold(Choices::new(), |mut all, branch| {
+            all.extend(choices(branch)?);
+            Some(all)
+        }),
+        Ast::Concat(concat) => concat.asts.iter().try_fold(one(b""), |mut branch, piece| {
+            append(&mut branch, &choices(piece)?);
+            Some(branch)
+        }),
     }
-    all.extend(branch);
-    Some(all)
 }
 
 fn append(branch: &mut Choices, piece: &[Text]) {
@@ -83,55 +90,6 @@ fn append(branch: &mut Choices, piece: &[Text]) {
         _ => {
             let pairs = branch.iter().flat_map(|start| piece.iter().map(move |end| (start, end)));
             *branch = pairs.map(|(start, end)| start.iter().chain(end).copied().collect()).collect();
-        }
-    }
-}
-
-/// Applies the repetitions that follow a piece.
-fn repeated(mut piece: Choices, rest: &mut Chars<'_>) -> Option<Choices> {
-    loop {
-        match rest.as_str().as_bytes().first() {
-            Some(b'?') => piece.push(Text::new()),
-            Some(b'*' | b'+' | b'{') => piece = one(&[GAP]),
-            _ => return Some(piece),
-        }
-        if rest.next()? == '{' {
-            rest.find(|next| *next == '}')?;
-        }
-    }
-}
-
-fn escaped(letter: char) -> Option<u8> {
-    match letter {
-        'A' | 'z' => Some(EDGE),
-        'd' | 'D' | 's' | 'S' | 'w' | 'W' | 'b' | 'B' | '<' | '>' => Some(GAP),
-        _ => u8::try_from(letter).ok().filter(u8::is_ascii_punctuation),
-    }
-}
-
-/// Skips a group's name or flags. Returns their last character, which is `)` if the group holds only flags.
-fn skip_group_head(rest: &mut Chars<'_>) -> Option<char> {
-    match rest.as_str().as_bytes() {
-        [b'?', b'<' | b'P', ..] => rest.find(|next| *next == '>'),
-        // The other flags change what a space or an anchor means.
-        [b'?', ..] => rest.find(|next| !"?isuU-".contains(*next)).filter(|last| matches!(last, ':' | ')')),
-        _ => Some('('),
-    }
-}
-
-fn skip_class(rest: &mut Chars<'_>) -> Option<()> {
-    // A bracket that comes first is a member.
-    for start in ['^', ']'] {
-        *rest = rest.as_str().strip_prefix(start).unwrap_or(rest.as_str()).chars();
-    }
-    loop {
-        match rest.next()? {
-            ']' => return Some(()),
-            '\\' => _ = rest.next()?,
-            // This may end a range, or start a class such as `[:alpha:]`.
-            '-' if rest.as_str().starts_with('[') => return None,
-            '[' => _ = rest.find(|next| *next == ']')?,
-            _ => {}
         }
     }
 }
