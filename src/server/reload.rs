@@ -109,7 +109,7 @@ pub async fn forever(base: Arc<Base>, flags: Flags, mut hangups: Signal) {
             this.watch.lock().poll(config)
         });
         if let Some(change) = polled.await.ok().flatten().or(is_asked.then_some(Change::Included)) {
-            replaced = Some(reloader.base.app().config.clone());
+            replaced = Some(reloader.base.app());
             reloader.reload(change, is_asked).await;
         }
     }

@@ -26,8 +26,6 @@ use crate::platform::rate::Rates;
 use crate::platform::store::{Embedded, ExpectedStore, Nats, RecordKind, Records, SeenFile, Store, StoreError};
 use crate::portal::{Adapter, Common, Endpoints, Services};
 
-const FREED_AFTER: std::time::Duration = std::time::Duration::from_millis(250);
-
 /// What lasts as long as the process.
 pub struct Base {
     pub records: Arc<Records>,
@@ -145,7 +143,8 @@ impl App {
             adapters.iter().map(|adapter| adapter.clone() as _).collect(),
             old.map(|old| &*old.proxy),
         ));
-        let mailer = Arc::new(Mailer::new(config.clone(), background.clone()));
+        let earlier = old.map(|old| &old.actions.changes);
+        let mailer = Arc::new(Mailer::new(config.clone(), background.clone(), earlier.map(|changes| &*changes.mailer)));
         let changes = Arc::new(Changes {
             config: config.clone(),
             records: records.clone(),
@@ -155,7 +154,7 @@ impl App {
             sessions: sessions.clone(),
             mailer: mailer.clone(),
             background: background.clone(),
-            own: Default::default(),
+            own: earlier.map(|changes| changes.own.clone()).unwrap_or_default(),
         });
         let sign_in = Arc::new(SignIn::new(changes.clone(), starter, proxy.clone()));
         let rates = Arc::new(Rates::new(&config, old.map(|old| (&*old.config, &*old.rates))));
@@ -215,12 +214,6 @@ impl App {
         old.records.set_sealer(sealer);
         old.base.activate(app.clone());
         old.replaced.cancel();
-        // Freeing thousands of routes takes a while, which should not fall to the last request that used them.
-        let old = old.clone();
-        tokio::spawn(async move {
-            tokio::time::sleep(FREED_AFTER).await;
-            tokio::task::spawn_blocking(move || drop(old));
-        });
         Ok(app)
     }
 

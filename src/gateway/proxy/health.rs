@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use http::StatusCode;
-use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::forward::Proxy;
@@ -16,6 +16,8 @@ use super::probe::Probe;
 use crate::config::Server;
 
 const LONGEST_CHECK: Duration = Duration::from_secs(5);
+/// Between the first checks of two upstreams. Thousands at once would overload a server that they share.
+const STAGGER: Duration = Duration::from_millis(1);
 /// Each takes a thread for as long as DNS does.
 const LOOK_UPS_AT_ONCE: usize = 4;
 
@@ -64,7 +66,8 @@ async fn watch(pool: &Pool, place: usize, server: &Server) {
     }
 }
 
-async fn watch_all(pool: Arc<Pool>) {
+async fn watch_all(pool: Arc<Pool>, delay: Duration) {
+    sleep(delay).await;
     let servers = pool.upstream.servers.iter().enumerate();
     join_all(servers.map(|(place, server)| watch(&pool, place, server)).collect::<Vec<_>>()).await;
 }
@@ -77,8 +80,13 @@ impl HealthChecks {
     /// Starts those of new pools, and stops those of pools that are gone. The others keep their pace.
     pub fn follow(&mut self, proxy: &Proxy) {
         let mut running = std::mem::take(&mut self.0);
+        let mut delay = Duration::ZERO;
         for pool in proxy.pools.iter().filter(|pool| pool.upstream.health.is_some()) {
-            let start = || AbortOnDropHandle::new(tokio::spawn(watch_all(pool.clone())));
+            let start = || {
+                let checks = tokio::spawn(watch_all(pool.clone(), delay));
+                delay += STAGGER;
+                AbortOnDropHandle::new(checks)
+            };
             self.0.insert(pool.id, running.remove(&pool.id).unwrap_or_else(start));
         }
     }

@@ -43,7 +43,7 @@ pub struct Changes {
     pub mailer: Arc<Mailer>,
     pub background: Background,
     /// The ids of those that this replica is at.
-    pub own: Mutex<HashSet<String>>,
+    pub own: Arc<Mutex<HashSet<String>>>,
 }
 
 /// Stores a change's audit records, but for those that an earlier try has stored.

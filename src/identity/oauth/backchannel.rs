@@ -67,7 +67,9 @@ impl OAuthServer {
             } else if let Ok(unfinished) = server.look_back(&turns, now).await {
                 (from, looks_back_at) = (unfinished, now + MINUTE);
             }
-            _ = tokio::time::timeout(SECOND, server.sessions.memory.app_sign_in_ended.notified()).await;
+            let memory = server.sessions.memory.clone();
+            drop(server);
+            _ = tokio::time::timeout(SECOND, memory.app_sign_in_ended.notified()).await;
         }
     }
 

@@ -106,12 +106,13 @@ pub struct Mailer {
 }
 
 impl Mailer {
-    pub fn new(config: Arc<Config>, background: Background) -> Self {
+    /// The emails that `old` is still sending count against its limits too.
+    pub fn new(config: Arc<Config>, background: Background, old: Option<&Self>) -> Self {
         Self {
             config,
             background,
-            sending: Arc::new(Semaphore::new(AT_ONCE)),
-            waiting: Arc::new(Semaphore::new(MAX_WAITING)),
+            sending: old.map_or_else(|| Arc::new(Semaphore::new(AT_ONCE)), |old| old.sending.clone()),
+            waiting: old.map_or_else(|| Arc::new(Semaphore::new(MAX_WAITING)), |old| old.waiting.clone()),
         }
     }
 
