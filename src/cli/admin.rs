@@ -392,7 +392,9 @@ impl Admin<Keys> {
 }
 
 async fn reseal(api: &Api) -> Result<(), String> {
-    let (mut resealed, mut unreadable, mut after) = (0, Vec::new(), None);
+    let mut resealed = 0;
+    let mut unreadable = Vec::new();
+    let mut after = None;
     loop {
         let done = api.send(Method::POST, &["keys", "reseal"], &[("after", after)], None).await?;
         resealed += done.get("resealed").and_then(Value::as_u64).unwrap_or(0);

@@ -209,7 +209,8 @@ impl Api {
         limit: usize,
         columns: Columns,
     ) -> Result<(), String> {
-        let (mut items, mut after) = (Vec::new(), None);
+        let mut items = Vec::new();
+        let mut after = None;
         loop {
             let is_first = after.is_none();
             let paging = [("limit", Some((limit - items.len()).clamp(1, PAGE).to_string())), ("after", after)];

@@ -113,7 +113,9 @@ pub async fn backup(config: &Config, path: &Path) -> Result<(), String> {
 }
 
 async fn save(mut source: impl AsyncRead + Unpin, draft: &mut Draft) -> Result<(), String> {
-    let (mut progress, mut total, mut chunk) = (Progress(Instant::now()), 0, Vec::with_capacity(1 << 16));
+    let mut progress = Progress(Instant::now());
+    let mut total = 0;
+    let mut chunk = Vec::with_capacity(1 << 16);
     while source.read_buf(&mut chunk).await.map_err(|error| format!("the backup broke off: {error}"))? > 0 {
         draft.file.write_all(&chunk).map_err(|error| format!("cannot write the backup: {error}"))?;
         total += chunk.len();
@@ -141,7 +143,9 @@ pub async fn restore(config: Config, path: &Path, sign_out: bool) -> Result<(), 
     let memory = SessionsMemory::new(&config);
     let (sessions, _) =
         Sessions::new(config, records.clone(), audit.clone(), authority.clone(), Background::here(), memory);
-    let (mut progress, mut done, total) = (Progress(Instant::now()), 0, contents.records + contents.audit_records);
+    let mut progress = Progress(Instant::now());
+    let mut done = 0;
+    let total = contents.records + contents.audit_records;
     let count = |more| {
         done += more;
         progress.show(|| format!("{done} of {total}"));

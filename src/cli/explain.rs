@@ -113,7 +113,8 @@ impl ExplainArgs {
             .factor
             .map(|factor| Assurance::second_factor("mfa", factor == Requirement::Passkey, at))
             .unwrap_or_default();
-        let (authenticated_at, profile) = ((method == AuthMethod::Session).then_some(at), self.profile.clone());
+        let authenticated_at = (method == AuthMethod::Session).then_some(at);
+        let profile = self.profile.clone();
         let mut caller =
             Caller { method, scopes, profile, authenticated_at, assurance, ..config.caller(&identity, admitted) };
         caller.owes_second_factor = !self.jwt && config.second_factor.is_owed_by(&caller);

@@ -152,7 +152,8 @@ impl Gateway {
         let endpoint = metadata.device_authorization_endpoint.ok_or(off)?;
         let opened = self.post::<Opened>(&endpoint, &[("scope", &scopes.join(" "))]).await?;
         let opened = opened.map_err(|no| printable(&no.error_description))?;
-        let (link, code) = (printable(&opened.verification_uri_complete), printable(&opened.user_code));
+        let link = printable(&opened.verification_uri_complete);
+        let code = printable(&opened.user_code);
         super::print(&format!(
             "Open this link in a browser, on any device:\n\n    {link}\n\nCheck that it shows the code {code}."
         ))?;
@@ -171,7 +172,8 @@ impl Gateway {
     async fn wait_for_answer(&self, endpoint: &str, opened: &Opened) -> Result<Pair, String> {
         let form =
             [("grant_type", "urn:ietf:params:oauth:grant-type:device_code"), ("device_code", &opened.device_code)];
-        let (end, mut interval) = (Time::now() + Duration::from_secs(opened.expires_in), opened.interval.clamp(1, 60));
+        let end = Time::now() + Duration::from_secs(opened.expires_in);
+        let mut interval = opened.interval.clamp(1, 60);
         while Time::now() < end {
             tokio::time::sleep(Duration::from_secs(interval)).await;
             match self.post(endpoint, &form).await {

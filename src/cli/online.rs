@@ -70,7 +70,8 @@ async fn check_sync(config: &Config, used: Option<NatsServer>, report: &mut Repo
     const FIX: &str = "`sync_interval: always` in its `jetstream` block";
     let http = HttpClient::new("NATS's monitoring port", &[], config.limits.provider_timeout.0);
     for url in &config.nats_monitors {
-        let (server, figures) = (url.authority(), http.get::<serde_json::Value>(&format!("{url}varz")).await);
+        let server = url.authority();
+        let figures = http.get::<serde_json::Value>(&format!("{url}varz")).await;
         let outcome = figures.map_err(|error| error.to_string()).and_then(|figures| {
             let text = |path| figures.pointer(path).and_then(serde_json::Value::as_str);
             let is_other = used.as_ref().is_some_and(|(id, cluster)| {
@@ -108,7 +109,8 @@ async fn look_up(config: &Config, provider: &Provider, name: &str) -> Option<Res
 }
 
 pub async fn check(config: Config, user: Option<&str>) -> Result<(), String> {
-    let (config, mut report) = (Arc::new(config), Report::default());
+    let config = Arc::new(config);
+    let mut report = Report::default();
     let answers = |outcome: Result<(), Refusal>| outcome.map(|()| "it answers".to_owned());
     let name_servers = |cause: String| {
         let Some(nats) = &config.nats else { return cause };

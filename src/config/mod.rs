@@ -197,7 +197,8 @@ impl Config {
                 "add \"login\", unless you mean that",
             );
         }
-        let (store_settings, may_create_store) = (StoreSettings::of(&file.store), file.store.create.is_on());
+        let store_settings = StoreSettings::of(&file.store);
+        let may_create_store = file.store.create.is_on();
         if file.store.create.is_unset() && !file.store.url.0.is_empty() {
             let cause =
                 "if NATS loses all its data, a replica that starts then with no `data_dir` makes an empty store";

@@ -14,12 +14,14 @@ pub(super) fn check_all(
     roles: &Roles,
     checker: &mut Checker,
 ) -> Result<(Vec<Provider>, Vec<Issuer>), Diagnostic> {
-    let (mut providers, mut issuers) = (Vec::<Provider>::new(), Vec::new());
+    let mut providers = Vec::<Provider>::new();
+    let mut issuers = Vec::new();
     let tables = take(&mut file.issuers).into_iter().map(|entry| ("issuers", entry));
     for (group, (name, table)) in tables.chain(take(&mut file.providers).into_iter().map(|entry| ("providers", entry)))
     {
         checker::name(group, &name)?;
-        let (path, timeout) = (format!("{group}.{name}"), file.limits.provider_timeout.0);
+        let path = format!("{group}.{name}");
+        let timeout = file.limits.provider_timeout.0;
         let mut section = Section { name: &name, path, table, roles, timeout, checker };
         if group == "issuers" {
             issuers.push(issuer::check(&mut section, site, &issuers)?);

@@ -66,7 +66,8 @@ pub(super) fn check(
     }
     for (at, text) in file.hosts.iter().enumerate() {
         const LABEL: &str = "any-one-label.";
-        let (key, name) = (format!("hosts[{at}]"), text.replacen("*.", LABEL, 1));
+        let key = format!("hosts[{at}]");
+        let name = text.replacen("*.", LABEL, 1);
         let port = url.port().filter(|_| !text.contains(':')).map(|port| format!(":{port}")).unwrap_or_default();
         let parsed = checker::origin(
             &key,
@@ -75,7 +76,8 @@ pub(super) fn check(
         if parsed.scheme() != url.scheme() {
             return Err(Diagnostic::new(key, "its scheme is not that of `public_url`", "use the same for all hosts"));
         }
-        let (host, origin) = (parsed.host_str().unwrap_or_default(), parsed.origin().ascii_serialization());
+        let host = parsed.host_str().unwrap_or_default();
+        let origin = parsed.origin().ascii_serialization();
         match text.contains("*.") {
             true => site.add_origin(
                 super::route::host_pattern(&key, &host.replacen(LABEL, "*.", 1))?,

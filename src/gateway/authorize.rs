@@ -79,7 +79,8 @@ async fn identify(
     matched: &Matched<'_>,
     now: Time,
 ) -> Result<Presented, Refusal> {
-    let (route, is_public) = (matched.route(), matched.is_public());
+    let route = matched.route();
+    let is_public = matched.is_public();
     let websocket_query = route.websocket_query.as_deref().filter(|_| request.can_edit_query);
     let sources = CredentialPlaces { authorization: !route.pass_authorization, websocket_query };
     let mut found = Credential::find(&request.head.headers, request.target, &app.config, sources)?;

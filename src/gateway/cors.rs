@@ -29,7 +29,8 @@ pub fn preflight_answer(target: &Target, request: &HeaderMap) -> Option<Response
     if target.method != Method::OPTIONS {
         return None;
     }
-    let (method, mut headers) = (request.get(ACCESS_CONTROL_REQUEST_METHOD)?, HeaderMap::new());
+    let method = request.get(ACCESS_CONTROL_REQUEST_METHOD)?;
+    let mut headers = HeaderMap::new();
     headers.insert(ACCESS_CONTROL_ALLOW_METHODS, method.clone());
     headers
         .extend(request.get(ACCESS_CONTROL_REQUEST_HEADERS).map(|names| (ACCESS_CONTROL_ALLOW_HEADERS, names.clone())));

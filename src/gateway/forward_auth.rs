@@ -47,7 +47,8 @@ pub struct ForwardAuthRequest {
 impl ForwardAuthRequest {
     /// If this is a forward-auth request, replaces its head with that of the original request.
     pub fn take(config: &Config, head: &mut Parts, client: &Client) -> Option<Self> {
-        let (path, ingress) = (config.site.own_path(head.uri.path())?, config.forward_auth.ingress);
+        let path = config.site.own_path(head.uri.path())?;
+        let ingress = config.forward_auth.ingress;
         // A load balancer that only passes requests along is trusted too. Through it a client could ask, and read an
         // answer that is meant for a backend. So there is no `/verify` until the config says that an ingress asks.
         let path = Some(path).filter(|path| config.answers_verify || *path == "/auth")?;
@@ -77,7 +78,8 @@ impl ForwardAuthRequest {
 
     /// An ingress may ask at any path that leads nowhere else, and pass a redirect on to the browser.
     pub fn at_route(app: &App, head: &Parts, client: &Client) -> Option<Self> {
-        let (config, status) = (&app.config, app.config.compatibility.static_status?);
+        let config = &app.config;
+        let status = app.config.compatibility.static_status?;
         let target =
             Target::parse(head, client, &config.site).ok().filter(|target| app.endpoints.find(target).is_none())?;
         let is_named = matches!(target.route(&config.routes).ok()?.route().destination, Destination::Named(_));
@@ -279,7 +281,8 @@ impl ForwardAuthRequest {
             || (head.headers.contains_key("sec-fetch-mode")
                 && ResponseFormat::of(&head.headers) != ResponseFormat::Navigation);
         self.static_status.filter(|_| !is_script)?;
-        let (site, target) = (&config.site, Target::parse(head, client, &config.site).ok()?);
+        let site = &config.site;
+        let target = Target::parse(head, client, &config.site).ok()?;
         let here = format!(
             "{}://{}",
             if client.is_https || site.is_https { "https" } else { "http" },

@@ -30,8 +30,8 @@ impl Stream {
         Box::pin(async move {
             loop {
                 if let Err(refusal) = Box::pin(self.authorize_again()).await {
-                    let (user, path) =
-                        (self.presented.as_ref().map(|(_, who)| who.caller.user.as_str()), self.target.path());
+                    let user = self.presented.as_ref().map(|(_, who)| who.caller.user.as_str());
+                    let path = self.target.path();
                     tracing::info!(
                         user,
                         path,

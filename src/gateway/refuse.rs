@@ -39,7 +39,8 @@ pub fn answer(app: &App, refused: &Refused<'_>, format: ResponseFormat, origin: 
             refusal_page::page(&app.config, refused, origin, format == ResponseFormat::Frame)
         }
         ResponseFormat::Program => {
-            let (problem, path) = (Problem::new(refusal, request_id), app.config.site.own_path(head.uri.path()));
+            let problem = Problem::new(refusal, request_id);
+            let path = app.config.site.own_path(head.uri.path());
             let adapted = app.adapters.iter().find_map(|adapter| adapter.error_body(problem, path.is_some()));
             let (content_type, body) = adapted.unwrap_or_else(|| ("application/problem+json", json!(problem)));
             (refusal.reason.status(), [(CONTENT_TYPE, content_type)], format!("{body}\n")).into_response()
@@ -88,13 +89,15 @@ pub fn answer(app: &App, refused: &Refused<'_>, format: ResponseFormat, origin: 
 /// Tells an MCP client where to get a token (RFC 9728), and with which scopes.
 fn mcp_parameters(config: &Config, &Refused { head, client, route, who, refusal }: &Refused<'_>) -> Option<String> {
     const QUOTED: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
-    let (resource, target) = (&route?.mcp.as_ref()?.resource, Target::parse(head, client, &config.site).ok()?);
+    let resource = &route?.mcp.as_ref()?.resource;
+    let target = Target::parse(head, client, &config.site).ok()?;
     let mut scopes = config.scopes_of(resource);
     if let (Remedy::Scope(lacking), Some(who)) = (&refusal.remedy, who) {
         scopes.retain(|name| *name == &**lacking || who.caller.require(name, false).is_ok());
     }
     let path = utf8_percent_encode(Some(target.path()).filter(|path| *path != "/").unwrap_or_default(), QUOTED);
-    let (origin, scopes) = (config.mcp_origin(resource, &target.host), scopes.join(" "));
+    let origin = config.mcp_origin(resource, &target.host);
+    let scopes = scopes.join(" ");
     Some(format!(r#", resource_metadata="{origin}{RESOURCE_METADATA}{path}", scope="{scopes}""#))
 }
 

@@ -67,11 +67,10 @@ impl Drop for RequestLog<'_> {
             Destination::Named(name) => Some(name.as_str()),
             _ => self.config.upstream_for(route, caller).map(|(_, upstream, _)| upstream.name.as_str()),
         });
-        let (status, duration) = (self.status.map_or(CLIENT_LEFT, |status| status.as_u16()), self.start.elapsed());
-        let (auth, code) = (
-            caller.map(|caller| caller.method.as_str()),
-            self.fields.refusal.as_ref().map(|refusal| refusal.reason.code()),
-        );
+        let status = self.status.map_or(CLIENT_LEFT, |status| status.as_u16());
+        let duration = self.start.elapsed();
+        let auth = caller.map(|caller| caller.method.as_str());
+        let code = self.fields.refusal.as_ref().map(|refusal| refusal.reason.code());
         if let Some(metrics) = metrics {
             metrics.request(upstream.unwrap_or_default(), auth.unwrap_or("none"), status, code, duration);
         }

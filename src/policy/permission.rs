@@ -205,15 +205,16 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+            #![proptest_config(crate::seeded())]
 
-        #[test]
-        fn covering_means_allowing_all_that_the_other_allows(wide in SCOPE, narrow in SCOPE) {
-            let (wide, narrow) = (scope(&wide), scope(&narrow));
-            let includes = universe().iter().all(|permission| {
-                [true, false].iter().all(|&is_own| !narrow.allows(permission, is_own) || wide.allows(permission, is_own))
-            });
-            prop_assert_eq!(wide.covers(&narrow), includes);
+            #[test]
+            fn covering_means_allowing_all_that_the_other_allows(wide in SCOPE, narrow in SCOPE) {
+    let wide = scope(&wide);
+    let narrow = scope(&narrow);
+                let includes = universe().iter().all(|permission| {
+                    [true, false].iter().all(|&is_own| !narrow.allows(permission, is_own) || wide.allows(permission, is_own))
+                });
+                prop_assert_eq!(wide.covers(&narrow), includes);
+            }
         }
-    }
 }

@@ -292,7 +292,8 @@ impl<'r> Rule<'r> {
         }
         if !route.allows(caller.method) {
             let allowed: Vec<_> = route.allow.iter().map(|allow| allow.as_str()).collect();
-            let (allowed, sent) = (allowed.join(" or a "), caller.method.as_str());
+            let allowed = allowed.join(" or a ");
+            let sent = caller.method.as_str();
             return Err(Reason::Forbidden.says(format!("This route takes a {allowed}, not a {sent}.")));
         }
         if caller.address.is_some_and(|address| !route.networks.iter().any(|network| network.contains(&address))) {

@@ -209,7 +209,8 @@ impl Call {
             return Err(bad("The body must be a JSON object.".into()));
         }
         serde_path_to_error::deserialize(value).map_err(|error| {
-            let (field, text) = (error.path().to_string(), error.inner().to_string());
+            let field = error.path().to_string();
+            let text = error.inner().to_string();
             // The parser would quote the value, which may be a password.
             bad(match text.strip_prefix("invalid ").and_then(|rest| rest.rsplit_once(", expected ")) {
                 Some((_, expected)) => format!("`{field}` must be {expected}."),

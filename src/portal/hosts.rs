@@ -43,7 +43,8 @@ fn is_for_every_host(endpoint: &str) -> bool {
 }
 
 pub fn check(config: &Config, endpoint: &str, headers: &HeaderMap, target: &Target) -> Result<(), Refusal> {
-    let (api, site) = (&config.api, &config.site);
+    let api = &config.api;
+    let site = &config.site;
     // It shows no page and takes no consent, so a backend's script gains nothing by it.
     let is_silent = || {
         let mut pairs = form_urlencoded::parse(target.uri.query().unwrap_or_default().as_bytes());

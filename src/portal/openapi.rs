@@ -30,7 +30,8 @@ pub struct Problem<'a> {
 
 impl<'a> Problem<'a> {
     pub fn new(refusal: &'a Refusal, request_id: &'a str) -> Self {
-        let (status, code) = (refusal.reason.status(), refusal.reason.code());
+        let status = refusal.reason.status();
+        let code = refusal.reason.code();
         let title = status.canonical_reason().unwrap_or_default();
         Self {
             r#type: "about:blank",
@@ -73,7 +74,8 @@ pub(super) fn paths() -> serde_json::Value {
 }
 
 pub async fn document(call: Call) -> Answer {
-    let (site, mut api) = (&call.config.site, Api::openapi());
+    let site = &call.config.site;
+    let mut api = Api::openapi();
     api.servers = Some(vec![Server::new(&site.prefix)]);
     let components = api.components.get_or_insert_default();
     components.add_security_scheme("bearer", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));

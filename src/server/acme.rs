@@ -74,8 +74,8 @@ pub async fn proof(records: &Records, asked_by: &str) -> Option<String> {
 /// What answers a TLS-ALPN-01 challenge for `name`, if one is under way.
 pub async fn challenge_config(records: &Records, name: &str) -> Option<Arc<ServerConfig>> {
     let extension = rcgen::CustomExtension::new_acme_identifier(&keys::sha256(proof(records, name).await?));
-    let (key, mut parameters) =
-        (rcgen::KeyPair::generate().ok()?, rcgen::CertificateParams::new([name.to_owned()]).ok()?);
+    let key = rcgen::KeyPair::generate().ok()?;
+    let mut parameters = rcgen::CertificateParams::new([name.to_owned()]).ok()?;
     parameters.custom_extensions = vec![extension];
     let signer = tls_provider().key_provider.load_private_key(PrivateKeyDer::Pkcs8(key.serialize_der().into())).ok()?;
     let certified = CertifiedKey::new(vec![parameters.self_signed(&key).ok()?.der().clone()], signer);
@@ -112,7 +112,8 @@ pub async fn forever(mut app: Arc<App>) {
 
 /// Serves what the store has, then either orders a new one or waits for a reason to look again.
 async fn step(app: &App, tls: &Tls, acme: &Acme, pause: Duration) -> Result<CertificateState, Error> {
-    let (records, id) = (&app.records, keys::fingerprint(&[&acme.directory, &acme.domains.join(" ")]));
+    let records = &app.records;
+    let id = keys::fingerprint(&[&acme.directory, &acme.domains.join(" ")]);
     let stamp = records.stamp::<Certificate>(&id);
     let mut renew_at = Time::default();
     let stored = records.get::<Certificate>(&id).await?;
@@ -125,7 +126,8 @@ async fn step(app: &App, tls: &Tls, acme: &Acme, pause: Duration) -> Result<Cert
     }
     // A corrected config need not sit out the pause that the wrong one earned.
     let settings = format!("{:?}", (&acme.email, &acme.ca, tls.redirect.is_some()));
-    let (now, lease) = (Time::now(), keys::fingerprint(&["acme order", &id, &settings]));
+    let now = Time::now();
+    let lease = keys::fingerprint(&["acme order", &id, &settings]);
     if now >= renew_at && records.create(&lease, &Spent(now + ORDER_TIME)).await? {
         // Another replica may have finished between the read and the lease.
         if records.get::<Certificate>(&id).await? != stored {
@@ -215,7 +217,8 @@ async fn order(records: &Records, acme: &Acme, has_http: bool) -> Result<Certifi
         Err(error) => return Err(error.into()),
     };
     if let Some(said) = said {
-        let (names, port) = (acme.domains.join(", "), if has_http { 80 } else { 443 });
+        let names = acme.domains.join(", ");
+        let port = if has_http { 80 } else { 443 };
         return Err(format!("{said}; make sure that {names} can be reached here on port {port}").into());
     }
     let key = order.finalize().await?;

@@ -91,11 +91,13 @@ impl Activity {
     pub async fn overdue(&self, limits: &Limits) -> Phase {
         let tick =
             (limits.header_timeout.0.min(limits.keep_alive.0).min(limits.silence.0) / 8).min(Duration::from_secs(2));
-        let (mut last, mut since) = (self.state(), Instant::now());
+        let mut last = self.state();
+        let mut since = Instant::now();
         loop {
             tokio::time::sleep(tick).await;
             let state @ (phase, requests) = self.state();
-            let (has_read, has_written) = (self.has_read.swap(false, Relaxed), self.has_written.swap(false, Relaxed));
+            let has_read = self.has_read.swap(false, Relaxed);
+            let has_written = self.has_written.swap(false, Relaxed);
             // Between requests only the tail of an HTTP/1 answer is progress. Handshakes and pings are not.
             let has_moved = match phase {
                 Phase::Busy => has_read || has_written,

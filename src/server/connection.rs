@@ -79,16 +79,16 @@ pub async fn serve(
         }
     }
     let keeps_case = app.proxy.keeps_case;
-    let (base, limits, tls) = (
-        app.base.clone(),
-        app.config.limits.clone(),
-        app.config.tls.as_ref().map(|tls| (tls.server.clone(), tls.acme.is_some())),
-    );
+    let base = app.base.clone();
+    let limits = app.config.limits.clone();
+    let tls = app.config.tls.as_ref().map(|tls| (tls.server.clone(), tls.acme.is_some()));
     if let Some(metrics) = metrics::get() {
         metrics.connections.inc();
     }
     drop(app);
-    let (backends, upload_buffer, tunnel) = (Arc::default(), UPLOADS.share(), Mutex::new(None));
+    let backends = Arc::default();
+    let upload_buffer = UPLOADS.share();
+    let tunnel = Mutex::new(None);
     let connection = Arc::new(Connection {
         base,
         limits,
@@ -101,7 +101,8 @@ pub async fn serve(
         keeps_case,
         is_uploading: AtomicBool::new(false),
     });
-    let (limits, activity) = (&connection.limits, &connection.activity);
+    let limits = &connection.limits;
+    let activity = &connection.activity;
     let stream = Watched::new(stream, connection.clone());
     // Boxed, so that a WebSocket does not keep the HTTP state's memory for its whole life.
     let http: BoxFuture<'_, bool> = match tls {
@@ -204,7 +205,8 @@ impl Connection {
 
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Counted>, Infallible> {
         let is_http2 = request.version() == Version::HTTP_2;
-        let (under_way, share) = (self.activity.begin(is_http2), HEADS.share());
+        let under_way = self.activity.begin(is_http2);
+        let share = HEADS.share();
         let admitted = share.admit(&request);
         if !is_http2 {
             self.is_uploading.store(!request.body().is_end_stream(), Relaxed);

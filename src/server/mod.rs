@@ -77,7 +77,8 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     if app.config.nats.is_none() {
         tokio::spawn(hand_out_backups(base.clone(), app.config.backup_socket()));
     }
-    let (end_workers, running_workers) = (CancellationToken::new(), TaskTracker::new());
+    let end_workers = CancellationToken::new();
+    let running_workers = TaskTracker::new();
     let start_worker = |index| start_worker(index, end_workers.clone(), running_workers.token());
     let workers = (0..app.config.workers).map(start_worker).collect::<Result<_, _>>();
     let workers = workers.map_err(|error| format!("cannot start a worker thread: {error}"))?;
@@ -86,7 +87,8 @@ pub async fn serve(config: Config, flags: Flags) -> Result<(), String> {
     }
     tokio::spawn(prepare_replacements(base.clone()));
     tokio::spawn(base.audit.clone().summarize_forever());
-    let (api, site) = (&app.config.api, &app.config.site);
+    let api = &app.config.api;
+    let site = &app.config.site;
     let [account_page, admin_page] =
         ["account", "admin"].map(|page| format!("{}{}/{page}", api.origin("", site), site.prefix));
     tracing::info!(address = %app.config.listen, url = site.origin, account_page, admin_page, "listening");
@@ -186,7 +188,8 @@ fn start_worker(index: usize, end: CancellationToken, running: TaskTrackerToken)
 async fn prepare(app: &App, is_start: bool) -> Result<(), String> {
     if let Some(link) = app.prepare().await.map_err(|refusal| refusal.to_string())?.filter(|_| is_start) {
         // On standard output, apart from the logs, because it is a secret.
-        let (mut out, site) = (std::io::stdout().lock(), &app.config.site);
+        let mut out = std::io::stdout().lock();
+        let site = &app.config.site;
         let pages = format!("{}{}", app.config.api.origin("", site), site.prefix);
         _ = writeln!(
             out,
@@ -259,7 +262,8 @@ impl Server {
         self.accepted = self.accepted.wrapping_add(1);
         let worker = self.accepted % self.workers.len();
         if let Some(runtime) = self.workers.get(worker) {
-            let (peer, activity) = (Peer::new(address, is_tls, worker), Arc::<Activity>::default());
+            let peer = Peer::new(address, is_tls, worker);
+            let activity = Arc::<Activity>::default();
             let connection = connection::serve(app, stream, peer, activity.clone(), self.stop.child_token());
             self.newcomers.add(&activity, self.connections.spawn_on(connection, runtime).abort_handle(), runtime);
         }

@@ -51,7 +51,8 @@ mod tests {
 
     #[tokio::test]
     async fn of_the_oldest_only_those_go_in_which_their_worker_finds_no_request() {
-        let (mut newcomers, mut all) = (Newcomers::default(), Vec::new());
+        let mut newcomers = Newcomers::default();
+        let mut all = Vec::new();
         for number in 0..KEPT + SLACK {
             let activity = Arc::<Activity>::default();
             let own = activity.clone();

@@ -14,7 +14,8 @@ pub async fn read(stream: &mut TcpStream) -> Result<Option<SocketAddr>, Box<dyn 
     let mut bytes = vec![0; v2::PROTOCOL_PREFIX.len()];
     stream.read_exact(&mut bytes).await?;
     if bytes == v2::PROTOCOL_PREFIX {
-        let (kind, length) = (stream.read_u16().await?, stream.read_u16().await?);
+        let kind = stream.read_u16().await?;
+        let length = stream.read_u16().await?;
         if usize::from(length) > LONGEST_V2 {
             return Err("the header is longer than 4 KiB".into());
         }

@@ -94,7 +94,8 @@ fn hand_on(value: &Value, path: &str, table: &str, options: &mut Options) -> Res
 fn fill_variables(value: &mut Value, field: &str) -> Result<(), String> {
     match value {
         Value::String(text) if !(["clientsecret", "value"].contains(&field) && whole_variable(text).is_some()) => {
-            let (mut filled, mut rest) = (String::new(), text.as_str());
+            let mut filled = String::new();
+            let mut rest = text.as_str();
             while let Some((before, (name, after))) =
                 rest.split_once("${").and_then(|(before, more)| Some((before, more.split_once('}')?)))
             {
@@ -152,7 +153,8 @@ pub fn read(path: &str, options: &mut Options) -> Result<Alpha, String> {
 }
 
 fn backend(upstream: &Value) -> Result<Backend, String> {
-    let (id, mut path) = (text(upstream, "id").unwrap_or_default(), text(upstream, "path").unwrap_or("/".into()));
+    let id = text(upstream, "id").unwrap_or_default();
+    let mut path = text(upstream, "path").unwrap_or("/".into());
     let url = match at(upstream, "static") == true {
         true => format!("static://{}", text(upstream, "staticCode").unwrap_or_default()),
         false => text(upstream, "uri").ok_or(format!("the upstream {id} has no `uri`"))?,
@@ -187,8 +189,8 @@ impl Alpha {
         let nested = serde_json::json!({ "claimSource": source, "secretSource": source });
         let is_nested = ["claimSource", "secretSource"].iter().any(|name| !at(source, name).is_null());
         let source = if is_nested { source } else { &nested };
-        let (claim, prefix) =
-            (text(source, "claimSource.claim").unwrap_or_default(), text(source, "claimSource.prefix"));
+        let claim = text(source, "claimSource.claim").unwrap_or_default();
+        let prefix = text(source, "claimSource.prefix");
         let password = text(source, "claimSource.basicAuthPassword.value");
         let side = if is_request { "pass" } else { "set" };
         let lower = name.to_lowercase();

@@ -152,7 +152,8 @@ impl Import {
             }
         }
         self.set("prefix", prefix);
-        let (mut trusted, is_behind) = (self.options.list("trusted_proxy_ips"), self.options.is_on("reverse_proxy"));
+        let mut trusted = self.options.list("trusted_proxy_ips");
+        let is_behind = self.options.is_on("reverse_proxy");
         if is_behind && trusted.is_empty() {
             trusted = PRIVATE.map(Into::into).to_vec();
             self.note("`reverse_proxy` trusted every peer. `trusted_proxies` now has the private networks; narrow it to your ingress.");

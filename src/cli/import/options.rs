@@ -39,7 +39,8 @@ impl Options {
     /// Flags beat variables, which beat the config file.
     pub fn gather(arguments: &[String], environment: impl Iterator<Item = (String, String)>) -> Result<Self, String> {
         let (mut flags, file) = parse_flags(arguments)?;
-        let (mut config, mut saved_variables) = (None, Vec::new());
+        let mut config = None;
+        let mut saved_variables = Vec::new();
         match file.as_deref().map(read_file).transpose()? {
             Some(Saved::Config(text)) => config = Some(text),
             Some(Saved::Variables(text)) => saved_variables = text,

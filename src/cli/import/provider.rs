@@ -35,8 +35,10 @@ const PLAIN: [(&str, [&str; 3], &str, [&str; 3]); 4] = [
 impl Import {
     pub(super) fn provider(&mut self) -> Result<(), String> {
         let name = self.options.text("provider").unwrap_or("google".into());
-        let (mut section, issuer) = (Table::new(), self.options.text("oidc_issuer_url"));
-        let (mut rules, mut allowed) = (self.email_rule()?, self.options.list("allowed_groups"));
+        let mut section = Table::new();
+        let issuer = self.options.text("oidc_issuer_url");
+        let mut rules = self.email_rule()?;
+        let mut allowed = self.options.list("allowed_groups");
         let mut scope = None;
         match name.as_str() {
             "github" => self.github(&mut section, &mut rules)?,
@@ -239,7 +241,8 @@ impl Import {
         set(section, "team_separator", ":");
         self.by_username(section, "GitHub");
         // One string, not a list: of two such flags only the last counts.
-        let (org, teams) = (self.options.text("github_org"), self.options.text("github_team"));
+        let org = self.options.text("github_org");
+        let teams = self.options.text("github_team");
         let teams: Vec<_> = teams.iter().flat_map(|all| all.split(',')).map(|team| team.trim().to_owned()).collect();
         rules.usernames = self.options.list("github_users");
         rules.groups = match org {

@@ -32,8 +32,8 @@ impl Place {
 
 impl Import {
     fn backends(&mut self) -> Vec<Backend> {
-        let (keeps_host, timeout) =
-            (self.options.flag("pass_host_header").unwrap_or(true), self.options.text("upstream_timeout"));
+        let keeps_host = self.options.flag("pass_host_header").unwrap_or(true);
+        let timeout = self.options.text("upstream_timeout");
         let listed = self.options.list("upstreams").into_iter();
         let listed =
             listed.map(|url| Backend { url, path: None, strips_prefix: false, keeps_host, timeout: timeout.clone() });
@@ -41,7 +41,10 @@ impl Import {
     }
 
     fn upstreams(&mut self) -> Result<Vec<Place>, String> {
-        let (mut places, mut unserved, mut statuses, mut serves_files) = (Vec::new(), Vec::new(), Vec::new(), false);
+        let mut places = Vec::new();
+        let mut unserved = Vec::new();
+        let mut statuses = Vec::new();
+        let mut serves_files = false;
         let fixed: Table = self.alpha.iter().flat_map(|alpha| alpha.fixed_headers.clone()).collect();
         for Backend { url: text, path, strips_prefix, keeps_host, timeout } in self.backends() {
             // A path that Doorward does not serve keeps a route, or its requests would reach another upstream.
@@ -74,7 +77,8 @@ impl Import {
             upstream.extend(timeout.map(|time| ("response_timeout".to_owned(), time.into())));
             upstream.extend((!fixed.is_empty()).then(|| ("request_headers".to_owned(), fixed.clone().into())));
             self.set(&format!("upstreams.{name}"), upstream);
-            let (path, mut keys) = (path.as_deref().unwrap_or(own_path), table([("upstream", name.into())]));
+            let path = path.as_deref().unwrap_or(own_path);
+            let mut keys = table([("upstream", name.into())]);
             keys.extend(strips_prefix.then(|| ("strip_prefix".to_owned(), path.trim_end_matches('/').into())));
             places.push(Place::at(path, keys)?);
         }
@@ -144,9 +148,11 @@ impl Import {
     }
 
     pub(super) fn routes(&mut self) -> Result<(), String> {
-        let (places, open, networks) = (self.upstreams()?, self.open_requests(), self.options.list("trusted_ips"));
-        let (is_behind, header) =
-            (self.config.contains_key("trusted_proxies"), self.options.text("real_client_ip_header"));
+        let places = self.upstreams()?;
+        let open = self.open_requests();
+        let networks = self.options.list("trusted_ips");
+        let is_behind = self.config.contains_key("trusted_proxies");
+        let header = self.options.text("real_client_ip_header");
         if is_behind && (header.is_some() || !networks.is_empty()) {
             let header = header.unwrap_or("X-Real-IP".into());
             self.note(format!(

@@ -44,7 +44,8 @@ impl Rules {
 
 impl Import {
     pub(super) fn email_rule(&mut self) -> Result<Rules, String> {
-        let (mut domains, mut emails) = (self.options.list("email_domains"), Vec::new());
+        let mut domains = self.options.list("email_domains");
+        let mut emails = Vec::new();
         if let Some(path) = self.options.text("authenticated_emails_file") {
             let text = crate::platform::base::text::read(path.as_ref())
                 .map_err(|cause| format!("`authenticated_emails_file`: {cause}"))?;
@@ -87,7 +88,8 @@ impl Import {
 
     /// `providers` are the sections of those that verify bearer JWTs.
     pub(super) fn bearer(&mut self, providers: &[Table], rules: &Rules) {
-        let (extra, audiences) = (self.options.list("extra_jwt_issuers"), self.options.list("oidc_extra_audiences"));
+        let extra = self.options.list("extra_jwt_issuers");
+        let audiences = self.options.list("oidc_extra_audiences");
         if !self.options.is_on("skip_jwt_bearer_tokens") {
             return;
         }
@@ -118,7 +120,8 @@ impl Import {
         }
         let mut taken: Vec<(Option<Value>, Value)> = Vec::new();
         for (at, mut section) in all.into_iter().enumerate() {
-            let (issuer, first) = (section.get("issuer").cloned(), section.remove("audience"));
+            let issuer = section.get("issuer").cloned();
+            let first = section.remove("audience");
             let is_new = |audience: &Value| !taken.contains(&(issuer.clone(), audience.clone()));
             let wanted: Vec<_> = first
                 .into_iter()

@@ -147,7 +147,8 @@ async fn login(call: Call, identity: Identity, authority: Use<Authority>, sign_i
 
 async fn start(call: &Call, identity: &K8shell, provider: &str, cli_state: Option<String>) -> Answer {
     call.limit_sign_ins()?;
-    let (site, origin) = (&call.config.site, call.config.site.origin.as_str());
+    let site = &call.config.site;
+    let origin = call.config.site.origin.as_str();
     if let Some(moved) = sign_in::move_to_main_host(call) {
         return Ok(moved);
     }

@@ -58,7 +58,8 @@ impl K8shell {
     ) -> Result<(), Refusal> {
         let stage =
             token.map_or_else(|why| Stage::Refused(format!("Identity made no token. {why:.300}")), Stage::Asking);
-        let (user, until) = (user_key(username), Time::now() + HANDOVER_LIFE);
+        let user = user_key(username);
+        let until = Time::now() + HANDOVER_LIFE;
         let handover = Handover { user, username: username.into(), stage, until };
         let is_first = self.records.create(&keys::fingerprint(&[cli_state]), &handover).await?;
         let answered = "This terminal sign-in has already been answered. Start a new one there.";

@@ -164,8 +164,8 @@ impl ExternalAuthority for K8shell {
 
     async fn resolve_jwt(&self, jwt: &UnverifiedJwt<'_>, now: Time) -> Result<(CallerSnapshot, Time), Refusal> {
         let verified = self.verify(jwt, now).map_err(invalid_jwt)?;
-        let (expires_at, issued_at) =
-            (verified.expires_at().map_err(invalid_jwt)?, verified.time("iat").map_err(invalid_jwt)?);
+        let expires_at = verified.expires_at().map_err(invalid_jwt)?;
+        let issued_at = verified.time("iat").map_err(invalid_jwt)?;
         let mut snapshot = self
             .snapshot_of(
                 Identity::new(verified.into_claims()).map_err(invalid_jwt)?,

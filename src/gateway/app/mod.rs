@@ -277,7 +277,8 @@ pub async fn open_records(config: &Config, expected: ExpectedStore) -> Result<Re
 }
 
 pub fn sealer(config: &Config, may_generate: bool) -> Result<Sealer, String> {
-    let (secrets, generated) = (&config.secrets.0, || keys::load_or_create_secret(&config.data_dir, may_generate));
+    let secrets = &config.secrets.0;
+    let generated = || keys::load_or_create_secret(&config.data_dir, may_generate);
     match config.nats {
         None if secrets.is_empty() => Sealer::new(&[generated()?]),
         // A generated secret still opens the records that it sealed after the config has been given another.

@@ -22,7 +22,8 @@ pub fn rewrite(text: &[u8], is_shown: &impl Fn(&str) -> bool) -> Option<Vec<u8>>
             .and_then(|tool| tool.text("name"))
             .is_some_and(|name| is_shown(&name))
     });
-    let (tools, private) = (to_raw_value(&tools).ok()?, to_raw_value("private").ok()?);
+    let tools = to_raw_value(&tools).ok()?;
+    let private = to_raw_value("private").ok()?;
     result.replace("tools", &tools);
     // The list is now one caller's.
     result.replace("cacheScope", &private);

@@ -65,14 +65,15 @@ impl Connector {
     pub fn new(upstream: &Upstream, server: &Server) -> Self {
         let name =
             |authority: &str| ServerName::try_from(parse_host(authority)?.trim_matches(['[', ']']).to_owned()).ok();
-        let (own, host) =
-            (name(&server.authority()), upstream.host.as_ref().and_then(|host| name(host.to_str().ok()?)));
+        let own = name(&server.authority());
+        let host = upstream.host.as_ref().and_then(|host| name(host.to_str().ok()?));
         let names = match (&upstream.server_name, &own) {
             (Some(name), _) => (Some(name.clone()), None),
             (None, Some(ServerName::IpAddress(_))) if host.is_some() => (host, own),
             (None, _) => (own, host),
         };
-        let (ca, preserve_case) = (upstream.ca.clone(), upstream.preserve_header_case);
+        let ca = upstream.ca.clone();
+        let preserve_case = upstream.preserve_header_case;
         Self {
             ca,
             names,

@@ -163,7 +163,8 @@ impl AsRef<[u8]> for Held {
 
 async fn read(mut arriving: Box<Arriving>, limit: &'static BodyLimit, time: Duration) -> Result<Held, Refusal> {
     let too_large = || Reason::TooLarge.says(format!("The request's body is larger than {} MiB.", limit.mib));
-    let (most, stated) = (limit.mib << 20, arriving.body.size_hint());
+    let most = limit.mib << 20;
+    let stated = arriving.body.size_hint();
     let charge = stated.exact().filter(|_| limit.trusts_length).unwrap_or(most as u64);
     if stated.lower() > most as u64 {
         return Err(too_large());

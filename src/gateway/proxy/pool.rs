@@ -172,7 +172,8 @@ impl Pool {
         let mut headers = wants_http2.then(|| Box::new(outbound.headers()));
         // An HTTP/2 connection is shared from the start, so a request that may sign one in gets a new one for itself.
         let unshared = headers.as_deref().is_some_and(signs_in_connection).then(Arc::<Idle>::default);
-        let (idle, mut may_reuse) = (unshared.as_ref().unwrap_or(idle), true);
+        let idle = unshared.as_ref().unwrap_or(idle);
+        let mut may_reuse = true;
         loop {
             let was_private = own.is_some();
             let generation = idle.generation();

@@ -45,7 +45,8 @@ fn public_address(location: &str, outbound: &Outbound<'_>, config: &Config) -> O
     let is_it =
         |other: Url| (other.host() == url.host() || (is_local(&other) && is_local(&url))) && other.port() == url.port();
 
-    let (upstream, target) = (outbound.upstream, outbound.target);
+    let upstream = outbound.upstream;
+    let target = outbound.target;
     let asked = target.authority.to_str().ok()?;
     // An upstream's `host` may be a public name too, which a redirect is free to mean.
     let host = upstream.host.as_ref().and_then(|host| parse(host.to_str().ok()?));

@@ -95,7 +95,8 @@ impl<'a> Lines<'a> {
 
     /// Where each line of that name is, and its value. No name or value can hold a line end.
     fn named<'s, 'n>(&'s self, name: &'n HeaderName) -> impl Iterator<Item = (Range<usize>, &'s [u8])> + use<'s, 'n> {
-        let (out, start) = (self.out.as_slice(), self.start);
+        let out = self.out.as_slice();
+        let start = self.start;
         let name = name.as_str().as_bytes();
         let mut next = start;
         memchr::memchr_iter(b'\n', out.get(start..).unwrap_or_default()).filter_map(move |at| {

@@ -98,7 +98,8 @@ impl Signer {
 
     /// Reads them from the store. After a rotation elsewhere, a token can arrive before the news of its key.
     pub async fn load(&self) -> Result<Arc<SigningKeys>, Refusal> {
-        let (stamp, now) = (self.stamp(), Time::now());
+        let stamp = self.stamp();
+        let now = Time::now();
         let mut stored = match self.records.get::<StoredKeys>(self.id).await? {
             Some(stored) => stored,
             None => {
@@ -107,7 +108,8 @@ impl Signer {
             }
         };
         if now >= stored.due_at(self.schedule, now) {
-            let (next, mut has_rotated) = (self.generate(now).await?, false);
+            let next = self.generate(now).await?;
+            let mut has_rotated = false;
             let advance = |keys: &mut StoredKeys| {
                 let is_due = now >= keys.due_at(self.schedule, now);
                 has_rotated = keys.advance(&next, self.schedule, now);

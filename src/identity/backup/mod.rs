@@ -80,7 +80,9 @@ pub async fn write(
     let sealer = records.sealer();
     let mut writer = Writer { sink, sealer: &sealer, id: keys::random_secret(), place: 0 };
     writer.line(format!("{MAGIC} {FORMAT} {}", writer.id)).await?;
-    let (mut unreadable, mut batch, mut size) = (0, Vec::new(), 0);
+    let mut unreadable = 0;
+    let mut batch = Vec::new();
+    let mut size = 0;
     // The indexes come last, so that a record made during the walk is not left without its entry.
     for prefix in [None, Some("index")] {
         let mut after = None;
@@ -167,7 +169,8 @@ impl<'a, R: BufRead> Reader<'a, R> {
 
 /// Reads all of a backup, and writes nothing.
 pub fn verify(source: impl BufRead, sealer: &Sealer) -> Result<Contents, String> {
-    let (mut reader, mut contents) = (Reader::new(source, sealer)?, Contents::default());
+    let mut reader = Reader::new(source, sealer)?;
+    let mut contents = Contents::default();
     loop {
         match reader.part()? {
             Part::Records(records) => contents.records += records.len(),

@@ -63,7 +63,8 @@ impl Restore<'_> {
         let sealer = self.records.sealer();
         let reader = || open().and_then(|source| Reader::new(source, &sealer)).map_err(Refusal::internal);
         let (outcome, mark) = self.compare(reader()?).await?;
-        let (mut reader, mut known) = (reader()?, None);
+        let mut reader = reader()?;
+        let mut known = None;
         loop {
             match reader.part().map_err(Refusal::internal)? {
                 Part::Records(rows) => {
@@ -108,7 +109,9 @@ impl Restore<'_> {
 
     /// Finds out how the store relates to the backup, and takes from each account that is to be replaced all that it has.
     async fn compare(&self, mut reader: Reader<'_, impl BufRead>) -> Result<(Outcome, Option<Mark>), Refusal> {
-        let (mut outcome, mut mark, mut shares_accounts) = (Outcome::default(), None, false);
+        let mut outcome = Outcome::default();
+        let mut mark = None;
+        let mut shares_accounts = false;
         while let Part::Records(rows) = reader.part().map_err(Refusal::internal)? {
             mark = mark.or_else(|| rows.iter().find_map(|row| read::<Mark>(row, reader.sealer)).map(|(_, mark)| mark));
             outcome.has_grants |= rows.iter().any(|(key, ..)| key.starts_with(&KeptGrant::key("")));

@@ -108,7 +108,8 @@ impl Credential {
     /// `None` for a value that cannot be meant for Doorward, and so is the backend's. As a rule, any `Bearer` could be.
     fn in_authorization(value: &[u8], config: &Config) -> Option<Self> {
         let (scheme, rest) = value.split_at(value.iter().position(u8::is_ascii_whitespace).unwrap_or(value.len()));
-        let (is, rest) = (|name: &str| scheme.eq_ignore_ascii_case(name.as_bytes()), rest.trim_ascii());
+        let is = |name: &str| scheme.eq_ignore_ascii_case(name.as_bytes());
+        let rest = rest.trim_ascii();
         let presented = |secret: &[u8]| Self::presented(Carrier::Authorization, secret, config);
         if is("bearer") {
             (!config.compatibility.passes_bearer_tokens || config.is_token(rest) || names_doorward(rest, config))

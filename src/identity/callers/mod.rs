@@ -296,7 +296,8 @@ impl Credentials {
             Some(external) => external.resolve_token(secret, now).await?,
             None => {
                 let judged = self.authority.builtin()?.tokens.find(secret, now).await?;
-                let (id, owner) = (judged.token.id.clone(), judged.token.owner.clone());
+                let id = judged.token.id.clone();
+                let owner = judged.token.owner.clone();
                 self.validate_token(judged, now).await.map_err(|refusal| naming_token(refusal, &id, &owner))?
             }
         };
@@ -409,7 +410,9 @@ impl Credentials {
         if verified.touch_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).is_err() {
             return;
         }
-        let (verified, sessions, authority) = (verified.clone(), self.sessions.clone(), self.authority.clone());
+        let verified = verified.clone();
+        let sessions = self.sessions.clone();
+        let authority = self.authority.clone();
         self.background.spawn(async move {
             let put_off = |due: Option<Time>| {
                 due.into_iter().for_each(|due| verified.touch_at.store(due.millis(), Ordering::Relaxed))

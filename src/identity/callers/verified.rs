@@ -89,7 +89,8 @@ impl VerifiedCredential {
             (Some(jwt), _) => Ok(headers::carrying(header, jwt)),
             (None, Some((stamp, assertion))) if signer.is_current(stamp) => Ok(assertion),
             (None, _) => {
-                let (stamp, keys) = (signer.stamp(), signer.keys().await?);
+                let stamp = signer.stamp();
+                let keys = signer.keys().await?;
                 self.assertions.sign(&self.caller, parties, header, (stamp, &keys), now)
             }
         }

@@ -102,7 +102,8 @@ impl Changes {
             for judged in builtin.services.stored_secrets(&account).await? {
                 if is_ours(&judged.standing.verdict) {
                     let user = builtin.users.user(&account).await?;
-                    let (name, id) = (user.id(&self.config), &judged.secret.id);
+                    let name = user.id(&self.config);
+                    let id = &judged.secret.id;
                     recorder
                         .record(vec![change.event(EventKind::UserUpdated, name, format!("secret {id} removed"))])
                         .await?;

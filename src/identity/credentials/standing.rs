@@ -139,7 +139,8 @@ impl Withdrawal {
 
 impl AccountWithdrawals {
     fn ends_own(&self, credential: &Provenance) -> Option<&String> {
-        let (id, seen) = (credential.id.as_ref(), credential.lineage.seen);
+        let id = credential.id.as_ref();
+        let seen = credential.lineage.seen;
         let by_group = match credential.kind.rules().group {
             Group::Sessions => self.sessions.ends(id, seen),
             Group::Tokens => self.tokens.ends(id, seen).or(self.own_tokens.ends(id, seen)),

@@ -106,7 +106,8 @@ impl OAuthServer {
 
     /// False when it must be looked at again.
     async fn handle(self: &Arc<Self>, due: Due, turns: &Turns) -> Result<bool, Refusal> {
-        let (now, grant) = (Time::now(), due.grant.clone());
+        let now = Time::now();
+        let grant = due.grant.clone();
         let sign_in = self.records.get::<AppSignIn>(grant.as_str()).await?;
         // Only the place that the record names leads to the next. Any other is a hint to look now.
         let sign_in = sign_in.filter(|sign_in| sign_in.attempts == 0 || sign_in.due_at <= now);

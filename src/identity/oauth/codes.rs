@@ -60,7 +60,9 @@ impl OAuthServer {
         now: Time,
     ) -> Result<String, Refusal> {
         self.keep_client(&grant.client, now).await?;
-        let (code, nonce, challenge) = (keys::random_secret(), request.nonce.clone(), request.code_challenge.clone());
+        let code = keys::random_secret();
+        let nonce = request.nonce.clone();
+        let challenge = request.code_challenge.clone();
         let record = Code {
             grant,
             browser,

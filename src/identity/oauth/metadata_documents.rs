@@ -163,7 +163,8 @@ impl Documents {
                 .map_err(failed)
         });
         let request = http.as_ref()?.get(url).header(http::header::ACCEPT, "application/json");
-        let (mut response, mut body) = (request.send().await.map_err(failed)?, Vec::new());
+        let mut response = request.send().await.map_err(failed)?;
+        let mut body = Vec::new();
         if response.status() != http::StatusCode::OK {
             return Err(format!(
                 "the answer was {}; only a 200 counts, and no redirect is followed",

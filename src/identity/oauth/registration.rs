@@ -107,8 +107,8 @@ impl OAuthServer {
         if let Some((fields, secret)) = answer.as_object_mut().zip(secret.as_deref()) {
             fields.extend([("client_secret".into(), secret.into()), ("client_secret_expires_at".into(), 0.into())]);
         }
-        let (secret_hash, until) =
-            (secret.map(|secret| keys::fingerprint(&[&secret])), now + self.config.oauth.unused_registration_lifetime);
+        let secret_hash = secret.map(|secret| keys::fingerprint(&[&secret]));
+        let until = now + self.config.oauth.unused_registration_lifetime;
         self.records.put(&id, &Registration { title, redirect_uris, secret_hash, until }).await?;
         Ok(answer)
     }

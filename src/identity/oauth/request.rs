@@ -52,7 +52,8 @@ impl AuthorizationRequest {
     }
 
     pub fn check(&self, client: &OAuthClient<'_>) -> Result<(), OAuthError> {
-        let (challenge, method) = (self.code_challenge.as_deref(), self.code_challenge_method.as_deref());
+        let challenge = self.code_challenge.as_deref();
+        let method = self.code_challenge_method.as_deref();
         let has_pkce = challenge.is_some_and(keys::is_secret) && method == Some("S256");
         let needs_pkce = client.needs_pkce() || challenge.is_some();
         let faults = [

@@ -62,7 +62,8 @@ impl Sessions {
         subject: &str,
         now: Time,
     ) -> Result<(), Refusal> {
-        let (due_at, until) = (now + Duration::from_secs(1), now + self.config.session.lifetime.0 + KEPT);
+        let due_at = now + Duration::from_secs(1);
+        let until = now + self.config.session.lifetime.0 + KEPT;
         let sign_in = AppSignIn { client: client.into(), subject: subject.into(), due_at, attempts: 0, until };
         self.records.put(grant.as_str(), &sign_in).await?;
         self.add_due(&Due { grant: grant.clone(), at: due_at }).await

@@ -56,7 +56,8 @@ impl Sessions {
         if refreshes.len() >= MAX_REFRESHES {
             return Err(Refusal::provider_unavailable("too many refreshes are waiting for providers"));
         }
-        let (sessions, own_id) = (self.clone(), id.clone());
+        let sessions = self.clone();
+        let own_id = id.clone();
         let task = self.background.spawn(async move {
             let outcome = sessions.run_refresh(&own_id).await;
             let is_failing = |session: Session| session.failed_refreshes >= FAILURES_BEFORE_PAUSE;

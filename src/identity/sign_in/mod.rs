@@ -152,7 +152,8 @@ impl SignIn {
     /// An error is a fault, which says nothing about the user.
     pub async fn advance(&self, attempt: Attempt<'_>, proof: Proof<'_>, now: Time) -> Result<Step, Refusal> {
         let Attempt { request, profile, code } = attempt;
-        let (is_callback, is_address) = (matches!(proof, Proof::Callback(..)), matches!(proof, Proof::Address));
+        let is_callback = matches!(proof, Proof::Callback(..));
+        let is_address = matches!(proof, Proof::Address);
         let steps = async {
             let mut new = self.verify(attempt, proof, now).await?;
             let is_owed = self.admit(&mut new, profile, now).await?;
@@ -244,7 +245,8 @@ impl SignIn {
     }
 
     async fn browser_session(&self, request: RequestInfo<'_>) -> Result<Option<SessionId>, Refusal> {
-        let (site, host) = (&self.config.site, request.target.host.as_str());
+        let site = &self.config.site;
+        let host = request.target.host.as_str();
         let Ok(Some(cookie)) = cookies::only_session(request.headers, site) else { return Ok(None) };
         let cookie = str::from_utf8(cookie).unwrap_or_default();
         self.sessions.id_of(cookie, site.has_own_cookie(host).then_some(host)).await.map(Some)

@@ -199,7 +199,8 @@ impl SignIn {
         client: &Client,
         now: Time,
     ) -> Result<(), Refusal> {
-        let (session, mut more) = (self.sessions.get(id, now).await?, Assurance::default());
+        let session = self.sessions.get(id, now).await?;
+        let mut more = Assurance::default();
         let checks = async {
             if let Some(password) = password {
                 let user = self.authority.builtin()?.users.user(&session.user).await?;

@@ -19,7 +19,8 @@ impl SignIn {
         proof: Proof<'_>,
         now: Time,
     ) -> Result<NewSession, Refusal> {
-        let (client, plain) = (attempt.request.client, |subject| NewSession::new(subject, ProviderState::default()));
+        let client = attempt.request.client;
+        let plain = |subject| NewSession::new(subject, ProviderState::default());
         match proof {
             Proof::Password { provider, username, password } => {
                 self.verify_password(provider, username.trim(), password, client.address, now).await

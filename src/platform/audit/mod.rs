@@ -157,7 +157,8 @@ impl Audit {
             if from > last {
                 return Ok(None);
             }
-            let (to, sealer) = (last.min(from + BATCH as u64), self.sealer().await?);
+            let to = last.min(from + BATCH as u64);
+            let sealer = self.sealer().await?;
             let entries = self.read(journal, &sealer, (from..=to).collect()).await?;
             Ok(Some((entries.into_iter().flat_map(|(_, events)| events).collect(), Some((to + 1, last)))))
         })
@@ -216,7 +217,8 @@ impl Audit {
             if matches!(first, Message::Event(_)) && queue.len() < BATCH {
                 sleep(GATHER).await;
             }
-            let (mut events, mut waiting) = (Vec::new(), Vec::new());
+            let mut events = Vec::new();
+            let mut waiting = Vec::new();
             for message in std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok())).take(BATCH) {
                 match message {
                     Message::Event(event) => events.push(*event),

@@ -125,7 +125,8 @@ impl Audit {
             return Err(Reason::BadRequest.says("`after` must be the `next` of an earlier page."));
         }
         self.flush().await;
-        let (store, sealer) = (&self.records.store, self.sealer().await?);
+        let store = &self.records.store;
+        let sealer = self.sealer().await?;
         let since = filter.since.unwrap_or_default().max(Time::now() - **self.retention.load());
         let mut readers = Vec::new();
         for (journal, position) in JOURNALS.into_iter().zip(positions) {
@@ -133,7 +134,9 @@ impl Audit {
             let (span, made) = store.journal_state(journal).await?;
             let below =
                 if is_wanted && position > 0 { (position / records_an_entry(journal)).min(*span.end()) + 1 } else { 0 };
-            let (first, candidates, ahead) = (*span.start(), Vec::new(), Vec::new());
+            let first = *span.start();
+            let candidates = Vec::new();
+            let ahead = Vec::new();
             readers.push(Reader { audit: self, journal, made, first, below, candidates, stride: 1, position, ahead });
         }
         let mut items = Vec::new();

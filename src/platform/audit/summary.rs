@@ -166,8 +166,8 @@ impl Audit {
         if span.end().saturating_sub(*span.start()) < 4 * CHUNK {
             return Ok(());
         }
-        let (stored, sealer) =
-            (async |block| self.records.get::<Summary>(&id_of(journal, made, block)).await, self.sealer().await?);
+        let stored = async |block| self.records.get::<Summary>(&id_of(journal, made, block)).await;
+        let sealer = self.sealer().await?;
         let mut first = span.end() / BLOCK;
         while first > span.start() / BLOCK && stored(first - 1).await?.is_none_or(|summary| summary.covered() < BLOCK) {
             first -= 1;

@@ -58,7 +58,8 @@ impl SigningSecret {
 
     /// `name` makes the id. A retry gives the same one, so that the receiver can tell.
     pub fn sign(&self, name: &str, body: &[u8], now: Time) -> Signed {
-        let (webhook_id, webhook_timestamp) = (format!("{OUTBOUND}{name}"), now.seconds().to_string());
+        let webhook_id = format!("{OUTBOUND}{name}");
+        let webhook_timestamp = now.seconds().to_string();
         Signed {
             webhook_signature: self.signature(&webhook_id, &webhook_timestamp, body),
             webhook_id,

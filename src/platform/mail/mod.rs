@@ -49,7 +49,8 @@ pub enum Email<'a> {
 
 impl Email<'_> {
     fn subject_and_text(&self, config: &Config) -> (String, String) {
-        let (site, name) = (&config.site, &config.site.name);
+        let site = &config.site;
+        let name = &config.site.name;
         const IGNORE: &str = "If that was not you, ignore this email.";
         match self {
             Self::Reset { username, link } => (
@@ -134,7 +135,9 @@ impl Mailer {
         retries: &'static [Duration],
     ) -> impl Future<Output = bool> + Send + use<> {
         let (subject, text) = message.subject_and_text(&self.config);
-        let (config, to, sending) = (self.config.clone(), to.to_owned(), self.sending.clone());
+        let config = self.config.clone();
+        let to = to.to_owned();
+        let sending = self.sending.clone();
         let place = self.waiting.clone().try_acquire_owned();
         async move {
             let Some(smtp) = &config.smtp else { return false };

@@ -157,7 +157,8 @@ impl Changes {
             recent.changes.shrink_to_fit();
             (recent.since, recent.added) = (Instant::now(), 0);
         }
-        let (count, period) = (counter.fetch_add(1, SeqCst).wrapping_add(1), shard.period.load(SeqCst));
+        let count = counter.fetch_add(1, SeqCst).wrapping_add(1);
+        let period = shard.period.load(SeqCst);
         recent.added +=
             usize::from(recent.changes.insert(hash, (count, period)).is_none_or(|(_, earlier)| earlier != period));
         drop(recent);

@@ -250,10 +250,8 @@ impl Store {
             Self::Nats(store) => &store.write_fault,
         };
         if at_once || fault.take_turn() {
-            let (filler, until) = (
-                seal(write_fault::PROBE_KEY, vec![0; write_fault::PROBE_SIZE])?.into(),
-                Time::now() + std::time::Duration::from_secs(1),
-            );
+            let filler = seal(write_fault::PROBE_KEY, vec![0; write_fault::PROBE_SIZE])?.into();
+            let until = Time::now() + std::time::Duration::from_secs(1);
             self.put(write_fault::PROBE_KEY, filler, Expect::Anything, Some(until)).await?;
             fault.clear();
         }

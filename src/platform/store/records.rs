@@ -101,7 +101,8 @@ impl Records {
 
     /// Seals a stretch of the records again under the first secret. One that cannot be opened is left as it is.
     pub async fn reseal(&self, after: Option<&str>) -> Result<Resealed, Refusal> {
-        let (page, sealer) = (self.store.page(None, after, STRETCH).await?, self.sealer());
+        let page = self.store.page(None, after, STRETCH).await?;
+        let sealer = self.sealer();
         let mut outcome = Resealed { next: page.next, ..Resealed::default() };
         for (key, entry, _) in page.items {
             let mut found = Some(entry);
@@ -110,7 +111,8 @@ impl Records {
                     Err(error) => outcome.unreadable.push(format!("{key}: {error}")),
                     Ok(_) if sealer.is_current(&entry.value) => {}
                     Ok(plain) => {
-                        let (sealed, expect) = (sealer.seal_bytes(&key, plain)?, Expect::Revision(entry.revision));
+                        let sealed = sealer.seal_bytes(&key, plain)?;
+                        let expect = Expect::Revision(entry.revision);
                         match self.store.put(&key, sealed.into(), expect, entry.expires_at).await? {
                             Some(_) => outcome.resealed += 1,
                             None => found = self.store.get(&key).await?,

@@ -106,7 +106,8 @@ impl Backlog {
 
     fn join(&mut self, waiter: &Waiter, bytes: usize) -> u64 {
         self.tickets += 1;
-        let (ticket, line) = (self.tickets, self.line(waiter.is_known));
+        let ticket = self.tickets;
+        let line = self.line(waiter.is_known);
         line.waiting.insert(ticket, (bytes, waiter.hang_up.clone()));
         line.bytes += bytes;
         self.shed(HEADS.held());

@@ -84,7 +84,8 @@ mod tests {
     fn only_large_heads_are_refused_while_the_budget_is_spent() {
         static BUDGET: Budget = Budget::of(100 << 10);
         let admit = |kib: usize| {
-            let (share, request) = (BUDGET.share(), Request::get("/").header("x", "x".repeat(kib << 10)));
+            let share = BUDGET.share();
+            let request = Request::get("/").header("x", "x".repeat(kib << 10));
             share.admit(&request.body(()).unwrap()).map(|()| share).map_err(|refusal| refusal.reason)
         };
         let held = [admit(57), admit(57)];

@@ -11,7 +11,8 @@ use crate::portal::{Answer, Call};
 
 pub async fn launcher(call: Call) -> Answer {
     call.person().await?;
-    let (who, config) = (call.caller("account:read").await?, &call.config);
+    let who = call.caller("account:read").await?;
+    let config = &call.config;
     // It is asked as a click would ask, since an earlier route may take that request.
     let may_open = |route: &Route, tile: &Tile<'_>| {
         let Ok(uri) = tile.address.parse::<Uri>() else { return false };
@@ -24,7 +25,8 @@ pub async fn launcher(call: Call) -> Answer {
         refusal.is_none_or(|refusal| refusal.reason == Reason::StepUpRequired)
     };
     let listed = config.routes.all().iter().filter_map(|route| {
-        let (listing, mut address) = (route.listing.as_ref()?, config.address_of(route, &who.caller)?);
+        let listing = route.listing.as_ref()?;
+        let mut address = config.address_of(route, &who.caller)?;
         if route.host.is_none() {
             address = address.replacen(&config.site.origin, &config.site.sign_in_origin(&call.target.authority), 1);
         }

@@ -129,7 +129,8 @@ pub async fn export(call: Call, authority: Use<Authority>) -> Answer {
     let first = call.audit.search(&filter, None, EXPORT_PAGE).await?;
     let start = [HEADING.as_bytes(), &rows(first.items)?].concat();
     let rest = stream::try_unfold(first.next, move |after| {
-        let (call, filter) = (call.clone(), filter.clone());
+        let call = call.clone();
+        let filter = filter.clone();
         async move {
             let Some(after) = after else { return Ok::<_, Refusal>(None) };
             // A long export ends with its admin's access.
@@ -146,7 +147,8 @@ pub async fn export(call: Call, authority: Use<Authority>) -> Answer {
 /// A spreadsheet runs a cell that starts like a formula, and strangers choose some of this text. One that splits at
 /// another separator than ours ignores our quotes, and starts a cell after each of its own.
 fn inert(text: Option<String>) -> String {
-    let (mut safe, mut may_start_cell) = (String::new(), true);
+    let mut safe = String::new();
+    let mut may_start_cell = true;
     for c in text.unwrap_or_default().chars().map(|c| if c.is_control() { ' ' } else { c }) {
         if may_start_cell && "=+-@＝＋－＠".contains(c) {
             safe.push('\'');

@@ -64,7 +64,8 @@ fn to_sign_in(call: &Call, request: &AuthorizationRequest, is_again: bool) -> Re
 /// Another host's cookie is good on that host alone, since a backend there may see it. The API's host has no backend,
 /// but getting its cookie may take a page, which `prompt=none` forbids.
 fn to_main_host(call: &Call, request: &AuthorizationRequest, is_signed_in: bool) -> Option<Response> {
-    let (config, host) = (&call.config, &call.target.host);
+    let config = &call.config;
+    let host = &call.target.host;
     let stays = config.api.hosts.contains(host) && (is_signed_in || !request.prompts("none"));
     if stays || !config.site.has_own_cookie(host) {
         return None;
@@ -236,7 +237,9 @@ impl Flow<'_> {
 
     /// Nobody is asked to prove more and then refused anyway, so rights come first.
     async fn admit(&self, browser: &Browser, server: Option<&Route>) -> Result<AppGrant, Refusal> {
-        let (call, user, no_rules) = (self.call, &browser.who.caller, Route::default());
+        let call = self.call;
+        let user = &browser.who.caller;
+        let no_rules = Route::default();
         let grant = self.request.grant(&self.client, server, user, &call.config)?;
         self.client.listed.map_or(&no_rules, |client| &client.rules).admit(user, true)?;
         if server.is_some_and(|route| !route.allows(AuthMethod::OAuth)) {

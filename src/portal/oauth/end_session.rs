@@ -26,7 +26,8 @@ struct Request {
 impl Request {
     /// An address is ignored if nothing says whose it is.
     fn address(&self, call: &Call, hint: Option<&Hint>) -> Result<Option<String>, Refusal> {
-        let (hinted, named) = (hint.map(|hint| hint.client.as_str()), self.client_id.as_deref());
+        let hinted = hint.map(|hint| hint.client.as_str());
+        let named = self.client_id.as_deref();
         if hinted.zip(named).is_some_and(|(hinted, named)| hinted != named) {
             return Err(Reason::BadRequest.says("The app's `id_token_hint` is another client's."));
         }
@@ -67,7 +68,8 @@ pub async fn log_out(call: Call, services: State<Services>) -> Answer {
     if let Some(again) = ask_with_cookie(&call, MAX_QUERY)? {
         return Ok(again);
     }
-    let (site, request) = (&call.config.site, call.parameters::<Request>()?);
+    let site = &call.config.site;
+    let request = call.parameters::<Request>()?;
     let hint = services.oauth.read_hint(request.id_token_hint.as_deref().unwrap_or_default()).await?;
     let address = request.address(&call, hint.as_ref())?;
     if call.target.method == Method::POST {

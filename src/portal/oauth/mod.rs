@@ -70,7 +70,8 @@ fn here_with(call: &Call, name: &str, value: &str) -> String {
 
 /// Another site's form brings no cookie, nor does its link if the cookie is strict. This asks again in a way that does.
 fn ask_with_cookie(call: &Call, max_query: usize) -> Result<Option<Response>, Refusal> {
-    let (site, query) = (&call.config.site, call.target.uri.query().unwrap_or_default());
+    let site = &call.config.site;
+    let query = call.target.uri.query().unwrap_or_default();
     let is_own_form = call.form::<pages::Decision>().is_ok();
     let moved = (call.target.method == Method::POST && !is_own_form).then(|| {
         let pairs = form_urlencoded::parse(query.as_bytes()).chain(form_urlencoded::parse(call.bytes()));

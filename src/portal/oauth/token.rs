@@ -85,7 +85,8 @@ fn client_proof(call: &Call, form: &Form) -> Result<ClientProof, OAuthError> {
 
 /// Counts what a client gets wrong as any other bad credential.
 async fn guarded<T>(call: &Call, check: impl Future<Output = Result<T, OAuthError>>) -> Result<T, OAuthError> {
-    let (guesses, address) = (&call.rates.bad_credentials, call.client.address);
+    let guesses = &call.rates.bad_credentials;
+    let address = call.client.address;
     guesses.check(address, call.now)?;
     check.await.inspect_err(|error| {
         if error.code.is_some() {
@@ -205,7 +206,8 @@ async fn redeem(call: &Call, services: &Services, form: &Form) -> Result<Tokens,
         redirect_uri: filled(&form.redirect_uri),
         verifier: filled(&form.code_verifier),
     };
-    let (id, code) = (SessionId::of_code(code), oauth.redeem(&given, call.now).await?);
+    let id = SessionId::of_code(code);
+    let code = oauth.redeem(&given, call.now).await?;
     if let Some(answer) = &code.kept_answer {
         // If the consent form is sent again now, it must get a new code. A second use of this one would end the grant.
         services.records.discard::<KeptAnswer>(answer).await.map_err(Refusal::from)?;

@@ -63,8 +63,8 @@ impl<'a> SignInPage<'a> {
         other_account: bool,
     ) -> Self {
         let local = config.password_provider().map(|(_, settings)| settings);
-        let (can_reset, can_register) =
-            (local.is_some() && config.smtp.is_some(), local.is_some_and(|accounts| accounts.registration.is_some()));
+        let can_reset = local.is_some() && config.smtp.is_some();
+        let can_register = local.is_some_and(|accounts| accounts.registration.is_some());
         let mut realms: Vec<_> = config
             .providers_as_written()
             .filter(|provider| provider.takes_passwords())

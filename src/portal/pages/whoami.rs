@@ -37,7 +37,8 @@ pub fn whoami(config: &Config, caller: Option<&Caller>, outbound: &Outbound<'_>,
             .and_modify(|all| *all = format!("{all}, {value}"))
             .or_insert_with(|| value.into());
     }
-    let (method, path) = (outbound.target.method.as_str(), outbound.path.as_str());
+    let method = outbound.target.method.as_str();
+    let path = outbound.path.as_str();
     let mut response = if ResponseFormat::of(request) == ResponseFormat::Navigation {
         let name = headers.get("x-forwarded-preferred-username").or(headers.get("x-forwarded-user"));
         let (passed, added) = headers.iter().partition(|(name, _)| request.contains_key(*name) || *name == "host");

@@ -148,7 +148,9 @@ pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, 
         }
     }
     let provider = call.config.provider(&name).ok_or_else(|| Reason::NotFound.says("There is no such provider."))?;
-    let (site, return_to, profile) = (&call.config.site, return_address(&call), chosen_profile(&call)?);
+    let site = &call.config.site;
+    let return_to = return_address(&call);
+    let profile = chosen_profile(&call)?;
     let Some(flow) = provider.redirect() else {
         let mut page = page(&call, &authority, return_to, profile).await?;
         page.realm = name;
@@ -173,7 +175,8 @@ pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, 
 
 /// The provider sends the browser back to `public_url`, so the cookie that binds the sign-in must be set there.
 pub fn move_to_main_host(call: &Call) -> Option<Response> {
-    let (site, query) = (&call.config.site, call.target.uri.query().unwrap_or_default());
+    let site = &call.config.site;
+    let query = call.target.uri.query().unwrap_or_default();
     // A proxy in front that rewrites `Host` would make the move go round for ever, so there is only one.
     let is_elsewhere = !site.is_main(&call.target.host) && !site.follows_host && call.query("moved").is_none();
     let there = || format!("{}{}?{query}&moved=1", site.origin, call.target.path());
@@ -182,7 +185,8 @@ pub fn move_to_main_host(call: &Call) -> Option<Response> {
 
 pub async fn finish(call: Call, sign_in: Use<SignIn>) -> Answer {
     call.limit_sign_ins()?;
-    let (site, state) = (&call.config.site, call.query("state").unwrap_or_default());
+    let site = &call.config.site;
+    let state = call.query("state").unwrap_or_default();
     let mut found = PendingSignIn::from_state(&state, &sign_in.records().sealer()).map(|pending| (pending, None));
     for adapter in &call.adapters {
         found = adapter.find_sign_in(&state, &call.config.site).await?.or(found);
@@ -234,7 +238,8 @@ pub async fn open_session(
     who: Authenticated,
     to: &ReturnAddress,
 ) -> Result<(HeaderValue, String), Refusal> {
-    let (config, host) = (&call.config, &call.target.host);
+    let config = &call.config;
+    let host = &call.target.host;
     let cookie = sign_in.start_with_cookie(call.note_sign_in(who), call.request()).await?;
     let cookie = cookies::session(&cookie, config.session.lifetime.0, &config.site, host);
     // A host that is kept for the API has no page at `/`.

@@ -44,7 +44,8 @@ struct HandoffTicket {
 
 /// A redirect to the main host, for a sign-in that was asked for on another of ours.
 pub async fn start(call: &Call, records: &Records, provider: Option<&str>) -> Result<Option<Response>, Refusal> {
-    let (site, host) = (&call.config.site, &call.target.host);
+    let site = &call.config.site;
+    let host = &call.target.host;
     if site.follows_host {
         return Ok(None);
     }
@@ -94,7 +95,8 @@ fn stale(call: &Call, return_to: &str) -> Refusal {
 }
 
 pub async fn grant(call: Call, records: Use<Records>) -> Answer {
-    let (site, sealer) = (&call.config.site, records.sealer());
+    let site = &call.config.site;
+    let sealer = records.sealer();
     let request = call
         .query("request")
         .and_then(|text| sealer.open_text::<HandoffRequest>(REQUEST, &text))
@@ -112,8 +114,8 @@ pub async fn grant(call: Call, records: Use<Records>) -> Answer {
         }
     };
     let Some((who, session)) = who.as_ref().and_then(|who| Some((who, who.session_id()?.clone()))) else {
-        let (provider, back) =
-            (Some(attempt.provider.as_str()).filter(|name| !name.is_empty()), call.target.uri.path_and_query());
+        let provider = Some(attempt.provider.as_str()).filter(|name| !name.is_empty());
+        let back = call.target.uri.path_and_query();
         let back = back.map_or("/", |all| all.as_str());
         return Ok(pages::redirect(
             StatusCode::FOUND,
@@ -126,9 +128,12 @@ pub async fn grant(call: Call, records: Use<Records>) -> Answer {
 }
 
 pub async fn finish(call: Call, sessions: Use<Sessions>, records: Use<Records>) -> Answer {
-    let (config, records, text) = (&call.config, &records, call.query("ticket").unwrap_or_default());
+    let config = &call.config;
+    let records = &records;
+    let text = call.query("ticket").unwrap_or_default();
     let ticket = records.sealer().open_text::<HandoffTicket>(TICKET, &text).ok_or_else(|| stale(&call, "/"))?;
-    let (attempt, site) = (&ticket.request.attempt, &config.site);
+    let attempt = &ticket.request.attempt;
+    let site = &config.site;
     let return_to = attempt.return_address(records).await?;
     // It is used up even by the wrong browser. Otherwise whoever lured that one here could take it from a log.
     let is_first_use =

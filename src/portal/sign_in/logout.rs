@@ -48,7 +48,8 @@ pub async fn log_out(call: Call, sessions: Use<Sessions>) -> Answer {
 
 /// Returns the session that was ended, and a redirect to the signed-out page, by way of the provider if that is wanted.
 pub async fn end_and_leave(call: &Call, sessions: &Sessions) -> Result<(Option<Session>, Response), Refusal> {
-    let (site, ended) = (&call.config.site, end_own(call).await?);
+    let site = &call.config.site;
+    let ended = end_own(call).await?;
     let mut next = pages::link_unless_root(site, "/signed-out", &return_address(call));
     if let Some((id, session)) = &ended
         && let Some(grant) = &session.state.grant
@@ -68,12 +69,13 @@ pub async fn end_and_leave(call: &Call, sessions: &Sessions) -> Result<(Option<S
 
 /// Makes the redirect from `end_and_leave` end at `address`, and not at the signed-out page.
 pub fn go_on_to(call: &Call, records: &Records, response: &mut Response, address: &str) -> Result<(), Refusal> {
-    let (site, answer) = (&call.config.site, response.headers_mut());
+    let site = &call.config.site;
+    let answer = response.headers_mut();
     if answer.get(LOCATION).is_some_and(|next| next.as_bytes().starts_with(b"/")) {
         answer.insert(LOCATION, headers::value(address));
     } else {
-        let (name, sealed) =
-            (format!("{}{COOKIE}", site.cookie_prefix), records.sealer().seal_text(CONTEXT, &address)?);
+        let name = format!("{}{COOKIE}", site.cookie_prefix);
+        let sealed = records.sealer().seal_text(CONTEXT, &address)?;
         answer.append(SET_COOKIE, cookies::binding(&name, &sealed, Duration::from_secs(300), site));
     }
     Ok(())

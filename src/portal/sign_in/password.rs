@@ -35,8 +35,10 @@ struct Submitted {
 pub async fn sign_in(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
     let within_rate = call.limit_sign_ins();
     call.require_same_origin()?;
-    let (config, form) = (&call.config, call.form::<Submitted>()?);
-    let (username, password) = (&*form.username, &*form.password);
+    let config = &call.config;
+    let form = call.form::<Submitted>()?;
+    let username = &*form.username;
+    let password = &*form.password;
     let return_to = ReturnAddress::new(form.rd.as_deref(), &config.site);
     let profile = config.choose_profile(form.profile.as_deref())?;
     let passkey = form.challenge.as_deref().zip(form.credential.as_deref());
@@ -116,7 +118,8 @@ pub async fn setup_page(call: Call, authority: Use<Authority>) -> Answer {
 
 pub async fn setup(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
     call.require_same_origin()?;
-    let (config, form) = (&call.config, call.form::<Submitted>()?);
+    let config = &call.config;
+    let form = call.form::<Submitted>()?;
     let token = form.token.unwrap_or_default();
     call.limit_sign_ins()?;
     if let Err(refusal) = authority.builtin()?.users.check_setup_link(&token, call.now).await {

@@ -65,7 +65,9 @@ fn demand(call: &Call) -> Result<Demand, Refusal> {
 
 /// The return address, for use from another host. A host with a cookie of its own is handed the session again.
 fn from_elsewhere(call: &Call) -> String {
-    let (site, host, to) = (&call.config.site, &call.target.host, return_address(call));
+    let site = &call.config.site;
+    let host = &call.target.host;
+    let to = return_address(call);
     let asked = || {
         format!(
             "{}://{}",
@@ -104,7 +106,9 @@ fn reports_second_factor(provider: &&Provider) -> bool {
 }
 
 pub async fn page(call: Call, services: State<Services>) -> Answer {
-    let (site, host, demand) = (&call.config.site, &call.target.host, demand(&call)?);
+    let site = &call.config.site;
+    let host = &call.target.host;
+    let demand = demand(&call)?;
     let go = |to: &str| Ok(pages::redirect(StatusCode::SEE_OTHER, to));
     let go_to = |origin: &str, endpoint| {
         go(&format!("{origin}{}", pages::demand_link(site, endpoint, demand, &from_elsewhere(&call))))
@@ -114,7 +118,8 @@ pub async fn page(call: Call, services: State<Services>) -> Answer {
         return go_to(&site.origin, "/step-up");
     }
     let (account, id) = session_holder(&call).await?;
-    let (caller, form) = (&account.who.caller, Submitted::of(&call)?);
+    let caller = &account.who.caller;
+    let form = Submitted::of(&call)?;
     let mut refusal = None;
     if let Some(form) = &form {
         refusal = prove(&call, &services.sign_in, &id, form.password.as_deref(), form.answer()).await.err();
@@ -156,7 +161,8 @@ pub async fn page(call: Call, services: State<Services>) -> Answer {
 
 pub async fn new_factor(call: Call, services: State<Services>) -> Answer {
     let (demand, to, (account, id)) = (demand(&call)?, return_address(&call), session_holder(&call).await?);
-    let (caller, form) = (&account.who.caller, Submitted::of(&call)?);
+    let caller = &account.who.caller;
+    let form = Submitted::of(&call)?;
     if form.is_none() && demand.require.is_some() && caller.meet(demand).is_ok() {
         return Ok(pages::redirect(StatusCode::SEE_OTHER, to.as_str()));
     }

@@ -48,7 +48,8 @@ pub struct Sending {
 impl Sending {
     pub async fn write_to(self, to: &mut (impl AsyncWrite + Unpin)) -> Result<(), Failed> {
         let Self { head, mut upload, trailers, answered } = self;
-        let (mut left, mut end) = (upload.size_hint().exact(), b"0\r\n".to_vec());
+        let mut left = upload.size_hint().exact();
+        let mut end = b"0\r\n".to_vec();
         let wrong_length = || Failed::Upload("the body is not as long as it says".into());
         write(to, &head[..], &answered).await?;
         drop(head);

@@ -76,8 +76,8 @@ pub fn parse_head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Res
     let mut parser = httparse::ParserConfig::default();
     parser.allow_spaces_after_header_name_in_responses(true).allow_obsolete_multiline_headers_in_responses(true);
     loop {
-        let (mut space, mut parsed) =
-            ([const { MaybeUninit::uninit() }; MAX_HEADERS], httparse::Response::new(&mut []));
+        let mut space = [const { MaybeUninit::uninit() }; MAX_HEADERS];
+        let mut parsed = httparse::Response::new(&mut []);
         let size = match parser.parse_response_with_uninit_headers(&mut parsed, buffer, &mut space) {
             Ok(Status::Complete(size)) => size,
             Ok(Status::Partial) if buffer.len() < MAX_HEAD => return Ok(None),
@@ -91,8 +91,12 @@ pub fn parse_head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Res
             buffer.advance(size);
             continue;
         }
-        let (is_http11, mut fields) = (parsed.version == Some(1), Fields::new());
-        let (mut stated, mut is_chunked, mut says_keep, mut says_close) = (Ok(None), None, false, false);
+        let is_http11 = parsed.version == Some(1);
+        let mut fields = Fields::new();
+        let mut stated = Ok(None);
+        let mut is_chunked = None;
+        let mut says_keep = false;
+        let mut says_close = false;
         for header in &*parsed.headers {
             if header.value.eq_ignore_ascii_case(b"keep-alive") && header.name.eq_ignore_ascii_case("connection") {
                 says_keep = true;

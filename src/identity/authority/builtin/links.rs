@@ -89,7 +89,8 @@ fn address_of(link: &PasswordLink, sealer: &Sealer, config: &Settings) -> Result
 /// Needs no store, so it works while a running Doorward holds the embedded one.
 pub fn recovery_link(username: &Username, sealer: &Sealer, config: &Settings, now: Time) -> Result<String, Refusal> {
     let right = Right::Recover { nonce: keys::fingerprint(&[&keys::random_secret()]) };
-    let (username, until) = (username.as_str().into(), now + RECOVERY_LIFE);
+    let username = username.as_str().into();
+    let until = now + RECOVERY_LIFE;
     address_of(
         &PasswordLink { username, until, right, account: None, maker: None, return_to: None, is_mailed: false },
         sealer,

@@ -62,7 +62,8 @@ fn skewed(theirs: Time, now: Time) -> Refusal {
 }
 
 pub fn open(ticket: &Ticket, settings: &Kerberos, now: Time) -> Result<Contents, Refusal> {
-    let (sealed, section) = (&ticket.0.enc_part.0, &settings.users.admission.section);
+    let sealed = &ticket.0.enc_part.0;
+    let section = &settings.users.admission.section;
     let enctype = wire::number(&sealed.etype.0).unwrap_or_default();
     let keys = settings.keys.iter().filter(|key| key.enctype == enctype);
     let opened = keys.filter_map(|key| Key { enctype, bytes: key.bytes.clone() }.decrypt(TICKET_REP, sealed)).next().ok_or_else(|| {
@@ -82,10 +83,8 @@ pub fn open(ticket: &Ticket, settings: &Kerberos, now: Time) -> Result<Contents,
         );
         return Err(bad_ticket("This Kerberos ticket is for a user of another realm.").because(cause));
     }
-    let (starts_at, ends_at) = (
-        wire::time(part.starttime.0.as_ref().map_or(&part.auth_time.0, |start| &start.0)),
-        wire::time(&part.endtime.0),
-    );
+    let starts_at = wire::time(part.starttime.0.as_ref().map_or(&part.auth_time.0, |start| &start.0));
+    let ends_at = wire::time(&part.endtime.0);
     if starts_at > now + SKEW {
         return Err(skewed(starts_at, now));
     }

@@ -154,7 +154,8 @@ impl Kdc<'_> {
         let mut answer = self.ask_for_tgt(name, None).await?;
         let mut key = None;
         if let Ok((Reply::ProofWanted(hints), _)) = &answer {
-            let (derived, now) = (self.derive(name, password, hints, None).await?, Time::now());
+            let derived = self.derive(name, password, hints, None).await?;
+            let now = Time::now();
             let stamp = derived.encrypt(
                 AS_REQ_TIMESTAMP,
                 &PaEncTsEnc { patimestamp: timestamp(now), pausec: some(integer(micros(now))) },
@@ -190,8 +191,8 @@ impl Kdc<'_> {
             salts.find(|(offered, _)| ENCTYPES.contains(offered) && enctype.is_none_or(|wanted| wanted == *offered));
         let (enctype, salt) =
             hinted.or(enctype.map(|enctype| (enctype, None))).ok_or_else(|| self.fault("the user has no AES key"))?;
-        let (password, salt) =
-            (password.to_owned(), salt.unwrap_or_else(|| format!("{}{}", self.settings.realm, name.replace('/', ""))));
+        let password = password.to_owned();
+        let salt = salt.unwrap_or_else(|| format!("{}{}", self.settings.realm, name.replace('/', "")));
         let key = tokio::task::spawn_blocking(move || Key::from_password(enctype, &password, &salt)).await;
         key.ok().flatten().ok_or_else(|| self.fault("the user has no AES key"))
     }
@@ -207,8 +208,8 @@ impl Kdc<'_> {
             .ok_or_else(|| self.garbled())?;
         let renew_until =
             part.renew_till.0.filter(|_| wire::bits(&part.flags.0) & RENEWABLE != 0).map(|until| wire::time(&until.0));
-        let (key, ticket) =
-            (Key::of(&part.key.0).ok_or_else(|| self.garbled())?, keys::encode(wire::encode(&reply.ticket.0)));
+        let key = Key::of(&part.key.0).ok_or_else(|| self.garbled())?;
+        let ticket = keys::encode(wire::encode(&reply.ticket.0));
         Ok((
             Tgt { name: name.into(), ticket, key, renew_until: renew_until.unwrap_or_default() },
             wire::time(&part.end_time.0),
@@ -216,7 +217,8 @@ impl Kdc<'_> {
     }
 
     async fn ask_with(&self, tgt: &Tgt, options: u32, service: &str) -> Answer<(Box<KdcRep>, (Tgt, Time))> {
-        let (body, now) = (self.body(options, None, service), Time::now());
+        let body = self.body(options, None, service);
+        let now = Time::now();
         let shown = || {
             let proof = Authenticator::from(AuthenticatorInner {
                 authenticator_vno: integer(5),

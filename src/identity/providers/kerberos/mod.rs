@@ -113,7 +113,8 @@ impl Protocol for Kerberos {
     /// An expired ticket cannot be renewed, so the JWT of one that can is given half its time.
     fn lifetime(&self, state: &ProviderState, now: Time) -> (Option<Duration>, Time) {
         let Some(ticket) = Ticket::of(state) else { return (None, Time::NEVER) };
-        let (left, end) = (now.until(ticket.ends_at), ticket.final_end());
+        let left = now.until(ticket.ends_at);
+        let end = ticket.final_end();
         (Some(if end > ticket.ends_at { (left / 2).max(Duration::from_secs(1)).min(left) } else { left }), end)
     }
 

@@ -112,7 +112,8 @@ fn keytab(file: &[u8]) -> Option<Vec<(String, ServiceKey)>> {
         let length = record.try_get_u16().ok()?;
         record.split_off(..length.into())
     }
-    let (mut rest, mut entries) = (file.strip_prefix(&[5, 2])?, Vec::new());
+    let mut rest = file.strip_prefix(&[5, 2])?;
+    let mut entries = Vec::new();
     while let Some(size) = rest.try_get_i32().ok().filter(|size| *size != 0) {
         let mut record = rest.split_off(..size.unsigned_abs() as usize)?;
         if size < 0 {
@@ -124,8 +125,9 @@ fn keytab(file: &[u8]) -> Option<Vec<(String, ServiceKey)>> {
             (0..count).map(|_| counted(&mut record).map(String::from_utf8_lossy)).collect::<Option<Vec<_>>>()?;
         // The name's type, and when the entry was written.
         record.try_get_u64().ok()?;
-        let (short_version, enctype, bytes) =
-            (record.try_get_u8().ok()?, record.try_get_u16().ok()?, counted(&mut record)?.to_vec());
+        let short_version = record.try_get_u8().ok()?;
+        let enctype = record.try_get_u16().ok()?;
+        let bytes = counted(&mut record)?.to_vec();
         let version = record.try_get_u32().ok().filter(|version| *version != 0).unwrap_or(short_version.into());
         entries.push((format!("{}@{realm}", parts.join("/")), ServiceKey { version, enctype: enctype.into(), bytes }));
     }

@@ -139,7 +139,9 @@ impl Discovery {
     }
 
     pub fn mismatch(&self, found: &str, http: &HttpClient) -> Refusal {
-        let (ours, section, key) = (&self.issuer, &http.section, self.key);
+        let ours = &self.issuer;
+        let section = &http.section;
+        let key = self.key;
         Refusal::provider_unavailable(format!(
             "issuer mismatch: the config has {ours:?}, the provider says {found:?}; set `{section}.{key}`"
         ))

@@ -82,7 +82,8 @@ impl OAuthClient {
         if let Some(name) = auth_params.keys().find(|name| OWN_PARAMETERS.contains(&name.as_str())) {
             return Err(section.error("auth_params", format!("Doorward sets `{name}` itself"), "remove it"));
         }
-        let (http, users) = (section.http_client()?, ExternalUsers::new(section, server)?);
+        let http = section.http_client()?;
+        let users = ExternalUsers::new(section, server)?;
         let auth = client_auth.map_or_else(OnceLock::new, OnceLock::from);
         Ok(Self { claim_rules: section.claim_rules()?, http, id, secret, scopes, auth_params, users, auth })
     }

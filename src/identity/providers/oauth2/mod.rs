@@ -130,7 +130,8 @@ impl PlainOAuth {
             Some(Value::String(id)) => id.clone(),
             Some(Value::Number(id)) if !id.is_f64() => id.to_string(),
             _ => {
-                let (name, fields) = (&self.id_claim, claims.keys().take(30).collect::<Vec<_>>());
+                let name = &self.id_claim;
+                let fields = claims.keys().take(30).collect::<Vec<_>>();
                 return Err(self
                     .client
                     .http

@@ -40,7 +40,8 @@ impl OpenId for Oidc {
         if expires_at <= now {
             return Err(bad("it has expired".into()));
         }
-        let (sid, subject) = (token.text("sid").map(str::to_owned), token.text("sub").map(str::to_owned));
+        let sid = token.text("sid").map(str::to_owned);
+        let subject = token.text("sub").map(str::to_owned);
         let Some(jti) = token.text("jti").filter(|_| sid.is_some() || subject.is_some()) else {
             return Err(bad("it needs `jti`, and `sid` or `sub`".into()));
         };

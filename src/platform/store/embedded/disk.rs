@@ -91,7 +91,8 @@ impl Disk {
         let mut state = self.state.read();
         let is_resting = |state: &State| Instant::now() < state.rests_until;
         if state.database.is_none() && !is_resting(&state) {
-            let (opening, fault) = (state.rests_until, state.fault.clone());
+            let opening = state.rests_until;
+            let fault = state.fault.clone();
             drop(state);
             self.reopen(opening, fault);
             state = self.state.read();

@@ -102,7 +102,8 @@ impl Embedded {
 
     pub(super) async fn list(&self, prefix: &str) -> Result<Vec<(String, Entry)>, StoreError> {
         // `/` is the character after `.`.
-        let (from, to) = (format!("{prefix}."), format!("{prefix}/"));
+        let from = format!("{prefix}.");
+        let to = format!("{prefix}/");
         self.run(Access::Read, move |database| {
             let mut entries = Vec::new();
             for pair in database.begin_read()?.open_table(RECORDS)?.range(from.as_str()..to.as_str())? {

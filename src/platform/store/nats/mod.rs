@@ -59,7 +59,8 @@ impl Nats {
     /// Fails only for what waiting will not mend. A server that is down, or a bucket that is lost, is picked up when it
     /// is back.
     pub async fn open_expecting(options: NatsOptions, expected: ExpectedStore) -> Result<Arc<Self>, StoreError> {
-        let (liveness, was_marked) = (Liveness::new(options.max_staleness), (expected == ExpectedStore::Marked).into());
+        let liveness = Liveness::new(options.max_staleness);
+        let was_marked = (expected == ExpectedStore::Marked).into();
         let store = Arc::new(Self {
             options,
             link: OnceLock::new(),
@@ -117,8 +118,8 @@ impl Nats {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<(String, Entry, String)>, StoreError> {
-        let (filter, start) =
-            (self.subject(&prefix.map_or(">".into(), |prefix| format!("{prefix}.>"))), self.subject("").len());
+        let filter = self.subject(&prefix.map_or(">".into(), |prefix| format!("{prefix}.>")));
+        let start = self.subject("").len();
         let mut sequence: u64 = after.map_or(0, |cursor| cursor.parse().unwrap_or(u64::MAX >> 2)).min(u64::MAX >> 2);
         let mut items = Vec::new();
         let mut left = limit;

@@ -133,10 +133,12 @@ async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
     let interval = (store.options.max_staleness / 4).min(Duration::from_secs(1));
     let patience = (store.options.max_staleness / 2).min(Duration::from_secs(3));
     let connections = || link.client.statistics().connects.load(Ordering::SeqCst);
-    let (mut pause, mut connection) = (interval, connections());
+    let mut pause = interval;
+    let mut connection = connections();
     loop {
         sleep(pause).await;
-        let (asked, seen_before) = (Instant::now(), seen.load(Ordering::SeqCst));
+        let asked = Instant::now();
+        let seen_before = seen.load(Ordering::SeqCst);
         let latest = match store.inspect(link).await {
             Ok(latest) => latest,
             Err(error) => {
@@ -145,7 +147,8 @@ async fn probe(store: &Nats, link: &Link, mut bucket: Info, seen: &AtomicU64) {
                 continue;
             }
         };
-        let (last, answered) = (latest.state.last_sequence, Instant::now());
+        let last = latest.state.last_sequence;
+        let answered = Instant::now();
         let was_replaced = last < seen_before || latest.created != bucket.created;
         let has_reconnected = std::mem::replace(&mut connection, connections()) != connection;
         // A busy server's announcements trail its answer. Taking them for lost would send it every session's read too,

@@ -105,7 +105,8 @@ impl SecondFactors {
 
     /// Uses up a code of either kind. `None` if it is wrong.
     pub async fn use_code(&self, user: &UserKey, code: &str, now: Time) -> Result<Option<FactorProof>, Refusal> {
-        let (factors, hash) = (self.of(user).await?, recovery_hash(code));
+        let factors = self.of(user).await?;
+        let hash = recovery_hash(code);
         let mut used = None;
         for factor in &factors.all {
             if let Secret::Totp(secret) = &factor.secret

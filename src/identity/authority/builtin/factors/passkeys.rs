@@ -131,8 +131,8 @@ impl SecondFactors {
         answer: PasskeyAnswer<'_>,
         now: Time,
     ) -> Result<(UserKey, FactorProof), Refusal> {
-        let (party, challenge) =
-            (self.relying_party()?, self.open_challenge::<AuthenticationState>(answer, user, now)?);
+        let party = self.relying_party()?;
+        let challenge = self.open_challenge::<AuthenticationState>(answer, user, now)?;
         let assertion: Assertion = serde_json::from_str(answer.credential).map_err(refused)?;
         let named = assertion.get_user_unique_id().and_then(|handle| UserKey::parse(str::from_utf8(handle).ok()?));
         let user = user.cloned().or(named).ok_or_else(|| refused("it names no user"))?;

@@ -23,8 +23,8 @@ impl CustomizedPasswordHasher<PasswordHash> for Argon {
     ) -> Result<PasswordHash> {
         let algorithm = algorithm.map_or(Ok(Algorithm::Argon2id), Algorithm::try_from)?;
         let version = version.map_or(Ok(Version::V0x13), Version::try_from)?;
-        let (params, mut output) =
-            (ParamsString::try_from(&cost)?, vec![0; cost.output_len().unwrap_or(Params::DEFAULT_OUTPUT_LEN)]);
+        let params = ParamsString::try_from(&cost)?;
+        let mut output = vec![0; cost.output_len().unwrap_or(Params::DEFAULT_OUTPUT_LEN)];
         let mut memory = Vec::new_in(System);
         memory.try_reserve_exact(cost.block_count()).map_err(|_| Error::OutOfMemory)?;
         memory.resize(cost.block_count(), Block::new());
@@ -34,7 +34,8 @@ impl CustomizedPasswordHasher<PasswordHash> for Argon {
             &mut output,
             &mut *memory,
         )?;
-        let (salt, hash) = (Some(Salt::new(salt)?), Some(Output::new(&output)?));
+        let salt = Some(Salt::new(salt)?);
+        let hash = Some(Output::new(&output)?);
         Ok(PasswordHash { algorithm: algorithm.ident(), version: Some(version.into()), params, salt, hash })
     }
 }

@@ -87,9 +87,11 @@ impl Directory {
         {
             return Ok((stamp, key));
         }
-        let (entry, state) = (keys::fingerprint(&[id]), self.records.stamp::<Complete>(STATE));
+        let entry = keys::fingerprint(&[id]);
+        let state = self.records.stamp::<Complete>(STATE);
         self.complete().await?;
-        let (stamp, key) = (self.records.stamp::<UserKey>(&entry), self.records.get(&entry).await?);
+        let stamp = self.records.stamp::<UserKey>(&entry);
+        let key = self.records.get(&entry).await?;
         self.by_id.insert(id.into(), ([stamp, state], key.clone()));
         Ok((stamp, key))
     }
@@ -107,7 +109,8 @@ impl Directory {
     /// Whether a provider's user has this email.
     pub(super) async fn has_email(&self, email: &str) -> Result<bool, Refusal> {
         self.complete().await?;
-        let (id, entered) = (email_id(email), BY_EMAIL.records::<User>(&self.records, &email_id(email)).await?);
+        let id = email_id(email);
+        let entered = BY_EMAIL.records::<User>(&self.records, &email_id(email)).await?;
         Ok(entered.iter().any(|(_, user)| user.email_addresses().any(|email| email_id(email) == id)))
     }
 
@@ -194,9 +197,11 @@ impl Directory {
             return Ok(());
         }
         // It goes on if the request gives up, or a large store might never be finished.
-        let (walking, this) = (self.walking.clone().lock_owned().await, self.clone());
+        let walking = self.walking.clone().lock_owned().await;
+        let this = self.clone();
         let walk = tokio::spawn(async move {
-            let (_walking, this) = (walking, &this);
+            let _walking = walking;
+            let this = &this;
             if !this.is_complete().await? {
                 this.walk_over(
                     |_| true,

@@ -74,8 +74,8 @@ impl Users {
     }
 
     pub async fn check_setup_link(&self, token: &str, now: Time) -> Result<(), Refusal> {
-        let (end, replaced_at) =
-            (self.records.sealer().open_text::<Time>(PURPOSE, token), self.records.replaced_at().await?);
+        let end = self.records.sealer().open_text::<Time>(PURPOSE, token);
+        let replaced_at = self.records.replaced_at().await?;
         if end.is_none_or(|end| end <= now || end - LINK_LIFE < replaced_at) {
             return Err(
                 Reason::Forbidden.says("This link is incomplete or has expired. Restart Doorward for a new one.")

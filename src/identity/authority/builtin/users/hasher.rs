@@ -46,7 +46,8 @@ impl Hasher {
 
 impl Turn {
     pub async fn hash(&self, password: &str) -> Result<String, Refusal> {
-        let (password, cost) = (password.to_owned(), self.cost.clone());
+        let password = password.to_owned();
+        let cost = self.cost.clone();
         let work = move || Argon.hash_password_customized(password.as_bytes(), &keys::random::<16>(), None, None, cost);
         Ok(self.run(work).await?.map_err(Refusal::internal)?.to_string())
     }
@@ -55,10 +56,12 @@ impl Turn {
     pub async fn verify(&self, password: &str, hash: Option<&str>) -> Result<bool, Refusal> {
         let Some(hash) = hash else { return self.hash(password).await.map(|_| false) };
         if is_bcrypt(hash) {
-            let (password, hash) = (password.to_owned(), hash.to_owned());
+            let password = password.to_owned();
+            let hash = hash.to_owned();
             return self.run(move || bcrypt::verify(password, &hash).unwrap_or(false)).await;
         }
-        let (password, hash) = (password.to_owned(), PasswordHash::new(hash).map_err(Refusal::internal)?);
+        let password = password.to_owned();
+        let hash = PasswordHash::new(hash).map_err(Refusal::internal)?;
         self.run(move || Argon.verify_password(password.as_bytes(), &hash).is_ok()).await
     }
 

@@ -16,7 +16,9 @@ impl Users {
     /// Checks a whole file, and stores nothing.
     pub async fn prepare_import(&self, text: &str, importer: &Caller, now: Time) -> Result<Vec<User>, Refusal> {
         self.password_settings()?;
-        let (mut users, mut faults, mut seen) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut users = Vec::new();
+        let mut faults = Vec::new();
+        let mut seen = HashMap::new();
         let is_role = |name: &str| self.config.roles.names().any(|role| role.eq_ignore_ascii_case(name));
         faults.extend(user_file::check_heading(text, is_role).err());
         for (line, row) in user_file::parse(text) {

@@ -174,7 +174,8 @@ impl Users {
             let user = known
                 .filter(|user| !user.deleted)
                 .unwrap_or_else(|| User { epoch, ..User::new(identity.clone(), now) });
-            let (provider, server) = (Some(provider.into()), server.into());
+            let provider = Some(provider.into());
+            let server = server.into();
             User { provider, server, identity: identity.clone(), confirmed_at: Some(now), refusal: None, ..user }
         };
         // A write outdates all the user's cached credentials, so what was said a moment ago is not written again.

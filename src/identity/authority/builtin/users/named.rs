@@ -24,7 +24,8 @@ impl Users {
         &self,
         jwt: IssuerJwt<'_>,
     ) -> Result<Vec<Stamp>, Refusal> {
-        let (mut keys, mut stamps) = (Vec::new(), Vec::new());
+        let mut keys = Vec::new();
+        let mut stamps = Vec::new();
         if self.config.password_provider().is_some() && Username::try_from(jwt.user.to_owned()).is_ok() {
             keys.push(UserKey::local(jwt.user));
         }
@@ -70,7 +71,8 @@ impl Users {
 
     /// It is cached, since a program may make a new JWT for each request.
     async fn status(&self, key: &UserKey) -> Result<UserStatus, Refusal> {
-        let (id, store) = (key.as_str(), &self.records.store);
+        let id = key.as_str();
+        let store = &self.records.store;
         store.check_live()?;
         if let Some(known) = self.statuses.get(id).filter(|known| store.changes().are_current(&known.stamps)) {
             return Ok(known);

@@ -46,7 +46,8 @@ impl Directory {
 
     /// An entry that is left from an earlier name does no harm.
     pub(super) async fn add_prefixes(&self, key: &UserKey, user: &User) -> Result<(), Refusal> {
-        let (salt, texts) = (self.salt().await?, user.searched_texts(&self.config));
+        let salt = self.salt().await?;
+        let texts = user.searched_texts(&self.config);
         for (at, text) in texts.iter().enumerate() {
             if !texts.iter().take(at).any(|earlier| earlier.starts_with(text)) {
                 BY_PREFIX.ensure(&self.records, &salt.path(text), key.as_str()).await?;

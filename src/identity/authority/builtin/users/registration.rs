@@ -39,7 +39,8 @@ impl Users {
     }
 
     pub fn check_domain(&self, email: &str) -> Result<(), Refusal> {
-        let (domains, domain) = (self.registration_domains()?, email_domain(email).unwrap_or_default());
+        let domains = self.registration_domains()?;
+        let domain = email_domain(email).unwrap_or_default();
         if !domains.is_empty() && !domains.iter().any(|allowed| allowed.eq_ignore_ascii_case(domain)) {
             return Err(Reason::BadRequest.says(format!("Use an email address at {}.", domains.join(" or "))));
         }
@@ -60,7 +61,8 @@ impl Users {
         mailer: &Mailer,
         now: Time,
     ) -> Result<(), Refusal> {
-        let (username, email) = (&user.identity.subject, user.identity.email().unwrap_or_default());
+        let username = &user.identity.subject;
+        let email = user.identity.email().unwrap_or_default();
         if !self.may_mail(email, now).await? {
             return Ok(());
         }

@@ -18,7 +18,8 @@ impl Users {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<User>, Refusal> {
-        let (mut first, part) = (Vec::new(), search.unwrap_or_default().to_lowercase());
+        let mut first = Vec::new();
+        let part = search.unwrap_or_default().to_lowercase();
         let has = |user: &User, fits: fn(&str, &str) -> bool| {
             user.searched_texts(&self.config).iter().any(|text| fits(text, &part))
         };
