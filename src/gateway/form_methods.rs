@@ -49,7 +49,7 @@ impl Form<'_> {
                 refusal.because(cause)
             })
         };
-        Ok(Some(FormWatch::new(kinds, Box::new(judge))))
+        Ok(Some(FormWatch::new(kinds, headers, Box::new(judge))))
     }
 
     /// Returns the further routes whose rate limits the request would then count against.

@@ -6,7 +6,7 @@ use crate::backends::{Link, Protocol, Puppet, channel, next_data};
 use crate::support::{ADMIN, Backend, Gateway, LOCAL};
 
 const ROUTES: &str = r#"routes = [
-    { upstream = "app", path = "/notes", methods = ["DELETE"], roles = ["admin"] },
+    { upstream = "app", path = "/notes", methods = ["DELETE", "PURGE", "MOVE"], roles = ["admin"] },
     { upstream = "app", path = "/notes" },
     { upstream = "app", path = "/forms", methods = ["GET", "POST"] },
     { upstream = "app", path = "/mcp", mcp = true },
@@ -37,6 +37,11 @@ async fn an_override_reaches_the_backend_only_for_a_caller_who_may_use_both_meth
         gateway.post(&target).bearer(&ana).await.expect(403);
         assert_eq!(gateway.post(&target).bearer(&admin).await.echo().target, target);
     }
+    for method in ["PURGE", "move"] {
+        gateway.post(&format!("/notes?_method={method}")).bearer(&ana).await.expect(403);
+        gateway.post("/notes").form(&[("_method", method)]).bearer(&ana).await.expect(403);
+    }
+    gateway.get("/notes?_method=move").bearer(&ana).await.echo();
     for target in ["/notes?_method=search", "/notes?pay_method=delete", "/forms?_method=DELETE"] {
         gateway.post(target).bearer(&ana).await.echo();
     }
@@ -105,6 +110,9 @@ async fn a_forms_method_is_authorized_like_one_in_the_query() {
         }
     }
     gateway.log_line(&["denied", "ana", "the body has `_method=DELETE`"]).await;
+
+    let upload = part("page", "<input name=\"_method\" value=\"PUT\">\nDelete\n") + "--b--\r\n";
+    gateway.post("/notes").header("content-type", PARTS).body(upload).bearer(&ana).await.echo();
 
     let typed = |content_type| gateway.post("/notes").header("content-type", content_type).body("_method=DELETE");
     typed("text/plain").bearer(&ana).await.echo();

@@ -8,6 +8,7 @@ use http::{HeaderMap, Method};
 
 use super::headers;
 use super::method_field::{Json, Multipart, Reader, UrlEncoded};
+use super::part_heads::PartHeads;
 use crate::platform::base::refusal::{Reason, Refusal};
 
 /// How much padding may follow a refused method before it counts as the whole value.
@@ -30,8 +31,7 @@ impl FormKinds {
         // Rack takes a body with no type for a form. A header that `Connection` names does not reach it.
         let is_untyped = !headers.contains_key(CONTENT_TYPE) || headers::has_item(headers, &CONNECTION, "content-type");
         let mut kinds = Self { url_encoded: is_untyped, ..Self::default() };
-        for (_, value) in headers.iter().filter(|(name, _)| headers::same_name(b"content-type", name.as_ref())) {
-            let text = String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase();
+        for text in content_types(headers) {
             let is_multipart = text.contains("multipart/");
             // It does the same with a multipart body that has no boundary.
             let boundary = text.split_once("boundary=").map(|(_, rest)| rest.strip_prefix('"').unwrap_or(rest));
@@ -58,6 +58,12 @@ impl FormKinds {
     }
 }
 
+/// In any spelling, and in lower case.
+fn content_types(headers: &HeaderMap) -> impl Iterator<Item = String> {
+    let lines = headers.iter().filter(|(name, _)| headers::same_name(b"content-type", name.as_ref()));
+    lines.map(|(_, value)| String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase())
+}
+
 pub struct FormWatch {
     readers: Vec<Box<dyn Reader>>,
     judge: Judge,
@@ -68,13 +74,13 @@ pub struct FormWatch {
 }
 
 impl FormWatch {
-    pub fn new(kinds: FormKinds, judge: Judge) -> Self {
+    pub fn new(kinds: FormKinds, headers: &HeaderMap, judge: Judge) -> Self {
         let mut readers: Vec<Box<dyn Reader>> = Vec::new();
         if kinds.url_encoded {
             readers.push(Box::<UrlEncoded>::default());
         }
         if kinds.multipart {
-            readers.push(Box::<Multipart>::default());
+            readers.push(Box::new(Multipart::new(PartHeads::new(content_types(headers)))));
         }
         if kinds.json {
             readers.push(Box::<Json>::default());
@@ -125,7 +131,7 @@ mod tests {
     fn watch(content_type: &str, body: &[u8], piece_size: usize) -> (Vec<u8>, bool) {
         let headers = HeaderMap::from_iter([(CONTENT_TYPE, headers::value(content_type))]);
         let judge = |method: &Method| if method == Method::DELETE { Err(Refusal::sign_in_required()) } else { Ok(()) };
-        let mut watch = FormWatch::new(FormKinds::of(&headers).unwrap(), Box::new(judge));
+        let mut watch = FormWatch::new(FormKinds::of(&headers).unwrap(), &headers, Box::new(judge));
         let mut passed = Vec::new();
         for piece in body.chunks(piece_size) {
             match watch.pass(Bytes::copy_from_slice(piece), false) {
@@ -165,6 +171,8 @@ mod tests {
             part("name=\"\x1b(B_method\"\r\nContent-Type: text/plain; charset=ISO-2022-JP", "DEL\x1b(BETE"),
             part("name=\"_method\"", "PUT") + &part("name=\"_method\"", "DELETE"),
             part("name=\"_method\"", "DELETE").replace('\r', ""),
+            "--b\r\n\r\nContent-Disposition: form-data; name=_method\r\n\r\nDELETE".into(),
+            part("name=a", "x").replace("\r\n--b--\r\n", "") + &part("name=_method", "DELETE"),
             "--b\r\nContent-Disposition: form-data; name=_method\r\n\0\r\nDELETE".into(),
         ];
         let objects = [
@@ -173,10 +181,17 @@ mod tests {
             r#"{"_method":["DELETE"]}"#,
         ];
         let others = [("multipart/form-data", forms[0]), ("", forms[0]), ("text/plain; a=+json", objects[0])];
+        let ambiguous = [
+            "multipart/form-data; boundary=a; boundary=b",
+            "multipart/form-data; BOUNDARY=aboundary; x=b",
+            "multipart/form-data; boundary=a; boundary*=utf-8''b",
+            "multipart/form-data; boundary=\"\\b\"",
+        ];
         let all = (forms.into_iter().map(|body| (FORM, body)))
             .chain(parts.iter().map(|body| (PARTS, body.as_str())))
             .chain(objects.map(|body| (JSON, body)))
-            .chain(others);
+            .chain(others)
+            .chain(ambiguous.map(|content_type| (content_type, parts[0].as_str())));
         for (content_type, body) in all {
             for size in 1..=body.len() {
                 let (passed, is_whole) = watch(content_type, body.as_bytes(), size);
@@ -199,6 +214,9 @@ mod tests {
                 PARTS,
                 part("name=\"f\"; filename=\"a.html\"", "<input name=\"_method\" value=\"DELETE\">\n&_method=DELETE&"),
             ),
+            (PARTS, part("name=\"f\"", "<input name=\"_method\" value=\"PUT\">\nDelete\n")),
+            (PARTS, part("name=\"f\"", "# ------\nself.method = _method\n\"DELETE\"\n")),
+            (PARTS, part("name=\"f\"", "<input name=\"_method\">\n") + &part("name=\"old\"", "delete")),
             (JSON, r#"{"items":[{"_method":"DELETE"}],"a":"_method","b":"DELETE"}"#.into()),
             (JSON, r#"{"_method":"PUT","text":"\"_method\":\"DELETE\""}"#.into()),
         ] {

@@ -4,14 +4,21 @@
 //! why no strict parser will do.
 
 use std::mem::take;
+use std::sync::LazyLock;
 
 use http::Method;
 use smallvec::SmallVec;
 
+use super::part_heads::PartHeads;
+
 /// PHP reads a dot in a field's name as an underscore.
 const NAMES: [&str; 3] = ["_method", ".method", "_httpmethod"];
-/// With any other value, the field means something else to its app.
-pub static FORM_METHODS: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
+/// Those of HTTP, WebDAV and caches. With any other value, the field means something else to its app.
+pub static FORM_METHODS: LazyLock<Vec<Method>> = LazyLock::new(|| {
+    let names = "GET POST PUT PATCH DELETE HEAD OPTIONS LINK UNLINK PURGE \
+                 PROPFIND PROPPATCH MKCOL COPY MOVE LOCK UNLOCK REPORT";
+    names.split(' ').filter_map(|name| name.parse().ok()).collect()
+});
 /// Longer than any of those.
 const LONG_WORD: usize = 16;
 const ESC: u8 = 0x1b;
@@ -120,16 +127,16 @@ impl Reader for UrlEncoded {
     }
 }
 
-/// Backends disagree on where a part and its headers end, so this follows no boundary. It takes `=_method` or `:_method`
-/// anywhere for the name. Each line after it may be the value, up to the first one after a blank line.
+/// Backends disagree on where a part and its headers end. This takes `=_method` or `:_method` for the name wherever one
+/// of them may see headers. Each line after it may be the value, up to the first one after a blank line.
 #[derive(Default)]
 pub struct Multipart {
+    heads: PartHeads,
     /// As it stands, and as PHP reads it: each line only up to a NUL.
     names: [Option<Word>; 2],
     is_after_nul: bool,
     place: Place,
     line: Word,
-    last_four: u32,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -152,12 +159,21 @@ fn ends_name(name: &mut Option<Word>, byte: u8) -> bool {
     is_found
 }
 
+impl Multipart {
+    pub fn new(heads: PartHeads) -> Self {
+        Self { heads, ..Self::default() }
+    }
+}
+
 impl Reader for Multipart {
     fn push(&mut self, byte: u8) -> Found {
-        self.last_four = (self.last_four << 8) | u32::from(byte);
+        let is_in_head = self.heads.push(byte);
+        if !is_in_head && self.place == Place::Elsewhere {
+            return None;
+        }
         self.is_after_nul = byte == 0 || (self.is_after_nul && byte != b'\n');
         let [whole, cut] = &mut self.names;
-        if ends_name(whole, byte) | (!self.is_after_nul && ends_name(cut, byte)) {
+        if is_in_head && (ends_name(whole, byte) | (!self.is_after_nul && ends_name(cut, byte))) {
             self.place = Place::Headers;
         }
         let found = match (self.place, byte) {
@@ -175,7 +191,7 @@ impl Reader for Multipart {
             }
         };
         self.line = Word::default();
-        if self.place == Place::Headers && self.last_four.to_be_bytes() == *b"\r\n\r\n" {
+        if self.place == Place::Headers && self.heads.is_after_blank_line() {
             self.place = Place::Value;
         }
         found

@@ -10,6 +10,7 @@ pub mod headers;
 mod local;
 mod method_field;
 mod overrides;
+mod part_heads;
 mod redirect_uri;
 mod return_address;
 mod site;

@@ -65,7 +65,9 @@ fn in_query(head: &Parts) -> Vec<Method> {
     let mut reader = UrlEncoded::default();
     let mut found = Vec::new();
     for method in query.bytes().chain([b'&']).filter_map(|byte| reader.push(byte)) {
-        if *method != head.method && !found.contains(method) {
+        // Frameworks obey only in a POST. Elsewhere, `_method=copy` is more likely the app's own parameter.
+        let is_usual = matches!(*method, Method::GET | Method::POST | Method::PUT | Method::PATCH | Method::DELETE);
+        if (is_usual || head.method == Method::POST) && *method != head.method && !found.contains(method) {
             found.push(method.clone());
         }
     }
