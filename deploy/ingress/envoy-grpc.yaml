@@ -33,6 +33,7 @@ static_resources:
                     - header: { key: x-forwarded-host, value: "%REQ(:authority)%" }
                       append_action: OVERWRITE_IF_EXISTS_OR_ADD
                   virtual_hosts:
+                    # Copy this for each host, that of `public_url` too, with a cluster for its app.
                     - name: app
                       domains: [app.example.com]
                       routes:

@@ -135,7 +135,7 @@ pub(super) struct File {
     /// Where requests go, and who may send them. The first route that matches is used.
     #[serde(default)]
     pub routes: Vec<Route>,
-    /// More files, each with an app's routes, upstreams and clients. A file's name may have `*` or `?`.
+    /// More files, each with an app's routes, upstreams and clients. File and folder names may have `*` or `?`.
     #[serde(default)]
     pub include: Vec<String>,
 }
