@@ -159,6 +159,9 @@ impl ForwardAuthRequest {
         let now = Time::now();
         let is_known = self.is_known.clone()?;
         let mut target = Target::parse(head, client, &config.site)?;
+        // Any request can have a handshake's headers, so they only make the rules stricter. A token in the query needs
+        // a real upgrade.
+        let can_edit_query = self.can_edit && target.is_websocket;
         // Envoy makes a two-way stream of any upgrade that it accepts, whatever the method.
         target.is_websocket = is_handshake(&head.headers) || (self.can_edit && head.headers.contains_key(UPGRADE));
         let is_disguised = |name: &&HeaderName| !self.can_edit && headers::is_disguised(name, &config.own_headers);
@@ -199,7 +202,7 @@ impl ForwardAuthRequest {
             false if is_own_page || is_plainly_a_read(&head.headers) => Action::Read,
             false => Action::Write,
         };
-        let request = AuthRequest { head, target: &target, client, can_edit_query: self.can_edit, action };
+        let request = AuthRequest { head, target: &target, client, can_edit_query, action };
         let result = authorize_request(app, request, &matched, now, log).await?;
         let Authorized::Now(permit) = result.authorized else { return Err(Refusal::internal("the route is signed")) };
         let pass = Pass { permit, presented: result.presented, now };

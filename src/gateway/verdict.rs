@@ -44,6 +44,7 @@ pub struct Backend<'a> {
     pub jwt_header: Option<&'a HeaderName>,
     pub encoding: HeaderEncoding,
     pub headers: &'a FixedHeaders,
+    pub security_headers: bool,
 }
 
 impl<'a> Backend<'a> {
@@ -55,12 +56,14 @@ impl<'a> Backend<'a> {
                 jwt_header: upstream.jwt_header.as_ref(),
                 encoding: upstream.header_encoding,
                 headers: &upstream.headers,
+                security_headers: upstream.security_headers,
             }),
             (Destination::Named(name), _) => Ok(Self {
                 audience: name,
                 jwt_header: config.forward_auth.jwt_header.as_ref(),
                 encoding: config.forward_auth.header_encoding,
                 headers: &NONE,
+                security_headers: false,
             }),
             _ => Err(Refusal::internal("the route leads nowhere")),
         }

@@ -54,11 +54,15 @@ pub async fn of(app: &App, head: &Parts, client: &Client, pass: &Pass<'_>) -> Re
         }
     }
 
+    let mut response_headers_to_add = for_response(route, fixed, &head.headers);
+    if backend.security_headers {
+        response_headers_to_add.extend(for_security(fixed, config.site.is_https));
+    }
     let token = route.websocket_query.as_deref().filter(|_| consumed == Some(Carrier::Query));
     Ok(OkHttpResponse {
         headers: options(&ours, |_| wire::OVERWRITE),
         headers_to_remove: removed.iter().map(|name| name.as_str().into()).collect(),
-        response_headers_to_add: for_response(route, fixed, &head.headers),
+        response_headers_to_add,
         query_parameters_to_remove: token.map(|name| spellings(name, head)).unwrap_or_default(),
     })
 }
@@ -113,6 +117,13 @@ fn for_response(route: &Route, fixed: [&FixedHeaders; 2], request: &HeaderMap) -
     fixed.iter().for_each(|fixed| response.apply(&fixed.response));
     cors::allow(route, request, &mut response);
     options(&response, |name| if name == VARY { wire::APPEND } else { wire::OVERWRITE })
+}
+
+/// As in the proxy, the backend's own header wins, and so does a fixed one, even `false`.
+fn for_security(fixed: [&FixedHeaders; 2], is_https: bool) -> impl Iterator<Item = HeaderValueOption> {
+    let is_fixed = move |name: &HeaderName| fixed.iter().flat_map(|fixed| &fixed.response).any(|(set, _)| set == name);
+    let usual = headers::for_security(is_https).filter(move |(name, _)| !is_fixed(name));
+    usual.map(|(name, value)| HeaderValueOption::new(&name, &value, wire::ADD_IF_ABSENT))
 }
 
 /// One for each name, since a second would replace the first.

@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::gateway::original::parse_uri;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::web::headers::{self, X_API_KEY, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO};
-use crate::platform::web::{Client, Peer};
+use crate::platform::web::{Client, Peer, cookies};
 
 /// Envoy itself takes 100 by default.
 const MAX_HEADERS: usize = 1000;
@@ -62,7 +62,7 @@ fn restore(http: HttpRequest, config: &Config, request: &mut Request<()>) -> Res
     let host = host.ok_or_else(|| malformed("host"))?;
     headers.insert(X_FORWARDED_HOST, host.clone());
     headers.insert(HOST, host);
-    if is_joined && headers.get(COOKIE).is_some_and(|line| hides_session(line, config)) {
+    if is_joined && headers.get(COOKIE).is_some_and(|line| cookies::hides_ours(line, &config.site)) {
         return Err(Reason::BadRequest.says("This request has several Cookie headers. Send all cookies in one."));
     }
     Ok(())
@@ -81,14 +81,6 @@ fn add(headers: &mut HeaderMap, line: ReceivedHeader, is_joined: bool) -> Result
         headers.append(name, parse(value)?);
     }
     Ok(())
-}
-
-/// After a comma, our cookie would reach the backend inside another's value. To split there instead would let that
-/// other cookie's site supply a session.
-fn hides_session(line: &HeaderValue, config: &Config) -> bool {
-    let name = config.site.session_cookie.as_bytes();
-    let mut after_commas = memchr::memchr_iter(b',', line.as_bytes()).filter_map(|at| line.as_bytes().get(at + 1..));
-    after_commas.any(|rest| rest.strip_prefix(name).is_some_and(|rest| rest.starts_with(b"=")))
 }
 
 /// `source` connected to Envoy. Envoy may be set to leave the forwarding headers as they came, so they count only if

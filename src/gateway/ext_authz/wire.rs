@@ -9,6 +9,7 @@ pub const PERMISSION_DENIED: i32 = 7;
 
 /// `HeaderAppendAction`, which Envoy reads only for the headers of a backend's response. Elsewhere a header replaces.
 pub const APPEND: i32 = 0;
+pub const ADD_IF_ABSENT: i32 = 1;
 pub const OVERWRITE: i32 = 2;
 
 #[derive(Message)]

@@ -141,7 +141,9 @@ impl Proxy {
             }
         }
         if outbound.upstream.security_headers {
-            self.add_security_headers(response.headers_mut());
+            for (name, value) in headers::for_security(self.config.site.is_https) {
+                response.headers_mut().entry(name).or_insert(value);
+            }
         }
         for fixed in outbound.fixed_headers() {
             response.headers_mut().apply(&fixed.response);
@@ -160,20 +162,6 @@ impl Proxy {
             body => Body::Upstream(Relay::new(body, last_guard, is_grpc(&head.headers))),
         };
         Ok(Response::from_parts(head, body))
-    }
-
-    /// Those that suit nearly any app. A content security policy must be the app's own.
-    fn add_security_headers(&self, headers: &mut HeaderMap) {
-        let usual = [
-            ("x-content-type-options", "nosniff"),
-            ("x-frame-options", "SAMEORIGIN"),
-            ("referrer-policy", "strict-origin-when-cross-origin"),
-        ];
-        for (name, value) in
-            usual.into_iter().chain(self.config.site.is_https.then_some(("strict-transport-security", headers::HSTS)))
-        {
-            headers.entry(name).or_insert(http::HeaderValue::from_static(value));
-        }
     }
 
     /// Removes from a backend's answer what ends at this hop, and any attempt to set one of our cookies.

@@ -170,12 +170,12 @@ fn is_oauth_token(secret: &[u8]) -> bool {
         && (is_service() || str::from_utf8(secret).is_ok_and(crate::identity::session::is_app_token))
 }
 
+/// Envoy may join a header's lines with commas, so any part may be a `Basic` pair.
 fn has_word(value: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> bool {
-    let decoded = value.rsplit(u8::is_ascii_whitespace).next().and_then(decode_basic).unwrap_or_default();
-    let mut words = [value, &decoded]
-        .into_iter()
-        .flat_map(|text| text.split(|byte| !byte.is_ascii_alphanumeric() && !b"-_.".contains(byte)));
-    words.any(is_wanted)
+    let is_in =
+        |text: &[u8]| text.split(|byte| !byte.is_ascii_alphanumeric() && !b"-_.".contains(byte)).any(&is_wanted);
+    let parts = value.split(|byte| byte.is_ascii_whitespace() || *byte == b',');
+    is_in(value) || parts.filter_map(decode_basic).any(|pair| is_in(&pair))
 }
 
 /// Whether a secret of Doorward's is anywhere in an `Authorization` value, even where it counts for nothing.

@@ -84,6 +84,13 @@ fn is_ours(name: &[u8], site: &Site) -> bool {
     is_binding(name) || name == session
 }
 
+/// For lines that were joined with commas. After one, our cookie would reach the backend inside another's value. To
+/// split there instead would let that other cookie's site supply a session.
+pub fn hides_ours(line: &HeaderValue, site: &Site) -> bool {
+    let mut after_commas = pieces(line).flat_map(|pair| pair.split(|byte| *byte == b',').skip(1));
+    after_commas.any(|pair| pair.contains(&b'=') && is_ours(split(pair).0, site))
+}
+
 /// The `Cookie` header for a backend: one line, as HTTP/1.1 wants it, without ours.
 pub fn for_backend(headers: &HeaderMap, site: &Site) -> Option<HeaderValue> {
     let mut kept = Vec::new();

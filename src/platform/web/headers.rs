@@ -70,6 +70,17 @@ const TRUSTED: [&str; 33] = [
     "proxy",
 ];
 
+/// The response headers that suit nearly any app. A content security policy must be the app's own.
+pub fn for_security(is_https: bool) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+    let usual = [
+        (http::header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (http::header::X_FRAME_OPTIONS, "SAMEORIGIN"),
+        (http::header::REFERRER_POLICY, "strict-origin-when-cross-origin"),
+    ];
+    let all = usual.into_iter().chain(is_https.then_some((http::header::STRICT_TRANSPORT_SECURITY, HSTS)));
+    all.map(|(name, value)| (name, HeaderValue::from_static(value)))
+}
+
 /// CGI-style backends turn every character that is not a letter or digit into `_`, so `X_Org` and `X.Org` are `X-Org`.
 pub fn same_name(a: &[u8], b: &[u8]) -> bool {
     a.len() == b.len()

@@ -24,6 +24,11 @@ path = "/office/*"
 name = "app"
 allow = ["network"]
 networks = ["203.0.113.0/24"]
+
+[[routes]]
+path = "/live"
+upstream = "live"
+websocket_query = "token"
 "#;
 
 const PAGE: &str = "Sec-Fetch-Mode: navigate|Sec-Fetch-Dest: document|Accept: text/html";
@@ -71,6 +76,9 @@ const TABLE: &[(&str, &str, &str)] = &[
     ("GET /hooks/a", "X-API-Key: $READER", "200 ana"),
     ("GET /office/a", "X-Forwarded-For: 203.0.113.1|X-Real-IP: 203.0.113.1", "401"),
     ("GET /app/a", "X-Forwarded-Host: open.test|X-Forwarded-Uri: /public/a|X-Original-URL: http://open.test/", "401"),
+    ("POST /live?token=$WRITER", "Sec-WebSocket-Version: 13", "401"),
+    ("GET /live?token=$WRITER", "Sec-WebSocket-Key: MDEyMzQ1Njc4OWFiY2RlZg==", "401"),
+    ("GET /live?token=$WRITER", "Upgrade: websocket", "401"),
     ("GET /limited", "", "200 nobody"),
     ("GET /limited", "X-Forwarded-For: 192.0.2.7", "429"),
 ];
@@ -78,7 +86,7 @@ const TABLE: &[(&str, &str, &str)] = &[
 /// The rows for which one way in decides otherwise.
 async fn differences(way: &str) -> Vec<String> {
     let backend = Backend::start().await;
-    let routes = format!("{ROUTES}{MORE_ROUTES}");
+    let routes = format!("{ROUTES}{MORE_ROUTES}[upstreams.live]\nservers = ['{}']\n", backend.url);
     let gateway = Gateway::start(&match way {
         "proxy" => {
             let routes = routes.replace("name = \"open\"", "name = \"app\"").replace("name = ", "upstream = ");
@@ -94,17 +102,18 @@ async fn differences(way: &str) -> Vec<String> {
         ("$ANA", format!("Cookie: {}", gateway.cookie("ana").await)),
         ("$ADMIN", format!("Cookie: {}", gateway.cookie(ADMIN).await)),
         ("$READER", gateway.personal_token("ana", &["app:read"]).await.1),
+        ("$WRITER", gateway.personal_token("ana", &["*"]).await.1),
         ("$PAGE", PAGE.into()),
         ("$SOCKET", SOCKET.into()),
     ];
 
     let mut found = Vec::new();
     for (line, headers, expected) in TABLE {
-        let filled = words.iter().fold((*headers).to_owned(), |text, (word, value)| text.replace(word, value));
-        let lines: String = filled.split_terminator('|').map(|header| format!("{header}\r\n")).collect();
+        let lines: String = headers.split_terminator('|').map(|header| format!("{header}\r\n")).collect();
+        let request = format!("{line} HTTP/1.1\r\nHost: 127.0.0.1\r\n{lines}\r\n");
+        let request = words.iter().fold(request, |text, (word, value)| text.replace(word, &value.replace('|', "\r\n")));
         let hits = backend.hits();
-        let mut decision =
-            raw(port, format!("{line} HTTP/1.1\r\nHost: 127.0.0.1\r\n{lines}\r\n")).await.status.to_string();
+        let mut decision = raw(port, request).await.status.to_string();
         if backend.hits() > hits {
             let seen = backend.last();
             let user = seen.header("x-forwarded-user").filter(|user| !user.is_empty());

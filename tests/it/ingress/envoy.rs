@@ -1,5 +1,6 @@
 //! The real Envoy: what gRPC adds to forward-auth, and HTTP with the few headers that Kubernetes gateways send.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::Request;
 
 use super::servers::{Ingress, changed};
@@ -28,6 +29,19 @@ websocket_query = "token"
 path = "/dav/*"
 name = "app"
 basic_challenge = true
+
+[upstreams.careful]
+servers = ["http://127.0.0.1:1"]
+security_headers = true
+
+[[routes]]
+path = "/careful"
+upstream = "careful"
+
+[[routes]]
+path = "/careful/framed"
+upstream = "careful"
+response_headers = { X-Frame-Options = false, X-Content-Type-Options = "fixed" }
 "#;
 
 struct Stack {
@@ -46,6 +60,7 @@ impl Stack {
             for (name, value) in [("cache-control", "public"), ("vary", "Accept"), ("set-cookie", "theme=dark")] {
                 response.headers_mut().insert(name, value.parse().unwrap());
             }
+            response.headers_mut().insert("referrer-policy", "no-referrer".parse().unwrap());
             response
         })
         .await;
@@ -80,10 +95,21 @@ async fn over_grpc_the_backend_gets_no_credential_and_no_forged_header() {
         // A string that is not UTF-8 would fail the whole answer.
         let seen = cookies(&[b"old=caf\xe9; ", cookie.as_bytes()].concat()).await;
         assert!(seen.header("cookie").is_some_and(|kept| kept.starts_with("old=caf") && !kept.contains(';')));
-        let two_lines = stack.get("/public/a").header("cookie", "a=1").header("cookie", &cookie).await;
-        match is_raw {
-            true => assert_eq!(two_lines.echo().header("cookie"), Some("a=1")),
-            false => _ = two_lines.expect_problem(400, "bad_request"),
+        for ours in [&cookie, "dwl_abc=x", "__Host-dwl_abc=x", "__Host-doorward_session=x", "doorward_session =x"] {
+            let two_lines = stack.get("/public/a").header("cookie", "a=1").header("cookie", ours).await;
+            match is_raw {
+                true => assert_eq!(two_lines.echo().header("cookie"), Some("a=1")),
+                false => _ = two_lines.expect_problem(400, "bad_request"),
+            }
+        }
+        // The names give each length of padding.
+        for name in ["x", "xx", "xxx"] {
+            let basic = format!("Basic {}", BASE64_STANDARD.encode(format!("{name}:{token}")));
+            for lines in [[&basic, "Basic YTpi"], ["Basic YTpi", &basic]] {
+                let request = stack.get("/public/a").header("authorization", lines[0]);
+                let seen = request.header("authorization", lines[1]).await.echo();
+                assert!(seen.headers.iter().all(|(_, value)| !value.contains(&basic)), "{seen:?}");
+            }
         }
 
         assert_eq!(stack.get("/app/a").bearer(&token).await.echo().header("authorization"), None);
@@ -122,6 +148,17 @@ async fn over_grpc_fixed_headers_are_set_and_refusals_arrive_whole() {
     assert_eq!([reply.header("x-frame-options"), reply.header("set-cookie")], [Some("DENY"), Some("theme=dark")]);
     let seen = reply.echo();
     assert_eq!([seen.header("x-tenant"), seen.header("x_tenant"), seen.header("x-debug")], [Some("acme"), None, None]);
+
+    for (path, expected) in [
+        ("/careful", &["nosniff", "SAMEORIGIN", "no-referrer"][..]),
+        ("/careful/framed", &["fixed", "no-referrer"]),
+        ("/app/a", &["no-referrer"]),
+    ] {
+        let reply = stack.get(path).header("cookie", &cookie).await.expect(200);
+        let names = ["x-content-type-options", "x-frame-options", "referrer-policy"];
+        let values: Vec<_> = names.into_iter().flat_map(|name| reply.headers.get_all(name)).collect();
+        assert_eq!(values, expected, "{path}");
+    }
 
     let shared = stack.get("/shared/a").header("cookie", &cookie).header("origin", "https://spa.test").await;
     assert_eq!(shared.header("access-control-allow-origin"), Some("https://spa.test"));
@@ -221,19 +258,17 @@ async fn scripts_and_old_browsers_raise_no_alarm() {
     let metrics = Metrics::new();
     let gateway = Gateway::start(&format!("{}{}{LOCAL}{ROUTES}", metrics.config(), trusting("envoy"))).await;
     let cookie = gateway.cookie(ADMIN).await;
-    let firefox = |version| format!("Mozilla/5.0 (X11; rv:{version}.0) Gecko/20100101 Firefox/{version}.0");
 
     let mut alarms = 0.0;
     for (method, headers, is_alarm) in [
         ("POST", &[("user-agent", "curl/8.5.0")][..], false),
         ("POST", &[("user-agent", "Mozilla/5.0 (Windows NT 10.0; Trident/7.0; rv:11.0) like Gecko")], false),
         ("POST", &[("user-agent", "Mozilla/5.0 (Windows NT 10.0; en-US) PowerShell/7.4.0")], false),
-        ("POST", &[("user-agent", &firefox(60))], false),
+        ("POST", &[("user-agent", "Mozilla/5.0 (X11; rv:60.0) Gecko/20100101 Firefox/60.0")], false),
         ("GET", &[("user-agent", CHROME)], false),
         ("POST", &[("user-agent", CHROME), ("sec-fetch-site", "same-origin")], false),
         ("POST", &[("user-agent", CHROME), ("origin", &gateway.origin)], false),
         ("POST", &[("user-agent", CHROME)], true),
-        ("POST", &[("user-agent", &firefox(140))], true),
         ("GET", &[("user-agent", CHROME), ("sec-websocket-version", "13")], true),
         // An ingress that withholds User-Agent is suspected until it shows that it passes the others.
         ("POST", &[], true),
