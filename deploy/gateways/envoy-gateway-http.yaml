@@ -23,6 +23,15 @@ spec:
         # Some backends read X.Forwarded.User as X-Forwarded-User.
         - { type: RegularExpression, value: "[a-z].*[^a-z0-9-].*" }
 ---
+# Without this, a policy is invalid while Doorward has no ready pod, and its routes answer 500, not 503.
+# Name it in the Gateway's `infrastructure.parametersRef`, or add the field to the EnvoyProxy that you have.
+# It holds for every route. A BackendTrafficPolicy with `routingType: Endpoint` undoes it for an app.
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: EnvoyProxy
+metadata: { name: public, namespace: gateway }
+spec:
+  routingType: Service
+---
 apiVersion: gateway.networking.k8s.io/v1beta1
 kind: ReferenceGrant
 metadata: { name: security-policies, namespace: doorward }

@@ -1,6 +1,5 @@
-# Traefik's Kubernetes CRD provider. It needs `ingress = "traefik"` in `[forward_auth]`.
+# Traefik's Kubernetes CRD provider. It needs traefik-values.yaml, and `ingress = "traefik"` in `[forward_auth]`.
 # No reference crosses a namespace, so copy the Middlewares to each app's.
-# The middleware has no field for the status of a failed call: Traefik answers 500.
 
 # This would change the request's meaning after it was authorized, so Doorward refuses a request that has it.
 apiVersion: traefik.io/v1alpha1
@@ -16,7 +15,8 @@ metadata: { name: doorward, namespace: app }
 spec:
   # Leave `authRequestHeaders` out. Doorward then gets the cookie, and the headers that show which site sent it.
   forwardAuth:
-    address: http://doorward.doorward.svc/_auth/verify
+    # Traefik itself, which passes the call on. A direct call that fails would be a 500, not a 503.
+    address: http://127.0.0.1:8099/_auth/verify
     # With true, a client's X-Forwarded-Uri could be authorized in place of its real address.
     trustForwardHeader: false
     maxResponseBodySize: 1048576
@@ -34,9 +34,12 @@ spec:
       - X-Forwarded-Auth-Method
       - X-Forwarded-Truncated
       - X-Request-Id
-    # The answer has none of these, so they are removed. Backends trust them, or they change a request's meaning.
-    authResponseHeadersRegex: "(?i)^((x-)?forwarded|x-forwarded-(access-token|prefix|method|uri)\
-      |(x|true)-client-ip|remote-(user|groups|email|name)|gap-auth\
+    # These are removed, unless the answer has them. Backends trust them, or they change a request's meaning.
+    # The first three lines are every X-Forwarded- name but Traefik's own: For, Host, Port, Proto and Server.
+    authResponseHeadersRegex: "(?i)^(x-forwarded-(|fo?|h|hos?|p|por?|pr|prot?|s|ser?|serve?\
+      |([^fhps]|f[^o]|fo[^r]|for.|h[^o]|ho[^s]|hos[^t]|host.|p[^or]|po[^r]|por[^t]|port.\
+      |pr[^o]|pro[^t]|prot[^o]|proto.|s[^e]|se[^r]|ser[^v]|serv[^e]|serve[^r]|server.).*)\
+      |(x-)?forwarded|(x|true)-client-ip|remote-.*|gap-auth\
       |x-(remote|auth-request|webauth|pomerium|authentik|vouch)-.*\
       |(x-goog-authenticated-user|x-goog-iap|x-amzn-oidc|tailscale-user)-.*\
       |x-ms-client-principal(-.*)?|cf-access-authenticated-user-email\
@@ -48,6 +51,27 @@ metadata: { name: doorward-drop-token, namespace: app }
 spec:
   headers:
     customRequestHeaders: { Authorization: "" }
+---
+apiVersion: traefik.io/v1alpha1
+kind: Middleware
+metadata: { name: unavailable, namespace: doorward }
+spec:
+  errors:
+    status: ["502", "504"]
+    statusRewrites: { "502": 503, "504": 503 }
+    service: { name: doorward, port: http }
+    query: /_auth/readyz
+---
+apiVersion: traefik.io/v1alpha1
+kind: IngressRoute
+metadata: { name: doorward-verify, namespace: doorward }
+spec:
+  # Put no other route on this entry point: its 200 would let a request in.
+  entryPoints: [doorward]
+  routes:
+    - match: Path(`/_auth/verify`)
+      middlewares: [{ name: unavailable }]
+      services: [{ name: doorward, port: http }]
 ---
 apiVersion: traefik.io/v1alpha1
 kind: IngressRoute

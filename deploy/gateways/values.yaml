@@ -2,7 +2,7 @@
 # See docs/guides/kubernetes.md.
 
 publicUrl: https://auth.example.com
-trustedProxies: [10.42.0.0/16] # the gateway's pods
+trustedProxies: [10.42.0.0/16] # the pod network, which network-policy.yaml narrows to the gateway
 config: |
   [forward_auth]
   grpc = true                              # or what the top of your recipe says

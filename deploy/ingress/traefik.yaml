@@ -35,17 +35,16 @@ http:
           - X-Forwarded-Auth-Method
           - X-Forwarded-Truncated
           - X-Request-Id
-          # The answer has none of the following, so they are removed. Backends trust these from other gateways,
-          - Forwarded
-          - X-Forwarded-Access-Token
-          # and these would change the request's meaning after it was authorized.
-          - X-Forwarded-Prefix
-          - X-Forwarded-Method
-          - X-Forwarded-Uri
-          - X-Original-URL
-          - X-Original-URI
-          - X-Original-Method
-        authResponseHeadersRegex: (?i)^(remote|x-remote|x-webauth|x-auth-request)-
+        # These are removed, unless the answer has them. Backends trust them, or they change a request's meaning.
+        # The first three lines are every X-Forwarded- name but Traefik's own: For, Host, Port, Proto and Server.
+        authResponseHeadersRegex: "(?i)^(x-forwarded-(|fo?|h|hos?|p|por?|pr|prot?|s|ser?|serve?\
+          |([^fhps]|f[^o]|fo[^r]|for.|h[^o]|ho[^s]|hos[^t]|host.|p[^or]|po[^r]|por[^t]|port.\
+          |pr[^o]|pro[^t]|prot[^o]|proto.|s[^e]|se[^r]|ser[^v]|serv[^e]|serve[^r]|server.).*)\
+          |(x-)?forwarded|(x|true)-client-ip|remote-.*|gap-auth\
+          |x-(remote|auth-request|webauth|pomerium|authentik|vouch)-.*\
+          |(x-goog-authenticated-user|x-goog-iap|x-amzn-oidc|tailscale-user)-.*\
+          |x-ms-client-principal(-.*)?|cf-access-authenticated-user-email\
+          |x-original-(url|uri|method)|proxy)$"
 
   routers:
     # Doorward's own endpoints, and the metadata that `doorward login`, apps and MCP clients read, on every host.

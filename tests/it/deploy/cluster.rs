@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::gateways::{RECIPES, Stack};
 use super::helm::{render, variants};
-use super::{in_repository, read, succeeds, tool};
+use super::{in_repository, items, parse, read, succeeds, tool};
 use crate::support::{Client, Folder, Program, eventually, free_port};
 
 const TOKEN: &str = "a-token-for-tests";
@@ -13,7 +13,7 @@ const TOKEN: &str = "a-token-for-tests";
 const CUSTOM_KINDS: [(&str, &str); 5] = [
     ("gateway.networking.k8s.io/v1", "HTTPRoute"),
     ("gateway.networking.k8s.io/v1beta1", "ReferenceGrant"),
-    ("gateway.envoyproxy.io/v1alpha1", "SecurityPolicy ClientTrafficPolicy"),
+    ("gateway.envoyproxy.io/v1alpha1", "SecurityPolicy ClientTrafficPolicy EnvoyProxy"),
     ("security.istio.io/v1", "AuthorizationPolicy"),
     (
         "traefik.io/v1alpha1",
@@ -79,7 +79,8 @@ impl Cluster {
         self.create(&documents.concat(), "").await.unwrap();
     }
 
-    /// No package carries the gateways' CRDs. Unless `GATEWAY_CRDS` names a folder of them, these kinds take any `spec`.
+    /// No package carries the gateways' CRDs, and npm's `@kubernetes-models` lack fields that the recipes use. So unless
+    /// `GATEWAY_CRDS` names a folder of them, these kinds take any `spec`.
     async fn define_custom_kinds(&self) {
         if let Ok(folder) = std::env::var("GATEWAY_CRDS") {
             self.folder.run(&format!("kubectl create -f '{folder}'")).await.expect(0, "created");
@@ -98,7 +99,7 @@ impl Cluster {
 
 fn definition(api: &str, kind: &str) -> Value {
     let (group, version) = api.split_once('/').unwrap();
-    let plural = format!("{}s", kind.to_lowercase().replace("policy", "policie"));
+    let plural = format!("{}s", kind.to_lowercase().replace("policy", "policie").replace("proxy", "proxie"));
     let spec = json!({ "type": "object", "x-kubernetes-preserve-unknown-fields": true });
     let schema = json!({ "openAPIV3Schema": { "type": "object", "properties": { "spec": spec } } });
     json!({
@@ -136,7 +137,7 @@ async fn a_real_api_server_accepts_every_manifest_and_traefik_runs_its_recipe_fr
         let error = cluster.judge(&plain.replace(right, wrong)).await.expect_err(wrong);
         assert!(error.contains(complaint), "{error}");
     }
-    for name in RECIPES.into_iter().chain(["routes", "streams"]) {
+    for name in RECIPES.into_iter().chain(["routes", "streams", "network-policy"]) {
         let manifests = read(&format!("deploy/gateways/{name}.yaml"));
         assert_eq!(cluster.judge(&manifests).await, Ok(()), "{name}");
     }
@@ -153,19 +154,42 @@ async fn traefik_guards_an_app(cluster: &Cluster) {
         json!({ "apiVersion": "v1", "kind": "Service", "metadata": { "name": name, "namespace": name }, "spec": spec })
     };
     cluster.add([service("doorward", stack.doorward.port), service("app", stack.app_port)]).await;
+    let inner_address = format!("127.0.0.1:{}", free_port());
     let recipe = stack
         .recipe
-        .replace("doorward.doorward.svc", &format!("127.0.0.1:{}", stack.doorward.port))
+        .replace("127.0.0.1:8099", &inner_address)
         .replace("port: 3000", &format!("port: {}", stack.app_port))
         .replace("  tls: {}\n", "");
+    // A route that names no entry point. It would take every auth request, if it joined theirs.
+    let services = json!([{ "name": "app", "port": "http" }]);
+    let route = json!({ "match": "HeaderRegexp(`X-Forwarded-Uri`, `.`)", "priority": 99999, "services": services });
+    let metadata = json!({ "name": "stray", "namespace": "app" });
+    let spec = json!({ "routes": [route] });
+    cluster
+        .add([
+            json!({ "apiVersion": "traefik.io/v1alpha1", "kind": "IngressRoute", "metadata": metadata, "spec": spec }),
+        ])
+        .await;
     cluster.create(&recipe, "").await.unwrap();
 
+    let values = parse(&read("deploy/gateways/traefik-values.yaml").replace("127.0.0.1:8099", &inner_address));
+    let arguments: Vec<_> = items(&values[0]["additionalArguments"]).filter_map(Value::as_str).collect();
     let line = format!(
         "KUBECONFIG=.kube/config traefik --global.checkNewVersion=false --entryPoints.websecure.address=127.0.0.1:{} \
-         --providers.kubernetesCRD.allowExternalNameServices",
-        stack.port
+         --entryPoints.web.address=127.0.0.1:{} --providers.kubernetesCRD.allowExternalNameServices {}",
+        stack.port,
+        free_port(),
+        arguments.join(" ")
     );
     let _traefik = cluster.folder.serve(&line, stack.port).await;
     eventually("Traefik has the routes", async || Client::new().get(&stack.url("/page")).await.status == 401).await;
-    stack.assert_guarded(500).await;
+    stack.assert_guarded(503).await;
+
+    let no_pods = r#"kubectl patch service doorward -p '{"spec": {"type": "ClusterIP", "externalName": null}}'"#;
+    cluster.folder.run(no_pods).await.expect(0, "patched");
+    eventually("Traefik finds no ready pod", async || {
+        let reply = Client::new().get(&stack.url("/public")).await;
+        reply.status == 503 && reply.text().contains("no available server")
+    })
+    .await;
 }

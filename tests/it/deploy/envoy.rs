@@ -68,6 +68,8 @@ impl Objects {
     fn ext_authz(&self) -> Value {
         let grpc = |cluster: String, timeout: &Value| json!({ "envoy_grpc": { "cluster_name": cluster, "authority": "doorward" }, "timeout": timeout });
         if let Some(policy) = self.all("SecurityPolicy").next() {
+            let is_by_service = self.all("EnvoyProxy").any(|proxy| proxy["spec"]["routingType"] == "Service");
+            assert!(is_by_service, "with no ready endpoint, the controller would put a 500 in place of the route");
             let auth = &policy["spec"]["extAuth"];
             let mut filter = json!({
                 "failure_mode_allow": auth["failOpen"],

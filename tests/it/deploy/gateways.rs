@@ -1,5 +1,7 @@
 //! The recipes in deploy/gateways, between a client and an app. cluster.rs runs Traefik's.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http_body_util::{BodyExt, StreamBody};
@@ -7,8 +9,8 @@ use hyper::body::{Frame, Incoming};
 use serde_json::Value;
 
 use super::envoy::Objects;
-use super::helm::{pod, render};
-use super::{folder_with, parse, read, tool};
+use super::helm::{find, pod, render};
+use super::{folder_with, items, parse, read, tool};
 use crate::support::{
     ADMIN, Backend, Body, Client, Echo, Folder, Gateway, LOCAL, Program, Socket, eventually, free_port,
 };
@@ -56,7 +58,13 @@ fn claim_headers() -> Vec<String> {
 /// Those that the proxy keeps from a backend, with an example for each prefix. A request's id claims nothing.
 fn trusted_headers() -> Vec<String> {
     let names = names_between("const TRUSTED", "];\n").into_iter().filter(|name| name != "x-request-id");
-    let names = names.map(|name| if name.ends_with('-') { name + "access-token" } else { name });
+    let names = names.map(|name| if name.ends_with('-') { name + "invented" } else { name });
+    // Each differs from a name that a gateway sets itself by one letter, or by its length.
+    let near = ["for", "host", "port", "proto", "server"].into_iter().flat_map(|own| {
+        let shorter = (0..own.len()).flat_map(|at| [own[..at].into(), format!("{}z{}", &own[..at], &own[at + 1..])]);
+        shorter.chain([format!("{own}z")]).map(|rest| format!("x-forwarded-{rest}"))
+    });
+    let names = names.chain(near.collect::<BTreeSet<_>>());
     names.chain(claim_headers()).chain(["x-forwarded-host", "x-forwarded-prefix"].map(String::from)).collect()
 }
 
@@ -154,12 +162,16 @@ impl Stack {
         let cookie = self.doorward.cookie(ADMIN).await;
         let is_clean = |seen: &Echo| seen.headers.iter().all(|(_, value)| !value.contains("forged"));
         for (path, cookie) in [("/public", "theme=dark"), ("/page", &cookie)] {
-            let mut request = Client::new().get(&self.url(path)).header("cookie", cookie);
-            for name in trusted_headers().iter().filter(|name| !is_override(name)) {
-                request = request.header(name, "forged");
+            // Envoy takes 100 headers.
+            for names in trusted_headers().chunks(50) {
+                let mut request = Client::new().get(&self.url(path)).header("cookie", cookie);
+                for name in names.iter().filter(|name| !is_override(name)) {
+                    request = request.header(name, "forged");
+                }
+                let seen = request.await.echo();
+                assert!(is_clean(&seen), "{seen:?}");
+                assert_eq!(seen.header("x-forwarded-proto"), Some("http"));
             }
-            let seen = request.await.echo();
-            assert!(is_clean(&seen), "{seen:?}");
         }
         for name in ["x_forwarded_user", "x.forwarded.user"] {
             let reply = Client::new().get(&self.url("/public")).header(name, "forged").await;
@@ -299,5 +311,28 @@ fn each_list_of_headers_for_the_app_has_every_claim() {
     for name in ["envoy-gateway-http", "traefik"] {
         let recipe = shipped(name).to_lowercase();
         claim_headers().iter().for_each(|claim| assert!(recipe.contains(&format!("- {claim}\n")), "{name}: {claim}"));
+    }
+}
+
+#[test]
+fn traefiks_file_removes_the_same_headers_as_its_kubernetes_recipe() {
+    let recipe = parse(&shipped("traefik"));
+    let in_recipe = &find(&recipe, "Middleware", "doorward").unwrap()["spec"]["forwardAuth"];
+    let file = parse(&read("deploy/ingress/traefik.yaml")).remove(0);
+    let in_file = &file["http"]["middlewares"]["doorward-ask"]["forwardAuth"];
+    for key in ["authResponseHeaders", "authResponseHeadersRegex"] {
+        assert_eq!(in_file[key], in_recipe[key]);
+    }
+}
+
+#[tokio::test]
+async fn the_network_policy_names_the_charts_pods_and_ports() {
+    let chart = parse(&render(&parse(&shipped("values"))[0]).await);
+    let pod = &find(&chart, "Deployment", "doorward").unwrap()["spec"]["template"];
+    let policy = &parse(&shipped("network-policy"))[0]["spec"];
+    assert_eq!(policy["podSelector"]["matchLabels"], pod["metadata"]["labels"]);
+    for port in items(&pod["spec"]["containers"][0]["ports"]) {
+        let rule = items(&policy["ingress"]).find(|rule| rule["ports"][0]["port"] == port["name"]).unwrap();
+        assert_eq!(rule["from"].is_null(), port["name"] == "metrics");
     }
 }

@@ -23,11 +23,16 @@ const CLAIMS: [&str; 11] = [
 ];
 
 /// Headers that backends trust from other gateways, or that change what a request means.
-const BELIEVED: [&str; 7] = [
+const BELIEVED: [&str; 12] = [
     "remote-user",
     "x-auth-request-email",
     "x-webauth-user",
     "x-forwarded-access-token",
+    "x-forwarded-client-cert",
+    "x-forwarded-username",
+    "x-forwarded-login",
+    "x-forwarded-ssl",
+    "x-forwarded-scheme",
     "forwarded",
     "x-original-url",
     "x-rewrite-url",
