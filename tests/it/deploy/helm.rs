@@ -1,7 +1,5 @@
 //! The Helm chart. No cluster runs, so what it gives a pod is run on loopback.
 
-use std::os::unix::fs::symlink;
-use std::path::Path;
 use std::process::Output;
 
 use base64::Engine;
@@ -9,7 +7,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 
 use super::{folder_with, in_repository, items, parse, read, tool};
-use crate::support::{ADMIN, Backend, Gateway, LOCAL, SECRET, eventually, free_port};
+use crate::support::{ADMIN, Backend, Gateway, LOCAL, SECRET, eventually, free_port, write_volume};
 
 /// Unless it is quoted, NATS reads it as a number and a unit.
 const NATS_PASSWORD: &str = "12e4kpassword";
@@ -178,22 +176,6 @@ async fn two_of_the_charts_pods_share_a_session_through_its_nats() {
     assert_eq!(second.get("/").header("cookie", cookie).await.echo().header("x-forwarded-user"), Some(ADMIN));
 }
 
-/// Writes a volume as the kubelet does: each key is a link through `..data`, which moves to a new folder.
-fn project(volume: &Path, files: &[(&str, &str)]) {
-    let version = format!("..{}", fastrand::u64(..));
-    std::fs::create_dir_all(volume.join(&version)).unwrap();
-    for (name, contents) in files {
-        std::fs::write(volume.join(&version).join(name), contents).unwrap();
-    }
-    symlink(version, volume.join("..data_tmp")).unwrap();
-    std::fs::rename(volume.join("..data_tmp"), volume.join("..data")).unwrap();
-    for (name, _) in files.iter().filter(|(name, _)| !volume.join(name).exists()) {
-        symlink(Path::new("..data").join(name), volume.join(name)).unwrap();
-    }
-    let links = std::fs::read_dir(volume).unwrap().map(|entry| entry.unwrap().path());
-    links.filter(|link| !link.exists()).for_each(|link| std::fs::remove_file(link).unwrap());
-}
-
 #[tokio::test]
 async fn a_teams_files_come_and_go_in_a_running_pod_and_cannot_read_another_teams_secret() {
     let objects = parse(&render(&json!({ "config": LOCAL, "include": teams() })).await);
@@ -212,24 +194,24 @@ async fn a_teams_files_come_and_go_in_a_running_pod_and_cannot_read_another_team
     let gateway = pod(&objects);
     let wiki = gateway.dir().join("wiki");
     let shop = gateway.dir().join("shop");
-    project(&wiki, &[]);
-    project(&shop, &[]);
+    write_volume(&wiki, &[]);
+    write_volume(&shop, &[]);
     let gateway = gateway.started().await;
     let visit = || gateway.get("/page").header("host", "wiki.test");
 
     for key in ["first", "second"] {
-        project(&wiki, &[("app.toml", &file("wiki", &app.url, "key")), ("key", key)]);
+        write_volume(&wiki, &[("app.toml", &file("wiki", &app.url, "key")), ("key", key)]);
         eventually("the wiki gets its key", async || {
             let reply = visit().await;
             reply.status == 200 && app.hits() > 0 && app.last().header("x-key") == Some(key)
         })
         .await;
     }
-    project(&shop, &[("app.toml", &file("shop", &format!("http://127.0.0.1:{}", free_port()), "../wiki/key"))]);
+    write_volume(&shop, &[("app.toml", &file("shop", &format!("http://127.0.0.1:{}", free_port()), "../wiki/key"))]);
     gateway.log_line(&["shop/app.toml", "leads out of"]).await;
     visit().await.echo();
 
-    project(&wiki, &[]);
+    write_volume(&wiki, &[]);
     eventually("the wiki is gone", async || visit().await.status == 404).await;
 }
 

@@ -14,6 +14,7 @@ mod program;
 mod site;
 mod smtp;
 mod socket;
+mod volume;
 
 use std::fs::File;
 use std::net::TcpListener;
@@ -36,6 +37,7 @@ pub use program::{Folder, Program};
 pub use site::{COOKIE, EVERYONE, NOT_OFFLINE, Site};
 pub use smtp::Smtp;
 pub use socket::{Socket, raw};
+pub use volume::write_volume;
 
 /// How long a test waits for something that should happen. Generous, because tests share few cores.
 pub const DEADLINE: Duration = Duration::from_secs(45);
