@@ -1,6 +1,6 @@
 //! Checks a route's `mcp` and `tools`, and gives MCP servers their addresses.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use http::Method;
 use url::Url;
@@ -143,6 +143,11 @@ impl Config {
             Some(host) => only_server(self.mcp_routes_serving(host)),
             None => only_server(self.routes.mcp()),
         }
+    }
+
+    /// The route of the one MCP server that has any of these scopes, if there is only one.
+    pub fn only_mcp_route_with(&self, scopes: &HashSet<&str>) -> Option<&Route> {
+        only_server(self.routes.mcp().filter(|route| route.scopes().iter().any(|scope| scopes.contains(scope))))
     }
 
     fn mcp_routes_serving<'a>(&'a self, host: &str) -> impl Iterator<Item = &'a Route> + use<'a> {

@@ -116,7 +116,10 @@ impl AuthorizationRequest {
         let found = match &self.resource {
             Some(resource) => config.mcp_route_at(resource),
             None if client.listed.is_some() => return Ok(None),
-            None => config.only_mcp_route(None).or_else(|| config.only_mcp_route(Some(host))),
+            None => config
+                .only_mcp_route(None)
+                .or_else(|| config.only_mcp_route(Some(host)))
+                .or_else(|| config.only_mcp_route_with(&words(&self.scope).collect())),
         };
         found
             .map(Some)

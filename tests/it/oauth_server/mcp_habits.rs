@@ -54,6 +54,28 @@ async fn a_resource_above_an_only_server_means_that_server() {
 }
 
 #[tokio::test]
+async fn a_client_that_names_no_resource_gets_the_one_server_that_has_its_scopes() {
+    let server = |name: &str| {
+        format!(
+            "[upstreams.{name}]\nservers = ['builtin:whoami']\n\
+             [[routes]]\nhost = '{name}.test'\npath = '/mcp'\nupstream = '{name}'\nmcp = true\n"
+        )
+    };
+    let gateway = Gateway::start(&format!("{LOCAL}{}{}", server("notes"), server("mail"))).await;
+    let agent = App::register(&gateway, "/").await;
+    let browser = gateway.signed_in(ADMIN).await;
+    let asking = |scope| [("resource", ""), ("scope", scope)];
+
+    let code = agent.code(&browser, &asking("offline_access notes:read")).await;
+    let token = agent.redeem(&code, &[("resource", "")]).await.expect(200).string("access_token");
+    gateway.get("/mcp").header("host", "notes.test").bearer(&token).await.expect(200);
+    gateway.get("/mcp").header("host", "mail.test").bearer(&token).await.expect(401);
+    for scope in ["", "notes:read mail:read"] {
+        assert_eq!(answer(&agent.ask(&browser, &asking(scope)).await)["error"], "invalid_target", "{scope}");
+    }
+}
+
+#[tokio::test]
 async fn within_the_grace_a_shared_refresh_token_gets_one_that_works_however_far_behind_it_is() {
     let scene = Scene::start("session.refresh_grace = '5m'\nsession.token_lifetime = '3s'", "").await;
     let (agent, first) = scene.agent().await;
