@@ -112,6 +112,18 @@ impl Section<'_> {
         source.as_ref().map(|source| self.checker.secret(&self.key(key), source)).transpose()
     }
 
+    /// For `check --no-secrets`: takes a required secret that is not written to come from its `DOORWARD_` override.
+    pub fn expect_secret(&mut self, key: &str) {
+        let variable = format!("DOORWARD_{}", self.key(key).replace('.', "__").replace('-', "_").to_uppercase());
+        let (table, name) = match key.split_once('.') {
+            Some((parent, name)) => (self.table.get_mut(parent).and_then(toml::Value::as_table_mut), name),
+            None => (Some(&mut self.table), key),
+        };
+        if let Some(table) = table.filter(|_| self.checker.skips_missing) {
+            table.entry(name).or_insert(toml::Table::from_iter([("env".into(), variable.into())]).into());
+        }
+    }
+
     /// A URL that secrets go to, or that keys come from.
     pub fn url(&mut self, key: &str, text: &str) -> Result<Url, Diagnostic> {
         self.checker.trusted_url(&self.key(key), text)

@@ -47,3 +47,16 @@ async fn all_else_is_still_checked() {
     check(Gateway::new(&all).file("tab", "text")).await.expect(2, "is not a keytab");
     Gateway::new("").run(&["check", "--no-secrets", "--online"]).await.expect(2, "cannot be used with");
 }
+
+#[tokio::test]
+async fn a_providers_required_secret_may_be_left_to_an_override() {
+    for keys in [
+        "kind = 'github', client_id = 'a', admit.everyone = true",
+        "kind = 'ldap', url = 'ldaps://ldap.test', base_dn = 'dc=a', bind_dn = 'cn=a', admit.everyone = true",
+        "kind = 'password', admin.username = 'a'",
+    ] {
+        let gateway = Gateway::new(&format!("providers.main = {{ {keys} }}"));
+        gateway.run(&["check"]).await.expect(2, "error: ");
+        gateway.run(&["check", "--no-secrets"]).await.expect(0, "ok: ");
+    }
+}

@@ -66,6 +66,7 @@ fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
     let is_hosted = url == GITHUB || url.ends_with(".ghe.com");
     let default_api = if is_hosted { url.replacen("://", "://api.", 1) } else { format!("{url}/api/v3") };
     let api_url = api_url.map_or(Ok(default_api), |text| section.base_url("api_url", &text))?;
+    section.expect_secret("client_secret");
     if section.table.contains_key("client_id") && !section.table.contains_key("client_secret") {
         return Err(section.missing("client_secret", "generate one in the app's settings on GitHub"));
     }

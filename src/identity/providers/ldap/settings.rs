@@ -246,6 +246,9 @@ fn access(section: &mut Section<'_>, settings: &Settings) -> Result<Access, Diag
 }
 
 pub fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
+    if section.table.contains_key("bind_dn") {
+        section.expect_secret("bind_password");
+    }
     let settings: Settings = section.read()?;
     let access = access(section, &settings)?;
     let layout = layout(section, &settings)?;

@@ -87,6 +87,7 @@ impl Default for Argon2 {
 }
 
 fn build(section: &mut Section<'_>) -> Result<Box<dyn Protocol>, Diagnostic> {
+    section.expect_secret("admin.password");
     let settings: Settings = section.read()?;
     let Argon2 { memory_mib, passes, lanes } = settings.argon2;
     let argon2 = argon2::Params::new(memory_mib.saturating_mul(1024), passes, lanes, None).ok();
