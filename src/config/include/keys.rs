@@ -20,6 +20,8 @@ fn route(at: usize, keys: &file::Route) -> Result<(), Diagnostic> {
         upstream: _,
         // Claimed, since it is an audience.
         name: _,
+        // It passes on nothing that Doorward would accept.
+        pass_authorization: _,
         // These affect only requests for the file's own hosts.
         path: _,
         path_regex: _,
@@ -34,7 +36,6 @@ fn route(at: usize, keys: &file::Route) -> Result<(), Diagnostic> {
         owner: _,
         rate_limit: _,
         origins: _,
-        pass_authorization: _,
         websockets: _,
         websocket_query: _,
         networks: _,

@@ -35,7 +35,7 @@ impl Passing<'_> {
         } else if name == AUTHORIZATION {
             !self.is_authorization_ours && self.is_for_backend(value)
         } else if name == X_API_KEY {
-            !self.config.is_token(value.as_bytes()) && !holds_app_token(value.as_bytes())
+            !self.config.is_token(value.as_bytes()) && !self.must_withhold(value)
         } else {
             // The method that an override names has been authorized.
             !headers::is_hop_by_hop(name)
@@ -44,11 +44,17 @@ impl Passing<'_> {
         }
     }
 
+    /// Even from a header that is left to the backend. An included file's backend gets nothing that opens another app.
+    fn must_withhold(&self, value: &HeaderValue) -> bool {
+        holds_app_token(value.as_bytes())
+            || (self.route.place.file.is_some() && holds_own_secret(value.as_bytes(), self.config))
+    }
+
     fn is_for_backend(&self, authorization: &HeaderValue) -> bool {
         let is_others_jwt =
             self.who.is_some_and(|who| who.caller.method == AuthMethod::Jwt && who.provider_tokens.is_some());
         let is_foreign = || match self.route.pass_authorization {
-            true => !holds_app_token(authorization.as_bytes()),
+            true => !self.must_withhold(authorization),
             false => !holds_own_secret(authorization.as_bytes(), self.config),
         };
         is_others_jwt || (self.consumed != Some(Carrier::Authorization) && is_foreign())

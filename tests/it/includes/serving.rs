@@ -1,10 +1,11 @@
 //! What an included file's routes and clients do, and how messages name them.
 
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
+use jsonwebtoken::{EncodingKey, Header};
 use serde_json::{Value, json};
 
 use super::{OPEN, WHOAMI, app, gateway, get, marked, put, version, versioned};
-use crate::support::{ADMIN, Backend, Gateway};
+use crate::support::{ADMIN, Backend, Gateway, SECRET};
 
 #[tokio::test]
 async fn each_file_has_its_own_upstreams_and_comes_before_routes_with_no_host() {
@@ -129,4 +130,34 @@ async fn an_included_mcp_server_is_announced_and_its_clients_may_register() {
     assert_eq!(metadata.expect(200).string("resource"), format!("http://tools.test:{}/mcp", gateway.port));
     let client = json!({ "redirect_uris": ["http://127.0.0.1/in"], "token_endpoint_auth_method": "none" });
     gateway.post("/_auth/oauth/register").json(&client).await.expect(201);
+}
+
+#[tokio::test]
+async fn an_included_backend_gets_its_own_credentials_and_none_that_doorward_accepts() {
+    let (central, team) = (Backend::start().await, Backend::start().await);
+    let keys = format!("{OPEN}\npass_authorization = true");
+    let issuer = format!("[issuers.ci]\nissuer = 'ci'\naudience = 'a'\nsecret = '{SECRET}'\nadmit.everyone = true\n");
+    let main = issuer + &app("central", "central.test", &central.url, &keys);
+    let gateway = gateway(&main, &[("a.toml", &app("team", "team.test", &team.url, &keys))]).started().await;
+    let jwt = |issuer: &str| {
+        let claims = json!({ "iss": issuer, "aud": "a", "sub": "job", "exp": 4_000_000_000_u64 });
+        jsonwebtoken::encode(&Header::default(), &claims, &EncodingKey::from_secret(SECRET.as_bytes()).unwrap())
+            .unwrap()
+    };
+    let passes = async |host: &str, name: &str, value: &str| {
+        gateway.get("/").header("host", host).header(name, value).await.echo().header(name) == Some(value)
+    };
+    let (access, refresh) = gateway.token_pair(ADMIN).await;
+    let personal = gateway.personal_token(ADMIN, &["*"]).await.1;
+
+    for (secret, is_the_apps) in
+        [(personal, false), (access, false), (refresh, false), (jwt("ci"), false), (jwt("team"), true)]
+    {
+        let basic = format!("Basic {}", BASE64_STANDARD.encode(format!("me:{secret}")));
+        for value in [format!("Bearer {secret}"), format!("token {secret}"), basic] {
+            assert_eq!(passes("team.test", "authorization", &value).await, is_the_apps, "{value}");
+            assert!(passes("central.test", "authorization", &value).await, "{value}");
+        }
+        assert_eq!(passes("team.test", "x-api-key", &secret).await, is_the_apps, "{secret}");
+    }
 }

@@ -240,3 +240,14 @@ async fn check_allows_on_a_named_route_what_grpc_can_do() {
     gateway.configure(&format!("forward_auth.grpc = true\n{}", Backend::start().await.upstream()));
     gateway.run(&["check"]).await.expect(2, "list Envoy in `trusted_proxies`");
 }
+
+#[tokio::test]
+async fn an_included_route_that_passes_authorization_does_not_pass_doorwards_tokens() {
+    let route = "[[routes]]\nhost = 'app.test'\nname = 'team'\nallow = ['anyone']\npass_authorization = true";
+    let gateway = Gateway::new(&config("include = ['team.toml']", "")).file("team.toml", route).started().await;
+    for (token, is_removed) in [(gateway.access_token(ADMIN).await, true), ("the-apps-own".into(), false)] {
+        let answer = ask(&gateway, &question("192.0.2.7", "/", &[("authorization", &format!("Bearer {token}"))])).await;
+        assert_eq!(answer.outcome(), "pass");
+        assert_eq!(answer.texts(&[3, 5]).contains(&"authorization".into()), is_removed);
+    }
+}
