@@ -65,6 +65,18 @@ fn groups<'a>(routes: &[&'a Route]) -> Groups<'a> {
     tree
 }
 
+/// Whether `wide` surely fits every request that `route` does.
+pub(super) fn covers(wide: &Route, route: &Route) -> bool {
+    let has_its_methods =
+        || !route.methods.is_empty() && route.methods.iter().all(|method| wide.methods.contains(method));
+    wide.path_regex.is_none()
+        && wide.except_path_regex.is_none()
+        && (wide.host.is_none() || route.host.as_ref().is_some_and(|host| wide.serves(host)))
+        && (wide.methods.is_empty() || has_its_methods())
+        && (wide.websockets != Some(false) || route.websockets == Some(false))
+        && wide.path.covers(&route.path)
+}
+
 /// Two routes that have the same take the same request to a path of their backend.
 pub(super) fn entrance(route: &Route) -> (Option<&str>, &str) {
     (route.host.as_deref(), stripped(route))

@@ -5,16 +5,18 @@ use std::collections::HashMap;
 
 use http::Method;
 
-use super::route_groups::{self, Groups, Rules, entrance, stripped};
+use super::route_groups::{self, Groups, Rules, covers, entrance, stripped};
 use crate::config::parser::Diagnostic;
 use crate::platform::base::refusal::Requirement;
-use crate::policy::{self, ADMIN, Allow, Destination, OWN_PERMISSIONS, PathRegex, Roles, Route, Routes, USER};
+use crate::policy::{self, ADMIN, Allow, Destination, Matched, OWN_PERMISSIONS, PathRegex, Roles, Route, Routes, USER};
 
 /// Stands for any host that no route names.
 const OTHER_HOST: &str = "other.example";
-/// With a few more for each route, the most that the search for ways around may try. Only hundreds of hosts that share a
-/// backend and all differ in their rules need that many.
+/// With a few more for each route, the most comparisons that the checks may make. Only hundreds of hosts that share a
+/// backend and all differ in their rules need that many, or as many routes that the index cannot tell apart.
 const MAX_TRIES: usize = 500_000;
+/// So many of the routes that could fit a request cost no tries.
+const FREE_CANDIDATES: usize = 8;
 
 pub(super) fn find(routes: &Routes, roles: &Roles) -> Vec<Diagnostic> {
     let site = RouteCheck { routes, roles, tries_left: Cell::new(MAX_TRIES + 16 * routes.all().len()) };
@@ -22,17 +24,24 @@ pub(super) fn find(routes: &Routes, roles: &Roles) -> Vec<Diagnostic> {
     let mut ways = Ways::new();
     let mut warnings = Vec::new();
     for route in routes.all() {
+        let had_tries = site.tries_left.get() > 0;
         if let Some(hidden) = site.hidden(route) {
             warnings.push(hidden);
-            continue;
+        } else {
+            if let Some(groups) = destinations.get(&route.destination) {
+                let examples = site.examples(route);
+                warnings.extend(site.open_below(route, &examples));
+                warnings.extend(site.way_around(route, &examples, groups, &mut ways));
+            }
+            warnings.extend(site.websockets(route));
+            warnings.extend(own_scope(route));
         }
-        if let Some(groups) = destinations.get(&route.destination) {
-            let examples = site.examples(route);
-            warnings.extend(site.open_below(route, &examples));
-            warnings.extend(site.way_around(route, &examples, groups, &mut ways));
+        if had_tries && site.tries_left.get() == 0 {
+            let cause = "so many routes share an upstream, or a host and a `path`, that this one and those below it \
+                         were not checked against all the others";
+            let fix = "give each app an upstream of its own, and each regular expression a `path` that narrows it";
+            warnings.push(Diagnostic::new(key(route, ""), cause, fix));
         }
-        warnings.extend(site.websockets(route));
-        warnings.extend(own_scope(route));
     }
     warnings
 }
@@ -75,19 +84,11 @@ fn key(route: &Route, key: &str) -> String {
 
 impl<'a> RouteCheck<'a> {
     fn hidden(&self, route: &Route) -> Option<Diagnostic> {
-        let hides = |earlier: &&Route| {
-            let has_its_methods =
-                !route.methods.is_empty() && route.methods.iter().all(|method| earlier.methods.contains(method));
-            (earlier.host.is_none() || route.host.as_ref().is_some_and(|host| earlier.serves(host)))
-                && (earlier.methods.is_empty() || has_its_methods)
-                && (earlier.websockets != Some(false) || route.websockets == Some(false))
-                && earlier.path.covers(&route.path)
-                && earlier.path_regex.is_none()
-                && earlier.except_path_regex.is_none()
-        };
         // A pattern that covers this one fits its text, with a `{name}` or `*` taken for a segment.
         let candidates = self.routes.candidates(route.host.as_deref().unwrap_or_default(), route.path.as_str());
-        let earlier = candidates.take_while(|earlier| earlier.index < route.index).find(hides)?;
+        let earlier = candidates.take_while(|earlier| earlier.index < route.index).enumerate();
+        let mut affordable = earlier.take_while(|(at, _)| *at < FREE_CANDIDATES || self.may_try());
+        let (_, earlier) = affordable.find(|(_, earlier)| covers(earlier, route))?;
         let cause =
             format!("this route never matches, because routes[{}] ({}) comes first", earlier.index, earlier.path);
         Some(Diagnostic::new(key(route, ""), cause, "the first match wins, so move it above that one"))
@@ -124,7 +125,7 @@ impl<'a> RouteCheck<'a> {
         if matches!(route.destination, Destination::Profiles(_)) || self.tries_left.get() == 0 {
             return None;
         }
-        let warning = examples.iter().find_map(|Request { method, path, .. }| {
+        examples.iter().find_map(|Request { method, path, .. }| {
             let at_backend = path.strip_prefix(stripped(route)).filter(|rest| !rest.is_empty()).unwrap_or("/");
             let way = ways.entry((&route.destination, Rules::of(route), method.clone(), at_backend.into()));
             let other = (*way.or_insert_with(|| self.weaker_way(route, method, at_backend, groups)))?;
@@ -137,13 +138,17 @@ impl<'a> RouteCheck<'a> {
             let fix = "guard that request too, with a route above that one; or, if the backend tells the two apart, \
                        give each an upstream of its own";
             Some(Diagnostic::new(key(route, ""), cause, fix))
-        });
-        if self.tries_left.get() == 0 {
-            let cause = "so many different routes share an upstream that this one and those below it were not checked \
-                         for a weaker way to the same path";
-            return Some(Diagnostic::new(key(route, ""), cause, "give each app an upstream of its own"));
-        }
-        warning
+        })
+    }
+
+    /// Pays for routing a request.
+    fn may_route(&self, host: &str, path: &str) -> bool {
+        self.routes.candidates(host, path).skip(FREE_CANDIDATES).all(|_| self.may_try())
+    }
+
+    /// `None` also when the tries are used up.
+    fn route_for(&self, host: &str, method: &Method, path: &str) -> Option<Matched<'a>> {
+        self.may_route(host, path).then(|| self.routes.find(host, method, path).ok())?
     }
 
     fn may_try(&self) -> bool {
@@ -172,7 +177,7 @@ impl<'a> RouteCheck<'a> {
     }
 
     fn websockets(&self, route: &'a Route) -> Option<Diagnostic> {
-        if !route.defers_websockets() {
+        if !route.defers_websockets() || !self.may_route(host_of(route), &route.path.example()) {
             return None;
         }
         let post = self.routes.find(host_of(route), &Method::POST, &route.path.example()).ok();
@@ -194,7 +199,7 @@ impl<'a> RouteCheck<'a> {
         let host = host_of(route);
         let path = route.path_regex.as_ref().and_then(PathRegex::example).unwrap_or_else(|| route.path.example());
         let gets_it = |method: &&Method| {
-            self.routes.find(host, method, &path).is_ok_and(|found| found.route().index == route.index)
+            self.route_for(host, method, &path).is_some_and(|found| found.route().index == route.index)
         };
         methods
             .iter()
@@ -204,7 +209,7 @@ impl<'a> RouteCheck<'a> {
     }
 
     fn weaker_route_for(&self, request: &Request<'_>, guard: &Route) -> Option<&'a Route> {
-        let found = self.routes.find(request.host, &request.method, &request.path).ok()?;
+        let found = self.route_for(request.host, &request.method, &request.path)?;
         let is_weaker = found.routes().all(|route| self.is_weaker(route, guard));
         (is_weaker && found.route().destination == guard.destination).then(|| found.route())
     }

@@ -127,3 +127,13 @@ async fn a_thousand_regular_expressions_on_two_hosts_are_all_compared() {
     assert!(output.stderr.contains("GET h0.test/t999/example gets there by routes[1000]"), "{output:?}");
     assert_eq!(output.stderr.matches("warning: ").count(), 1);
 }
+
+#[tokio::test]
+async fn routes_that_the_index_cannot_tell_apart_are_compared_only_so_far() {
+    for keys in ["except_path_regex = '^/t#/'", "path_regex = '^.{#}$'"] {
+        let route =
+            |at: usize| format!("[[routes]]\nupstream = 'app'\n{}\n", keys.replace('#', &(at % 50).to_string()));
+        let output = Gateway::new(&(0..1500).map(route).collect::<String>()).run(&["check"]).await;
+        assert_eq!(output.expect(0, "ok").stderr.matches("were not checked").count(), 1, "{keys}");
+    }
+}
