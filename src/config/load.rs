@@ -3,7 +3,7 @@
 use std::mem::take;
 use std::path::Path;
 
-use super::parser::{Checker, Diagnostic};
+use super::parser::{Checker, Diagnostic, Files, Purpose};
 use super::source::ConfigSource;
 use super::written::Written;
 use super::{Config, Flags, MainFile, Running, Upstream, file, include};
@@ -13,33 +13,38 @@ impl Config {
     pub fn load(flags: &Flags) -> Result<Self, Diagnostic> {
         let default = Path::new("config.toml");
         let path = flags.config.as_deref().or(default.exists().then_some(default));
-        Self::read(path, &main_text(path)?, flags, None)
+        Self::read(path, Files::default(), flags, None)
     }
 
     /// The same files again, for a process that is running.
     pub fn reload(flags: &Flags, main: MainFile, running: Running<'_>) -> Result<Self, Diagnostic> {
-        let path = running.config.path.as_deref();
-        let text = match main {
-            MainFile::OnDisk => main_text(path)?,
-            MainFile::LastGood => running.config.included.main_text.clone(),
+        let files = match main {
+            MainFile::OnDisk => Files::default(),
+            MainFile::LastGood => running.config.files.clone(),
         };
-        if path.is_some() && text.trim().is_empty() && matches!(main, MainFile::OnDisk) {
-            return Err(Diagnostic::new(
-                "",
-                "the file is empty, as if it were still being written",
-                "put the config back",
-            ));
-        }
-        Self::read(path, &text, flags, Some(running))
+        Self::read(running.config.path.as_deref(), files, flags, Some(running))
     }
 
-    fn read(path: Option<&Path>, text: &str, flags: &Flags, running: Option<Running<'_>>) -> Result<Self, Diagnostic> {
+    /// What is in `files` is not read from disk.
+    fn read(
+        path: Option<&Path>,
+        mut files: Files,
+        flags: &Flags,
+        running: Option<Running<'_>>,
+    ) -> Result<Self, Diagnostic> {
+        let is_from_disk = files.watched().next().is_none();
+        let text = path.map_or(Ok(String::new()), |path| main_text(path, &mut files))?;
+        if running.is_some() && path.is_some() && is_from_disk && text.trim().is_empty() {
+            let cause = "the file is empty, as if it were still being written";
+            return Err(Diagnostic::new("", cause, "put the config back"));
+        }
         let environment = std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
         let name = path.map_or_else(|| "(no config file)".into(), |path| path.display().to_string());
-        let mut source = ConfigSource::parse(name, text, environment)?;
+        let mut source = ConfigSource::parse(name, &text, environment)?;
         let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
         let checked = source.read(|file: file::File| {
             let mut checker = Checker::new(folder);
+            checker.files = files.clone().into();
             checker.skips_missing = flags.no_secrets;
             let patterns = file.include.clone();
             let config = Self::check(file, flags, &mut checker)?;
@@ -48,20 +53,17 @@ impl Config {
             Ok((config, checker, patterns))
         });
         let (mut config, mut checker, patterns) = checked.map_err(|problem| source.locate(problem))?;
-        config.written = Written::of(&source, checker.contents.take());
+        config.files = checker.files.take();
+        config.written = Written::of(&source, &config.files);
         if let Some(running) = running {
             config.keep_from(running.config);
         }
         config.path = path.map(Into::into);
         config.provider_order = source.names_in("providers");
-        config.files = checker.files.take().into_iter().chain(config.path.clone()).collect();
         config.warnings = take(&mut checker.warnings);
         config.advice = take(&mut checker.advice);
         config.advice.extend(advise_limits(&config.upstreams).filter(|_| path.is_some()));
-        include::add_to(&mut config, &patterns, &checker, flags, running).map_err(|problem| source.locate(problem))?;
-        if config.included.is_on() {
-            config.included.main_text = text.into();
-        }
+        include::add_to(&mut config, &patterns, flags, running).map_err(|problem| source.locate(problem))?;
         config.warnings = take(&mut config.warnings).into_iter().map(|warning| source.locate(warning)).collect();
         Ok(config)
     }
@@ -91,8 +93,9 @@ impl Config {
     }
 }
 
-fn main_text(path: Option<&Path>) -> Result<String, Diagnostic> {
-    let text = path.map_or(Ok(String::new()), text::read_config);
+fn main_text(path: &Path, files: &mut Files) -> Result<String, Diagnostic> {
+    let bytes = files.read(path, "", Purpose::Config, |_| text::read_config(path));
+    let text = bytes.and_then(|bytes| text::decode(&bytes).map_err(|cause| format!("{}: {cause}", path.display())));
     text.map_err(|cause| Diagnostic::new("", cause, "give `--config` a readable TOML file"))
 }
 

@@ -55,7 +55,7 @@ pub use tls::{Acme, Tls, server_config};
 pub use tracing::Tracing;
 pub use upstream::{Address, ForwardAuth, Server, Transport, Upstream};
 
-use crate::config::parser::{Checker, Diagnostic, checker};
+use crate::config::parser::{Checker, Diagnostic, Files, checker};
 use crate::identity::providers::Provider;
 use crate::platform::store::NatsOptions;
 use crate::platform::web::Site;
@@ -90,7 +90,7 @@ pub struct Config {
     written: written::Written,
     pub path: Option<PathBuf>,
     /// The config's own file, and all that it names.
-    pub files: Vec<PathBuf>,
+    pub files: Files,
     pub included: include::Included,
     pub listen: SocketAddr,
     pub site: Site,
@@ -298,7 +298,7 @@ impl Config {
             audit: file.audit,
             smtp,
             path: None,
-            files: Vec::new(),
+            files: Files::default(),
             included: include::Included::default(),
             provider_order: Vec::new(),
             oauth,

@@ -7,6 +7,7 @@ use toml::Spanned;
 use toml::de::DeValue;
 
 use super::Config;
+use super::parser::Files;
 use super::source::ConfigSource;
 use crate::platform::keys::sha256;
 
@@ -34,9 +35,9 @@ const KEY_SOURCES: [&str; 6] = ["issuer", "jwks_url", "discovery_url", "public_k
 pub(super) struct Written(BTreeSet<(String, [u8; 32])>);
 
 impl Written {
-    pub fn of(source: &ConfigSource<'_>, contents: Vec<(String, [u8; 32])>) -> Self {
+    pub fn of(source: &ConfigSource<'_>, files: &Files) -> Self {
         let is_counted = |key: &str| !ROUTING.iter().any(|section| is_within(key, section));
-        let mut written = Self(contents.into_iter().filter(|(key, _)| is_counted(key)).collect());
+        let mut written = Self(files.hashes(is_counted).into_iter().collect());
         for (key, value) in source.table.iter().filter(|(key, _)| is_counted(key.get_ref())) {
             written.add(key.get_ref().to_string(), value, source.text);
         }

@@ -8,6 +8,9 @@ use serde::Deserialize;
 use super::outline::{self, Outline};
 use super::pattern::Fit;
 
+/// Of a compiled expression.
+const MAX_SIZE: usize = 64 << 10;
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
 pub struct PathRegex(Arc<Compiled>);
@@ -24,7 +27,7 @@ impl TryFrom<String> for PathRegex {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let exact = RegexBuilder::new(&text).size_limit(64 << 10).build();
+        let exact = RegexBuilder::new(&text).size_limit(MAX_SIZE).build();
         let exact = exact
             .map_err(|error| format!("this is not a regular expression ({error}): write one such as '\\.css$'"))?;
         Ok(Self(Arc::new(Compiled { exact, any_case: OnceLock::new(), outlines: OnceLock::new() })))
@@ -32,6 +35,17 @@ impl TryFrom<String> for PathRegex {
 }
 
 impl PathRegex {
+    /// About how many bytes an expression takes once it is in use. `None` if it is not valid.
+    pub fn memory_for(text: &str) -> Option<usize> {
+        // regex-lite tells a size only by refusing a limit.
+        let sizes = [512, 768, 1 << 10, 3 << 9, 2 << 10, 4 << 10, 8 << 10, 16 << 10, 32 << 10, MAX_SIZE];
+        let (size, regex) =
+            sizes.into_iter().find_map(|size| Some((size, RegexBuilder::new(text).size_limit(size).build().ok()?)))?;
+        let letters: usize = outline::outlines(text).iter().flatten().map(|word| word.len()).sum();
+        // A search needs as much again for each group, and the index has a node for each letter.
+        Some(size * (1 + regex.captures_len()) + 32 * letters)
+    }
+
     pub fn as_str(&self) -> &str {
         self.0.exact.as_str()
     }

@@ -52,14 +52,14 @@ enum Change {
 impl Watch {
     /// An included file that never stands still holds up no other.
     fn poll(&mut self, config: &Config) -> Option<Change> {
-        let paths = config.files.iter().cloned().chain(config.included.paths());
+        let own: HashSet<_> = config.files.watched().map(|(path, _)| path).collect();
+        let paths = own.iter().copied().cloned().chain(config.included.paths());
         let marks = paths.map(|path| {
             let mark = Mark::of(&path);
             (path, mark)
         });
         let before = std::mem::replace(&mut self.latest, Marks(marks.collect()));
         self.restless = self.latest.differences(&before).cloned().collect();
-        let own: HashSet<_> = config.files.iter().collect();
         if self.restless.iter().any(|path| own.contains(path)) {
             return None;
         }
@@ -73,10 +73,10 @@ impl Watch {
         !self.restless.contains(path) && Mark::of(path) == self.latest.get(path)
     }
 
-    /// A file keeps its mark from before it was read, or a change during the reload would be missed.
+    /// The main file and those that it names count as tried, even if their last good version stays.
     fn note_loaded(&mut self, config: &Config) {
-        let earlier = |path: &PathBuf| self.latest.0.get(path).copied().unwrap_or_else(|| Mark::of(path));
-        let own = config.files.iter().map(|path| (path.clone(), earlier(path)));
+        let tried = |path: &PathBuf| self.latest.0.get(path).copied();
+        let own = config.files.watched().map(|(path, mark)| (path.clone(), tried(path).unwrap_or(mark)));
         self.loaded = Marks(config.included.marks().chain(own).collect());
     }
 

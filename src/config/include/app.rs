@@ -1,12 +1,12 @@
 //! Checks one included file on its own, against the main file's settings.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use super::claims::Claims;
-use super::keys;
+use super::{keys, limits};
 use crate::config::file::AppFile;
-use crate::config::parser::{Checker, Diagnostic, Folder, Mark, Texts};
+use crate::config::parser::{Checker, Diagnostic, Files, Folder, Mark, Purpose, real_path};
 use crate::config::source::ConfigSource;
 use crate::config::{Config, Flags, ListedClient, Upstream, load, oauth, route, upstream};
 use crate::policy::Route;
@@ -14,7 +14,7 @@ use crate::policy::Route;
 /// One version of an included file that has passed its checks.
 pub(super) struct App {
     /// The file and those that it names, from which it can be checked again when they are gone.
-    texts: Texts,
+    pub files: Arc<Files>,
     /// They are numbered within the file, and so are their upstreams.
     pub routes: Vec<Route>,
     pub upstreams: Vec<Upstream>,
@@ -33,31 +33,41 @@ pub(super) struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    /// Also gives the marks of the files that it read, or tried to.
-    pub fn read(&self) -> (Result<App, Diagnostic>, Vec<(PathBuf, Mark)>) {
-        self.read_from(Texts::new())
+    /// Also gives the files that it read, or tried to.
+    pub fn read(&self) -> (Result<App, Diagnostic>, Arc<Files>) {
+        self.read_from(Files::default())
     }
 
     /// The same version, under other settings in the main file.
     pub fn check_again(&self, app: &App) -> Result<App, Diagnostic> {
-        self.read_from(app.texts.clone()).0
+        self.read_from(Files::clone(&app.files)).0
     }
 
-    fn read_from(&self, texts: Texts) -> (Result<App, Diagnostic>, Vec<(PathBuf, Mark)>) {
-        let base = self.path.parent().unwrap_or(Path::new(""));
-        let folder = Folder::new(base, texts);
-        let text = folder.read(own_name(self.path));
-        let mut checker = Checker::new(base);
-        checker.folder = Some(folder);
+    /// Whether reading it now would give the same `files`. One that failed may have done so for a passing reason.
+    pub fn would_read(&self, files: &Files) -> bool {
+        files.watched().all(|(path, mark)| Mark::of(path) == mark)
+            && files.unread().all(|path| Folder::new(self.base()).read_from_disk(path, &real_path(path)).is_err())
+    }
+
+    fn base(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new(""))
+    }
+
+    fn read_from(&self, files: Files) -> (Result<App, Diagnostic>, Arc<Files>) {
+        let mut checker = Checker::new(self.base());
+        checker.files = files.into();
+        checker.folder = Some(Folder::new(self.base()));
         checker.skips_missing = self.flags.no_secrets;
+        let text = checker.read_text("", Path::new(self.path.file_name().unwrap_or_default()), Purpose::Config);
         let text = text.map_err(|cause| Diagnostic::new("", cause, "make it a readable TOML file").at(self.name));
         let app = text.and_then(|text| self.parse(&text, &mut checker));
-        (app, checker.folder.map(|folder| folder.marks.into_inner()).unwrap_or_default())
+        let files = app.as_ref().map_or_else(|_| checker.files.take().into(), |app| app.files.clone());
+        (app, files)
     }
 
     fn parse(&self, text: &str, checker: &mut Checker) -> Result<App, Diagnostic> {
         let mut source = ConfigSource::parse(self.name.to_string(), text, std::iter::empty())?;
-        let app = source.read(|file| self.check(file, checker));
+        let app = limits::check(&source.table).and_then(|()| source.read(|file| self.check(file, checker)));
         let mut app = app.map_err(|problem| source.locate(with_fix_for_apps(problem)))?;
         for route in &mut app.routes {
             route.place.file = Some((self.name.clone(), source.line_of_route(route.index)));
@@ -90,10 +100,12 @@ impl Reader<'_> {
                 return Err(Diagnostic::new(key, format!("{server} {objection}"), "name the app's own server"));
             }
         }
-        claims.add_file(self.path, "");
-        checker.secret_files.take().iter().for_each(|(key, path)| claims.add_file(path, key));
+        let files = checker.files.take();
+        for (real, key, _) in files.uses().filter(|(_, _, purpose)| *purpose != Purpose::Other) {
+            claims.add_file(real, key);
+        }
         Ok(App {
-            texts: checker.folder.as_ref().map(|folder| folder.texts.take()).unwrap_or_default(),
+            files: files.into(),
             warnings: std::mem::take(&mut checker.warnings),
             advice: load::advise_limits(&upstreams).collect(),
             routes: routes.into_all(),
@@ -106,24 +118,16 @@ impl Reader<'_> {
 
 impl App {
     pub fn is_blank(&self, path: &Path) -> bool {
-        self.text(path).trim().is_empty()
+        self.files.text(path).trim().is_empty()
     }
 
     /// Gives a problem that was found later its line.
     pub fn locate(&self, path: &Path, name: &str, problem: Diagnostic) -> Diagnostic {
-        match ConfigSource::parse(name.into(), self.text(path), std::iter::empty()) {
+        match ConfigSource::parse(name.into(), &self.files.text(path), std::iter::empty()) {
             Ok(source) => source.locate(problem),
             Err(_) => problem.at(name),
         }
     }
-
-    fn text(&self, path: &Path) -> &str {
-        self.texts.get(own_name(path)).map_or("", String::as_str)
-    }
-}
-
-fn own_name(path: &Path) -> &Path {
-    Path::new(path.file_name().unwrap_or_default())
 }
 
 fn with_fix_for_apps(problem: Diagnostic) -> Diagnostic {

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use url::Url;
 
 use super::address::Endpoint;
-use crate::config::parser::Diagnostic;
+use crate::config::parser::{Diagnostic, real_path};
 use crate::config::{Config, ListedClient, Upstream};
 use crate::platform::web::parse_host;
 use crate::policy::{Destination, Route};
@@ -75,8 +75,7 @@ impl Claims {
         claims
     }
 
-    /// `secret_files` are those that it does not watch, too.
-    pub fn of_main(main: &Config, secret_files: &[(String, PathBuf)]) -> Self {
+    pub fn of_main(main: &Config) -> Self {
         let mut claims = Self::new(main.routes.all(), &main.upstreams, &main.oauth.clients);
         for host in &main.api.hosts {
             claims.add_host(host, Hold::Alone, "api.hosts");
@@ -87,14 +86,13 @@ impl Claims {
         for (server, key) in Endpoint::of_gateway(main) {
             claims.add(Thing::Server(server), Hold::Alone, key);
         }
-        secret_files.iter().for_each(|(key, path)| claims.add_file(path, key));
-        main.files.iter().for_each(|path| claims.add_file(path, ""));
-        claims.add_file(&main.data_dir.join("secret"), "data_dir");
+        main.files.uses().for_each(|(real, key, _)| claims.add_file(real, key));
+        claims.add_file(&real_path(&main.data_dir.join("secret")), "data_dir");
         claims
     }
 
-    pub fn add_file(&mut self, path: &Path, key: &str) {
-        let real = path.canonicalize().or_else(|_| std::path::absolute(path)).unwrap_or_else(|_| path.into());
+    /// `real` is the path that was read. Where a link leads today is up to whoever can write beside it.
+    pub fn add_file(&mut self, real: &Path, key: &str) {
         // Kubernetes moves a volume's files to another folder of such a name at each change.
         let lasting = real.iter().filter(|part| !part.as_encoded_bytes().starts_with(b".."));
         self.add(Thing::File(lasting.collect()), Hold::Alone, key);

@@ -17,10 +17,29 @@ const MAIN: usize = usize::MAX;
 pub(super) struct Candidate {
     pub path: PathBuf,
     pub entry: Entry,
-    /// The version on disk, if it is new and has not been refused.
-    pub new: Option<App>,
+    /// The version on disk, if it is not in force and has not been refused this time.
+    pub new: Option<Arc<App>>,
     /// Why the last good version does not fit the main file's new settings.
     pub misfit: Option<Diagnostic>,
+}
+
+impl Candidate {
+    fn lose(&mut self, problem: Diagnostic) {
+        let Some(new) = self.new.take() else { return };
+        // Finding the line takes a parse, which a version that has lost by this key before is spared.
+        self.entry.problem = Some(match self.entry.problem.take().filter(|earlier| earlier.key == problem.key) {
+            Some(earlier) => problem.at(&earlier.place),
+            None => new.locate(&self.path, &self.entry.name, problem),
+        });
+        self.entry.waiting = Some(new);
+    }
+
+    fn settle(self) -> (PathBuf, Entry) {
+        match self.new {
+            Some(new) => (self.path, Entry { good: Some(new), problem: None, ..self.entry }),
+            None => (self.path, self.entry),
+        }
+    }
 }
 
 pub(super) struct Main {
@@ -38,13 +57,13 @@ pub(super) fn decide(main: &Main, mut all: Vec<Candidate>) -> Result<Vec<(PathBu
         .find(|losers| !losers.is_empty())
     {
         for (at, problem) in losers {
-            let Some(file) = all.get_mut(at) else { continue };
-            file.entry.problem = file.new.take().map(|new| new.locate(&file.path, &file.entry.name, problem));
+            if let Some(file) = all.get_mut(at) {
+                file.lose(problem);
+            }
         }
     }
     check_main(main, &all)?;
-    let settle = |Candidate { path, entry, new, .. }| (path, Entry { good: new.map(Arc::new).or(entry.good), ..entry });
-    Ok(all.into_iter().map(settle).collect())
+    Ok(all.into_iter().map(Candidate::settle).collect())
 }
 
 fn check_main(main: &Main, all: &[Candidate]) -> Result<(), Diagnostic> {
@@ -103,10 +122,10 @@ fn over_the_limit(main: &Main, all: &[Candidate]) -> Losers {
 }
 
 fn new_versions(all: &[Candidate]) -> impl Iterator<Item = (usize, &App)> {
-    all.iter().enumerate().filter_map(|(at, file)| Some((at, file.new.as_ref()?)))
+    all.iter().enumerate().filter_map(|(at, file)| Some((at, file.new.as_deref()?)))
 }
 
 fn total_routes(main: &Main, all: &[Candidate]) -> usize {
-    let apps = all.iter().filter_map(|file| file.new.as_ref().or(file.entry.good.as_deref()));
+    let apps = all.iter().filter_map(|file| file.new.as_ref().or(file.entry.good.as_ref()));
     main.routes + apps.map(|app| app.routes.len()).sum::<usize>()
 }

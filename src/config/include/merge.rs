@@ -1,6 +1,6 @@
 //! Adds the included files' routes, upstreams and clients to the main file's.
 
-use super::Included;
+use super::{Included, fallen};
 use crate::config::Config;
 use crate::config::parser::Diagnostic;
 use crate::policy::{Destination, Routes};
@@ -37,6 +37,7 @@ pub(super) fn merge(config: &mut Config, mut included: Included, old: &Included)
     }
     close_lost_hosts(config, &mut included, old);
     config.routes.closed = included.closed.iter().collect();
+    config.warnings.extend(fallen::warnings(&config.routes, &included, old));
     config.api.withheld = included.hosts.keys().chain(&included.closed).collect();
     config.included = included;
 }

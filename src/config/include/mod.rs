@@ -7,7 +7,9 @@ mod address;
 mod app;
 mod claims;
 mod contest;
+mod fallen;
 mod keys;
+mod limits;
 mod listing;
 mod merge;
 
@@ -20,7 +22,7 @@ use claims::Claims;
 use contest::Candidate;
 use listing::{Listing, Patterns};
 
-use super::parser::{Checker, Diagnostic, Mark};
+use super::parser::{Diagnostic, Files, Mark, Purpose};
 use super::{Config, Flags};
 
 const MAX_FILES: usize = 10_000;
@@ -28,8 +30,6 @@ const MAX_FILES: usize = 10_000;
 #[derive(Default)]
 pub struct Included {
     patterns: Patterns,
-    /// The main file, for when the one on disk has gone bad.
-    pub(super) main_text: String,
     files: BTreeMap<PathBuf, Entry>,
     /// The file that has each host.
     hosts: BTreeMap<String, Arc<str>>,
@@ -41,15 +41,19 @@ pub struct Included {
 struct Entry {
     /// Its path, for messages and metrics.
     name: Arc<str>,
-    /// Of the file and those that it names, as they were last read.
-    marks: Arc<[(PathBuf, Mark)]>,
+    /// The file and those that it names, as they were last read.
+    read: Arc<Files>,
+    /// Whether those have been checked against the main file's present settings.
+    is_checked: bool,
     /// The version in force.
     good: Option<Arc<App>>,
     /// Why that is not the one on disk.
     problem: Option<Diagnostic>,
+    /// The version on disk, if all that is wrong with it is what other files have.
+    waiting: Option<Arc<App>>,
 }
 
-/// Which text of the main file a reload reads.
+/// Which version of the main file, and of those that it names, a reload reads.
 #[derive(Clone, Copy)]
 pub enum MainFile {
     OnDisk,
@@ -72,13 +76,13 @@ impl Included {
     /// The files that match now, and those that they named.
     pub fn paths(&self) -> impl Iterator<Item = PathBuf> {
         let named =
-            self.files.iter().flat_map(|(path, entry)| entry.marks.iter().filter(move |(named, _)| named != path));
+            self.files.iter().flat_map(|(path, entry)| entry.read.watched().filter(move |(named, _)| *named != path));
         self.patterns.list().into_keys().chain(named.map(|(path, _)| path.clone()))
     }
 
     /// Of the files as they were read.
     pub fn marks(&self) -> impl Iterator<Item = (PathBuf, Mark)> {
-        self.files.values().flat_map(|entry| entry.marks.iter().cloned())
+        self.files.values().flat_map(|entry| entry.read.watched()).map(|(path, mark)| (path.clone(), mark))
     }
 
     /// Each file's name, and why it is refused if it is.
@@ -87,11 +91,10 @@ impl Included {
     }
 }
 
-/// Adds the files that `patterns` match to a config that has the main file alone. `checker` has checked that one.
+/// Adds the files that `patterns` match to a config that has the main file alone.
 pub(super) fn add_to(
     config: &mut Config,
     patterns: &[String],
-    checker: &Checker,
     flags: &Flags,
     running: Option<Running<'_>>,
 ) -> Result<(), Diagnostic> {
@@ -104,10 +107,7 @@ pub(super) fn add_to(
         let is_still = |path: &Path| running.is_none_or(|running| patterns != old.patterns || (running.is_still)(path));
         let has_same_settings = running.is_some_and(|running| config.differs_only_in_routing(running.config));
         let reading = Reading { main: config, flags, old, is_still: &is_still, has_same_settings };
-        let main = contest::Main {
-            claims: Claims::of_main(config, &checker.secret_files.borrow()),
-            routes: config.routes.all().len(),
-        };
+        let main = contest::Main { claims: Claims::of_main(config), routes: config.routes.all().len() };
         files.extend(contest::decide(&main, reading.all(patterns.list()))?);
     }
     if let Some(problem) = files.values().find_map(|entry| entry.problem.as_ref())
@@ -164,27 +164,38 @@ impl Reading<'_> {
                 Err(problem) => misfit = Some(problem),
             }
         }
-        let is_current = entry.problem.is_none()
-            && entry.good.is_some()
-            && entry.marks.iter().all(|(path, mark)| Mark::of(path) == *mark);
+        // A refused version may fit other settings.
+        entry.is_checked &= self.has_same_settings || entry.problem.is_none();
+        let waiting = entry.waiting.take();
         let mut new = None;
         if let Some(cause) = obstacle {
-            entry.marks = [(path.clone(), Mark::of(&path))].into();
+            let mut read = Files::default();
+            read.note(&path, "", Purpose::Config);
+            entry.read = read.into();
+            entry.is_checked = false;
             entry.problem = Some(Diagnostic::new("", cause, "correct that, or change `include`").at(&name));
-        } else if !is_current && (self.is_still)(&path) && entry.marks.iter().all(|(path, _)| (self.is_still)(path)) {
-            let (read, marks) = reader.read();
-            let was_written = entry.good.as_ref().is_some_and(|good| !good.is_blank(&path));
-            entry.marks = marks.into();
-            (new, entry.problem) = match read {
-                Ok(app) if was_written && app.is_blank(&path) => {
+        } else if entry.is_checked && reader.would_read(&entry.read) {
+            new = waiting;
+        } else if (self.is_still)(&path) && entry.read.watched().all(|(path, _)| (self.is_still)(path)) {
+            if self.old.is_on() {
+                tracing::info!(file = &*name, "reading an included file");
+            }
+            let (app, read) = reader.read();
+            let was_written = || entry.good.as_ref().is_some_and(|good| !good.is_blank(&path));
+            (new, entry.problem) = match app {
+                Ok(app) if app.is_blank(&path) && was_written() => {
                     let cause = "the file is empty, as if it were still being written";
                     (None, Some(Diagnostic::new("", cause, "put the app back, or remove the file").at(&name)))
                 }
-                Ok(app) => (Some(app), None),
+                Ok(app) => (Some(app.into()), None),
                 Err(problem) => (None, Some(problem)),
             };
+            entry.read = read;
+            entry.is_checked = true;
         } else if old.is_none() {
             return None;
+        } else {
+            entry.is_checked = false;
         }
         Some(Candidate { path, entry, new, misfit })
     }
@@ -193,7 +204,7 @@ impl Reading<'_> {
 impl Entry {
     fn new(path: &Path) -> Self {
         let name = path.to_string_lossy().replace(|letter| !is_plain(letter), "\u{fffd}");
-        Self { name: name.into(), marks: Arc::default(), good: None, problem: None }
+        Self { name: name.into(), read: Arc::default(), is_checked: false, good: None, problem: None, waiting: None }
     }
 }
 

@@ -2,14 +2,16 @@
 
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::SecretString;
 use url::{Host, Url};
 
 use super::secret::{LiveSecret, SecretSource};
-use super::{Diagnostic, Folder, stand_in};
+use super::{Diagnostic, Files, Folder, Purpose, stand_in};
+use crate::platform::base::text;
 use crate::policy::Roles;
 
 pub struct Checker {
@@ -17,12 +19,8 @@ pub struct Checker {
     base: PathBuf,
     pub warnings: Vec<Diagnostic>,
     pub advice: Vec<Diagnostic>,
-    /// Every file that was named, so that a change to one can be noticed.
-    pub files: RefCell<Vec<PathBuf>>,
-    /// Each key that names a file, with a hash of what was read from it.
-    pub contents: RefCell<Vec<(String, [u8; 32])>>,
-    /// Each key that names a secret's file, with that file.
-    pub secret_files: RefCell<Vec<(String, PathBuf)>>,
+    /// A file that is in it already is not read again.
+    pub files: RefCell<Files>,
     /// For an included file, all that it may read.
     pub folder: Option<Folder>,
     /// For `check --no-secrets`.
@@ -38,8 +36,6 @@ impl Checker {
             warnings: Vec::new(),
             advice: Vec::new(),
             files: RefCell::default(),
-            contents: RefCell::default(),
-            secret_files: RefCell::default(),
             folder: None,
             skips_missing: false,
             stand_ins: RefCell::default(),
@@ -54,20 +50,11 @@ impl Checker {
         self.base.join(path)
     }
 
-    fn note_contents(&self, key: &str, contents: impl AsRef<[u8]>) {
-        self.contents.borrow_mut().push((key.into(), crate::platform::keys::sha256(contents)));
-    }
-
     pub fn bytes(&self, key: &str, path: &Path) -> Result<Vec<u8>, String> {
         if self.folder.is_some() {
             return Err("only the main file can name this kind of file".into());
         }
-        crate::platform::base::text::read_bytes(&self.watched(path)).inspect(|bytes| self.note_contents(key, bytes))
-    }
-
-    fn watched(&self, path: &Path) -> PathBuf {
-        self.files.borrow_mut().push(self.path(path));
-        self.path(path)
+        self.read(key, path, Purpose::Other).map(|bytes| bytes.to_vec())
     }
 
     /// Whether `check --no-secrets` is to do without this file.
@@ -85,40 +72,41 @@ impl Checker {
     }
 
     pub fn secret(&self, key: &str, source: &SecretSource) -> Result<SecretString, Diagnostic> {
-        if let SecretSource::File(path) = source {
-            self.watched(path);
-        }
-        self.unwatched_secret(key, source).inspect(|secret| self.note_contents(key, secret.expose_secret()))
-    }
-
-    fn unwatched_secret(&self, key: &str, source: &SecretSource) -> Result<SecretString, Diagnostic> {
-        match source {
-            SecretSource::Env(_) if self.folder.is_some() => {
-                let fix = r#"put the secret in a file beside this one, and write { file = "NAME" }"#;
-                return Err(Diagnostic::new(key, "an included file cannot read an environment variable", fix));
-            }
-            SecretSource::File(path) => self.secret_files.borrow_mut().push((key.into(), self.path(path))),
-            SecretSource::Env(_) | SecretSource::Text(_) => {}
-        }
-        if self.lacks_secret(source) {
-            self.stand_ins.borrow_mut().push(key.into());
-            return stand_in::secret(key);
-        }
-        let secret = source.read_by(&self.base, |path| self.read(path));
-        secret.map_err(|cause| Diagnostic::new(key, cause, "put the secret there, or name another source"))
+        self.secret_for(key, source, Purpose::Secret)
     }
 
     pub fn live_secret(&self, key: &str, source: SecretSource) -> Result<LiveSecret, Diagnostic> {
-        // It reads its file by itself, so a change to that needs no reload.
-        let value = self.unwatched_secret(key, &source)?;
+        let value = self.secret_for(key, &source, Purpose::LiveSecret)?;
         Ok(LiveSecret::new(source, &self.base, value))
     }
 
-    fn read(&self, path: &Path) -> Result<String, String> {
-        match &self.folder {
-            Some(folder) => folder.read(path),
-            None => crate::platform::base::text::read(&self.path(path)),
+    fn secret_for(&self, key: &str, source: &SecretSource, purpose: Purpose) -> Result<SecretString, Diagnostic> {
+        if matches!(source, SecretSource::Env(_)) && self.folder.is_some() {
+            let fix = r#"put the secret in a file beside this one, and write { file = "NAME" }"#;
+            return Err(Diagnostic::new(key, "an included file cannot read an environment variable", fix));
         }
+        if self.lacks_secret(source) {
+            if let SecretSource::File(path) = source {
+                self.files.borrow_mut().note(&self.path(path), key, purpose);
+            }
+            self.stand_ins.borrow_mut().push(key.into());
+            return stand_in::secret(key);
+        }
+        let secret = source.read_by(&self.base, |path| self.read_text(key, path, purpose));
+        secret.map_err(|cause| Diagnostic::new(key, cause, "put the secret there, or name another source"))
+    }
+
+    fn read(&self, key: &str, name: &Path, purpose: Purpose) -> Result<Arc<[u8]>, String> {
+        let mut files = self.files.borrow_mut();
+        let path = self.path(name);
+        match &self.folder {
+            Some(folder) => folder.read(&mut files, name, key, purpose),
+            None => files.read(&path, key, purpose, |_| text::read_bytes(&path)),
+        }
+    }
+
+    pub fn read_text(&self, key: &str, name: &Path, purpose: Purpose) -> Result<String, String> {
+        text::decode(&self.read(key, name, purpose)?).map_err(|cause| format!("{}: {cause}", self.path(name).display()))
     }
 
     /// A file of certificates or keys.
@@ -126,9 +114,8 @@ impl Checker {
         if self.lacks(path) {
             return stand_in::pem(key);
         }
-        self.watched(path);
         let fix = "name a readable file; a relative path starts at the config file's folder";
-        self.read(path).inspect(|text| self.note_contents(key, text)).map_err(|cause| Diagnostic::new(key, cause, fix))
+        self.read_text(key, path, Purpose::Other).map_err(|cause| Diagnostic::new(key, cause, fix))
     }
 
     pub fn certificates(&self, key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Diagnostic> {

@@ -2,6 +2,7 @@
 
 pub mod checker;
 mod diagnostic;
+mod files;
 mod folder;
 mod key_pair;
 mod schema;
@@ -12,7 +13,8 @@ mod values;
 
 pub use checker::Checker;
 pub use diagnostic::Diagnostic;
-pub use folder::{Folder, Mark, Texts};
+pub use files::{Files, Mark, Purpose, real_path};
+pub use folder::Folder;
 pub use key_pair::validity;
 pub use schema::{FixedHeader, KeyGroup, keys_of, table_of};
 pub use secret::{LiveSecret, SecretSource};

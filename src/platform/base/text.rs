@@ -11,20 +11,16 @@ const MAX_CONFIG_MIB: u64 = 16;
 
 /// UTF-8, or UTF-16 with a byte-order mark; the result has no mark, and plain newlines.
 pub fn read(path: &Path) -> Result<String, String> {
-    read_text(path, MAX_MIB)
+    decode(&read_bytes(path)?).map_err(|cause| format!("{}: {cause}", path.display()))
 }
 
-/// The same for the main config file, which may be larger.
-pub fn read_config(path: &Path) -> Result<String, String> {
-    read_text(path, MAX_CONFIG_MIB)
+/// The main config file, which may be larger than others.
+pub fn read_config(path: &Path) -> Result<Vec<u8>, String> {
+    read_at_most(path, MAX_CONFIG_MIB)
 }
 
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     read_at_most(path, MAX_MIB)
-}
-
-fn read_text(path: &Path, mib: u64) -> Result<String, String> {
-    decode(&read_at_most(path, mib)?).map_err(|cause| format!("{}: {cause}", path.display()))
 }
 
 fn read_at_most(path: &Path, mib: u64) -> Result<Vec<u8>, String> {

@@ -1,7 +1,7 @@
 //! Included files that come, change, go bad and go while Doorward runs.
 
 use super::{OPEN, REFUSED, WHOAMI, app, becomes, gateway, link, main_file, marked, put, remove, version, versioned};
-use crate::support::{Backend, Gateway, Metrics, eventually};
+use crate::support::{Backend, Gateway, Metrics, SECRET, eventually, write_volume};
 
 #[tokio::test]
 async fn a_removed_files_host_is_refused_and_does_not_fall_to_a_weaker_route() {
@@ -114,29 +114,17 @@ async fn a_main_file_that_does_not_fit_the_included_ones_is_refused_and_holds_up
     becomes(&gateway, "pay.test", "main").await;
 }
 
-/// As the kubelet does it: a new hidden folder, one rename of `..data`, and only then the visible links.
-fn swap_volume(gateway: &Gateway, number: usize, files: &[(&str, &str)]) {
-    let folder = gateway.dir().join("apps.d");
-    let hidden = format!("..2027_01_02.{number}");
-    files.iter().for_each(|(name, text)| put(gateway, &format!("{hidden}/{name}"), text));
-    link(gateway, "..data_tmp", &hidden);
-    std::fs::rename(folder.join("..data_tmp"), folder.join("..data")).unwrap();
-    for (name, _) in files.iter().filter(|(name, _)| !folder.join(name).is_symlink()) {
-        link(gateway, name, &format!("..data/{name}"));
-    }
-    _ = std::fs::remove_dir_all(folder.join(format!("..2027_01_02.{}", number - 1)));
-}
-
 #[tokio::test]
 async fn a_kubernetes_volume_adds_changes_and_removes_files_and_their_secrets() {
     let backend = Backend::start().await;
     let secret = app("a", "a.test", &backend.url, OPEN) + "request_headers.x-version = { file = 'key' }";
     let gateway = gateway("", &[]);
-    swap_volume(&gateway, 1, &[("a.toml", &secret), ("key", "1"), ("b.toml", &versioned("b", "1"))]);
+    let volume = gateway.dir().join("apps.d");
+    write_volume(&volume, &[("a.toml", &secret), ("key", "1"), ("b.toml", &versioned("b", "1"))]);
     let gateway = gateway.started().await;
     assert_eq!([version(&gateway, "a.test").await, version(&gateway, "b.test").await], ["1", "1"]);
 
-    swap_volume(&gateway, 2, &[("a.toml", &secret), ("key", "2"), ("c.toml", &versioned("c", "1"))]);
+    write_volume(&volume, &[("a.toml", &secret), ("key", "2"), ("c.toml", &versioned("c", "1"))]);
 
     for (host, wanted) in [("a.test", "2"), ("b.test", "404"), ("c.test", "1")] {
         becomes(&gateway, host, wanted).await;
@@ -158,4 +146,105 @@ async fn a_file_that_never_stands_still_holds_up_no_other() {
     .await;
 
     becomes(&gateway, "a.test", &count.to_string()).await;
+}
+
+#[tokio::test]
+async fn a_refused_link_takes_nothing_from_the_file_that_it_leads_to() {
+    let (central, team) = (Backend::start().await, Backend::start().await);
+    let main = app("main", "main.test", &central.url, OPEN) + "request_headers.x-version.file = 'main.key'";
+    let keyed = app("a", "a.test", &team.url, OPEN) + "request_headers.x-version.file = 'key'";
+    let files = [("a.toml", &*keyed), ("key", "1"), ("b.toml", &versioned("b", "1"))];
+    let mut gateway = gateway(&main, &files).file("main.key", "1").started().await;
+
+    remove(&gateway, "key");
+    link(&gateway, "key", "../main.key");
+    gateway.log_line(&[REFUSED, "leads out of"]).await;
+    remove(&gateway, "a.toml");
+    link(&gateway, "a.toml", "b.toml");
+    gateway.log_line(&[REFUSED, "also in apps.d/b.toml"]).await;
+    std::fs::write(gateway.dir().join("main.key"), "2").unwrap();
+    gateway.configure(&main_file(&format!("roles.clerk = []\n{main}")));
+    becomes(&gateway, "main.test", "2").await;
+    put(&gateway, "b.toml", versioned("b", "2"));
+
+    becomes(&gateway, "b.test", "2").await;
+    assert_eq!(version(&gateway, "a.test").await, "1");
+}
+
+#[tokio::test]
+async fn a_missing_secret_of_the_main_file_holds_up_no_included_one() {
+    let main = "[issuers.ci]\nissuer = 'ci'\naudience = 'a'\nsecret.file = 'ci.key'\nadmit.everyone = true";
+    let gateway = gateway(main, &[("a.toml", &versioned("a", "1"))]).file("ci.key", SECRET).started().await;
+
+    std::fs::remove_file(gateway.dir().join("ci.key")).unwrap();
+    gateway.log_line(&["the new config is refused", "ci.key"]).await;
+    put(&gateway, "a.toml", versioned("a", "2"));
+
+    becomes(&gateway, "a.test", "2").await;
+}
+
+#[tokio::test]
+async fn a_refused_file_is_read_again_only_when_it_or_the_settings_change() {
+    let mut gateway = gateway("", &[("a.toml", &versioned("a", "1"))]).started().await;
+    let reads = |gateway: &Gateway| {
+        let count = |name: &str| {
+            let is_read = |line: &&str| line.contains("reading an included file") && line.contains(name);
+            gateway.stderr().lines().filter(is_read).count()
+        };
+        ["clerks.toml", "keyless.toml", "rival.toml"].map(count)
+    };
+    for (name, text) in [
+        ("clerks.toml", app("clerks", "clerks.test", WHOAMI, "roles = ['clerk']")),
+        ("keyless.toml", app("keyless", "keyless.test", WHOAMI, "request_headers.x-key.file = 'key'")),
+        ("rival.toml", app("rival", "a.test", WHOAMI, OPEN) + &marked("rival")),
+    ] {
+        put(&gateway, name, text);
+        gateway.log_line(&[REFUSED, name]).await;
+    }
+
+    put(&gateway, "a.toml", versioned("a", "2"));
+    becomes(&gateway, "a.test", "2").await;
+    remove(&gateway, "a.toml");
+    becomes(&gateway, "a.test", "rival").await;
+    gateway.reload().await;
+    assert_eq!(reads(&gateway), [1, 1, 1]);
+
+    gateway.configure(&main_file("roles.clerk = []"));
+    becomes(&gateway, "clerks.test", "401").await;
+}
+
+#[tokio::test]
+async fn a_route_that_is_dropped_or_narrowed_does_not_fall_to_a_route_with_no_host_in_silence() {
+    let main =
+        format!("[upstreams.app]\nservers = ['{WHOAMI}']\n[[routes]]\npath = '/site/*'\nupstream = 'app'\n{OPEN}");
+    // A route before and after, and whether some of its requests now get the main file's.
+    let cases = [
+        ("path = '/site/admin/*'", "path = '/other'", true),
+        ("", "path = '/site/admin/*'", true),
+        ("path = '/{any}/a'", "path = '/{any}/a'\nmethods = ['POST']", true),
+        ("", "except_path_regex = 'css$'", true),
+        ("path_regex = 'a|b'", "path_regex = 'a'", true),
+        ("", "websockets = false", true),
+        ("path = '/site/admin/*'", "path = '/site/*'", false),
+        ("path_regex = 'a'", "path_regex = 'a'\nroles = ['admin']", false),
+        ("path = '/elsewhere/*'", "path = '/other'", false),
+    ];
+    let file = |keys: [&str; 9]| {
+        let each =
+            keys.iter().enumerate().map(|(at, keys)| app(&format!("h{at}"), &format!("h{at}.test"), WHOAMI, keys));
+        each.collect::<String>()
+    };
+    let gateway = gateway(&main, &[("a.toml", &file(cases.map(|case| case.0)))]).started().await;
+    let admin_page = || gateway.get("/site/admin/a").header("host", "h0.test");
+    admin_page().await.expect(401);
+
+    put(&gateway, "a.toml", file(cases.map(|case| case.1)));
+    gateway.reload().await;
+
+    admin_page().await.expect(200);
+    let first = "apps.d/a.toml: the route for h0.test/site/admin/* (it was routes[0])";
+    gateway.log_line(&["WARN", first, "the main file's routes[0] (/site/*)"]).await;
+    for (at, case) in cases.iter().enumerate() {
+        assert_eq!(gateway.stderr().contains(&format!("the route for h{at}.test")), case.2, "{case:?}");
+    }
 }

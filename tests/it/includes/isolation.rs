@@ -156,12 +156,34 @@ async fn there_can_be_ten_thousand_files() {
     gateway.run(&["check"]).await.expect(2, "apps.d/more.toml: there can be 10000 included files at most");
 }
 
+/// An app with a host for each route. `#` in `keys` is the route's number.
+fn many(name: &str, count: usize, keys: &str) -> String {
+    let route = |at: usize| {
+        format!("[[routes]]\nhost = '{at}.{name}.test'\nupstream = '{name}'\n{}\n", keys.replace('#', &at.to_string()))
+    };
+    app(name, &format!("{name}.test"), WHOAMI, "") + &(1..count).map(route).collect::<String>()
+}
+
 #[tokio::test]
 async fn the_file_that_adds_most_gives_way_at_the_limit_on_routes() {
-    let many = |name: &str, count: usize| {
-        let route = |at| format!("[[routes]]\nhost = '{at}.{name}.test'\nupstream = '{name}'\n");
-        app(name, &format!("{name}.test"), WHOAMI, "") + &(1..count).map(route).collect::<String>()
-    };
-    let gateway = gateway("", &[("a.toml", &many("a", 2)), ("b.toml", &many("b", 49_999))]);
+    let gateway = gateway("", &[]);
+    for (name, count) in [("a", 4), ("b", 12_500), ("c", 12_499), ("d", 12_499), ("e", 12_499)] {
+        put(&gateway, &format!("{name}.toml"), many(name, count, ""));
+    }
     gateway.run(&["check"]).await.expect(2, "apps.d/b.toml:3: routes: there are 50001 routes");
+}
+
+#[tokio::test]
+async fn one_file_has_limits_of_its_own_on_routes_and_on_the_memory_of_regular_expressions() {
+    let gateway = gateway("", &[]);
+    for (count, keys, code, words) in [
+        (10_000, "path_regex = '^/app#/(v1|v2)/'", 0, "ok: 10000 routes"),
+        (12_501, "", 2, "a.toml:3: routes: there are 12501 routes, and an included file can have 12500 at most"),
+        (2_000, "path_regex = 'a{1900}'", 2, "path_regex: with this one, the file's regular expressions need over 32"),
+        (9, &format!("except_path_regex = '{}'", "(a)".repeat(400)), 2, "need over 32 MiB"),
+        (2, "path_regex = '('", 2, "this is not a regular expression"),
+    ] {
+        put(&gateway, "a.toml", many("a", count, keys));
+        gateway.run(&["check"]).await.expect(code, words);
+    }
 }
