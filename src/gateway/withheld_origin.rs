@@ -15,8 +15,9 @@ use crate::platform::web::Target;
 use crate::policy::Action;
 
 const SECONDS_BETWEEN_WARNINGS: u64 = 600;
-/// Chrome and Safari have always sent `Origin` with a write, and one of their users is enough for a warning.
-const ALWAYS_SENDS_ORIGIN: &str = "AppleWebKit/";
+/// Old browsers, and programs, that call themselves Mozilla and may write with no `Origin`.
+const WITHOUT_ORIGIN: [&str; 4] = ["Trident/", " Edge/", "compatible;", "PowerShell"];
+const FIRST_FIREFOX_WITH_ORIGIN: u32 = 70;
 
 /// The hosts whose ingress withholds `User-Agent`, and has been seen to pass one of the two headers.
 static CLEARED: LazyLock<Cache<String, ()>> = LazyLock::new(|| Cache::new(10_000));
@@ -41,11 +42,18 @@ fn is_withheld(headers: &HeaderMap, target: &Target) -> bool {
     let is_told = headers.contains_key(ORIGIN) || headers.contains_key("sec-fetch-site");
     let is_suspect = !is_told && Action::of(&target.method, target.is_websocket) == Action::Write;
     if let Some(agent) = headers.get(USER_AGENT) {
-        return is_suspect && agent.to_str().is_ok_and(|agent| agent.contains(ALWAYS_SENDS_ORIGIN));
+        return is_suspect && agent.to_str().is_ok_and(writes_with_origin);
     }
     // Nearly every client names itself, so this ingress passes only the headers that it is told to.
     if is_told && !CLEARED.contains_key(&target.host) {
         CLEARED.insert(target.host.clone(), ());
     }
     is_suspect && !CLEARED.contains_key(&target.host)
+}
+
+fn writes_with_origin(agent: &str) -> bool {
+    let firefox = agent.split_once("Firefox/").and_then(|(_, version)| version.split('.').next()?.parse::<u32>().ok());
+    agent.starts_with("Mozilla/5.0")
+        && !WITHOUT_ORIGIN.iter().any(|word| agent.contains(word))
+        && firefox.is_none_or(|version| version >= FIRST_FIREFOX_WITH_ORIGIN)
 }
