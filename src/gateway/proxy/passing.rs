@@ -3,6 +3,7 @@
 use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
 
+use super::connection_auth::has_connection_scheme;
 use super::head::is_spoofable;
 use crate::config::Config;
 use crate::identity::callers::{Carrier, VerifiedCredential, holds_app_token, holds_own_secret};
@@ -46,8 +47,10 @@ impl Passing<'_> {
 
     /// Even from a header that is left to the backend. An included file's backend gets nothing that opens another app.
     fn must_withhold(&self, value: &HeaderValue) -> bool {
-        holds_app_token(value.as_bytes())
-            || (self.route.place.file.is_some() && holds_own_secret(value.as_bytes(), self.config))
+        let value = value.as_bytes();
+        let is_ticket = || self.config.takes_tickets() && has_connection_scheme(value);
+        holds_app_token(value)
+            || (self.route.place.file.is_some() && (holds_own_secret(value, self.config) || is_ticket()))
     }
 
     fn is_for_backend(&self, authorization: &HeaderValue) -> bool {

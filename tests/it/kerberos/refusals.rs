@@ -157,3 +157,18 @@ async fn no_mutation_of_a_real_token_passes() {
     assert_eq!(site.backend.hits(), 1);
     assert_eq!(site.gateway.stderr().lines().find(|line| line.contains("panicked")), None);
 }
+
+#[tokio::test]
+async fn an_included_backend_gets_no_ticket_that_it_could_show_to_doorward() {
+    let realm = Realm::start().await;
+    let backend = crate::support::Backend::start().await;
+    let app = format!(
+        "{}\n[[routes]]\nhost = 'team.test'\nupstream = 'team'\nallow = ['anyone']\npass_authorization = true",
+        backend.upstream().replace("upstreams.app", "upstreams.team")
+    );
+    let gateway = realm.gateway(realm.port, "include = ['team.toml']", EVERYONE).file("team.toml", app).started().await;
+    let send = |value: &str| gateway.get("/").header("host", "team.test").header("authorization", value);
+
+    assert_eq!(send(&realm.negotiate().await).await.echo().header("authorization"), None);
+    assert_eq!(send("Bearer its-own").await.echo().header("authorization"), Some("Bearer its-own"));
+}
