@@ -171,7 +171,7 @@ fn report(outcome: &Result<(), String>, config: &Config, told: Option<&Config>) 
     }
     for problem in new_problems {
         let reason = problem.to_string().replace("\n  ", "; ");
-        tracing::error!(reason, "an included file is refused, and the old one stays");
+        tracing::error!(reason, "an included file is refused; if it had a good version, that stays");
     }
     match outcome {
         Ok(()) => tracing::info!("reloaded"),

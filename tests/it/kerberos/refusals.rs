@@ -161,6 +161,7 @@ async fn no_mutation_of_a_real_token_passes() {
 #[tokio::test]
 async fn an_included_backend_gets_no_ticket_that_it_could_show_to_doorward() {
     let realm = Realm::start().await;
+    realm.kinit("ana").await;
     let backend = crate::support::Backend::start().await;
     let app = format!(
         "{}\n[[routes]]\nhost = 'team.test'\nupstream = 'team'\nallow = ['anyone']\npass_authorization = true",
