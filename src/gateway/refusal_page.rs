@@ -10,7 +10,7 @@ use crate::config::Config;
 use crate::platform::base::refusal::{Reason, Refusal, Remedy};
 use crate::platform::web::{Client, ReturnAddress, Site, Target};
 use crate::policy::{Destination, Route};
-use crate::portal::pages::{self, Way};
+use crate::portal::pages::{self, Nav, Way};
 
 pub fn page(config: &Config, refused: &Refused<'_>, origin: &str, is_framed: bool) -> Response {
     let Refused { head, client, who, refusal, .. } = *refused;
@@ -35,7 +35,9 @@ pub fn page(config: &Config, refused: &Refused<'_>, origin: &str, is_framed: boo
     let caller = who.map(|who| &who.caller);
     let user = caller.and_then(|caller| caller.email.as_deref().or(caller.username.as_deref()).or(caller.name()));
     let request_id = client.request_id.to_str().unwrap_or_default();
-    pages::refusal(&config.site, &Refusal { detail, ..refusal.clone() }, ways, user, request_id)
+    let target = Target::parse(head, client, &config.site).ok().filter(|_| !is_framed);
+    let nav = who.zip(target).and_then(|(who, target)| Nav::of_session(config, who, &target.host));
+    pages::refusal(&config.site, nav, &Refusal { detail, ..refusal.clone() }, ways, user, request_id)
 }
 
 fn is_get(head: &Parts) -> bool {

@@ -91,9 +91,7 @@ impl Caller {
     /// A role must grant the permission, and the scopes must leave it.
     pub fn require(&self, permission: &str, is_owner: bool) -> Result<(), Refusal> {
         if !self.permissions.iter().any(|granted| granted.allows(permission, is_owner)) {
-            return Err(
-                Reason::Forbidden.says(format!("This needs the permission {permission}, which you do not have."))
-            );
+            return Err(Refusal::lacks("permission", permission));
         }
         self.require_scope(permission, is_owner)
     }
@@ -103,7 +101,8 @@ impl Caller {
         let roles: Vec<_> = roles.iter().filter(|role| *role != USER && defined.contains(role)).cloned().collect();
         if let Some(role) = roles.iter().find(|role| !self.is_admin() && !self.has_role(role)) {
             let detail = format!("You cannot give or take the role {role}, which you do not have.");
-            return Err(Reason::Forbidden.says(detail).about(Input::Roles));
+            let cause = format!("the caller cannot give or take the role {role}, which they do not have");
+            return Err(Reason::Forbidden.says(detail).because(cause).about(Input::Roles));
         }
         let is_left =
             |wanted: &Scope| self.scopes.as_ref().is_none_or(|scopes| scopes.iter().any(|scope| scope.covers(wanted)));

@@ -297,7 +297,9 @@ impl<'r> Rule<'r> {
             return Err(Reason::Forbidden.says(format!("This route takes a {allowed}, not a {sent}.")));
         }
         if caller.address.is_some_and(|address| !route.networks.iter().any(|network| network.contains(&address))) {
-            return Err(Reason::Forbidden.says("This route is not open to your network."));
+            return Err(Reason::Forbidden
+                .says("This route is not open to your network.")
+                .because("the route is not open to the caller's network"));
         }
         match &route.destination {
             Destination::Profiles(names) if !caller.profile.as_ref().is_some_and(|profile| names.contains(profile)) => {
@@ -319,8 +321,7 @@ impl<'r> Rule<'r> {
     fn check_rights(&self, caller: &Caller, action: Action) -> Result<(), Refusal> {
         let route = self.route;
         if !route.roles.is_empty() && !route.roles.iter().any(|role| caller.has_role(role)) {
-            let roles = route.roles.join(" or ");
-            return Err(Reason::Forbidden.says(format!("This needs the role {roles}, which you do not have.")));
+            return Err(Refusal::lacks("role", &route.roles.join(" or ")));
         }
         let is_owner = self.owner.is_some() && self.owner.as_deref() == caller.name();
         if self.owner.is_some() && !is_owner && !caller.is_admin() {

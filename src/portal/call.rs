@@ -186,6 +186,11 @@ impl Call {
         Some(&self.who.get()?.caller)
     }
 
+    /// For a page, once its reader has been identified.
+    pub fn nav(&self) -> Option<pages::Nav> {
+        pages::Nav::of_session(&self.config, self.who.get()?, &self.target.host)
+    }
+
     pub fn caller_name(&self) -> Option<&str> {
         self.identified()?.name()
     }

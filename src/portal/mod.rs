@@ -101,6 +101,10 @@ impl Endpoints {
             }
             None => Ok(handle.await),
         };
+        if answer.as_ref().is_ok_and(is_for_wrong_address) {
+            // Its page has the navigation only if the reader is known.
+            sign_in::browser::signed_in(&call).await;
+        }
         call.report(log);
         let mut response = answer?;
         match (response.extensions_mut().remove(), response.status()) {
@@ -121,6 +125,10 @@ impl Endpoints {
 /// Carries a handler's refusal through the router, so that the gateway answers it like any other.
 #[derive(Clone)]
 struct Unanswered(Refusal);
+
+fn is_for_wrong_address(response: &Response) -> bool {
+    matches!(response.status(), StatusCode::NOT_FOUND | StatusCode::BAD_REQUEST)
+}
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {

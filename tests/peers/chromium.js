@@ -37,15 +37,17 @@ export function watchForErrors(profile, faults) {
   });
 }
 
-/** What is wrong with a page, in each look. With SCREENSHOTS set to a folder, a picture of each goes there. */
-export async function faultsOf(page, name) {
+/** What is wrong with a page, in each look. With SCREENSHOTS set to a folder, a picture of each goes there.
+ * `part` selects what axe-core looks at. */
+export async function faultsOf(page, name, part) {
   const faults = [];
+  const context = part ? JSON.stringify(part) : 'document';
   await page.evaluate(AXE);
   for (const [look, [colorScheme, viewport]] of Object.entries(LOOKS)) {
     await page.emulateMedia({ colorScheme });
     await page.setViewportSize(viewport);
     // Preloading would fetch the style sheet by script, which the policy forbids.
-    const { violations } = await page.evaluate('axe.run({ preload: false, resultTypes: ["violations"] })');
+    const { violations } = await page.evaluate(`axe.run(${context}, { preload: false, resultTypes: ['violations'] })`);
     for (const { id, nodes } of violations) faults.push(`${name}, ${look}: ${id} at ${nodes.map((node) => node.target)}`);
     const excess = await page.evaluate('document.documentElement.scrollWidth - document.documentElement.clientWidth');
     if (excess > 0) faults.push(`${name}, ${look}: scrolls ${excess} px sideways`);

@@ -72,11 +72,18 @@ pub fn cli_state(call: &Call) -> Result<String, Refusal> {
     state.ok_or_else(|| Reason::BadRequest.says("`state` must have 1 to 256 bytes."))
 }
 
+fn gone() -> Refusal {
+    Reason::NotFound.says("This terminal sign-in has expired. Start a new one there.")
+}
+
+fn handover_id(call: &Call) -> Result<String, Refusal> {
+    call.query("id").filter(|id| keys::is_hex(id, 64)).ok_or_else(gone)
+}
+
 /// The handover that this page is about, if it is the signed-in user's.
 async fn own_handover(call: &Call, identity: &K8shell) -> Result<(String, Handover), Refusal> {
     let (account, _) = call.browser_session().await?;
-    let gone = || Reason::NotFound.says("This terminal sign-in has expired. Start a new one there.");
-    let id = call.query("id").filter(|id| keys::is_hex(id, 64)).ok_or_else(gone)?;
+    let id = handover_id(call)?;
     let handover = identity.records.get::<Handover>(&id).await?.filter(|handover| handover.user == account.user);
     Ok((id, handover.ok_or_else(gone)?))
 }
@@ -85,8 +92,8 @@ fn show(call: &Call, handover: &Handover) -> Response {
     let site = &call.config.site;
     match &handover.stage {
         Stage::Asking(_) => pages::Consent::for_cli(site, &handover.username).show(),
-        Stage::Released(_) | Stage::Collected => pages::consent_given(site, true),
-        Stage::Refused(why) => pages::notice(site, "The terminal is not signed in", why),
+        Stage::Released(_) | Stage::Collected => pages::consent_given(site, call.nav(), true),
+        Stage::Refused(why) => pages::terminal_refused(site, call.nav(), why),
     }
 }
 
@@ -96,7 +103,10 @@ pub async fn ask(call: Call, identity: Identity) -> Answer {
 }
 
 pub async fn answer(call: Call, identity: Identity) -> Answer {
-    let ((id, _), is_yes) = (own_handover(&call, &identity).await?, call.form::<pages::Decision>()?.is_yes());
+    let is_yes = call.form::<pages::Decision>()?.is_yes();
+    // A no holds whoever is signed in by now.
+    let is_late_no = !is_yes && call.page_of_outdated_form().await.is_some();
+    let id = if is_late_no { handover_id(&call)? } else { own_handover(&call, &identity).await?.0 };
     let decide = |handover: &mut Handover| {
         let Stage::Asking(token) = handover.stage.clone() else { return false };
         handover.stage = if is_yes { Stage::Released(token) } else { Stage::Refused("The sign-in was denied.".into()) };

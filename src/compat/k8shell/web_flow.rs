@@ -115,9 +115,9 @@ impl ExternalSignIn for K8shell {
         };
         unlocked.await.map_err(|refusal| match refusal.is_fault() {
             true => refusal,
-            false => {
-                Reason::Forbidden.says(format!("You signed in as {}, and that account is locked.", identity.subject))
-            }
+            false => Reason::Forbidden
+                .says(format!("You signed in as {}, and that account is locked.", identity.subject))
+                .because(format!("the account of {} is locked", identity.subject)),
         })?;
         if let Some(cli_state) = self.waiting(state).await?.and_then(|waiting| waiting.cli_state) {
             let token = if ended.pat.is_empty() { Err(ended.pat_error) } else { Ok(ended.pat) };

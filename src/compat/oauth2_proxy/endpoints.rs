@@ -16,7 +16,6 @@ use crate::platform::base::refusal::Refusal;
 use crate::platform::store::Records;
 use crate::platform::web::ReturnAddress;
 use crate::platform::web::is_in_domain;
-use crate::portal::pages;
 use crate::portal::{Answer, Call, Use, json, sign_in::browser as sign_in, sign_in::logout};
 
 type Settings = Extension<Arc<Oauth2Proxy>>;
@@ -38,7 +37,7 @@ pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) 
 pub async fn sign_out(call: Call, settings: Settings, sessions: Use<Sessions>, records: Use<Records>) -> Answer {
     let site = &call.config.site;
     if call.headers.get("sec-fetch-site").is_some_and(|from| from == "cross-site") {
-        return Ok(pages::sign_out(site, None, &logout::came_from(&call)));
+        return Ok(logout::ask(call).await);
     }
     let rd = sign_in::wanted_address(&call);
     let (ended, mut response) = logout::end_and_leave(&call, &sessions).await?;

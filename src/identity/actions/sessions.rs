@@ -164,8 +164,10 @@ impl Action for AnswerTerminal {
     }
 
     async fn plan(self, actor: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
-        // The terminal's session is minted again when it is collected.
-        cx.mint(&actor, Wanted::new(Kind::Terminal)).await?;
+        if self.is_yes {
+            // The terminal's session is minted again when it is collected.
+            cx.mint(&actor, Wanted::new(Kind::Terminal)).await?;
+        }
         let by = actor.who.session_id().ok_or_else(not_a_session)?.clone();
         let answer =
             if self.is_yes { Stage::Approved { user: actor.user, by, name: Some(self.name) } } else { Stage::Denied };

@@ -176,7 +176,7 @@ impl AuthorizationRequest {
         let wanted = names.join(" or ");
         names.retain(|name| is_implied(name) || user.require(name, false).is_ok());
         match names.is_empty() {
-            true => Err(Reason::Forbidden.says(format!("This needs the permission {wanted}, which you do not have."))),
+            true => Err(Refusal::lacks("permission", &wanted)),
             false => Ok(names),
         }
     }

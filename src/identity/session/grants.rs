@@ -83,7 +83,8 @@ impl Sessions {
         (caller.authenticated_at, caller.assurance) =
             (Some(session.authenticated_at()), session.assurance.clone().unwrap_or_default());
         caller.owes_second_factor = self.config.second_factor.is_owed_by(caller);
-        self.admit_grant(grant, caller, counts_age).map_err(|no| Reason::AuthInvalid.says(no.detail))?;
+        self.admit_grant(grant, caller, counts_age)
+            .map_err(|no| Refusal { cause: no.cause, ..Reason::AuthInvalid.says(no.detail) })?;
         snapshot.client_rules = Some(self.config.oauth.rules);
         let delegation = Delegation { client: grant.client.clone(), resource: grant.resource.clone() };
         (caller.method, caller.scopes, caller.delegation) =

@@ -43,7 +43,7 @@ impl Sessions {
         if user.disabled {
             let name = user.identity.display_name();
             let refusal = Reason::Forbidden.says(format!("You signed in as {name}, and that account is disabled."));
-            return Err(refusal.for_user(&user.id(&self.config)));
+            return Err(refusal.because(format!("the account of {name} is disabled")).for_user(&user.id(&self.config)));
         }
         Ok(self.authority.builtin()?.users.subject(key, &user))
     }

@@ -177,7 +177,8 @@ impl SignIn {
             provider.directory().and_then(|directory| Some((directory, directory.session_state()?)))
         else {
             return Err(Reason::Forbidden
-                .says(format!("Sign in with {} first. Your passkey is then the second step.", provider.label)));
+                .says(format!("Sign in with {} first. Your passkey is then the second step.", provider.label))
+                .because(format!("a user of providers.{name} cannot sign in with a passkey alone")));
         };
         match directory.recheck_user(&user.identity).await? {
             Recheck::Confirmed(identity) => {

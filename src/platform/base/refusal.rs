@@ -111,7 +111,8 @@ impl Reason {
 pub struct Refusal {
     pub reason: Reason,
     pub detail: Cow<'static, str>,
-    /// For the operator's log alone: it may name configuration, or say whether a user exists.
+    /// For the log and the audit trail, in place of `detail`: it may name configuration, or say whether a user exists.
+    /// A denial whose `detail` says "you" needs one.
     pub cause: Option<Box<str>>,
     pub remedy: Remedy,
     /// Whether it is in the audit trail already, as something other than a denial.
@@ -226,6 +227,13 @@ impl Refusal {
 
     pub fn other_audience() -> Self {
         Reason::AuthInvalid.says("This token was issued for another app or server.")
+    }
+
+    /// `kind` is "role" or "permission".
+    pub fn lacks(kind: &str, name: &str) -> Self {
+        Reason::Forbidden
+            .says(format!("This needs the {kind} {name}, which you do not have."))
+            .because(format!("this needs the {kind} {name}, which the caller does not have"))
     }
 
     pub fn cross_origin(origin: &str) -> Self {

@@ -9,7 +9,7 @@ use crate::platform::base::refusal::{Reason, Refusal, Remedy};
 use crate::platform::base::time::Time;
 use crate::platform::web::ResponseFormat;
 use crate::portal::pages::console::RESUME;
-use crate::portal::pages::{self, Fields, Message};
+use crate::portal::pages::{self, Fields, Heading, Message};
 use crate::portal::{Answer, Call, Services};
 
 const CONTEXT: &str = "purpose:interrupted-form";
@@ -49,7 +49,8 @@ pub async fn after_step_up(call: &Call, services: &Services, refusal: Refusal, p
     };
     let need = refusal.detail.split_inclusive(". ").next().unwrap_or_default().trim_end();
     let text = format!("{need} Nothing has changed yet. You will come back to the page that you were on.");
-    let mut response = Message::new(site, "Confirm it is you", &text, onward).or([("Cancel", page.into())]).show();
+    let message = Message::new(site, Heading::FormInterrupted, &text, onward).or([("Cancel", page.into())]);
+    let mut response = message.with_nav(call.nav()).show();
     *response.status_mut() = refusal.reason.status();
     response.extensions_mut().insert(refusal);
     Ok(response)

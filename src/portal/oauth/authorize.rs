@@ -88,6 +88,10 @@ pub async fn authorize(call: Call, services: State<Services>) -> Answer {
     if let Some(again) = ask_with_cookie(&call, MAX_QUERY)? {
         return Ok(again);
     }
+    let is_denied = call.form::<Decision>().is_ok_and(|decision| !decision.is_yes());
+    if is_denied {
+        call.require_same_origin()?;
+    }
     let outdated = call.page_of_outdated_form().await;
     let is_asked_again = outdated.is_some();
     let call = outdated.unwrap_or(call);
@@ -107,7 +111,7 @@ pub async fn authorize(call: Call, services: State<Services>) -> Answer {
     }
     let client = services.oauth.client(id).await?;
     let redirect_uri = request.redirect_uri(&client)?;
-    let flow = Flow { call: &call, services: &services, request, client, redirect_uri, is_asked_again };
+    let flow = Flow { call: &call, services: &services, request, client, redirect_uri, is_asked_again, is_denied };
     match flow.run(browser).await {
         Ok(response) => Ok(response),
         // Anyone can register an address, and must not get a redirect to it for free.
@@ -129,12 +133,17 @@ struct Flow<'a> {
     redirect_uri: RedirectUri,
     /// Its consent page has been answered, but was shown to another user.
     is_asked_again: bool,
+    /// The answer was no, which holds whoever is signed in by now.
+    is_denied: bool,
 }
 
 impl Flow<'_> {
     async fn run(&self, browser: Option<Browser>) -> OAuthAnswer {
         let Self { call, request, client, .. } = self;
         request.check(client)?;
+        if self.is_denied {
+            return Ok(self.refuse(OAuthError::new("access_denied", "The user said no.")));
+        }
         let server = request.server(client, &call.config, &call.target.host)?;
         let wants_new = request.prompts("login") || request.prompts("select_account");
         let Some(browser) = browser else {
@@ -171,9 +180,6 @@ impl Flow<'_> {
     async fn answer(&self, browser: &Browser, mut grant: AppGrant) -> OAuthAnswer {
         let Self { call, request, redirect_uri, .. } = self;
         let decision = (call.target.method == Method::POST).then(|| call.form::<Decision>()).transpose()?;
-        if decision.as_ref().is_some_and(|decision| !decision.is_yes()) {
-            return Ok(self.refuse(OAuthError::new("access_denied", "The user said no.")));
-        }
         if decision.is_some() || self.is_asked_again || self.needs_consent(browser, &grant).await? {
             if decision.is_none() && request.prompts("none") {
                 return Err(OAuthError::new("consent_required", "The user must be asked."));
@@ -285,7 +291,7 @@ impl Flow<'_> {
         let caller = &browser.who.caller;
         let user = caller.email.as_deref().or(caller.username.as_deref()).or(caller.name());
         let request_id = self.call.client.request_id.to_str().unwrap_or_default();
-        self.record(pages::refusal(site, &error.refusal, actions, user, request_id), error.refusal)
+        self.record(pages::refusal(site, None, &error.refusal, actions, user, request_id), error.refusal)
     }
 
     fn refuse(&self, error: OAuthError) -> Response {

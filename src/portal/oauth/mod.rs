@@ -84,7 +84,7 @@ fn ask_with_cookie(call: &Call, max_query: usize) -> Result<Option<Response>, Re
         site.same_site == SameSite::Strict && call.query("moved").is_none() && call.credential()?.is_none();
     Ok(match moved {
         Some(query) => Some(pages::redirect(StatusCode::SEE_OTHER, &format!("{}?{query}", call.target.path()))),
-        None => is_withheld.then(|| pages::move_on(site, "One moment", &here_with(call, "moved", "1"))),
+        None => is_withheld.then(|| pages::move_on(site, &here_with(call, "moved", "1"))),
     })
 }
 

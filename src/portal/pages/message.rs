@@ -6,7 +6,7 @@ use askama::Template;
 use axum::response::{IntoResponse, Response};
 use http::header::REFRESH;
 
-use super::{link, render};
+use super::{Heading, Nav, link, render};
 use crate::config::parser::Period;
 use crate::platform::base::refusal::{Reason, Refusal, Remedy};
 use crate::platform::web::{ReturnAddress, Site, headers};
@@ -18,7 +18,8 @@ pub type Way<'a> = (&'a str, String);
 #[template(path = "message.html")]
 pub struct Message<'a> {
     site: &'a Site,
-    title: &'a str,
+    nav: Option<Nav>,
+    title: &'static str,
     text: &'a str,
     ways: Vec<Way<'a>>,
     /// Who is signed in.
@@ -28,13 +29,17 @@ pub struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    pub fn new(site: &'a Site, title: &'a str, text: &'a str, onward: Way<'a>) -> Self {
-        Self { site, title, text, ways: vec![onward], user: None, reference: None }
+    pub fn new(site: &'a Site, heading: Heading, text: &'a str, onward: Way<'a>) -> Self {
+        Self { site, nav: None, title: heading.text(), text, ways: vec![onward], user: None, reference: None }
     }
 
     pub fn or(mut self, others: impl IntoIterator<Item = Way<'a>>) -> Self {
         self.ways.extend(others);
         self
+    }
+
+    pub fn with_nav(self, nav: Option<Nav>) -> Self {
+        Self { nav, ..self }
     }
 
     pub fn show(self) -> Response {
@@ -48,38 +53,40 @@ pub fn start_page() -> Way<'static> {
 }
 
 /// A page that goes on by itself.
-pub fn move_on(site: &Site, title: &str, to: &str) -> Response {
-    let page = Message::new(site, title, "", ("Continue", to.into()));
+pub fn move_on(site: &Site, to: &str) -> Response {
+    let page = Message::new(site, Heading::MovingOn, "", ("Continue", to.into()));
     ([(REFRESH, headers::value(format!("0; url={to}")))], page.show()).into_response()
-}
-
-/// For the end of a task that began outside the browser.
-pub fn notice(site: &Site, title: &str, text: &str) -> Response {
-    Message::new(site, title, text, start_page()).show()
 }
 
 pub fn signed_out(site: &Site, return_to: &ReturnAddress) -> Response {
     let again = ("Sign in again", link(site, "/login", return_to.as_str()));
-    Message::new(site, "Signed out", "Your session has ended.", again).show()
+    Message::new(site, Heading::SignedOut, "Your session has ended.", again).show()
 }
 
 /// With no `ways`, it leads to the start page.
-pub fn refusal(site: &Site, refusal: &Refusal, ways: Vec<Way<'_>>, user: Option<&str>, request_id: &str) -> Response {
-    let title = match refusal.reason {
-        Reason::AuthRequired | Reason::AuthInvalid | Reason::AuthExpired => "Not signed in",
-        Reason::StepUpRequired if matches!(refusal.remedy, Remedy::StepUp(_)) => "Confirm it is you",
-        Reason::StepUpRequired | Reason::SecondFactorRequired => "Sign in again",
-        Reason::Forbidden | Reason::InsufficientScope => "No access",
-        Reason::NotFound => "Not found",
-        Reason::RateLimited => "Too many requests",
-        _ if refusal.is_fault() => "Not available right now",
-        _ => "That did not work",
+pub fn refusal(
+    site: &Site,
+    nav: Option<Nav>,
+    refusal: &Refusal,
+    ways: Vec<Way<'_>>,
+    user: Option<&str>,
+    request_id: &str,
+) -> Response {
+    let heading = match refusal.reason {
+        Reason::AuthRequired | Reason::AuthInvalid | Reason::AuthExpired => Heading::NotSignedIn,
+        Reason::StepUpRequired if matches!(refusal.remedy, Remedy::StepUp(_)) => Heading::StepUp,
+        Reason::StepUpRequired | Reason::SecondFactorRequired => Heading::SignInAgain,
+        Reason::Forbidden | Reason::InsufficientScope => Heading::NoAccess,
+        Reason::NotFound => Heading::NotFound,
+        Reason::RateLimited => Heading::RateLimited,
+        _ if refusal.is_fault() => Heading::Unavailable,
+        _ => Heading::Failed,
     };
     let text = explain(refusal);
     let mut ways = ways.into_iter();
     let onward = ways.next().unwrap_or(start_page());
     let reference = Some((refusal.reason.code(), request_id));
-    let page = Message { user, reference, ..Message::new(site, title, &text, onward).or(ways) };
+    let page = Message { nav, user, reference, ..Message::new(site, heading, &text, onward).or(ways) };
     (refusal.reason.status(), page.show()).into_response()
 }
 

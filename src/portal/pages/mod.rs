@@ -7,6 +7,7 @@ mod factors;
 mod fields;
 mod form;
 mod form_error;
+mod heading;
 mod launcher;
 pub mod lists;
 mod message;
@@ -28,13 +29,14 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 pub use app_consent::AppConsent;
-pub use consent::{Consent, Decision, Question, answered_before, consent_given, device_code};
+pub use consent::{Consent, Decision, Question, answered_before, consent_given, device_code, terminal_refused};
 pub use factors::{NewFactorPage, ProvePage, TotpOffer, TypedFactor, demand_link, recovery_codes};
 pub use fields::Fields;
 pub use form::Form;
 pub use form_error::FormError;
+pub use heading::Heading;
 pub use launcher::{Tile, launcher};
-pub use message::{Message, Way, move_on, notice, refusal, signed_out, start_page};
+pub use message::{Message, Way, move_on, refusal, signed_out, start_page};
 pub use nav::{Nav, admin_pages};
 pub use outcome::Outcome;
 pub use sign_in::SignInPage;
@@ -138,7 +140,7 @@ pub fn after_sign_in(site: &Site, to: &str) -> Response {
     if site.same_site != SameSite::Strict {
         return redirect(StatusCode::SEE_OTHER, to);
     }
-    move_on(site, "Signed in", to)
+    move_on(site, to)
 }
 
 fn render(page: &impl Template) -> Response {
@@ -160,12 +162,13 @@ fn render_form(page: &impl Template, refusal: Option<Refusal>) -> Response {
 #[template(path = "sign-out.html")]
 struct SignOut<'a> {
     site: &'a Site,
+    nav: Option<Nav>,
     action: String,
     back: &'a str,
 }
 
 /// `action` is where the form goes, if not to `/logout`. `back` is the page that the user came from.
-pub fn sign_out(site: &Site, action: Option<&str>, back: &ReturnAddress) -> Response {
+pub fn sign_out(site: &Site, nav: Option<Nav>, action: Option<&str>, back: &ReturnAddress) -> Response {
     let action = action.map_or_else(|| link_unless_root(site, "/logout", back), Into::into);
-    render(&SignOut { site, action, back: back.as_str() })
+    render(&SignOut { site, nav, action, back: back.as_str() })
 }

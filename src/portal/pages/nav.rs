@@ -1,6 +1,7 @@
-//! The navigation that every page for a signed-in user has.
+//! The navigation that every page for a signed-in user has, unless leaving would drop a sign-in or an app's request.
 
 use crate::config::Config;
+use crate::identity::callers::VerifiedCredential;
 use crate::policy::{Caller, MANAGE_USERS};
 
 pub struct AdminPage {
@@ -46,6 +47,13 @@ pub struct Nav {
 }
 
 impl Nav {
+    /// Only for a person who has finished signing in.
+    pub fn of_session(config: &Config, who: &VerifiedCredential, host: &str) -> Option<Self> {
+        let caller = &who.caller;
+        let is_person = who.session_id().is_some() && caller.name().is_some() && caller.delegation.is_none();
+        (is_person && !caller.owes_second_factor).then(|| Self::new(config, caller, host))
+    }
+
     /// `host` is the page's. Every host has the launcher, but `api.hosts` may keep the other pages to a few.
     pub fn new(config: &Config, caller: &Caller, host: &str) -> Self {
         let prefix = &config.site.prefix;

@@ -12,7 +12,7 @@ use crate::platform::base::refusal::{Reason, Refusal, Remedy};
 use crate::platform::mail::Mailer;
 use crate::platform::store::Records;
 use crate::platform::web::ReturnAddress;
-use crate::portal::pages::{self, Form, FormError, Message};
+use crate::portal::pages::{self, Form, FormError, Heading, Message};
 use crate::portal::sign_in::browser::{finish_link, return_address, signed_in};
 use crate::portal::{Answer, Call, Use, done};
 
@@ -42,7 +42,7 @@ pub(super) fn accept(
     let to = return_address(call);
     let sign_in = ("Back to sign in", pages::link_unless_root(site, "/login", &to));
     let again = ("No email? Try again", pages::link_unless_root(site, form_at, &to));
-    Ok(Message::new(site, "Check your email", text, sign_in).or([again]).show())
+    Ok(Message::new(site, Heading::MailSent, text, sign_in).or([again]).show())
 }
 
 /// A browser is signed in. A program signs in for itself.

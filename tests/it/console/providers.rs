@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use super::{Page, ROLES, read};
+use super::{Page, ROLES, api, read};
 use crate::factors::Phone;
 use crate::ldap::servers::{BASE, Directory, group, person};
-use crate::support::{Client, EVERYONE, Gateway, Nats, Site, eventually};
+use crate::support::{ADMIN, Client, EVERYONE, Gateway, LOCAL, Nats, PASSWORD, Site, eventually};
 
 /// `admin` is an admin by a group. Each page is loaded from one replica, and sent to the other.
 async fn administer(admin: &Client, user: &Client, name: &str, [first, second]: [&Gateway; 2]) {
@@ -74,4 +74,55 @@ async fn an_ldap_admin_manages_an_ldap_user() {
     let second = Gateway::start(&format!("public_url = '{}'\n{config}", first.origin)).await;
 
     administer(&first.signed_in("root").await, &first.signed_in("ada").await, "ada", [&first, &second]).await;
+}
+
+async fn signed_in_with(gateway: &Gateway, provider: &str, username: &str, status: u16) -> Client {
+    let browser = gateway.client();
+    let form = [("provider", provider), ("username", username), ("password", PASSWORD)];
+    browser.post("/_auth/login").form(&form).await.expect(status);
+    browser
+}
+
+/// `admin` has a password here, and `root` is an admin by a group in the directory.
+async fn with_two_kinds_of_admin() -> (Gateway, Directory) {
+    let directory = Directory::openldap().await;
+    directory.apply(&(person("root") + &group("admins", &format!("uid=root,{BASE}")))).await;
+    let provider = directory.config(&[&directory.urls[1]]);
+    let routes =
+        "[upstreams.whoami]\nservers = ['builtin:whoami']\n[[routes]]\nupstream = 'whoami'\nroles = ['admin']\n";
+    let config = format!("{ROLES}{LOCAL}{provider}{EVERYONE}roles.admin = ['admins']\n{routes}");
+    (Gateway::start(&config).await, directory)
+}
+
+#[tokio::test]
+async fn the_last_admin_is_told_that_admins_by_a_group_are_not_counted() {
+    let (gateway, _directory) = with_two_kinds_of_admin().await;
+    signed_in_with(&gateway, "dir", "root", 303).await;
+    let admin = signed_in_with(&gateway, "local", ADMIN, 303).await;
+
+    let apart = "Apart from any admins through a provider";
+    Page::open(&admin, "/admin/user?id=admin").await.says(200, apart);
+    let refused = api(&admin, "PATCH /users/admin", json!({ "disabled": true })).await.expect(409);
+    assert!(refused.string("detail").starts_with(apart), "{refused:?}");
+}
+
+#[tokio::test]
+async fn the_audit_trail_speaks_of_a_refused_user_in_the_third_person() {
+    let (gateway, _directory) = with_two_kinds_of_admin().await;
+    let root = signed_in_with(&gateway, "dir", "root", 303).await;
+    let ada = signed_in_with(&gateway, "dir", "ada", 303).await;
+    let address_of = async |user| format!("PATCH /users/{}", read(user, "/user").await["id"].as_str().unwrap());
+
+    ada.get("/").await.expect(403);
+    ada.get("/_auth/users").await.expect(403);
+    api(&root, &address_of(&root).await, json!({ "roles": ["analyst"] })).await.expect(403);
+    api(&root, &address_of(&ada).await, json!({ "disabled": true })).await.expect(200);
+    signed_in_with(&gateway, "dir", "ada", 403).await;
+
+    let trail = async || read(&root, "/audit").await.to_string().to_lowercase();
+    for words in ["needs the role admin", "needs the permission", "the role analyst", "is disabled"] {
+        eventually(words, async || trail().await.contains(words)).await;
+    }
+    let trail = trail().await;
+    assert!(!trail.contains("you"), "{trail}");
 }

@@ -84,7 +84,7 @@ async fn the_last_admin_is_neither_offered_nor_asked_what_would_be_refused() {
     old.press("Disable", &[]).await.says(409, "last admin");
     old.press("Save", &[("roles", "-")]).await.says(409, "last admin");
 
-    let page = Page::open(&browser, "/admin/user?id=admin").await.says(200, "first make someone else an admin");
+    let page = Page::open(&browser, "/admin/user?id=admin").await.says(200, "first assign the role admin");
     assert_eq!(page.buttons(), ["Save", "Send a password link", "End all sessions", "Revoke all tokens"]);
     assert_eq!(page.checkboxes("roles"), ["analyst", "helpdesk", "keeper"]);
     page.press("Save", &[("roles", "keeper")]).await.says(200, "Saved.");

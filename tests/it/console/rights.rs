@@ -61,3 +61,20 @@ async fn the_launcher_whoami_and_the_account_and_admin_pages_have_the_same_navig
         }
     }
 }
+
+#[tokio::test]
+async fn the_small_pages_and_refusals_have_that_navigation_too() {
+    let (gateway, _) = start("", "").await;
+    gateway.add_user("desk", &["helpdesk"]).await;
+    let desk = gateway.signed_in("desk").await;
+    let links = Page::open(&desk, "/account").await.navigation();
+
+    for path in ["/factors/new", "/device", "/step-up?max_age=0", "/logout", "/admin/audit", "/nothing"] {
+        let page = Page::of(&desk, desk.navigate(&format!("/_auth{path}")).await);
+        assert_eq!(page.navigation(), links, "{path}");
+    }
+    let visitor = gateway.client();
+    for path in ["/_auth/logout", "/_auth/nothing"] {
+        assert_eq!(Page::of(&visitor, visitor.navigate(path).await).navigation(), [], "{path}");
+    }
+}

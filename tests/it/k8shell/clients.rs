@@ -3,10 +3,10 @@
 use serde_json::json;
 
 use super::{COOKIE, Cluster, GITHUB, NO_CALLS, passed, refused};
-use crate::support::{Client, Reply, eventually};
+use crate::support::{Client, Form, Reply, eventually};
 
 /// Does the browser's part of the CLI's sign-in, up to the page that asks.
-async fn confirmation(cluster: &Cluster, state: &str) -> (Client, Reply) {
+pub async fn confirmation(cluster: &Cluster, state: &str) -> (Client, Reply) {
     let (client, back) = (cluster.a.client(), cluster.a.url("/api/v1/auth/callback"));
     let start = format!("/api/v1/auth/login?createPAT=true&state={state}&provider={GITHUB}&redirect_uri={back}");
     let callback = cluster.authorize(&client, &start, "alice").await;
@@ -130,4 +130,16 @@ async fn providers_profile_and_logout_answer_at_the_paths_of_k8shell() {
     // Under the prefix, an error serves both kinds of client.
     let problem = a.get("/_auth/user").await.expect_problem(401, "auth_required");
     assert_eq!((&problem.json()["status"], problem.string("msg")), (&json!(401), problem.string("detail")));
+}
+
+#[tokio::test]
+async fn deny_holds_when_someone_else_has_signed_in_since_and_allow_does_not() {
+    let cluster = Cluster::start("").await;
+    let (_, page) = confirmation(&cluster, "s1").await;
+    let bob = cluster.sign_in("bob").await;
+
+    Form::on(&page, "Allow").filled(&bob, &[("decision", "allow")]).await.expect(409);
+    poll(&cluster, "s1").await.expect(202);
+    Form::on(&page, "Deny").filled(&bob, &[("decision", "deny")]).await.expect(200);
+    poll(&cluster, "s1").await.expect(403);
 }

@@ -1,7 +1,7 @@
 //! k8shell's Identity as the authority: two replicas on real NATS, and the mock in tests/peers/identity.js.
 
 mod api;
-mod clients;
+pub mod clients;
 mod faults;
 mod generated;
 mod locks;
@@ -104,8 +104,8 @@ impl Identity {
     }
 }
 
-struct Cluster {
-    a: Gateway,
+pub struct Cluster {
+    pub a: Gateway,
     b: Gateway,
     identity: Identity,
     backend: Backend,
@@ -114,7 +114,7 @@ struct Cluster {
 
 impl Cluster {
     /// `more` continues `[k8shell]`, and may add tables. Both replicas have A's `public_url`.
-    async fn start(more: &str) -> Self {
+    pub async fn start(more: &str) -> Self {
         let (identity, nats, backend) = tokio::join!(Identity::start(Value::Null), Nats::start(), Backend::start());
         let (mut a, key) = (Gateway::unconfigured(), identity.key("public").await);
         let table = k8shell_table(&format!("http://127.0.0.1:{}", identity.port));

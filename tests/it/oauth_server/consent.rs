@@ -45,6 +45,41 @@ async fn allow_asks_again_when_the_account_or_the_access_is_not_what_the_page_sh
 }
 
 #[tokio::test]
+async fn deny_holds_whoever_has_signed_in_since_the_page_was_shown() {
+    let scene = Scene::start("", "consent = true").await;
+    let browser = &scene.browser;
+    scene.add_user("bo", &[]).await;
+    let terminal = Terminal::open(&scene, &[]).await;
+    let for_terminal = terminal.page(browser).await;
+    let for_app = scene.wiki().ask(browser, &[]).await;
+
+    sign_in_as(browser, "bo").await;
+
+    shows(&press(browser, &for_terminal, "deny", &[]).await.expect(200), "The terminal is not signed in");
+    expect_error(terminal.collect(&scene, &[]).await, 400, "access_denied");
+    for browser in [browser, &scene.client()] {
+        assert_eq!(answer(&press(browser, &for_app, "deny", &[]).await)["error"], "access_denied");
+    }
+    let from_elsewhere = scene.client().post(for_app.url.as_str()).header("sec-fetch-site", "cross-site");
+    from_elsewhere.form(&[("decision", "deny")]).await.expect(403);
+}
+
+#[tokio::test]
+async fn a_terminals_pages_have_the_navigation_and_the_steps_of_an_apps_request_do_not() {
+    let scene = Scene::start("", "consent = true").await;
+    let browser = &scene.browser;
+    let has_navigation = |page: &Reply| page.text().contains(r#"<nav aria-label="Pages">"#);
+    let for_terminal = Terminal::open(&scene, &[]).await.page(browser).await;
+    let for_app = scene.wiki().ask(browser, &[]).await;
+
+    assert!(has_navigation(&for_terminal) && has_navigation(&press(browser, &for_terminal, "allow", &[]).await));
+    assert!(!has_navigation(&for_app));
+    let mut step_up = for_app.url.join("/_auth/factors/new").unwrap();
+    step_up.query_pairs_mut().append_pair("rd", for_app.url.as_str());
+    assert!(!has_navigation(&browser.navigate(step_up.as_str()).await.expect(200)));
+}
+
+#[tokio::test]
 async fn allow_asks_again_even_if_the_other_account_would_not_have_been_asked() {
     let scene = Scene::start("", "consent = true").await;
     scene.add_user("bo", &[]).await;

@@ -33,12 +33,18 @@ export function survey() {
   return {
     isOurs: document.querySelector('link[href*="/assets/style.css"]') !== null,
     heading,
+    otherNames: [document.title.split(' · ')[0], ...[...document.querySelectorAll('h2')].map(label)],
     text: document.body?.innerText ?? '',
     alert: [...document.querySelectorAll('[role=alert]')].filter(isShown).map(label).join(' '),
     notice: document.querySelector('[role=status] p')?.textContent ?? '',
     links: links.map((link) => ({ label: label(link), href: link.href })),
     buttons: submitting.map(button),
   };
+}
+
+/** Sends an empty form, as a page of an app would. */
+export function post(action) {
+  document.body.appendChild(Object.assign(document.createElement('form'), { method: 'post', action })).submit();
 }
 
 /** Fills in the form of a button, as its labels and attributes ask. Gives the fields that it has no answer for. */

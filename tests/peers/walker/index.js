@@ -5,12 +5,13 @@ import { execFileSync } from 'node:child_process';
 
 import { DESKTOP, faultsOf, launch, watchForErrors } from '../chromium.js';
 import { serve } from '../control.js';
-import { countTabStops, fill, missedTabStops, survey } from './in-page.js';
+import { countTabStops, fill, missedTabStops, post, survey } from './in-page.js';
 import { startRelay } from './relay.js';
 
 const MAX_TRIALS = 1000;
 /** Chromium tabs through the parts of a date, and through its own controls after the page's last. */
 const EXTRA_TABS = 12;
+const NOTICES = '[role=status], [role=alert]';
 
 const { ports, repeats, inspects } = JSON.parse(process.argv[3]);
 const relay = await startRelay(ports);
@@ -33,6 +34,7 @@ watchForErrors(profile, faults);
 const trials = [];
 const known = new Set();
 const headings = new Set();
+const otherNames = new Set();
 const sent = [];
 let status = 0;
 page.on('response', (response) => {
@@ -73,8 +75,16 @@ async function take(scene, step) {
   return { heading, ...found };
 }
 
-async function inspect(name) {
-  faults.push(...(await faultsOf(page, name.replace(/\W+/g, '-').slice(0, 120))));
+async function open(scene) {
+  if (!scene.is_posted) return void (await page.goto(scene.url));
+  await page.goto(new URL('/_auth/logout', scene.url).href);
+  await Promise.all([page.waitForEvent('load'), page.evaluate(post, scene.url)]);
+}
+
+/** `part` selects all that is new on a page that has been inspected before. */
+async function inspect(name, part) {
+  faults.push(...(await faultsOf(page, name.replace(/\W+/g, '-').slice(0, 120), part)));
+  if (part && (await page.locator(part).locator('a, button, input').count()) === 0) return;
   const stops = await page.evaluate(countTabStops);
   const tab = async (times) => {
     for (let left = times; left > 0; left--) await page.keyboard.press('Tab');
@@ -98,11 +108,17 @@ async function check({ refusal }, report, mayRefuse) {
 async function explore({ scene, steps }, seen) {
   if (!seen.isOurs) return;
   headings.add(seen.heading);
+  for (const name of seen.otherNames) otherNames.add(name);
   const buttons = [...new Set(seen.buttons.map(({ label }) => label))];
   const look = seen.notice ? 'notice' : [status, buttons.length > 1 ? buttons : seen.heading];
-  if (inspects && isNew('look', new URL(page.url()).pathname, look)) {
-    await inspect(`${scene.name} ${seen.heading} ${steps.at(-1)?.label ?? ''}`);
+  const isNewLook = isNew('look', new URL(page.url()).pathname, look);
+  // A word with a digit is an id, a secret or a count.
+  const words = (seen.notice || seen.alert).replace(/\S*\d\S*/g, '');
+  const isNewNotice = words !== '' && isNew('notice', new URL(page.url()).pathname, words);
+  if (inspects && (isNewLook || isNewNotice)) {
+    await inspect(`${scene.name} ${seen.heading} ${steps.at(-1)?.label ?? ''}`, isNewLook ? undefined : NOTICES);
   }
+  if (scene.is_shallow && steps.at(-1)?.href) return;
   // Signing in makes a visitor into someone whose pages another scene has.
   const hasSession = (await profile.cookies()).some(({ name }) => name === scene.session_cookie);
   const viewer = hasSession ? scene.rights : `visitor ${scene.totp_secret ?? ''}`;
@@ -128,8 +144,8 @@ async function explore({ scene, steps }, seen) {
 }
 
 function checkDoubleClick(report) {
-  // A refusal is not kept, so its page is made anew, with other keys in its forms.
-  const text = (status, body) => (status < 400 ? `${body}` : `${body}`.replaceAll(/name="once" value="\w+"/g, ''));
+  // A refusal is not kept, so its page is made anew, with other keys in its forms, and an interrupted form sealed anew.
+  const text = (status, body) => (status < 400 ? `${body}` : `${body}`.replaceAll(/name="once" value="\w+"|resume%3D[\w-]+/g, ''));
   const essence = ({ status, headers, body }) => JSON.stringify([status, headers.location, headers['set-cookie'], text(status, body)]);
   for (const [first, second] of relay.posts) {
     if (essence(first) !== essence(second)) report(`answers ${first.status}, and then something else with ${second.status}`);
@@ -156,7 +172,7 @@ async function run(trial) {
   const last = steps.at(-1);
   try {
     await enter(scene);
-    if (!steps[0]?.href) await page.goto(scene.url);
+    if (!steps[0]?.href) await open(scene);
     for (const step of steps.slice(0, -1)) await take(scene, step);
     Object.assign(relay, { sendsTwice: repeats, posts: [] });
     const form = last && (await take(scene, last));
@@ -196,7 +212,7 @@ serve(
       await run(trial);
       return relay.hasPosted;
     },
-    report: () => ({ faults, headings: [...headings], sent }),
+    report: () => ({ faults, headings: [...headings], other_names: [...otherNames], sent }),
   },
   () => browser.close(),
 );

@@ -29,6 +29,8 @@ export async function startRelay(ports) {
         relay.posts.push(answers);
       }
       const last = answers.at(-1);
+      // A page that goes on by itself is held, so that it is checked like any other.
+      delete last.headers.refresh;
       response.writeHead(last.status, last.headers).end(last.body);
     } catch {
       response.destroy();

@@ -42,7 +42,8 @@ pub fn unwrap(token: &str) -> Result<ApReq, Refusal> {
     if inner.starts_with(b"NTLMSSP\0") {
         return Err(bad_ticket(
             "Your browser or client sent NTLM, which is not accepted. It has no Kerberos ticket for this site.",
-        ));
+        )
+        .because("the client sent NTLM, since it has no Kerberos ticket for this site"));
     }
     let message = wire::guarded(|| KrbMessage::<ApReq>::decode_application_krb_message(inner).ok());
     message

@@ -28,13 +28,25 @@ async fn the_walker_notices_a_dead_end_a_form_that_acts_twice_and_forms_that_it_
     let report = scenes::walk_a_bad_site().await;
     let faults = report.faults.join("\n");
 
-    for expected in
-        ["Gone: ends in 404", "Stuck: has no way onward", "Count: answers 200, and then", "Count: is made again"]
-    {
+    for expected in [
+        "Gone: ends in 404",
+        "Stuck: has no way onward",
+        "Count: answers 200, and then",
+        "Count: is made again",
+        "Second, light: label at input",
+    ] {
         assert!(faults.contains(expected), "{expected}: {faults}");
     }
     let missed = written::missed_by(&report).join("\n");
-    for expected in ["Change and sign in", "revoke-app", "confirmed", "Use a passkey", "provider"] {
+    for expected in [
+        "Change and sign in",
+        "revoke-app",
+        "confirmed",
+        "Use a passkey",
+        "provider",
+        "Confirm it is you first",
+        "Who am I",
+    ] {
         assert!(missed.contains(expected), "{expected}: {missed}");
     }
 }

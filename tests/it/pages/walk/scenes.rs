@@ -9,9 +9,12 @@ use serde_json::json;
 use super::walker::{Report, Scene, Walk, Walker};
 use crate::device::approved_pair;
 use crate::factors::Phone;
+use crate::k8shell::{Cluster, clients::confirmation};
 use crate::ldap::servers::{BASE, Directory, group, person};
 use crate::oauth_server::{App, wiki};
-use crate::support::{ADMIN, Backend, EVERYONE, Gateway, LOCAL, Oidc, PASSWORD, Smtp, free_port, full, sleep};
+use crate::support::{
+    ADMIN, Backend, EVERYONE, Form, Gateway, LOCAL, Oidc, PASSWORD, Smtp, free_port, full, links_on, sleep,
+};
 use crate::withdrawals::credentials::{Secret, Token, invitation};
 
 /// Passkeys need a host name.
@@ -68,10 +71,19 @@ fn port_of(address: &str) -> u16 {
 
 /// `root` follows the other routes.
 pub async fn walk_all(walk: Walk, root: &str) -> Report {
-    let (app, smtp) = tokio::join!(Backend::start(), Smtp::start("starttls"));
-    let [mut company, mut branch, mut fresh, mut laptop] = [(); 4].map(|()| Gateway::unconfigured());
+    let (app, smtp, k8shell) = tokio::join!(Backend::start(), Smtp::start("starttls"), Cluster::start(""));
+    let [mut company, mut branch, mut fresh, mut laptop, mut bank] = [(); 5].map(|()| Gateway::unconfigured());
     let oidc = Oidc::start(&[&branch.origin]).await;
-    let ports = [company.port, branch.port, fresh.port, laptop.port, port_of(&app.url), port_of(&oidc.issuer)];
+    let ports = [
+        company.port,
+        branch.port,
+        fresh.port,
+        laptop.port,
+        bank.port,
+        k8shell.a.port,
+        port_of(&app.url),
+        port_of(&oidc.issuer),
+    ];
     let walker = Walker::start(walk, &ports).await;
     let routes = format!("[upstreams.down]\nservers = ['http://127.0.0.1:{}']\n{ROUTES}{root}", free_port());
 
@@ -95,7 +107,57 @@ pub async fn walk_all(walk: Walk, root: &str) -> Report {
     laptop.restart().await;
     walker.walk(&[Scene::of(ADMIN, "local").at(on(&laptop, "/_auth/login?profile=sandbox&rd=/db/")).one_step()]).await;
 
+    walk_bank(&walker, &mut bank, &routes).await;
+    walk_k8shell(&walker, &k8shell).await;
+
     walker.report().await
+}
+
+/// Its cookie is strict, and every sign-in soon counts as old. No form here changes anything, so nothing is put back.
+async fn walk_bank(walker: &Walker, gateway: &mut Gateway, routes: &str) {
+    let config = |rate| {
+        format!(
+            "{TOP}api.max_age = '1s'\nsession.same_site = 'strict'\nlimits.sign_in_rate = '{rate}'\n{LOCAL}{routes}"
+        )
+    };
+    gateway.configure(&config("1000/1m"));
+    gateway.restart().await;
+    let browser = gateway.client();
+    browser.post("/_auth/login").form(&[("username", ADMIN), ("password", PASSWORD)]).await.expect(200);
+    sleep(1.1).await;
+    let form = Form::on(&browser.navigate("/_auth/account").await, "Create token");
+    let interrupted = form.filled(&browser, &[("do", "create-token"), ("name", "script")]).await.expect(401);
+    let onward = interrupted.url.join(&links_on(&interrupted)[0].1).unwrap();
+    let (_, resumed) = onward.query_pairs().find(|(name, _)| name == "rd").unwrap();
+
+    let url = |path: &str| on(gateway, path);
+    let admin = Scene::of(ADMIN, "admin of a bank").with_cookies_of(&browser).shallow();
+    let admin = admin.meeting("This needs a sign-in within the last");
+    let scenes = [
+        admin.at(url("/_auth/account")).pressing(&["Create token"]),
+        admin.at(url(&resumed)).pressing(&["Create token"]).meeting("Nothing has changed yet").one_step(),
+        admin.at(url("/_auth/device")),
+        admin.at(url("/payroll/")).posted().refused(),
+        admin.at(url("/_auth/step-up?require=nothing")).refused(),
+        admin.signed_out().at(url("/wiki/")).posted().refused(),
+        admin.signed_out().at(url("/wiki/")).pressing(&["Sign in"]),
+    ];
+    walker.walk(&scenes).await;
+
+    gateway.configure(&config("1/1h"));
+    gateway.reload().await;
+    let limited = "/_auth/password/reset?token=spent";
+    gateway.get(limited).await;
+    walker.walk(&[admin.signed_out().at(on(gateway, limited)).refused()]).await;
+}
+
+/// Each answer to its CLI spends a sign-in.
+async fn walk_k8shell(walker: &Walker, cluster: &Cluster) {
+    for label in [&["Allow"], &["Deny"]] {
+        let (browser, page) = confirmation(cluster, label[0]).await;
+        let alice = Scene::of("alice", "user").with_cookies_of(&browser);
+        walker.walk(&[alice.at(page.url.as_str()).pressing(label).one_step()]).await;
+    }
 }
 
 fn company_config(callback: &str, smtp: &Smtp, routes: &str) -> String {
@@ -231,8 +293,8 @@ async fn branch_scenes(gateway: &Gateway, directory: &Directory, oidc: &Oidc, ap
 }
 
 pub async fn walk_a_bad_site() -> Report {
-    const HOME: &str =
-        "<a href='/gone'>Gone</a><a href='/stuck'>Stuck</a><form method='post'><button>Count</button></form>";
+    const HOME: &str = "<a href='/gone'>Gone</a><a href='/stuck'>Stuck</a><a href='/notice'>First</a><a href='/notice?bad'>Second</a>\
+         <form method='post'><button>Count</button></form>";
     let sent = Arc::new(AtomicUsize::new(0));
     let site = Backend::with(move |request| {
         let (status, main) = match request.uri().path() {
@@ -240,6 +302,10 @@ pub async fn walk_a_bad_site() -> Report {
                 (200, format!("<p>{}</p>{HOME}", sent.fetch_add(1, Ordering::Relaxed)))
             }
             "/" => (200, HOME.into()),
+            "/notice" => {
+                let notice = if request.uri().query().is_some() { "<p>Made.</p><input>" } else { "<p>Saved.</p>" };
+                (200, format!("<div role='status'>{notice}</div><a href='/'>Home</a>"))
+            }
             "/stuck" => (200, String::new()),
             _ => (404, HOME.into()),
         };
@@ -247,7 +313,7 @@ pub async fn walk_a_bad_site() -> Report {
         async move { Response::builder().status(status).header("content-type", "text/html").body(full(page)).unwrap() }
     })
     .await;
-    let walker = Walker::start(Walk { repeats: true, inspects: false }, &[port_of(&site.url)]).await;
+    let walker = Walker::start(Walk { repeats: true, inspects: true }, &[port_of(&site.url)]).await;
     walker.walk(&[Scene::of("anyone", "none").at(format!("{}/", site.url))]).await;
     walker.report().await
 }

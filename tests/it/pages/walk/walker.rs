@@ -38,6 +38,10 @@ pub struct Scene {
     presses: &'static [&'static str],
     /// The first page does not outlast a restart, so only its own form is sent.
     is_one_step: bool,
+    /// Its links are followed, but the walk does not go on from where they lead.
+    is_shallow: bool,
+    /// The first page is the answer to an app's form.
+    is_posted: bool,
 }
 
 impl Scene {
@@ -57,6 +61,8 @@ impl Scene {
             refusal: None,
             presses: &[],
             is_one_step: false,
+            is_shallow: false,
+            is_posted: false,
         }
     }
 
@@ -96,6 +102,14 @@ impl Scene {
         Self { refused_at: Some(self.url.clone()), ..self }
     }
 
+    pub fn shallow(self) -> Self {
+        Self { is_shallow: true, ..self }
+    }
+
+    pub fn posted(self) -> Self {
+        Self { is_posted: true, ..self }
+    }
+
     pub fn one_step(self) -> Self {
         Self { is_one_step: true, ..self }
     }
@@ -105,6 +119,8 @@ impl Scene {
 pub struct Report {
     pub faults: Vec<String>,
     pub headings: Vec<String>,
+    /// The pages' titles and the headings of their sections.
+    pub other_names: Vec<String>,
     pub sent: Vec<Sent>,
 }
 

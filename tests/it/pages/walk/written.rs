@@ -75,6 +75,27 @@ fn kinds_in(path: &str, field: Option<&str>) -> Vec<Wanted> {
     kinds.into_iter().map(form).collect()
 }
 
+/// Each page with a fixed heading must have its own, or reaching one would count for the other.
+fn fixed_headings(templates: &[String]) -> Vec<String> {
+    let code = source("pages/heading.rs");
+    let mut headings = find_all(r#"=> "([^"]+)""#, &code);
+    assert_eq!(headings.len(), code.matches("=>").count(), "a heading in pages/heading.rs was not found");
+    headings.extend(templates.iter().flat_map(|template| find_all(HEADING, template)));
+    headings.extend(around_passwords().into_iter().filter_map(|form| form.heading));
+    assert_eq!(headings.iter().collect::<BTreeSet<_>>().len(), headings.len(), "two pages share one of {headings:?}");
+    headings
+}
+
+/// A page whose heading varies is known by its title, or else by its first section.
+fn other_names(templates: &[String]) -> Vec<String> {
+    let varies = |template: &&String| template.contains("<h1") && find_all(HEADING, template).is_empty();
+    let name = |template: &String| find_all(r"(?:block title %\}|<h2[^>]*>)([^<{]+)", template).into_iter().next();
+    let names: Vec<_> = templates.iter().filter(varies).map(name).collect();
+    let unnamed = names.iter().filter(|name| name.is_none()).count();
+    assert_eq!(unnamed, 3, "only the pages of message.html, form.html and question.html are found in the code");
+    names.into_iter().flatten().collect()
+}
+
 pub fn missed_by(report: &Report) -> Vec<String> {
     let files = files_under(&root().join("src/portal/pages/templates"), "html");
     let templates: Vec<_> = files.iter().map(|path| std::fs::read_to_string(path).unwrap()).collect();
@@ -83,7 +104,7 @@ pub fn missed_by(report: &Report) -> Vec<String> {
         .chain(kinds_in("admin/forms.rs", None))
         .chain(kinds_in("admin/questions.rs", Some("confirmed")));
     let unsent = forms.filter(|form| !report.sent.iter().any(|sent| form.fits(sent)));
-    let headings = templates.iter().flat_map(|template| find_all(HEADING, template));
-    let unseen = headings.filter(|heading| !report.headings.contains(heading));
+    let unseen = (fixed_headings(&templates).into_iter().filter(|heading| !report.headings.contains(heading)))
+        .chain(other_names(&templates).into_iter().filter(|name| !report.other_names.contains(name)));
     unseen.chain(unsent.map(|form| format!("{form:?}"))).collect::<BTreeSet<_>>().into_iter().collect()
 }

@@ -145,9 +145,9 @@ impl SecondFactors {
                 let had_verified = passkey.user_verified;
                 party.finish_assertion(&assertion, &challenge.state, passkey).map_err(refused)?;
                 if challenge.user.is_none() && !had_verified {
-                    return Err(
-                        Reason::AuthInvalid.says("This key was added with no PIN. Use it once after your password.")
-                    );
+                    return Err(Reason::AuthInvalid
+                        .says("This key was added with no PIN. Use it once after your password.")
+                        .because("the key was added with no PIN, and has not been used after a password since"));
                 }
             }
             factor.last_used_at = Some(now);

@@ -29,7 +29,10 @@ impl User {
 }
 
 fn last_admin() -> Refusal {
-    Reason::Conflict.says("This is the last admin who can sign in. Make someone else an admin first.")
+    Reason::Conflict.says(
+        "Apart from any admins through a provider's group, this is the last admin who can sign in. \
+         First assign the role admin to someone else.",
+    )
 }
 
 impl Users {

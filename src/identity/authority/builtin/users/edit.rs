@@ -85,10 +85,12 @@ impl Users {
         let roles = roles.map_err(|detail| bad(detail).about(Input::Roles))?;
         let gained = roles.iter().flatten().find(|role| !old.roles.contains(role));
         if let Some(role) = gained.filter(|_| actor == key && !old.roles.iter().any(|role| role == ADMIN)) {
-            return Err(Reason::Forbidden.says(format!(
-                "You cannot give yourself the role {role}: you would keep it after leaving your provider's group. \
+            return Err(Reason::Forbidden
+                .says(format!(
+                    "You cannot give yourself the role {role}: you would keep it after leaving your provider's group. \
                  Ask another admin."
-            )));
+                ))
+                .because(format!("an admin through a group cannot give themselves the role {role}")));
         }
         let email = change.email.filter(|email| old.identity.email().unwrap_or_default() != email);
         if email.is_some() && old.provider.is_some() {
