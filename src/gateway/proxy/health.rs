@@ -16,8 +16,9 @@ use super::probe::Probe;
 use crate::config::Server;
 
 const LONGEST_CHECK: Duration = Duration::from_secs(5);
-/// Between the first checks of two upstreams. Thousands at once would overload a server that they share.
-const STAGGER: Duration = Duration::from_millis(1);
+/// New upstreams begin their checks in batches. Thousands at once would overload a server that they share.
+const BATCH: u32 = 100;
+const BETWEEN_BATCHES: Duration = Duration::from_millis(100);
 /// Each takes a thread for as long as DNS does.
 const LOOK_UPS_AT_ONCE: usize = 4;
 
@@ -80,11 +81,11 @@ impl HealthChecks {
     /// Starts those of new pools, and stops those of pools that are gone. The others keep their pace.
     pub fn follow(&mut self, proxy: &Proxy) {
         let mut running = std::mem::take(&mut self.0);
-        let mut delay = Duration::ZERO;
+        let mut started = 0;
         for pool in proxy.pools.iter().filter(|pool| pool.upstream.health.is_some()) {
             let start = || {
-                let checks = tokio::spawn(watch_all(pool.clone(), delay));
-                delay += STAGGER;
+                let checks = tokio::spawn(watch_all(pool.clone(), BETWEEN_BATCHES * (started / BATCH)));
+                started += 1;
                 AbortOnDropHandle::new(checks)
             };
             self.0.insert(pool.id, running.remove(&pool.id).unwrap_or_else(start));
