@@ -22,7 +22,8 @@ async fn promtool_accepts_the_metrics_and_they_hold_all_that_the_dashboard_rules
     params.not_after = rcgen::date_time_ymd(2100, 1, 1);
     let certificate = params.self_signed(&key).unwrap().pem();
     let tls = "[tls]\ncertificate = 'cert.pem'\nkey = 'key.pem'";
-    let gateway = Gateway::new(&format!("{}{tls}{}", metrics.config(), backend.upstream()));
+    let gateway = Gateway::new(&format!("include = ['app.toml']\n{}{tls}{}", metrics.config(), backend.upstream()));
+    let gateway = gateway.file("app.toml", "");
     let gateway = gateway.file("cert.pem", &certificate).file("key.pem", key.serialize_pem());
     let _gateway = gateway.trusting(&certificate).started().await;
 
