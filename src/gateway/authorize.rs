@@ -156,14 +156,7 @@ fn limit_rate(
     if matched.routes().all(|route| route.rate_limit.is_none()) {
         return Ok(());
     }
-    let mut limited: Vec<_> =
-        matched.routes().filter(|route| route.rate_limit.is_some()).map(|route| route.index).collect();
-    limited.sort_unstable();
-    limited.dedup();
-    limited
-        .into_iter()
-        .filter_map(|index| app.rates.routes.get(index)?.as_ref())
-        .try_for_each(|limit| limit.take(&rate_key(who, client)))
+    app.rates.take_for_routes(&matched.rate_limited(), &rate_key(who, client))
 }
 
 pub fn rate_key(who: Option<&VerifiedCredential>, client: &Client) -> String {

@@ -1,6 +1,5 @@
 //! Authorizes the methods that `_method` may name in a form's body, by the same rule as in the query.
 
-use std::mem::take;
 use std::sync::Arc;
 
 use http::Method;
@@ -41,8 +40,7 @@ impl Form<'_> {
         let judge = move |named: &Method| {
             let Some((_, verdict)) = verdicts.iter_mut().find(|(method, _)| *method == named) else { return Ok(()) };
             if let Ok(limited) = verdict {
-                let mut limits = take(limited).into_iter().filter_map(|index| app.rates.routes.get(index)?.as_ref());
-                *verdict = limits.try_for_each(|limit| limit.take(&key)).map(|()| Vec::new());
+                *verdict = app.rates.take_for_routes(limited, &key).map(|()| Vec::new());
             }
             verdict.clone().map(drop).map_err(|refusal| {
                 let cause = format!("the body has `_method={named}`: {refusal}");
@@ -65,11 +63,8 @@ impl Form<'_> {
             let detail = format!("This needs a signature. Send the request as {method}, and sign it.");
             return Err(Reason::Forbidden.says(detail));
         }
-        let limited = matched.routes().filter(|route| route.rate_limit.is_some()).map(|route| route.index);
-        let mut limited: Vec<_> =
-            limited.filter(|index| self.matched.routes().all(|own| own.index != *index)).collect();
-        limited.sort_unstable();
-        limited.dedup();
+        let mut limited = matched.rate_limited();
+        limited.retain(|index| self.matched.routes().all(|own| own.index != *index));
         Ok(limited)
     }
 }

@@ -364,6 +364,15 @@ impl<'r> Matched<'r> {
         self.rules().map(|rule| rule.route)
     }
 
+    /// The places of its routes that have a rate limit, in order and each once.
+    pub fn rate_limited(&self) -> Vec<usize> {
+        let mut places: Vec<_> =
+            self.routes().filter(|route| route.rate_limit.is_some()).map(|route| route.index).collect();
+        places.sort_unstable();
+        places.dedup();
+        places
+    }
+
     /// Makes the request meet the rules of another match too.
     pub fn include(&mut self, other: Self) {
         self.others.push(other.first);

@@ -35,7 +35,7 @@ pub struct Rates {
     /// Of all addresses together.
     pub unknown_cookies: RateLimit,
     /// For each route that has a limit: by caller, or by address.
-    pub routes: Vec<Option<RateLimit>>,
+    routes: Vec<Option<RateLimit>>,
 }
 
 impl Rates {
@@ -76,6 +76,11 @@ impl Rates {
             ],
             routes,
         }
+    }
+
+    /// Counts a request against the limits of the routes at these places.
+    pub fn take_for_routes(&self, places: &[usize], key: &str) -> Result<(), Refusal> {
+        places.iter().filter_map(|place| self.routes.get(*place)?.as_ref()).try_for_each(|limit| limit.take(key))
     }
 }
 
