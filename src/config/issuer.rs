@@ -8,6 +8,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
+use super::Version;
 use crate::config::parser::{
     AdmissionKeys, CaKey, ClaimKeys, Diagnostic, KeyGroup, OneOrMany, SecretSource, Section, checker, keys_of, table_of,
 };
@@ -58,6 +59,8 @@ impl JsonSchema for Issuer {
 
 pub struct Issuer {
     pub issuer: String,
+    /// Of all the sections with this `issuer`, since a JWT's audience chooses among them.
+    pub version: Version,
     pub audiences: Vec<String>,
     /// What has been fetched outlasts a reload that leaves their source as it is.
     pub keys: Arc<IssuerKeys>,
@@ -109,6 +112,7 @@ pub(super) fn check(section: &mut Section<'_>, site: &Site, earlier: &[Issuer]) 
     let http = section.http_client()?;
     Ok(Issuer {
         issuer,
+        version: Version::default(),
         audiences,
         keys: keys.into(),
         algorithms,

@@ -5,7 +5,6 @@ use std::path::Path;
 
 use super::parser::{Checker, Diagnostic, Files, Purpose};
 use super::source::ConfigSource;
-use super::written::Written;
 use super::{Config, Flags, MainFile, Running, Upstream, file, include};
 use crate::platform::base::text;
 
@@ -54,7 +53,7 @@ impl Config {
         });
         let (mut config, mut checker, patterns) = checked.map_err(|problem| source.locate(problem))?;
         config.files = checker.files.take();
-        config.written = Written::of(&source, &config.files);
+        config.note_written(&source);
         if let Some(running) = running {
             config.keep_from(running.config);
         }

@@ -44,7 +44,7 @@ pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogF
 pub use include::{MainFile, Running};
 pub use issuer::{Issuer, IssuerKeys};
 pub use k8shell::K8shell;
-pub use oauth::{ClientRules, ListedClient, OAuth};
+pub use oauth::{DocumentSources, ListedClient, OAuth};
 pub use oauth2_proxy::Oauth2Proxy;
 pub use parser::validity;
 pub use profile::Profile;
@@ -54,6 +54,7 @@ pub use store::StoreSettings;
 pub use tls::{Acme, Tls, server_config};
 pub use tracing::Tracing;
 pub use upstream::{Address, ForwardAuth, Server, Transport, Upstream};
+pub use written::Version;
 
 use crate::config::parser::{Checker, Diagnostic, Files, checker};
 use crate::identity::providers::Provider;

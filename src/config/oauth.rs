@@ -1,7 +1,6 @@
 //! Checks `[clients]` and `[oauth]`: Doorward as the sign-in for apps and agents.
 
 use std::collections::BTreeMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,6 +11,7 @@ use schemars::JsonSchema;
 use secrecy::ExposeSecret;
 use serde::Deserialize;
 
+use super::Version;
 use crate::config::parser::{Checker, Diagnostic, Network, Period, Rate, SecretSource, checker};
 use crate::platform::base::refusal::{Demand, Requirement};
 use crate::platform::keys::{self, SigningAlgorithm};
@@ -21,7 +21,7 @@ use crate::policy::{Permission, Roles, Route, Routes};
 
 const SHORT_SECRET: usize = 16;
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ClientSection {
     /// The client secret. Without one the client is public, and must use PKCE.
@@ -81,6 +81,7 @@ impl Default for Section {
 
 pub struct ListedClient {
     pub id: String,
+    version: Version,
     pub title: String,
     pub secret_hash: Option<String>,
     pub redirect_uris: Vec<RedirectUri>,
@@ -93,25 +94,9 @@ pub struct ListedClient {
     pub algorithm: SigningAlgorithm,
 }
 
-/// A hash of who may use which client. A reload that changes it outdates the cached tokens of apps, and no others.
-#[derive(Clone, Copy, PartialEq)]
-pub struct ClientRules(u64);
-
-impl ClientRules {
-    fn of(clients: &[Arc<ListedClient>], is_open: bool) -> Self {
-        let mut hasher = DefaultHasher::new();
-        is_open.hash(&mut hasher);
-        for client in clients {
-            (&client.id, format!("{:?}", client.rules)).hash(&mut hasher);
-        }
-        Self(hasher.finish())
-    }
-}
-
 pub struct OAuth {
     /// In the order of their ids.
     pub clients: Vec<Arc<ListedClient>>,
-    pub rules: ClientRules,
     /// Whether there is an app or an MCP server to sign in to.
     pub is_on: bool,
     /// Whether a client that is not listed may register, or name its metadata document.
@@ -119,9 +104,15 @@ pub struct OAuth {
     allows_registration: bool,
     pub registration_rate: governor::Quota,
     pub unused_registration_lifetime: Duration,
-    /// Private networks from which a metadata document may be fetched all the same.
-    pub metadata_networks: Vec<ipnet::IpNet>,
-    pub metadata_ca: Vec<CertificateDer<'static>>,
+    pub documents: Arc<DocumentSources>,
+}
+
+/// Where clients' metadata documents may come from.
+#[derive(PartialEq)]
+pub struct DocumentSources {
+    /// Private networks from which one may be fetched all the same.
+    pub networks: Vec<ipnet::IpNet>,
+    pub ca: Vec<CertificateDer<'static>>,
 }
 
 /// What the rest of the config has settled.
@@ -160,19 +151,16 @@ impl OAuth {
             _ => {}
         }
         let clients = check_clients(clients, context.roles, context.timeout, checker)?;
-        let is_open = mcp.is_some() && section.registration;
+        let networks = section.metadata_networks.iter().map(|network| network.0).collect();
+        let ca = section.metadata_ca.map(|path| checker.certificates("oauth.metadata_ca", &path));
         Ok(Self {
-            rules: ClientRules::of(&clients, is_open),
             clients,
             is_on: first.is_some(),
-            is_open,
+            is_open: mcp.is_some() && section.registration,
             allows_registration: section.registration,
             registration_rate: section.registration_rate.0,
             unused_registration_lifetime: section.unused_registration_lifetime.0,
-            metadata_networks: section.metadata_networks.iter().map(|network| network.0).collect(),
-            metadata_ca: section
-                .metadata_ca
-                .map_or(Ok(Vec::new()), |path| checker.certificates("oauth.metadata_ca", &path))?,
+            documents: Arc::new(DocumentSources { networks, ca: ca.transpose()?.unwrap_or_default() }),
         })
     }
 
@@ -182,12 +170,20 @@ impl OAuth {
         self.clients.sort_by(|a, b| a.id.cmp(&b.id));
         self.is_on |= has_mcp || !self.clients.is_empty();
         self.is_open |= has_mcp && self.allows_registration;
-        self.rules = ClientRules::of(&self.clients, self.is_open);
     }
 
     pub fn client(&self, id: &str) -> Option<&ListedClient> {
         let at = self.clients.binary_search_by(|client| client.id.as_str().cmp(id)).ok()?;
         self.clients.get(at).map(Arc::as_ref)
+    }
+
+    /// What a cached token of this client depends on. All clients that are not listed share one version.
+    pub fn version_of(&self, id: &str, is_listed: bool) -> Version {
+        self.client(id).filter(|_| is_listed).map_or(Version::OPEN_REGISTRATION, |client| client.version)
+    }
+
+    pub(super) fn versions(&self) -> impl Iterator<Item = Version> {
+        self.clients.iter().map(|client| client.version).chain(self.is_open.then_some(Version::OPEN_REGISTRATION))
     }
 }
 
@@ -209,6 +205,7 @@ fn check_client(
 ) -> Result<ListedClient, Diagnostic> {
     checker::name("clients", &id)?;
     let section = format!("clients.{id}");
+    let version = Version::of((&section, format!("{client:?}")));
     let key = |key: &str| format!("{section}.{key}");
     if client.redirect_uris.is_empty() {
         return Err(Diagnostic::new(key("redirect_uris"), "the list is empty", "add the app's callback URL"));
@@ -229,6 +226,7 @@ fn check_client(
     let http = HttpClient::new(&section, &checker.ca(&section, client.ca.as_deref())?, timeout);
     let logout = client.backchannel_logout_uri.map(|text| checker::web_url(&key("backchannel_logout_uri"), &text));
     Ok(ListedClient {
+        version,
         title: client.title.unwrap_or_else(|| id.clone()),
         secret_hash: secret.map(|secret| keys::fingerprint(&[secret.expose_secret()])),
         redirect_uris: addresses(&key("redirect_uris"), client.redirect_uris, checker)?,

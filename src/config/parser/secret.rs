@@ -9,7 +9,7 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, Visitor};
 
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub enum SecretSource {
     Text(SecretString),
     Env(String),

@@ -97,19 +97,13 @@ struct Lasting {
     adapters: Vec<Arc<dyn Adapter>>,
     authority: Arc<Authority>,
     sessions: Arc<SessionsMemory>,
-    callers: Arc<CredentialCache>,
 }
 
 impl Lasting {
     async fn new(base: &Base, config: &Config) -> Result<Self, String> {
         let Adapters { all: adapters, authority } = Adapters::new(config, &base.records).await?;
         let authority = Authority::new(config.settings.clone(), base.records.clone(), base.audit.clone(), authority);
-        Ok(Self {
-            adapters,
-            authority: Arc::new(authority),
-            sessions: SessionsMemory::new(config),
-            callers: Arc::new(CredentialCache::new(config.limits.cache_mib.get())),
-        })
+        Ok(Self { adapters, authority: Arc::new(authority), sessions: SessionsMemory::new(config) })
     }
 }
 
@@ -126,7 +120,7 @@ impl App {
     }
 
     fn assemble(base: Arc<Base>, config: Arc<Config>, lasting: Lasting, old: Option<&Self>) -> Self {
-        let Lasting { adapters, authority, sessions, callers } = lasting.clone();
+        let Lasting { adapters, authority, sessions } = lasting.clone();
         let records = base.records.clone();
         let audit = base.audit.clone();
         let background = base.background.clone();
@@ -158,6 +152,10 @@ impl App {
         });
         let sign_in = Arc::new(SignIn::new(changes.clone(), starter, proxy.clone()));
         let rates = Arc::new(Rates::new(&config, old.map(|old| (&*old.config, &*old.rates))));
+        let callers = match old.filter(|old| config.has_callers_of(&old.config)) {
+            Some(old) => old.credentials.cache.clone(),
+            None => Arc::new(CredentialCache::new(config.limits.cache_mib.get())),
+        };
         let credentials = Arc::new(Credentials::new(&changes, sign_in.clone(), rates.bad_credentials.clone(), callers));
         let actions = Arc::new(Actions {
             changes,
@@ -175,7 +173,9 @@ impl App {
             audit,
             background,
         };
-        let oauth = Arc::new(OAuthServer::new(config.clone(), records.clone(), authority.clone(), sessions.clone()));
+        let earlier = old.map(|old| &*old.oauth);
+        let oauth =
+            Arc::new(OAuthServer::new(config.clone(), records.clone(), authority.clone(), sessions.clone(), earlier));
         let services = Services {
             oauth: oauth.clone(),
             authority: authority.clone(),

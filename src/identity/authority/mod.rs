@@ -20,7 +20,7 @@ pub use builtin::users::{Directory, LinkProof, Lookup, NewUser, PasswordCheck, P
 pub use external::{ExternalAuthority, ExternalSignIn, ExternalTokens};
 pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
 
-use crate::config::{ClientRules, OAuth, Settings};
+use crate::config::{OAuth, Settings, Version};
 pub use crate::identity::credentials::UserKey;
 use crate::identity::credentials::{Minter, Withdrawals};
 use crate::platform::audit::Audit;
@@ -38,8 +38,8 @@ pub struct CallerSnapshot {
     pub stamps: Vec<Stamp>,
     /// When it must be worked out again, even if none of them changes.
     pub fresh_until: Time,
-    /// For an app's grant: the rules that let it in.
-    pub client_rules: Option<ClientRules>,
+    /// Of the client and the issuer that let it in.
+    pub versions: Vec<Version>,
     /// False when only asking again can tell that it was revoked.
     pub is_cacheable: bool,
     /// The authority's own JWT for the user, which backends get in place of an assertion.
@@ -48,7 +48,7 @@ pub struct CallerSnapshot {
 
 impl CallerSnapshot {
     pub fn new(caller: Caller, stamps: Vec<Stamp>, fresh_until: Time) -> Self {
-        Self { caller, stamps, fresh_until, client_rules: None, is_cacheable: true, user_jwt: None }
+        Self { caller, stamps, fresh_until, versions: Vec::new(), is_cacheable: true, user_jwt: None }
     }
 }
 

@@ -83,7 +83,8 @@ impl Issuers {
         let fresh_until = if matches!(*issuer.keys, IssuerKeys::Fixed(_)) { Time::NEVER } else { now + VERIFY_AGAIN };
         let named = IssuerJwt { user: &caller.user, issuer: &issuer.issuer, subject: &identity.subject, issued_at };
         let stamps = authority.check_named_user(named).await?;
-        Ok((CallerSnapshot::new(caller, stamps, fresh_until), expires_at))
+        let snapshot = CallerSnapshot::new(caller, stamps, fresh_until);
+        Ok((CallerSnapshot { versions: vec![issuer.version], ..snapshot }, expires_at))
     }
 
     /// An issuer signs all its kinds of token with one key, so the rest must be told apart by their marks.

@@ -21,7 +21,7 @@ pub use issuers::Issuers;
 pub use signature::has_signature;
 pub use verified::{CredentialSource, ProviderTokens, VerifiedCredential};
 
-use crate::config::Config;
+use crate::config::{Config, Version};
 use crate::identity::authority::{ACCESS_AUDIENCE, Authority, UserKey, invalid_token};
 use crate::identity::changes::Changes;
 use crate::identity::credentials::{Account, Kind, Limits, Lineage, Maker, Provenance};
@@ -47,13 +47,16 @@ pub struct Credentials {
     background: Background,
     issuers: Issuers,
     guesses: Arc<Guesses>,
-    cache: Arc<CredentialCache>,
+    pub cache: Arc<CredentialCache>,
+    /// In order.
+    versions: Vec<Version>,
 }
 
 impl Credentials {
     pub fn new(changes: &Changes, sign_in: Arc<SignIn>, guesses: Arc<Guesses>, cache: Arc<CredentialCache>) -> Self {
         Self {
             issuers: Issuers::new(changes.config.settings.clone()),
+            versions: changes.config.versions(),
             config: changes.config.clone(),
             records: changes.records.clone(),
             authority: changes.authority.clone(),
@@ -144,7 +147,7 @@ impl Credentials {
             self.authority.check_live()?;
         }
         let is_current = now < entry.fresh_until
-            && entry.client_rules.is_none_or(|rules| rules == self.config.oauth.rules)
+            && entry.versions.iter().all(|version| self.versions.binary_search(version).is_ok())
             && self.records.store.changes().are_current(&entry.stamps);
         Ok(is_current.then_some(entry))
     }

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 use quick_cache::Weighter;
+use smallvec::SmallVec;
 
 use super::claims_headers::{Assertions, ClaimsHeaders};
-use crate::config::ClientRules;
+use crate::config::Version;
 use crate::identity::authority::{CallerSnapshot, Signer, UserKey};
 use crate::identity::session::SessionId;
 use crate::platform::base::refusal::Refusal;
@@ -49,7 +50,7 @@ pub struct VerifiedCredential {
     user_jwt: Option<String>,
     pub provider_tokens: Option<ProviderTokens>,
     pub(super) fresh_until: Time,
-    pub(super) client_rules: Option<ClientRules>,
+    pub(super) versions: SmallVec<[Version; 2]>,
     pub(super) is_cacheable: bool,
     /// A bearer JWT's `exp`.
     pub expires_at: Time,
@@ -58,7 +59,7 @@ pub struct VerifiedCredential {
 
 impl VerifiedCredential {
     pub(super) fn new(snapshot: CallerSnapshot, source: CredentialSource, expires_at: Time, touch_at: Time) -> Self {
-        let CallerSnapshot { caller, mut stamps, fresh_until, client_rules, is_cacheable, user_jwt } = snapshot;
+        let CallerSnapshot { caller, mut stamps, fresh_until, versions, is_cacheable, user_jwt } = snapshot;
         Stamp::condense(&mut stamps);
         let (headers, assertions) = Default::default();
         Self {
@@ -70,7 +71,7 @@ impl VerifiedCredential {
             user_jwt,
             provider_tokens: None,
             fresh_until,
-            client_rules,
+            versions: versions.into_iter().collect(),
             is_cacheable,
             expires_at,
             touch_at: touch_at.millis().into(),

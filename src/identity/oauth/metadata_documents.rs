@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use url::{Host, Url};
 
 use super::{ClientMetadata, OAuthClient};
-use crate::config::Config;
+use crate::config::DocumentSources;
 use crate::platform::base::refusal::{Reason, Refusal, with_sources};
 use crate::platform::base::time::Time;
 use crate::platform::keys::Trust;
@@ -61,20 +61,20 @@ fn may_connect(address: IpAddr, listed: &[IpNet]) -> bool {
     (is_unicast && !is_special) || listed.iter().any(|network| network.contains(&address))
 }
 
-fn check_address(address: IpAddr, config: &Config) -> Result<(), String> {
+fn check_address(address: IpAddr, sources: &DocumentSources) -> Result<(), String> {
     let refused = || format!("{address} is not a public address; to allow it, list it in `oauth.metadata_networks`");
-    may_connect(address, &config.oauth.metadata_networks).then_some(()).ok_or_else(refused)
+    may_connect(address, &sources.networks).then_some(()).ok_or_else(refused)
 }
 
-struct PublicOnly(Arc<Config>);
+struct PublicOnly(Arc<DocumentSources>);
 
 impl Resolve for PublicOnly {
     fn resolve(&self, name: Name) -> Resolving {
-        let config = self.0.clone();
+        let sources = self.0.clone();
         Box::pin(async move {
             let mut found: Vec<SocketAddr> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
-            let first = found.first().map_or(Ok(()), |first| check_address(first.ip(), &config));
-            found.retain(|address| check_address(address.ip(), &config).is_ok());
+            let first = found.first().map_or(Ok(()), |first| check_address(first.ip(), &sources));
+            found.retain(|address| check_address(address.ip(), &sources).is_ok());
             if found.is_empty() {
                 first?;
             }
@@ -88,15 +88,17 @@ pub fn is_document_url(id: &str) -> bool {
 }
 
 pub(super) struct Documents {
-    config: Arc<Config>,
+    sources: Arc<DocumentSources>,
     http: OnceLock<Result<reqwest::Client, String>>,
     /// By URL: until when it is kept, and the client's name and addresses.
     known: Cache<String, (Time, String, Vec<RedirectUri>)>,
 }
 
 impl Documents {
-    pub fn new(config: Arc<Config>) -> Self {
-        Self { config, http: OnceLock::new(), known: Cache::new(256) }
+    /// What `old` has fetched is kept, unless it could now be refused.
+    pub fn new(sources: &Arc<DocumentSources>, old: Option<&Arc<Self>>) -> Arc<Self> {
+        let fresh = || Arc::new(Self { sources: sources.clone(), http: OnceLock::new(), known: Cache::new(256) });
+        old.filter(|old| old.sources == *sources).map_or_else(fresh, Arc::clone)
     }
 
     pub async fn client(&self, id: &str) -> Result<OAuthClient<'static>, Refusal> {
@@ -128,8 +130,8 @@ impl Documents {
             .filter(is_plain)
             .ok_or("its URL must be in plain form, with a path and no login or fragment")?;
         match url.host() {
-            Some(Host::Ipv4(address)) => check_address(address.into(), &self.config)?,
-            Some(Host::Ipv6(address)) => check_address(address.into(), &self.config)?,
+            Some(Host::Ipv4(address)) => check_address(address.into(), &self.sources)?,
+            Some(Host::Ipv6(address)) => check_address(address.into(), &self.sources)?,
             _ => {}
         }
         let body = self.fetch(url).await?;
@@ -150,9 +152,9 @@ impl Documents {
         let failed = |error: reqwest::Error| with_sources(&error.without_url());
         let http = self.http.get_or_init(|| {
             reqwest::Client::builder()
-                .tls_backend_preconfigured(Trust::with_system(&self.config.oauth.metadata_ca).client_config())
+                .tls_backend_preconfigured(Trust::with_system(&self.sources.ca).client_config())
                 .user_agent(concat!("doorward/", env!("CARGO_PKG_VERSION")))
-                .dns_resolver(PublicOnly(self.config.clone()))
+                .dns_resolver(PublicOnly(self.sources.clone()))
                 // A proxy would resolve the name itself.
                 .no_proxy()
                 .https_only(true)

@@ -10,6 +10,8 @@ mod request;
 
 use std::sync::Arc;
 
+use metadata_documents::Documents;
+
 pub use backchannel::Cursor;
 pub use claims::{Hint, OPENID_SCOPES, PROFILE_CLAIMS};
 pub use clients::{ClientProof, OAuthClient};
@@ -29,12 +31,19 @@ pub struct OAuthServer {
     records: Arc<Records>,
     authority: Arc<Authority>,
     sessions: Arc<Sessions>,
-    documents: metadata_documents::Documents,
+    documents: Arc<Documents>,
 }
 
 impl OAuthServer {
-    pub fn new(config: Arc<Config>, records: Arc<Records>, authority: Arc<Authority>, sessions: Arc<Sessions>) -> Self {
-        Self { documents: metadata_documents::Documents::new(config.clone()), config, records, authority, sessions }
+    pub fn new(
+        config: Arc<Config>,
+        records: Arc<Records>,
+        authority: Arc<Authority>,
+        sessions: Arc<Sessions>,
+        old: Option<&Self>,
+    ) -> Self {
+        let documents = Documents::new(&config.oauth.documents, old.map(|old| &old.documents));
+        Self { documents, config, records, authority, sessions }
     }
 
     pub fn issuer(&self) -> String {

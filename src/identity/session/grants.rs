@@ -85,7 +85,7 @@ impl Sessions {
         caller.owes_second_factor = self.config.second_factor.is_owed_by(caller);
         self.admit_grant(grant, caller, counts_age)
             .map_err(|no| Refusal { cause: no.cause, ..Reason::AuthInvalid.says(no.detail) })?;
-        snapshot.client_rules = Some(self.config.oauth.rules);
+        snapshot.versions.push(self.config.oauth.version_of(&grant.client, grant.is_listed));
         let delegation = Delegation { client: grant.client.clone(), resource: grant.resource.clone() };
         (caller.method, caller.scopes, caller.delegation) =
             (AuthMethod::OAuth, Some(grant.scopes.clone()), Some(delegation.into()));
@@ -104,7 +104,7 @@ impl Sessions {
         let grant = self.check_grant(&session, false, now).await?;
         snapshot.stamps.extend(stamps.into_iter().chain(grant.stamps));
         snapshot.fresh_until = snapshot.fresh_until.min(grant.fresh_until);
-        snapshot.client_rules = grant.client_rules;
+        snapshot.versions.extend(grant.versions);
         Ok(())
     }
 

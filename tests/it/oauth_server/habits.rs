@@ -120,23 +120,3 @@ async fn a_final_slash_and_webfinger_work_unless_a_backend_has_the_path() {
         }
     }
 }
-
-#[tokio::test]
-async fn a_cached_token_is_refused_once_a_reload_shuts_its_user_out_of_the_client() {
-    let issuer = "[issuers.own]\nissuer = 'http://127.0.0.1:$PORT/_auth'\naudience = 'wiki'\nid_tokens = true\n\
-        admit.everyone = true";
-    let mut scene = Scene::start("", issuer).await;
-    let wiki = scene.wiki();
-    let tokens = wiki.sign_in(&scene.browser, &[]).await;
-    let statuses = async |scene: &Scene| {
-        [wiki.userinfo(&tokens).await.status, scene.get("/").bearer(&tokens.string("id_token")).await.status]
-    };
-    for _ in 0..3 {
-        assert_eq!(statuses(&scene).await, [200, 200]);
-    }
-
-    let narrowed = Scene::config(&scene.backend, "", &format!("roles = ['operator']\n{issuer}"));
-    crate::operations::reconfigure(&mut scene.gateway, &narrowed).await;
-
-    assert_eq!(statuses(&scene).await, [401, 401]);
-}

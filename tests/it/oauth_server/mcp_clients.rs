@@ -129,3 +129,20 @@ async fn a_metadata_document_is_bounded_follows_no_redirect_and_always_needs_con
         ("/good /moved /large /other /secret".into(), 0)
     );
 }
+
+#[tokio::test]
+async fn a_metadata_document_outlasts_a_reload_that_leaves_its_source_allowed() {
+    let (ca, tls) = private_ca();
+    let documents = Server::start(Documents::default(), Some(tls)).await;
+    let top = "oauth = { metadata_networks = ['127.0.0.1'], metadata_ca = 'ca.pem' }";
+    let mut scene = Scene::before(Backend::start().await, Gateway::unconfigured().file("ca.pem", ca), top, "").await;
+    let agent = App::public(&scene, &format!("{}/good", documents.origin), &scene.url("/mcp"));
+    agent.ask(&scene.browser, &[]).await.expect(200);
+
+    for (top, status) in [(top, 200), ("oauth.metadata_ca = 'ca.pem'", 400)] {
+        let config = Scene::config(&scene.backend, &format!("branding.name = 'Acme'\n{top}"), "");
+        crate::operations::reconfigure(&mut scene.gateway, &config).await;
+        agent.ask(&scene.browser, &[]).await.expect(status);
+    }
+    assert_eq!(documents.site.lock().0, ["/good"]);
+}

@@ -9,6 +9,7 @@ mod mcp;
 mod mcp_clients;
 mod mcp_habits;
 mod mcp_sdks;
+mod reloads;
 mod relying_parties;
 mod rfc9700;
 mod service_accounts;

@@ -15,6 +15,7 @@ use crate::support::{ADMIN, Backend, Gateway, LOCAL, Metrics, eventually, full, 
 
 const ALL: &str = "[[routes]]\nupstream = 'app'\n";
 const OPEN: &str = "[[routes]]\nupstream = 'app'\nallow = ['anyone']\n";
+const KEY: &str = "secret = 'a secret of thirty-two characters'";
 /// Its name sorts first, so it moves the other upstreams, as its route moves the other routes.
 const NEW_APP: &str = "[upstreams.a]\nservers = 'builtin:whoami'\n[[routes]]\npath = '/new'\nupstream = 'a'\n";
 
@@ -43,6 +44,14 @@ async fn callers_stay_cached_and_connections_open_until_their_own_settings_chang
         assert_eq!((misses(&gateway).await, server.connections()), (0.0, 1), "{top} {upstream}");
     }
 
+    let unrelated = "limits.api_rate = '900/1m'\nbranding.name = 'Acme'\nsession.single = true\n";
+    reconfigure(&mut gateway, &config(&format!("{unrelated}{}", issuer("ci", KEY)), "")).await;
+    assert_eq!((misses(&gateway).await, server.connections()), (0.0, 1));
+
+    for top in ["limits.cache_mib = 9", "session.lifetime = '9d'", "tokens.max_lifetime = '9d'"] {
+        reconfigure(&mut gateway, &config(&format!("{unrelated}{top}"), "")).await;
+        assert_eq!(misses(&gateway).await, 2.0, "{top}");
+    }
     reconfigure(&mut gateway, &config("roles.reader = []", "")).await;
     assert_eq!((misses(&gateway).await, server.connections()), (2.0, 1));
     reconfigure(&mut gateway, &config("roles.reader = []", "preserve_header_case = true")).await;
@@ -133,6 +142,41 @@ async fn an_issuer_that_is_down_keeps_its_keys_until_their_source_changes() {
 
     reconfigure(&mut gateway, &issuer(&url, &format!("jwks_url = '{}'", server.jwks_url()))).await;
     gateway.get("/").bearer(&jwt(&key, &url)).await.expect(503);
+}
+
+#[tokio::test]
+async fn a_changed_issuer_outdates_only_the_jwts_that_name_it() {
+    let key = Key::new(Algorithm::ES256);
+    let metrics = Metrics::new();
+    let section = |name: &str, iss: &str, more: &str| {
+        let more = format!("user_prefix = '{name}:'\npublic_key.file = 'key.pem'\n{more}");
+        issuer(iss, &more).replace("issuers.ci", &format!("issuers.{name}"))
+    };
+    let config = |more: &str| metrics.config() + &section("b", "one", "") + &section("c", "two", more);
+    let mut gateway = Gateway::new(&config("")).file("key.pem", &key.public_pem).started().await;
+    let both = json!({ "iss": "one", "aud": ["api", "other"], "sub": "job", "exp": epoch(600) });
+    let jwts = [key.sign(&both), jwt(&key, "two")];
+    let outcomes = async |gateway: &Gateway| {
+        let mut all = Vec::new();
+        for jwt in &jwts {
+            let before = metrics.value("cache_misses_total").await;
+            let status = gateway.get("/").bearer(jwt).await.status;
+            all.push((status, metrics.value("cache_misses_total").await - before));
+        }
+        all
+    };
+    eventually("both are cached", async || outcomes(&gateway).await == [(200, 0.0), (200, 0.0)]).await;
+
+    reconfigure(&mut gateway, &config("id_tokens = true")).await;
+    assert_eq!(outcomes(&gateway).await, [(200, 0.0), (200, 1.0)]);
+
+    // The new section comes first, and so judges a JWT that has both audiences.
+    let rival = section("a", "one", "").replace("'api'", "'other'").replace("public_key.file = 'key.pem'", KEY);
+    reconfigure(&mut gateway, &(config("id_tokens = true") + &rival)).await;
+    assert_eq!(outcomes(&gateway).await, [(401, 1.0), (200, 0.0)]);
+
+    reconfigure(&mut gateway, &(metrics.config() + &rival)).await;
+    assert_eq!(outcomes(&gateway).await, [(401, 1.0), (401, 1.0)]);
 }
 
 #[tokio::test]
