@@ -27,11 +27,17 @@ impl Resource {
 }
 
 /// What an OAuth client's token is limited to.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Delegation {
     pub client: String,
     /// With none it opens `userinfo` alone.
     pub resource: Option<Resource>,
+}
+
+impl Delegation {
+    pub fn new(client: String, resource: Option<Resource>) -> Self {
+        Self { client, resource }
+    }
 }
 
 #[derive(Clone, Debug)]

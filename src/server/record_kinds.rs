@@ -18,7 +18,7 @@ pub const RECORD_KINDS: &[RecordKind] = &[
     RecordKind::of::<tokens::Token>(),
     RecordKind::of::<origins::Origin>(),
     RecordKind::of::<service_accounts::Secrets>(),
-    RecordKind::of::<service_accounts::StoredAccessToken>(),
+    RecordKind::of::<credentials::Issued>(),
     RecordKind::of::<links::LinksUntil>(),
     RecordKind::of::<credentials::Withdrawal>(),
     RecordKind::of::<credentials::AccountWithdrawals>(),

@@ -6,7 +6,7 @@ use super::Actions;
 use crate::config::Config;
 use crate::config::parser::Period;
 use crate::identity::authority::{Authority, Builtin, TokenOwner, User, UserKey};
-use crate::identity::callers::{CredentialSource, VerifiedCredential, no_account};
+use crate::identity::callers::{VerifiedCredential, no_account};
 use crate::identity::changes::Change;
 use crate::identity::credentials::{Maker, Minted, Power, Wanted};
 use crate::identity::session::Sessions;
@@ -43,12 +43,7 @@ pub struct Actor {
 
 impl Actor {
     pub fn of(who: Arc<VerifiedCredential>) -> Result<Self, Refusal> {
-        match &who.source {
-            CredentialSource::Session { user, .. }
-            | CredentialSource::Token { user, .. }
-            | CredentialSource::User { user } => Ok(Self { user: user.clone(), who }),
-            CredentialSource::External => Err(no_account()),
-        }
+        Ok(Self { user: who.source.user().ok_or_else(no_account)?.clone(), who })
     }
 
     pub fn owner(&self) -> TokenOwner<'_> {

@@ -171,14 +171,12 @@ impl Action for GiveUpAccessToken {
     }
 
     async fn plan(self, (): Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
-        let services = &cx.builtin()?.services;
-        let Some(token) = services.find_token(&self.token).await? else { return Ok(true) };
-        let is_own = token.name == self.account.name();
-        if is_own {
-            let name = self.account.user.id(&cx.config);
-            change.made_by(&name);
-            change.withdraw(services.token_withdrawal(&self.token, &token), "");
-            change.audit(EventKind::Logout, name, "an access token was given up");
+        let Some(token) = cx.actions.credentials.find_issued(&self.token).await? else { return Ok(true) };
+        let is_own = token.provenance.account.user == self.account.user.key();
+        if let Some(withdrawal) = token.withdrawal().filter(|_| is_own) {
+            change.made_by(&token.name);
+            change.withdraw(withdrawal, "");
+            change.audit(EventKind::Logout, token.name, "an access token was given up");
         }
         Ok(is_own)
     }

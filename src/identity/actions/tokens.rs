@@ -33,7 +33,8 @@ impl CreateToken {
         let (headers, body) = &self.message;
         let is_signed = actor.who.caller.token_id.is_some() && has_signature(headers);
         let recipient = service.map(|user| user.as_recipient(&cx.config));
-        let wanted = Wanted { kind: Kind::Token, recipient, scopes: Some(scopes), until: expires_at, is_signed };
+        let wanted =
+            Wanted { recipient, scopes: Some(scopes), until: expires_at, is_signed, ..Wanted::new(Kind::Token) };
         let minted = cx.mint(actor, wanted).await?;
         if is_signed {
             cx.actions.credentials.check_signature(&actor.who, headers, body).await?;

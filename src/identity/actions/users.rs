@@ -305,8 +305,10 @@ impl Action for ResetAsCompromised {
         user.void_password(0, cx.now);
         let link = match (&user.provider, is_own) {
             (Some(_), _) => None,
-            // The credential that asks for it is about to go.
-            (None, true) => Some(cx.builtin()?.links.own(&user, cx.now)?),
+            (None, true) => {
+                let minted = cx.mint(&admin, Wanted::new(Kind::PasswordLink)).await?;
+                Some(cx.builtin()?.links.own(minted, &user, cx.now)?)
+            }
             (None, false) => Some(cx.link_for(&admin, &user).await?),
         };
         let id = user.id(&cx.config);

@@ -5,19 +5,34 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::Factors;
+use super::builtin::users::SERVICE;
 use crate::config::Settings;
-use crate::identity::credentials::{CredentialId, Hop, Lineage, Provenance, UserKey};
+use crate::identity::credentials::{
+    Account, CredentialId, Hop, Issued, Kind, Limits, Lineage, Place, Provenance, UserKey,
+};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
-use crate::platform::keys;
+use crate::platform::keys::{self, Sealer};
 use crate::platform::store::{OnRestore, Owner, Record, Records, Spent, Stamp};
+use crate::policy::{Delegation, Resource, Scope};
 
 /// An earlier release has no use for more, since an account has at most this many tokens.
 const MAX_RELATIVES: usize = 500;
 
-/// What a credential counts as having seen of its account's withdrawals, if an earlier release made or rewrote it.
-pub fn seen(recorded: Option<Time>, created_at: Time) -> Time {
-    recorded.unwrap_or(created_at)
+/// The lineage of a session that an earlier release has made or rewritten. `browser` is the session that let it in.
+pub fn session_lineage(user: &UserKey, browser: Option<CredentialId>, created_at: Time) -> Lineage {
+    Lineage::of(user, browser, created_at)
+}
+
+/// When a session's user proved who they are, if its record does not say. That of a terminal is not known.
+pub fn authenticated_at(browser: Option<CredentialId>, created_at: Time) -> Time {
+    if browser.is_some() { Time::default() } else { created_at }
+}
+
+/// Whether a session that records no proof owes one. Release 0.1.0 asks for no second factor, even if its user has one.
+pub fn owes_factor(factors: &Factors, created_at: Time) -> bool {
+    factors.all.iter().any(|factor| factor.created_at <= created_at)
 }
 
 /// Other accounts' tokens that a credential came of, each with its owner. The nearest is last.
@@ -163,17 +178,62 @@ pub async fn has_ended_links(
     Ok(is_token_revoked || epoch < History::of(records, maker).await?.compromised_before_epoch)
 }
 
-/// How release 0.2.0 marks that a service account's access token is revoked.
-pub async fn end_service_token(records: &Records, id: &str, until: Time) -> Result<(), Refusal> {
-    records.put(id, &Spent(until)).await
+/// Release 0.2.0 stores nothing for a service account's access token, and reads this from its text.
+#[derive(Serialize, Deserialize)]
+struct ServiceToken {
+    name: String,
+    secret: String,
+    epoch: u32,
+    scopes: Vec<Scope>,
+    resource: Option<Resource>,
+    expires_at: Time,
 }
 
-pub fn service_token_stamp(records: &Records, id: &str) -> Stamp {
-    records.stamp::<Spent>(id)
+const SERVICE_TOKEN: &str = "purpose:client-credentials";
+
+/// What follows the prefix. `name` is its account's.
+pub fn service_token_text(sealer: &Sealer, name: &str, token: &Provenance) -> Result<String, Refusal> {
+    let Provenance { account, lineage, limits, .. } = token;
+    let token = ServiceToken {
+        name: name.into(),
+        secret: lineage.parent().map(CredentialId::within_place).unwrap_or_default().into(),
+        epoch: account.epoch.unwrap_or_default(),
+        scopes: limits.scopes.clone().unwrap_or_default(),
+        resource: limits.delegation.clone().and_then(|delegation| delegation.resource),
+        expires_at: limits.until.unwrap_or_default(),
+    };
+    sealer.seal_text(SERVICE_TOKEN, &token)
 }
 
-pub async fn has_ended_service_token(records: &Records, id: &str) -> Result<bool, Refusal> {
-    Ok(records.get::<Spent>(id).await?.is_some())
+/// For one that has no record. Its secret is judged with it, so no withdrawal of its account need concern it.
+pub fn service_token(sealer: &Sealer, text: &str, config: &Settings) -> Option<Issued> {
+    let token: ServiceToken = sealer.open_text(SERVICE_TOKEN, text.strip_prefix("dws.")?)?;
+    let user = UserKey::service(&token.name);
+    let client = format!("{SERVICE}.{}", token.name);
+    let provenance = Provenance {
+        kind: Kind::ServiceToken,
+        id: None,
+        lineage: Lineage::of(&user, Some(CredentialId::new(Place::Secret, &token.secret)), Time::NEVER),
+        account: Account { user, created_at: None, epoch: Some(token.epoch) },
+        limits: Limits {
+            scopes: Some(token.scopes),
+            until: Some(token.expires_at),
+            delegation: token.resource.map(|resource| Delegation::new(client, Some(resource))),
+            ..Limits::default()
+        },
+    };
+    Some(Issued::new(provenance, text, format!("{SERVICE}:{}", token.name), config))
+}
+
+/// How release 0.2.0 marks that an access token is revoked.
+pub async fn end_issued(records: &Records, id: &CredentialId, until: Time) -> Result<(), Refusal> {
+    records.put(id.within_place(), &Spent(until)).await
+}
+
+/// Also returns what the answer rests on.
+pub async fn has_ended_issued(records: &Records, id: &CredentialId) -> Result<(bool, Stamp), Refusal> {
+    let stamp = records.stamp::<Spent>(id.within_place());
+    Ok((records.get::<Spent>(id.within_place()).await?.is_some(), stamp))
 }
 
 /// Whether a reset by release 0.2.0 has ended a token or a secret. That release only deleted their records, so this is

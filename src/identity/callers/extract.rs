@@ -8,7 +8,7 @@ use secrecy::{ExposeSecret, SecretString};
 use crate::config::Config;
 use crate::config::Issuer;
 use crate::identity::authority::ACCESS_AUDIENCE;
-use crate::identity::authority::builtin::service_accounts;
+use crate::identity::credentials::Issued;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::keys::{self, UnverifiedJwt};
 use crate::platform::web::headers::X_API_KEY;
@@ -164,10 +164,9 @@ fn decode_basic(text: &[u8]) -> Option<Vec<u8>> {
 }
 
 fn is_oauth_token(secret: &[u8]) -> bool {
-    let is_service =
-        || secret.strip_prefix(service_accounts::TOKEN_PREFIX.as_bytes()).is_some_and(|sealed| sealed.len() > 100);
     secret.starts_with(b"dw")
-        && (is_service() || str::from_utf8(secret).is_ok_and(crate::identity::session::is_app_token))
+        && str::from_utf8(secret)
+            .is_ok_and(|text| Issued::has_form(text) || crate::identity::session::is_app_token(text))
 }
 
 /// Envoy may join a header's lines with commas, so any part may be a `Basic` pair.

@@ -3,6 +3,7 @@
 mod cache;
 mod claims_headers;
 mod extract;
+mod in_use;
 mod issuers;
 mod resolve;
 mod signature;
@@ -109,9 +110,7 @@ impl Credentials {
                 found.filter(|judged| judged.token.active).ok_or_else(invalid_token)?.provenance
             }
             (CredentialSource::Token { user, expires_at, .. }, None) => unstored(Kind::Token, user, *expires_at),
-            (CredentialSource::User { user }, _) if who.caller.is_service_account => {
-                unstored(Kind::ServiceToken, user, None)
-            }
+            (CredentialSource::Issued(provenance), _) => (**provenance).clone(),
             (CredentialSource::User { user }, _) => unstored(Kind::Ticket, user, None),
             (CredentialSource::External, _) => return Err(no_account()),
         };

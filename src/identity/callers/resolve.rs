@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::{Credential, CredentialForm, CredentialSource, Credentials, ProviderTokens, VerifiedCredential};
 use crate::identity::authority::builtin::tokens::{JudgedToken, naming_token};
 use crate::identity::authority::{
-    ACCESS_AUDIENCE, ACCESS_TYPE, CallerSnapshot, ResolvedToken, SessionOwner, UserKey, invalid_jwt, invalid_token,
+    ACCESS_AUDIENCE, ACCESS_TYPE, CallerSnapshot, ResolvedToken, SessionOwner, UserKey, invalid_jwt, older,
 };
-use crate::identity::session::{self, Holder, Session, SessionId, TerminalGrant};
+use crate::identity::session::{self, Holder, Session, SessionId};
 use crate::platform::base::refusal::{Reason, Refusal, Remedy};
 use crate::platform::base::time::Time;
 use crate::platform::keys::{self, UnverifiedJwt};
@@ -61,6 +61,24 @@ impl Credentials {
         Ok(verified)
     }
 
+    /// Who a session that is good in itself speaks for now.
+    pub(super) async fn snapshot_of(&self, session: &Session, now: Time) -> Result<CallerSnapshot, Refusal> {
+        let due_at = match session.holder {
+            Holder::Browser | Holder::Program(_) => Time::NEVER,
+            Holder::Terminal { .. } => self.sessions.recheck_user(&session.user, now).await?,
+            Holder::App { .. } => return self.sessions.check_grant(session, false, now).await,
+        };
+        let mut snapshot = self.authority.snapshot(session.owner(), now).await?;
+        session.limits().apply(&mut snapshot.caller);
+        snapshot.caller.session_key.clone_from(&session.key);
+        snapshot.caller.authenticated_at = Some(session.authenticated_at());
+        snapshot.caller.owes_second_factor = self.config.second_factor.is_owed_by(&snapshot.caller)
+            || (session.assurance.is_none()
+                && older::owes_factor(&self.authority.factors(&session.user).await?, session.created_at));
+        snapshot.fresh_until = snapshot.fresh_until.min(self.sessions.deadline(session)).min(due_at);
+        Ok(snapshot)
+    }
+
     async fn of_session(
         &self,
         id: SessionId,
@@ -69,25 +87,8 @@ impl Credentials {
         expires_at: Time,
         now: Time,
     ) -> Result<VerifiedCredential, Refusal> {
-        let due_at = match session.holder {
-            Holder::Browser | Holder::Program(_) => Time::NEVER,
-            Holder::Terminal { .. } => self.sessions.recheck_user(&session.user, now).await?,
-            Holder::App { .. } => return Err(Refusal::other_audience()),
-        };
-        let mut snapshot = self.authority.snapshot(session.owner(), now).await?;
-        snapshot.caller.scopes = session.holder.scopes().cloned();
-        snapshot.caller.delegation = session.holder.terminal().and_then(TerminalGrant::delegation).map(Into::into);
-        snapshot.caller.session_key.clone_from(&session.key);
-        snapshot.caller.authenticated_at = Some(session.authenticated_at());
-        snapshot.caller.assurance = session.assurance.clone().unwrap_or_default();
-        snapshot.caller.owes_second_factor = self.config.second_factor.is_owed_by(&snapshot.caller);
-        if session.assurance.is_none() {
-            let factors = self.authority.factors(&session.user).await?;
-            snapshot.caller.owes_second_factor |=
-                factors.all.iter().any(|factor| factor.created_at <= session.created_at);
-        }
+        let mut snapshot = self.snapshot_of(session, now).await?;
         snapshot.stamps.extend(stamps);
-        snapshot.fresh_until = snapshot.fresh_until.min(self.sessions.deadline(session)).min(due_at);
         let source = CredentialSource::Session { id, user: session.user.clone() };
         let grant = session.state.grant.as_ref().filter(|_| self.config.compatibility.passes_provider_tokens);
         let provider_tokens =
@@ -155,23 +156,10 @@ impl Credentials {
 
     async fn resolve_oauth_token(&self, text: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
         if !session::is_app_token(text) {
-            let builtin = self.authority.builtin().map_err(|_| invalid_token())?;
-            let (snapshot, user, expires_at) = builtin.services.resolve_token(text, now).await?;
-            return Ok(VerifiedCredential::new(snapshot, CredentialSource::User { user }, expires_at, Time::NEVER));
+            return self.resolve_issued(text, now).await;
         }
         let (id, session, expires_at, stamps) = self.sessions.of_app_token(text, now).await?;
-        if session.holder.terminal().is_some() {
-            return self.of_session(id, stamps, &session, expires_at, now).await;
-        }
-        let mut snapshot = self.sessions.check_grant(&session, false, now).await?;
-        snapshot.stamps.extend(stamps);
-        let touch_at = self.sessions.touch_at(&session);
-        Ok(VerifiedCredential::new(
-            snapshot,
-            CredentialSource::Session { id, user: session.user },
-            expires_at,
-            touch_at,
-        ))
+        self.of_session(id, stamps, &session, expires_at, now).await
     }
 
     async fn resolve_jwt(&self, text: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
@@ -201,6 +189,9 @@ impl Credentials {
         let keys_stamp = self.authority.signer.stamp();
         let (id, expires_at) = self.verify_access_token(&jwt).await?;
         let (session, stamps) = self.sessions.verify(&id, now).await?;
+        if session.holder.grant().is_some() {
+            return Err(Refusal::other_audience());
+        }
         let mut verified = self.of_session(id, stamps, &session, expires_at, now).await?;
         verified.stamps.push(keys_stamp);
         Ok(verified)

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use super::claims_headers::{Assertions, ClaimsHeaders};
 use crate::config::Version;
 use crate::identity::authority::{CallerSnapshot, Signer, UserKey};
+use crate::identity::credentials::Provenance;
 use crate::identity::session::SessionId;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
@@ -31,12 +32,23 @@ pub enum CredentialSource {
         expires_at: Option<Time>,
         signing_secret: Option<SigningSecret>,
     },
+    Issued(Box<Provenance>),
     /// A Kerberos ticket, or a bearer JWT from an external authority: there is an account, and no session.
     User {
         user: UserKey,
     },
     /// A bearer JWT from elsewhere, or a local address: there is no account.
     External,
+}
+
+impl CredentialSource {
+    pub fn user(&self) -> Option<&UserKey> {
+        match self {
+            Self::Session { user, .. } | Self::Token { user, .. } | Self::User { user } => Some(user),
+            Self::Issued(provenance) => Some(&provenance.account.user),
+            Self::External => None,
+        }
+    }
 }
 
 /// A good credential's caller, with all that is worth keeping beside it.

@@ -4,17 +4,17 @@ use serde::{Deserialize, Serialize};
 
 use super::Changes;
 use crate::identity::authority::builtin::factors::FactorChange;
-use crate::identity::authority::builtin::service_accounts::{NewSecret, SECRET, SERVICE_TOKEN};
-use crate::identity::authority::builtin::tokens::{NewToken, Token};
+use crate::identity::authority::builtin::service_accounts::NewSecret;
+use crate::identity::authority::builtin::tokens::NewToken;
 use crate::identity::authority::builtin::users::{Edit, NewPassword, User, dead_link};
 use crate::identity::authority::older;
-use crate::identity::credentials::{Reach, UserKey, Withdraw};
+use crate::identity::credentials::{Place, Reach, UserKey, Withdraw};
+use crate::identity::session::SessionId;
 use crate::identity::session::device::{DeviceRequest, Stage, UserCode};
-use crate::identity::session::{Session, SessionId};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
 use crate::platform::mail::Email;
-use crate::platform::store::{Owner, Record, Spent};
+use crate::platform::store::{Owner, Spent};
 
 #[derive(Serialize, Deserialize)]
 pub enum Step {
@@ -114,22 +114,16 @@ impl Changes {
             return Ok(());
         };
         let builtin = self.authority.builtin();
-        match (id.parts(), owner) {
-            ((Session::KIND, id), _) => match SessionId::parse(id) {
+        let name = id.within_place();
+        match (id.place(), owner) {
+            (Some(Place::Session), _) => match SessionId::parse(name) {
                 Some(id) => self.sessions.remove(&id, now).await,
                 None => Ok(()),
             },
-            ((Token::KIND, id), _) => {
-                let tokens = &builtin?.tokens;
-                match tokens.record(id).await? {
-                    Some(token) => tokens.remove(&token, *reach, now).await,
-                    None if *reach == Reach::Itself => Ok(self.records.delete::<Token>(id).await?),
-                    None => older::end_links_of(&self.records, &self.config, id, now).await,
-                }
-            }
-            ((SECRET, id), Some((user, _))) => builtin?.services.remove_secret(user, id).await,
-            ((SERVICE_TOKEN, id), _) => older::end_service_token(&self.records, id, until.unwrap_or(Time::NEVER)).await,
-            _ => Ok(()),
+            (Some(Place::Token), _) => builtin?.tokens.remove_named(name, *reach, now).await,
+            (Some(Place::Secret), Some((user, _))) => builtin?.services.remove_secret(user, name).await,
+            (Some(Place::Issued), _) => older::end_issued(&self.records, id, until.unwrap_or(Time::NEVER)).await,
+            (Some(Place::Secret), None) | (None, _) => Ok(()),
         }
     }
 

@@ -25,6 +25,29 @@ pub enum Kind {
     Ticket,
 }
 
+/// The kind of record that holds a credential. A new kind of credential is an [`Issued`](super::Issued), unless it lasts
+/// for long and so must be listed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Place {
+    Session,
+    Token,
+    Secret,
+    Issued,
+}
+
+impl Place {
+    pub(super) const ALL: [Self; 4] = [Self::Session, Self::Token, Self::Secret, Self::Issued];
+
+    pub const fn record_kind(self) -> &'static str {
+        match self {
+            Self::Session => "session",
+            Self::Token => "token",
+            Self::Secret => "secret",
+            Self::Issued => "issued",
+        }
+    }
+}
+
 /// What can be given to an account, other than a credential.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Power {
@@ -37,7 +60,7 @@ pub enum Power {
 /// Which ends of its source end a credential. The source's revocation with its descendants always does.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Tie {
-    /// Every end.
+    /// Every end, since each use asks after its source.
     Lifelong,
     /// A reset of its maker as compromised.
     Reset,
@@ -70,6 +93,8 @@ pub(super) struct Rules {
     pub tie: Tie,
     pub group: Group,
     pub needs_factor: NeedsFactor,
+    /// How its text starts, if it is an [`Issued`](super::Issued).
+    pub prefix: Option<&'static str>,
 }
 
 impl Kind {
@@ -89,7 +114,12 @@ impl Kind {
         const LASTING: &[Kind] = &[Token, ClientSecret, PasswordLink];
         const ALL_POWERS: &[Power] = &[Power::Password, Power::Role, Power::FactorReset];
         const NO_WAY_IN: &[Power] = &[Power::Role, Power::FactorReset];
-        let row = |may_make, may_give, tie, group, needs_factor| Rules { may_make, may_give, tie, group, needs_factor };
+        let row = |may_make, may_give, tie, group, needs_factor| {
+            Rules { may_make, may_give, tie, group, needs_factor, prefix: None }
+        };
+        let issued = |prefix, may_make, may_give| {
+            Rules { prefix: Some(prefix), ..row(may_make, may_give, Lifelong, Neither, Never) }
+        };
         match self {
             Cookie       => row(ANY,             ALL_POWERS, Reset,        Sessions, Always),
             HostCookie   => row(ANY,             ALL_POWERS, Lifelong,     Sessions, Always),
@@ -99,7 +129,7 @@ impl Kind {
             OfflineApp   => row(&[],             &[],        Reset,        Sessions, Always),
             Token        => row(LASTING,         ALL_POWERS, ResetOfToken, Tokens,   ToGiveAdminRights),
             ClientSecret => row(&[ServiceToken], &[],        ResetOfToken, Neither,  Never),
-            ServiceToken => row(&[],             NO_WAY_IN,  Lifelong,     Neither,  Never),
+            ServiceToken => issued("dws.", &[],  NO_WAY_IN),
             PasswordLink => row(&[],             &[],        Reset,        Neither,  Never),
             Ticket       => row(LASTING,         ALL_POWERS, Reset,        Neither,  Never),
         }

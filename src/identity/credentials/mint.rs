@@ -10,7 +10,7 @@ use crate::config::Settings;
 use crate::config::parser::Period;
 use crate::platform::base::refusal::{Demand, Input, Reason, Refusal, Requirement};
 use crate::platform::base::time::Time;
-use crate::policy::{ADMIN, Assurance, Caller, MANAGE_USERS, Scope};
+use crate::policy::{ADMIN, Assurance, Caller, Delegation, MANAGE_USERS, Scope};
 
 /// How many credentials may come one of another.
 const MAX_GENERATIONS: usize = 10_000;
@@ -47,13 +47,14 @@ pub struct Wanted {
     pub recipient: Option<Recipient>,
     pub scopes: Option<Vec<Scope>>,
     pub until: Option<Time>,
+    pub delegation: Option<Delegation>,
     /// Whether the request was signed, which shows that its sender has the maker's signing secret too.
     pub is_signed: bool,
 }
 
 impl Wanted {
     pub fn new(kind: Kind) -> Self {
-        Self { kind, recipient: None, scopes: None, until: None, is_signed: false }
+        Self { kind, recipient: None, scopes: None, until: None, delegation: None, is_signed: false }
     }
 
     pub fn for_other(kind: Kind, recipient: Recipient) -> Self {
@@ -65,6 +66,10 @@ impl Wanted {
 pub struct Minted(Provenance);
 
 impl Minted {
+    pub fn provenance(&self) -> &Provenance {
+        &self.0
+    }
+
     pub fn into_provenance(self) -> Provenance {
         self.0
     }
@@ -130,6 +135,9 @@ impl Minter {
 
     fn narrow(&self, maker: &Maker, wanted: &Wanted, now: Time) -> Result<Limits, Refusal> {
         let held = &maker.provenance.limits;
+        if held.delegation.is_some() {
+            return Err(Refusal::other_audience());
+        }
         let is_held = |wanted: &Scope| held.scopes.as_ref().is_none_or(|all| all.iter().any(|it| it.covers(wanted)));
         if let Some(wider) = wanted.scopes.iter().flatten().find(|wanted| !is_held(wanted)) {
             let detail = format!("This token cannot create one with the wider scope {wider}.");
@@ -143,6 +151,7 @@ impl Minter {
             roles: if is_own { held.roles.clone() } else { self.givable_roles(&maker.caller) },
             proof: if keeps_proof { held.proof.clone() } else { Assurance::default() },
             signing: held.signing.clone().filter(|_| !wanted.is_signed),
+            delegation: wanted.delegation.clone(),
         })
     }
 
@@ -175,7 +184,10 @@ fn sources_of(source: &Provenance, kind: Kind, seen: Time) -> Result<Vec<Hop>, R
     if kind.rules().tie == Tie::ResetOfToken && source.id.as_ref().and_then(CredentialId::as_token).is_none() {
         return Ok(Vec::new());
     }
-    if source.lineage.all().count() >= MAX_GENERATIONS && kind != Kind::ServiceToken {
+    if kind.rules().tie == Tie::Lifelong {
+        return Ok(Lineage::of(&source.account.user, source.id.clone(), seen).sources);
+    }
+    if source.lineage.all().count() >= MAX_GENERATIONS {
         let detail = format!("This token comes of {MAX_GENERATIONS} others, which is the most. Use a session.");
         return Err(Reason::Conflict.says(detail));
     }

@@ -5,10 +5,10 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::Kind;
+use super::{Kind, Place};
 use crate::platform::base::time::Time;
 use crate::platform::keys::{self, webhook::SigningSecret};
-use crate::policy::{Assurance, Scope};
+use crate::policy::{Assurance, Caller, Delegation, Scope};
 
 /// A hash of the provider and its stable id for the user.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -44,22 +44,28 @@ impl fmt::Display for UserKey {
 pub struct CredentialId(String);
 
 impl CredentialId {
-    pub fn new(kind: &str, id: &str) -> Self {
-        Self(format!("{kind}.{id}"))
+    pub fn new(place: Place, id: &str) -> Self {
+        Self(format!("{}.{id}", place.record_kind()))
     }
 
     pub fn token(id: &str) -> Self {
-        Self::new("token", id)
+        Self::new(Place::Token, id)
+    }
+
+    /// `None` for one that only a later release knows.
+    pub fn place(&self) -> Option<Place> {
+        let (kind, _) = self.0.split_once('.')?;
+        Place::ALL.into_iter().find(|place| place.record_kind() == kind)
     }
 
     /// As given to `new`.
-    pub fn parts(&self) -> (&str, &str) {
-        self.0.split_once('.').unwrap_or_default()
+    pub fn within_place(&self) -> &str {
+        self.0.split_once('.').unwrap_or_default().1
     }
 
     /// Its id among tokens, if it is one.
     pub fn as_token(&self) -> Option<&str> {
-        self.0.strip_prefix("token.")
+        (self.place() == Some(Place::Token)).then(|| self.within_place())
     }
 
     pub fn as_str(&self) -> &str {
@@ -117,17 +123,40 @@ pub struct Limits {
     pub proof: Assurance,
     /// What its requests must be signed with, on a route that wants a signature.
     pub signing: Option<SigningSecret>,
+    /// Its actor and its audience: the client that holds it for its user, and the one server that it opens.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegation: Option<Delegation>,
+}
+
+impl Limits {
+    /// Tells the caller what its credential has proved, and what that is good for.
+    pub fn apply(&self, caller: &mut Caller) {
+        caller.scopes.clone_from(&self.scopes);
+        caller.assurance.clone_from(&self.proof);
+        caller.delegation = self.delegation.clone().map(Box::new);
+    }
 }
 
 impl Lineage {
+    /// For a credential that rests on one other of its own account, or on none.
+    pub fn of(user: &UserKey, parent: Option<CredentialId>, seen: Time) -> Self {
+        let hop = |parent| Hop { user: user.clone(), seen, credentials: vec![parent] };
+        Self { seen, sources: parent.map(hop).into_iter().collect(), pauses: BTreeMap::new() }
+    }
+
     /// Each source with its account, the nearest first.
     pub fn all(&self) -> impl Iterator<Item = (&UserKey, &CredentialId)> {
         self.sources.iter().flat_map(|hop| hop.credentials.iter().map(move |id| (&hop.user, id)))
     }
 
+    /// The credential that it was made with.
+    pub fn parent(&self) -> Option<&CredentialId> {
+        self.all().next().map(|(_, id)| id)
+    }
+
     /// The id of the token that it was made with.
     pub fn parent_token(&self) -> Option<&str> {
-        self.all().next()?.1.as_token()
+        self.parent()?.as_token()
     }
 }
 

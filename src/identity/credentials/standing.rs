@@ -125,7 +125,7 @@ impl Withdrawals {
 impl Withdrawal {
     /// `named` is what this withdrawal is of: the credential, or one of its sources.
     fn ends(&self, credential: &Provenance, named: &CredentialId) -> Option<&String> {
-        let is_parent = credential.lineage.all().next().is_some_and(|(_, parent)| parent == named);
+        let is_parent = credential.lineage.parent() == Some(named);
         let goes_with_it =
             credential.id.as_ref() == Some(named) || (is_parent && credential.kind.rules().tie == Tie::Lifelong);
         if goes_with_it { self.itself.as_ref() } else { self.descendants.as_ref() }

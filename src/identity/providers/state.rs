@@ -33,7 +33,7 @@ pub struct Grant {
     pub expires_in: Option<Duration>,
     /// The names of the claims that userinfo last gave. One that it later leaves out is no longer true.
     pub from_userinfo: Vec<String>,
-    /// `None` in a grant that release 0.1.0 has written.
+    /// `None` where the provider's default holds.
     pub access: Option<GrantAccess>,
     /// When the user last proved who they are to the provider, if it says.
     pub authenticated_at: Option<Time>,

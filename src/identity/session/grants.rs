@@ -39,6 +39,10 @@ impl AppGrant {
         if self.is_offline { Kind::OfflineApp } else { Kind::App }
     }
 
+    pub fn delegation(&self) -> Delegation {
+        Delegation::new(self.client.clone(), self.resource.clone())
+    }
+
     pub fn has_scope(&self, name: &str) -> bool {
         self.scopes.iter().any(|scope| scope.as_str() == name)
     }
@@ -86,9 +90,8 @@ impl Sessions {
         self.admit_grant(grant, caller, counts_age)
             .map_err(|no| Refusal { cause: no.cause, ..Reason::AuthInvalid.says(no.detail) })?;
         snapshot.versions.push(self.config.oauth.version_of(&grant.client, grant.is_listed));
-        let delegation = Delegation { client: grant.client.clone(), resource: grant.resource.clone() };
-        (caller.method, caller.scopes, caller.delegation) =
-            (AuthMethod::OAuth, Some(grant.scopes.clone()), Some(delegation.into()));
+        caller.method = AuthMethod::OAuth;
+        session.limits().apply(caller);
         Ok(snapshot)
     }
 
@@ -162,12 +165,8 @@ impl Sessions {
     /// A browser that signs in again forgets its old cookie, so that session ends. Its user stays signed in to their apps.
     pub async fn replace(&self, old: &SessionId, new: &SessionId, user: &UserKey, now: Time) -> Result<(), Refusal> {
         let Some(session) = self.find(old, now).await? else { return Ok(()) };
-        let relink = |grant: &mut Session| match &mut grant.holder {
-            Holder::App { browser, .. } => std::mem::replace(browser, new.clone()) != *new,
-            _ => false,
-        };
         for (id, _) in self.grants_from(&[old.clone()].into(), user).await? {
-            self.records.update(id.as_str(), relink).await?;
+            self.records.update(id.as_str(), |grant: &mut Session| grant.move_to(new)).await?;
         }
         self.adopt_old_grant(&session, now).await;
         let session = self.records.get(old.as_str()).await?.unwrap_or(session);

@@ -8,7 +8,7 @@ use super::terminal::Binding;
 use super::{AppGrant, SessionId, TerminalGrant};
 use crate::identity::credentials::Kind;
 use crate::platform::base::time::Time;
-use crate::policy::Scope;
+use crate::policy::{Delegation, Scope};
 
 /// How many used refresh tokens of one session can be within `refresh_grace`.
 const MAX_IN_GRACE: usize = 100;
@@ -118,6 +118,14 @@ impl Holder {
             Self::Browser | Self::Program(_) => None,
             Self::Terminal { grant, .. } => grant.name.as_deref(),
             Self::App { grant, .. } => Some(grant.name.as_deref().unwrap_or(&grant.title)),
+        }
+    }
+
+    pub(super) fn delegation(&self) -> Option<Delegation> {
+        match self {
+            Self::Browser | Self::Program(_) => None,
+            Self::Terminal { grant, .. } => grant.delegation(),
+            Self::App { grant, .. } => Some(grant.delegation()),
         }
     }
 

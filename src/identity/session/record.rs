@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Holder;
 use crate::identity::authority::older;
 use crate::identity::authority::{SessionOwner, UserKey};
-use crate::identity::credentials::{Account, CredentialId, Hop, Limits, Lineage, Minted, Provenance};
+use crate::identity::credentials::{Account, CredentialId, Limits, Lineage, Minted, Place, Provenance};
 use crate::identity::providers::ProviderState;
 use crate::platform::audit::{Event, EventKind};
 use crate::platform::base::time::Time;
@@ -44,12 +44,11 @@ impl SessionId {
     }
 
     pub fn of_credential(id: &CredentialId) -> Option<Self> {
-        let (kind, id) = id.parts();
-        Self::parse(id).filter(|_| kind == Session::KIND)
+        Self::parse(id.within_place()).filter(|_| id.place() == Some(Place::Session))
     }
 
     pub fn credential(&self) -> CredentialId {
-        CredentialId::new(Session::KIND, &self.0)
+        CredentialId::new(Place::Session, &self.0)
     }
 
     pub fn as_str(&self) -> &str {
@@ -75,9 +74,9 @@ pub struct Session {
     pub key: Option<String>,
     #[serde(flatten)]
     pub holder: Holder,
-    /// As in a [`Lineage`].
+    /// As it was minted. A replica that does not know this field drops it.
     #[serde(default)]
-    pub(super) seen: Option<Time>,
+    pub(super) lineage: Option<Lineage>,
     pub(super) lease: Option<Lease>,
     pub(super) failed_refreshes: u32,
     pub address: IpAddr,
@@ -117,23 +116,44 @@ impl Session {
         event.on(&self.name).detail(format!("session {}: {why}", id.as_str()))
     }
 
-    /// When its user proved who they are. For a terminal that was the browser's sign-in, which an older record lacks.
+    /// When its user proved who they are. For a terminal or an app, that was the browser's sign-in.
     pub fn authenticated_at(&self) -> Time {
-        self.authenticated_at.or(self.holder.browser().is_none().then_some(self.created_at)).unwrap_or_default()
+        self.authenticated_at.unwrap_or_else(|| older::authenticated_at(self.browser(), self.created_at))
+    }
+
+    fn browser(&self) -> Option<CredentialId> {
+        self.holder.browser().map(SessionId::credential)
+    }
+
+    pub fn limits(&self) -> Limits {
+        Limits {
+            scopes: self.holder.scopes().cloned(),
+            proof: self.assurance.clone().unwrap_or_default(),
+            delegation: self.holder.delegation(),
+            ..Limits::default()
+        }
+    }
+
+    fn lineage(&self) -> Lineage {
+        self.lineage.clone().unwrap_or_else(|| older::session_lineage(&self.user, self.browser(), self.created_at))
     }
 
     pub fn provenance(&self, id: &SessionId) -> Provenance {
-        let seen = older::seen(self.seen, self.created_at);
-        let hop = |browser: &SessionId| Hop { user: self.user.clone(), seen, credentials: vec![browser.credential()] };
-        let sources = self.holder.browser().map(hop).into_iter().collect();
-        let proof = self.assurance.clone().unwrap_or_default();
         Provenance {
             kind: self.holder.kind(),
             id: Some(id.credential()),
             account: Account { user: self.user.clone(), created_at: self.account, epoch: Some(self.epoch) },
-            lineage: Lineage { seen, sources, ..Lineage::default() },
-            limits: Limits { scopes: self.holder.scopes().cloned(), proof, ..Limits::default() },
+            lineage: self.lineage(),
+            limits: self.limits(),
         }
+    }
+
+    /// Lets an app's grant rest on its browser's next session. False if there is nothing to change.
+    pub(super) fn move_to(&mut self, next: &SessionId) -> bool {
+        let seen = self.lineage().seen;
+        let Holder::App { browser, .. } = &mut self.holder else { return false };
+        self.lineage = Some(Lineage::of(&self.user, Some(next.credential()), seen));
+        std::mem::replace(browser, next.clone()) != *next
     }
 
     /// Whether it has a token that works once, ours or the provider's, so that an old copy of it must not come back.
@@ -171,7 +191,7 @@ pub(super) fn sid_group(provider: &str, sid: &str) -> String {
 }
 
 impl Record for Session {
-    const KIND: &'static str = "session";
+    const KIND: &'static str = Place::Session.record_kind();
     const RESTORE: OnRestore<Self> = OnRestore::Merge(Self::restored);
     const OWNER: Owner = Owner::Session;
 
@@ -209,9 +229,7 @@ pub struct Alias {
 
 impl Alias {
     pub(super) fn new(minted: Minted, until: Time) -> Option<Self> {
-        let lineage = minted.into_provenance().lineage;
-        let (_, source) = lineage.all().next()?;
-        Some(Self { session: SessionId::of_credential(source)?, until })
+        Some(Self { session: SessionId::of_credential(minted.provenance().lineage.parent()?)?, until })
     }
 }
 

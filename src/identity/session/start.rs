@@ -28,8 +28,8 @@ pub struct NewSession {
     /// For a terminal or an app, with the id that its session is to have.
     #[serde(skip)]
     derived: Option<(SessionId, Holder)>,
-    /// As in a [`Lineage`]. It is set when the user is first admitted.
-    pub seen: Option<Time>,
+    /// That of a sign-in is set when the user is first admitted.
+    pub lineage: Option<Lineage>,
     /// When the user proved who they are, if that was not just now.
     pub authenticated_at: Option<Time>,
     pub assurance: Assurance,
@@ -56,7 +56,7 @@ impl NewSession {
             state,
             profile: None,
             derived: None,
-            seen: None,
+            lineage: None,
             authenticated_at,
             assurance,
             has_own_factor: false,
@@ -69,7 +69,10 @@ impl NewSession {
         let Provenance { lineage, limits, .. } = minted.into_provenance();
         let pair = Pair::default();
         let derived = match derived {
-            Derived::App(id, grant) => (id, Holder::App { pair, browser: from, grant }),
+            Derived::App(id, grant) => {
+                let grant = AppGrant { scopes: limits.scopes.unwrap_or_default(), ..grant };
+                (id, Holder::App { pair, browser: from, grant })
+            }
             Derived::Terminal(grant) => {
                 let grant = grant.with_scopes(limits.scopes);
                 (SessionId::random(), Holder::Terminal { pair, browser: from, grant })
@@ -79,7 +82,7 @@ impl NewSession {
         let Session { user, provider, epoch, account, .. } = browser;
         Self {
             derived: Some(derived),
-            seen: Some(lineage.seen),
+            lineage: Some(lineage),
             authenticated_at,
             has_own_factor: limits.proof.has_second_factor(),
             assurance: limits.proof,
@@ -94,7 +97,7 @@ impl NewSession {
             kind: Kind::Cookie,
             id: None,
             account: Account { user: user.clone(), created_at: *account, epoch: Some(*epoch) },
-            lineage: Lineage { seen: self.seen.unwrap_or(Time::NEVER), ..Lineage::default() },
+            lineage: self.lineage.clone().unwrap_or_else(|| Lineage::of(user, None, Time::NEVER)),
             limits: Limits::default(),
         }
     }
@@ -171,7 +174,7 @@ impl Sessions {
             jwt_expires_at: now,
             state: new.state,
             holder,
-            seen: new.seen,
+            lineage: new.lineage,
             lease: None,
             failed_refreshes: 0,
             address: request.client.address,

@@ -62,7 +62,7 @@ impl TerminalGrant {
 
     pub fn delegation(&self) -> Option<Delegation> {
         let binding = self.binding.as_ref()?;
-        Some(Delegation { client: binding.client.clone(), resource: Some(binding.resource.clone()) })
+        Some(Delegation::new(binding.client.clone(), Some(binding.resource.clone())))
     }
 }
 

@@ -23,6 +23,7 @@ use crate::config::{Config, Profile};
 use crate::identity::authority::PasskeyAnswer;
 use crate::identity::authority::{Authority, LinkProof, SessionOwner, Subject, UserKey};
 use crate::identity::changes::Changes;
+use crate::identity::credentials::Lineage;
 use crate::identity::session::{
     self, AppGrant, NewSession, SessionId, SessionStarter, Sessions, TerminalGrant, TokenPair,
 };
@@ -205,7 +206,7 @@ impl SignIn {
         if !standing.is_good() {
             return Err(session::ended());
         }
-        new.seen.get_or_insert(standing.seen);
+        new.lineage.get_or_insert_with(|| Lineage::of(&new.subject.user, None, standing.seen));
         new.profile = profile.map(|profile| profile.name.clone());
         let Subject { user, epoch, account, jwt, .. } = &new.subject;
         let jwt = jwt.as_ref().map_or("", |jwt| &jwt.text);

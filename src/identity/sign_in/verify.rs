@@ -37,11 +37,17 @@ impl SignIn {
             Proof::Passkey(answer) => self.verify_passkey(answer, now).await,
             Proof::SecondFactor(waiting, answer) => self.finish_waiting(*waiting, answer, client, now).await,
             Proof::Approval(browser, grant) => {
-                let wanted = Wanted { scopes: grant.scopes().cloned(), ..Wanted::new(Kind::Terminal) };
+                let wanted = Wanted {
+                    scopes: grant.scopes().cloned(),
+                    delegation: grant.delegation(),
+                    ..Wanted::new(Kind::Terminal)
+                };
                 self.mint_session(browser, wanted, Derived::Terminal(grant), now).await
             }
             Proof::Authorization(browser, id, grant) => {
-                self.mint_session(browser, Wanted::new(grant.kind()), Derived::App(id, *grant), now).await
+                let scopes = Some(grant.scopes.clone());
+                let wanted = Wanted { scopes, delegation: Some(grant.delegation()), ..Wanted::new(grant.kind()) };
+                self.mint_session(browser, wanted, Derived::App(id, *grant), now).await
             }
             Proof::Address => self.verify_address(attempt).map(plain),
         }

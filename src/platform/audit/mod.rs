@@ -101,7 +101,7 @@ impl Audit {
         self.sealer().await?;
         let open = |journal| self.records.store.open_journal(journal, retention);
         futures_util::future::try_join_all([ACTIONS, REFRESHES, FAILURES, DENIALS].map(open)).await?;
-        // A NATS account that was sized for 0.1.0 may have no room for this one.
+        // A NATS account that was sized for fewer journals may have no room for this one.
         Ok(open(TOOL_CALLS).await.or_else(|error| if needs_tool_calls { Err(error) } else { Ok(()) })?)
     }
 

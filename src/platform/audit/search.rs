@@ -119,7 +119,7 @@ impl Audit {
             Some(cursor) => cursor.split('.').map_while(|number| number.parse().ok()).collect(),
             None => vec![u64::MAX; JOURNALS.len()],
         };
-        // Release 0.1.0 has one journal fewer.
+        // A cursor may be from a replica that has fewer journals.
         positions.extend((positions.len() + 1 == JOURNALS.len()).then_some(0));
         if positions.len() != JOURNALS.len() {
             return Err(Reason::BadRequest.says("`after` must be the `next` of an earlier page."));

@@ -49,7 +49,7 @@ impl Record for Replaced {
 pub enum ExpectedStore {
     /// It is created, unless something shows that it existed before.
     MaybeNew,
-    /// It must exist and hold something. Stores of release 0.1.0 have no mark.
+    /// It must exist and hold something. A store from before marks has none.
     Existing,
     Marked,
     /// The operator has said to use it as it is, and to create it if need be.

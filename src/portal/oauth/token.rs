@@ -11,8 +11,8 @@ use super::{OAuthAnswer, device};
 use crate::identity::actions::service_accounts::GiveUpAccessToken;
 use crate::identity::actions::sessions::SignOut;
 use crate::identity::authority::ServiceAccount;
-use crate::identity::authority::builtin::service_accounts::{ClientSecret, TOKEN_PREFIX};
-use crate::identity::credentials::{Kind, Maker, Wanted};
+use crate::identity::authority::builtin::service_accounts::{AccessWish, ClientSecret};
+use crate::identity::credentials::Issued;
 use crate::identity::oauth::{ClientProof, OAuthError, Redemption};
 use crate::identity::session::{self, AppGrant, SessionId, TokenPair};
 use crate::identity::sign_in::Proof;
@@ -244,16 +244,15 @@ async fn for_service(call: &Call, services: &Services, form: &Form) -> Result<To
         .ok_or_else(|| OAuthError::new("invalid_scope", "`scope` must be up to 100 patterns, such as `app:read`."))?;
     let life = call.config.session.token_lifetime.0.min(call.now.until(secret.expires_at.unwrap_or(Time::NEVER)));
     let accounts = &services.authority.builtin()?.services;
-    let maker = Maker::for_itself(accounts.provenance(&account.user.key(), &secret).await?);
-    let wanted = Wanted { scopes: Some(scopes), until: Some(call.now + life), ..Wanted::new(Kind::ServiceToken) };
-    let minted = services.authority.minter.mint(&maker, wanted, call.now).await.map_err(|no| match no.reason {
+    let wish = AccessWish { scopes, resource: resource(call)?.cloned(), until: call.now + life };
+    let issued = accounts.issue_token(&account, &secret, wish, &services.authority.minter, call.now).await;
+    let access_token = issued.map_err(|no| match no.reason {
         Reason::InsufficientScope => {
             OAuthError::new("invalid_scope", "This secret has only the scopes of the token that made it.")
         }
         _ => no.into(),
     })?;
     let secret = secret.id;
-    let access_token = accounts.issue_token(minted, &account, &secret, resource(call)?.cloned()).await?;
     let event = Event::new(EventKind::Refresh).by(&account.user.id(&call.config)).on(format!("secret {secret}"));
     call.audit.record(event.detail(format!("client credentials, with scopes: {scope}")).from(&call.client));
     Ok(Tokens {
@@ -271,7 +270,7 @@ pub async fn revoke(call: Call, services: State<Services>) -> OAuthAnswer {
     let form = form(&call)?;
     let token = filled(&form.token).ok_or_else(|| OAuthError::new("invalid_request", "`token` is missing."))?;
     let another = || OAuthError::of("invalid_grant", Reason::AuthInvalid.says("This token is another client's."));
-    if token.starts_with(TOKEN_PREFIX) {
+    if Issued::has_form(token) {
         let (account, _) = guarded(&call, authenticate_service(&call, &services, &form)).await?;
         call.act_as_visitor(GiveUpAccessToken { account, token: token.into() })
             .await?

@@ -134,8 +134,12 @@ impl Links {
         address_of(link, &self.users.records.sealer(), &self.users.config)
     }
 
-    /// A link that comes of no credential, for a user who has asked for their own.
-    pub fn own(&self, user: &User, now: Time) -> Result<String, Refusal> {
+    /// For a user who resets their own account, which ends the credential that this was minted with. So it names no
+    /// maker, and ends as a link by email does.
+    pub fn own(&self, minted: Minted, user: &User, now: Time) -> Result<String, Refusal> {
+        if minted.provenance().account.user != user.key() {
+            return Err(Refusal::internal("the link was minted for another user"));
+        }
         self.address(&self.draft(user, now)?)
     }
 

@@ -11,7 +11,7 @@ use super::users::Users;
 use crate::config::Settings;
 use crate::identity::authority::{CallerSnapshot, ResolvedToken, TokenInfo, TokenSecrets, invalid_token, older};
 use crate::identity::credentials::{
-    Account, CredentialId, Kind, Limits, Minted, Provenance, Reach, Standing, UserKey, Withdraw,
+    Account, CredentialId, Kind, Limits, Minted, Place, Provenance, Reach, Standing, UserKey, Withdraw,
 };
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
@@ -65,7 +65,7 @@ impl Token {
 }
 
 impl Record for Token {
-    const KIND: &'static str = "token";
+    const KIND: &'static str = Place::Token.record_kind();
     const RESTORE: OnRestore<Self> = OnRestore::Replace;
     const OWNER: Owner = Owner::Credential;
 
@@ -175,6 +175,7 @@ impl Tokens {
                 roles,
                 proof: token.assurance.clone(),
                 signing: inherited_secret.or_else(|| Some(token.signing_secret.clone())),
+                delegation: None,
             },
         })
     }
@@ -325,6 +326,16 @@ impl Tokens {
             token.marks.add(change)
         };
         self.users.records.update(id, set).await.map(drop)
+    }
+
+    /// The same as `remove`, for a token that may be gone already, or only seem so.
+    pub(in crate::identity) async fn remove_named(&self, id: &str, reach: Reach, now: Time) -> Result<(), Refusal> {
+        let Users { records, config, .. } = &*self.users;
+        match self.record(id).await? {
+            Some(token) => self.remove(&token, reach, now).await,
+            None if reach == Reach::Itself => Ok(records.delete::<Token>(id).await?),
+            None => older::end_links_of(records, config, id, now).await,
+        }
     }
 
     /// Deletes the records of a token that has been withdrawn with this reach.

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-pub use access_tokens::{SERVICE_TOKEN, StoredAccessToken, TOKEN_PREFIX};
-pub use secrets::{ClientSecret, NewSecret, SECRET, Secrets};
+pub use access_tokens::AccessWish;
+pub use secrets::{ClientSecret, NewSecret, Secrets};
 
 use super::origins::Origins;
 use super::users::{SERVICE, User, Users};

@@ -10,7 +10,7 @@ use crate::identity::authority::builtin::origins::Origin;
 use crate::identity::authority::builtin::users::User;
 use crate::identity::authority::older::{Ancestry, Makers};
 use crate::identity::credentials::{
-    Account, CredentialId, Kind, Limits, Minted, Provenance, Reach, Standing, UserKey, Verdict, Withdraw,
+    Account, CredentialId, Kind, Limits, Minted, Place, Provenance, Reach, Standing, UserKey, Verdict, Withdraw,
 };
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
@@ -18,8 +18,6 @@ use crate::platform::keys;
 use crate::platform::store::{OnRestore, Owner, Record};
 use crate::policy::Scope;
 
-/// How a secret's [`CredentialId`] starts.
-pub const SECRET: &str = "secret";
 const MAX_SECRETS: usize = 2;
 const TOUCH_EVERY: Duration = Duration::from_secs(60);
 
@@ -44,7 +42,7 @@ pub struct ClientSecret {
 
 impl ClientSecret {
     pub fn withdrawal(&self, owner: (UserKey, String)) -> Withdraw {
-        let id = CredentialId::new(SECRET, &self.id);
+        let id = CredentialId::new(Place::Secret, &self.id);
         Withdraw::Credential { id, owner: Some(owner), reach: Reach::Itself, until: self.expires_at }
     }
 }
@@ -104,12 +102,12 @@ impl JudgedSecret {
 }
 
 impl ServiceAccounts {
-    pub async fn provenance(&self, user: &UserKey, secret: &ClientSecret) -> Result<Provenance, Refusal> {
+    pub(super) async fn provenance(&self, user: &UserKey, secret: &ClientSecret) -> Result<Provenance, Refusal> {
         let Origin { lineage, roles, .. } = self.origins.get(&secret.id).await?;
         let older = || Ancestry::of_secret(&secret.makers).into_lineage(user, secret.created_at);
         Ok(Provenance {
             kind: Kind::ClientSecret,
-            id: Some(CredentialId::new(SECRET, &secret.id)),
+            id: Some(CredentialId::new(Place::Secret, &secret.id)),
             account: Account { user: user.clone(), created_at: Some(secret.account), epoch: None },
             lineage: lineage.unwrap_or_else(older),
             limits: Limits { scopes: secret.scopes.clone(), until: secret.expires_at, roles, ..Limits::default() },

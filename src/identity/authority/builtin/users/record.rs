@@ -148,7 +148,8 @@ impl User {
             caller.permissions = config.roles.permissions(&caller.roles);
         }
         caller.require_login()?;
-        Ok(Caller { scopes: limits.scopes.clone(), assurance: limits.proof.clone(), ..caller })
+        limits.apply(&mut caller);
+        Ok(caller)
     }
 
     pub(super) fn admission<'c>(&self, config: &'c Settings) -> Option<&'c Admission> {
