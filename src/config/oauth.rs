@@ -94,6 +94,13 @@ pub struct ListedClient {
     pub algorithm: SigningAlgorithm,
 }
 
+impl ListedClient {
+    /// Whether it must prove who it is.
+    pub fn is_confidential(&self) -> bool {
+        self.secret_hash.is_some()
+    }
+}
+
 pub struct OAuth {
     /// In the order of their ids.
     pub clients: Vec<Arc<ListedClient>>,

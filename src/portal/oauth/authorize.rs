@@ -266,7 +266,7 @@ impl Flow<'_> {
             return Ok(false);
         }
         // Anyone can claim to be a public client, so an earlier yes does not hold for it.
-        if self.request.prompts("consent") || listed.secret_hash.is_none() {
+        if self.request.prompts("consent") || !listed.is_confidential() {
             return Ok(true);
         }
         let covers = |given: &AppGrant| {

@@ -1,6 +1,7 @@
 //! The OAuth server's endpoints, for terminals, apps, agents and service accounts.
 
 pub mod authorize;
+mod client_auth;
 pub mod device;
 pub mod device_page;
 pub mod discovery;

@@ -1,19 +1,18 @@
 //! The token endpoint with its four grants, and revocation (RFC 7009).
 
 use axum::extract::State;
-use base64::prelude::{BASE64_STANDARD, Engine};
 use http::StatusCode;
-use http::header::AUTHORIZATION;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::client_auth::{authenticate, authenticate_service, guarded, record_denial};
 use super::{OAuthAnswer, device};
 use crate::identity::actions::service_accounts::GiveUpAccessToken;
 use crate::identity::actions::sessions::SignOut;
-use crate::identity::authority::ServiceAccount;
-use crate::identity::authority::builtin::service_accounts::{AccessWish, ClientSecret};
+use crate::identity::authority::builtin::service_accounts::AccessWish;
 use crate::identity::credentials::Issued;
-use crate::identity::oauth::{ClientProof, OAuthError, Redemption};
+use crate::identity::oauth::{OAuthError, Redemption};
 use crate::identity::session::{self, AppGrant, SessionId, TokenPair};
 use crate::identity::sign_in::Proof;
 use crate::platform::audit::{Event, EventKind};
@@ -27,7 +26,6 @@ use crate::portal::{Call, KeptAnswer, Services, json};
 struct Form {
     grant_type: String,
     client_id: String,
-    client_secret: String,
     code: String,
     code_verifier: String,
     redirect_uri: String,
@@ -49,98 +47,12 @@ struct Tokens {
     id_token: Option<String>,
 }
 
-fn filled(text: &str) -> Option<&str> {
+pub(super) fn filled(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
 }
 
-fn form(call: &Call) -> Result<Form, OAuthError> {
+pub(super) fn form<T: DeserializeOwned>(call: &Call) -> Result<T, OAuthError> {
     call.form().map_err(|_| OAuthError::new("invalid_request", "The form is malformed."))
-}
-
-/// From `Authorization: Basic`, or from the form.
-fn client_proof(call: &Call, form: &Form) -> Result<ClientProof, OAuthError> {
-    let header = call.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let Some((_, encoded)) = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic")) else {
-        return Ok(ClientProof {
-            id: form.client_id.clone(),
-            secrets: filled(&form.client_secret).map(Into::into).into_iter().collect(),
-        });
-    };
-    let pair =
-        BASE64_STANDARD.decode(encoded.trim()).ok().and_then(|pair| String::from_utf8(pair).ok()).unwrap_or_default();
-    let (id, secret) = pair.split_once(':').unwrap_or_default();
-    // RFC 6749 has both parts form-encoded first, and many clients skip that.
-    let decode =
-        |text: &str| percent_encoding::percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned();
-    let proof = ClientProof {
-        id: decode(id),
-        secrets: filled(secret).into_iter().flat_map(|raw| [raw.into(), decode(raw)]).collect(),
-    };
-    let agrees = filled(&form.client_id).is_none_or(|id| id == proof.id)
-        && filled(&form.client_secret).is_none_or(|secret| proof.secrets.iter().any(|own| own == secret));
-    agrees
-        .then_some(proof)
-        .ok_or_else(|| OAuthError::new("invalid_request", "The header and the form name different client credentials."))
-}
-
-/// Counts what a client gets wrong as any other bad credential.
-async fn guarded<T>(call: &Call, check: impl Future<Output = Result<T, OAuthError>>) -> Result<T, OAuthError> {
-    let guesses = &call.rates.bad_credentials;
-    let address = call.client.address;
-    guesses.check(address, call.now)?;
-    check.await.inspect_err(|error| {
-        if error.code.is_some() {
-            guesses.count(address);
-            record_denial(call, &error.refusal);
-        }
-    })
-}
-
-fn record_denial(call: &Call, refusal: &Refusal) {
-    call.audit.record_denial(|| {
-        let event = Event::new(EventKind::Denied).by(refusal.account.as_deref().unwrap_or_default());
-        event.on(call.target.describe()).detail(refusal).from(&call.client)
-    });
-}
-
-/// Returns the client's id.
-async fn authenticate(call: &Call, services: &Services, form: &Form) -> Result<String, OAuthError> {
-    let proof = client_proof(call, form)?;
-    services.oauth.authenticate(&proof).await.map(|()| proof.id)
-}
-
-/// Returns the account, and the secret that it gave.
-async fn authenticate_service(
-    call: &Call,
-    services: &Services,
-    form: &Form,
-) -> Result<(ServiceAccount, ClientSecret), OAuthError> {
-    let proof = client_proof(call, form)?;
-    let Some(name) = ServiceAccount::name_in(&proof.id) else {
-        services.oauth.authenticate(&proof).await?;
-        return Err(OAuthError::new("unauthorized_client", "Only a service account may do this."));
-    };
-    let account = match async { services.authority.builtin()?.services.get(name, call.now).await }.await {
-        Err(refusal) if !refusal.is_fault() => return Err(proof.refused("there is no such service account")),
-        found => found?,
-    };
-    let refused = |cause: &str| {
-        let error = proof.refused(cause);
-        OAuthError { refusal: error.refusal.for_user(&account.user.id(&call.config)), ..error }
-    };
-    let secret = proof
-        .secrets
-        .iter()
-        .find_map(|secret| account.find_secret(secret))
-        .ok_or_else(|| refused("its secret is wrong or missing"))?
-        .clone();
-    account
-        .user
-        .caller(&call.config)
-        .and_then(|caller| caller.require_login())
-        .map_err(|no| refused(&no.to_string()))?;
-    services.authority.builtin()?.services.note_use(&account.user.key(), &secret, call.client.address, call.now).await;
-    Ok((account, secret))
 }
 
 /// The MCP server that the form names.
@@ -159,7 +71,7 @@ fn check_resource(call: &Call, grant: &AppGrant) -> Result<(), OAuthError> {
 }
 
 pub async fn issue(call: Call, services: State<Services>) -> OAuthAnswer {
-    let form = form(&call)?;
+    let form: Form = form(&call)?;
     let tokens = match form.grant_type.as_str() {
         device::DEVICE_GRANT => {
             return device::collect(&call, &services.sign_in, &form.client_id, &form.device_code).await;
@@ -198,7 +110,7 @@ fn for_app(pair: TokenPair, grant: &AppGrant, id_token: Option<String>) -> Token
 }
 
 async fn redeem(call: &Call, services: &Services, form: &Form) -> Result<Tokens, OAuthError> {
-    let (Services { oauth, sign_in, .. }, client) = (services, authenticate(call, services, form).await?);
+    let (Services { oauth, sign_in, .. }, client) = (services, authenticate(call, services).await?);
     let code = filled(&form.code).ok_or_else(|| OAuthError::new("invalid_request", "`code` is missing."))?;
     let given = Redemption {
         code,
@@ -224,7 +136,7 @@ async fn redeem(call: &Call, services: &Services, form: &Form) -> Result<Tokens,
 
 /// The new token has the grant's scopes, whatever `scope` says, and the answer names them.
 async fn refresh(call: &Call, services: &Services, form: &Form) -> Result<Tokens, OAuthError> {
-    let (Services { oauth, sessions, .. }, client) = (services, authenticate(call, services, form).await?);
+    let (Services { oauth, sessions, .. }, client) = (services, authenticate(call, services).await?);
     let (id, session, _) = sessions.of_refresh_token(&form.refresh_token, call.now).await?;
     let grant = session.holder.grant().cloned().ok_or_else(session::ended)?;
     check_resource(call, &grant)?;
@@ -235,7 +147,7 @@ async fn refresh(call: &Call, services: &Services, form: &Form) -> Result<Tokens
 }
 
 async fn for_service(call: &Call, services: &Services, form: &Form) -> Result<Tokens, OAuthError> {
-    let (account, secret) = authenticate_service(call, services, form).await?;
+    let (account, secret) = authenticate_service(call, services).await?;
     let held = secret.scopes.as_ref().map(|held| held.iter().map(Scope::as_str).collect::<Vec<_>>().join(" "));
     let scope = filled(form.scope.trim()).or(held.as_deref()).unwrap_or("*");
     let scopes = scope.split_whitespace().map(|scope| Scope::try_from(scope.to_owned())).collect::<Result<Vec<_>, _>>();
@@ -267,11 +179,11 @@ async fn for_service(call: &Call, services: &Services, form: &Form) -> Result<To
 
 /// Either token of a pair ends its session. One that is not good is no error: it is as revoked as it can be.
 pub async fn revoke(call: Call, services: State<Services>) -> OAuthAnswer {
-    let form = form(&call)?;
+    let form: Form = form(&call)?;
     let token = filled(&form.token).ok_or_else(|| OAuthError::new("invalid_request", "`token` is missing."))?;
     let another = || OAuthError::of("invalid_grant", Reason::AuthInvalid.says("This token is another client's."));
     if Issued::has_form(token) {
-        let (account, _) = guarded(&call, authenticate_service(&call, &services, &form)).await?;
+        let (account, _) = guarded(&call, authenticate_service(&call, &services)).await?;
         call.act_as_visitor(GiveUpAccessToken { account, token: token.into() })
             .await?
             .then_some(())
@@ -279,7 +191,7 @@ pub async fn revoke(call: Call, services: State<Services>) -> OAuthAnswer {
         return Ok(json(StatusCode::OK, &json!({}))?);
     }
     let client = match session::is_clients_token(token) {
-        true => Some(guarded(&call, authenticate(&call, &services, &form)).await?),
+        true => Some(guarded(&call, authenticate(&call, &services)).await?),
         false => call.limit_sign_ins().map(|()| None)?,
     };
     call.act_as_visitor(SignOut::Pair { token: token.into(), client }).await?;
