@@ -62,7 +62,10 @@ fn resolve<'a>(segments: impl Iterator<Item = &'a str>) -> String {
 
 fn check_path(path: &str) {
     let is_open = |config: &Config| {
-        config.routes.find(HOST, &Method::GET, path).is_ok_and(|matched| matched.authorize(None, Action::Read).is_ok())
+        config
+            .routes
+            .find(HOST, &Method::GET, path)
+            .is_ok_and(|matched| matched.authorize(None, Action::Read, Default::default()).is_ok())
     };
     let (must_be_public, must_not_be_admin) = (is_open(&ONLY_PUBLIC_IS_OPEN), is_open(&ONLY_ADMIN_IS_SHUT));
     if !must_be_public && !must_not_be_admin {

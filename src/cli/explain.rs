@@ -61,7 +61,8 @@ impl ExplainArgs {
         }
         let is_websocket = matches!(uri.scheme_str(), Some("ws" | "wss"));
         let action = Action::of(&method, is_websocket);
-        let caller = self.caller(config)?;
+        let now = Time::now();
+        let caller = self.caller(config, now)?;
         let mut lines = Vec::new();
         let result = config.routes.find_request(&host, &method, uri.path(), is_websocket).and_then(|matched| {
             let mut seen = Vec::new();
@@ -71,7 +72,7 @@ impl ExplainArgs {
                     seen.push(route.index);
                 }
             }
-            matched.authorize(caller.as_ref(), action)?;
+            matched.authorize(caller.as_ref(), action, now)?;
             let Some((caller, tool)) = caller.as_ref().zip(self.tool.as_ref()) else { return Ok(()) };
             matched.routes().filter_map(Route::tools).try_for_each(|tools| tools.authorize(caller, tool))
         });
@@ -80,7 +81,7 @@ impl ExplainArgs {
         Ok(lines.iter().map(|(label, text)| format!("{label:<10}{text}")).collect::<Vec<_>>().join("\n"))
     }
 
-    fn caller(&self, config: &Config) -> Result<Option<Caller>, String> {
+    fn caller(&self, config: &Config, now: Time) -> Result<Option<Caller>, String> {
         if self.from.is_some() {
             return Ok(Some(Caller { method: AuthMethod::Network, address: self.from, ..Caller::default() }));
         }
@@ -108,7 +109,7 @@ impl ExplainArgs {
         let user = self.user.clone().unwrap_or("someone".into());
         let identity = Identity { subject: user.clone(), claims: Default::default() };
         let admitted = Admitted { user, roles: self.roles.clone(), forwarded_groups: Vec::new() };
-        let at = Time::now() - self.age;
+        let at = now - self.age;
         let assurance = self
             .factor
             .map(|factor| Assurance::second_factor("mfa", factor == Requirement::Passkey, at))

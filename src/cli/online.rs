@@ -14,6 +14,7 @@ use crate::identity::providers::Provider;
 use crate::identity::sign_in::ProfileProbe;
 use crate::platform::audit;
 use crate::platform::base::refusal::Refusal;
+use crate::platform::base::time::Time;
 use crate::platform::store::{Embedded, ExpectedStore, Mark, Store};
 use crate::platform::web::client::HttpClient;
 
@@ -97,7 +98,7 @@ async fn look_up(config: &Config, provider: &Provider, name: &str) -> Option<Res
     let users = provider.external()?;
     let directory = users.groups_from.as_ref().map_or(Some(provider), |other| config.provider(other))?.search()?;
     let described = async {
-        let identity = directory.find_by_login(name).await?;
+        let identity = directory.find_by_login(name, Time::now()).await?;
         let admission = crate::policy::Admission { forward_groups: None, ..users.admission.clone() };
         let admitted = admission
             .admit(&identity)

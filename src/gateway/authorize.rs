@@ -64,7 +64,7 @@ pub async fn authorize_request<'r>(
     limit_rate(app, matched, who, request.client)?;
     let presented = presented?;
     let authorized = matched
-        .authorize(who.map(|who| &who.caller), action)
+        .authorize(who.map(|who| &who.caller), action, now)
         .map_err(|refusal| with_remedy(app, refusal, matched.route(), request, who))?;
     let foreign_origin =
         foreign.filter(|_| presented.as_ref().is_some_and(|(credential, _)| credential.is_ambient())).map(Into::into);

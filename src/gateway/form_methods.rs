@@ -8,6 +8,7 @@ use super::authorize::{AuthRequest, rate_key};
 use crate::gateway::app::App;
 use crate::identity::callers::VerifiedCredential;
 use crate::platform::base::refusal::{Reason, Refusal};
+use crate::platform::base::time::Time;
 use crate::platform::web::{FORM_METHODS, FormKinds, FormWatch};
 use crate::policy::{Authorized, Matched};
 
@@ -19,6 +20,7 @@ pub struct Form<'a> {
     pub who: Option<&'a VerifiedCredential>,
     pub foreign_origin: Option<&'a str>,
     pub is_signed: bool,
+    pub now: Time,
 }
 
 impl Form<'_> {
@@ -58,7 +60,7 @@ impl Form<'_> {
         if let Some(origin) = self.foreign_origin.filter(|origin| !matched.lists_origin(origin)) {
             return Err(Refusal::cross_origin(origin));
         }
-        let authorized = matched.authorize(self.who.map(|who| &who.caller), target.action())?;
+        let authorized = matched.authorize(self.who.map(|who| &who.caller), target.action(), self.now)?;
         if matches!(authorized, Authorized::OnceSigned(_)) && !self.is_signed {
             let detail = format!("This needs a signature. Send the request as {method}, and sign it.");
             return Err(Reason::Forbidden.says(detail));

@@ -215,7 +215,7 @@ impl ForwardAuthRequest {
                 if who.caller.address.is_some() && !(config.client_ip_header.is_some() && client.is_reported) {
                     return Err(Refusal::sign_in_required());
                 }
-                matched.authorize(Some(&who.caller), Action::Write)?;
+                matched.authorize(Some(&who.caller), Action::Write, now)?;
             }
             let query = self.auth_query.as_deref().unwrap_or_default();
             app.adapters.iter().try_for_each(|adapter| adapter.check_auth_query(query, &who.caller))?;

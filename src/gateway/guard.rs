@@ -47,17 +47,23 @@ impl Stream {
 
     /// Waits for a reason to look again, then takes the same steps as for a new request.
     async fn authorize_again(&mut self) -> Result<(), Refusal> {
-        tokio::select! {
-            () = self.app.replaced.cancelled() => {}
-            outcome = self.credential_may_have_changed() => outcome?,
-        }
-        self.authorize_now().await
+        let expires_at = tokio::select! {
+            () = self.app.replaced.cancelled() => Time::NEVER,
+            expires_at = self.credential_may_have_changed() => expires_at,
+        };
+        let now = Time::now();
+        if now < expires_at { self.authorize_at(now).await } else { Err(Refusal::expired()) }
     }
 
+    /// For a request that has waited since it was authorized.
     pub async fn authorize_now(&mut self) -> Result<(), Refusal> {
+        self.authorize_at(Time::now()).await
+    }
+
+    async fn authorize_at(&mut self, now: Time) -> Result<(), Refusal> {
         self.app = self.app.base.app();
         if let Some((credential, who)) = &mut self.presented {
-            *who = self.app.credentials.identify_again(credential, who, self.opened_at).await?;
+            *who = self.app.credentials.identify_again(credential, who, self.opened_at, now).await?;
         }
         let matched = self.target.route(&self.app.config.routes)?;
         if let Some(origin) = self.foreign_origin.as_ref().filter(|origin| !matched.lists_origin(origin)) {
@@ -66,7 +72,8 @@ impl Stream {
         matched.authorize_again(self.presented.as_ref().map(|(_, who)| &who.caller), self.target.action())
     }
 
-    async fn credential_may_have_changed(&self) -> Result<(), Refusal> {
+    /// Returns when the credential expires for this stream.
+    async fn credential_may_have_changed(&self) -> Time {
         let Some((_, who)) = &self.presented else { return std::future::pending().await };
         let token_lifetime = self.app.config.session.token_lifetime.0;
         // A client cannot swap the JWT of an open stream, so one that expires gets a token lifetime to finish in.
@@ -75,6 +82,6 @@ impl Stream {
             () = sleep(Time::now().until(who.due_at().min(expires_at)).clamp(SHORTEST_WAIT, token_lifetime)) => {}
             () = self.app.records.store.changes().changed(&who.stamps) => {}
         }
-        if Time::now() < expires_at { Ok(()) } else { Err(Refusal::expired()) }
+        expires_at
     }
 }

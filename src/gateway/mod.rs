@@ -112,7 +112,6 @@ async fn pass<'a>(
     connections: &Arc<PrivateConnections>,
     log: &mut RequestLog<'a>,
 ) -> Result<Response<Body>, Refusal> {
-    let now = Time::now();
     let target = Target::parse(head, client, &app.config.site)?;
     let request = AuthRequest { head, target: &target, client, can_edit_query: true, action: target.action() };
 
@@ -125,6 +124,7 @@ async fn pass<'a>(
     let matched = target.route(&app.config.routes)?;
     require_upstream(matched.route())?;
 
+    let now = Time::now();
     let AuthResult { authorized, presented, foreign_origin } =
         authorize_request(app, request, &matched, now, log).await?;
     let mut passage = Passage::new(app, &request, log.fields.who.as_ref(), presented, foreign_origin, now);

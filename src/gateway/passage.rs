@@ -76,9 +76,9 @@ impl<'a> Passage<'a> {
     }
 
     async fn watch_form(&mut self, matched: &Matched<'_>, is_signed: bool, body: &mut Content) -> Result<(), Refusal> {
-        let Self { app, request, .. } = *self;
+        let Self { app, request, now, .. } = *self;
         let who = self.who.map(Arc::as_ref);
-        let form = Form { app, request, matched, who, foreign_origin: self.foreign_origin.as_deref(), is_signed };
+        let form = Form { app, request, matched, who, foreign_origin: self.foreign_origin.as_deref(), is_signed, now };
         let Some(watch) = form.watch()? else { return Ok(()) };
         self.stopped = Some(watch.stopped.clone());
         *body = body.take().watched_by(watch, app.config.limits.header_timeout.0).await?;
@@ -89,7 +89,7 @@ impl<'a> Passage<'a> {
     async fn check_signature<'r>(&self, unsigned: Unsigned<'r>, body: &mut Content) -> Result<Permit<'r>, Refusal> {
         let bytes = body.take().whole(self.app.config.limits.header_timeout.0).await?;
         let who = self.who.ok_or_else(Refusal::sign_in_required)?;
-        let signature = self.app.credentials.check_signature(who, &self.request.head.headers, &bytes).await?;
+        let signature = self.app.credentials.check_signature(who, &self.request.head.headers, &bytes, self.now).await?;
         *body = Content::Whole(bytes);
         Ok(unsigned.with(signature))
     }

@@ -81,9 +81,18 @@ impl Caller {
         }
     }
 
-    pub fn meet(&self, demand: Demand) -> Result<(), Refusal> {
-        let is_strong = demand.require.is_none() || self.last_proof(demand.require).is_some();
-        let is_recent = |age| self.proven_at(demand.require).is_some_and(|at| Time::now() <= at + age);
+    fn has_proof(&self, require: Option<Requirement>) -> bool {
+        require.is_none() || self.last_proof(require).is_some()
+    }
+
+    /// A proof of any age will do.
+    pub fn meet_requirement(&self, require: Option<Requirement>) -> Result<(), Refusal> {
+        if self.has_proof(require) { Ok(()) } else { Err(self.step_up(Demand { require, max_age: None })) }
+    }
+
+    pub fn meet(&self, demand: Demand, now: Time) -> Result<(), Refusal> {
+        let is_strong = self.has_proof(demand.require);
+        let is_recent = |age| self.proven_at(demand.require).is_some_and(|at| now <= at + age);
         if is_strong && demand.max_age.is_none_or(is_recent) { Ok(()) } else { Err(self.step_up(demand)) }
     }
 

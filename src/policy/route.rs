@@ -11,6 +11,7 @@ use super::{AuthMethod, Caller, PathPattern, Permission};
 use super::{Mcp, PathRegex, Tools};
 use crate::platform::base::refusal::{Demand, Requirement};
 use crate::platform::base::refusal::{Reason, Refusal};
+use crate::platform::base::time::Time;
 use crate::platform::keys::webhook::VerifiedSignature;
 
 /// A word in a route's `allow`.
@@ -227,10 +228,11 @@ impl Route {
         scopes
     }
 
-    /// Checks a user against this route's rules alone, for a grant that is to be given or renewed.
-    pub fn admit(&self, user: &Caller, counts_age: bool) -> Result<(), Refusal> {
+    /// Checks a user against this route's rules alone, for a grant that is to be given or renewed. `max_age` counts
+    /// only if there is a time to measure it at.
+    pub fn admit(&self, user: &Caller, age_at: Option<Time>) -> Result<(), Refusal> {
         let rule = Rule { route: self, owner: None };
-        rule.check_rights(user, Action::Write).and_then(|()| rule.check_assurance(user, counts_age))
+        rule.check_rights(user, Action::Write).and_then(|()| rule.check_assurance(user, age_at))
     }
 
     /// Whether it lets a whole tree be read, and has not said if that goes for WebSockets, which can write.
@@ -339,11 +341,13 @@ impl<'r> Rule<'r> {
     }
 
     /// It comes after `check`, so that nobody is asked to prove more and then refused anyway.
-    fn check_assurance(&self, caller: &Caller, counts_age: bool) -> Result<(), Refusal> {
-        let Demand { require, max_age } = self.route.demand;
-        caller.meet(Demand { require, max_age: max_age.filter(|_| counts_age) })?;
+    fn check_assurance(&self, caller: &Caller, age_at: Option<Time>) -> Result<(), Refusal> {
+        match age_at {
+            Some(now) => caller.meet(self.route.demand, now)?,
+            None => caller.meet_requirement(self.route.demand.require)?,
+        }
         let is_owed = caller.owes_second_factor && !self.route.is_public();
-        caller.meet(Demand { require: is_owed.then_some(Requirement::SecondFactor), max_age: None })
+        caller.meet_requirement(is_owed.then_some(Requirement::SecondFactor))
     }
 }
 
@@ -392,27 +396,27 @@ impl<'r> Matched<'r> {
     }
 
     /// The only source of a [`Permit`].
-    pub fn authorize(&self, caller: Option<&Caller>, action: Action) -> Result<Authorized<'r>, Refusal> {
-        self.check_rules(caller, action, true)
+    pub fn authorize(&self, caller: Option<&Caller>, action: Action, now: Time) -> Result<Authorized<'r>, Refusal> {
+        self.check_rules(caller, action, Some(now))
     }
 
     /// For a stream that is open. It met `max_age` when it opened.
     pub fn authorize_again(&self, caller: Option<&Caller>, action: Action) -> Result<(), Refusal> {
-        self.check_rules(caller, action, false).map(drop)
+        self.check_rules(caller, action, None).map(drop)
     }
 
     fn check_rules(
         &self,
         caller: Option<&Caller>,
         action: Action,
-        counts_age: bool,
+        age_at: Option<Time>,
     ) -> Result<Authorized<'r>, Refusal> {
         for rule in self.rules() {
             rule.check(caller, action)?;
         }
         if let Some(caller) = caller {
             for rule in self.rules() {
-                rule.check_assurance(caller, counts_age)?;
+                rule.check_assurance(caller, age_at)?;
             }
         }
         let route = self.route();
@@ -437,7 +441,7 @@ pub fn authorize_endpoint(caller: &Caller, permission: &str) -> Result<(), Refus
     let permission = Some(permission.to_owned().try_into().map_err(Refusal::internal)?);
     let route = Route { permission, allow: vec![caller.method.into()], ..Route::default() };
     let rule = Rule { route: &route, owner: caller.name().filter(|_| is_own).map(Into::into) };
-    rule.check(Some(caller), Action::Write).and_then(|()| rule.check_assurance(caller, true))
+    rule.check(Some(caller), Action::Write).and_then(|()| rule.check_assurance(caller, None))
 }
 
 pub enum Authorized<'r> {

@@ -190,7 +190,10 @@ mod tests {
     }
 
     fn is_open(path: &str) -> bool {
-        site().find("h", &http::Method::GET, path).and_then(|matched| matched.authorize(None, Action::Read)).is_ok()
+        site()
+            .find("h", &http::Method::GET, path)
+            .and_then(|matched| matched.authorize(None, Action::Read, Default::default()))
+            .is_ok()
     }
 
     /// A backend with the given habits, written apart from the code under test.

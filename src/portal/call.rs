@@ -104,10 +104,15 @@ impl Call {
             Method::GET | Method::HEAD | Method::DELETE => Bytes::new(),
             _ => body.whole(common.config.limits.header_timeout.0).await?,
         };
-        Ok(Self::new(common, request, body))
+        Ok(Self::new(common, request, body, Time::now()))
     }
 
-    fn new(common: &Arc<Common>, RequestInfo { headers, target, client }: RequestInfo<'_>, body: Bytes) -> Self {
+    fn new(
+        common: &Arc<Common>,
+        RequestInfo { headers, target, client }: RequestInfo<'_>,
+        body: Bytes,
+        now: Time,
+    ) -> Self {
         let (form_key, body) = FormKey::split_from(body);
         Self(Arc::new(Input {
             form_key,
@@ -117,7 +122,7 @@ impl Call {
             target: target.clone(),
             client: client.clone(),
             body,
-            now: Time::now(),
+            now,
             who: OnceLock::new(),
             signed_in: OnceLock::new(),
         }))
@@ -128,7 +133,7 @@ impl Call {
         self.form_key.as_ref()?.check_viewer(&self.holder().await.ok()?.caller).err()?;
         let mut target = self.target.clone();
         target.method = Method::GET;
-        Some(Self::new(&self.common, RequestInfo { target: &target, ..self.request() }, Bytes::new()))
+        Some(Self::new(&self.common, RequestInfo { target: &target, ..self.request() }, Bytes::new(), self.now))
     }
 
     pub fn report(&self, log: &mut LogFields) {

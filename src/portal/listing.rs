@@ -73,9 +73,9 @@ impl OwnerFilter {
     }
 
     /// The user whom it names, if it names one.
-    pub async fn owner(&self, authority: &Authority) -> Result<Option<(UserKey, Lookup)>, Refusal> {
+    pub async fn owner(&self, authority: &Authority, now: Time) -> Result<Option<(UserKey, Lookup)>, Refusal> {
         let Some(name) = self.user() else { return Ok(None) };
-        let found = authority.look_up(name).await?;
+        let found = authority.look_up(name, now).await?;
         match authority.key_of(&found.id).await {
             Ok(key) => Ok(Some((key, found))),
             Err(gone) if gone.is_fault() || found.others.is_empty() => Err(gone),

@@ -163,7 +163,7 @@ async fn start(call: &Call, identity: &K8shell, provider: &str, cli_state: Optio
     let redirect_uri = chosen.map_or_else(|| format!("{origin}{CALLBACK}"), String::from);
     let (url, state) = identity.start_flow(provider, &redirect_uri, cli_state.as_deref()).await?;
     let profile = sign_in::chosen_profile(call)?;
-    let (attempt, cookie) = PendingSignIn::start(provider, origin, return_to, profile, &call.headers, site);
+    let (attempt, cookie) = PendingSignIn::start(provider, origin, return_to, profile, &call.headers, site, call.now);
     identity.records.put(&keys::fingerprint(&[&state]), &Waiting { attempt, cli_state }).await?;
     Ok(([(SET_COOKIE, cookie)], pages::redirect(StatusCode::FOUND, url.as_str())).into_response())
 }

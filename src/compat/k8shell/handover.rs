@@ -55,11 +55,12 @@ impl K8shell {
         cli_state: &str,
         username: &str,
         token: Result<String, String>,
+        now: Time,
     ) -> Result<(), Refusal> {
         let stage =
             token.map_or_else(|why| Stage::Refused(format!("Identity made no token. {why:.300}")), Stage::Asking);
         let user = user_key(username);
-        let until = Time::now() + HANDOVER_LIFE;
+        let until = now + HANDOVER_LIFE;
         let handover = Handover { user, username: username.into(), stage, until };
         let is_first = self.records.create(&keys::fingerprint(&[cli_state]), &handover).await?;
         let answered = "This terminal sign-in has already been answered. Start a new one there.";

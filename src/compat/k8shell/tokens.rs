@@ -147,11 +147,11 @@ impl ExternalTokens for K8shell {
         Ok(tokens.into_iter().filter(|token| token.is_active).map(info).collect())
     }
 
-    async fn revoke_token(&self, username: &str, id: &str) -> Result<bool, Refusal> {
+    async fn revoke_token(&self, username: &str, id: &str, now: Time) -> Result<bool, Refusal> {
         let Ok(id) = id.parse() else { return Ok(false) };
         let named = wire::TokenNamed { id, username: username.into() };
         match self.client.call(named, async |mut stub, request| stub.revoke_access_token(request).await).await {
-            Ok(revoked) if revoked.success => self.records.put(LATEST, &Revocation(Time::now())).await.map(|()| true),
+            Ok(revoked) if revoked.success => self.records.put(LATEST, &Revocation(now)).await.map(|()| true),
             Err(status) if status.code() != Code::NotFound => Err(fault("RevokeAccessToken", &status)),
             _ => Ok(false),
         }

@@ -86,7 +86,7 @@ impl ExternalSignIn for K8shell {
         Ok(Ok(subject(&user.username, &user.source, self.issue(&user.username, &user.source).await?)))
     }
 
-    async fn finish_redirect(&self, state: &str, code: &str) -> Result<Subject, Refusal> {
+    async fn finish_redirect(&self, state: &str, code: &str, now: Time) -> Result<Subject, Refusal> {
         let end = wire::FlowEnd { state: state.into(), code: code.into() };
         let ended = self.client.call(end, async |mut stub, request| stub.complete_user_web_flow(request).await).await;
         let ended = ended.map_err(|status| {
@@ -121,7 +121,7 @@ impl ExternalSignIn for K8shell {
         })?;
         if let Some(cli_state) = self.waiting(state).await?.and_then(|waiting| waiting.cli_state) {
             let token = if ended.pat.is_empty() { Err(ended.pat_error) } else { Ok(ended.pat) };
-            self.hand_over(&cli_state, &identity.subject, token).await?;
+            self.hand_over(&cli_state, &identity.subject, token, now).await?;
         }
         Ok(subject(&identity.subject, source(&identity), jwt))
     }

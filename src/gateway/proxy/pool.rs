@@ -1,8 +1,8 @@
 //! An upstream's servers, taken in turn, and each worker thread's own idle connections to them.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use http::{Response, StatusCode};
@@ -22,10 +22,15 @@ use super::private::Sender;
 use super::upload::Upload;
 use crate::config::{Server, Transport, Upstream};
 use crate::platform::base::refusal::{Reason, Refusal, with_sources};
-use crate::platform::base::time::Time;
 
 /// A server that refused a connection is tried last for this long.
 const PASSED_OVER: Duration = Duration::from_secs(5);
+
+/// An instant in a form that fits an atomic: milliseconds since the first call.
+fn ticks(at: Instant) -> u64 {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    u64::try_from(at.saturating_duration_since(*START).as_millis()).unwrap_or(u64::MAX)
+}
 
 pub(super) struct Pool {
     /// No other pool has had it, under this config or an earlier one.
@@ -42,7 +47,7 @@ struct Member {
     connector: Connector,
     /// Whether it failed its last health check.
     is_unhealthy: AtomicBool,
-    /// Zero unless its last connection failed.
+    /// In `ticks`. Zero unless its last connection failed.
     down_until: AtomicU64,
     /// By worker.
     idle: Vec<Arc<Idle>>,
@@ -128,7 +133,7 @@ impl Pool {
             order.rotate_left(self.turn.fetch_add(1, Ordering::Relaxed) % self.members.len());
             let is_down = |member: &Member| match member.down_until.load(Ordering::Relaxed) {
                 0 => false,
-                until => Time::now().millis() < until,
+                until => ticks(now) < until,
             };
             order.sort_by_cached_key(|(_, member)| (self.is_unhealthy(member), is_down(member)));
         }
@@ -145,7 +150,7 @@ impl Pool {
                 }
                 Err(Failure::Final(refusal)) => return Err(refusal),
                 Err(Failure::Unreachable(error, unsent)) => {
-                    member.down_until.store((Time::now() + PASSED_OVER).millis(), Ordering::Relaxed);
+                    member.down_until.store(ticks(Instant::now() + PASSED_OVER), Ordering::Relaxed);
                     causes.push(format!("cannot connect to {}: {}", member.server.url, with_sources(&error)));
                     upload = unsent;
                 }

@@ -54,7 +54,7 @@ impl Owner {
         }
         let factors = authority.builtin()?.factors.of(&session.account.user).await?;
         let require = (!factors.is_empty()).then_some(Requirement::SecondFactor);
-        who.caller.meet(Demand { require, max_age: config.api.max_age.or(Some(RECENT)) })?;
+        who.caller.meet(Demand { require, max_age: config.api.max_age.or(Some(RECENT)) }, now)?;
         Ok(Self { session, factors })
     }
 }

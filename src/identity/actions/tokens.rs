@@ -37,7 +37,7 @@ impl CreateToken {
             Wanted { recipient, scopes: Some(scopes), until: expires_at, is_signed, ..Wanted::new(Kind::Token) };
         let minted = cx.mint(actor, wanted).await?;
         if is_signed {
-            cx.actions.credentials.check_signature(&actor.who, headers, body).await?;
+            cx.actions.credentials.check_signature(&actor.who, headers, body, cx.now).await?;
         }
         let owner = service.map_or_else(|| actor.who.caller.user.clone(), |user| user.id(&cx.config));
         let (token, secrets) = match cx.authority.external() {
@@ -132,7 +132,7 @@ impl Action for RevokeToken {
             // Its tokens can make no others, and it knows them only by their owner.
             Some(external) => {
                 let name = &cx.actor("tokens:write")?.who.caller.user.clone();
-                let was_revoked = external.revoke_token(name, &self.id).await?;
+                let was_revoked = external.revoke_token(name, &self.id, cx.now).await?;
                 change.audit(EventKind::TokenRevoked, name, format!("token {}", self.id));
                 was_revoked
             }
@@ -163,7 +163,7 @@ impl Action for RevokeAllTokens {
                 return Ok(());
             }
             for token in cx.authority.tokens(TokenOwner { key: &external.user_key(&self.0), name: &self.0 }).await? {
-                if external.revoke_token(&self.0, &token.id).await? {
+                if external.revoke_token(&self.0, &token.id, cx.now).await? {
                     change.audit(EventKind::TokenRevoked, &self.0, format!("token {}", token.id));
                 }
             }

@@ -46,7 +46,7 @@ pub trait ExternalSignIn: Send + Sync {
     /// The inner error says why the password is refused.
     async fn check_password(&self, username: &str, password: &str) -> Result<Result<Subject, String>, Refusal>;
 
-    async fn finish_redirect(&self, state: &str, code: &str) -> Result<Subject, Refusal>;
+    async fn finish_redirect(&self, state: &str, code: &str, now: Time) -> Result<Subject, Refusal>;
 }
 
 #[async_trait]
@@ -57,5 +57,5 @@ pub trait ExternalTokens {
 
     async fn tokens(&self, user: &str) -> Result<Vec<TokenInfo>, Refusal>;
 
-    async fn revoke_token(&self, user: &str, id: &str) -> Result<bool, Refusal>;
+    async fn revoke_token(&self, user: &str, id: &str, now: Time) -> Result<bool, Refusal>;
 }

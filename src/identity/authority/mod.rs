@@ -251,9 +251,9 @@ impl Authority {
     }
 
     /// From an id, a username, an email or an app's `sub`. An external authority's users have only their ids.
-    pub async fn look_up(&self, name: &str) -> Result<Lookup, Refusal> {
+    pub async fn look_up(&self, name: &str, now: Time) -> Result<Lookup, Refusal> {
         match &self.service {
-            Service::Builtin(builtin) => builtin.users.look_up(name).await,
+            Service::Builtin(builtin) => builtin.users.look_up(name, now).await,
             Service::External(_) => Ok(Lookup::unchanged(name)),
         }
     }

@@ -85,12 +85,13 @@ impl Credentials {
         credential: &Credential,
         who: &VerifiedCredential,
         opened_at: Time,
+        now: Time,
     ) -> Result<Arc<VerifiedCredential>, Refusal> {
         match (&who.source, credential.kind) {
             (CredentialSource::User { user }, CredentialForm::Negotiate) => {
-                self.of_ticket(user.clone(), who.fresh_until, Time::now()).await.map(Arc::new)
+                self.of_ticket(user.clone(), who.fresh_until, now).await.map(Arc::new)
             }
-            _ => self.identify_since(credential, None, opened_at, Time::now()).await,
+            _ => self.identify_since(credential, None, opened_at, now).await,
         }
     }
 
@@ -160,7 +161,7 @@ impl Credentials {
     ) -> Result<Arc<VerifiedCredential>, Refusal> {
         // An entry that is merely out of date shows that the credential was no guess.
         let guesser = from.filter(|_| !self.cache.contains(&key));
-        guesser.map_or(Ok(()), |address| self.guesses.check(address, now))?;
+        guesser.map_or(Ok(()), |address| self.guesses.check(address))?;
         let resolved = self.resolve_into_cache(credential, key, now).await;
         if let (Some(address), Err(refusal)) = (guesser, &resolved)
             && !refusal.is_fault()

@@ -20,14 +20,13 @@ impl Credentials {
         who: &VerifiedCredential,
         headers: &HeaderMap,
         body: &[u8],
+        now: Time,
     ) -> Result<VerifiedSignature, Refusal> {
         let (CredentialSource::Token { signing_secret: Some(secret), .. }, Some(id)) =
             (&who.source, &who.caller.token_id)
         else {
             return Err(Reason::Forbidden.says("This needs a signature, and this token has no signing secret."));
         };
-        // The body has been waited for since the request began.
-        let now = Time::now();
         let tokens = &self.authority.builtin()?.tokens;
         let token = tokens.record(id).await?.ok_or_else(invalid_token)?;
         let required = tokens.provenance(&token).await?.limits.signing;
@@ -41,7 +40,9 @@ impl Credentials {
             })
         })?;
         let used = "This signature has been used. Sign each attempt with a new timestamp or id.";
-        let is_first_use = self.records.create(signature.replay_id(), &Spent(now + 3 * TOLERANCE)).await?;
+        // A replay is judged at the time of its head, and its body may come this much later.
+        let spent = Spent(now + 3 * TOLERANCE + self.config.limits.header_timeout.0);
+        let is_first_use = self.records.create(signature.replay_id(), &spent).await?;
         is_first_use.then_some(signature).ok_or_else(|| Reason::AuthInvalid.says(used))
     }
 

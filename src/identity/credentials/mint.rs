@@ -8,7 +8,7 @@ use super::kind::{NeedsFactor, Tie};
 use super::{Account, CredentialId, Hop, Kind, Limits, Lineage, Power, Provenance, Standing, UserKey, Withdrawals};
 use crate::config::Settings;
 use crate::config::parser::Period;
-use crate::platform::base::refusal::{Demand, Input, Reason, Refusal, Requirement};
+use crate::platform::base::refusal::{Input, Reason, Refusal, Requirement};
 use crate::platform::base::time::Time;
 use crate::policy::{ADMIN, Assurance, Caller, Delegation, MANAGE_USERS, Scope};
 
@@ -124,7 +124,7 @@ impl Minter {
             self.factors.as_ref().filter(|_| needs_factor && !source.limits.proof.has_second_factor())
             && factors.has_second_factor(&source.account.user).await?
         {
-            maker.caller.meet(Demand { require: Some(Requirement::SecondFactor), max_age: None })?;
+            maker.caller.meet_requirement(Some(Requirement::SecondFactor))?;
         }
         let standing = self.withdrawals.check(source).await?;
         match standing.is_good() {

@@ -3,7 +3,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use quick_cache::sync::Cache;
@@ -14,7 +14,6 @@ use url::{Host, Url};
 use super::{ClientMetadata, OAuthClient};
 use crate::config::DocumentSources;
 use crate::platform::base::refusal::{Reason, Refusal, with_sources};
-use crate::platform::base::time::Time;
 use crate::platform::keys::Trust;
 use crate::platform::web::RedirectUri;
 
@@ -91,7 +90,7 @@ pub(super) struct Documents {
     sources: Arc<DocumentSources>,
     http: OnceLock<Result<reqwest::Client, String>>,
     /// By URL: until when it is kept, and the client's name and addresses.
-    known: Cache<String, (Time, String, Vec<RedirectUri>)>,
+    known: Cache<String, (Instant, String, Vec<RedirectUri>)>,
 }
 
 impl Documents {
@@ -102,7 +101,7 @@ impl Documents {
     }
 
     pub async fn client(&self, id: &str) -> Result<OAuthClient<'static>, Refusal> {
-        let (_, title, redirect_uris) = match self.known.get(id).filter(|(until, ..)| Time::now() < *until) {
+        let (_, title, redirect_uris) = match self.known.get(id).filter(|(until, ..)| Instant::now() < *until) {
             Some(known) => known,
             None => {
                 let _turn = FETCHES.try_acquire().map_err(|_| {
@@ -113,7 +112,7 @@ impl Documents {
                     let detail = "The description of the app that sent you here cannot be used. The log says why.";
                     Reason::BadRequest.says(detail).because(format!("the metadata document {id:?}: {cause}"))
                 })?;
-                let known = (Time::now() + KEPT, title, uris);
+                let known = (Instant::now() + KEPT, title, uris);
                 self.known.insert(id.into(), known.clone());
                 known
             }

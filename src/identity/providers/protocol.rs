@@ -56,7 +56,13 @@ pub trait Protocol: Send + Sync {
 
     /// Asks about a session's user, and leaves `state` as it must be stored whatever the outcome. A refusal that is no
     /// fault ends this session, and says nothing about the user.
-    async fn recheck(&self, _: &mut ProviderState, _known: &Identity, _: &dyn Checkpoint) -> Result<Recheck, Refusal> {
+    async fn recheck(
+        &self,
+        _: &mut ProviderState,
+        _known: &Identity,
+        _: &dyn Checkpoint,
+        _: Time,
+    ) -> Result<Recheck, Refusal> {
         Ok(Recheck::Unknown)
     }
 
@@ -151,10 +157,15 @@ pub trait PasswordFlow: Sync {
     fn is_named_by(&self, typed: &str) -> bool;
 
     /// One spelling for each account, for the lockout. `None` if it cannot be an account here.
-    async fn account_name(&self, typed: &str) -> Result<Option<AccountName>, Refusal>;
+    async fn account_name(&self, typed: &str, now: Time) -> Result<Option<AccountName>, Refusal>;
 
     /// The inner error says why the password is refused.
-    async fn check(&self, typed: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal>;
+    async fn check(
+        &self,
+        typed: &str,
+        password: &str,
+        now: Time,
+    ) -> Result<Result<(Identity, ProviderState), String>, Refusal>;
 }
 
 pub struct AccountName {
@@ -185,7 +196,7 @@ pub struct AcceptedTicket {
 
 #[async_trait]
 pub trait UserLookup: Sync {
-    async fn recheck_user(&self, known: &Identity) -> Result<Recheck, Refusal>;
+    async fn recheck_user(&self, known: &Identity, now: Time) -> Result<Recheck, Refusal>;
 
     /// The state of a session that starts with no sign-in at the provider, if `Protocol::recheck` can check such a one.
     fn session_state(&self) -> Option<ProviderState> {
@@ -196,10 +207,10 @@ pub trait UserLookup: Sync {
 #[async_trait]
 pub trait UserSearch: Sync {
     /// It refuses a user who is unknown, or who cannot sign in.
-    async fn find_user(&self, username: &str) -> Result<Identity, Refusal>;
+    async fn find_user(&self, username: &str, now: Time) -> Result<Identity, Refusal>;
 
     /// The same, by anything that they may type to sign in.
-    async fn find_by_login(&self, typed: &str) -> Result<Identity, Refusal>;
+    async fn find_by_login(&self, typed: &str, now: Time) -> Result<Identity, Refusal>;
 
     /// For these two, someone who is disabled counts too.
     async fn knows_username(&self, username: &str) -> Result<bool, Refusal>;

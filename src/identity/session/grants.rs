@@ -87,7 +87,7 @@ impl Sessions {
         (caller.authenticated_at, caller.assurance) =
             (Some(session.authenticated_at()), session.assurance.clone().unwrap_or_default());
         caller.owes_second_factor = self.config.second_factor.is_owed_by(caller);
-        self.admit_grant(grant, caller, counts_age)
+        self.admit_grant(grant, caller, counts_age.then_some(now))
             .map_err(|no| Refusal { cause: no.cause, ..Reason::AuthInvalid.says(no.detail) })?;
         snapshot.versions.push(self.config.oauth.version_of(&grant.client, grant.is_listed));
         caller.method = AuthMethod::OAuth;
@@ -112,16 +112,16 @@ impl Sessions {
     }
 
     /// A client's `max_age` is about signing in to it, and so does not count here. A route's does, for a renewal.
-    fn admit_grant(&self, grant: &AppGrant, user: &Caller, counts_age: bool) -> Result<(), Refusal> {
+    fn admit_grant(&self, grant: &AppGrant, user: &Caller, age_at: Option<Time>) -> Result<(), Refusal> {
         match self.config.oauth.client(&grant.client).filter(|_| grant.is_listed) {
-            Some(client) => client.rules.admit(user, false)?,
+            Some(client) => client.rules.admit(user, None)?,
             None if self.config.oauth.is_open && !grant.is_listed => {
-                crate::policy::Route::default().admit(user, false)?
+                crate::policy::Route::default().admit(user, None)?
             }
             None => return Err(Reason::AuthInvalid.says("This app is no longer allowed here.")),
         }
-        let Some(resource) = grant.resource.as_ref().filter(|_| counts_age) else { return Ok(()) };
-        let mut outcomes = self.config.routes_of(resource).map(|route| route.admit(user, true));
+        let Some(resource) = grant.resource.as_ref().filter(|_| age_at.is_some()) else { return Ok(()) };
+        let mut outcomes = self.config.routes_of(resource).map(|route| route.admit(user, age_at));
         let first = outcomes.next().unwrap_or_else(|| Err(Refusal::other_audience()));
         outcomes.fold(first, Result::or)
     }

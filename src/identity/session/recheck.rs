@@ -56,7 +56,7 @@ impl Sessions {
         now: Time,
     ) -> Result<(UserKey, User), Refusal> {
         let users = &self.authority.builtin()?.users;
-        let (key, admitted) = users.admit(provider, &mut identity).await?;
+        let (key, admitted) = users.admit(provider, &mut identity, now).await?;
         let Err(refusal) = admitted else {
             let revised = users.record_identity(provider, &key, identity, now).await?;
             self.audit_revision(&revised);
@@ -80,9 +80,10 @@ impl Sessions {
         if user.deleted || (session.epoch < user.epoch && session.grant_needed_until.is_none()) {
             return Ok(Recheck::Unknown);
         }
-        let answer = provider.recheck(&mut session.state, &user.identity, at).await?;
+        let now = Time::now();
+        let answer = provider.recheck(&mut session.state, &user.identity, at, now).await?;
         if let Recheck::Confirmed(identity) = &answer {
-            self.record_identity(&provider.name, identity.clone(), Time::now()).await?;
+            self.record_identity(&provider.name, identity.clone(), now).await?;
         }
         Ok(answer)
     }
@@ -150,7 +151,7 @@ impl Sessions {
         if now < due_at {
             return Ok(due_at);
         }
-        match directory.recheck_user(&user.identity).await? {
+        match directory.recheck_user(&user.identity, now).await? {
             Recheck::Confirmed(identity) => drop(self.record_identity(name, identity, now).await?),
             Recheck::Refused(no) => self.shut_out(key, &no, now).await?,
             Recheck::Unknown => self.memory.unanswered_at.insert(name.into(), now),

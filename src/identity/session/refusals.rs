@@ -35,7 +35,7 @@ impl Sessions {
         let users = self.authority.builtin()?.users.meant_by(&provider.name, typed, found).await?;
         for user in users.iter().filter(|user| found.is_closed && !user.is_refused()) {
             // They may only have been renamed.
-            if let Recheck::Refused(no) = directory.recheck_user(&user.identity).await? {
+            if let Recheck::Refused(no) = directory.recheck_user(&user.identity, now).await? {
                 self.shut_out(&user.key(), &no, now).await?;
             }
         }

@@ -87,14 +87,15 @@ pub(super) struct Try<'a> {
 }
 
 impl<'a> Try<'a> {
-    /// The inner error is when the lockout ends. `before_waiting` gives up what others should not have to wait for.
+    /// The inner error is how long the lockout still lasts. `before_waiting` gives up what others should not have to wait for.
     pub async fn count(
         records: &'a Records,
         limits: &Limits,
         key: String,
         typed: Typed,
         before_waiting: impl Fn(),
-    ) -> Result<Result<Self, Time>, Refusal> {
+        now: Time,
+    ) -> Result<Result<Self, Duration>, Refusal> {
         let allowed = limits.login_attempts.get();
         let started = Instant::now();
         while started.elapsed() < LONGEST_WAIT {
@@ -103,7 +104,8 @@ impl<'a> Try<'a> {
                 Some(stored) => (stored.record, Expect::Revision(stored.revision)),
                 None => (Failures::default(), Expect::Absent),
             };
-            let now = Time::now();
+            // It may have waited for other tries.
+            let now = now + started.elapsed();
             if failures.total() >= allowed && failures.checks.iter().any(|check| now < check.until) {
                 before_waiting();
                 _ = timeout(Duration::from_secs(1), records.store.changes().changed(&[stamp])).await;
@@ -111,11 +113,11 @@ impl<'a> Try<'a> {
             }
             // Knocking on a locked account neither writes nor lengthens the lockout.
             if *failures.of(typed) >= allowed {
-                return Ok(Err(failures.until));
+                return Ok(Err(now.until(failures.until)));
             }
             let check = fastrand::u64(..);
             *failures.of(typed) += 1;
-            failures.until = now + limits.lockout.0;
+            failures.until = failures.until.max(now + limits.lockout.0);
             failures.checks.insert(0, Check { id: check, until: now + limits.provider_timeout.0 + CHECK_MARGIN });
             failures.checks.truncate(MAX_CHECKS);
             if records.write(&key, &failures, expect).await? {

@@ -10,6 +10,7 @@
 //! account is what locks it, the answer is that of a wrong password.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use super::failures::{Failures, Try, Typed};
 use crate::config::Limits;
@@ -52,8 +53,8 @@ fn id(account: Option<&str>, address: Option<IpAddr>) -> String {
     ])
 }
 
-fn locked(until: Time) -> Refusal {
-    Refusal::rate_limited("Too many failed sign-ins. Wait, then try again.", Time::now().until(until))
+fn locked(left: Duration) -> Refusal {
+    Refusal::rate_limited("Too many failed sign-ins. Wait, then try again.", left)
 }
 
 impl<'a> Lockout<'a> {
@@ -62,6 +63,7 @@ impl<'a> Lockout<'a> {
         limits: &'a Limits,
         guess: Guess<'a>,
         before_waiting: impl Fn(),
+        now: Time,
     ) -> Result<Self, Refusal> {
         let of_address = id(None, Some(guess.address));
         let of_account = id(Some(guess.account), None);
@@ -69,10 +71,10 @@ impl<'a> Lockout<'a> {
             tokio::try_join!(records.get::<Failures>(&of_address), records.get::<Failures>(&of_account))?;
         let is_spent = |failures: &Failures| failures.total() >= limits.login_attempts.get().saturating_mul(WIDER);
         if let Some(spent) = of_address.filter(is_spent) {
-            return Err(locked(spent.until));
+            return Err(locked(now.until(spent.until)));
         }
         let here = id(Some(guess.account), Some(guess.address));
-        let attempt = Try::count(records, limits, here, guess.typed, before_waiting).await?.map_err(locked)?;
+        let attempt = Try::count(records, limits, here, guess.typed, before_waiting, now).await?.map_err(locked)?;
         let is_barred =
             attempt.is_past_allowance() || (of_account.as_ref().is_some_and(is_spent) && !guess.is_from_known_address);
         Ok(Self { records, limits, guess, attempt, is_barred })
@@ -88,7 +90,7 @@ impl<'a> Lockout<'a> {
     }
 
     /// The password was wrong. `name` is for the audit trail, and is given only if the account exists.
-    pub async fn fail(self, audit: &Audit, name: Option<&str>, refusal: Refusal) -> Refusal {
+    pub async fn fail(self, audit: &Audit, name: Option<&str>, refusal: Refusal, now: Time) -> Refusal {
         let allowed = self.limits.login_attempts.get();
         let lockout = |name: Option<&str>, what: &str| {
             let event = Event::new(EventKind::Lockout).on(name.unwrap_or_default()).detail(what);
@@ -98,7 +100,7 @@ impl<'a> Lockout<'a> {
             lockout(name, "this account is locked for this address");
         }
         // These two count in a fixed window, or an office's typing mistakes would add up for ever.
-        let window_end = Time::now() + self.limits.lockout.0;
+        let window_end = now + self.limits.lockout.0;
         let add = |old: Option<Failures>| Failures::add_to(old, window_end);
         let wider = [
             (id(None, Some(self.guess.address)), None, "this address is locked for all accounts"),
@@ -134,10 +136,9 @@ impl<'a> CodeLockout<'a> {
         Ok(records.delete::<Failures>(&Self::id(user)).await?)
     }
 
-    pub async fn count(records: &'a Records, limits: &Limits, user: &UserKey) -> Result<Self, Refusal> {
-        let locked =
-            |until| Refusal::rate_limited("Too many wrong codes. Wait, then try again.", Time::now().until(until));
-        Try::count(records, limits, Self::id(user), Typed::Name, || ()).await?.map(Self).map_err(locked)
+    pub async fn count(records: &'a Records, limits: &Limits, user: &UserKey, now: Time) -> Result<Self, Refusal> {
+        let locked = |left| Refusal::rate_limited("Too many wrong codes. Wait, then try again.", left);
+        Try::count(records, limits, Self::id(user), Typed::Name, || (), now).await?.map(Self).map_err(locked)
     }
 
     pub async fn clear(self) -> Result<(), Refusal> {

@@ -102,8 +102,10 @@ impl SignIn {
                 return Err(wrong_password("the username or password is empty"));
             }
             Checker::Provider(provider, flow) => {
-                let found =
-                    flow.account_name(login).await?.ok_or_else(|| wrong_password("the provider has no such names"))?;
+                let found = flow
+                    .account_name(login, now)
+                    .await?
+                    .ok_or_else(|| wrong_password("the provider has no such names"))?;
                 let account = format!("{}:{}", provider.name, found.name);
                 at_provider = Some((*provider, found));
                 (Some(account), None)
@@ -124,12 +126,12 @@ impl SignIn {
                 check.give_up_turn();
             }
         };
-        let lockout = Lockout::count(&self.records, &self.config.limits, guess, give_up_turn).await?;
+        let lockout = Lockout::count(&self.records, &self.config.limits, guess, give_up_turn, now).await?;
         let checked = async {
             let subject = match checker {
                 Checker::Builtin(check) => check.run(password, address, lockout.is_barred).await?,
                 Checker::External(external) => external.check_password(login, password).await?,
-                Checker::Provider(provider, flow) => match flow.check(login, password).await? {
+                Checker::Provider(provider, flow) => match flow.check(login, password, now).await? {
                     Ok((identity, state)) => {
                         let subject = self.sessions.confirm_user(&provider.name, identity, now).await?;
                         return Ok(Ok(NewSession::new(subject, state)));
@@ -152,7 +154,7 @@ impl SignIn {
             Ok(Ok(new)) => lockout.clear().await.map(|()| new.by("pwd")),
             Ok(Err(why)) => {
                 let user = refused_user.await;
-                Err(lockout.fail(&self.audit, name.or(user.as_deref()), wrong_password(&why)).await)
+                Err(lockout.fail(&self.audit, name.or(user.as_deref()), wrong_password(&why), now).await)
             }
             Err(fault) if fault.is_fault() => Err(lockout.cancel(fault).await),
             Err(refusal) => {

@@ -60,6 +60,7 @@ impl PendingSignIn {
         profile: Option<&Profile>,
         headers: &HeaderMap,
         site: &Site,
+        now: Time,
     ) -> (Self, HeaderValue) {
         let (binding, cookie) = Binding::new(headers, site);
         let redirect_uri = format!("{origin}{}/callback", site.prefix);
@@ -74,7 +75,7 @@ impl PendingSignIn {
                 is_return_stored: false,
                 seed,
                 binding,
-                expires_at: Time::now() + LIFE,
+                expires_at: now + LIFE,
             },
             cookie,
         )

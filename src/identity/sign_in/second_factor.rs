@@ -103,7 +103,7 @@ impl SignIn {
                 builtin.factors.use_passkey(Some(user), answer, now).await.map(|(_, proof)| proof)
             }
             FactorAnswer::Code(code) => {
-                let lockout = CodeLockout::count(&self.records, &self.config.limits, user).await?;
+                let lockout = CodeLockout::count(&self.records, &self.config.limits, user, now).await?;
                 match builtin.factors.use_code(user, code, now).await? {
                     Some(proof) => lockout.clear().await.map(|()| proof),
                     None => Err(lockout.fail(&self.audit, name, client).await),
@@ -180,7 +180,7 @@ impl SignIn {
                 .says(format!("Sign in with {} first. Your passkey is then the second step.", provider.label))
                 .because(format!("a user of providers.{name} cannot sign in with a passkey alone")));
         };
-        match directory.recheck_user(&user.identity).await? {
+        match directory.recheck_user(&user.identity, now).await? {
             Recheck::Confirmed(identity) => {
                 NewSession::new(self.sessions.confirm_user(name, identity, now).await?, state).with_factor(&proof)
             }

@@ -107,7 +107,7 @@ impl SignIn {
         let code = callback.code.as_ref().ok_or_else(|| stale().because("the callback has no `code`"))?;
         if let Some(external) = self.authority.external() {
             return Ok(NewSession::new(
-                external.finish_redirect(&callback.state, code).await?,
+                external.finish_redirect(&callback.state, code, now).await?,
                 ProviderState::default(),
             ));
         }

@@ -114,7 +114,13 @@ impl Reader<'_> {
 
 impl Audit {
     /// `after` is the `next` of the page before.
-    pub async fn search(&self, filter: &Filter, after: Option<&str>, limit: usize) -> Result<Page<Event>, Refusal> {
+    pub async fn search(
+        &self,
+        filter: &Filter,
+        after: Option<&str>,
+        limit: usize,
+        now: Time,
+    ) -> Result<Page<Event>, Refusal> {
         let mut positions: Vec<u64> = match after {
             Some(cursor) => cursor.split('.').map_while(|number| number.parse().ok()).collect(),
             None => vec![u64::MAX; JOURNALS.len()],
@@ -127,7 +133,7 @@ impl Audit {
         self.flush().await;
         let store = &self.records.store;
         let sealer = self.sealer().await?;
-        let since = filter.since.unwrap_or_default().max(Time::now() - **self.retention.load());
+        let since = filter.since.unwrap_or_default().max(now - **self.retention.load());
         let mut readers = Vec::new();
         for (journal, position) in JOURNALS.into_iter().zip(positions) {
             let is_wanted = filter.event.is_none_or(|kind| kind.journal().name == journal.name);

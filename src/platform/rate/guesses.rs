@@ -4,14 +4,13 @@
 //! address with a flood is still served.
 
 use std::net::IpAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use governor::Quota;
 use quick_cache::sync::Cache;
 
 use super::{KEYS, RateLimit, address_key};
 use crate::platform::base::refusal::Refusal;
-use crate::platform::base::time::Time;
 
 const PAUSE: Duration = Duration::from_secs(1);
 /// When all addresses together fail as often as this many are allowed to, every failure pauses its address.
@@ -20,7 +19,7 @@ const CROWD: std::num::NonZeroU32 = std::num::NonZeroU32::new(10).unwrap();
 pub struct Guesses {
     pub(super) each: RateLimit,
     all: RateLimit,
-    paused_until: Cache<String, Time>,
+    paused_until: Cache<String, Instant>,
 }
 
 impl Guesses {
@@ -33,9 +32,9 @@ impl Guesses {
         }
     }
 
-    pub fn check(&self, address: IpAddr, now: Time) -> Result<(), Refusal> {
+    pub fn check(&self, address: IpAddr) -> Result<(), Refusal> {
         match self.paused_until.get(&address_key(address)) {
-            Some(until) if now < until => Err(Refusal::rate_limited(
+            Some(until) if Instant::now() < until => Err(Refusal::rate_limited(
                 "Too many bad credentials came from your address. Wait, then try again.",
                 PAUSE,
             )
@@ -47,7 +46,7 @@ impl Guesses {
     pub fn count(&self, address: IpAddr) {
         let key = address_key(address);
         if self.each.take(&key).and_then(|()| self.all.take("")).is_err() {
-            self.paused_until.insert(key, Time::now() + PAUSE);
+            self.paused_until.insert(key, Instant::now() + PAUSE);
         }
     }
 }

@@ -113,7 +113,7 @@ pub async fn find(
     let window = paging.window()?;
     let who =
         call.caller(if filter.user().is_some() || filter.all { "admin:sessions" } else { "account:read" }).await?;
-    let (user, others) = match filter.owner(authority).await? {
+    let (user, others) = match filter.owner(authority, call.now).await? {
         Some((key, found)) => (Some(key), found.others),
         None if filter.all => (None, Vec::new()),
         None => (Some(Actor::of(who.clone())?.user), Vec::new()),

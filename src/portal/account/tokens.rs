@@ -60,7 +60,7 @@ impl Request {
 #[utoipa::path(post, path = "/tokens", operation_id = "createToken", request_body = Request, responses((status = 201, body = TokenView)))]
 pub async fn create(call: Call) -> Answer {
     let created = call.act_on(call.json().and_then(|request: Request| request.check(&call))).await?;
-    json(StatusCode::CREATED, &TokenView::from(created))
+    json(StatusCode::CREATED, &TokenView::with_secrets(created, call.now))
 }
 
 /// One's own tokens or, with `admin:tokens`, others'
@@ -73,7 +73,7 @@ pub async fn find(call: &Call, authority: &Authority, filter: &OwnerFilter) -> R
     let paging = call.parameters::<Paging>()?;
     let window = paging.window()?;
     let who = call.caller(if filter.user().is_some() || filter.all { "admin:tokens" } else { "tokens:read" }).await?;
-    let owner = filter.owner(authority).await?;
+    let owner = filter.owner(authority, call.now).await?;
     let page = match &owner {
         Some((key, found)) => paging.cut(authority.tokens(TokenOwner { key, name: &found.id }).await?, place).await?,
         None if filter.all => authority.builtin()?.tokens.all(window).await?,
@@ -92,7 +92,7 @@ fn place(token: &TokenInfo) -> (Time, &str) {
 
 /// A token that is good in itself does not work while its owner is shut out.
 pub async fn views(call: &Call, authority: &Authority, tokens: Vec<TokenInfo>) -> Result<Vec<TokenView>, Refusal> {
-    let mut views: Vec<TokenView> = tokens.into_iter().map(Into::into).collect();
+    let mut views: Vec<TokenView> = tokens.into_iter().map(|token| TokenView::new(token, call.now)).collect();
     let Ok(builtin) = authority.builtin() else { return Ok(views) };
     let mut by_owner = HashMap::new();
     for view in views.iter_mut().filter(|view| view.status == TokenStatus::Active) {
@@ -144,7 +144,7 @@ pub async fn update(call: Call, Named(id): Named) -> Answer {
         let TokenChange { active } = call.json()?;
         Ok(SetTokenActive { id, active, descendants: call.parameters::<Reach>()?.descendants })
     };
-    json(StatusCode::OK, &TokenView::from(call.act_on(read()).await?))
+    json(StatusCode::OK, &TokenView::new(call.act_on(read()).await?, call.now))
 }
 
 /// Sign a callback to a token's holder, with that token's signing secret

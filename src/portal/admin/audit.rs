@@ -87,7 +87,7 @@ async fn filter(call: &Call, authority: &Authority) -> Result<(Filter, Vec<Perso
         ..Filter::default()
     };
     let Some(name) = given.user else { return Ok((filter, Vec::new())) };
-    let found = authority.look_up(&name).await?;
+    let found = authority.look_up(&name, call.now).await?;
     Ok((Filter { user: Some(found.id), aliases: found.aliases, ..filter }, found.others))
 }
 
@@ -110,7 +110,7 @@ pub async fn find(call: &Call, authority: &Authority) -> Result<AuditRecords, Re
     };
     let cursors = if cursors.is_empty() { vec![FIRST_PAGE] } else { cursors };
     let own = cursors.first().copied().filter(|own| *own != FIRST_PAGE);
-    let page = call.audit.search(&filter, own, window.limit).await?;
+    let page = call.audit.search(&filter, own, window.limit, call.now).await?;
     let carried = cursors.get(..PAGES_BACK).unwrap_or(&cursors).join(SEPARATOR);
     let next = page.next.map(|next| format!("{next}{SEPARATOR}{carried}"));
     let previous = (cursors.len() > 1).then(|| cursors.join(SEPARATOR));
@@ -126,7 +126,7 @@ pub async fn export(call: Call, authority: Use<Authority>) -> Answer {
     call.caller(PERMISSION).await?;
     let (filter, _) = filter(&call, &authority).await?;
     call.audit(EventKind::AuditExported, "", call.target.uri.query().unwrap_or_default());
-    let first = call.audit.search(&filter, None, EXPORT_PAGE).await?;
+    let first = call.audit.search(&filter, None, EXPORT_PAGE, call.now).await?;
     let start = [HEADING.as_bytes(), &rows(first.items)?].concat();
     let rest = stream::try_unfold(first.next, move |after| {
         let call = call.clone();
@@ -135,7 +135,7 @@ pub async fn export(call: Call, authority: Use<Authority>) -> Answer {
             let Some(after) = after else { return Ok::<_, Refusal>(None) };
             // A long export ends with its admin's access.
             call.caller(PERMISSION).await?;
-            let page = call.audit.search(&filter, Some(&after), EXPORT_PAGE).await?;
+            let page = call.audit.search(&filter, Some(&after), EXPORT_PAGE, call.now).await?;
             Ok(Some((rows(page.items)?, page.next)))
         }
     });

@@ -43,7 +43,7 @@ pub async fn look_up(call: Call, authority: Use<Authority>) -> Answer {
     let caller = &who.caller;
     let Wanted { name } = call.parameters()?;
     if may_look_up(caller) {
-        return json(StatusCode::OK, &authority.look_up(&name).await?);
+        return json(StatusCode::OK, &authority.look_up(&name, call.now).await?);
     }
     authorize_endpoint(caller, "tokens:write")?;
     let is_own = [&caller.username, &caller.email].into_iter().flatten().any(|own| own.eq_ignore_ascii_case(&name));

@@ -126,7 +126,8 @@ pub async fn tokens_of(call: &Call, authority: &Authority, name: &str) -> Result
 #[utoipa::path(post, path = "/service-accounts/{name}/tokens", operation_id = "createServiceToken", params(("name" = String, Path)), request_body = tokens::Request, responses((status = 201, body = TokenView)))]
 pub async fn create_token(call: Call, Named(name): Named) -> Answer {
     let token = call.json().and_then(|request: tokens::Request| request.check(&call));
-    json(StatusCode::CREATED, &TokenView::from(call.act_on(token.map(|token| CreateServiceToken(name, token))).await?))
+    let created = call.act_on(token.map(|token| CreateServiceToken(name, token))).await?;
+    json(StatusCode::CREATED, &TokenView::with_secrets(created, call.now))
 }
 
 /// Revoke a service account's token, and those that were made with it

@@ -2,7 +2,6 @@
 
 use http::{Method, Uri};
 
-use crate::config::Config;
 use crate::identity::authority::{Authority, TokenInfo, TokenSecrets};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::web::parse_host;
@@ -32,7 +31,7 @@ pub async fn new_token(call: &Call, authority: &Authority, (token, secrets): (To
 
     // The token exists by now, so a failure here must not cost its owner the secret.
     let holder = holder_of(call, authority, &token).await.ok().flatten();
-    let request = holder.and_then(|holder| open_route(config, &holder).or_else(|| open_endpoint(call, &holder)));
+    let request = holder.and_then(|holder| open_route(call, &holder).or_else(|| open_endpoint(call, &holder)));
     let command = request
         .and_then(|(header, url)| shlex::try_join(["curl", "-H", &format!("{header} {}", secrets.token), &url]).ok());
     let signing_secret = secrets.signing_secret.filter(|_| config.uses_signatures());
@@ -55,12 +54,15 @@ async fn holder_of(call: &Call, authority: &Authority, token: &TokenInfo) -> Res
 }
 
 /// A header and a URL. Each route is asked as the command would ask, since an earlier route may take that request.
-fn open_route(config: &Config, holder: &Caller) -> Option<(&'static str, String)> {
+fn open_route(call: &Call, holder: &Caller) -> Option<(&'static str, String)> {
+    let config = &call.config;
     config.routes.all().iter().find_map(|route| {
         let address = config.address_of(route, holder)?;
         let uri = address.parse::<Uri>().ok()?;
         let matched = config.routes.find(&uri.host().and_then(parse_host)?, &Method::GET, uri.path()).ok()?;
-        let Authorized::Now(permit) = matched.authorize(Some(holder), Action::Read).ok()? else { return None };
+        let Authorized::Now(permit) = matched.authorize(Some(holder), Action::Read, call.now).ok()? else {
+            return None;
+        };
         let route = permit.route();
         let shows_that_it_works = !route.is_public() && route.mcp.is_none() && !route.signs_out;
         shows_that_it_works.then_some((if route.pass_authorization { "X-API-Key:" } else { BEARER }, address))

@@ -247,16 +247,17 @@ impl Flow<'_> {
         let user = &browser.who.caller;
         let no_rules = Route::default();
         let grant = self.request.grant(&self.client, server, user, &call.config)?;
-        self.client.listed.map_or(&no_rules, |client| &client.rules).admit(user, true)?;
+        self.client.listed.map_or(&no_rules, |client| &client.rules).admit(user, Some(call.now))?;
         if server.is_some_and(|route| !route.allows(AuthMethod::OAuth)) {
             return Err(Reason::Forbidden
                 .says("This MCP server takes no tokens.")
                 .because("its `allow` lacks `token`"));
         }
-        server.map_or(Ok(()), |route| route.admit(user, true))?;
-        user.meet(self.request.demand())?;
+        server.map_or(Ok(()), |route| route.admit(user, Some(call.now)))?;
+        user.meet(self.request.demand(), call.now)?;
         // Allowing an unknown client makes a credential, as creating a token does.
-        user.meet(Demand { require: None, max_age: call.config.api.max_age.filter(|_| self.client.listed.is_none()) })?;
+        let max_age = call.config.api.max_age.filter(|_| self.client.listed.is_none());
+        user.meet(Demand { require: None, max_age }, call.now)?;
         call.check_may_make(&browser.who, grant.kind()).await.map(|()| grant)
     }
 

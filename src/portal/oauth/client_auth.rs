@@ -53,7 +53,7 @@ pub(super) async fn guarded<T>(
 ) -> Result<T, OAuthError> {
     let guesses = &call.rates.bad_credentials;
     let address = call.client.address;
-    guesses.check(address, call.now)?;
+    guesses.check(address)?;
     check.await.inspect_err(|error| {
         if error.code.is_some() {
             guesses.count(address);

@@ -166,6 +166,7 @@ pub async fn start(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>, 
         profile,
         &call.headers,
         site,
+        call.now,
     );
     pending.asks_again = call.query("other").is_some();
     pending.shorten(sign_in.records(), &call.rates.sign_ins, site).await?;

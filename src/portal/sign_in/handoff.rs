@@ -70,7 +70,7 @@ pub async fn start(call: &Call, records: &Records, provider: Option<&str>) -> Re
     }
     let Some(origin) = site.origin_of(host).filter(|_| !site.is_main(host)) else { return Ok(None) };
     let (mut attempt, binding) =
-        PendingSignIn::start(provider.unwrap_or_default(), &origin, return_to, profile, &call.headers, site);
+        PendingSignIn::start(provider.unwrap_or_default(), &origin, return_to, profile, &call.headers, site, call.now);
     attempt.shorten(records, &call.rates.sign_ins, site).await?;
     if attempt.return_to.as_str().len() > MAX_RETURN {
         attempt.return_to = ReturnAddress::new(None, site);

@@ -130,7 +130,7 @@ pub async fn page(call: Call, services: State<Services>) -> Answer {
         refusal = prove(&call, &services.sign_in, &id, form.password.as_deref(), form.answer()).await.err();
         refusal.clone().filter(Refusal::is_fault).map_or(Ok(()), Err)?;
     }
-    if refusal.is_none() && (form.is_some() || caller.meet(demand).is_ok()) {
+    if refusal.is_none() && (form.is_some() || caller.meet(demand, call.now).is_ok()) {
         return go(return_address(&call).as_str());
     }
 
@@ -168,7 +168,7 @@ pub async fn new_factor(call: Call, services: State<Services>) -> Answer {
     let (demand, to, (account, id)) = (demand(&call)?, return_address(&call), session_holder(&call).await?);
     let caller = &account.who.caller;
     let form = Submitted::of(&call)?;
-    if form.is_none() && demand.require.is_some() && caller.meet(demand).is_ok() {
+    if form.is_none() && demand.require.is_some() && caller.meet(demand, call.now).is_ok() {
         return Ok(pages::redirect(StatusCode::SEE_OTHER, to.as_str()));
     }
     let owner = factors::owner(&call, &services, &account).await?;

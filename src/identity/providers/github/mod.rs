@@ -141,7 +141,13 @@ impl OAuthServer for Github {
         Ok((self.user(&grant.access_token).await?, grant))
     }
 
-    async fn identify_again(&self, grant: &mut Grant, _: Option<String>, _: &Identity) -> Result<Identity, Refusal> {
+    async fn identify_again(
+        &self,
+        grant: &mut Grant,
+        _: Option<String>,
+        _: &Identity,
+        _: Time,
+    ) -> Result<Identity, Refusal> {
         self.user(&grant.access_token).await
     }
 }

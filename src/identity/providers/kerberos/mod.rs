@@ -123,9 +123,10 @@ impl Protocol for Kerberos {
         state: &mut ProviderState,
         known: &Identity,
         _: &dyn Checkpoint,
+        now: Time,
     ) -> Result<Recheck, Refusal> {
         let expired = |cause| self.refused(Reason::AuthExpired, cause);
-        let ticket = Ticket::of(state).filter(|ticket| Time::now() < ticket.final_end());
+        let ticket = Ticket::of(state).filter(|ticket| now < ticket.final_end());
         let ticket = ticket.ok_or_else(|| expired("the ticket has expired".into()))?;
         let Some(tgt) = &ticket.tgt else { return Ok(self.unasked(known)) };
         // MIT's KDC renews a ticket without looking at its principal, so that is asked about apart.
@@ -146,7 +147,7 @@ impl Protocol for Kerberos {
 #[async_trait]
 impl UserLookup for Kerberos {
     /// Where users only send tickets, Doorward may have no way to the KDC. Then `confirm_within` is the bound.
-    async fn recheck_user(&self, known: &Identity) -> Result<Recheck, Refusal> {
+    async fn recheck_user(&self, known: &Identity, _: Time) -> Result<Recheck, Refusal> {
         Ok(self.look_up(known.username().unwrap_or_default(), known).await.unwrap_or_else(|fault| {
             tracing::warn!(reason = fault.to_string(), "tokens are let in without asking the KDC about their users");
             self.unasked(known)
@@ -160,11 +161,16 @@ impl PasswordFlow for Kerberos {
         typed.ends_with(&format!("@{}", self.realm))
     }
 
-    async fn account_name(&self, typed: &str) -> Result<Option<AccountName>, Refusal> {
+    async fn account_name(&self, typed: &str, _: Time) -> Result<Option<AccountName>, Refusal> {
         Ok(self.principal_name(typed).map(|name| AccountName { name: name.into(), subject: None, is_closed: false }))
     }
 
-    async fn check(&self, typed: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal> {
+    async fn check(
+        &self,
+        typed: &str,
+        password: &str,
+        _: Time,
+    ) -> Result<Result<(Identity, ProviderState), String>, Refusal> {
         let name = self.principal_name(typed).unwrap_or_default();
         Ok(match self.kdc().sign_in(name, password).await? {
             Ok((tgt, ends_at)) => Ok((self.identity(name)?, Ticket { ends_at, tgt: Some(tgt) }.into_state())),

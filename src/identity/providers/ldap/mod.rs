@@ -75,7 +75,12 @@ impl Directory {
     }
 
     /// The inner error refuses the user.
-    async fn describe(&self, connection: &mut Connection, found: Found) -> Result<Result<Identity, Refusal>, Failure> {
+    async fn describe(
+        &self,
+        connection: &mut Connection,
+        found: Found,
+        now: Time,
+    ) -> Result<Result<Identity, Refusal>, Failure> {
         let refused = |why: &str, who: &str| {
             Reason::Forbidden
                 .says(format!("Your account {why}."))
@@ -90,7 +95,7 @@ impl Directory {
                 return Ok(Err(Reason::Forbidden.says(detail).because(cause)));
             }
         };
-        match entry.why_inactive(Time::now()) {
+        match entry.why_inactive(now) {
             Some(why) => Ok(Err(refused(why, &entry.dn))),
             None => self.layout.identity(connection, &entry).await.map(Ok),
         }
@@ -115,8 +120,14 @@ impl Protocol for Directory {
         Some(self)
     }
 
-    async fn recheck(&self, _: &mut ProviderState, known: &Identity, _: &dyn Checkpoint) -> Result<Recheck, Refusal> {
-        self.recheck_user(known).await
+    async fn recheck(
+        &self,
+        _: &mut ProviderState,
+        known: &Identity,
+        _: &dyn Checkpoint,
+        now: Time,
+    ) -> Result<Recheck, Refusal> {
+        self.recheck_user(known, now).await
     }
 
     async fn check_online(&self, _: &str) -> Result<Option<String>, Refusal> {
@@ -137,7 +148,7 @@ impl PasswordFlow for Directory {
     }
 
     /// The directory decides which spellings are one name.
-    async fn account_name(&self, typed: &str) -> Result<Option<AccountName>, Refusal> {
+    async fn account_name(&self, typed: &str, now: Time) -> Result<Option<AccountName>, Refusal> {
         let find = |mut connection: Connection| async move { self.layout.by_login(&mut connection, typed).await };
         let found = self.servers.run(find).await?;
         let Found::One(entry) = found else {
@@ -147,11 +158,16 @@ impl PasswordFlow for Directory {
         Ok(Some(AccountName {
             name: entry.text(&self.layout.username_attribute).unwrap_or(&entry.dn).to_lowercase(),
             subject: self.layout.id_of(&entry),
-            is_closed: entry.why_inactive(Time::now()).is_some(),
+            is_closed: entry.why_inactive(now).is_some(),
         }))
     }
 
-    async fn check(&self, typed: &str, password: &str) -> Result<Result<(Identity, ProviderState), String>, Refusal> {
+    async fn check(
+        &self,
+        typed: &str,
+        password: &str,
+        now: Time,
+    ) -> Result<Result<(Identity, ProviderState), String>, Refusal> {
         let find = |mut connection: Connection| async move {
             self.layout.by_login(&mut connection, typed).await.map(|found| match found {
                 Found::One(entry) => Ok(entry),
@@ -181,7 +197,7 @@ impl PasswordFlow for Directory {
         self.last_passwords.1.insert(entry.dn.clone(), self.last_passwords.mark(&entry.dn, password));
         let describe = |mut connection: Connection| {
             let found = Found::One(entry.clone());
-            async move { self.describe(&mut connection, found).await }
+            async move { self.describe(&mut connection, found, now).await }
         };
         Ok(Ok((self.servers.run(describe).await??, state())))
     }
@@ -189,10 +205,10 @@ impl PasswordFlow for Directory {
 
 #[async_trait]
 impl UserLookup for Directory {
-    async fn recheck_user(&self, known: &Identity) -> Result<Recheck, Refusal> {
+    async fn recheck_user(&self, known: &Identity, now: Time) -> Result<Recheck, Refusal> {
         let find = |mut connection: Connection| async move {
             let found = self.layout.by_id(&mut connection, &known.subject).await?;
-            self.describe(&mut connection, found).await
+            self.describe(&mut connection, found, now).await
         };
         Ok(self.servers.run(find).await?.map_or_else(Recheck::Refused, Recheck::Confirmed))
     }
@@ -204,18 +220,18 @@ impl UserLookup for Directory {
 
 #[async_trait]
 impl UserSearch for Directory {
-    async fn find_user(&self, username: &str) -> Result<Identity, Refusal> {
+    async fn find_user(&self, username: &str, now: Time) -> Result<Identity, Refusal> {
         let find = |mut connection: Connection| async move {
             let found = self.layout.by_name(&mut connection, username).await?;
-            self.describe(&mut connection, found).await
+            self.describe(&mut connection, found, now).await
         };
         self.servers.run(find).await?
     }
 
-    async fn find_by_login(&self, typed: &str) -> Result<Identity, Refusal> {
+    async fn find_by_login(&self, typed: &str, now: Time) -> Result<Identity, Refusal> {
         let find = |mut connection: Connection| async move {
             let found = self.layout.by_login(&mut connection, typed).await?;
-            self.describe(&mut connection, found).await
+            self.describe(&mut connection, found, now).await
         };
         self.servers.run(find).await?
     }

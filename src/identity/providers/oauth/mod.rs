@@ -141,6 +141,7 @@ pub trait OAuthServer: Send + Sync {
         _: &mut Grant,
         id_token: Option<String>,
         known: &Identity,
+        now: Time,
     ) -> Result<Identity, Refusal>;
 
     /// For a grant that does not say how long it lasts.
@@ -173,6 +174,7 @@ async fn refresh(
     grant: &mut Grant,
     known: &Identity,
     checkpoint: &dyn Checkpoint,
+    now: Time,
 ) -> Result<Identity, Refusal> {
     let mut id_token = None;
     if let Some(refresh_token) = grant.refresh_token.clone() {
@@ -186,7 +188,7 @@ async fn refresh(
         checkpoint.save(grant).await?;
     }
     let mut checked = grant.clone();
-    let identity = server.identify_again(&mut checked, id_token, known).await?;
+    let identity = server.identify_again(&mut checked, id_token, known, now).await?;
     if identity.subject != known.subject {
         return Err(server.client().refused("a refresh came back for another subject"));
     }
@@ -213,6 +215,7 @@ impl<S: OAuthServer> Protocol for S {
         state: &mut ProviderState,
         known: &Identity,
         at: &dyn Checkpoint,
+        now: Time,
     ) -> Result<Recheck, Refusal> {
         let Some(grant) = &mut state.grant else { return Ok(Recheck::Unknown) };
         let is_offline = self.access(grant) != GrantAccess::Online;
@@ -220,7 +223,7 @@ impl<S: OAuthServer> Protocol for S {
             grant.expires_in = None;
             return Ok(Recheck::Unknown);
         }
-        match refresh(self, grant, known, at).await {
+        match refresh(self, grant, known, at, now).await {
             Err(refusal) if is_offline && !refusal.is_fault() => Ok(Recheck::Refused(refusal)),
             outcome => outcome.map(Recheck::Confirmed),
         }

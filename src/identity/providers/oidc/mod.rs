@@ -187,11 +187,12 @@ impl OAuthServer for Oidc {
         grant: &mut Grant,
         jwt: Option<String>,
         known: &Identity,
+        now: Time,
     ) -> Result<Identity, Refusal> {
         let mut claims = known.claims.clone();
         claims.retain(|name, _| name == "sub" || !grant.from_userinfo.contains(name));
         if let Some(id_token) = jwt {
-            claims = self.verify_id_token(&id_token, Time::now()).await?.into_claims();
+            claims = self.verify_id_token(&id_token, now).await?.into_claims();
             grant.id_token = Some(id_token);
         }
         self.identity(claims, grant).await

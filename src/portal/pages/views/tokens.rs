@@ -50,9 +50,9 @@ pub enum TokenStatus {
 }
 
 impl TokenStatus {
-    fn of(token: &TokenInfo) -> Self {
+    fn of(token: &TokenInfo, now: Time) -> Self {
         match token.expires_at {
-            Some(end) if end <= Time::now() => Self::Expired,
+            Some(end) if end <= now => Self::Expired,
             _ if token.active => Self::Active,
             _ => Self::Deactivated,
         }
@@ -88,17 +88,15 @@ impl TokenStatus {
     }
 }
 
-impl From<(TokenInfo, TokenSecrets)> for TokenView {
-    fn from((token, secrets): (TokenInfo, TokenSecrets)) -> Self {
+impl TokenView {
+    pub fn with_secrets((token, secrets): (TokenInfo, TokenSecrets), now: Time) -> Self {
         let signing_secret = secrets.signing_secret.map(|secret| secret.expose().into());
-        Self { token: Some(secrets.token), signing_secret, ..token.into() }
+        Self { token: Some(secrets.token), signing_secret, ..Self::new(token, now) }
     }
-}
 
-impl From<TokenInfo> for TokenView {
-    fn from(token: TokenInfo) -> Self {
+    pub fn new(token: TokenInfo, now: Time) -> Self {
         Self {
-            status: TokenStatus::of(&token),
+            status: TokenStatus::of(&token, now),
             roles: token.roles,
             id: token.id,
             token: None,

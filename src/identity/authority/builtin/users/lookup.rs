@@ -14,6 +14,7 @@ use super::{User, UserKey, Users};
 use crate::config::Settings;
 use crate::identity::providers::AccountName;
 use crate::platform::base::refusal::{Reason, Refusal};
+use crate::platform::base::time::Time;
 use crate::platform::keys;
 use crate::platform::store::{Row, Start};
 
@@ -86,7 +87,7 @@ impl Users {
     /// `name` is an id, a username, an email or an app's `sub`. An id wins. Otherwise, only one user may fit.
     ///
     /// A deleted user's id wins too, or deleting them twice would delete someone else of that name.
-    pub async fn look_up(&self, name: &str) -> Result<Lookup, Refusal> {
+    pub async fn look_up(&self, name: &str, now: Time) -> Result<Lookup, Refusal> {
         let rows = self.rows(Start::First).await?;
         let (owner, mut others) = self.named_among(rows.as_ref().map(|rows| rows.as_slice()), name.trim()).await?;
         let person = match owner {
@@ -96,7 +97,11 @@ impl Users {
         };
         let others = others.into_iter().take(MAX_MENTIONED).map(|(_, other)| other).collect();
         let Some((_, person)) = person else {
-            return Ok(Lookup { id: name.into(), others, aliases: self.strangers_sign_in_names(name.trim()).await });
+            return Ok(Lookup {
+                id: name.into(),
+                others,
+                aliases: self.strangers_sign_in_names(name.trim(), now).await,
+            });
         };
         let aliases = self.sign_in_name(&person).into_iter().chain([name.to_owned()]).collect();
         Ok(Lookup { id: person.id, others, aliases })
@@ -110,11 +115,12 @@ impl Users {
     }
 
     /// The same for someone who still has none. Only a directory knows whose an email is.
-    async fn strangers_sign_in_names(&self, name: &str) -> Vec<String> {
+    async fn strangers_sign_in_names(&self, name: &str, now: Time) -> Vec<String> {
         let mut all = Vec::new();
         for provider in &self.config.providers {
             let Some(flow) = provider.passwords() else { continue };
-            let asked = if name.contains(['@', '\\']) { flow.account_name(name).await.ok().flatten() } else { None };
+            let asked =
+                if name.contains(['@', '\\']) { flow.account_name(name, now).await.ok().flatten() } else { None };
             all.push(format!("{}:{}", provider.name, asked.as_ref().map_or(name, |asked| &asked.name)));
         }
         all

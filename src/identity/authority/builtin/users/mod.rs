@@ -106,13 +106,14 @@ impl Users {
         &self,
         provider: &str,
         identity: &mut Identity,
+        now: Time,
     ) -> Result<(UserKey, Result<(), Refusal>), Refusal> {
         let ExternalUsers { admission, server, groups_from, .. } = self.settings_of(provider)?;
         let key = UserKey::external(provider, server, &identity.subject);
         let mut admitted = Ok(());
         if let Some(directory) = groups_from.as_ref().and_then(|name| self.config.provider(name)?.search()) {
             admitted = directory
-                .find_user(identity.username().unwrap_or_default())
+                .find_user(identity.username().unwrap_or_default(), now)
                 .await
                 .map(|entry| identity.take_details(entry));
             admitted.clone().err().filter(Refusal::is_fault).map_or(Ok(()), Err)?;
