@@ -59,7 +59,7 @@ pub struct LogFields {
 impl Endpoints {
     pub fn new(common: Common, services: Services) -> Self {
         let more = common.adapters.iter().map(|adapter| adapter.clone().routes());
-        let router = more.fold(router::routes(), Router::merge).fallback(async || no_such_endpoint());
+        let router = more.fold(router::routes(&services), Router::merge).fallback(async || no_such_endpoint());
         let router = router.layer(axum::middleware::from_fn(once::mark_forms));
         Self { common: Arc::new(common), router: router.with_state(services) }
     }

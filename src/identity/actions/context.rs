@@ -1,5 +1,6 @@
 //! Who asks for an action, and the checks that actions share.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use super::Actions;
@@ -15,6 +16,7 @@ use crate::platform::base::time::Time;
 use crate::platform::web::Client;
 use crate::policy::{Caller, authorize_endpoint};
 
+#[derive(Clone)]
 pub struct Request {
     /// `None` when nobody has been identified.
     pub who: Option<Arc<VerifiedCredential>>,
@@ -63,6 +65,7 @@ pub fn require_recent_sign_in(config: &Config, caller: &Caller, sign_in_again: &
     Err(Reason::StepUpRequired.says(detail).with(Remedy::Link("Sign in again", sign_in_again.into())))
 }
 
+#[derive(Clone)]
 pub struct Context {
     pub(super) actions: Arc<Actions>,
     pub(super) config: Arc<Config>,
@@ -93,10 +96,6 @@ impl Context {
 
     pub(super) fn new_change(&self) -> Change {
         Change::new(self.name(), Some(&self.request.client), self.now)
-    }
-
-    pub(super) fn builtin(&self) -> Result<&Builtin, Refusal> {
-        self.authority.builtin()
     }
 
     pub(super) fn who(&self) -> Result<Arc<VerifiedCredential>, Refusal> {
@@ -141,10 +140,43 @@ impl Context {
     pub(super) async fn give(&self, actor: &Actor, power: Power, roles: &[String]) -> Result<(), Refusal> {
         self.authority.minter.give(&self.maker(actor).await?, power, roles).await
     }
+}
 
+/// For an action that only the built-in authority can do.
+pub struct BuiltinContext {
+    cx: Context,
+    pub(super) builtin: Builtin,
+}
+
+impl Deref for BuiltinContext {
+    type Target = Context;
+
+    fn deref(&self) -> &Context {
+        &self.cx
+    }
+}
+
+/// What an action plans with.
+pub trait FromContext: Send + Sync + Sized {
+    fn from_context(cx: &Context) -> Result<Self, Refusal>;
+}
+
+impl FromContext for Context {
+    fn from_context(cx: &Context) -> Result<Self, Refusal> {
+        Ok(cx.clone())
+    }
+}
+
+impl FromContext for BuiltinContext {
+    fn from_context(cx: &Context) -> Result<Self, Refusal> {
+        Ok(Self { builtin: cx.authority.builtin()?.clone(), cx: cx.clone() })
+    }
+}
+
+impl BuiltinContext {
     /// A user who is this admin's to manage: one with no role that they could not have given.
     pub(super) async fn managed(&self, admin: &Actor, id: &str) -> Result<(UserKey, User), Refusal> {
-        let users = &self.builtin()?.users;
+        let users = &self.builtin.users;
         let (key, mut user) = users.find(id).await?;
         // Their provider may have promoted them since their last request. To an admin that makes no difference.
         if !admin.who.caller.is_admin() {

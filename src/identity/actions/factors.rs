@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Actor, Context};
+use super::{Action, Actor, BuiltinContext, Context};
 use crate::config::Config;
-use crate::identity::authority::builtin::factors::{FactorChange, new_recovery_codes};
-use crate::identity::authority::{Authority, FactorProof, Factors, NewFactor, NewTotp, PasskeyAnswer, User};
+use crate::identity::authority::builtin::factors::{FactorChange, SecondFactors, new_recovery_codes};
+use crate::identity::authority::{FactorProof, Factors, NewFactor, NewTotp, PasskeyAnswer, User};
 use crate::identity::callers::VerifiedCredential;
 use crate::identity::changes::{Change, Step};
 use crate::identity::credentials::{Kind, Power, Provenance};
@@ -40,7 +40,7 @@ impl Owner {
     pub async fn check(
         who: &VerifiedCredential,
         config: &Config,
-        authority: &Authority,
+        factors: &SecondFactors,
         sessions: &Sessions,
         now: Time,
     ) -> Result<Self, Refusal> {
@@ -52,7 +52,7 @@ impl Owner {
                           another admin.";
             return Err(Reason::Forbidden.says(detail));
         }
-        let factors = authority.builtin()?.factors.of(&session.account.user).await?;
+        let factors = factors.of(&session.account.user).await?;
         let require = (!factors.is_empty()).then_some(Requirement::SecondFactor);
         who.caller.meet(Demand { require, max_age: config.api.max_age.or(Some(RECENT)) }, now)?;
         Ok(Self { session, factors })
@@ -65,9 +65,11 @@ impl Context {
         session_of(&who)?;
         Actor::of(who)
     }
+}
 
+impl BuiltinContext {
     async fn factor_owner(&self, actor: &Actor) -> Result<Owner, Refusal> {
-        Owner::check(&actor.who, &self.config, &self.authority, &self.sessions, self.now).await
+        Owner::check(&actor.who, &self.config, &self.builtin.factors, &self.sessions, self.now).await
     }
 }
 
@@ -103,8 +105,8 @@ pub struct Enrolled {
 }
 
 impl AddFactor {
-    async fn confirm(&self, by: &Provenance, cx: &Context) -> Result<NewFactor, Refusal> {
-        let factors = &cx.builtin()?.factors;
+    async fn confirm(&self, by: &Provenance, cx: &BuiltinContext) -> Result<NewFactor, Refusal> {
+        let factors = &cx.builtin.factors;
         let user = &by.account.user;
         let records = &cx.actions.changes.records;
         match &self.enrolment {
@@ -131,16 +133,16 @@ impl AddFactor {
         self,
         by: Provenance,
         is_first: bool,
-        cx: &Context,
+        cx: &BuiltinContext,
         change: &mut Change,
     ) -> Result<Enrolled, Refusal> {
         let mut new = self.confirm(&by, cx).await?;
         let user = by.account.user.clone();
         let own = by.id.clone();
         if self.name.trim().is_empty() {
-            new.number_among(&cx.builtin()?.factors.of(&user).await?);
+            new.number_among(&cx.builtin.factors.of(&user).await?);
         }
-        let id = cx.builtin()?.users.user(&user).await?.id(&cx.config);
+        let id = cx.builtin.users.user(&user).await?.id(&cx.config);
         let what = format!("{} was added.", new.describe());
         let (add, recovery_codes, proof) = new.into_change(by, is_first, cx.now);
         change.made_by(&id);
@@ -162,18 +164,24 @@ impl AddFactor {
 
 impl Action for AddFactor {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = Enrolled;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.session_holder()
     }
 
-    async fn plan(self, actor: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        actor: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let Owner { session, factors } = cx.factor_owner(&actor).await?;
         self.plan_by(session, factors.is_empty(), cx, change).await
     }
 
-    async fn finish(mut enrolled: Self::Outcome, cx: &Context) -> Result<Self::Outcome, Refusal> {
+    async fn finish(mut enrolled: Self::Outcome, cx: &BuiltinContext) -> Result<Self::Outcome, Refusal> {
         let answer = enrolled.proof.take().map(FactorAnswer::Enrolled);
         cx.actions.sign_in.step_up(session_of(&*cx.who()?)?, None, answer, &cx.request.client, cx.now).await?;
         Ok(enrolled)
@@ -185,13 +193,14 @@ pub struct AddFirstFactor(pub Provenance, pub AddFactor);
 
 impl Action for AddFirstFactor {
     type Actor = ();
+    type Context = BuiltinContext;
     type Outcome = Enrolled;
 
     fn authorize(_: &Context) -> Result<Self::Actor, Refusal> {
         Ok(())
     }
 
-    async fn plan(self, (): Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(self, (): Self::Actor, cx: &BuiltinContext, change: &mut Change) -> Result<Self::Outcome, Refusal> {
         self.1.plan_by(self.0, true, cx, change).await
     }
 }
@@ -200,13 +209,19 @@ pub struct RemoveFactor(pub String);
 
 impl Action for RemoveFactor {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.session_holder()
     }
 
-    async fn plan(self, actor: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        actor: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let what = format!("{} was removed.", cx.factor_owner(&actor).await?.factors.find(&self.0)?.describe());
         let keeps_one = cx.config.second_factor.is_required_of(&actor.who.caller);
         change.decide(Step::ChangeFactors(actor.user.clone(), FactorChange::Remove { id: self.0, keeps_one }));
@@ -222,14 +237,20 @@ pub struct RenewRecoveryCodes {
 
 impl Action for RenewRecoveryCodes {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = Vec<String>;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.session_holder()
     }
 
-    async fn plan(self, actor: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
-        let mark = cx.builtin()?.factors.of(&actor.user).await?.recovery_mark();
+    async fn plan(
+        self,
+        actor: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
+        let mark = cx.builtin.factors.of(&actor.user).await?.recovery_mark();
         if self.replaces.is_some_and(|known| known != mark) {
             let detail = "Your recovery codes have changed since that page was opened, so no new ones were made. The \
                           latest ones are still good.";
@@ -245,7 +266,7 @@ impl Action for RenewRecoveryCodes {
 }
 
 /// It also lifts the lockout on the user's codes, so that their new factor is not locked out.
-pub(super) async fn allow_reset(cx: &Context, admin: &Actor, user: &User) -> Result<(), Refusal> {
+pub(super) async fn allow_reset(cx: &BuiltinContext, admin: &Actor, user: &User) -> Result<(), Refusal> {
     if admin.user == user.key() {
         cx.factor_owner(admin).await?;
     }
@@ -261,13 +282,19 @@ pub struct ResetFactors(pub String);
 
 impl Action for ResetFactors {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let (key, user) = cx.managed(&admin, &self.0).await?;
         allow_reset(cx, &admin, &user).await?;
         let id = user.id(&cx.config);
@@ -275,7 +302,7 @@ impl Action for ResetFactors {
         let own = admin.who.session_id().filter(|_| admin.user == key);
         change.end_sessions(&key, own.map(SessionId::credential), "the second factors were reset");
         change.then(Step::ChangeFactors(key.clone(), FactorChange::Reset));
-        match cx.authority.factors(&key).await?.is_empty() {
+        match cx.builtin.factors.of(&key).await?.is_empty() {
             true => change.audit(EventKind::SessionEnded, id, "all sessions"),
             false => change.report_factors(
                 &key,

@@ -15,6 +15,7 @@ pub struct RotateKeys {
 
 impl Action for RotateKeys {
     type Actor = ();
+    type Context = Context;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
@@ -34,6 +35,7 @@ pub struct Reseal(pub Option<String>);
 
 impl Action for Reseal {
     type Actor = ();
+    type Context = Context;
     type Outcome = Resealed;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {

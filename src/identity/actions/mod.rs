@@ -16,7 +16,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use context::{Actor, Context, Request, require_recent_sign_in};
+pub use context::{Actor, BuiltinContext, Context, FromContext, Request, require_recent_sign_in};
 pub use trial::Triable;
 
 use crate::identity::callers::Credentials;
@@ -29,6 +29,8 @@ use crate::platform::rate::RateLimit;
 pub trait Action: Send + Sized + 'static {
     /// Whom `authorize` has let in. It is `()` where the request itself holds the proof, such as a link.
     type Actor: Send;
+    /// `BuiltinContext` if it needs the built-in authority. Where there is none, it is refused before its `plan`.
+    type Context: FromContext;
     type Outcome: Serialize + DeserializeOwned + Send + 'static;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal>;
@@ -37,12 +39,15 @@ pub trait Action: Send + Sized + 'static {
     fn plan(
         self,
         actor: Self::Actor,
-        cx: &Context,
+        cx: &Self::Context,
         change: &mut Change,
     ) -> impl Future<Output = Result<Self::Outcome, Refusal>> + Send;
 
     /// For what comes after the change and is no part of it, such as an email.
-    fn finish(outcome: Self::Outcome, _: &Context) -> impl Future<Output = Result<Self::Outcome, Refusal>> + Send {
+    fn finish(
+        outcome: Self::Outcome,
+        _: &Self::Context,
+    ) -> impl Future<Output = Result<Self::Outcome, Refusal>> + Send {
         std::future::ready(Ok(outcome))
     }
 }
@@ -72,17 +77,18 @@ impl Actions {
 async fn perform<A: Action>(cx: &Context, action: Result<A, Refusal>) -> Result<A::Outcome, Refusal> {
     let actor = A::authorize(cx)?;
     let action = action?;
+    let own = A::Context::from_context(cx)?;
     let changes = &cx.actions.changes;
     if let Some(once) = &cx.request.once
         && let Some(earlier) = changes.earlier_outcome(once).await?
     {
-        return A::finish(serde_json::from_value(earlier).map_err(Refusal::internal)?, cx).await;
+        return A::finish(serde_json::from_value(earlier).map_err(Refusal::internal)?, &own).await;
     }
     let mut change = cx.new_change();
-    let outcome = action.plan(actor, cx, &mut change).await?;
+    let outcome = action.plan(actor, &own, &mut change).await?;
     let kept = cx.request.once.clone().map(|once| Ok((once, serde_json::to_value(&outcome)?)));
     changes.commit(change, kept.transpose().map_err(|error: serde_json::Error| Refusal::internal(error))?).await?;
-    A::finish(outcome, cx).await
+    A::finish(outcome, &own).await
 }
 
 impl Context {

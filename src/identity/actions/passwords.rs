@@ -5,8 +5,8 @@ use std::time::Duration;
 use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Actions, Actor, Context};
-use crate::identity::authority::builtin::links::PasswordLink;
+use super::{Action, Actions, Actor, BuiltinContext, Context};
+use crate::identity::authority::builtin::links::{Links, PasswordLink};
 use crate::identity::authority::builtin::users::{FirstAdmin, NewPassword, PasswordWay, Users, dead_link};
 use crate::identity::authority::{LinkProof, NewUser, User};
 use crate::identity::changes::{Change, Step};
@@ -25,14 +25,20 @@ pub struct ChangePassword {
 
 impl Action for ChangePassword {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.actor("account:write")
     }
 
-    async fn plan(self, actor: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
-        let user = cx.builtin()?.users.user(&actor.user).await?;
+    async fn plan(
+        self,
+        actor: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
+        let user = cx.builtin.users.user(&actor.user).await?;
         if user.provider.is_some() {
             return Err(Reason::BadRequest.says("Your password is kept by your provider. Change it there."));
         }
@@ -55,13 +61,14 @@ pub struct ReplacePassword(pub String, pub ChangePassword);
 
 impl Action for ReplacePassword {
     type Actor = ();
+    type Context = BuiltinContext;
     type Outcome = ();
 
     fn authorize(_: &Context) -> Result<Self::Actor, Refusal> {
         Ok(())
     }
 
-    async fn plan(self, (): Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(self, (): Self::Actor, cx: &BuiltinContext, change: &mut Change) -> Result<Self::Outcome, Refusal> {
         let wish = PasswordWish { login: &self.0, current: &self.1.current, new: &self.1.new, spared: None };
         cx.actions.sign_in.plan_password_change(wish, &cx.request.client, change, cx.now).await
     }
@@ -84,8 +91,7 @@ impl Chosen {
 
 impl Actions {
     /// A link is good only while its maker is, so their provider is asked about them if that is due.
-    pub async fn open_link(&self, token: &str, now: Time) -> Result<PasswordLink, Refusal> {
-        let links = &self.changes.authority.builtin()?.links;
+    pub async fn open_link(&self, links: &Links, token: &str, now: Time) -> Result<PasswordLink, Refusal> {
         let link = links.open(token, now)?;
         if let Some(maker) = link.maker() {
             self.changes.sessions.recheck_user(maker, now).await.err().filter(Refusal::is_fault).map_or(Ok(()), Err)?;
@@ -138,14 +144,15 @@ pub struct SetUp {
 
 impl Action for SetUp {
     type Actor = ();
+    type Context = BuiltinContext;
     type Outcome = Chosen;
 
     fn authorize(_: &Context) -> Result<Self::Actor, Refusal> {
         Ok(())
     }
 
-    async fn plan(self, (): Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
-        let users = &cx.builtin()?.users;
+    async fn plan(self, (): Self::Actor, cx: &BuiltinContext, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+        let users = &cx.builtin.users;
         users.check_setup_link(&self.token, cx.now).await?;
         let username = Username::try_from(self.username).map_err(|detail| Reason::BadRequest.says(detail))?;
         let new = NewUser { username, password: Some(self.password), email: None, roles: Vec::new() };
@@ -161,15 +168,16 @@ pub struct UseLink {
 
 impl Action for UseLink {
     type Actor = ();
+    type Context = BuiltinContext;
     type Outcome = Chosen;
 
     fn authorize(_: &Context) -> Result<Self::Actor, Refusal> {
         Ok(())
     }
 
-    async fn plan(self, (): Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
-        let builtin = cx.builtin()?;
-        let link = cx.actions.open_link(&self.token, cx.now).await?;
+    async fn plan(self, (): Self::Actor, cx: &BuiltinContext, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+        let builtin = &cx.builtin;
+        let link = cx.actions.open_link(&builtin.links, &self.token, cx.now).await?;
         let hash = builtin.users.hash_new(&self.password).await?;
         // Again after the hash, which takes a while. The account must then stay as it was checked.
         let checked = builtin.links.validate(&link, cx.now).await?;
@@ -209,7 +217,7 @@ impl Action for UseLink {
         Ok(Chosen::new(&builtin.users, &user))
     }
 
-    async fn finish(chosen: Self::Outcome, cx: &Context) -> Result<Self::Outcome, Refusal> {
+    async fn finish(chosen: Self::Outcome, cx: &BuiltinContext) -> Result<Self::Outcome, Refusal> {
         cx.actions.sign_in.forget_wrong_passwords(&chosen.username, cx.request.client.address).await.map(|()| chosen)
     }
 }
@@ -221,14 +229,15 @@ pub struct ConfirmRegistration {
 
 impl Action for ConfirmRegistration {
     type Actor = ();
+    type Context = BuiltinContext;
     type Outcome = Chosen;
 
     fn authorize(_: &Context) -> Result<Self::Actor, Refusal> {
         Ok(())
     }
 
-    async fn plan(self, (): Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
-        let users = &cx.builtin()?.users;
+    async fn plan(self, (): Self::Actor, cx: &BuiltinContext, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+        let users = &cx.builtin.users;
         let user = users.registered_user(&self.token, &self.password, cx.now).await?;
         change.made_by(&user.identity.subject);
         change.audit(EventKind::UserCreated, &user.identity.subject, "by registration");
@@ -236,7 +245,7 @@ impl Action for ConfirmRegistration {
         Ok(Chosen::new(users, &user))
     }
 
-    async fn finish(chosen: Self::Outcome, cx: &Context) -> Result<Self::Outcome, Refusal> {
+    async fn finish(chosen: Self::Outcome, cx: &BuiltinContext) -> Result<Self::Outcome, Refusal> {
         let welcome = Email::Welcome { username: &chosen.username };
         cx.actions.changes.mailer.post(chosen.email.as_deref().unwrap_or_default(), &welcome);
         Ok(chosen)

@@ -2,7 +2,7 @@
 //! may manage it. Its roles, and disabling and deleting it, are as for any user.
 
 use super::tokens::{CreateToken, RevokeToken};
-use super::{Action, Actor, Context};
+use super::{Action, Actor, BuiltinContext, Context};
 use crate::identity::authority::builtin::service_accounts::NewSecret;
 use crate::identity::authority::{ServiceAccount, TokenInfo, TokenSecrets};
 use crate::identity::changes::{Change, Step};
@@ -13,10 +13,10 @@ use crate::policy::MANAGE_USERS;
 
 const MAX_SECRET_NAME: usize = 100;
 
-impl Context {
+impl BuiltinContext {
     /// By its name, its id or its client id.
     async fn managed_service(&self, admin: &Actor, name: &str) -> Result<ServiceAccount, Refusal> {
-        let account = self.builtin()?.services.get(ServiceAccount::name_in(name).unwrap_or(name), self.now).await?;
+        let account = self.builtin.services.get(ServiceAccount::name_in(name).unwrap_or(name), self.now).await?;
         admin.who.caller.may_give(&account.user.roles, &self.config.roles).map(|()| account)
     }
 
@@ -45,15 +45,21 @@ pub struct CreateServiceAccount {
 
 impl Action for CreateServiceAccount {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = (ServiceAccount, String);
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         admin.who.caller.may_give(&self.roles, &cx.config.roles)?;
-        let user = cx.builtin()?.services.prepare(&self.name, self.roles, cx.now).await?;
+        let user = cx.builtin.services.prepare(&self.name, self.roles, cx.now).await?;
         let detail = format!("a service account, with roles: {}", user.roles.join(" "));
         change.audit(EventKind::UserCreated, user.id(&cx.config), detail);
         change.decide(Step::CreateServiceAccount(user.clone().into()));
@@ -72,13 +78,19 @@ pub struct AddSecret {
 
 impl Action for AddSecret {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = (ServiceAccount, String);
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let mut account = cx.managed_service(&admin, &self.account).await?;
         let name = self.name.trim();
         if name.chars().count() > MAX_SECRET_NAME || name.contains(char::is_control) {
@@ -99,13 +111,19 @@ pub struct RemoveSecret {
 
 impl Action for RemoveSecret {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let ServiceAccount { user, secrets } = cx.managed_service(&admin, &self.account).await?;
         let secret = secrets.iter().find(|secret| secret.id == self.id);
         let secret = secret.ok_or_else(|| Reason::NotFound.says("This account has no such secret."))?;
@@ -120,13 +138,19 @@ pub struct CreateServiceToken(pub String, pub CreateToken);
 
 impl Action for CreateServiceToken {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = (TokenInfo, TokenSecrets);
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let user = cx.managed_service(&admin, &self.0).await?.user;
         if user.disabled {
             return Err(Reason::Conflict.says("This service account is disabled. Enable it first."));
@@ -143,15 +167,22 @@ pub struct RevokeServiceToken {
 
 impl Action for RevokeServiceToken {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let key = cx.managed_service(&admin, &self.account).await?.user.key();
-        let was_found = RevokeToken { id: self.id, descendants: true }.plan_for(Some(&key), cx, change).await?;
+        let revoke = RevokeToken { id: self.id, descendants: true };
+        let was_found = revoke.plan_for(&cx.builtin.tokens, Some(&key), cx, change).await?;
         was_found.then_some(()).ok_or_else(|| Reason::NotFound.says("This account has no such token."))
     }
 }
@@ -164,13 +195,14 @@ pub struct GiveUpAccessToken {
 
 impl Action for GiveUpAccessToken {
     type Actor = ();
+    type Context = BuiltinContext;
     type Outcome = bool;
 
     fn authorize(_: &Context) -> Result<Self::Actor, Refusal> {
         Ok(())
     }
 
-    async fn plan(self, (): Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(self, (): Self::Actor, cx: &BuiltinContext, change: &mut Change) -> Result<Self::Outcome, Refusal> {
         let Some(token) = cx.actions.credentials.find_issued(&self.token).await? else { return Ok(true) };
         let is_own = token.provenance.account.user == self.account.user.key();
         if let Some(withdrawal) = token.withdrawal().filter(|_| is_own) {

@@ -28,6 +28,7 @@ pub enum SignOut {
 
 impl Action for SignOut {
     type Actor = ();
+    type Context = Context;
     type Outcome = Option<(SessionId, Session)>;
 
     fn authorize(_: &Context) -> Result<Self::Actor, Refusal> {
@@ -70,6 +71,7 @@ pub struct EndSession(pub String);
 
 impl Action for EndSession {
     type Actor = Option<Actor>;
+    type Context = Context;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
@@ -91,6 +93,7 @@ pub struct EndAllSessions(pub String);
 
 impl Action for EndAllSessions {
     type Actor = ();
+    type Context = Context;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
@@ -109,6 +112,7 @@ pub struct RevokeApp(pub String);
 
 impl Action for RevokeApp {
     type Actor = Actor;
+    type Context = Context;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
@@ -131,6 +135,7 @@ pub struct BindKey(pub String);
 
 impl Action for BindKey {
     type Actor = SessionId;
+    type Context = Context;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
@@ -157,6 +162,7 @@ pub struct AnswerTerminal {
 
 impl Action for AnswerTerminal {
     type Actor = Actor;
+    type Context = Context;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {

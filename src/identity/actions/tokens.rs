@@ -3,8 +3,9 @@
 use bytes::Bytes;
 use http::HeaderMap;
 
-use super::{Action, Actor, Context};
-use crate::identity::authority::{NewToken, TokenInfo, TokenOwner, TokenSecrets, User, UserKey};
+use super::{Action, Actor, BuiltinContext, Context};
+use crate::identity::authority::builtin::tokens::Tokens;
+use crate::identity::authority::{NewToken, Service, TokenInfo, TokenOwner, TokenSecrets, User, UserKey};
 use crate::identity::callers::has_signature;
 use crate::identity::changes::{Change, Step};
 use crate::identity::credentials::{CredentialId, Kind, Power, Reach, Wanted, Withdraw};
@@ -40,14 +41,14 @@ impl CreateToken {
             cx.actions.credentials.check_signature(&actor.who, headers, body, cx.now).await?;
         }
         let owner = service.map_or_else(|| actor.who.caller.user.clone(), |user| user.id(&cx.config));
-        let (token, secrets) = match cx.authority.external() {
-            Some(external) => {
+        let (token, secrets) = match &cx.authority.service {
+            Service::External(external) => {
                 let limits = minted.into_provenance().limits;
                 let new = NewToken { name, scopes: limits.scopes.unwrap_or_default(), expires_at: limits.until };
                 external.create_token(&owner, new, cx.now).await?
             }
-            None => {
-                let (new, token, secrets) = cx.builtin()?.tokens.prepare(minted, &owner, name, cx.now).await?;
+            Service::Builtin(builtin) => {
+                let (new, token, secrets) = builtin.tokens.prepare(minted, &owner, name, cx.now).await?;
                 if service.is_none() {
                     cx.sessions.keep_grant(&actor.user, token.expires_at.or(Some(Time::NEVER)), cx.now).await?;
                 }
@@ -68,6 +69,7 @@ impl CreateToken {
 
 impl Action for CreateToken {
     type Actor = Actor;
+    type Context = Context;
     type Outcome = (TokenInfo, TokenSecrets);
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
@@ -93,13 +95,13 @@ impl RevokeToken {
     /// False when there is no such token, or it is not `only` this user's.
     pub(super) async fn plan_for(
         self,
+        tokens: &Tokens,
         only: Option<&UserKey>,
         cx: &Context,
         change: &mut Change,
     ) -> Result<bool, Refusal> {
         let reach = if self.descendants { Reach::ItselfAndDescendants } else { Reach::Itself };
         let id = CredentialId::token(&self.id);
-        let tokens = &cx.builtin()?.tokens;
         let withdraw = match tokens.get(&self.id).await? {
             Some(judged) => Some(judged.token.withdrawal(reach)),
             None if self.descendants && keys::is_hex(&self.id, 32) => {
@@ -121,6 +123,7 @@ impl RevokeToken {
 
 impl Action for RevokeToken {
     type Actor = Option<Actor>;
+    type Context = Context;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
@@ -128,15 +131,17 @@ impl Action for RevokeToken {
     }
 
     async fn plan(self, only: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
-        let was_found = match cx.authority.external() {
+        let was_found = match &cx.authority.service {
             // Its tokens can make no others, and it knows them only by their owner.
-            Some(external) => {
+            Service::External(external) => {
                 let name = &cx.actor("tokens:write")?.who.caller.user.clone();
                 let was_revoked = external.revoke_token(name, &self.id, cx.now).await?;
                 change.audit(EventKind::TokenRevoked, name, format!("token {}", self.id));
                 was_revoked
             }
-            None => self.plan_for(only.as_ref().map(|actor| &actor.user), cx, change).await?,
+            Service::Builtin(builtin) => {
+                self.plan_for(&builtin.tokens, only.as_ref().map(|actor| &actor.user), cx, change).await?
+            }
         };
         was_found.then_some(()).ok_or_else(missing)
     }
@@ -147,6 +152,7 @@ pub struct RevokeAllTokens(pub String);
 
 impl Action for RevokeAllTokens {
     type Actor = Option<Actor>;
+    type Context = Context;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
@@ -158,23 +164,25 @@ impl Action for RevokeAllTokens {
         if own.is_none() {
             cx.caller("admin:tokens")?;
         }
-        if let Some(external) = cx.authority.external() {
-            if cx.is_trial {
-                return Ok(());
-            }
-            for token in cx.authority.tokens(TokenOwner { key: &external.user_key(&self.0), name: &self.0 }).await? {
-                if external.revoke_token(&self.0, &token.id, cx.now).await? {
-                    change.audit(EventKind::TokenRevoked, &self.0, format!("token {}", token.id));
+        match &cx.authority.service {
+            Service::External(_) if cx.is_trial => {}
+            Service::External(external) => {
+                for token in cx.authority.tokens(TokenOwner { key: &external.user_key(&self.0), name: &self.0 }).await?
+                {
+                    if external.revoke_token(&self.0, &token.id, cx.now).await? {
+                        change.audit(EventKind::TokenRevoked, &self.0, format!("token {}", token.id));
+                    }
                 }
             }
-            return Ok(());
+            Service::Builtin(builtin) => {
+                let user = match own {
+                    Some(user) => user,
+                    None => builtin.users.find_key(&self.0).await?,
+                };
+                change.withdraw(Withdraw::Tokens { user }, "");
+                change.audit(EventKind::UserUpdated, &self.0, "all tokens revoked");
+            }
         }
-        let user = match own {
-            Some(user) => user,
-            None => cx.builtin()?.users.find_key(&self.0).await?,
-        };
-        change.withdraw(Withdraw::Tokens { user }, "");
-        change.audit(EventKind::UserUpdated, &self.0, "all tokens revoked");
         Ok(())
     }
 }
@@ -188,15 +196,16 @@ pub struct SetTokenActive {
 
 impl Action for SetTokenActive {
     type Actor = ();
+    type Context = BuiltinContext;
     type Outcome = TokenInfo;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.caller("admin:tokens").map(drop)
     }
 
-    async fn plan(self, (): Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(self, (): Self::Actor, cx: &BuiltinContext, change: &mut Change) -> Result<Self::Outcome, Refusal> {
         let Self { id, active, descendants } = self;
-        let tokens = &cx.builtin()?.tokens;
+        let tokens = &cx.builtin.tokens;
         let judged = tokens.get(&id).await?.ok_or_else(missing)?;
         if active {
             // A token that rests on a factor could lead to removing one.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Action, Actions, Context, Request, factors, service_accounts, sessions, tokens, users};
+use super::{Action, Actions, Context, FromContext, Request, factors, service_accounts, sessions, tokens, users};
 use crate::platform::base::refusal::{Reason, Refusal};
 
 /// An action whose `plan` writes nothing in a trial.
@@ -26,8 +26,9 @@ impl Actions {
     pub async fn try_out<A: Triable>(self: &Arc<Self>, request: Request, action: A) -> Result<(), Refusal> {
         let cx = Context { is_trial: true, ..Context::new(self.clone(), request) };
         let actor = A::authorize(&cx)?;
+        let own = A::Context::from_context(&cx)?;
         let mut change = cx.new_change();
-        match Box::pin(action.plan(actor, &cx, &mut change)).await {
+        match Box::pin(action.plan(actor, &own, &mut change)).await {
             Err(refusal) if refusal.reason != Reason::StepUpRequired => Err(refusal),
             _ => Ok(()),
         }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Actor, Context, factors};
+use super::{Action, Actor, BuiltinContext, Context, factors};
 use crate::identity::authority::{NewUser, User, UserChange, UserKey};
 use crate::identity::callers::CredentialSource;
 use crate::identity::changes::{Change, Step};
@@ -22,7 +22,7 @@ pub struct WithLink {
     pub warnings: Vec<String>,
 }
 
-impl Context {
+impl BuiltinContext {
     async fn link_for(&self, admin: &Actor, user: &User) -> Result<String, Refusal> {
         let maker = self.maker(admin).await?;
         let wanted = Wanted::for_other(Kind::PasswordLink, user.as_recipient(&self.config));
@@ -30,7 +30,7 @@ impl Context {
         if self.is_trial {
             return Ok(String::new());
         }
-        let link = self.builtin()?.links.delegated(minted, &maker, user, self.now).await?;
+        let link = self.builtin.links.delegated(minted, &maker, user, self.now).await?;
         self.sessions.keep_grant(&admin.user, None, self.now).await.map(|_| link)
     }
 
@@ -42,7 +42,7 @@ impl Context {
     async fn deliver(&self, WithLink { user, link, warnings }: WithLink) -> WithLink {
         let username = &user.identity.subject;
         let mut was_sent = false;
-        let mailed = link.as_deref().and_then(|link| self.builtin().ok()?.links.for_mail(link));
+        let mailed = link.as_deref().and_then(|link| self.builtin.links.for_mail(link));
         if let Some((email, link)) = user.identity.email().zip(mailed.as_deref()) {
             let message = match user.password_hash {
                 Some(_) => Email::Reset { username, link },
@@ -59,15 +59,21 @@ pub struct CreateUser(pub NewUser);
 
 impl Action for CreateUser {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = WithLink;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         cx.give(&admin, Power::Password, &self.0.roles).await?;
-        let users = &cx.builtin()?.users;
+        let users = &cx.builtin.users;
         let user = users.prepare_user(self.0, cx.now).await?;
         users.check_names(&user, &admin.who.caller).await.map_err(|no| no.about(Input::Username))?;
         let link = match user.password_hash {
@@ -81,7 +87,7 @@ impl Action for CreateUser {
         Ok(WithLink { user, link, warnings })
     }
 
-    async fn finish(made: Self::Outcome, cx: &Context) -> Result<Self::Outcome, Refusal> {
+    async fn finish(made: Self::Outcome, cx: &BuiltinContext) -> Result<Self::Outcome, Refusal> {
         if let Some(email) = made.user.identity.email().filter(|_| made.link.is_none()) {
             cx.actions.changes.mailer.post(email, &Email::Welcome { username: &made.user.identity.subject });
         }
@@ -94,15 +100,21 @@ pub struct ImportUsers(pub String);
 
 impl Action for ImportUsers {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = usize;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         cx.give(&admin, Power::Password, &[]).await?;
-        let users = cx.builtin()?.users.prepare_import(&self.0, &admin.who.caller, cx.now).await?;
+        let users = cx.builtin.users.prepare_import(&self.0, &admin.who.caller, cx.now).await?;
         let mut roles: Vec<_> = users.iter().flat_map(|user| user.roles.clone()).collect();
         roles.sort();
         roles.dedup();
@@ -126,13 +138,19 @@ pub struct EditUser {
 
 impl Action for EditUser {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = User;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let found = cx.managed(&admin, &self.id).await?;
         self.plan_on(found, admin, cx, change).await
     }
@@ -143,12 +161,11 @@ impl EditUser {
         self,
         (key, old): (UserKey, User),
         admin: Actor,
-        cx: &Context,
+        cx: &BuiltinContext,
         change: &mut Change,
     ) -> Result<User, Refusal> {
         admin.who.caller.may_give(self.change.roles.as_deref().unwrap_or_default(), &cx.config.roles)?;
-        let edit =
-            cx.builtin()?.users.prepare_edit((&key, &old), self.change, (&admin.user, &admin.who.caller)).await?;
+        let edit = cx.builtin.users.prepare_edit((&key, &old), self.change, (&admin.user, &admin.who.caller)).await?;
         let mut new = old.clone();
         edit.apply(&mut new);
         let id = new.id(&cx.config);
@@ -192,13 +209,19 @@ pub struct AmendUser {
 
 impl Action for AmendUser {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = User;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         EditUser::authorize(cx)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let Self { mut edit, give, take } = self;
         let (key, old) = cx.managed(&admin, &edit.id).await?;
         if !(give.is_empty() && take.is_empty()) {
@@ -213,20 +236,26 @@ pub struct DeleteUser(pub String);
 
 impl Action for DeleteUser {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = ();
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let (key, user) = cx.managed(&admin, &self.0).await?;
         if !cx.config.accounts.allow_delete && !user.is_service_account() {
             let detail = "Deleting users is turned off. Disable them instead, or set `accounts.allow_delete`.";
             return Err(Reason::Forbidden.says(detail));
         }
         let disable = UserChange { disabled: Some(true), ..UserChange::default() };
-        let edit = cx.builtin()?.users.prepare_edit((&key, &user), disable, (&admin.user, &admin.who.caller)).await?;
+        let edit = cx.builtin.users.prepare_edit((&key, &user), disable, (&admin.user, &admin.who.caller)).await?;
         change.decide(Step::EditUser(edit));
         change.end_sessions(&key, None, "the user was deleted");
         // A provider's user may sign in afresh. Any other account's name stays taken.
@@ -245,13 +274,19 @@ const GIVEN: &str = "a password link was given to the admin";
 
 impl Action for SendPasswordLink {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = WithLink;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let (_, user) = cx.managed(&admin, &self.0).await?;
         if user.disabled {
             let detail =
@@ -264,7 +299,7 @@ impl Action for SendPasswordLink {
         Ok(WithLink { user, link: Some(link), warnings: Vec::new() })
     }
 
-    async fn finish(made: Self::Outcome, cx: &Context) -> Result<Self::Outcome, Refusal> {
+    async fn finish(made: Self::Outcome, cx: &BuiltinContext) -> Result<Self::Outcome, Refusal> {
         let made = cx.deliver(made).await;
         if made.link.is_some() && cx.can_mail(&made.user) {
             let event =
@@ -283,13 +318,19 @@ pub struct ResetAsCompromised(pub String);
 
 impl Action for ResetAsCompromised {
     type Actor = Actor;
+    type Context = BuiltinContext;
     type Outcome = WithLink;
 
     fn authorize(cx: &Context) -> Result<Self::Actor, Refusal> {
         cx.recent_actor(MANAGE_USERS)
     }
 
-    async fn plan(self, admin: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+    async fn plan(
+        self,
+        admin: Self::Actor,
+        cx: &BuiltinContext,
+        change: &mut Change,
+    ) -> Result<Self::Outcome, Refusal> {
         let (key, mut user) = cx.managed(&admin, &self.0).await?;
         let is_own = admin.user == key;
         if is_own && !matches!(admin.who.source, CredentialSource::Session { .. }) {
@@ -297,7 +338,7 @@ impl Action for ResetAsCompromised {
                           Sign in and do it, or ask another admin.";
             return Err(Reason::Forbidden.says(detail));
         }
-        let had_factors = !cx.authority.factors(&key).await?.is_empty();
+        let had_factors = !cx.builtin.factors.of(&key).await?.is_empty();
         if had_factors {
             factors::allow_reset(cx, &admin, &user).await?;
         }
@@ -307,7 +348,7 @@ impl Action for ResetAsCompromised {
             (Some(_), _) => None,
             (None, true) => {
                 let minted = cx.mint(&admin, Wanted::new(Kind::PasswordLink)).await?;
-                Some(cx.builtin()?.links.own(minted, &user, cx.now)?)
+                Some(cx.builtin.links.own(minted, &user, cx.now)?)
             }
             (None, false) => Some(cx.link_for(&admin, &user).await?),
         };

@@ -158,11 +158,12 @@ pub struct Authority {
     pub signer: Signer,
     /// RS256, and ES256.
     id_signers: [Signer; 2],
-    service: Service,
+    pub service: Service,
 }
 
-enum Service {
-    Builtin(Box<Builtin>),
+/// Who keeps the accounts. What both can do, each in its own way, matches on this.
+pub enum Service {
+    Builtin(Builtin),
     External(Arc<dyn ExternalAuthority>),
 }
 
@@ -174,7 +175,7 @@ impl Authority {
         external: Option<Arc<dyn ExternalAuthority>>,
     ) -> Self {
         let withdrawals = Arc::new(Withdrawals::new(records.clone()));
-        let builtin = || Service::Builtin(Builtin::new(&config, &records, &withdrawals).into());
+        let builtin = || Service::Builtin(Builtin::new(&config, &records, &withdrawals));
         let service = external.map_or_else(builtin, Service::External);
         let factors = match &service {
             Service::Builtin(builtin) => Some(builtin.factors.clone() as _),

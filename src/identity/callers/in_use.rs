@@ -25,10 +25,10 @@ impl Credentials {
                 Ok((session.provenance(&id), snapshot))
             }
             Place::Token => {
-                let judged = self.authority.builtin()?.tokens.get(id.within_place()).await?;
-                let judged = judged.ok_or_else(invalid_token)?;
+                let tokens = &self.authority.builtin()?.tokens;
+                let judged = tokens.get(id.within_place()).await?.ok_or_else(invalid_token)?;
                 let provenance = judged.provenance.clone();
-                Ok((provenance, self.validate_token(judged, now).await?.snapshot))
+                Ok((provenance, self.validate_token(tokens, judged, now).await?.snapshot))
             }
             Place::Secret => self.authority.builtin()?.services.secret_in_use(account, id.within_place(), now).await,
             Place::Issued => {

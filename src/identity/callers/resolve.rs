@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::{Credential, CredentialForm, CredentialSource, Credentials, ProviderTokens, VerifiedCredential};
-use crate::identity::authority::builtin::tokens::{JudgedToken, naming_token};
+use crate::identity::authority::builtin::tokens::{JudgedToken, Tokens, naming_token};
 use crate::identity::authority::{
-    ACCESS_AUDIENCE, ACCESS_TYPE, CallerSnapshot, ResolvedToken, SessionOwner, UserKey, invalid_jwt, older,
+    ACCESS_AUDIENCE, ACCESS_TYPE, CallerSnapshot, ResolvedToken, Service, SessionOwner, UserKey, invalid_jwt, older,
 };
 use crate::identity::session::{self, Holder, Session, SessionId};
 use crate::platform::base::refusal::{Reason, Refusal, Remedy};
@@ -130,13 +130,14 @@ impl Credentials {
 
     async fn resolve_token(&self, secret: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
         self.authority.check_token_form(secret)?;
-        let token = match self.authority.external() {
-            Some(external) => external.resolve_token(secret, now).await?,
-            None => {
-                let judged = self.authority.builtin()?.tokens.find(secret, now).await?;
+        let token = match &self.authority.service {
+            Service::External(external) => external.resolve_token(secret, now).await?,
+            Service::Builtin(builtin) => {
+                let judged = builtin.tokens.find(secret, now).await?;
                 let id = judged.token.id.clone();
                 let owner = judged.token.owner.clone();
-                self.validate_token(judged, now).await.map_err(|refusal| naming_token(refusal, &id, &owner))?
+                let valid = self.validate_token(&builtin.tokens, judged, now).await;
+                valid.map_err(|refusal| naming_token(refusal, &id, &owner))?
             }
         };
         let source = CredentialSource::Token {
@@ -147,9 +148,14 @@ impl Credentials {
         Ok(VerifiedCredential::new(token.snapshot, source, Time::NEVER, token.touch_at))
     }
 
-    pub(super) async fn validate_token(&self, judged: JudgedToken, now: Time) -> Result<ResolvedToken, Refusal> {
+    pub(super) async fn validate_token(
+        &self,
+        tokens: &Tokens,
+        judged: JudgedToken,
+        now: Time,
+    ) -> Result<ResolvedToken, Refusal> {
         let due_at = self.sessions.recheck_user(&judged.token.user, now).await?;
-        let mut resolved = self.authority.builtin()?.tokens.validate(judged, now).await?;
+        let mut resolved = tokens.validate(judged, now).await?;
         resolved.snapshot.fresh_until = resolved.snapshot.fresh_until.min(due_at);
         Ok(resolved)
     }

@@ -48,8 +48,9 @@ impl Credentials {
 
     /// For signing a callback to a token's holder, which is done only while the token itself would be let in.
     pub async fn callback_secret(&self, token_id: &str, now: Time) -> Result<Option<SigningSecret>, Refusal> {
-        let Some(token) = self.authority.builtin()?.tokens.get(token_id).await? else { return Ok(None) };
-        match self.validate_token(token, now).await {
+        let tokens = &self.authority.builtin()?.tokens;
+        let Some(token) = tokens.get(token_id).await? else { return Ok(None) };
+        match self.validate_token(tokens, token, now).await {
             Ok(good) => Ok(good.signing_secret),
             Err(fault) if fault.is_fault() => Err(fault),
             Err(_) => Ok(None),

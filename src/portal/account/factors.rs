@@ -9,9 +9,11 @@ use crate::identity::actions::Actor;
 use crate::identity::actions::factors::{
     AddFactor, Enrolment, Owner, RemoveFactor, RenewRecoveryCodes, ResetFactors, session_of,
 };
-use crate::identity::authority::{Authority, NewTotp};
-use crate::identity::session::SessionId;
+use crate::identity::authority::NewTotp;
+use crate::identity::authority::builtin::factors::SecondFactors;
+use crate::identity::session::{SessionId, Sessions};
 use crate::platform::base::refusal::Refusal;
+use crate::platform::store::Records;
 use crate::platform::web::ResponseFormat;
 use crate::policy::Caller;
 use crate::portal::admin::resume;
@@ -26,8 +28,13 @@ pub async fn session_holder(call: &Call) -> Result<(Actor, SessionId), Refusal> 
 }
 
 /// For offering a new factor, which only its user's recent session may add.
-pub async fn owner(call: &Call, services: &Services, account: &Actor) -> Result<Owner, Refusal> {
-    Owner::check(&account.who, &call.config, &services.authority, &services.sessions, call.now).await
+pub async fn owner(
+    call: &Call,
+    factors: &SecondFactors,
+    sessions: &Sessions,
+    account: &Actor,
+) -> Result<Owner, Refusal> {
+    Owner::check(&account.who, &call.config, factors, sessions, call.now).await
 }
 
 /// As the user knows their account.
@@ -37,9 +44,9 @@ pub fn account_name(caller: &Caller) -> &str {
 
 /// One's own second factors
 #[utoipa::path(get, path = "/factors", operation_id = "listFactors", responses((status = 200, body = FactorList)))]
-pub async fn list(call: Call, authority: Use<Authority>) -> Answer {
+pub async fn list(call: Call, factors: Use<SecondFactors>) -> Answer {
     let account = call.account("account:read").await?;
-    json(StatusCode::OK, &FactorList::from(authority.builtin()?.factors.of(&account.user).await?))
+    json(StatusCode::OK, &FactorList::from(factors.of(&account.user).await?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -52,12 +59,17 @@ struct TotpEnrolment<'a> {
 
 /// Start to add an authenticator app. It counts once it is confirmed
 #[utoipa::path(post, path = "/factors/totp", operation_id = "createTotp", responses((status = 201, body = TotpEnrolment)))]
-pub async fn create_totp(call: Call, services: State<Services>) -> Answer {
+pub async fn create_totp(
+    call: Call,
+    factors: Use<SecondFactors>,
+    sessions: Use<Sessions>,
+    records: Use<Records>,
+) -> Answer {
     let (account, _) = session_holder(&call).await?;
-    owner(&call, &services, &account).await?;
+    owner(&call, &factors, &sessions, &account).await?;
     call.limit_sign_ins()?;
     let new = NewTotp::new(&account.user, call.now);
-    services.records.put(&new.id, &new).await?;
+    records.put(&new.id, &new).await?;
     let uri = new.secret.uri(&call.config.site.name, account_name(&account.who.caller));
     json(StatusCode::CREATED, &TotpEnrolment { id: &new.id, secret: new.secret.expose(), uri })
 }

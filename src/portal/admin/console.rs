@@ -8,8 +8,9 @@ use http::{Method, StatusCode};
 
 use super::lookup::find_user;
 use super::{audit, forms, lists, offers, questions, resume, service_accounts, users};
-use crate::identity::authority::User;
+use crate::identity::authority::builtin::service_accounts::ServiceAccounts;
 use crate::identity::authority::builtin::users::SERVICE;
+use crate::identity::authority::{Builtin, User};
 use crate::platform::base::refusal::{Reason, Refusal, Remedy};
 use crate::policy::authorize_endpoint;
 use crate::portal::account::{session, tokens};
@@ -111,22 +112,10 @@ pub async fn admin_tab(call: Call, services: State<Services>, Named(tab): Named)
     // The form may have taken the reader's own role away.
     let Ok(who) = call.caller(permission).await else { return Box::pin(account_page(&call, &services, outcome)).await };
     let frame = Frame::new(&call.config, &who.caller, &call.target, outcome);
-    if let Some(user) = subject(&call, &services, &tab, &frame.outcome).await? {
-        return match user.is_service_account() {
-            true => Box::pin(service_account_page(&call, &services, frame, &user)).await,
-            false => Box::pin(user_page(&call, &services, frame, &user)).await,
-        };
-    }
     let everyone = || call.parameters().map(|given| OwnerFilter { all: true, ..given });
     Ok(match tab.as_str() {
-        "user" => return Err(no_such_user(&frame)),
-        "users" => {
-            let find = users::find(&call, &services.authority);
-            lists::show(&call, lists::USER_FILTERS, find, |list| console::users(frame, list)).await?
-        }
-        "service-accounts" => {
-            lists::check(&call, &["name"])?;
-            console::service_accounts(frame, service_accounts::all(&call, &services.authority).await?)
+        "user" | "users" | "service-accounts" => {
+            Box::pin(accounts_tab(&call, &services, services.authority.builtin()?, frame, &tab)).await?
         }
         "sessions" => {
             let find = async { session::find(&call, &services.authority, &services.sessions, &everyone()?).await };
@@ -143,6 +132,24 @@ pub async fn admin_tab(call: Call, services: State<Services>, Named(tab): Named)
     })
 }
 
+async fn accounts_tab(call: &Call, services: &Services, builtin: &Builtin, frame: Frame<'_>, tab: &str) -> Answer {
+    match (subject(call, services, tab, &frame.outcome).await?, tab) {
+        (Some(user), _) if user.is_service_account() => {
+            Box::pin(service_account_page(call, services, &builtin.services, frame, &user)).await
+        }
+        (Some(user), _) => Box::pin(user_page(call, services, frame, &user)).await,
+        (None, "user") => Err(no_such_user(&frame)),
+        (None, "users") => {
+            let find = users::find(call, &builtin.users);
+            lists::show(call, lists::USER_FILTERS, find, |list| console::users(frame, list)).await
+        }
+        (None, _) => {
+            lists::check(call, &["name"])?;
+            Ok(console::service_accounts(frame, service_accounts::all(call, &builtin.services).await?))
+        }
+    }
+}
+
 fn no_such_user(frame: &Frame<'_>) -> Refusal {
     let list = frame.admin_link("users", "search", "");
     Reason::NotFound.says("There is no such user.").with(Remedy::Link("All users", list.into()))
@@ -157,7 +164,7 @@ async fn subject(call: &Call, services: &Services, tab: &str, outcome: &Outcome)
         _ => None,
     };
     match id {
-        Some(id) => services.authority.builtin().and(find_user(call, &services.authority, &id).await),
+        Some(id) => find_user(call, &services.authority, &id).await,
         None => Ok(None),
     }
 }
@@ -173,10 +180,16 @@ async fn user_page(call: &Call, services: &Services, mut frame: Frame<'_>, user:
     Ok(console::user(frame, view, user.groups(&call.config), factors, offers))
 }
 
-async fn service_account_page(call: &Call, services: &Services, mut frame: Frame<'_>, user: &User) -> Answer {
+async fn service_account_page(
+    call: &Call,
+    services: &Services,
+    accounts: &ServiceAccounts,
+    mut frame: Frame<'_>,
+    user: &User,
+) -> Answer {
     let name = &user.identity.subject;
-    let view = service_accounts::view(call, &services.authority, name).await?;
-    let tokens = service_accounts::tokens_of(call, &services.authority, name).await?;
+    let view = service_accounts::view(call, accounts, name).await?;
+    let tokens = service_accounts::tokens_of(call, &services.authority, accounts, name).await?;
     let offers = offers::for_service_account(call, &view, &tokens).await;
     frame.token_owner = user.caller(&call.config).ok();
     frame.here = frame.admin_link("service-accounts", "name", name);

@@ -84,7 +84,8 @@ async fn last_factor(call: &Call, services: &Services, id: &str) -> Result<Optio
 }
 
 async fn last_secret(call: &Call, services: &Services, id: &str) -> Result<Option<Question>, Refusal> {
-    let account = service_accounts::view(call, &services.authority, &call.query("name").unwrap_or_default()).await?;
+    let accounts = &services.authority.builtin()?.services;
+    let account = service_accounts::view(call, accounts, &call.query("name").unwrap_or_default()).await?;
     if !matches!(account.secrets.as_slice(), [only] if only.id == id) {
         return Ok(None);
     }

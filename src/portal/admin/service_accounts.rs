@@ -8,6 +8,7 @@ use crate::identity::actions::service_accounts::{
     AddSecret, CreateServiceAccount, CreateServiceToken, RemoveSecret, RevokeServiceToken,
 };
 use crate::identity::actions::users::{DeleteUser, EditUser};
+use crate::identity::authority::builtin::service_accounts::ServiceAccounts;
 use crate::identity::authority::{Authority, ServiceAccount, TokenOwner, UserChange};
 use crate::platform::base::refusal::Refusal;
 use crate::policy::MANAGE_USERS;
@@ -40,20 +41,20 @@ struct NewClientSecret {
 }
 
 /// By its name, its id or its client id.
-async fn account(call: &Call, authority: &Authority, name: &str) -> Result<ServiceAccount, Refusal> {
+async fn account(call: &Call, accounts: &ServiceAccounts, name: &str) -> Result<ServiceAccount, Refusal> {
     call.caller(MANAGE_USERS).await?;
-    authority.builtin()?.services.get(ServiceAccount::name_in(name).unwrap_or(name), call.now).await
+    accounts.get(ServiceAccount::name_in(name).unwrap_or(name), call.now).await
 }
 
 /// The service accounts
 #[utoipa::path(get, path = "/service-accounts", operation_id = "listServiceAccounts", responses((status = 200, body = ServiceAccountList)))]
-pub async fn list(call: Call, authority: Use<Authority>) -> Answer {
-    json(StatusCode::OK, &all(&call, &authority).await?)
+pub async fn list(call: Call, accounts: Use<ServiceAccounts>) -> Answer {
+    json(StatusCode::OK, &all(&call, &accounts).await?)
 }
 
-pub async fn all(call: &Call, authority: &Authority) -> Result<ServiceAccountList, Refusal> {
+pub async fn all(call: &Call, accounts: &ServiceAccounts) -> Result<ServiceAccountList, Refusal> {
     call.caller(MANAGE_USERS).await?;
-    let accounts = authority.builtin()?.services.all(call.now).await?;
+    let accounts = accounts.all(call.now).await?;
     Ok(ServiceAccountList {
         service_accounts: accounts.iter().map(|account| ServiceAccountView::new(account, &call.config)).collect(),
     })
@@ -61,12 +62,12 @@ pub async fn all(call: &Call, authority: &Authority) -> Result<ServiceAccountLis
 
 /// One service account
 #[utoipa::path(get, path = "/service-accounts/{name}", operation_id = "getServiceAccount", params(("name" = String, Path)), responses((status = 200, body = ServiceAccountView)))]
-pub async fn show(call: Call, authority: Use<Authority>, Named(name): Named) -> Answer {
-    json(StatusCode::OK, &view(&call, &authority, &name).await?)
+pub async fn show(call: Call, accounts: Use<ServiceAccounts>, Named(name): Named) -> Answer {
+    json(StatusCode::OK, &view(&call, &accounts, &name).await?)
 }
 
-pub async fn view(call: &Call, authority: &Authority, name: &str) -> Result<ServiceAccountView, Refusal> {
-    Ok(ServiceAccountView::new(&account(call, authority, name).await?, &call.config))
+pub async fn view(call: &Call, accounts: &ServiceAccounts, name: &str) -> Result<ServiceAccountView, Refusal> {
+    Ok(ServiceAccountView::new(&account(call, accounts, name).await?, &call.config))
 }
 
 /// Create a service account. Its secret is in this answer alone
@@ -79,8 +80,8 @@ pub async fn create(call: Call) -> Answer {
 
 /// Change a service account's roles, or disable or enable it
 #[utoipa::path(patch, path = "/service-accounts/{name}", operation_id = "updateServiceAccount", params(("name" = String, Path)), request_body = ServiceAccountChange, responses((status = 200, body = ServiceAccountView)))]
-pub async fn update(call: Call, authority: Use<Authority>, Named(name): Named) -> Answer {
-    let ServiceAccount { user, secrets } = account(&call, &authority, &name).await?;
+pub async fn update(call: Call, accounts: Use<ServiceAccounts>, Named(name): Named) -> Answer {
+    let ServiceAccount { user, secrets } = account(&call, &accounts, &name).await?;
     let ServiceAccountChange { roles, disabled } = call.json()?;
     let user = call
         .act(EditUser { id: user.id(&call.config), change: UserChange { roles, disabled, ..UserChange::default() } })
@@ -90,8 +91,8 @@ pub async fn update(call: Call, authority: Use<Authority>, Named(name): Named) -
 
 /// Delete a service account. Its name stays taken
 #[utoipa::path(delete, path = "/service-accounts/{name}", operation_id = "deleteServiceAccount", params(("name" = String, Path)), responses((status = 204)))]
-pub async fn delete(call: Call, authority: Use<Authority>, Named(name): Named) -> Answer {
-    call.act(DeleteUser(view(&call, &authority, &name).await?.id)).await.and_then(|()| done())
+pub async fn delete(call: Call, accounts: Use<ServiceAccounts>, Named(name): Named) -> Answer {
+    call.act(DeleteUser(view(&call, &accounts, &name).await?.id)).await.and_then(|()| done())
 }
 
 /// Add a client secret, which works beside the other. It is in this answer alone
@@ -112,12 +113,22 @@ pub async fn delete_secret(call: Call, Named((account, id)): Named<(String, Stri
 
 /// A service account's tokens
 #[utoipa::path(get, path = "/service-accounts/{name}/tokens", operation_id = "listServiceTokens", params(("name" = String, Path)), responses((status = 200, body = TokenList)))]
-pub async fn list_tokens(call: Call, authority: Use<Authority>, Named(name): Named) -> Answer {
-    json(StatusCode::OK, &tokens_of(&call, &authority, &name).await?)
+pub async fn list_tokens(
+    call: Call,
+    authority: Use<Authority>,
+    accounts: Use<ServiceAccounts>,
+    Named(name): Named,
+) -> Answer {
+    json(StatusCode::OK, &tokens_of(&call, &authority, &accounts, &name).await?)
 }
 
-pub async fn tokens_of(call: &Call, authority: &Authority, name: &str) -> Result<TokenList, Refusal> {
-    let user = account(call, authority, name).await?.user;
+pub async fn tokens_of(
+    call: &Call,
+    authority: &Authority,
+    accounts: &ServiceAccounts,
+    name: &str,
+) -> Result<TokenList, Refusal> {
+    let user = account(call, accounts, name).await?.user;
     let tokens = authority.tokens(TokenOwner { key: &user.key(), name: &user.id(&call.config) }).await?;
     Ok(TokenList { tokens: tokens::views(call, authority, tokens).await?, ..TokenList::default() })
 }

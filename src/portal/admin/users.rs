@@ -9,8 +9,8 @@ use utoipa::ToSchema;
 use crate::identity::actions::users::{
     CreateUser, DeleteUser, EditUser, ImportUsers, ResetAsCompromised, SendPasswordLink, WithLink,
 };
-use crate::identity::authority::builtin::users::user_file;
-use crate::identity::authority::{Authority, NewUser, UserChange};
+use crate::identity::authority::builtin::users::{Users, user_file};
+use crate::identity::authority::{NewUser, UserChange};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::keys;
 use crate::platform::web::headers;
@@ -40,24 +40,24 @@ pub async fn roles(call: Call) -> Answer {
 /// List or search users
 #[utoipa::path(get, path = "/users", operation_id = "listUsers",
     params(("search" = Option<String>, Query, nullable = false, description = "An id, a username or an email, or part of one; or an app's `sub`"), Paging), responses((status = 200, body = UserList)))]
-pub async fn list(call: Call, authority: Use<Authority>) -> Answer {
-    json(StatusCode::OK, &find(&call, &authority).await?)
+pub async fn list(call: Call, users: Use<Users>) -> Answer {
+    json(StatusCode::OK, &find(&call, &users).await?)
 }
 
-pub async fn find(call: &Call, authority: &Authority) -> Result<UserList, Refusal> {
+pub async fn find(call: &Call, users: &Users) -> Result<UserList, Refusal> {
     call.caller(MANAGE_USERS).await?;
     let paging = call.parameters::<Paging>()?;
     let search = call.query("search");
     let search = search.as_deref().map(str::trim).filter(|text| !text.is_empty());
-    let page = authority.builtin()?.users.list(search, paging.window()?).await?;
+    let page = users.list(search, paging.window()?).await?;
     Ok(UserList::new(page, |user| UserView::new(&user, &call.config)))
 }
 
 /// One user
 #[utoipa::path(get, path = "/users/{id}", operation_id = "getUser", params(("id" = String, Path)), responses((status = 200, body = UserView)))]
-pub async fn show(call: Call, authority: Use<Authority>, Named(id): Named) -> Answer {
+pub async fn show(call: Call, users: Use<Users>, Named(id): Named) -> Answer {
     call.caller(MANAGE_USERS).await?;
-    json(StatusCode::OK, &UserView::new(&authority.builtin()?.users.find(&id).await?.1, &call.config))
+    json(StatusCode::OK, &UserView::new(&users.find(&id).await?.1, &call.config))
 }
 
 /// Create a password account, or invite someone to one

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::token::{filled, form};
 use crate::identity::authority::ServiceAccount;
-use crate::identity::authority::builtin::service_accounts::ClientSecret;
+use crate::identity::authority::builtin::service_accounts::{ClientSecret, ServiceAccounts};
 use crate::identity::oauth::{ClientProof, OAuthError};
 use crate::platform::audit::{Event, EventKind};
 use crate::platform::base::refusal::Refusal;
@@ -75,18 +75,20 @@ pub(super) async fn authenticate(call: &Call, services: &Services) -> Result<Str
     services.oauth.authenticate(&proof).await.map(|()| proof.id)
 }
 
-/// Returns the account, and the secret that it gave.
-pub(super) async fn authenticate_service(
+/// Returns the account, the secret that it gave, and where both are kept.
+pub(super) async fn authenticate_service<'a>(
     call: &Call,
-    services: &Services,
-) -> Result<(ServiceAccount, ClientSecret), OAuthError> {
+    services: &'a Services,
+) -> Result<(ServiceAccount, ClientSecret, &'a ServiceAccounts), OAuthError> {
     let proof = client_proof(call)?;
     let Some(name) = ServiceAccount::name_in(&proof.id) else {
         services.oauth.authenticate(&proof).await?;
         return Err(OAuthError::new("unauthorized_client", "Only a service account may do this."));
     };
-    let account = match async { services.authority.builtin()?.services.get(name, call.now).await }.await {
-        Err(refusal) if !refusal.is_fault() => return Err(proof.refused("there is no such service account")),
+    let unknown = || proof.refused("there is no such service account");
+    let accounts = &services.authority.builtin().map_err(|_| unknown())?.services;
+    let account = match accounts.get(name, call.now).await {
+        Err(refusal) if !refusal.is_fault() => return Err(unknown()),
         found => found?,
     };
     let refused = |cause: &str| {
@@ -104,6 +106,6 @@ pub(super) async fn authenticate_service(
         .caller(&call.config)
         .and_then(|caller| caller.require_login())
         .map_err(|no| refused(&no.to_string()))?;
-    services.authority.builtin()?.services.note_use(&account.user.key(), &secret, call.client.address, call.now).await;
-    Ok((account, secret))
+    accounts.note_use(&account.user.key(), &secret, call.client.address, call.now).await;
+    Ok((account, secret, accounts))
 }

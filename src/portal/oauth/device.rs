@@ -5,7 +5,6 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{OAuthAnswer, token};
-use crate::identity::authority::Authority;
 use crate::identity::oauth::{OAuthError, OPENID_SCOPES};
 use crate::identity::session::TerminalGrant;
 use crate::identity::session::device::{DeviceRequest, LIFE, Stage};
@@ -24,8 +23,7 @@ pub fn base(call: &Call) -> String {
     format!("{}{}", call.api_origin(), config.site.prefix)
 }
 
-pub(super) fn require_device_flow(call: &Call, authority: &Authority) -> Result<(), Refusal> {
-    authority.builtin()?;
+pub(super) fn require_device_flow(call: &Call) -> Result<(), Refusal> {
     let off = || {
         Reason::NotFound.says("Signing in from a terminal is turned off here.").because("`api.device_flow` is false")
     };
@@ -43,8 +41,8 @@ fn bad(code: &'static str, detail: &'static str) -> OAuthAnswer {
     Err(OAuthError::new(code, detail))
 }
 
-pub async fn open(call: Call, authority: Use<Authority>, records: Use<Records>) -> OAuthAnswer {
-    require_device_flow(&call, &authority).map_err(|refusal| OAuthError { code: None, refusal })?;
+pub async fn open(call: Call, records: Use<Records>) -> OAuthAnswer {
+    require_device_flow(&call).map_err(|refusal| OAuthError { code: None, refusal })?;
     call.limit_sign_ins()?;
     let Ok(form) = call.form::<Form>() else { return bad("invalid_request", "The form is malformed.") };
     if !(1..=64).contains(&form.client_id.len()) || !form.client_id.bytes().all(|b| b.is_ascii_graphic()) {

@@ -15,7 +15,7 @@ use crate::portal::pages::{self, Consent, Decision, Question};
 use crate::portal::{Answer, Call, Services};
 
 pub async fn ask(call: Call, services: State<Services>) -> Answer {
-    require_device_flow(&call, &services.authority)?;
+    require_device_flow(&call)?;
     let (account, _) = call.browser_session().await?;
     call.check_may_make(&account.who, Kind::Terminal).await?;
     match call.query("user_code") {
@@ -25,7 +25,7 @@ pub async fn ask(call: Call, services: State<Services>) -> Answer {
 }
 
 pub async fn answer(call: Call, services: State<Services>) -> Answer {
-    require_device_flow(&call, &services.authority)?;
+    require_device_flow(&call)?;
     let decision = call.form::<Decision>();
     let in_form = decision.as_ref().ok().and_then(|decision| decision.user_code.clone());
     let typed = in_form.or(call.query("user_code")).unwrap_or_default();

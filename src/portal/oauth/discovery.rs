@@ -84,7 +84,6 @@ pub async fn resource(call: Call) -> Answer {
 }
 
 pub async fn server(call: Call, authority: Use<Authority>) -> Answer {
-    authority.builtin()?;
     let site = &call.config.site;
     let origin = site
         .origin_of(&call.target.host)

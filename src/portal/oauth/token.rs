@@ -147,7 +147,7 @@ async fn refresh(call: &Call, services: &Services, form: &Form) -> Result<Tokens
 }
 
 async fn for_service(call: &Call, services: &Services, form: &Form) -> Result<Tokens, OAuthError> {
-    let (account, secret) = authenticate_service(call, services).await?;
+    let (account, secret, accounts) = authenticate_service(call, services).await?;
     let held = secret.scopes.as_ref().map(|held| held.iter().map(Scope::as_str).collect::<Vec<_>>().join(" "));
     let scope = filled(form.scope.trim()).or(held.as_deref()).unwrap_or("*");
     let scopes = scope.split_whitespace().map(|scope| Scope::try_from(scope.to_owned())).collect::<Result<Vec<_>, _>>();
@@ -155,7 +155,6 @@ async fn for_service(call: &Call, services: &Services, form: &Form) -> Result<To
     let scopes = scopes
         .ok_or_else(|| OAuthError::new("invalid_scope", "`scope` must be up to 100 patterns, such as `app:read`."))?;
     let life = call.config.session.token_lifetime.0.min(call.now.until(secret.expires_at.unwrap_or(Time::NEVER)));
-    let accounts = &services.authority.builtin()?.services;
     let wish = AccessWish { scopes, resource: resource(call)?.cloned(), until: call.now + life };
     let issued = accounts.issue_token(&account, &secret, wish, &services.authority.minter, call.now).await;
     let access_token = issued.map_err(|no| match no.reason {
@@ -183,7 +182,7 @@ pub async fn revoke(call: Call, services: State<Services>) -> OAuthAnswer {
     let token = filled(&form.token).ok_or_else(|| OAuthError::new("invalid_request", "`token` is missing."))?;
     let another = || OAuthError::of("invalid_grant", Reason::AuthInvalid.says("This token is another client's."));
     if Issued::has_form(token) {
-        let (account, _) = guarded(&call, authenticate_service(&call, &services)).await?;
+        let (account, ..) = guarded(&call, authenticate_service(&call, &services)).await?;
         call.act_as_visitor(GiveUpAccessToken { account, token: token.into() })
             .await?
             .then_some(())

@@ -3,6 +3,7 @@
 use serde::Deserialize;
 
 use crate::identity::actions::factors::{AddFactor, Enrolment};
+use crate::identity::authority::builtin::factors::SecondFactors;
 use crate::identity::authority::{Factor, Factors, NewTotp, PasskeyAnswer, UserKey};
 use crate::identity::sign_in::FactorAnswer;
 use crate::platform::base::refusal::{Reason, Refusal, Requirement};
@@ -117,10 +118,10 @@ impl<'a> Forms<'a> {
     }
 
     /// After a wrong code or a reload it shows the same key, which the app already has.
-    async fn offer_totp(&self, form: Option<&Submitted>) -> Result<TotpOffer, Refusal> {
+    async fn offer_totp(&self, second_factors: &SecondFactors, form: Option<&Submitted>) -> Result<TotpOffer, Refusal> {
         let new = match form.and_then(|form| self.new_totp(form)) {
             Some(sent) if self.factors.find(&sent.id).is_err() => sent,
-            _ => self.services.authority.builtin()?.factors.offer_totp(self.user, self.viewer, self.call.now).await?,
+            _ => second_factors.offer_totp(self.user, self.viewer, self.call.now).await?,
         };
         let sealed = self.services.records.sealer().seal_text(NEW_TOTP, &new)?;
         let uri = new.secret.uri(&self.call.config.site.name, self.name);
@@ -129,17 +130,17 @@ impl<'a> Forms<'a> {
 
     pub async fn offer(
         &self,
+        second_factors: &SecondFactors,
         intro: &'static str,
         failed: Option<(&Submitted, Refusal)>,
     ) -> Result<NewFactorPage<'a>, Refusal> {
-        let builtin = self.services.authority.builtin()?;
         let form = failed.as_ref().map(|(form, _)| *form);
         let totp = match self.require {
             Some(Requirement::Passkey) => None,
-            Some(Requirement::SecondFactor) | None => Some(self.offer_totp(form).await?),
+            Some(Requirement::SecondFactor) | None => Some(self.offer_totp(second_factors, form).await?),
         };
         let passkey = match self.check_passkeys() {
-            Ok(()) => Ok(builtin.factors.ask_for_new_passkey(self.user, self.name, self.factors, self.call.now)?),
+            Ok(()) => Ok(second_factors.ask_for_new_passkey(self.user, self.name, self.factors, self.call.now)?),
             Err(why) => Err(why),
         };
         Ok(NewFactorPage {
@@ -157,9 +158,8 @@ impl<'a> Forms<'a> {
     }
 
     /// For when a factor has been added. A failure here must not keep its recovery codes from being shown.
-    pub async fn forget_offer(&self) {
-        let forget = async { self.services.authority.builtin()?.factors.forget_offer(self.viewer).await };
-        if let Err(fault) = forget.await {
+    pub async fn forget_offer(&self, second_factors: &SecondFactors) {
+        if let Err(fault) = second_factors.forget_offer(self.viewer).await {
             tracing::warn!(reason = fault.to_string(), "the key of an enrolment page could not be removed");
         }
     }

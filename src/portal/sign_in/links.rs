@@ -6,7 +6,9 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use crate::identity::actions::passwords::UseLink;
-use crate::identity::authority::{Authority, LinkProof};
+use crate::identity::authority::LinkProof;
+use crate::identity::authority::builtin::links::Links;
+use crate::identity::authority::builtin::users::Users;
 use crate::identity::sign_in::SignIn;
 use crate::platform::base::refusal::{Reason, Refusal, Remedy};
 use crate::platform::mail::Mailer;
@@ -16,8 +18,8 @@ use crate::portal::pages::{self, Form, FormError, Heading, Message};
 use crate::portal::sign_in::browser::{finish_link, return_address, signed_in};
 use crate::portal::{Answer, Call, Use, done};
 
-fn require_mail(call: &Call, authority: &Authority) -> Result<(), Refusal> {
-    authority.builtin()?.users.password_settings()?;
+fn require_mail(call: &Call, users: &Users) -> Result<(), Refusal> {
+    users.password_settings()?;
     let none = || Reason::NotFound.says("No email is sent from here. Ask an administrator for a link.");
     call.config.smtp.as_ref().map(drop).ok_or_else(none)
 }
@@ -86,13 +88,13 @@ struct Forgotten {
     email: Option<String>,
 }
 
-pub async fn forgot_page(call: Call, authority: Use<Authority>) -> Answer {
-    require_mail(&call, &authority).map(|()| Form::forgot(&call.config, "", &return_address(&call)).show())
+pub async fn forgot_page(call: Call, users: Use<Users>) -> Answer {
+    require_mail(&call, &users).map(|()| Form::forgot(&call.config, "", &return_address(&call)).show())
 }
 
 /// Email a reset link, if there is such an account
 #[utoipa::path(post, path = "/password/forgot", operation_id = "forgotPassword", security(()), request_body = Forgotten, responses((status = 202)))]
-pub async fn forgot(call: Call, authority: Use<Authority>, records: Use<Records>, mailer: Use<Mailer>) -> Answer {
+pub async fn forgot(call: Call, links: Use<Links>, records: Use<Records>, mailer: Use<Mailer>) -> Answer {
     call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
     let given = call.form_or_json::<Forgotten>()?;
     let to = return_address(&call);
@@ -109,8 +111,7 @@ pub async fn forgot(call: Call, authority: Use<Authority>, records: Use<Records>
     let moved = call.clone();
     let work = async move {
         if moved.config.smtp.is_some()
-            && let Some(event) =
-                authority.builtin()?.links.mail_reset_link(login.trim(), &to, &mailer, moved.now).await?
+            && let Some(event) = links.mail_reset_link(login.trim(), &to, &mailer, moved.now).await?
         {
             moved.audit.record(event.from(&moved.client));
         }
@@ -137,37 +138,35 @@ pub(super) struct ByLink {
     _username: Option<String>,
 }
 
-fn read_link(call: &Call, authority: &Authority, token: &str) -> Result<EmailedLink, Refusal> {
-    let links = &authority.builtin()?.links;
+fn read_link(call: &Call, users: &Users, links: &Links, token: &str) -> EmailedLink {
     // One that has expired may never have been used, which its owner must be told.
     let owner = links.open(token, call.now).ok().map(|link| link.username);
     let to = links.read(token).and_then(|link| link.return_to);
     let to = ReturnAddress::new(to.as_deref(), &call.config.site);
-    Ok(EmailedLink { owner, to, renew_at: require_mail(call, authority).is_ok().then_some("/password/forgot") })
+    EmailedLink { owner, to, renew_at: require_mail(call, users).is_ok().then_some("/password/forgot") }
 }
 
-pub async fn reset_page(call: Call, authority: Use<Authority>) -> Answer {
+pub async fn reset_page(call: Call, users: Use<Users>, links: Use<Links>) -> Answer {
     call.limit_sign_ins()?;
     let token = call.query("token").unwrap_or_default();
-    match call.actions.open_link(&token, call.now).await {
+    match call.actions.open_link(&links, &token, call.now).await {
         Ok(good) => Ok(Form::reset(&call.config, &token, &good.username).show()),
-        Err(refusal) => read_link(&call, &authority, &token)?.refuse(&call, refusal).await,
+        Err(refusal) => read_link(&call, &users, &links, &token).refuse(&call, refusal).await,
     }
 }
 
 /// Choose a password with a link's token, which ends all of the user's sessions
 #[utoipa::path(post, path = "/password/reset", operation_id = "resetPassword", security(()), request_body = ByLink, responses((status = 204)))]
-pub async fn reset(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
+pub async fn reset(call: Call, users: Use<Users>, links: Use<Links>, sign_in: Use<SignIn>) -> Answer {
     call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
-    authority.builtin()?;
     let ByLink { token, password, .. } = call.form_or_json()?;
-    let link = read_link(&call, &authority, &token)?;
+    let link = read_link(&call, &users, &links, &token);
     let refusal = match call.act_as_visitor(UseLink { token: token.clone(), password }).await {
         Ok(chosen) => return finish(&call, &sign_in, chosen.proof, &link.to).await,
         Err(refusal) if refusal.is_fault() || !call.is_form() => return Err(refusal),
         Err(refusal) => refusal,
     };
-    match call.actions.open_link(&token, call.now).await {
+    match call.actions.open_link(&links, &token, call.now).await {
         Ok(good) => Ok(Form::reset(&call.config, &token, &good.username).again(FormError::at("password", refusal))),
         Err(dead) => link.refuse(&call, dead).await,
     }

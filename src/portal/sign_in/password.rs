@@ -6,6 +6,7 @@ use utoipa::ToSchema;
 use crate::identity::actions::passwords::{ChangePassword, ReplacePassword, SetUp};
 use crate::identity::authority::Authority;
 use crate::identity::authority::PasskeyAnswer;
+use crate::identity::authority::builtin::users::Users;
 use crate::identity::sign_in::{Challenge, Proof, SignIn, Step};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::web::{ResponseFormat, ReturnAddress};
@@ -107,22 +108,22 @@ pub async fn change(call: Call) -> Answer {
     done()
 }
 
-pub async fn setup_page(call: Call, authority: Use<Authority>) -> Answer {
+pub async fn setup_page(call: Call, users: Use<Users>) -> Answer {
     let token = call.query("token").unwrap_or_default();
     call.limit_sign_ins()?;
-    match authority.builtin()?.users.check_setup_link(&token, call.now).await {
+    match users.check_setup_link(&token, call.now).await {
         Ok(()) => Ok(Form::setup(&call.config, &token, "").show()),
         Err(refusal) => after_setup(&call, refusal).await,
     }
 }
 
-pub async fn setup(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
+pub async fn setup(call: Call, users: Use<Users>, sign_in: Use<SignIn>) -> Answer {
     call.require_same_origin()?;
     let config = &call.config;
     let form = call.form::<Submitted>()?;
     let token = form.token.unwrap_or_default();
     call.limit_sign_ins()?;
-    if let Err(refusal) = authority.builtin()?.users.check_setup_link(&token, call.now).await {
+    if let Err(refusal) = users.check_setup_link(&token, call.now).await {
         return after_setup(&call, refusal).await;
     }
     let username = form.username.trim().to_owned();

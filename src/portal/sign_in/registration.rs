@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use crate::identity::actions::passwords::ConfirmRegistration;
 use crate::identity::authority::builtin::users::Users;
-use crate::identity::authority::{Authority, NewUser, User};
+use crate::identity::authority::{NewUser, User};
 use crate::identity::sign_in::SignIn;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::mail::Mailer;
@@ -43,20 +43,19 @@ impl Registration {
     }
 }
 
-pub async fn register_page(call: Call, authority: Use<Authority>) -> Answer {
-    authority.builtin()?.users.registration_domains()?;
+pub async fn register_page(call: Call, users: Use<Users>) -> Answer {
+    users.registration_domains()?;
     Ok(Form::register(&call.config, "", "", &return_address(&call)).show())
 }
 
 /// Ask for an account, if registration is on. It exists once the emailed link is used
 #[utoipa::path(post, path = "/register", operation_id = "register", security(()), request_body = Registration, responses((status = 202)))]
-pub async fn register(call: Call, authority: Use<Authority>, mailer: Use<Mailer>) -> Answer {
+pub async fn register(call: Call, users: Use<Users>, mailer: Use<Mailer>) -> Answer {
     call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
-    let users = &authority.builtin()?.users;
     users.registration_domains()?;
     let given = call.form_or_json::<Registration>()?;
     let to = return_address(&call);
-    let user = match given.prepare(&call, users).await {
+    let user = match given.prepare(&call, &users).await {
         Ok(user) => user,
         Err((field, refusal)) if call.is_form() && !refusal.is_fault() => {
             let form = Form::register(&call.config, &given.username, &given.email, &to);
@@ -65,7 +64,7 @@ pub async fn register(call: Call, authority: Use<Authority>, mailer: Use<Mailer>
         Err((_, refusal)) => return Err(refusal),
     };
     let now = call.now;
-    let work = async move { authority.builtin()?.users.mail_registration(user, &to, &mailer, now).await };
+    let work = async move { users.mail_registration(user, &to, &mailer, now).await };
     accept(&call, work, "An email is on its way. Follow its link to finish.", "/register")
 }
 
@@ -76,11 +75,10 @@ fn read_link(call: &Call, users: &Users, token: &str) -> EmailedLink {
     EmailedLink { owner, to, renew_at: users.registration_domains().is_ok().then_some("/register") }
 }
 
-pub async fn confirm_page(call: Call, authority: Use<Authority>) -> Answer {
+pub async fn confirm_page(call: Call, users: Use<Users>) -> Answer {
     call.limit_sign_ins()?;
-    let users = &authority.builtin()?.users;
     let token = call.query("token").unwrap_or_default();
-    let link = read_link(&call, users, &token);
+    let link = read_link(&call, &users, &token);
     match users.registration_owner(&token, call.now).await {
         Ok(username) => Ok(Form::confirm(&call.config, &token, &username, &link.to).show()),
         Err(refusal) => link.refuse(&call, refusal).await,
@@ -89,11 +87,10 @@ pub async fn confirm_page(call: Call, authority: Use<Authority>) -> Answer {
 
 /// Finish a registration, with the link's token and the password again
 #[utoipa::path(post, path = "/register/confirm", operation_id = "confirmRegistration", security(()), request_body = ByLink, responses((status = 204)))]
-pub async fn confirm(call: Call, authority: Use<Authority>, sign_in: Use<SignIn>) -> Answer {
+pub async fn confirm(call: Call, users: Use<Users>, sign_in: Use<SignIn>) -> Answer {
     call.limit_sign_ins().and_then(|()| call.require_same_origin())?;
-    let users = &authority.builtin()?.users;
     let ByLink { token, password, .. } = call.form_or_json()?;
-    let link = read_link(&call, users, &token);
+    let link = read_link(&call, &users, &token);
     let refusal = match call.act_as_visitor(ConfirmRegistration { token: token.clone(), password }).await {
         Ok(chosen) => return finish(&call, &sign_in, chosen.proof, &link.to).await,
         Err(refusal) if refusal.is_fault() || !call.is_form() => return Err(refusal),

@@ -6,13 +6,15 @@ use http::StatusCode;
 use http::header::SET_COOKIE;
 
 use crate::identity::actions::factors::AddFirstFactor;
+use crate::identity::authority::builtin::factors::SecondFactors;
+use crate::identity::authority::builtin::users::Users;
 use crate::identity::sign_in::{FactorAnswer, Proof, SignIn, Unfinished, WaitingSignIn};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::web::ReturnAddress;
 use crate::portal::pages::{self, FormError};
 use crate::portal::sign_in::browser::{go_on_if_signed_in, open_session, return_address, start_browser_session};
 use crate::portal::sign_in::factor_forms::{Forms, Submitted};
-use crate::portal::{Answer, Call, Services};
+use crate::portal::{Answer, Call, Services, Use};
 
 pub async fn ask(call: &Call, sign_in: &SignIn, unfinished: Unfinished, to: &ReturnAddress) -> Answer {
     let (secret, cookie) = sign_in.wait_for_factor(unfinished, to.clone(), call.request(), call.now).await?;
@@ -22,7 +24,12 @@ pub async fn ask(call: &Call, sign_in: &SignIn, unfinished: Unfinished, to: &Ret
     Ok(([(SET_COOKIE, cookie)], pages::redirect(StatusCode::SEE_OTHER, &page)).into_response())
 }
 
-pub async fn page(call: Call, services: State<Services>) -> Answer {
+pub async fn page(
+    call: Call,
+    services: State<Services>,
+    users: Use<Users>,
+    second_factors: Use<SecondFactors>,
+) -> Answer {
     let site = &call.config.site;
     let sign_in = &services.sign_in;
     let secret = call.query("attempt").unwrap_or_default();
@@ -37,11 +44,10 @@ pub async fn page(call: Call, services: State<Services>) -> Answer {
             return onward.ok_or_else(|| refusal.with(pages::sign_in_link(site, to.as_str())));
         }
     };
-    let builtin = services.authority.builtin()?;
     let key = waiting.user().clone();
     let to = waiting.return_to.clone();
-    let user = builtin.users.user(&key).await?;
-    let factors = builtin.factors.of(&key).await?;
+    let user = users.user(&key).await?;
+    let factors = second_factors.of(&key).await?;
     let name = user.identity.username().unwrap_or(user.identity.display_name());
     let cancel = pages::sign_in_address(site, None, to.as_str(), waiting.profile(), true);
     let forms = Forms {
@@ -70,15 +76,15 @@ pub async fn page(call: Call, services: State<Services>) -> Answer {
         };
     }
     const INTRO: &str = "Your account needs one before you can sign in.";
-    let Some(form) = &form else { return Ok(forms.offer(INTRO, None).await?.show()) };
+    let Some(form) = &form else { return Ok(forms.offer(&second_factors, INTRO, None).await?.show()) };
     let add = async { call.act_as_visitor(AddFirstFactor(waiting.provenance(), forms.addition(form)?)).await };
     let enrolled = match add.await {
         Err(refusal) if refusal.reason == Reason::BadRequest => {
-            return Ok(forms.offer(INTRO, Some((form, refusal))).await?.show());
+            return Ok(forms.offer(&second_factors, INTRO, Some((form, refusal))).await?.show());
         }
         added => added?,
     };
-    forms.forget_offer().await;
+    forms.forget_offer(&second_factors).await;
     let proof = enrolled.proof.ok_or_else(|| Refusal::internal("a first factor came with no proof"))?;
     let who = finish(waiting, FactorAnswer::Enrolled(proof)).await?;
     let (cookie, next) = open_session(&call, sign_in, who, &to).await?;

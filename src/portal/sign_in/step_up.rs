@@ -7,6 +7,7 @@ use http::StatusCode;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
+use crate::identity::authority::builtin::factors::SecondFactors;
 use crate::identity::providers::Provider;
 use crate::identity::session::SessionId;
 use crate::identity::sign_in::{FactorAnswer, SignIn};
@@ -164,14 +165,14 @@ pub async fn page(call: Call, services: State<Services>) -> Answer {
     Ok(ProvePage { nav: nav(&call), takes_password, other_way, ..forms.prove(error)? }.show())
 }
 
-pub async fn new_factor(call: Call, services: State<Services>) -> Answer {
+pub async fn new_factor(call: Call, services: State<Services>, second_factors: Use<SecondFactors>) -> Answer {
     let (demand, to, (account, id)) = (demand(&call)?, return_address(&call), session_holder(&call).await?);
     let caller = &account.who.caller;
     let form = Submitted::of(&call)?;
     if form.is_none() && demand.require.is_some() && caller.meet(demand, call.now).is_ok() {
         return Ok(pages::redirect(StatusCode::SEE_OTHER, to.as_str()));
     }
-    let owner = factors::owner(&call, &services, &account).await?;
+    let owner = factors::owner(&call, &second_factors, &services.sessions, &account).await?;
     let cancel = if demand.require.is_some() { launcher(&call) } else { to.as_str().into() };
     let forms = Forms {
         call: &call,
@@ -191,7 +192,7 @@ pub async fn new_factor(call: Call, services: State<Services>) -> Answer {
             }
             added => {
                 let added = added?;
-                forms.forget_offer().await;
+                forms.forget_offer(&second_factors).await;
                 return Ok(match added.recovery_codes.as_slice() {
                     [] => pages::redirect(StatusCode::SEE_OTHER, to.as_str()),
                     codes => pages::recovery_codes(&call.config.site, nav(&call), forms.name, codes, to.as_str()),
@@ -207,5 +208,5 @@ pub async fn new_factor(call: Call, services: State<Services>) -> Answer {
     let provider = call.config.provider(&services.sessions.get(&id, call.now).await?.provider);
     let provider = provider.filter(reports_second_factor).filter(|_| demand.require == Some(Requirement::SecondFactor));
     let other_way = provider.map(|_| sign_in_again(&call, provider, caller.profile.as_deref()));
-    Ok(pages::NewFactorPage { nav: nav(&call), other_way, ..forms.offer(intro, failed).await? }.show())
+    Ok(pages::NewFactorPage { nav: nav(&call), other_way, ..forms.offer(&second_factors, intro, failed).await? }.show())
 }

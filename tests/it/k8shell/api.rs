@@ -211,3 +211,27 @@ async fn refused_passwords_all_look_alike_and_lead_to_a_lockout_but_faults_do_no
     attempt("alice", PASSWORD).await.expect(429);
     assert_eq!(identity.calls().await, NO_CALLS);
 }
+
+#[tokio::test]
+async fn what_only_the_built_in_authority_offers_says_who_keeps_the_accounts() {
+    let cluster = Cluster::start("").await;
+    let admin = cluster.identity.jwt("alice", json!({ "roles": ["admin"] })).await;
+    let endpoints = [
+        ("GET", "/users"),
+        ("POST", "/users/bob/reset"),
+        ("POST", "/service-accounts"),
+        ("GET", "/factors"),
+        ("POST", "/password"),
+        ("POST", "/password/forgot"),
+        ("GET", "/register"),
+        ("GET", "/setup"),
+        ("POST", "/oauth/device"),
+        ("GET", "/admin/users"),
+        ("PATCH", "/tokens/1"),
+    ];
+    for (method, path) in endpoints {
+        let request = cluster.a.request(method, &format!("/_auth{path}")).bearer(&admin);
+        let reply = if method == "GET" { request } else { request.json(&json!({ "active": false })) }.await;
+        assert!(reply.status == 404 && reply.text().contains("accounts are kept by k8shell"), "{path}: {reply:?}");
+    }
+}

@@ -20,13 +20,14 @@ use crate::config::Settings;
 use crate::identity::credentials::Withdrawals;
 use crate::platform::store::Records;
 
+#[derive(Clone)]
 pub struct Builtin {
     pub users: Arc<Users>,
     pub factors: Arc<SecondFactors>,
     pub origins: Origins,
-    pub tokens: Tokens,
-    pub services: ServiceAccounts,
-    pub links: Links,
+    pub tokens: Arc<Tokens>,
+    pub services: Arc<ServiceAccounts>,
+    pub links: Arc<Links>,
 }
 
 impl Builtin {
@@ -35,9 +36,9 @@ impl Builtin {
         let origins = Origins::new(records.clone());
         Self {
             factors: Arc::new(SecondFactors::new(users.clone())),
-            tokens: Tokens::new(users.clone(), origins.clone()),
-            services: ServiceAccounts::new(users.clone(), origins.clone()),
-            links: Links::new(users.clone(), origins.clone()),
+            tokens: Arc::new(Tokens::new(users.clone(), origins.clone())),
+            services: Arc::new(ServiceAccounts::new(users.clone(), origins.clone())),
+            links: Arc::new(Links::new(users.clone(), origins.clone())),
             origins,
             users,
         }
