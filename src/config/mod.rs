@@ -1,6 +1,8 @@
 //! The configuration, checked once into types that cannot be wrong.
 
 mod api;
+mod client_claims;
+mod client_tokens;
 mod file;
 mod fixed_headers;
 mod forward_auth;
@@ -40,6 +42,8 @@ use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 
 pub use api::Api;
+pub use client_claims::PROFILE_CLAIMS;
+pub use client_tokens::{Lifetimes, OPENID_SCOPES};
 pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Session};
 pub use include::{MainFile, Running};
 pub use issuer::{Issuer, IssuerKeys};
@@ -242,6 +246,7 @@ impl Config {
         let settings = Settings {
             origin: site.origin.clone(),
             prefix: site.prefix.clone(),
+            longest_app_token: oauth.longest_token_lifetime().max(file.session.token_lifetime.0),
             session: file.session,
             second_factor,
             limits: file.limits,

@@ -12,12 +12,14 @@ use secrecy::ExposeSecret;
 use serde::Deserialize;
 
 use super::Version;
+use super::client_claims::ClaimSection;
+use super::client_tokens::TokenRules;
 use crate::config::parser::{Checker, Diagnostic, Network, Period, Rate, SecretSource, checker};
 use crate::platform::base::refusal::{Demand, Requirement};
 use crate::platform::keys::{self, SigningAlgorithm};
 use crate::platform::web::client::HttpClient;
 use crate::platform::web::{RedirectUri, Site};
-use crate::policy::{Permission, Roles, Route, Routes};
+use crate::policy::{Permission, Roles, Route, Routes, Scope};
 
 const SHORT_SECRET: usize = 16;
 
@@ -45,6 +47,16 @@ pub(super) struct ClientSection {
     pub require: Option<Requirement>,
     /// How recently a user must have proved who they are, checked at sign-in.
     pub max_age: Option<Period>,
+    /// The scopes that it is given whether or not it asks for them.
+    #[serde(default)]
+    pub default_scopes: Vec<Scope>,
+    /// The lifetime of its access tokens and ID tokens; by default `session.token_lifetime`.
+    pub token_lifetime: Option<Period>,
+    /// How long after a sign-in it can still refresh, in place of `session.lifetime` and `session.idle`.
+    pub refresh_lifetime: Option<Period>,
+    /// More claims for it, by name. Each has one of `value`, `claim` and `by_role`.
+    #[serde(default)]
+    pub claims: BTreeMap<String, ClaimSection>,
     /// Whether users are asked for consent. By default, only when the app wants an MCP server.
     pub consent: Option<bool>,
     /// The algorithm that signs its ID tokens.
@@ -89,6 +101,7 @@ pub struct ListedClient {
     pub backchannel_logout: Option<(String, HttpClient)>,
     /// Who may sign in to it. This is none of the routes, and has only their rules.
     pub rules: Route,
+    pub tokens: TokenRules,
     /// `None` asks only before it gets an MCP server.
     pub consent: Option<bool>,
     pub algorithm: SigningAlgorithm,
@@ -224,6 +237,7 @@ fn check_client(
             "fill it, or remove the key",
         ));
     }
+    let tokens = TokenRules::check(&section, &client, known_roles, checker)?;
     let roles = client.roles.unwrap_or_default();
     roles.iter().try_for_each(|role| checker::role(&key("roles"), role, known_roles))?;
     let secret = client.secret.map(|source| checker.secret(&key("secret"), &source)).transpose()?;
@@ -249,6 +263,7 @@ fn check_client(
             demand: Demand { require: client.require, max_age: client.max_age.map(|age| age.0) },
             ..Route::default()
         },
+        tokens,
         consent: client.consent,
         algorithm: client.id_token_algorithm,
         id,

@@ -17,6 +17,8 @@ pub struct Settings {
     pub origin: String,
     pub(super) prefix: String,
     pub session: Session,
+    /// `session.token_lifetime`, or the longest that a client has in its place.
+    pub longest_app_token: Duration,
     pub second_factor: SecondFactor,
     pub limits: Limits,
     pub accounts: Accounts,

@@ -143,7 +143,9 @@ impl Config {
 
     /// Whether all that was built from `old`'s settings is right for these too.
     pub fn has_settings_of(&self, old: &Self) -> bool {
-        self.origin == old.origin && self.changed_keys(old).all(|key| is_among(key, UNRELATED))
+        self.longest_app_token == old.longest_app_token
+            && self.origin == old.origin
+            && self.changed_keys(old).all(|key| is_among(key, UNRELATED))
     }
 
     /// Whether a caller that was cached under `old` is right under this config too, if its `Version`s are still here.

@@ -8,7 +8,7 @@ use super::{keys, limits};
 use crate::config::file::AppFile;
 use crate::config::parser::{Checker, Diagnostic, Files, Folder, Mark, Purpose, real_path};
 use crate::config::source::ConfigSource;
-use crate::config::{Config, Flags, ListedClient, Upstream, load, oauth, route, upstream};
+use crate::config::{Config, Flags, ListedClient, Upstream, client_tokens, load, oauth, route, upstream};
 use crate::policy::Route;
 
 /// One version of an included file that has passed its checks.
@@ -94,6 +94,7 @@ impl Reader<'_> {
         let routes = route::check_listed(file.routes, known, checker)?;
         main.check_routes(routes.all())?;
         let clients = oauth::check_clients(file.clients, &main.roles, main.limits.provider_timeout.0, checker)?;
+        clients.iter().try_for_each(|client| client_tokens::check_included(client, main))?;
         let mut claims = Claims::new(routes.all(), &upstreams, &clients);
         for (server, key) in claims.servers() {
             if let Some(objection) = server.objection(main) {

@@ -101,6 +101,12 @@ fn upstream(name: &str, keys: &file::Upstream) -> Result<(), Diagnostic> {
 fn client(id: &str, keys: &ClientSection) -> Result<(), Diagnostic> {
     let ClientSection {
         consent,
+        // `client_tokens::check_included` keeps these within the main file's.
+        claims: _,
+        token_lifetime: _,
+        refresh_lifetime: _,
+        // It could ask for them.
+        default_scopes: _,
         // Claimed, so that they lead to no other file's host or server.
         redirect_uris: _,
         post_logout_redirect_uris: _,

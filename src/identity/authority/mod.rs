@@ -183,8 +183,8 @@ impl Authority {
         };
         let minter = Minter { config: config.clone(), withdrawals: withdrawals.clone(), factors };
         let signer = || Signer::new(&config, records.clone(), audit.clone());
-        let id_signers =
-            [SigningAlgorithm::RS256, SigningAlgorithm::ES256].map(|algorithm| signer().for_id_tokens(algorithm));
+        let id_signers = [SigningAlgorithm::RS256, SigningAlgorithm::ES256]
+            .map(|algorithm| signer().for_id_tokens(algorithm, &config));
         Self { signer: signer(), id_signers, config, service, withdrawals, minter }
     }
 

@@ -46,12 +46,13 @@ impl Signer {
     }
 
     /// ID tokens have keys of their own, so that no backend can take one for an assertion.
-    pub fn for_id_tokens(self, algorithm: SigningAlgorithm) -> Self {
+    pub fn for_id_tokens(self, algorithm: SigningAlgorithm, config: &Settings) -> Self {
         let id = match algorithm {
             SigningAlgorithm::RS256 => "id-tokens-rs256",
             SigningAlgorithm::ES256 => "id-tokens-es256",
         };
-        Self { id, algorithm, ..self }
+        let schedule = Schedule::new(config.keys.rotate_every.0, config.longest_app_token);
+        Self { id, algorithm, schedule, ..self }
     }
 
     async fn generate(&self, now: Time) -> Result<StoredKeys, Refusal> {

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::OAuthServer;
+use super::{OAuthServer, PROFILE_CLAIMS};
 use crate::identity::authority::UserKey;
 use crate::identity::session::SessionId;
 use crate::platform::base::refusal::{Refusal, Requirement};
@@ -10,10 +10,6 @@ use crate::platform::base::time::Time;
 use crate::platform::keys::{self, Claims, UnverifiedJwt};
 use crate::policy::Caller;
 
-pub const OPENID_SCOPES: [&str; 5] = ["openid", "profile", "email", "groups", "offline_access"];
-/// They are passed on if the user's provider gave them.
-pub const PROFILE_CLAIMS: [&str; 8] =
-    ["name", "given_name", "family_name", "middle_name", "nickname", "picture", "locale", "zoneinfo"];
 const ID_TOKEN: &str = "JWT";
 
 /// An ID token of ours that an app has sent back. It may have expired.
@@ -61,6 +57,8 @@ impl OAuthServer {
             add("groups", json!(if user.provider.is_some() { &caller.groups } else { &caller.roles }));
             add("roles", json!(caller.roles));
         }
+        let client = caller.delegation.as_ref().and_then(|delegation| self.config.oauth.client(&delegation.client));
+        claims.extend(client.into_iter().flat_map(|client| client.tokens.claims.of(caller, &user.identity.claims)));
         Ok(claims)
     }
 
@@ -85,7 +83,7 @@ impl OAuthServer {
             ("iss", json!(self.issuer())),
             ("aud", json!(client.id)),
             ("iat", json!(now.seconds())),
-            ("exp", json!((now + self.config.session.token_lifetime.0).seconds())),
+            ("exp", json!(self.sessions.token_expiry(&session, now).seconds())),
             ("jti", json!(keys::encode(keys::random::<16>()))),
             ("sid", json!(id)),
             ("auth_time", json!(session.authenticated_at().seconds())),

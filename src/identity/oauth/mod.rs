@@ -13,7 +13,7 @@ use std::sync::Arc;
 use metadata_documents::Documents;
 
 pub use backchannel::Cursor;
-pub use claims::{Hint, OPENID_SCOPES, PROFILE_CLAIMS};
+pub use claims::Hint;
 pub use clients::{ClientProof, OAuthClient};
 pub use codes::{Code, Redemption};
 pub use metadata_documents::is_document_url;
@@ -21,6 +21,7 @@ pub use registration::{ClientMetadata, Registration};
 pub use request::AuthorizationRequest;
 
 use crate::config::Config;
+pub use crate::config::{OPENID_SCOPES, PROFILE_CLAIMS};
 use crate::identity::authority::Authority;
 use crate::identity::session::Sessions;
 use crate::platform::base::refusal::{Reason, Refusal};

@@ -92,6 +92,12 @@ impl AuthorizationRequest {
             .map_or(Ok(()), |(_, code, detail)| Err(OAuthError::new(code, detail)))
     }
 
+    /// From now on it asks for its client's `default_scopes` too.
+    pub fn add_scopes(&mut self, client: &OAuthClient<'_>) {
+        let defaults = client.listed.iter().flat_map(|listed| &listed.tokens.default_scopes).map(Scope::as_str);
+        self.scope = Some(words(&self.scope).chain(defaults).collect::<Vec<_>>().join(" "));
+    }
+
     pub fn prompts(&self, prompt: &str) -> bool {
         words(&self.prompt).any(|word| word == prompt)
     }

@@ -63,7 +63,8 @@ impl Sessions {
         now: Time,
     ) -> Result<(), Refusal> {
         let due_at = now + Duration::from_secs(1);
-        let until = now + self.config.session.lifetime.0 + KEPT;
+        let own_lifetime = self.config.oauth.client(client).and_then(|client| client.tokens.lifetimes.grant);
+        let until = now + self.config.session.lifetime.0.max(own_lifetime.unwrap_or_default()) + KEPT;
         let sign_in = AppSignIn { client: client.into(), subject: subject.into(), due_at, attempts: 0, until };
         self.records.put(grant.as_str(), &sign_in).await?;
         self.add_due(&Due { grant: grant.clone(), at: due_at }).await

@@ -76,7 +76,9 @@ impl Sessions {
         now: Time,
     ) -> Result<CallerSnapshot, Refusal> {
         let Holder::App { grant, browser, .. } = &session.holder else { return Err(ended()) };
-        let due_at = self.recheck_user(&session.user, now).await?;
+        let browser_due_at =
+            if session.has_long_token() { self.recheck_browser(browser, now).await? } else { Time::NEVER };
+        let due_at = self.recheck_user(&session.user, now).await?.min(browser_due_at);
         let mut snapshot = self.authority.snapshot(session.owner(), now).await?;
         snapshot.fresh_until = snapshot.fresh_until.min(self.deadline(session)).min(due_at);
         if !grant.is_offline {

@@ -5,6 +5,7 @@ pub mod device;
 mod end;
 mod grants;
 mod holder;
+mod lifetimes;
 mod pair;
 mod recheck;
 mod record;
@@ -168,9 +169,9 @@ impl Sessions {
         self.get(id, now).await.map(Some).or_else(|refusal| if refusal.is_fault() { Err(refusal) } else { Ok(None) })
     }
 
-    /// When it ends unless it is used. Shortening `lifetime` holds for sessions that already exist.
+    /// When it ends unless it is used.
     pub fn deadline(&self, session: &Session) -> Time {
-        session.ends_at.min(session.idle_at).min(session.created_at + self.config.session.lifetime.0)
+        self.final_end(session).min(session.idle_at)
     }
 
     /// When its next use is worth writing down. A session can so end up to that much before `idle` has passed.
@@ -183,7 +184,7 @@ impl Sessions {
         let touch = |session: &mut Session| {
             let is_due = now >= self.touch_at(session);
             if is_due {
-                session.mark_used(now, self.config.session.idle.0);
+                session.mark_used(now, self.idle(session));
             }
             is_due
         };

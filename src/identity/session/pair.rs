@@ -116,7 +116,8 @@ impl Sessions {
         mut pair: Pair,
         now: Time,
     ) -> Result<(), Refusal> {
-        let expires_at = session.jwt_expires_at;
+        let is_app = session.holder.grant().is_some();
+        let expires_at = if is_app { self.token_expiry(session, now) } else { session.jwt_expires_at };
         let access = match session.app_token(&pair.key, id, expires_at.millis()) {
             Some(text) => Jwt { text, expires_at },
             None => self.authority.access_token(session.owner(), id.as_str(), expires_at, now).await?,
@@ -137,7 +138,9 @@ impl Sessions {
         let (session, stamps) = self.verify(&id, now).await?;
         let own = session.holder.pair().and_then(|pair| session.app_token(&pair.key, &id, millis));
         if own.is_some_and(|own| keys::same(own, token)) {
-            Ok((id, session, Time::default() + Duration::from_millis(millis), stamps))
+            // If its client's `token_lifetime` has been shortened, it does not outlast the newest token.
+            let expires_at = (Time::default() + Duration::from_millis(millis)).min(session.pair()?.access_expires_at);
+            Ok((id, session, expires_at, stamps))
         } else {
             Err(invalid_token())
         }
@@ -176,7 +179,7 @@ impl Sessions {
         let pair = session.pair()?.clone();
         if pair.is_in_grace(generation, grace, now) {
             // The refresh token stays, since whoever used this one first still needs it.
-            if now.until(pair.access_expires_at) < LEAST_LIFE.min(self.config.session.token_lifetime.0 / 2) {
+            if now.until(pair.access_expires_at) < LEAST_LIFE.min(self.token_lifetime(&session) / 2) {
                 (session, _) = self.renew(&id, session, pair, client, now).await?;
             }
             return session.tokens(&id, now);
@@ -215,7 +218,7 @@ impl Sessions {
                 session.jwt_expires_at = next.jwt_expires_at;
                 session.holder.set_pair(next.holder.pair().cloned().unwrap_or_default());
                 session.state.clone_from(&next.state);
-                session.mark_used(now, self.config.session.idle.0);
+                session.mark_used(now, self.idle(session));
             }
             is_changed
         };

@@ -159,7 +159,6 @@ impl Sessions {
         request: RequestInfo<'_>,
         now: Time,
     ) -> Result<Session, Refusal> {
-        let settings = &self.config.session;
         let Subject { user, provider, epoch, account, jwt } = new.subject;
         let limit =
             self.config.provider(&provider).map_or(Time::NEVER, |provider| provider.lifetime(&new.state, now).1);
@@ -181,15 +180,16 @@ impl Sessions {
             user_agent: agent.unwrap_or_default().chars().take(MAX_USER_AGENT).collect(),
             created_at: now,
             last_used_at: now,
-            idle_at: now + settings.idle.0,
-            ends_at: limit.min(now + settings.lifetime.0),
+            idle_at: now,
+            ends_at: limit,
             profile: new.profile,
             key: None,
             authenticated_at: new.authenticated_at.map(|at| at.min(now)),
             assurance: Some(new.assurance),
             grant_needed_until: None,
         };
-        session.mark_used(now, settings.idle.0);
+        session.ends_at = self.final_end(&session);
+        session.mark_used(now, self.idle(&session));
         Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = match jwt {
             Some(jwt) => jwt,
             None => self.issue(id, &session, now).await?,

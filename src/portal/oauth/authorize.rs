@@ -95,7 +95,7 @@ pub async fn authorize(call: Call, services: State<Services>) -> Answer {
     let outdated = call.page_of_outdated_form().await;
     let is_asked_again = outdated.is_some();
     let call = outdated.unwrap_or(call);
-    let request: AuthorizationRequest = call.parameters()?;
+    let mut request: AuthorizationRequest = call.parameters()?;
     let id =
         request.client_id.as_deref().ok_or_else(|| Reason::BadRequest.says("The app's request has no `client_id`."))?;
     let browser = signed_in(&call).await?;
@@ -110,6 +110,7 @@ pub async fn authorize(call: Call, services: State<Services>) -> Answer {
         call.limit_sign_ins()?;
     }
     let client = services.oauth.client(id).await?;
+    request.add_scopes(&client);
     let redirect_uri = request.redirect_uri(&client)?;
     let flow = Flow { call: &call, services: &services, request, client, redirect_uri, is_asked_again, is_denied };
     match flow.run(browser).await {

@@ -3,7 +3,7 @@
 mod announcements;
 mod checker;
 mod clients;
-mod clocks;
+pub mod clocks;
 mod cluster;
 mod disks;
 mod embedded;

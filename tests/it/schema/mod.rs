@@ -66,6 +66,7 @@ const TABLES: [&str; 2] = [
     smtp = { url = "smtp://127.0.0.1", from = "a@example.com" }
     issuers.NAME = { issuer = "https://ci.example.com", audience = "api", admit.everyone = true }
     clients.NAME.redirect_uris = ["https://wiki.example.com/callback"]
+    clients.NAME.claims.NAME.value = "a"
     upstreams.NAME = { servers = "http://127.0.0.1:3000", health.path = "/healthz" }
     profiles.NAME.upstream = "NAME"
     routes = [{ upstream = "NAME" }]

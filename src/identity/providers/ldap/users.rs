@@ -57,7 +57,8 @@ impl Layout {
         connection: &mut Connection,
         filter: &str,
     ) -> Result<Result<Matches, UnknownAttribute>, Failure> {
-        let mut attributes = vec!["objectClass", "cn", "displayName", "memberOf"];
+        let mut attributes =
+            vec!["objectClass", "cn", "displayName", "givenName", "sn", "preferredLanguage", "memberOf"];
         attributes.extend([self.username_attribute.as_str(), self.email_attribute.as_str()]);
         attributes.extend(self.id_attributes());
         attributes.extend(&self.status_attributes);
@@ -148,6 +149,10 @@ impl Layout {
             ("sub", json!(id)),
             ("preferred_username", json!(username)),
             ("name", json!(entry.text("displayname").or(entry.text("cn")))),
+            ("given_name", json!(entry.text("givenname"))),
+            ("family_name", json!(entry.text("sn"))),
+            // It is written as an `Accept-Language` header is.
+            ("locale", json!(entry.text("preferredlanguage").and_then(|all| all.split([',', ';', ' ']).next()))),
             ("email", json!(email)),
             ("email_verified", json!(email.and(self.trust_email.then_some(true)))),
             ("groups", json!(names)),
