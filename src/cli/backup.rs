@@ -15,13 +15,15 @@ use crate::config::Config;
 use crate::gateway::app;
 use crate::identity::authority::{Authority, Signer};
 use crate::identity::backup::{self, Contents, Restore};
-use crate::identity::session::{Sessions, SessionsMemory};
+use crate::identity::changes::Parts;
+use crate::identity::session::SessionsMemory;
 use crate::platform::audit::{Audit, Event, EventKind};
 use crate::platform::base::background::Background;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::text::Draft;
 use crate::platform::base::time::Time;
 use crate::platform::keys::Sealer;
+use crate::platform::mail::Mailer;
 use crate::platform::store::Replaced;
 use crate::platform::store::{Embedded, ExpectedStore, Mark, Records};
 use crate::server::RECORD_KINDS;
@@ -49,7 +51,7 @@ impl Opened {
     async fn new(config: &Config, expected: ExpectedStore) -> Result<Self, String> {
         let records = Arc::new(app::open_records(config, expected).await?);
         let audit = Audit::start(records.clone(), config.audit.retention.0);
-        let signer = Signer::new(config, records.clone(), audit.clone());
+        let signer = Signer::new(config, records.clone());
         signer.check_secret(&records.sealer()).await.map_err(|error| error.to_string())?;
         Ok(Self { records, audit, signer })
     }
@@ -139,10 +141,19 @@ pub async fn restore(config: Config, path: &Path, sign_out: bool) -> Result<(), 
     );
     let config = Arc::new(config);
     let external = Adapters::new(&config, &records).await?.authority;
-    let authority = Arc::new(Authority::new(config.settings.clone(), records.clone(), audit.clone(), external));
-    let memory = SessionsMemory::new(&config);
-    let (sessions, _) =
-        Sessions::new(config, records.clone(), audit.clone(), authority.clone(), Background::here(), memory);
+    let authority = Arc::new(Authority::new(config.settings.clone(), records.clone(), external));
+    let background = Background::here();
+    let parts = Parts {
+        config: config.clone(),
+        records: records.clone(),
+        kinds: RECORD_KINDS,
+        audit: audit.clone(),
+        authority: authority.clone(),
+        mailer: Arc::new(Mailer::new(config.clone(), background.clone(), None)),
+        background,
+        own: Arc::default(),
+    };
+    let (changes, _) = parts.assemble(SessionsMemory::new(&config));
     let mut progress = Progress(Instant::now());
     let mut done = 0;
     let total = contents.records + contents.audit_records;
@@ -154,7 +165,7 @@ pub async fn restore(config: Config, path: &Path, sign_out: bool) -> Result<(), 
         records: &records,
         audit: &audit,
         authority: &authority,
-        sessions: &sessions,
+        sessions: &changes.sessions,
         kinds: RECORD_KINDS,
         sign_out,
     };

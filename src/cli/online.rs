@@ -12,7 +12,6 @@ use crate::identity::authority;
 use crate::identity::callers;
 use crate::identity::providers::Provider;
 use crate::identity::sign_in::ProfileProbe;
-use crate::platform::audit;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
 use crate::platform::store::{Embedded, ExpectedStore, Mark, Store};
@@ -56,8 +55,7 @@ async fn store(config: &Config, server: &mut Option<NatsServer>) -> Result<Strin
     if let Store::Nats(nats) = &records.store {
         *server = nats.server();
     }
-    let signer =
-        authority::Signer::new(config, records.clone(), audit::Audit::start(records.clone(), config.audit.retention.0));
+    let signer = authority::Signer::new(config, records.clone());
     signer.check_secret(&records.sealer()).await.map_err(|error| error.to_string())?;
     if let Ok(Some(_)) = records.get::<Mark>(Mark::ID).await {
         records.try_writing().await.map_err(|error| format!("it takes no writes, and may be full: {error}"))?;

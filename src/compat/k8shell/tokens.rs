@@ -147,13 +147,19 @@ impl ExternalTokens for K8shell {
         Ok(tokens.into_iter().filter(|token| token.is_active).map(info).collect())
     }
 
-    async fn revoke_token(&self, username: &str, id: &str, now: Time) -> Result<bool, Refusal> {
+    async fn revoke_token(&self, username: &str, id: &str, was_listed: bool, now: Time) -> Result<bool, Refusal> {
         let Ok(id) = id.parse() else { return Ok(false) };
         let named = wire::TokenNamed { id, username: username.into() };
-        match self.client.call(named, async |mut stub, request| stub.revoke_access_token(request).await).await {
-            Ok(revoked) if revoked.success => self.records.put(LATEST, &Revocation(now)).await.map(|()| true),
-            Err(status) if status.code() != Code::NotFound => Err(fault("RevokeAccessToken", &status)),
-            _ => Ok(false),
+        let answer = self.client.call(named, async |mut stub, request| stub.revoke_access_token(request).await).await;
+        let was_revoked = match answer {
+            Ok(revoked) => revoked.success,
+            Err(status) if status.code() == Code::NotFound => false,
+            Err(status) => return Err(fault("RevokeAccessToken", &status)),
+        };
+        // Also if it is gone: an earlier try may have been cut off before this.
+        if was_revoked || was_listed {
+            self.records.put(LATEST, &Revocation(now)).await?;
         }
+        Ok(was_revoked || was_listed)
     }
 }

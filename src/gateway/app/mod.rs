@@ -12,9 +12,9 @@ use crate::gateway::proxy::Proxy;
 use crate::identity::actions::Actions;
 use crate::identity::authority::Authority;
 use crate::identity::callers::{CredentialCache, Credentials};
-use crate::identity::changes::Changes;
+use crate::identity::changes::Parts;
 use crate::identity::oauth::OAuthServer;
-use crate::identity::session::{Sessions, SessionsMemory};
+use crate::identity::session::SessionsMemory;
 use crate::identity::sign_in::SignIn;
 use crate::platform::audit::Audit;
 use crate::platform::base::background::Background;
@@ -102,7 +102,7 @@ struct Lasting {
 impl Lasting {
     async fn new(base: &Base, config: &Config) -> Result<Self, String> {
         let Adapters { all: adapters, authority } = Adapters::new(config, &base.records).await?;
-        let authority = Authority::new(config.settings.clone(), base.records.clone(), base.audit.clone(), authority);
+        let authority = Authority::new(config.settings.clone(), base.records.clone(), authority);
         Ok(Self { adapters, authority: Arc::new(authority), sessions: SessionsMemory::new(config) })
     }
 }
@@ -124,14 +124,6 @@ impl App {
         let records = base.records.clone();
         let audit = base.audit.clone();
         let background = base.background.clone();
-        let (sessions, starter) = Sessions::new(
-            config.clone(),
-            records.clone(),
-            audit.clone(),
-            authority.clone(),
-            background.clone(),
-            sessions,
-        );
         let proxy = Arc::new(Proxy::new(
             &config,
             adapters.iter().map(|adapter| adapter.clone() as _).collect(),
@@ -139,17 +131,18 @@ impl App {
         ));
         let earlier = old.map(|old| &old.actions.changes);
         let mailer = Arc::new(Mailer::new(config.clone(), background.clone(), earlier.map(|changes| &*changes.mailer)));
-        let changes = Arc::new(Changes {
+        let parts = Parts {
             config: config.clone(),
             records: records.clone(),
             kinds: base.kinds,
             audit: audit.clone(),
             authority: authority.clone(),
-            sessions: sessions.clone(),
             mailer: mailer.clone(),
             background: background.clone(),
             own: earlier.map(|changes| changes.own.clone()).unwrap_or_default(),
-        });
+        };
+        let (changes, starter) = parts.assemble(sessions);
+        let sessions = starter.sessions();
         let sign_in = Arc::new(SignIn::new(changes.clone(), starter, proxy.clone()));
         let rates = Arc::new(Rates::new(&config, old.map(|old| (&*old.config, &*old.rates))));
         let callers = match old.filter(|old| config.has_callers_of(&old.config)) {

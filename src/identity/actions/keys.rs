@@ -30,7 +30,7 @@ impl Action for RotateKeys {
     }
 }
 
-/// One stretch of the store, from this cursor on. It changes what no record says, so it has no step to resume.
+/// One stretch of the store, from this cursor on.
 pub struct Reseal(pub Option<String>);
 
 impl Action for Reseal {
@@ -43,9 +43,10 @@ impl Action for Reseal {
     }
 
     async fn plan(self, (): Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
-        let done = cx.actions.changes.records.reseal(self.0.as_deref()).await?;
+        let (keys, done) = cx.actions.changes.records.plan_reseal(self.0.as_deref()).await?;
         if done.resealed > 0 || !done.unreadable.is_empty() || done.next.is_none() {
             let detail = format!("{} resealed, {} unreadable", done.resealed, done.unreadable.len());
+            change.then(Step::Reseal(keys));
             change.audit(EventKind::RecordsResealed, "", detail);
         }
         Ok(done)

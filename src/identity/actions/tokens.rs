@@ -5,7 +5,7 @@ use http::HeaderMap;
 
 use super::{Action, Actor, BuiltinContext, Context};
 use crate::identity::authority::builtin::tokens::Tokens;
-use crate::identity::authority::{NewToken, Service, TokenInfo, TokenOwner, TokenSecrets, User, UserKey};
+use crate::identity::authority::{NewToken, Service, TokenInfo, TokenSecrets, User, UserKey};
 use crate::identity::callers::has_signature;
 use crate::identity::changes::{Change, Step};
 use crate::identity::credentials::{CredentialId, Kind, Power, Reach, Wanted, Withdraw};
@@ -45,6 +45,7 @@ impl CreateToken {
             Service::External(external) => {
                 let limits = minted.into_provenance().limits;
                 let new = NewToken { name, scopes: limits.scopes.unwrap_or_default(), expires_at: limits.until };
+                // The secret is handed out only once the change, and so its record, is stored.
                 external.create_token(&owner, new, cx.now).await?
             }
             Service::Builtin(builtin) => {
@@ -134,10 +135,11 @@ impl Action for RevokeToken {
         let was_found = match &cx.authority.service {
             // Its tokens can make no others, and it knows them only by their owner.
             Service::External(external) => {
-                let name = &cx.actor("tokens:write")?.who.caller.user.clone();
-                let was_revoked = external.revoke_token(name, &self.id, cx.now).await?;
-                change.audit(EventKind::TokenRevoked, name, format!("token {}", self.id));
-                was_revoked
+                let owner = cx.actor("tokens:write")?.who.caller.user.clone();
+                let was_listed = external.tokens(&owner).await?.iter().any(|token| token.id == self.id);
+                change.audit(EventKind::TokenRevoked, &owner, format!("token {}", self.id));
+                change.decide(Step::RevokeExternalToken { owner, id: self.id, was_listed });
+                true
             }
             Service::Builtin(builtin) => {
                 self.plan_for(&builtin.tokens, only.as_ref().map(|actor| &actor.user), cx, change).await?
@@ -167,11 +169,9 @@ impl Action for RevokeAllTokens {
         match &cx.authority.service {
             Service::External(_) if cx.is_trial => {}
             Service::External(external) => {
-                for token in cx.authority.tokens(TokenOwner { key: &external.user_key(&self.0), name: &self.0 }).await?
-                {
-                    if external.revoke_token(&self.0, &token.id, cx.now).await? {
-                        change.audit(EventKind::TokenRevoked, &self.0, format!("token {}", token.id));
-                    }
+                for TokenInfo { id, .. } in external.tokens(&self.0).await? {
+                    change.audit(EventKind::TokenRevoked, &self.0, format!("token {id}"));
+                    change.then(Step::RevokeExternalToken { owner: self.0.clone(), id, was_listed: true });
                 }
             }
             Service::Builtin(builtin) => {

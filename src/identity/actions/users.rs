@@ -7,7 +7,6 @@ use crate::identity::authority::{NewUser, User, UserChange, UserKey};
 use crate::identity::callers::CredentialSource;
 use crate::identity::changes::{Change, Step};
 use crate::identity::credentials::{Kind, Power, Wanted, Withdraw};
-use crate::platform::audit::Event;
 use crate::platform::audit::EventKind;
 use crate::platform::base::refusal::{Input, Reason, Refusal};
 use crate::platform::mail::Email;
@@ -302,12 +301,9 @@ impl Action for SendPasswordLink {
     async fn finish(made: Self::Outcome, cx: &BuiltinContext) -> Result<Self::Outcome, Refusal> {
         let made = cx.deliver(made).await;
         if made.link.is_some() && cx.can_mail(&made.user) {
-            let event =
-                Event::new(EventKind::UserUpdated).by(cx.name().unwrap_or_default()).on(made.user.id(&cx.config));
-            cx.actions
-                .changes
-                .audit
-                .record(event.detail(format!("the email failed, so {GIVEN}")).from(&cx.request.client));
+            let mut change = cx.new_change();
+            change.audit(EventKind::UserUpdated, made.user.id(&cx.config), format!("the email failed, so {GIVEN}"));
+            cx.actions.changes.commit(change, None).await?;
         }
         Ok(made)
     }

@@ -57,5 +57,6 @@ pub trait ExternalTokens {
 
     async fn tokens(&self, user: &str) -> Result<Vec<TokenInfo>, Refusal>;
 
-    async fn revoke_token(&self, user: &str, id: &str, now: Time) -> Result<bool, Refusal>;
+    /// False if there is no such token. But one that `was_listed` a moment ago, and is gone, counts as revoked.
+    async fn revoke_token(&self, user: &str, id: &str, was_listed: bool, now: Time) -> Result<bool, Refusal>;
 }

@@ -23,7 +23,6 @@ pub use signer::{ACCESS_AUDIENCE, ACCESS_TYPE, Signer};
 use crate::config::{OAuth, Settings, Version};
 pub use crate::identity::credentials::UserKey;
 use crate::identity::credentials::{Minter, Withdrawals};
-use crate::platform::audit::Audit;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::platform::keys::webhook::SigningSecret;
@@ -168,12 +167,7 @@ pub enum Service {
 }
 
 impl Authority {
-    pub fn new(
-        config: Arc<Settings>,
-        records: Arc<Records>,
-        audit: Arc<Audit>,
-        external: Option<Arc<dyn ExternalAuthority>>,
-    ) -> Self {
+    pub fn new(config: Arc<Settings>, records: Arc<Records>, external: Option<Arc<dyn ExternalAuthority>>) -> Self {
         let withdrawals = Arc::new(Withdrawals::new(records.clone()));
         let builtin = || Service::Builtin(Builtin::new(&config, &records, &withdrawals));
         let service = external.map_or_else(builtin, Service::External);
@@ -182,7 +176,7 @@ impl Authority {
             Service::External(_) => None,
         };
         let minter = Minter { config: config.clone(), withdrawals: withdrawals.clone(), factors };
-        let signer = || Signer::new(&config, records.clone(), audit.clone());
+        let signer = || Signer::new(&config, records.clone());
         let id_signers = [SigningAlgorithm::RS256, SigningAlgorithm::ES256]
             .map(|algorithm| signer().for_id_tokens(algorithm, &config));
         Self { signer: signer(), id_signers, config, service, withdrawals, minter }
@@ -191,6 +185,10 @@ impl Authority {
     pub fn id_signer(&self, algorithm: SigningAlgorithm) -> &Signer {
         let [rsa, elliptic] = &self.id_signers;
         if algorithm == SigningAlgorithm::RS256 { rsa } else { elliptic }
+    }
+
+    pub(super) fn signer_named(&self, id: &str) -> &Signer {
+        self.id_signers.iter().find(|signer| signer.id == id).unwrap_or(&self.signer)
     }
 
     /// Those that this config has a use for.

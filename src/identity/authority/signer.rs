@@ -1,11 +1,10 @@
-//! The signing keys that all replicas share through the store. Whoever finds them missing or due makes new ones.
+//! The signing keys that all replicas share through the store. Whoever finds them missing makes new ones.
 
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 
 use crate::config::Settings;
-use crate::platform::audit::{Audit, Event, EventKind};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
 use crate::platform::keys::{Schedule, Sealer, SigningAlgorithm, SigningKeys, StoredKeys};
@@ -23,26 +22,18 @@ impl Record for StoredKeys {
 
 pub struct Signer {
     /// Its record's.
-    id: &'static str,
+    pub id: &'static str,
     pub algorithm: SigningAlgorithm,
     records: Arc<Records>,
-    audit: Arc<Audit>,
     schedule: Schedule,
     current: ArcSwapOption<(Stamp, Arc<SigningKeys>)>,
 }
 
 impl Signer {
     /// For access tokens and assertions.
-    pub fn new(config: &Settings, records: Arc<Records>, audit: Arc<Audit>) -> Self {
+    pub fn new(config: &Settings, records: Arc<Records>) -> Self {
         let schedule = Schedule::new(config.keys.rotate_every.0, config.session.token_lifetime.0);
-        Self {
-            id: "signing",
-            algorithm: SigningAlgorithm::ES256,
-            records,
-            audit,
-            schedule,
-            current: ArcSwapOption::empty(),
-        }
+        Self { id: "signing", algorithm: SigningAlgorithm::ES256, records, schedule, current: ArcSwapOption::empty() }
     }
 
     /// ID tokens have keys of their own, so that no backend can take one for an assertion.
@@ -101,29 +92,33 @@ impl Signer {
     pub async fn load(&self) -> Result<Arc<SigningKeys>, Refusal> {
         let stamp = self.stamp();
         let now = Time::now();
-        let mut stored = match self.records.get::<StoredKeys>(self.id).await? {
+        let stored = match self.records.get::<StoredKeys>(self.id).await? {
             Some(stored) => stored,
             None => {
                 let first = self.generate_set(now).await?;
                 self.records.get_or_create(self.id, || Ok(first.clone())).await?
             }
         };
-        if now >= stored.due_at(self.schedule, now) {
-            let next = self.generate(now).await?;
-            let mut has_rotated = false;
-            let advance = |keys: &mut StoredKeys| {
-                let is_due = now >= keys.due_at(self.schedule, now);
-                has_rotated = keys.advance(&next, self.schedule, now);
-                is_due
-            };
-            stored = self.records.update(self.id, advance).await?.unwrap_or(stored);
-            if has_rotated {
-                self.audit.record(Event::new(EventKind::KeysRotated).detail("on schedule"));
-            }
-        }
         let keys = Arc::new(SigningKeys::new(&stored, self.algorithm, self.schedule, now)?);
         self.current.store(Some(Arc::new((stamp, keys.clone()))));
         Ok(keys)
+    }
+
+    /// Does what is due by the schedule. If one key has taken over from another, it leaves `mark`.
+    pub(in crate::identity) async fn advance(&self, mark: &str, now: Time) -> Result<(), Refusal> {
+        let next = self.generate(now).await?;
+        let advance = |keys: &mut StoredKeys| {
+            let is_due = now >= keys.due_at(self.schedule, now);
+            if keys.advance(&next, self.schedule, now) {
+                keys.advanced_by = Some(mark.into());
+            }
+            is_due
+        };
+        self.records.update(self.id, advance).await.map(drop)
+    }
+
+    pub(in crate::identity) async fn has_advanced(&self, mark: &str) -> Result<bool, Refusal> {
+        Ok(self.records.get::<StoredKeys>(self.id).await?.is_some_and(|keys| keys.advanced_by.as_deref() == Some(mark)))
     }
 
     /// The next key signs from now on, and the old ones still verify what they signed. `revoke` replaces them all, since
@@ -135,7 +130,10 @@ impl Signer {
             return self.load().await;
         }
         let next = self.generate(now).await?;
-        self.load().await?;
+        // Without a next key, the one that signs would go on.
+        if now >= self.load().await?.due_at {
+            self.advance(mark, now).await?;
+        }
         let mut outcome = Ok(());
         let replace = |keys: &mut StoredKeys| {
             outcome = keys.rotate(&next, mark, self.schedule, now);

@@ -23,6 +23,11 @@ pub struct Change {
     pub(super) events: Vec<Event>,
     /// The id under which its outcome is kept for a repeat.
     pub(super) once: Option<String>,
+    /// Records of what another change may do first, each with the place of its step.
+    #[serde(default)]
+    pub(super) claims: Vec<(usize, Event)>,
+    #[serde(skip)]
+    pub(super) is_resumed: bool,
 }
 
 impl Change {
@@ -38,6 +43,8 @@ impl Change {
             refusable: 0,
             events: Vec::new(),
             once: None,
+            claims: Vec::new(),
+            is_resumed: false,
         }
     }
 
@@ -80,6 +87,16 @@ impl Change {
 
     pub fn audit(&mut self, kind: EventKind, target: impl Display, detail: impl Display) {
         self.events.push(self.event(kind, target, detail));
+    }
+
+    /// A record of the step that was added last. It is left out if another change has done the same first.
+    pub(super) fn audit_if_first(&mut self, record: Event) {
+        self.claims.push((self.steps.len().saturating_sub(1), Event { at: self.author.at, ..record }));
+    }
+
+    /// What a step leaves in the record that it writes. Two steps of one change may write the same one.
+    pub(super) fn mark(&self, place: usize) -> String {
+        format!("{}.{place}", self.id)
     }
 
     pub(super) fn event(&self, kind: EventKind, target: impl Display, detail: impl Display) -> Event {

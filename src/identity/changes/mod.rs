@@ -3,6 +3,8 @@
 //! stands still, any replica resumes the change from the start.
 
 mod change;
+mod keys;
+mod parts;
 mod step;
 mod stored;
 mod tidy;
@@ -16,8 +18,8 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 
 pub use change::Change;
+pub use parts::Parts;
 pub use step::Step;
-use stored::UNFINISHED_LIFE;
 pub use stored::{ChangePart, Outcome, REPEAT_WITHIN};
 
 use crate::config::Config;
@@ -102,7 +104,7 @@ impl Changes {
         waiting: &mut Waiting,
     ) -> Result<(), Refusal> {
         let now = change.author.at;
-        let lease = Lease::take(&self.records, LEASES, &change.id, now + UNFINISHED_LIFE).await?;
+        let lease = Lease::take(&self.records, LEASES, &change.id, self.waits_until(change)).await?;
         let work = async {
             if let Some((id, value)) = once {
                 let outcome =
@@ -129,7 +131,7 @@ impl Changes {
     ) -> Result<(), Refusal> {
         let now = Time::now();
         for (place, step) in change.steps.iter().enumerate() {
-            match Box::pin(self.take(step, &change.id, place, now)).await {
+            match Box::pin(self.take(step, change, place, now)).await {
                 Ok(()) => {}
                 Err(fault) if fault.is_fault() => return Err(fault),
                 Err(refusal) if place < change.refusable => {
@@ -148,7 +150,7 @@ impl Changes {
             };
             self.records.update(id, confirm).await?;
         }
-        let stored = recorder.queue(change.events.clone()).await?;
+        let stored = recorder.queue(self.records_of(change).await?).await?;
         waiting.tell(Ok(()));
         let recorded = async { stored.await.map_err(Refusal::internal) };
         tokio::try_join!(recorded, Box::pin(self.tidy(change, recorder)))?;

@@ -2,16 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Changes;
+use super::{Change, Changes};
 use crate::identity::authority::builtin::factors::FactorChange;
 use crate::identity::authority::builtin::service_accounts::NewSecret;
 use crate::identity::authority::builtin::tokens::NewToken;
-use crate::identity::authority::builtin::users::{Edit, NewPassword, User, dead_link};
+use crate::identity::authority::builtin::users::{Edit, NewPassword, Revision, User, dead_link};
 use crate::identity::authority::older;
 use crate::identity::credentials::{Place, Reach, UserKey, Withdraw};
-use crate::identity::session::SessionId;
+use crate::identity::session::{SessionId, SessionWrite};
 use crate::identity::session::device::{DeviceRequest, Stage, UserCode};
-use crate::platform::base::refusal::Refusal;
+use crate::platform::audit::Event;
+use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::platform::mail::Email;
 use crate::platform::store::{Owner, Spent};
@@ -28,6 +29,7 @@ pub enum Step {
     CreateServiceAccount(Box<User>),
     CreateUserIfAbsent(Box<User>),
     EditUser(Edit),
+    ReviseUser(Box<Revision>),
     EraseUser(Box<User>),
     SetPassword(NewPassword),
     VoidPassword {
@@ -49,7 +51,13 @@ pub enum Step {
         id: String,
         active: bool,
     },
+    RevokeExternalToken {
+        owner: String,
+        id: String,
+        was_listed: bool,
+    },
     StoreSecret(Box<NewSecret>),
+    Session(SessionWrite),
     /// Lets a session outlive the password change that it is making.
     KeepSession {
         id: SessionId,
@@ -64,12 +72,16 @@ pub enum Step {
     RotateKeys {
         revoke: bool,
     },
+    /// Does what is due by the schedule, for the signer that has this id.
+    AdvanceKeys(String),
+    /// These keys of the store.
+    Reseal(Vec<String>),
 }
 
 impl Changes {
-    pub(super) async fn take(&self, step: &Step, change: &str, place: usize, now: Time) -> Result<(), Refusal> {
-        // Two steps of one change may write the same record.
-        let mark = &format!("{change}.{place}");
+    pub(super) async fn take(&self, step: &Step, of: &Change, place: usize, now: Time) -> Result<(), Refusal> {
+        let change = &of.id;
+        let mark = &of.mark(place);
         let builtin = self.authority.builtin();
         match step {
             Step::Withdraw { what, .. } => {
@@ -81,6 +93,7 @@ impl Changes {
             Step::CreateServiceAccount(user) => builtin?.services.insert(user, mark).await,
             Step::CreateUserIfAbsent(user) => builtin?.users.create_once(user, mark).await.map(drop),
             Step::EditUser(edit) => builtin?.users.edit(edit, mark, now).await,
+            Step::ReviseUser(revision) => builtin?.users.make_revision(revision, mark, of.is_resumed).await,
             Step::EraseUser(user) => self.erase(user, mark, now).await,
             Step::SetPassword(new) => builtin?.users.set_password(new, mark, now).await,
             Step::VoidPassword { user, epoch } => builtin?.users.void_password(user, *epoch, mark, now).await,
@@ -98,12 +111,42 @@ impl Changes {
             }
             Step::StoreToken(new) => builtin?.tokens.store(new, now).await,
             Step::SetTokenActive { id, active } => builtin?.tokens.set_active(id, *active, mark).await,
+            Step::RevokeExternalToken { owner, id, was_listed } => {
+                let was_found = match self.authority.external() {
+                    Some(external) => external.revoke_token(owner, id, *was_listed, now).await?,
+                    None => false,
+                };
+                was_found.then_some(()).ok_or_else(|| Reason::NotFound.says("You have no such token."))
+            }
+            Step::Session(write) => self.sessions.make(write, now).await,
             Step::StoreSecret(new) => builtin?.services.store_secret(new, now).await,
             Step::KeepSession { id, epoch } => self.sessions.keep_through_epoch(id, *epoch).await,
             Step::BindKey { id, key } => self.sessions.bind_key(id, key).await,
             Step::AnswerTerminal(code, answer) => DeviceRequest::answer(&self.records, code, answer, mark).await,
             Step::RotateKeys { revoke } => self.authority.rotate_keys(*revoke, mark, now).await,
+            Step::AdvanceKeys(signer) => self.authority.signer_named(signer).advance(mark, now).await,
+            Step::Reseal(keys) => self.records.reseal(keys).await,
         }
+    }
+
+    /// For a change whose steps have been taken. The store says which it was the first to make, so a resumed one knows too.
+    pub(super) async fn records_of(&self, change: &Change) -> Result<Vec<Event>, Refusal> {
+        let mut records = change.events.clone();
+        for (place, record) in &change.claims {
+            let mark = &change.mark(*place);
+            let was_first = match change.steps.get(*place) {
+                Some(Step::Withdraw { what: Withdraw::Credential { id, .. }, .. }) => {
+                    self.authority.withdrawals.of_credential(id).await?.is_none_or(|found| found.is_by(&change.id))
+                }
+                Some(Step::ReviseUser(revision)) => {
+                    self.authority.builtin()?.users.has_mark(&revision.user, mark).await?
+                }
+                Some(Step::AdvanceKeys(signer)) => self.authority.signer_named(signer).has_advanced(mark).await?,
+                _ => true,
+            };
+            records.extend(was_first.then(|| record.clone()));
+        }
+        Ok(records)
     }
 
     /// The record of a credential that is withdrawn by name goes at once, which is how an older replica learns of it.

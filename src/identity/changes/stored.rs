@@ -5,13 +5,16 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Change, Changes};
+use super::{Change, Changes, Step};
+use crate::identity::session::SessionWrite;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
-use crate::platform::store::{OnRestore, Owner, Record};
+use crate::platform::store::{OnRestore, Owner, Record, Store};
 
 /// How long a change waits for a replica to finish it.
-pub(super) const UNFINISHED_LIFE: Duration = Duration::from_secs(30 * 24 * 3600);
+const UNFINISHED_LIFE: Duration = Duration::from_secs(30 * 24 * 3600);
+/// NATS keeps the delete marker of a change for as long as it could have waited, and sign-ins are many.
+const SIGN_IN_LIFE_ON_NATS: Duration = Duration::from_secs(24 * 3600);
 /// How long a repeat gets the first outcome.
 pub const REPEAT_WITHIN: Duration = Duration::from_secs(3600);
 /// An import does not fit in one record. Quoted as JSON, a part can double.
@@ -54,11 +57,18 @@ impl Record for Outcome {
 }
 
 impl Changes {
+    pub(super) fn waits_until(&self, change: &Change) -> Time {
+        match (change.steps.first(), &self.records.store) {
+            (Some(Step::Session(SessionWrite::Start(_))), Store::Nats(_)) => change.author.at + SIGN_IN_LIFE_ON_NATS,
+            _ => change.author.at + UNFINISHED_LIFE,
+        }
+    }
+
     /// Returns how many parts it has.
     pub(super) async fn store(&self, change: &Change) -> Result<usize, Refusal> {
         let mut rest = serde_json::to_string(change).map_err(Refusal::internal)?;
         let parts = rest.len().div_ceil(PART_BYTES);
-        let until = change.author.at + UNFINISHED_LIFE;
+        let until = self.waits_until(change);
         for place in (0..parts).rev() {
             let text = rest.split_off(rest.floor_char_boundary(place * PART_BYTES));
             self.records.put(&format!("{}.{place}", change.id), &ChangePart { text, parts, until }).await?;
@@ -72,7 +82,8 @@ impl Changes {
         for place in 1..parts {
             text += &part(place).await?.map(|part| part.text).unwrap_or_default();
         }
-        Ok(Some((serde_json::from_str(&text).map_err(Refusal::internal)?, parts)))
+        let change = serde_json::from_str(&text).map_err(Refusal::internal)?;
+        Ok(Some((Change { is_resumed: true, ..change }, parts)))
     }
 
     pub(super) async fn forget(&self, id: &str, parts: usize) -> Result<(), Refusal> {

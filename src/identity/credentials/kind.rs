@@ -103,6 +103,11 @@ impl Kind {
         [Cookie, HostCookie, Pair, Terminal, App, OfflineApp, Token, ClientSecret, ServiceToken, PasswordLink, Ticket]
     };
 
+    /// Whether every end of its source ends it.
+    pub fn ends_with_its_source(self) -> bool {
+        self.rules().tie == Tie::Lifelong
+    }
+
     #[rustfmt::skip]
     pub(super) fn rules(self) -> Rules {
         use Group::{Neither, Sessions, Tokens};

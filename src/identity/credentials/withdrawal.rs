@@ -102,6 +102,11 @@ impl Withdrawal {
         }
     }
 
+    /// Whether this change was the first to end the credential.
+    pub fn is_by(&self, change: &str) -> bool {
+        self.itself.as_deref() == Some(change)
+    }
+
     pub fn has_ended_descendants(&self) -> bool {
         self.descendants.is_some()
     }

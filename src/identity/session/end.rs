@@ -5,15 +5,25 @@ use std::collections::HashSet;
 use futures_util::future::try_join_all;
 
 use super::record::sid_group;
-use super::{AT_ONCE, BY_PROVIDER_SID, BY_USER, Session, SessionId, SessionRecord, Sessions, ended};
-use crate::identity::credentials::{Kind, Reach, UserKey, Verdict, Withdraw};
-use crate::identity::providers::{LogoutToken, Provider};
+use super::{
+    AT_ONCE, BY_PROVIDER_SID, BY_USER, Plan, Planned, Session, SessionId, SessionRecord, SessionWrite, Sessions, ended,
+};
+use crate::identity::credentials::{Reach, UserKey, Verdict, Withdraw};
+use crate::identity::providers::{GrantAccess, LogoutToken, Provider};
 use crate::platform::audit::{Event, EventKind};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
-use crate::platform::keys;
 
 type Many = Vec<(SessionId, Session)>;
+
+/// What was refused in a refresh. Each takes those before it along.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Refused {
+    Session,
+    /// By the provider, so it is dead.
+    Grant,
+    User,
+}
 
 impl Sessions {
     /// With no `session`, it is kept for as long as any session could last.
@@ -92,46 +102,34 @@ impl Sessions {
         browsers: &HashSet<SessionId>,
         now: Time,
     ) -> Result<(), Refusal> {
-        for (id, child) in self.grants_from(browsers, user).await? {
-            match child.holder.kind() {
-                Kind::App => self.remove_records(&id, &child, now).await?,
-                _ => self.check_app_sign_in_now(&id, &child, now).await?,
-            }
+        let mut grants = self.grants_from(browsers, user).await?;
+        for (id, grant) in grants.iter().filter(|(_, grant)| !grant.holder.kind().ends_with_its_source()) {
+            self.check_app_sign_in_now(id, grant, now).await?;
         }
-        Ok(())
+        grants.retain(|(_, grant)| grant.holder.kind().ends_with_its_source());
+        self.remove_all(&grants, now).await
     }
 
-    /// For one user's sessions that Doorward ends by itself.
-    pub(in crate::identity) async fn end(&self, sessions: &[(SessionId, Session)], now: Time) -> Result<(), Refusal> {
-        let Some((_, first)) = sessions.first() else { return Ok(()) };
-        let change = keys::encode(keys::random::<12>());
-        let end = async |(id, session): &(SessionId, Session)| {
-            self.authority.withdrawals.record(&self.withdrawal(id, Some(session), now), &change, now).await?;
-            self.remove_records(id, session, now).await
-        };
-        for some in sessions.chunks(AT_ONCE) {
-            try_join_all(some.iter().map(&end).collect::<Vec<_>>()).await?;
-        }
-        let browsers = sessions.iter().filter(|(_, session)| session.holder.kind() == Kind::Cookie);
-        self.sign_out_of_apps(&first.user, &browsers.map(|(id, _)| id.clone()).collect(), now).await
+    pub(super) fn plan_end(&self, plan: &mut Plan, id: &SessionId, session: &Session, record: Option<Event>) {
+        plan.add(Planned::Withdraw(self.withdrawal(id, Some(session), plan.at), ""), record);
     }
 
-    /// The same, and records why.
+    /// For sessions that Doorward ends by itself. A change takes its steps in turn, so many are shared among several.
     pub async fn end_with_reason(
         &self,
         sessions: &[(SessionId, Session)],
         why: &str,
         now: Time,
     ) -> Result<(), Refusal> {
-        self.end(sessions, now).await?;
-        self.record_ends(sessions, why);
-        Ok(())
-    }
-
-    fn record_ends(&self, sessions: &[(SessionId, Session)], why: &str) {
-        for (id, session) in sessions {
-            self.audit.record(session.end_event(id, Event::new(EventKind::SessionEnded), why));
-        }
+        let end = |some: &[(SessionId, Session)]| {
+            let mut plan = Plan::new(now);
+            for (id, session) in some {
+                self.plan_end(&mut plan, id, session, Some(end_record(id, session, why)));
+            }
+            self.commit(plan)
+        };
+        let changes: Vec<_> = sessions.chunks(sessions.len().div_ceil(AT_ONCE).max(AT_ONCE)).map(end).collect();
+        try_join_all(changes).await.map(drop)
     }
 
     /// Ends a session whose refresh was refused, and returns what its holder is told.
@@ -139,36 +137,47 @@ impl Sessions {
         &self,
         id: &SessionId,
         session: &Session,
+        what: Refused,
         no: &Refusal,
         now: Time,
     ) -> Result<Refusal, Refusal> {
-        let why = format!("its refresh was refused: {no}");
-        self.end_with_reason(&[(id.clone(), session.clone())], &why, now).await?;
+        let mut plan = Plan::new(now);
+        // It may have been withdrawn meanwhile, or have ended long ago and be stored only for its grant.
+        if !self.authority.withdrawals.check(&session.provenance(id)).await?.has_ended() {
+            let record = end_record(id, session, &format!("its refresh was refused: {no}"));
+            self.plan_end(&mut plan, id, session, (now < self.deadline(session)).then_some(record));
+        }
+        if what != Refused::Session {
+            plan.write(SessionWrite::ReleaseGrant(id.clone()));
+        }
+        if what == Refused::User {
+            self.plan_suspension(&mut plan, session, no).await?;
+        }
+        self.commit(plan).await?;
         Ok(ended().because(format!("the refresh was refused, which ends the session: {no}")))
     }
 
-    pub(super) async fn end_all_of(&self, user: &UserKey, why: &'static str, now: Time) -> Result<(), Refusal> {
-        let change = keys::encode(keys::random::<12>());
-        let withdraw = Withdraw::Sessions { user: user.clone(), except: None };
-        self.authority.withdrawals.record(&withdraw, &change, now).await?;
-        let Some(this) = self.this.upgrade() else { return Ok(()) };
-        let user = user.clone();
-        let is_recording = self.audit.expect_more();
-        self.background.spawn(async move {
-            let _is_recording = is_recording;
-            let sessions = this.withdrawn_by(&change, &user).await?;
-            this.record_ends(&sessions, why);
-            this.remove_all(&sessions, now).await
-        });
-        Ok(())
+    /// Ends the sessions that a logout token names at these providers, and spends the token.
+    pub async fn end_for_providers(
+        &self,
+        providers: &[&Provider],
+        token: &LogoutToken,
+        now: Time,
+    ) -> Result<(), Refusal> {
+        let mut plan = Plan::new(now);
+        for provider in providers {
+            self.plan_logout(&mut plan, provider, token).await?;
+        }
+        plan.write(SessionWrite::SpendLogoutToken { id: token.replay_id.clone(), until: token.expires_at });
+        self.commit(plan).await
     }
 
-    /// Ends the sessions that a provider's logout token names.
-    pub async fn end_for_provider(&self, provider: &Provider, token: &LogoutToken, now: Time) -> Result<(), Refusal> {
+    async fn plan_logout(&self, plan: &mut Plan, provider: &Provider, token: &LogoutToken) -> Result<(), Refusal> {
         const WHY: &str = "the user signed out at the provider";
         let mut named = Vec::new();
+        let mut kept = None;
         if let Some(sid) = &token.sid {
-            named = self.stored(&BY_PROVIDER_SID, &sid_group(&provider.name, sid)).await?;
+            named = self.keep_good(self.stored(&BY_PROVIDER_SID, &sid_group(&provider.name, sid)).await?).await?;
         }
         if let Some((subject, users)) = token.subject.as_ref().zip(provider.external()) {
             let user = UserKey::external(&provider.name, &users.server, subject);
@@ -178,22 +187,34 @@ impl Sessions {
                     |session: &Session| session.provider_sid().is_none() && session.holder.browser().is_none();
                 named.extend(self.of_user(&user).await?.into_iter().filter(|(_, session)| could_be_it(session)));
             } else if BY_USER.count(&self.records, user.as_str()).await? > 0 {
-                self.end_all_of(&user, WHY, now).await?;
+                plan.end_all_of(&user, WHY);
             }
-            self.forget_kept_unless_offline(&user, token.sid.as_deref()).await?;
+            kept = self.kept_grant_named(&user, token.sid.as_deref()).await?;
         }
-        for some in named.chunk_by(|(_, one), (_, next)| one.user == next.user) {
-            self.end_with_reason(some, WHY, now).await?;
+        for (id, session) in &named {
+            self.plan_end(plan, id, session, Some(end_record(id, session, WHY)));
         }
-        for (id, session) in named {
-            self.forget_unless_offline(&id, &session).await?;
+        // A grant that may not be offline would now be refused for this logout alone.
+        for (id, session) in named.into_iter().chain(kept) {
+            if self.access(&session) != GrantAccess::Offline {
+                plan.write(SessionWrite::ReleaseGrant(id));
+            }
         }
         Ok(())
     }
 
-    /// Keeps a user within `session.max_per_user`. Counting costs more the more they have, so with a limit above 100
-    /// only some sign-ins count, and the number can be about a hundredth over.
+    /// Keeps a user within `session.single` and `session.max_per_user`. Counting costs more the more they have, so with a
+    /// limit above 100 only some sign-ins count, and the number can be about a hundredth over.
     pub(super) async fn limit_sessions(&self, user: &UserKey, now: Time) -> Result<(), Refusal> {
+        if self.config.session.single {
+            // Of two sign-ins at the same moment, both agree on which one is the older.
+            let mut all = self.of_user(user).await?;
+            all.retain(|(_, session)| session.holder.grant().is_none());
+            if let Some((_, newest)) = all.pop() {
+                all.retain(|(id, _)| Some(id) != newest.holder.browser());
+            }
+            self.end_with_reason(&all, "a newer sign-in replaced it", now).await?;
+        }
         let most = self.config.session.max_per_user.get() as usize;
         if fastrand::usize(..most) >= 100 || BY_USER.count(&self.records, user.as_str()).await? <= most {
             return Ok(());
@@ -203,4 +224,8 @@ impl Sessions {
         all.truncate(all.len().saturating_sub(most));
         self.end_with_reason(&all, "the user has more sessions than `session.max_per_user`", now).await
     }
+}
+
+fn end_record(id: &SessionId, session: &Session, why: &str) -> Event {
+    session.end_event(id, Event::new(EventKind::SessionEnded), why)
 }

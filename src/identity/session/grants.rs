@@ -134,7 +134,7 @@ impl Sessions {
         let (mut grants, others): (Vec<_>, Vec<_>) =
             all.into_iter().partition(|(_, session)| session.holder.grant().is_some());
         let has_browser = |session: &Session| others.iter().any(|(id, _)| session.holder.browser() == Some(id));
-        grants.retain(|(_, session)| session.holder.kind() == Kind::OfflineApp || has_browser(session));
+        grants.retain(|(_, session)| !session.holder.kind().ends_with_its_source() || has_browser(session));
         self.keep_good(grants).await
     }
 
@@ -164,14 +164,11 @@ impl Sessions {
         Ok(all)
     }
 
-    /// A browser that signs in again forgets its old cookie, so that session ends. Its user stays signed in to their apps.
-    pub async fn replace(&self, old: &SessionId, new: &SessionId, user: &UserKey, now: Time) -> Result<(), Refusal> {
-        let Some(session) = self.find(old, now).await? else { return Ok(()) };
-        for (id, _) in self.grants_from(&[old.clone()].into(), user).await? {
-            self.records.update(id.as_str(), |grant: &mut Session| grant.move_to(new)).await?;
+    /// From a browser's session to the one that replaces it.
+    pub(super) async fn move_apps(&self, user: &UserKey, from: &SessionId, to: &SessionId) -> Result<(), Refusal> {
+        for (id, _) in self.grants_from(&[from.clone()].into(), user).await? {
+            self.records.update(id.as_str(), |grant: &mut Session| grant.move_to(to)).await?;
         }
-        self.adopt_old_grant(&session, now).await;
-        let session = self.records.get(old.as_str()).await?.unwrap_or(session);
-        self.end(&[(old.clone(), session)], now).await
+        Ok(())
     }
 }

@@ -7,11 +7,13 @@ mod grants;
 mod holder;
 mod lifetimes;
 mod pair;
+mod plan;
 mod recheck;
 mod record;
 mod refresh;
 mod refusals;
 mod start;
+mod store_new;
 mod terminal;
 
 use std::sync::{Arc, Weak};
@@ -24,6 +26,7 @@ pub use grants::AppGrant;
 pub use holder::Holder;
 use holder::Pair;
 pub use pair::{TokenPair, is_app_refresh_token, is_app_token, is_clients_token, is_refresh_token};
+pub use plan::{Commit, Plan, Planned, SessionWrite};
 pub use recheck::KeptGrant;
 pub use record::{Alias, Session, SessionId, SessionRecord};
 pub use start::{Derived, NewSession, SessionStarter};
@@ -32,7 +35,7 @@ pub use terminal::{MAX_NAME, TerminalGrant};
 use crate::config::{Config, Settings};
 use crate::identity::authority::{Authority, Jwt, UserKey};
 use crate::identity::credentials::{Kind, Maker, Standing, Wanted};
-use crate::platform::audit::Audit;
+use crate::platform::audit::{Audit, Event};
 use crate::platform::base::background::Background;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
@@ -51,6 +54,7 @@ pub struct Sessions {
     records: Arc<Records>,
     authority: Arc<Authority>,
     background: Background,
+    changes: Box<dyn Commit>,
     pub memory: Arc<SessionsMemory>,
 }
 
@@ -75,18 +79,27 @@ impl SessionsMemory {
 }
 
 impl Sessions {
-    /// Also returns the only means of starting one, which is for the sign-in.
-    pub fn new(
+    /// They come with the only means of starting one, which is for the sign-in.
+    pub(super) fn start_up(
         config: Arc<Config>,
         records: Arc<Records>,
         audit: Arc<Audit>,
         authority: Arc<Authority>,
         background: Background,
         memory: Arc<SessionsMemory>,
-    ) -> (Arc<Self>, SessionStarter) {
-        let sessions =
-            Arc::new_cyclic(|this| Self { this: this.clone(), config, records, audit, authority, background, memory });
-        (sessions.clone(), SessionStarter(sessions))
+        changes: Box<dyn Commit>,
+    ) -> SessionStarter {
+        let new = |this: &Weak<Self>| Self {
+            this: this.clone(),
+            config,
+            records,
+            audit,
+            authority,
+            background,
+            changes,
+            memory,
+        };
+        SessionStarter(Arc::new_cyclic(new))
     }
 
     /// It fails if the user is no longer let in.
@@ -123,19 +136,27 @@ impl Sessions {
     pub async fn step_up(
         &self,
         id: &SessionId,
-        more: &Assurance,
+        more: Assurance,
         gave_password: bool,
+        record: Event,
         now: Time,
     ) -> Result<(), Refusal> {
+        let mut plan = Plan::new(now);
+        let write = SessionWrite::StepUp { id: id.clone(), more, password_at: gave_password.then_some(now) };
+        plan.add(Planned::Write(write), [record]);
+        self.commit(plan).await
+    }
+
+    async fn add_proof(&self, id: &SessionId, more: &Assurance, password_at: Option<Time>) -> Result<(), Refusal> {
         let add = |session: &mut Session| {
             // A session that has none owes its user's factor until that is given.
             if session.assurance.is_some() || more.has_second_factor() {
                 session.assurance.get_or_insert_default().add(more);
             }
-            session.authenticated_at = gave_password.then_some(now).or(session.authenticated_at);
+            session.authenticated_at = session.authenticated_at.max(password_at);
             true
         };
-        self.records.update(id.as_str(), add).await?.map(drop).ok_or_else(ended)
+        self.records.update(id.as_str(), add).await.map(drop)
     }
 
     /// A new key replaces the old one.

@@ -6,7 +6,8 @@ use std::time::Duration;
 use aws_lc_rs::hmac;
 use serde::Serialize;
 
-use super::{Holder, Pair, Session, SessionId, Sessions, ended};
+use super::end::Refused;
+use super::{Holder, Pair, Plan, Session, SessionId, Sessions, ended};
 use crate::identity::authority::{Jwt, invalid_token};
 use crate::identity::providers::Recheck;
 use crate::platform::audit::EventKind;
@@ -189,9 +190,10 @@ impl Sessions {
             self.end_with_reason(&[(id, session)], why, now).await?;
             return Err(Reason::AuthInvalid.says("This session was restored from an older backup. Sign in again."));
         }
-        self.end(&[(id.clone(), session.clone())], now).await?;
-        self.audit
-            .record(session.event(EventKind::RefreshTokenReused, &id).from(client).detail("the session was ended"));
+        let record = session.event(EventKind::RefreshTokenReused, &id).from(client).detail("the session was ended");
+        let mut plan = Plan::new(now);
+        self.plan_end(&mut plan, &id, &session, Some(record));
+        self.commit(plan).await?;
         Err(Reason::AuthInvalid
             .says("This refresh token was used before, so its session has been ended. Sign in again."))
     }
@@ -251,10 +253,11 @@ impl Sessions {
         }
         match self.recheck_session(&mut session, &()).await {
             Ok(Recheck::Refused(no)) => {
-                let ended = self.end_after_refusal(id, &session, &no, now).await?;
-                return self.suspend_user_of(&session, &no, now).await.and(Err(ended));
+                return Err(self.end_after_refusal(id, &session, Refused::User, &no, now).await?);
             }
-            Err(no) if !no.is_fault() => return Err(self.end_after_refusal(id, &session, &no, now).await?),
+            Err(no) if !no.is_fault() => {
+                return Err(self.end_after_refusal(id, &session, Refused::Session, &no, now).await?);
+            }
             other => other?,
         };
         Jwt { text: session.jwt, expires_at: session.jwt_expires_at } = self.issue(id, &session, now).await?;

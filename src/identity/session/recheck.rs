@@ -48,29 +48,6 @@ impl Sessions {
         Ok(self.authority.builtin()?.users.subject(key, &user))
     }
 
-    /// The same, refusing only for what the provider has said. Whoever it refuses loses their sessions.
-    async fn record_identity(
-        &self,
-        provider: &str,
-        mut identity: Identity,
-        now: Time,
-    ) -> Result<(UserKey, User), Refusal> {
-        let users = &self.authority.builtin()?.users;
-        let (key, admitted) = users.admit(provider, &mut identity, now).await?;
-        let Err(refusal) = admitted else {
-            let revised = users.record_identity(provider, &key, identity, now).await?;
-            self.audit_revision(&revised);
-            return Ok((key, revised.after));
-        };
-        if users.is_confirmed(&key).await? {
-            self.end_all_of(&key, "the user is no longer admitted", now).await?;
-        }
-        if let Some(revised) = users.record_refusal(&key, &identity, &refusal).await? {
-            self.audit_revision(&revised);
-        }
-        Err(refusal)
-    }
-
     /// Records the provider's answer, and leaves the session's state as it must be stored whatever the outcome.
     pub(super) async fn recheck_session(&self, session: &mut Session, at: &dyn Checkpoint) -> Result<Recheck, Refusal> {
         let provider = self.config.provider(&session.provider).filter(|_| !session.state.is_empty());
@@ -216,7 +193,8 @@ impl Sessions {
         is_due
     }
 
-    async fn release_grant(&self, id: &SessionId) -> Result<(), Refusal> {
+    /// A session that has ended goes with its grant.
+    pub(super) async fn release_grant(&self, id: &SessionId) -> Result<(), Refusal> {
         let release = |session: &mut Session| session.grant_needed_until.take().is_some();
         if self.records.update(id.as_str(), release).await?.is_none() {
             self.records.delete::<Session>(id.as_str()).await?;
@@ -232,15 +210,16 @@ impl Sessions {
         Ok(())
     }
 
-    /// The same for a grant whose session had already ended here.
-    pub(super) async fn forget_kept_unless_offline(&self, user: &UserKey, sid: Option<&str>) -> Result<(), Refusal> {
+    /// The user's kept grant, if a logout with this `sid` could be meant for it. Its session may have ended here.
+    pub(super) async fn kept_grant_named(
+        &self,
+        user: &UserKey,
+        sid: Option<&str>,
+    ) -> Result<Option<(SessionId, Session)>, Refusal> {
         let is_named = |session: &Session| {
             let stored = session.state.grant.as_ref().and_then(|grant| grant.sid.as_deref());
             sid.is_none() || stored.is_none() || stored == sid
         };
-        match self.kept_grant(user).await?.filter(|(_, session)| is_named(session)) {
-            Some((id, session)) => self.forget_unless_offline(&id, &session).await,
-            None => Ok(()),
-        }
+        Ok(self.kept_grant(user).await?.filter(|(_, session)| is_named(session)))
     }
 }

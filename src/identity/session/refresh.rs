@@ -15,6 +15,7 @@ use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::end::Refused;
 use super::record::Lease;
 use super::{Session, SessionId, SessionRecord, Sessions, ended};
 use crate::identity::authority::Jwt;
@@ -76,12 +77,13 @@ impl Sessions {
     async fn run_refresh(&self, id: &SessionId) -> Result<(), Refusal> {
         let Some((session, leased)) = self.take_lease(id).await? else { return Ok(()) };
         let mut next = session.clone();
-        let mut is_user_refused = false;
+        let mut refused = Refused::Grant;
         let renewed = async {
             if let Recheck::Refused(no) = self.recheck_session(&mut next, &leased).await? {
-                is_user_refused = true;
+                refused = Refused::User;
                 return Err(no);
             }
+            refused = Refused::Session;
             Ok(self.next_jwt(id, &next).await)
         };
         let renewed = tokio::select! {
@@ -89,7 +91,6 @@ impl Sessions {
             never = leased.keep() => match never {},
         };
         let now = Time::now();
-        let is_from_provider = renewed.is_err();
         let mut outcome = renewed.flatten();
         count(&outcome);
         if let Some(no) = outcome.as_ref().err().filter(|refusal| !refusal.is_fault()) {
@@ -97,13 +98,8 @@ impl Sessions {
             if !leased.write(|_| {}).await? {
                 return Ok(());
             }
-            // A grant that the provider has refused is dead, so it goes with the session.
-            let grant_needed_until = session.grant_needed_until.filter(|_| !is_from_provider);
-            let ended = self.end_after_refusal(id, &Session { grant_needed_until, ..session.clone() }, no, now).await?;
-            if is_user_refused {
-                self.suspend_user_of(&session, no, now).await?;
-            }
-            if is_from_provider {
+            let ended = self.end_after_refusal(id, &session, refused, no, now).await?;
+            if refused != Refused::Session {
                 return Err(ended);
             }
             outcome = Err(ended);

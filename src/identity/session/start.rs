@@ -4,16 +4,15 @@ use std::sync::Arc;
 
 use http::header::USER_AGENT;
 
-use super::{AppGrant, BY_PROVIDER_SID, BY_USER, Holder, Pair, Session, SessionId, Sessions, TerminalGrant, TokenPair};
+use super::{AppGrant, Holder, Pair, Session, SessionId, Sessions, TerminalGrant, TokenPair};
 use crate::identity::authority::FactorProof;
 use crate::identity::authority::{Jwt, Subject};
 use crate::identity::credentials::{Account, Kind, Limits, Lineage, Minted, Provenance};
-use crate::identity::providers::{GrantAccess, ProviderState};
-use crate::platform::audit::EventKind;
+use crate::identity::providers::ProviderState;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
 use crate::platform::keys;
-use crate::platform::web::{Client, RequestInfo};
+use crate::platform::web::RequestInfo;
 use crate::policy::Assurance;
 
 const MAX_USER_AGENT: usize = 256;
@@ -121,7 +120,7 @@ impl SessionStarter {
         self.0.clone()
     }
 
-    /// Returns the cookie's value. `old` is the session that the browser has had, which the caller is about to end.
+    /// Returns the cookie's value. `old` is the session that the browser has had, which ends.
     pub async fn with_cookie(
         &self,
         new: NewSession,
@@ -132,7 +131,7 @@ impl SessionStarter {
         let cookie = keys::random_secret();
         let id = SessionId::of_cookie(&cookie);
         let session = self.0.draft(&id, Holder::Browser, new, request, now).await?;
-        self.0.store_new(&id, &session, old, request.client).await.map(|()| cookie)
+        self.0.store_new(&id, session, old, request.client).await.map(|()| cookie)
     }
 
     pub async fn with_pair(
@@ -145,8 +144,8 @@ impl SessionStarter {
             new.derived.take().unwrap_or_else(|| (SessionId::random(), Holder::Program(Pair::default())));
         let mut session = self.0.draft(&id, holder, new, request, now).await?;
         self.0.give_pair(&id, &mut session, Pair::new(keys::random_secret(), now), now).await?;
-        self.0.store_new(&id, &session, None, request.client).await?;
-        session.tokens(&id, now)
+        let tokens = session.tokens(&id, now)?;
+        self.0.store_new(&id, session, None, request.client).await.map(|()| tokens)
     }
 }
 
@@ -198,50 +197,5 @@ impl Sessions {
             session.jwt_expires_at = session.jwt_expires_at.min(at + self.jwt_life(&session, now));
         }
         Ok(session)
-    }
-
-    async fn store_new(
-        &self,
-        id: &SessionId,
-        session: &Session,
-        old: Option<&SessionId>,
-        client: &Client,
-    ) -> Result<(), Refusal> {
-        let now = session.created_at;
-        BY_USER.add(&self.records, session.user.as_str(), id.as_str(), Some(session.ends_at)).await?;
-        if let Some(group) = session.provider_sid() {
-            BY_PROVIDER_SID.add(&self.records, &group, id.as_str(), Some(session.ends_at)).await?;
-        }
-        self.records.put(id.as_str(), session).await?;
-        if session.holder.browser().is_some() || self.access(session) != GrantAccess::Online {
-            self.keep_grant(&session.user, None, now).await?;
-        }
-        if let Some(grant) = session.holder.grant() {
-            let server = grant
-                .resource
-                .as_ref()
-                .map(|resource| format!(", for the MCP server {}", resource.server))
-                .unwrap_or_default();
-            let detail = format!("to the app {}{server}, with scopes: {}", grant.client, grant.scope_text());
-            self.audit.record(session.event(EventKind::SignIn, id).from(client).detail(detail));
-            return self.limit_grants(&session.user, now).await;
-        }
-        let methods = session.assurance.as_ref().filter(|assurance| assurance.has_second_factor());
-        let methods = methods.map(|assurance| format!(" ({})", assurance.amr.join(" "))).unwrap_or_default();
-        let detail = format!("with {}{methods}", session.provider);
-        self.audit.record(session.event(EventKind::SignIn, id).from(client).detail(detail));
-        if session.owner().is_anonymous() {
-            return Ok(());
-        }
-        if self.config.session.single {
-            // Of two sign-ins at the same moment, both agree on which one is the older.
-            let mut all = self.of_user(&session.user).await?;
-            all.retain(|(id, session)| session.holder.grant().is_none() && Some(id) != old);
-            if let Some((_, newest)) = all.pop() {
-                all.retain(|(id, _)| Some(id) != newest.holder.browser());
-            }
-            self.end_with_reason(&all, "a newer sign-in replaced it", now).await?;
-        }
-        self.limit_sessions(&session.user, now).await
     }
 }

@@ -220,17 +220,12 @@ impl SignIn {
     /// Returns the cookie's value for the request's host.
     pub async fn start_with_cookie(&self, who: Authenticated, request: RequestInfo<'_>) -> Result<String, Refusal> {
         let host = request.target.host.as_str();
-        let user = who.user().clone();
         let old = self.browser_session(request).await?;
         // A session's time starts when its sign-in is over, however long that took.
         let now = Time::now();
-        let mut cookie = self.starter.with_cookie(*who.0, old.as_ref(), request, now).await?;
-        let id = SessionId::of_cookie(&cookie);
+        let cookie = self.starter.with_cookie(*who.0, old.as_ref(), request, now).await?;
         if self.config.site.has_own_cookie(host) {
-            cookie = self.sessions.host_cookie(&id, host, now).await?;
-        }
-        if let Some(old) = old {
-            self.sessions.replace(&old, &id, &user, now).await?;
+            return self.sessions.host_cookie(&SessionId::of_cookie(&cookie), host, now).await;
         }
         Ok(cookie)
     }

@@ -222,8 +222,7 @@ impl SignIn {
             Ok(())
         };
         checks.await.map_err(|no| if is_wrong_proof(no.reason) { self.record_failure(client, no) } else { no })?;
-        self.sessions.step_up(id, &more, password.is_some(), now).await?;
-        self.audit.record(session.event(EventKind::SteppedUp, id).from(client).detail(more.amr.join(" ")));
-        Ok(())
+        let record = session.event(EventKind::SteppedUp, id).from(client).detail(more.amr.join(" "));
+        self.sessions.step_up(id, more, password.is_some(), record, now).await
     }
 }

@@ -63,6 +63,9 @@ pub struct StoredKeys {
     /// The mark of the last rotation on command. A repeat of it would sign with a key that no verifier has yet.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     rotated_by: Option<String>,
+    /// The mark of the last rotation on schedule, which tells the replica that made it to record it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub advanced_by: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -85,7 +88,7 @@ impl StoredKeys {
         };
         let pkcs8 = pkcs8.map_err(Refusal::internal)?;
         let key = StoredKey { id: hex::encode(super::random::<8>()), pkcs8, signs_from: now };
-        Ok(Self { keys: vec![key], rotated_by: None })
+        Ok(Self { keys: vec![key], rotated_by: None, advanced_by: None })
     }
 
     /// When each key leaves the set: an overlap after its successor began to sign.

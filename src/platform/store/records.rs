@@ -99,29 +99,37 @@ impl Records {
         Ok(self.get::<super::Replaced>(super::Replaced::ID).await?.unwrap_or_default().0)
     }
 
-    /// Seals a stretch of the records again under the first secret. One that cannot be opened is left as it is.
-    pub async fn reseal(&self, after: Option<&str>) -> Result<Resealed, Refusal> {
+    /// The keys in a stretch of the store that are not sealed under the first secret, and what resealing them comes to.
+    pub async fn plan_reseal(&self, after: Option<&str>) -> Result<(Vec<String>, Resealed), Refusal> {
         let page = self.store.page(None, after, STRETCH).await?;
         let sealer = self.sealer();
-        let mut outcome = Resealed { next: page.next, ..Resealed::default() };
+        let mut due = Vec::new();
+        let mut unreadable = Vec::new();
         for (key, entry, _) in page.items {
-            let mut found = Some(entry);
-            while let Some(entry) = found.take() {
-                match sealer.open_bytes(&key, &entry.value) {
-                    Err(error) => outcome.unreadable.push(format!("{key}: {error}")),
-                    Ok(_) if sealer.is_current(&entry.value) => {}
-                    Ok(plain) => {
-                        let sealed = sealer.seal_bytes(&key, plain)?;
-                        let expect = Expect::Revision(entry.revision);
-                        match self.store.put(&key, sealed.into(), expect, entry.expires_at).await? {
-                            Some(_) => outcome.resealed += 1,
-                            None => found = self.store.get(&key).await?,
-                        }
-                    }
+            match sealer.open_bytes(&key, &entry.value) {
+                Err(error) => unreadable.push(format!("{key}: {error}")),
+                Ok(_) if sealer.is_current(&entry.value) => {}
+                Ok(_) => due.push(key),
+            }
+        }
+        let outcome = Resealed { resealed: due.len(), unreadable, next: page.next };
+        Ok((due, outcome))
+    }
+
+    /// Seals these records again under the first secret. One that cannot be opened is left as it is.
+    pub async fn reseal(&self, keys: &[String]) -> Result<(), Refusal> {
+        let sealer = self.sealer();
+        for key in keys {
+            while let Some(entry) = self.store.get(key).await?.filter(|entry| !sealer.is_current(&entry.value))
+                && let Ok(plain) = sealer.open_bytes(key, &entry.value)
+            {
+                let sealed = sealer.seal_bytes(key, plain)?.into();
+                if self.store.put(key, sealed, Expect::Revision(entry.revision), entry.expires_at).await?.is_some() {
+                    break;
                 }
             }
         }
-        Ok(outcome)
+        Ok(())
     }
 
     /// Up to `limit` records of one kind that are `wanted`, with their ids. It looks at a bounded number.
@@ -311,15 +319,24 @@ impl Records {
 
     /// Writes what `next` makes of the record, or of its absence.
     pub async fn upsert<R: Record>(&self, id: &str, mut next: impl FnMut(Option<R>) -> R) -> Result<R, Refusal> {
+        self.rewrite(id, |current| Ok(Some(next(current)))).await?.ok_or_else(contended::<R>)
+    }
+
+    /// The same, but `next` may find nothing to write. Returns what was written.
+    pub async fn rewrite<R: Record>(
+        &self,
+        id: &str,
+        mut next: impl FnMut(Option<R>) -> Result<Option<R>, Refusal>,
+    ) -> Result<Option<R>, Refusal> {
         let key = R::key(id);
         for _ in 0..ATTEMPTS {
             let (current, expect) = match self.store.get(&key).await? {
                 Some(entry) => (self.open(&key, &entry)?.map(|stored| stored.record), Expect::Revision(entry.revision)),
                 None => (None, Expect::Absent),
             };
-            let record = next(current);
+            let Some(record) = next(current)? else { return Ok(None) };
             if self.write(id, &record, expect).await? {
-                return Ok(record);
+                return Ok(Some(record));
             }
         }
         Err(contended::<R>())

@@ -132,9 +132,6 @@ pub async fn backchannel(call: Call, sessions: Use<Sessions>, records: Use<Recor
     if records.get::<Spent>(&token.replay_id).await?.is_some() {
         return Err(bad("it was used before"));
     }
-    for provider in named {
-        sessions.end_for_provider(provider, &token, call.now).await?;
-    }
-    records.put(&token.replay_id, &Spent(token.expires_at)).await?;
+    sessions.end_for_providers(&named, &token, call.now).await?;
     Ok(StatusCode::OK.into_response())
 }

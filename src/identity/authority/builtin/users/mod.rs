@@ -17,6 +17,7 @@ mod passwords;
 mod prefixes;
 mod record;
 mod registration;
+mod revision;
 mod search;
 mod status;
 pub mod user_file;
@@ -36,6 +37,7 @@ pub use mailed::Mailed;
 pub(super) use mailed::email_mark;
 pub use passwords::{LinkProof, NewPassword, PasswordCheck, PasswordWay, dead_link};
 pub use record::{SERVICE, User};
+pub use revision::{Answer, Revised, Revision};
 pub use status::Status;
 
 use crate::config::Settings;
@@ -47,15 +49,6 @@ use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::platform::store::{Records, Sorted};
 use crate::policy::Identity;
-
-const FRESH: std::time::Duration = std::time::Duration::from_millis(250);
-
-/// A user's record around the write that took in their provider's answer.
-pub struct Revised {
-    /// `None` for someone new.
-    pub before: Option<User>,
-    pub after: User,
-}
 
 pub struct Users {
     pub(super) config: Arc<Settings>,
@@ -129,85 +122,5 @@ impl Users {
 
     pub(in crate::identity) async fn is_confirmed(&self, key: &UserKey) -> Result<bool, Refusal> {
         Ok(self.records.get::<User>(key.as_str()).await?.is_some_and(|user| user.confirmed_at.is_some()))
-    }
-
-    /// Their tokens pause. Strangers get no record.
-    pub(in crate::identity) async fn record_refusal(
-        &self,
-        key: &UserKey,
-        identity: &Identity,
-        refusal: &Refusal,
-    ) -> Result<Option<Revised>, Refusal> {
-        let refuse = |user: &mut User| {
-            user.identity = identity.clone();
-            user.note_refusal(refusal);
-            !user.deleted
-        };
-        self.revise(key, refuse).await
-    }
-
-    /// `None` if nothing was written.
-    async fn revise(&self, key: &UserKey, change: impl Fn(&mut User) -> bool) -> Result<Option<Revised>, Refusal> {
-        let mut before = None;
-        let change = |user: &mut User| {
-            let old = user.clone();
-            before = change(user).then_some(old);
-            before.is_some()
-        };
-        let after = self.records.update(key.as_str(), change).await?;
-        Ok(after.filter(|_| before.is_some()).map(|after| Revised { before, after }))
-    }
-
-    /// For someone who has been admitted.
-    pub(in crate::identity) async fn record_identity(
-        &self,
-        provider: &str,
-        key: &UserKey,
-        identity: Identity,
-        now: Time,
-    ) -> Result<Revised, Refusal> {
-        let server = &self.settings_of(provider)?.server;
-        let known = self.records.get::<User>(key.as_str()).await?;
-        let mut before = known.clone();
-        let next = |known: Option<User>| {
-            before = known.clone().filter(|user| !user.deleted);
-            let epoch = known.as_ref().map_or(0, |user| user.epoch);
-            let user = known
-                .filter(|user| !user.deleted)
-                .unwrap_or_else(|| User { epoch, ..User::new(identity.clone(), now) });
-            let provider = Some(provider.into());
-            let server = server.into();
-            User { provider, server, identity: identity.clone(), confirmed_at: Some(now), refusal: None, ..user }
-        };
-        // A write outdates all the user's cached credentials, so what was said a moment ago is not written again.
-        let is_same = |user: &User| user.identity == identity && user.confirmed_at.is_some_and(|at| now < at + FRESH);
-        let user = match known.clone().filter(is_same) {
-            Some(user) => user,
-            None => self.records.upsert(key.as_str(), next).await?,
-        };
-        self.directory.add(key, &user).await?;
-        if known.as_ref().is_none_or(|known| known.searched_texts(&self.config) != user.searched_texts(&self.config)) {
-            if let Some(known) = &known {
-                self.directory.remove_emails(key, known, Some(&user)).await?;
-            }
-            self.directory.add_prefixes(key, &user).await?;
-        }
-        if user.is_admin_by_groups(&self.config) {
-            self.note_admin_by_groups(key, now).await?;
-        }
-        Ok(Revised { before, after: user })
-    }
-
-    /// Their provider has refused them: their tokens pause until it confirms them again. If it has done so since
-    /// the refused grant went `stale_at`, it was the grant that was too old, and not the user who was refused.
-    pub async fn suspend(&self, key: &UserKey, stale_at: Time, refusal: &Refusal) -> Result<Option<Revised>, Refusal> {
-        let suspend = |user: &mut User| {
-            let is_due = user.confirmed_at.is_some_and(|at| at <= stale_at);
-            if is_due {
-                user.note_refusal(refusal);
-            }
-            is_due
-        };
-        self.revise(key, suspend).await
     }
 }

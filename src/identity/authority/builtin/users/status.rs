@@ -5,7 +5,6 @@ use utoipa::ToSchema;
 
 use super::User;
 use crate::config::Settings;
-use crate::platform::base::refusal::Refusal;
 
 const MAX_REASON: usize = 300;
 
@@ -48,9 +47,8 @@ impl User {
         self.provider.is_some() && !self.is_service_account() && self.confirmed_at.is_none()
     }
 
-    pub(super) fn note_refusal(&mut self, refusal: &Refusal) {
-        self.confirmed_at = None;
-        self.refusal = Some(refusal.to_string().chars().take(MAX_REASON).collect());
+    pub(super) fn refused(self, why: &str) -> Self {
+        Self { confirmed_at: None, refusal: Some(why.chars().take(MAX_REASON).collect()), ..self }
     }
 
     /// In words for an admin.
