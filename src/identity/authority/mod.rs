@@ -338,7 +338,7 @@ impl Authority {
         if let Some(claims) = claims.as_object_mut() {
             claims.retain(|_, value| !value.is_null());
         }
-        Ok(Jwt { text: self.signer.keys().await?.sign(ACCESS_TYPE, &claims)?, expires_at })
+        Ok(Jwt { text: self.signer.keys().await?.sign(ACCESS_TYPE, &claims, now)?, expires_at })
     }
 
     pub fn check_token_form(&self, secret: &str) -> Result<(), Refusal> {

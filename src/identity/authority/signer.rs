@@ -82,7 +82,7 @@ impl Signer {
     pub async fn keys(&self) -> Result<Arc<SigningKeys>, Refusal> {
         let known = self.current.load_full();
         match known.as_deref() {
-            Some((stamp, keys)) if self.is_current(*stamp) && Time::now() < keys.due_at => Ok(keys.clone()),
+            Some((stamp, keys)) if self.is_current(*stamp) => Ok(keys.clone()),
             Some((_, keys)) => Ok(Box::pin(self.load()).await.unwrap_or_else(|_| keys.clone())),
             None => Box::pin(self.load()).await,
         }

@@ -216,7 +216,7 @@ impl Assertions {
         if let Some(claims) = claims.as_object_mut() {
             claims.retain(|_, value| !value.is_null());
         }
-        let value = headers::carrying(header, &keys.sign("JWT", &claims)?);
+        let value = headers::carrying(header, &keys.sign("JWT", &claims, now)?);
         let mut all = self.0.lock();
         all.retain(|assertion| assertion.audience != audience && now < assertion.renew_at);
         let renew_at = now + ASSERTION_LIFE / 2;

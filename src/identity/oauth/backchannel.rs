@@ -175,7 +175,8 @@ impl OAuthServer {
             "jti": keys::encode(keys::random::<16>()),
             "events": { "http://schemas.openid.net/event/backchannel-logout": {} },
         });
-        let token = self.authority.id_signer(client.algorithm).keys().await?.sign("logout+jwt", &claims)?;
+        let token =
+            self.authority.id_signer(client.algorithm).keys().await?.sign("logout+jwt", &claims, Time::now())?;
         match http.send(http.request(Method::POST, url)?.form(&[("logout_token", token)])).await?.status {
             // That is its last word: it has read the token, and will not take it.
             StatusCode::BAD_REQUEST => tracing::warn!(client = client.id, "an app refused a logout token"),

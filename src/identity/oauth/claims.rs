@@ -94,7 +94,7 @@ impl OAuthServer {
         ];
         let mut claims = self.user_claims(&session.user, &caller).await?;
         claims.extend(own.into_iter().filter(|(_, value)| !value.is_null()).map(|(name, value)| (name.into(), value)));
-        self.authority.id_signer(client.algorithm).keys().await?.sign(ID_TOKEN, &claims).map(Some)
+        self.authority.id_signer(client.algorithm).keys().await?.sign(ID_TOKEN, &claims, now).map(Some)
     }
 
     /// `None` for one that is not ours, or whose key has been retired.

@@ -202,8 +202,8 @@ impl SigningKeys {
         self.all.iter().find(|key| key.signs_from <= now).or(self.all.last())
     }
 
-    pub fn sign(&self, typ: &str, claims: &impl Serialize) -> Result<String, Refusal> {
-        let key = self.signing(Time::now()).ok_or_else(|| Refusal::internal("there is no signing key"))?;
+    pub fn sign(&self, typ: &str, claims: &impl Serialize, now: Time) -> Result<String, Refusal> {
+        let key = self.signing(now).ok_or_else(|| Refusal::internal("there is no signing key"))?;
         let header = Header { typ: Some(typ.into()), kid: Some(key.id.clone()), ..Header::new(key.algorithm) };
         jsonwebtoken::encode(&header, claims, &key.private).map_err(Refusal::internal)
     }

@@ -5,3 +5,4 @@ mod forms;
 mod hanging_up;
 mod races;
 mod repeats;
+mod sessions;

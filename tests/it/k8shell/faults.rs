@@ -80,3 +80,27 @@ async fn a_refused_service_token_is_an_error_in_the_log_and_a_rotated_one_is_pic
     let line = b.log_line(&["ResolveAccessToken", "k8shell.service_token"]).await;
     assert!(line["level"].as_str().unwrap().eq_ignore_ascii_case("error"), "{line}");
 }
+
+#[tokio::test]
+async fn revoking_all_tokens_is_finished_and_audited_once_when_identity_fails_and_the_replica_dies() {
+    let cluster = Cluster::start("").await;
+    let Cluster { a, b, identity, .. } = &cluster;
+    let alice = a.access_token("alice").await;
+    let mut tokens = Vec::new();
+    for _ in 0..3 {
+        tokens.push(identity.token("alice", &["*"]).await);
+    }
+
+    identity.set(json!({ "faults": { "RevokeAccessToken": "UNAVAILABLE" } })).await;
+    a.api(&alice, "DELETE /users/alice/tokens").await.expect(503);
+    a.kill();
+    // As if the first had been revoked, and only the answer lost.
+    identity.revoke(&tokens[0]).await;
+    identity.set(json!({ "faults": {} })).await;
+
+    let records = || b.logs().iter().filter(|line| line["event"] == "token_revoked").count();
+    eventually("each revocation is recorded", async || records() == 3).await;
+    for token in &tokens {
+        refused(b.get("/").bearer(token).await, 401);
+    }
+}

@@ -85,6 +85,15 @@ impl Nats {
         self.jetstream().await.get_key_value("doorward").await.unwrap()
     }
 
+    /// The messages on a subject from now on, and the client that hears them.
+    pub async fn overhear(&self, subject: String) -> (async_nats::Client, async_nats::Subscriber) {
+        let client = async_nats::connect(&self.url).await.unwrap();
+        let messages = client.subscribe(subject).await.unwrap();
+        // An answer shows that the server has taken the subscription.
+        async_nats::jetstream::new(client.clone()).query_account().await.unwrap();
+        (client, messages)
+    }
+
     pub async fn jetstream(&self) -> async_nats::jetstream::Context {
         async_nats::jetstream::new(async_nats::connect(&self.url).await.unwrap())
     }

@@ -106,11 +106,7 @@ impl Office {
 
     /// The messages on a subject of the NATS server from now on, and the client that hears them.
     pub async fn overhear(&self, subject: &'static str) -> (async_nats::Client, async_nats::Subscriber) {
-        let client = async_nats::connect(&self.nats.as_ref().unwrap().url).await.unwrap();
-        let messages = client.subscribe(subject).await.unwrap();
-        // An answer shows that the server has taken the subscription.
-        async_nats::jetstream::new(client.clone()).query_account().await.unwrap();
-        (client, messages)
+        self.nats.as_ref().unwrap().overhear(subject.into()).await
     }
 
     pub async fn back_up(&self) {

@@ -1,0 +1,181 @@
+//! What signing in and using a session change is audited once, even if the replica dies right after the write.
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use serde_json::json;
+
+use crate::logout::{logout_token, post_logout};
+use crate::support::{ADMIN, DEADLINE, Gateway, LOCAL, Nats, PASSWORD, Request, SECRET, Site, eventually, sleep};
+use crate::withdrawals::office::{Office, Store};
+
+/// Kills the gateway as soon as `work` has made it write a record of this kind.
+async fn kill_at(nats: &Nats, gateway: &Gateway, kind: &str, work: impl Future) {
+    let (_listener, mut writes) = nats.overhear(format!("$KV.doorward.{kind}.>")).await;
+    let work = async {
+        work.await;
+        tokio::time::sleep(DEADLINE).await;
+    };
+    tokio::select! {
+        _ = writes.next() => gateway.kill(),
+        () = work => panic!("no {kind} was written"),
+    }
+}
+
+/// Waits until no change is left, so that no record is yet to come.
+async fn all_finished(nats: &Nats) {
+    let bucket = nats.bucket().await;
+    eventually("every change is finished", async || {
+        let keys: Vec<_> = bucket.keys().await.unwrap().collect().await;
+        !keys.iter().flatten().any(|key| key.starts_with("change."))
+    })
+    .await;
+}
+
+fn sign_in(gateway: &Gateway, username: &str) -> Request {
+    gateway.post("/_auth/session").json(&json!({ "username": username, "password": PASSWORD }))
+}
+
+fn refresh(gateway: &Gateway, token: &str) -> Request {
+    gateway.post("/_auth/session/refresh").json(&json!({ "refresh_token": token }))
+}
+
+async fn count_sessions(office: &Office, username: &str) -> usize {
+    office.all_pages(&office.admin, &format!("/sessions?user={username}&"), "sessions").await.len()
+}
+
+#[tokio::test]
+async fn a_sign_in_a_step_up_and_the_ends_that_doorward_decides_are_audited_once_after_a_crash() {
+    let mut office = Office::start(Store::Nats, "session.max_per_user = 5\nsession.refresh_grace = '1s'").await;
+    office.admin = office.personal_token(ADMIN, &["*"]).await.1;
+    let nats = office.nats.as_ref().unwrap();
+    for username in ["early", "late", "careful", "copied", "crowded"] {
+        office.add_user(username, &[]).await;
+    }
+    let (copied, used) = office.token_pair("copied").await;
+    refresh(&office, &used).await.expect(200);
+    let careful = office.access_token("careful").await;
+    let oldest = office.access_token("crowded").await;
+    join_all((0..4).map(|_| office.access_token("crowded"))).await;
+    let replicas = join_all((0..5).map(|_| office.twin().started())).await;
+    sleep(1.0).await;
+
+    let step_up = replicas[2].api(&careful, "POST /session/step-up").json(&json!({ "password": PASSWORD }));
+    let requests = [
+        ("change", sign_in(&replicas[0], "early")),
+        ("session", sign_in(&replicas[1], "late")),
+        ("session", step_up),
+        ("withdrawn", refresh(&replicas[3], &used)),
+        ("withdrawn", sign_in(&replicas[4], "crowded")),
+    ];
+    for ((kind, request), replica) in requests.into_iter().zip(&replicas) {
+        kill_at(nats, replica, kind, request.try_send()).await;
+    }
+    all_finished(nats).await;
+
+    assert_eq!(office.recorded("event=sign_in&user=early").await, count_sessions(&office, "early").await);
+    assert_eq!(count_sessions(&office, "late").await, 1);
+    assert_eq!(count_sessions(&office, "crowded").await, 5);
+    for ended in [copied, oldest] {
+        office.api(&ended, "GET /session").await.expect(401);
+    }
+    for (query, count) in [
+        ("event=sign_in&user=late", 1),
+        ("event=stepped_up&user=careful", 1),
+        ("event=refresh_token_reused&user=copied", 1),
+        ("event=sign_in&user=crowded", 6),
+        ("event=session_ended&user=crowded", 1),
+    ] {
+        assert_eq!(office.recorded(query).await, count, "{query}");
+    }
+}
+
+#[tokio::test]
+async fn a_refresh_token_that_is_reused_many_times_at_once_ends_its_session_once() {
+    let office = Office::start(Store::Nats, "session.refresh_grace = '1s'").await;
+    let (_, used) = office.token_pair(ADMIN).await;
+    refresh(&office, &used).await.expect(200);
+    sleep(1.1).await;
+
+    join_all((0..8).map(|_| refresh(&office, &used).try_send())).await;
+
+    assert_eq!(office.recorded("event=refresh_token_reused").await, 1);
+}
+
+#[tokio::test]
+async fn what_a_provider_says_of_a_user_is_audited_once_after_a_crash() {
+    let nats = Nats::start().await;
+    let top = nats.config();
+    let rest = format!("admit = {{ groups = ['staff'] }}\nroles = {{ admin = ['ops'] }}\n{LOCAL}");
+    let mut site = Site::start(&top, &rest).await;
+    let mut clients = Vec::new();
+    for account in ["alice", "alice", "bob", "carol"] {
+        site.oidc.account(account, json!({ "groups": ["staff"] })).await;
+        clients.push(site.sign_in(account).await);
+    }
+    site.oidc.account("bob", json!({ "groups": [] })).await;
+    site.oidc.account("carol", json!({ "groups": ["staff", "ops"] })).await;
+
+    let token = logout_token(&site, "provider", json!({})).await;
+    let logout = site.gateway.post("/_auth/backchannel-logout").form(&[("logout_token", &token)]);
+    kill_at(&nats, &site.gateway, "withdrawn", logout.try_send()).await;
+    for (account, kind) in [("bob", "withdrawn"), ("carol", "user")] {
+        site.gateway.restart().await;
+        let client = site.gateway.client();
+        let callback = site.oidc.authorize(&client, "/_auth/login/company?rd=/", account).await;
+        kill_at(&nats, &site.gateway, kind, client.get(&callback).try_send()).await;
+    }
+    site.gateway.restart().await;
+    all_finished(&nats).await;
+
+    post_logout(&site, &token).await.expect(400);
+    for (client, status) in clients.iter().zip([401, 401, 401, 200]) {
+        client.get("/").await.expect(status);
+    }
+    let admin = site.gateway.access_token(ADMIN).await;
+    for (query, count) in [
+        ("event=session_ended&user=company:alice", 2),
+        ("event=session_ended&user=company:bob", 1),
+        ("event=user_updated&search=suspended&user=company:bob", 1),
+        ("event=user_updated&search=groups&user=company:carol", 1),
+    ] {
+        assert_eq!(site.gateway.audit_records(&admin, query).await.len(), count, "{query}");
+    }
+}
+
+#[tokio::test]
+async fn a_scheduled_rotation_and_resealing_are_audited_once_after_a_crash() {
+    let nats = Nats::start().await;
+    let config = |top: &str| format!("public_url = 'http://127.0.0.1'\nstore.url = '{}'\n{top}\n{LOCAL}", nats.url);
+    let rotating = Gateway::start(&config(&format!("secret = '{SECRET}'\nkeys.rotate_every = '3s'"))).await;
+    let (_, admin) = rotating.personal_token(ADMIN, &["*"]).await;
+    kill_at(&nats, &rotating, "keys", async {}).await;
+
+    let mut gateway = Gateway::start(&config(&format!("secret = ['new {SECRET}', '{SECRET}']"))).await;
+    kill_at(&nats, &gateway, "keys", gateway.api(&admin, "POST /keys/reseal").try_send()).await;
+    gateway.restart().await;
+    all_finished(&nats).await;
+
+    let keys = gateway.api(&admin, "GET /keys").await.expect(200).json()["keys"].as_array().unwrap().len();
+    assert!(keys > 2);
+    assert_eq!(gateway.audit_records(&admin, "event=keys_rotated").await.len(), keys - 2);
+    assert_eq!(gateway.audit_records(&admin, "event=records_resealed").await.len(), 1);
+    assert_eq!(gateway.api(&admin, "POST /keys/reseal").await.expect(200).json()["resealed"], 0);
+}
+//TEMP
+#[tokio::test]
+async fn temp_count() {
+    let office = Office::start(Store::Nats, "").await;
+    sleep(0.5).await;
+    let (_l, mut all) = office.overhear(">").await;
+    office.access_token(ADMIN).await;
+    let mut out = String::new();
+    while let Ok(Some(m)) = tokio::time::timeout(std::time::Duration::from_millis(150), all.next()).await {
+        if m.subject.starts_with("_INBOX") || m.subject.contains("changed") {
+            continue;
+        }
+        let p =
+            if m.subject.starts_with("$JS") { String::from_utf8_lossy(&m.payload).to_string() } else { String::new() };
+        out += &format!("{:.50} {:.60}\n", m.subject.as_str(), p);
+    }
+    std::fs::write("/tmp/finish-ops.txt", out).unwrap();
+}
