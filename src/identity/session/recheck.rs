@@ -76,16 +76,19 @@ impl Sessions {
         let Some(provider) = provider.filter(|_| user.caller(&self.config).is_ok()) else { return Ok(Time::NEVER) };
         match provider.directory() {
             Some(directory) => self.look_up(&provider.name, directory, key, user, now).await,
-            None => self.recheck_with_grant(provider, key).await,
+            None => self.recheck_with_grant(provider, key, now).await,
         }
     }
 
-    async fn recheck_with_grant(self: &Arc<Self>, provider: &Provider, key: &UserKey) -> Result<Time, Refusal> {
+    async fn recheck_with_grant(
+        self: &Arc<Self>,
+        provider: &Provider,
+        key: &UserKey,
+        mut now: Time,
+    ) -> Result<Time, Refusal> {
         let builtin = self.authority.builtin()?;
         let may_find_one = provider.redirect().is_some_and(RedirectFlow::may_grant_offline);
         for _ in 0..MAX_GRANTS {
-            // Each round may have waited for the provider.
-            let now = Time::now();
             let kept = match self.kept_grant(key).await?.filter(|(_, session)| session.grant_needed_until.is_some()) {
                 None if may_find_one => self.keep_grant(key, None, now).await?,
                 kept => kept,
@@ -103,14 +106,15 @@ impl Sessions {
             }
             match self.refresh(&id).await {
                 Err(fault) if fault.is_fault() => return Err(fault),
-                _ => {}
+                // It has waited for the provider.
+                _ => now = Time::now(),
             }
         }
         match builtin.users.user(key).await?.confirmed_at {
-            Some(at) if Time::now() >= at + self.config.session.token_lifetime.0 => {
+            Some(at) if now >= at + self.config.session.token_lifetime.0 => {
                 Err(Refusal::provider_unavailable("the provider has neither confirmed nor refused the user"))
             }
-            _ => Ok(Time::now()),
+            _ => Ok(now),
         }
     }
 
