@@ -110,7 +110,7 @@ impl Signer {
         let advance = |keys: &mut StoredKeys| {
             let is_due = now >= keys.due_at(self.schedule, now);
             if keys.advance(&next, self.schedule, now) {
-                keys.advanced_by = Some(mark.into());
+                keys.mark_newest(mark);
             }
             is_due
         };
@@ -118,7 +118,7 @@ impl Signer {
     }
 
     pub(in crate::identity) async fn has_advanced(&self, mark: &str) -> Result<bool, Refusal> {
-        Ok(self.records.get::<StoredKeys>(self.id).await?.is_some_and(|keys| keys.advanced_by.as_deref() == Some(mark)))
+        Ok(self.records.get::<StoredKeys>(self.id).await?.is_some_and(|keys| keys.has_mark(mark)))
     }
 
     /// The next key signs from now on, and the old ones still verify what they signed. `revoke` replaces them all, since

@@ -63,9 +63,6 @@ pub struct StoredKeys {
     /// The mark of the last rotation on command. A repeat of it would sign with a key that no verifier has yet.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     rotated_by: Option<String>,
-    /// The mark of the last rotation on schedule, which tells the replica that made it to record it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub advanced_by: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -73,6 +70,9 @@ struct StoredKey {
     id: String,
     pkcs8: String,
     signs_from: Time,
+    /// Of the rotation on schedule that added it. That tells the replica which made it to record it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    mark: Option<String>,
 }
 
 impl StoredKeys {
@@ -87,8 +87,8 @@ impl StoredKeys {
                 .map(|der| super::encode(der.as_ref())),
         };
         let pkcs8 = pkcs8.map_err(Refusal::internal)?;
-        let key = StoredKey { id: hex::encode(super::random::<8>()), pkcs8, signs_from: now };
-        Ok(Self { keys: vec![key], rotated_by: None, advanced_by: None })
+        let key = StoredKey { id: hex::encode(super::random::<8>()), pkcs8, signs_from: now, mark: None };
+        Ok(Self { keys: vec![key], rotated_by: None })
     }
 
     /// When each key leaves the set: an overlap after its successor began to sign.
@@ -131,6 +131,16 @@ impl StoredKeys {
             self.add_next(spare, schedule, now);
         }
         needs_next && had_older
+    }
+
+    pub fn mark_newest(&mut self, mark: &str) {
+        if let Some(newest) = self.keys.first_mut() {
+            newest.mark = Some(mark.into());
+        }
+    }
+
+    pub fn has_mark(&self, mark: &str) -> bool {
+        self.keys.iter().any(|key| key.mark.as_deref() == Some(mark))
     }
 
     fn add_next(&mut self, spare: &Self, schedule: Schedule, now: Time) {

@@ -161,21 +161,3 @@ async fn a_scheduled_rotation_and_resealing_are_audited_once_after_a_crash() {
     assert_eq!(gateway.audit_records(&admin, "event=records_resealed").await.len(), 1);
     assert_eq!(gateway.api(&admin, "POST /keys/reseal").await.expect(200).json()["resealed"], 0);
 }
-//TEMP
-#[tokio::test]
-async fn temp_count() {
-    let office = Office::start(Store::Nats, "").await;
-    sleep(0.5).await;
-    let (_l, mut all) = office.overhear(">").await;
-    office.access_token(ADMIN).await;
-    let mut out = String::new();
-    while let Ok(Some(m)) = tokio::time::timeout(std::time::Duration::from_millis(150), all.next()).await {
-        if m.subject.starts_with("_INBOX") || m.subject.contains("changed") {
-            continue;
-        }
-        let p =
-            if m.subject.starts_with("$JS") { String::from_utf8_lossy(&m.payload).to_string() } else { String::new() };
-        out += &format!("{:.50} {:.60}\n", m.subject.as_str(), p);
-    }
-    std::fs::write("/tmp/finish-ops.txt", out).unwrap();
-}
