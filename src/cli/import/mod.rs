@@ -11,6 +11,7 @@ mod options;
 mod provider;
 mod routes;
 mod rules;
+mod scopes;
 
 use toml::{Table, Value};
 use url::Url;

@@ -39,7 +39,7 @@ impl Import {
         let issuer = self.options.text("oidc_issuer_url");
         let mut rules = self.email_rule()?;
         let mut allowed = self.options.list("allowed_groups");
-        let mut scope = None;
+        let mut scope = super::scopes::default_of(&name, !allowed.is_empty());
         match name.as_str() {
             "github" => self.github(&mut section, &mut rules)?,
             "gitlab" => {
@@ -53,15 +53,13 @@ impl Import {
             }
             "google" | "oidc" | "keycloak-oidc" | "entra-id" | "adfs" | "azure" | "cidaas" => {
                 self.oidc(&name, issuer, &mut section)?;
-                let asks_for_groups = !allowed.is_empty() && matches!(&*name, "oidc" | "keycloak-oidc" | "entra-id");
-                scope = asks_for_groups.then_some("openid email profile groups");
                 if name == "keycloak-oidc" {
                     set(&mut section, "keycloak_roles", true);
                     allowed.extend(self.options.list("allowed_roles").iter().map(|role| format!("role:{role}")));
                 }
             }
             _ => {
-                scope = Some(self.plain_oauth(&name, &mut section)?);
+                scope = self.plain_oauth(&name, &mut section)?;
                 if name == "keycloak" {
                     rules.groups = self.options.list("keycloak_groups");
                 }
@@ -71,7 +69,8 @@ impl Import {
         if self.alpha.as_ref().is_some_and(|alpha| alpha.names_by_username) && !section.contains_key("user_claim") {
             self.by_username(&mut section, "the provider's");
         }
-        self.client(&name, scope, &mut section)?;
+        self.client(&name, &mut section)?;
+        self.scopes(&name, scope, &mut section);
         if !allowed.is_empty() && (!rules.groups.is_empty() || !rules.usernames.is_empty()) {
             return Err(
                 "`allowed_groups` beside the provider's own rule on groups cannot be carried over; keep one of the two"
@@ -265,7 +264,7 @@ impl Import {
         Ok(())
     }
 
-    fn client(&mut self, name: &str, default_scope: Option<&str>, section: &mut Table) -> Result<(), String> {
+    fn client(&mut self, name: &str, section: &mut Table) -> Result<(), String> {
         set(section, "client_id", self.options.text("client_id").ok_or("`client_id` is missing")?);
         let variable = self.options.variable("client_secret");
         match (self.options.text("client_secret"), variable, self.options.text("client_secret_file")) {
@@ -283,29 +282,6 @@ impl Import {
         }
         if let Some(label) = self.options.text("provider_display_name") {
             set(section, "label", label)
-        }
-        let mut scopes: Vec<_> = self
-            .options
-            .text("scope")
-            .or(default_scope.map(Into::into))
-            .iter()
-            .flat_map(|all| all.split_whitespace())
-            .map(str::to_owned)
-            .collect();
-        if !scopes.is_empty() {
-            let needed: &[&str] = match section.get("kind").and_then(Value::as_str) {
-                Some("github") => &["read:org", "user:email"],
-                Some("oauth2") => &[],
-                _ => &["openid"],
-            };
-            scopes.extend(
-                needed
-                    .iter()
-                    .filter(|scope| !scopes.iter().any(|listed| listed == *scope))
-                    .map(|scope| (*scope).to_owned())
-                    .collect::<Vec<_>>(),
-            );
-            set(section, "scopes", scopes);
         }
         if name == "google" {
             set(section, "auth_params", table([("access_type", "offline".into()), ("prompt", "consent".into())]));

@@ -209,3 +209,33 @@ async fn each_difference_in_behaviour_is_named_for_the_configs_that_meet_it() {
         assert_eq!(differences.map(|words| notes.contains(words)), is_met, "{flags}: {notes}");
     }
 }
+
+#[tokio::test]
+async fn a_sign_in_asks_for_the_scopes_that_it_did_and_each_addition_is_named() {
+    let base = "client_id = 'app'\nclient_secret = 's'\nemail_domains = 'example.com'\n\
+                oidc_issuer_url = 'https://id.example.com/v2.0'\n";
+    for (provider, more, scopes, added) in [
+        ("keycloak-oidc", "", "openid email profile", ""),
+        ("keycloak-oidc", "allowed_roles = 'ops'", "openid email profile", ""),
+        ("keycloak-oidc", "allowed_groups = 'ops'", "openid email profile groups", ""),
+        ("keycloak-oidc", "scope = 'openid offline_access'", "openid offline_access", ""),
+        ("oidc", "", "openid email profile", ""),
+        ("oidc", "scope = 'email'", "email openid", "openid"),
+        ("entra-id", "", "openid email profile", ""),
+        ("adfs", "allowed_groups = 'ops'", "openid email profile", ""),
+        ("cidaas", "", "openid email profile roles groups", ""),
+        ("azure", "scope = 'openid groups'", "openid email profile", "email profile"),
+        ("gitlab", "", "openid email", ""),
+        ("google", "", "profile email openid", "openid"),
+        ("github", "", "user:email read:org", ""),
+        ("github", "scope = 'user:email'", "user:email read:org", "read:org"),
+    ] {
+        let imported = import(&format!("{base}provider = '{provider}'\n{more}")).await;
+        let expected: Vec<_> = scopes.split(' ').collect();
+        assert_eq!(imported.get(&format!("providers.{provider}.scopes")), json!(expected), "{provider} {more}");
+        let named = imported.notes.split_once("also asks for `").and_then(|(_, rest)| rest.split('`').next());
+        assert_eq!(named.unwrap_or_default(), added, "{provider} {more}");
+        let is_offline = scopes.contains("offline_access") || ["gitlab", "google", "github"].contains(&provider);
+        assert_eq!(imported.notes.contains("does not ask for `offline_access`"), !is_offline, "{provider} {more}");
+    }
+}
