@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::commands::Terminal;
 use super::{Store, Team, call, column};
-use crate::support::{ADMIN, Client, setting};
+use crate::support::{ADMIN, Client, Gateway, setting};
 
 on_both_stores! {
     users_have_one_order_and_a_search_finds_them_all,
@@ -28,14 +28,27 @@ async fn table(browser: &Client, address: &str) -> (String, String) {
     (rows, html)
 }
 
-/// `LISTED_USERS=20000` runs it at that size.
+#[tokio::test]
+async fn by_default_a_list_of_20_000_is_sorted() {
+    let schema: Value = serde_json::from_str(&Gateway::unconfigured().run(&["schema"]).await.stdout).unwrap();
+    let limits = &schema["properties"]["limits"];
+    let limits = limits["$ref"].as_str().and_then(|place| schema.pointer(&place[1..])).unwrap_or(limits);
+
+    assert!(limits["properties"]["sorted_list_size"]["default"].as_u64() >= Some(20_000), "{limits}");
+}
+
+/// The list grows to exactly the most that is sorted, whatever that is. `tests/floods` runs this with 20,000 users.
 async fn users_have_one_order_and_a_search_finds_them_all(store: Store) {
-    let team = Team::on(store, "limits.api_rate = '100000/1m'").await;
+    // More than the store reads in one stretch.
+    let count = setting("LISTED_USERS", 600);
+    // The admin, zana and aaron come on top.
+    let team =
+        Team::on(store, &format!("limits.api_rate = '100000/1m'\nlimits.sorted_list_size = {}", count + 3)).await;
     let name = |number: u64| match number % 10 {
         0 => format!("Diana{number:05}"),
         _ => format!("user{number:05}"),
     };
-    let mut all: Vec<_> = (0..setting("LISTED_USERS", 300)).rev().map(name).chain(["zana".into()]).collect();
+    let mut all: Vec<_> = (0..count).rev().map(name).chain(["zana".into()]).collect();
     for some in all.chunks(1000) {
         team.call("POST /user-imports", json!(format!("username\n{}", some.join("\n")))).await.expect(200);
     }
