@@ -15,8 +15,19 @@ use crate::platform::base::time::Time;
 use crate::policy::Username;
 
 const USERS: Columns = &["id", "username", "email", "roles", "status", "disabled", "invited", "created_at"];
-pub const TOKENS: Columns =
-    &["id", "user", "person", "name", "scopes", "active", "expires_at", "last_used_at", "parent", "status"];
+pub const TOKENS: Columns = &[
+    "id",
+    "user",
+    "person",
+    "name",
+    "scopes",
+    "active",
+    "expires_at",
+    "last_used_at",
+    "parent",
+    "status",
+    "last_used_from",
+];
 const SESSIONS: Columns = &["id", "user", "person", "held_by", "address", "last_used_at"];
 const KEYS: Columns = &["id", "state", "signs_from", "published_until"];
 const AUDIT: Columns = &["at", "event", "user", "person", "address", "target", "target_person", "detail"];

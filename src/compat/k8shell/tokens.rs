@@ -122,6 +122,7 @@ impl ExternalTokens for K8shell {
                 created_at: now,
                 expires_at,
                 last_used_at: None,
+                addresses: Default::default(),
                 roles: None,
             },
             TokenSecrets { token: created.token, signing_secret: None },
@@ -142,6 +143,7 @@ impl ExternalTokens for K8shell {
             created_at: time(token.created_at).unwrap_or_default(),
             expires_at: time(token.expires_at),
             last_used_at: time(token.last_used_at),
+            addresses: Default::default(),
             roles: None,
         };
         Ok(tokens.into_iter().filter(|token| token.is_active).map(info).collect())

@@ -136,7 +136,7 @@ impl AddFactor {
         cx: &BuiltinContext,
         change: &mut Change,
     ) -> Result<Enrolled, Refusal> {
-        let mut new = self.confirm(&by, cx).await?;
+        let mut new = self.confirm(&by, cx).await?.added_from(cx.request.client.address);
         let user = by.account.user.clone();
         let own = by.id.clone();
         if self.name.trim().is_empty() {

@@ -49,7 +49,8 @@ impl CreateToken {
                 external.create_token(&owner, new, cx.now).await?
             }
             Service::Builtin(builtin) => {
-                let (new, token, secrets) = builtin.tokens.prepare(minted, &owner, name, cx.now).await?;
+                let (new, token, secrets) =
+                    builtin.tokens.prepare(minted, &owner, name, cx.request.client.address, cx.now).await?;
                 if service.is_none() {
                     cx.sessions.keep_grant(&actor.user, token.expires_at.or(Some(Time::NEVER)), cx.now).await?;
                 }

@@ -1,5 +1,6 @@
 //! The authority: who knows users, issues their JWTs and resolves their tokens. It is built in, or another service.
 
+mod addresses;
 pub(crate) mod builtin;
 mod external;
 pub mod older;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+pub use addresses::Addresses;
 pub use builtin::Builtin;
 pub use builtin::factors::{Factor, FactorProof, Factors, NewFactor, NewTotp, PasskeyAnswer, PasskeyPrompt};
 pub use builtin::links::recovery_link;
@@ -129,6 +131,8 @@ pub struct TokenInfo {
     pub created_at: Time,
     pub expires_at: Option<Time>,
     pub last_used_at: Option<Time>,
+    #[serde(default)]
+    pub addresses: Addresses,
     /// Of its owner's roles, it has only these.
     pub roles: Option<Vec<String>>,
 }

@@ -135,7 +135,7 @@ impl Credentials {
         if opened_at >= verified.expires_at {
             return Err(Refusal::expired());
         }
-        self.note_use(&verified, now);
+        self.note_use(&verified, from, now);
         Ok(verified)
     }
 
@@ -207,7 +207,7 @@ impl Credentials {
     }
 
     /// Writes down the use when that is due, off the request's path.
-    fn note_use(&self, verified: &Arc<VerifiedCredential>, now: Time) {
+    fn note_use(&self, verified: &Arc<VerifiedCredential>, from: Option<IpAddr>, now: Time) {
         let claim = |due: u64| (now.millis() >= due).then(|| (now + TOUCH_RETRY).millis());
         if verified.touch_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).is_err() {
             return;
@@ -221,7 +221,7 @@ impl Credentials {
             };
             let written = match (&verified.source, &verified.caller.token_id, authority.builtin()) {
                 (CredentialSource::Session { id, .. }, ..) => sessions.touch(id, now).await.map(put_off),
-                (_, Some(id), Ok(builtin)) => builtin.tokens.touch(id, now).await.map(put_off),
+                (_, Some(id), Ok(builtin)) => builtin.tokens.touch(id, from, now).await.map(put_off),
                 _ => Ok(()),
             };
             if let Err(refusal) = written {

@@ -100,11 +100,11 @@ impl SignIn {
         let checked = match answer {
             FactorAnswer::Enrolled(proof) => Ok(proof),
             FactorAnswer::Passkey(answer) => {
-                builtin.factors.use_passkey(Some(user), answer, now).await.map(|(_, proof)| proof)
+                builtin.factors.use_passkey(Some(user), answer, client.address, now).await.map(|(_, proof)| proof)
             }
             FactorAnswer::Code(code) => {
                 let lockout = CodeLockout::count(&self.records, &self.config.limits, user, now).await?;
-                match builtin.factors.use_code(user, code, now).await? {
+                match builtin.factors.use_code(user, code, client.address, now).await? {
                     Some(proof) => lockout.clear().await.map(|()| proof),
                     None => Err(lockout.fail(&self.audit, name, client).await),
                 }
@@ -165,9 +165,14 @@ impl SignIn {
     }
 
     /// A passkey cannot tell that a provider has removed its user. So it signs in alone only where that can be asked.
-    pub(super) async fn verify_passkey(&self, answer: PasskeyAnswer<'_>, now: Time) -> Result<NewSession, Refusal> {
+    pub(super) async fn verify_passkey(
+        &self,
+        answer: PasskeyAnswer<'_>,
+        client: &Client,
+        now: Time,
+    ) -> Result<NewSession, Refusal> {
         let builtin = self.authority.builtin()?;
-        let (key, proof) = builtin.factors.use_passkey(None, answer, now).await?;
+        let (key, proof) = builtin.factors.use_passkey(None, answer, client.address, now).await?;
         let user = builtin.users.user(&key).await?;
         let Some(name) = &user.provider else {
             return NewSession::new(builtin.users.subject(key, &user), Default::default()).with_factor(&proof);

@@ -34,7 +34,7 @@ impl SignIn {
             Proof::Ticket(ticket) => Ok(self.verify_ticket(ticket, now).await?.0),
             Proof::Callback(pending, callback) => self.verify_callback(attempt, pending, callback, now).await,
             Proof::Link(proof) => Ok(plain(proof.into_subject()).by("pwd")),
-            Proof::Passkey(answer) => self.verify_passkey(answer, now).await,
+            Proof::Passkey(answer) => self.verify_passkey(answer, client, now).await,
             Proof::SecondFactor(waiting, answer) => self.finish_waiting(*waiting, answer, client, now).await,
             Proof::Approval(browser, grant) => {
                 let wanted = Wanted {

@@ -1,5 +1,6 @@
 //! Personal access tokens. Only a hash is stored, and the first half of that hash is the token's id.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::origins::{Origin, Origins};
 use super::users::Users;
 use crate::config::Settings;
+use crate::identity::authority::Addresses;
 use crate::identity::authority::{CallerSnapshot, ResolvedToken, TokenInfo, TokenSecrets, invalid_token, older};
 use crate::identity::credentials::{
     Account, CredentialId, Kind, Limits, Minted, Place, Provenance, Reach, Standing, UserKey, Withdraw,
@@ -40,6 +42,8 @@ pub struct Token {
     pub created_at: Time,
     pub expires_at: Option<Time>,
     pub last_used_at: Option<Time>,
+    #[serde(default)]
+    addresses: Addresses,
     /// That of the credential that made it. A token that has lost this only meets fewer routes.
     #[serde(default)]
     assurance: Assurance,
@@ -111,6 +115,7 @@ impl Tokens {
         minted: Minted,
         owner: &str,
         name: String,
+        from: IpAddr,
         now: Time,
     ) -> Result<(NewToken, TokenInfo, TokenSecrets), Refusal> {
         let provenance = minted.into_provenance();
@@ -137,6 +142,7 @@ impl Tokens {
             created_at: now,
             expires_at: provenance.limits.until,
             last_used_at: None,
+            addresses: Addresses { created_from: Some(from), last_used_from: None },
             assurance: provenance.limits.proof.clone(),
             marks: Marks::default(),
         };
@@ -206,6 +212,7 @@ impl Tokens {
             scopes: token.scopes,
             created_at: token.created_at,
             last_used_at: token.last_used_at,
+            addresses: token.addresses,
         }
     }
 
@@ -302,11 +309,12 @@ impl Tokens {
     }
 
     /// Returns when it is next due, unless another write has come first.
-    pub async fn touch(&self, id: &str, now: Time) -> Result<Option<Time>, Refusal> {
+    pub async fn touch(&self, id: &str, from: Option<IpAddr>, now: Time) -> Result<Option<Time>, Refusal> {
         let touch = |token: &mut Token| {
             let is_due = now >= token.touch_at();
             if is_due {
                 token.last_used_at = Some(now);
+                token.addresses.last_used_from = from.or(token.addresses.last_used_from);
             }
             is_due
         };

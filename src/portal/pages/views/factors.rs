@@ -14,6 +14,9 @@ pub struct FactorView {
     pub name: String,
     pub created_at: String,
     pub last_used_at: Option<String>,
+    /// These two are IP addresses.
+    pub created_from: Option<String>,
+    pub last_used_from: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -33,6 +36,8 @@ impl From<Factors> for FactorList {
             name: factor.name.clone(),
             created_at: factor.created_at.to_string(),
             last_used_at: factor.last_used_at.map(|at| at.to_string()),
+            created_from: factor.addresses.created_from.map(|address| address.to_string()),
+            last_used_from: factor.addresses.last_used_from.map(|address| address.to_string()),
         };
         Self {
             factors: factors.all.iter().map(view).collect(),

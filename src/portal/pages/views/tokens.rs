@@ -32,6 +32,9 @@ pub struct TokenView {
     pub created_at: String,
     pub expires_at: Option<String>,
     pub last_used_at: Option<String>,
+    /// These two are IP addresses.
+    pub created_from: Option<String>,
+    pub last_used_from: Option<String>,
     #[schema(inline)]
     pub status: TokenStatus,
     /// As for a client secret.
@@ -111,6 +114,8 @@ impl TokenView {
             created_at: token.created_at.to_string(),
             expires_at: token.expires_at.map(|at| at.to_string()),
             last_used_at: token.last_used_at.map(|at| at.to_string()),
+            created_from: token.addresses.created_from.map(|address| address.to_string()),
+            last_used_from: token.addresses.last_used_from.map(|address| address.to_string()),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The factors that are typed: codes from an authenticator app, and recovery codes.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -104,7 +105,13 @@ impl SecondFactors {
     }
 
     /// Uses up a code of either kind. `None` if it is wrong.
-    pub async fn use_code(&self, user: &UserKey, code: &str, now: Time) -> Result<Option<FactorProof>, Refusal> {
+    pub async fn use_code(
+        &self,
+        user: &UserKey,
+        code: &str,
+        from: IpAddr,
+        now: Time,
+    ) -> Result<Option<FactorProof>, Refusal> {
         let factors = self.of(user).await?;
         let hash = recovery_hash(code);
         let mut used = None;
@@ -121,7 +128,7 @@ impl SecondFactors {
                 factors.all.iter_mut().find(|factor| Some(&factor.id) == used),
                 factors.recovery.iter().position(|left| keys::same(left, &hash)),
             ) {
-                (Some(factor), _) => factor.last_used_at = Some(now),
+                (Some(factor), _) => factor.note_use(from, now),
                 (None, Some(at)) => drop(factors.recovery.remove(at)),
                 (None, None) => return Err(Reason::AuthInvalid.says("")),
             }

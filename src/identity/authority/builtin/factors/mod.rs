@@ -3,6 +3,7 @@
 mod codes;
 mod passkeys;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -13,6 +14,7 @@ pub use passkeys::{PasskeyAnswer, PasskeyPrompt};
 
 use super::users::Users;
 use crate::config::Settings;
+use crate::identity::authority::Addresses;
 use crate::identity::credentials::{Provenance, SecondFactorLookup, UserKey};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
@@ -55,6 +57,8 @@ pub struct Factor {
     pub name: String,
     pub created_at: Time,
     pub last_used_at: Option<Time>,
+    #[serde(default)]
+    pub addresses: Addresses,
     secret: Secret,
 }
 
@@ -93,6 +97,11 @@ pub enum FactorChange {
 }
 
 impl NewFactor {
+    pub fn added_from(mut self, address: IpAddr) -> Self {
+        self.0.addresses.created_from = Some(address);
+        self
+    }
+
     pub fn describe(&self) -> String {
         self.0.describe()
     }
@@ -138,7 +147,13 @@ impl Factor {
     fn named(id: String, name: &str, default: &str, secret: Secret, now: Time) -> Result<NewFactor, Refusal> {
         Self::check_name(name)?;
         let name = Some(name.trim()).filter(|name| !name.is_empty()).unwrap_or(default);
-        Ok(NewFactor(Self { id, name: name.into(), created_at: now, last_used_at: None, secret }))
+        let addresses = Addresses::default();
+        Ok(NewFactor(Self { id, name: name.into(), created_at: now, last_used_at: None, addresses, secret }))
+    }
+
+    fn note_use(&mut self, from: IpAddr, now: Time) {
+        self.last_used_at = Some(now);
+        self.addresses.last_used_from = Some(from);
     }
 
     fn new_id() -> String {

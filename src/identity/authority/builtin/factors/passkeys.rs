@@ -1,5 +1,6 @@
 //! Passkeys and security keys. A challenge travels sealed in its page, so any replica can check the answer, once.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
@@ -129,6 +130,7 @@ impl SecondFactors {
         &self,
         user: Option<&UserKey>,
         answer: PasskeyAnswer<'_>,
+        from: IpAddr,
         now: Time,
     ) -> Result<(UserKey, FactorProof), Refusal> {
         let party = self.relying_party()?;
@@ -150,7 +152,7 @@ impl SecondFactors {
                         .because("the key was added with no PIN, and has not been used after a password since"));
                 }
             }
-            factor.last_used_at = Some(now);
+            factor.note_use(from, now);
             Ok(factor.proof(&user, now))
         };
         // On a copy first, so that a stranger's answer writes nothing.
