@@ -67,9 +67,12 @@ pub async fn handle(
             auth_request.answer(app, &head, &client, &mut log).await.map(|response| response.map(Body::Own))
         }
     };
-    let mut response = outcome.unwrap_or_else(|refusal| {
-        answer_refusal(app, &head, &client, auth_request.as_ref(), refusal, &mut log).map(Body::Own)
-    });
+    let mut response = match outcome {
+        Ok(response) => response,
+        Err(refusal) => {
+            Box::pin(answer_refusal(app, &head, &client, auth_request.as_ref(), refusal, &mut log)).await.map(Body::Own)
+        }
+    };
     if let Some(route) = log.route {
         cors::allow(route, &head.headers, response.headers_mut());
     } else if log.is_for_any_page {
@@ -81,7 +84,7 @@ pub async fn handle(
 }
 
 /// Audits a refusal, notes it for the log, and makes the response.
-fn answer_refusal(
+async fn answer_refusal(
     app: &App,
     head: &Parts,
     client: &Client,
@@ -97,10 +100,11 @@ fn answer_refusal(
     audit_denial(app, head, client, log, &refusal);
     let refusal = log.fields.refusal.insert(refusal);
     let refused = Refused { head, client, route: log.route, who: log.fields.who.as_deref(), refusal };
-    match auth_request {
+    let response = match auth_request {
         None => refuse::answer(app, &refused, ResponseFormat::of(&head.headers), ""),
         Some(auth_request) => auth_request.refuse(app, &refused),
-    }
+    };
+    refusal_page::add_navigation(app, &refused, log.fields.who.clone(), response).await
 }
 
 /// Each paragraph is one of the five steps. What few requests need is boxed, so that this future stays small.

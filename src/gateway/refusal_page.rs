@@ -1,5 +1,7 @@
 //! What a browser gets for a refusal: a redirect to where it can be mended, or a page with the ways onward.
 
+use std::sync::Arc;
+
 use axum::response::Response;
 use http::header::REFERER;
 use http::request::Parts;
@@ -7,10 +9,13 @@ use http::{Method, StatusCode};
 
 use super::refuse::Refused;
 use crate::config::Config;
+use crate::gateway::app::App;
+use crate::identity::callers::VerifiedCredential;
 use crate::platform::base::refusal::{Reason, Refusal, Remedy};
-use crate::platform::web::{Client, ReturnAddress, Site, Target};
+use crate::platform::web::{Client, RequestInfo, ReturnAddress, Site, Target};
 use crate::policy::{Destination, Route};
-use crate::portal::pages::{self, Nav, Way};
+use crate::portal::Reader;
+use crate::portal::pages::{self, Way};
 
 pub fn page(config: &Config, refused: &Refused<'_>, origin: &str, is_framed: bool) -> Response {
     let Refused { head, client, who, refusal, .. } = *refused;
@@ -35,9 +40,23 @@ pub fn page(config: &Config, refused: &Refused<'_>, origin: &str, is_framed: boo
     let caller = who.map(|who| &who.caller);
     let user = caller.and_then(|caller| caller.email.as_deref().or(caller.username.as_deref()).or(caller.name()));
     let request_id = client.request_id.to_str().unwrap_or_default();
-    let target = Target::parse(head, client, &config.site).ok().filter(|_| !is_framed);
-    let nav = who.zip(target).and_then(|(who, target)| Nav::of_session(config, who, &target.host));
-    pages::refusal(&config.site, nav, &Refusal { detail, ..refusal.clone() }, ways, user, request_id)
+    pages::refusal(&config.site, &Refusal { detail, ..refusal.clone() }, ways, user, request_id)
+}
+
+/// Many refusals are made before the caller is identified. `known` is who was.
+pub async fn add_navigation(
+    app: &App,
+    &Refused { head, client, route, refusal, .. }: &Refused<'_>,
+    known: Option<Arc<VerifiedCredential>>,
+    response: Response,
+) -> Response {
+    let has_been_tried = route.is_some() && (refusal.is_fault() || refusal.reason.status() == StatusCode::UNAUTHORIZED);
+    if has_been_tried && known.is_none() {
+        return response;
+    }
+    let Ok(target) = Target::parse(head, client, &app.config.site) else { return response };
+    let request = RequestInfo { headers: &head.headers, target: &target, client };
+    Reader { config: &app.config, credentials: &app.credentials, request, known }.add_navigation(response).await
 }
 
 fn is_get(head: &Parts) -> bool {

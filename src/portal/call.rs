@@ -14,7 +14,7 @@ use http::{HeaderMap, Method};
 use serde::de::DeserializeOwned;
 
 use super::once::FormKey;
-use super::{Adapter, LogFields};
+use super::{Adapter, LogFields, Reader};
 use crate::config::{Config, Profile};
 use crate::gateway::proxy::Content;
 use crate::identity::actions::{self, Action, Actions, Actor, Triable, require_recent_sign_in};
@@ -191,9 +191,9 @@ impl Call {
         Some(&self.who.get()?.caller)
     }
 
-    /// For a page, once its reader has been identified.
-    pub fn nav(&self) -> Option<pages::Nav> {
-        pages::Nav::of_session(&self.config, self.who.get()?, &self.target.host)
+    pub(super) fn reader(&self) -> Reader<'_> {
+        let known = self.who.get().cloned();
+        Reader { config: &self.config, credentials: &self.credentials, request: self.request(), known }
     }
 
     pub fn caller_name(&self) -> Option<&str> {

@@ -6,6 +6,7 @@ mod admin;
 mod call;
 mod hosts;
 mod listing;
+mod navigation;
 mod oauth;
 mod once;
 mod openapi;
@@ -27,6 +28,7 @@ use tower_service::Service;
 
 pub use adapter::Adapter;
 pub use call::{Call, Common, Named};
+pub use navigation::Reader;
 pub use oauth::discovery::RESOURCE as RESOURCE_METADATA;
 pub use oauth::is_for_any_page;
 pub use once::KeptAnswer;
@@ -60,6 +62,7 @@ impl Endpoints {
     pub fn new(common: Common, services: Services) -> Self {
         let more = common.adapters.iter().map(|adapter| adapter.clone().routes());
         let router = more.fold(router::routes(&services), Router::merge).fallback(async || no_such_endpoint());
+        let router = router.layer(axum::middleware::from_fn(navigation::add_to_pages));
         let router = router.layer(axum::middleware::from_fn(once::mark_forms));
         Self { common: Arc::new(common), router: router.with_state(services) }
     }
@@ -101,10 +104,6 @@ impl Endpoints {
             }
             None => Ok(handle.await),
         };
-        if answer.as_ref().is_ok_and(is_for_wrong_address) {
-            // Its page has the navigation only if the reader is known.
-            sign_in::browser::signed_in(&call).await;
-        }
         call.report(log);
         let mut response = answer?;
         match (response.extensions_mut().remove(), response.status()) {
@@ -125,10 +124,6 @@ impl Endpoints {
 /// Carries a handler's refusal through the router, so that the gateway answers it like any other.
 #[derive(Clone)]
 struct Unanswered(Refusal);
-
-fn is_for_wrong_address(response: &Response) -> bool {
-    matches!(response.status(), StatusCode::NOT_FOUND | StatusCode::BAD_REQUEST)
-}
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {

@@ -13,10 +13,11 @@ use axum::middleware::Next;
 use axum::response::Response;
 use bytes::Bytes;
 use cookie::Cookie;
-use http::header::{CONTENT_TYPE, SET_COOKIE};
+use http::header::SET_COOKIE;
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
+use super::navigation::is_page;
 use super::{Answer, Call};
 use crate::identity::callers::CredentialForm;
 use crate::identity::changes::REPEAT_WITHIN;
@@ -108,7 +109,7 @@ fn viewer_mark(caller: &Caller) -> String {
 pub async fn mark_forms(request: Request, next: Next) -> Answer {
     let call = request.extensions().get::<Call>().cloned();
     let response = next.run(request).await;
-    if !response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/html")) {
+    if !is_page(&response) {
         return Ok(response);
     }
     let viewer = call.as_ref().and_then(Call::identified).map(viewer_mark).unwrap_or_default();

@@ -93,8 +93,8 @@ fn show(call: &Call, handover: &Handover) -> Response {
     let site = &call.config.site;
     match &handover.stage {
         Stage::Asking(_) => pages::Consent::for_cli(site, &handover.username).show(),
-        Stage::Released(_) | Stage::Collected => pages::consent_given(site, call.nav(), true),
-        Stage::Refused(why) => pages::terminal_refused(site, call.nav(), why),
+        Stage::Released(_) | Stage::Collected => pages::consent_given(site, true),
+        Stage::Refused(why) => pages::terminal_refused(site, why),
     }
 }
 

@@ -59,7 +59,7 @@ pub async fn serve(
         Err(refusal) => {
             let client = Client::of(&call.headers, peer, &config.trusted_proxies, config.client_ip_header.as_ref());
             let mut log = RequestLog::new(config, &call, &client);
-            let response = answer_refusal(app, &call, &client, None, refusal, &mut log);
+            let response = answer_refusal(app, &call, &client, None, refusal, &mut log).await;
             log.status = Some(response.status());
             response.map(Body::Own)
         }
@@ -109,10 +109,10 @@ async fn check(app: &App, Question { request, client, is_readable }: Question) -
                 let status = Some(Status { code: wire::OK });
                 return CheckResponse { status, denied_response: None, ok_response: Some(edits) };
             }
-            Err(refusal) => answer_refusal(app, &head, &client, Some(&auth_request), refusal, &mut log),
+            Err(refusal) => answer_refusal(app, &head, &client, Some(&auth_request), refusal, &mut log).await,
         },
         Ok(Verdict::Preflight(answer)) => answer,
-        Err(refusal) => answer_refusal(app, &head, &client, Some(&auth_request), refusal, &mut log),
+        Err(refusal) => answer_refusal(app, &head, &client, Some(&auth_request), refusal, &mut log).await,
     };
     if let Some(route) = log.route {
         cors::allow(route, &head.headers, response.headers_mut());

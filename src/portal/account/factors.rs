@@ -115,7 +115,7 @@ pub async fn renew_recovery_codes(call: Call, services: State<Services>) -> Answ
     match ResponseFormat::of(&call.headers) {
         ResponseFormat::Navigation => {
             let who = call.identify().await?;
-            Ok(pages::recovery_codes(site, call.nav(), account_name(&who.caller), &recovery_codes, &account))
+            Ok(pages::recovery_codes(site, account_name(&who.caller), &recovery_codes, &account))
         }
         _ => json(StatusCode::OK, &RecoveryCodes { recovery_codes }),
     }

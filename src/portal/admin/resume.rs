@@ -50,7 +50,7 @@ pub async fn after_step_up(call: &Call, services: &Services, refusal: Refusal, p
     let need = refusal.detail.split_inclusive(". ").next().unwrap_or_default().trim_end();
     let text = format!("{need} Nothing has changed yet. You will come back to the page that you were on.");
     let message = Message::new(site, Heading::FormInterrupted, &text, onward).or([("Cancel", page.into())]);
-    let mut response = message.with_nav(call.nav()).show();
+    let mut response = message.show();
     *response.status_mut() = refusal.reason.status();
     response.extensions_mut().insert(refusal);
     Ok(response)

@@ -293,7 +293,7 @@ impl Flow<'_> {
         let caller = &browser.who.caller;
         let user = caller.email.as_deref().or(caller.username.as_deref()).or(caller.name());
         let request_id = self.call.client.request_id.to_str().unwrap_or_default();
-        self.record(pages::refusal(site, None, &error.refusal, actions, user, request_id), error.refusal)
+        self.record(pages::refusal(site, &error.refusal, actions, user, request_id), error.refusal)
     }
 
     fn refuse(&self, error: OAuthError) -> Response {

@@ -20,7 +20,7 @@ pub async fn ask(call: Call, services: State<Services>) -> Answer {
     call.check_may_make(&account.who, Kind::Terminal).await?;
     match call.query("user_code") {
         Some(typed) => take_code(&call, &services, &account, &typed, None, false).await,
-        None => Ok(pages::device_code(&call.config.site, call.nav(), "", None)),
+        None => Ok(pages::device_code(&call.config.site, "", None)),
     }
 }
 
@@ -80,7 +80,7 @@ async fn take_code(
     let (code, request) = match find(call, services, account, typed).await {
         Ok(found) => found,
         Err(fault) if fault.is_fault() => return Err(fault),
-        Err(refusal) => return Ok(pages::device_code(site, call.nav(), typed, Some(refusal))),
+        Err(refusal) => return Ok(pages::device_code(site, typed, Some(refusal))),
     };
     let earlier_answer = match request.stage {
         Stage::Waiting => None,
@@ -90,15 +90,15 @@ async fn take_code(
     if let Some(is_allowed) = earlier_answer {
         let differs = decision.is_some_and(|decision| decision.is_yes() != is_allowed);
         let refusal = differs.then(|| Reason::NotFound.says("This code has already been answered."));
-        return Ok(pages::answered_before(site, call.nav(), is_allowed, refusal));
+        return Ok(pages::answered_before(site, is_allowed, refusal));
     }
     let suggested = services.sessions.name_for_terminal(&account.user, &request.client).await?;
     let name = decision.as_ref().and_then(Decision::name).unwrap_or(suggested);
     let Some(decision) = decision else {
         let question = Question { name: Some(name), here: address(call, Some(&code)), is_asked_again };
-        let page = Consent::for_device(&call.config, call.nav(), &account.who.caller, &code, &request, question);
+        let page = Consent::for_device(&call.config, &account.who.caller, &code, &request, question);
         return Ok(page.show());
     };
     call.act(AnswerTerminal { code, request, is_yes: decision.is_yes(), name }).await?;
-    Ok(pages::consent_given(site, call.nav(), decision.is_yes()))
+    Ok(pages::consent_given(site, decision.is_yes()))
 }

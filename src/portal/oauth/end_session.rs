@@ -76,7 +76,7 @@ pub async fn log_out(call: Call, services: State<Services>) -> Answer {
         call.require_same_origin()?;
     } else if must_ask(&call, &services, hint.as_ref()).await? {
         let here = call.target.uri.path_and_query().map(|here| here.as_str());
-        return Ok(pages::sign_out(site, None, here, &logout::came_from(&call)));
+        return Ok(pages::sign_out(site, here, &logout::came_from(&call)));
     }
     let (_, mut response) = logout::end_and_leave(&call, &services.sessions).await?;
     address.map_or(Ok(()), |address| logout::go_on_to(&call, &services.records, &mut response, &address))?;

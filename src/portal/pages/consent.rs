@@ -4,7 +4,7 @@ use askama::Template;
 use axum::response::Response;
 use serde::Deserialize;
 
-use super::{FormError, Heading, Message, Nav, render, render_form, sign_in_address};
+use super::{FormError, Heading, Message, render, render_form, sign_in_address};
 use crate::config::Config;
 use crate::identity::session::MAX_NAME;
 use crate::identity::session::device::{DeviceRequest, UserCode};
@@ -62,7 +62,6 @@ impl Question {
 #[template(path = "consent.html")]
 pub struct Consent<'a> {
     site: &'a Site,
-    nav: Option<Nav>,
     code: Option<String>,
     question: Option<Question>,
     facts: Vec<(&'static str, String)>,
@@ -71,7 +70,6 @@ pub struct Consent<'a> {
 impl<'a> Consent<'a> {
     pub fn for_device(
         config: &'a Config,
-        nav: Option<Nav>,
         caller: &Caller,
         code: &UserCode,
         request: &DeviceRequest,
@@ -85,16 +83,15 @@ impl<'a> Consent<'a> {
             ("Calls itself", request.client.clone()),
             ("Asked from", request.address.to_string()),
         ]);
-        Self { site: &config.site, nav, code: Some(code.to_string()), question: Some(question), facts }
+        Self { site: &config.site, code: Some(code.to_string()), question: Some(question), facts }
     }
 
-    /// It has no navigation, since nothing leads back to it.
     pub fn for_cli(site: &'a Site, username: &str) -> Self {
         let facts = vec![
             ("Signs in as", username.into()),
             ("Gets", "A personal access token, which lasts until it expires or is revoked".into()),
         ];
-        Self { site, nav: None, code: None, question: None, facts }
+        Self { site, code: None, question: None, facts }
     }
 
     pub fn show(self) -> Response {
@@ -102,40 +99,39 @@ impl<'a> Consent<'a> {
     }
 }
 
-fn answered<'a>(site: &'a Site, nav: Option<Nav>, is_allowed: bool, text: &'a str) -> Message<'a> {
+fn answered<'a>(site: &'a Site, is_allowed: bool, text: &'a str) -> Message<'a> {
     let heading = if is_allowed { Heading::TerminalSignedIn } else { Heading::TerminalNotSignedIn };
-    Message::new(site, heading, text, ("My account", format!("{}/account", site.prefix))).with_nav(nav)
+    Message::new(site, heading, text, ("My account", format!("{}/account", site.prefix)))
 }
 
-pub fn consent_given(site: &Site, nav: Option<Nav>, is_allowed: bool) -> Response {
+pub fn consent_given(site: &Site, is_allowed: bool) -> Response {
     let text = if is_allowed { "You can close this page and go back to it." } else { "The sign-in was denied." };
-    answered(site, nav, is_allowed, text).show()
+    answered(site, is_allowed, text).show()
 }
 
-pub fn terminal_refused(site: &Site, nav: Option<Nav>, why: &str) -> Response {
-    answered(site, nav, false, why).show()
+pub fn terminal_refused(site: &Site, why: &str) -> Response {
+    answered(site, false, why).show()
 }
 
 /// For a code that has its answer. `refusal` is for a form that gives the other answer.
-pub fn answered_before(site: &Site, nav: Option<Nav>, is_allowed: bool, refusal: Option<Refusal>) -> Response {
+pub fn answered_before(site: &Site, is_allowed: bool, refusal: Option<Refusal>) -> Response {
     let text = match is_allowed {
         true => "This code has already been allowed. To undo that, end the terminal's session on the account page.",
         false => "This code has already been denied. To sign in, start again in the terminal.",
     };
-    render_form(&answered(site, nav, is_allowed, text), refusal)
+    render_form(&answered(site, is_allowed, text), refusal)
 }
 
 #[derive(Template)]
 #[template(path = "device-code.html")]
 struct DeviceCode<'a> {
     site: &'a Site,
-    nav: Option<Nav>,
     typed: &'a str,
     error: FormError,
 }
 
-pub fn device_code(site: &Site, nav: Option<Nav>, typed: &str, refusal: Option<Refusal>) -> Response {
+pub fn device_code(site: &Site, typed: &str, refusal: Option<Refusal>) -> Response {
     let error = refusal.map(|refusal| FormError::at("user_code", refusal)).unwrap_or_default();
-    let page = DeviceCode { site, nav, typed, error };
+    let page = DeviceCode { site, typed, error };
     page.error.render(&page)
 }

@@ -6,7 +6,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use qrcode::QrCode;
 use qrcode::render::svg;
 
-use super::{FormError, Nav, link, render};
+use super::{FormError, link, render};
 use crate::identity::authority::PasskeyPrompt;
 use crate::platform::base::refusal::Demand;
 use crate::platform::web::Site;
@@ -22,7 +22,6 @@ pub fn demand_link(site: &Site, endpoint: &str, demand: Demand, return_to: &str)
 #[template(path = "prove.html")]
 pub struct ProvePage<'a> {
     pub site: &'a Site,
-    pub nav: Option<Nav>,
     pub user: &'a str,
     /// The label of the field for a code, if one will do.
     pub code: Option<&'static str>,
@@ -73,7 +72,6 @@ pub struct TypedFactor {
 #[template(path = "new-factor.html")]
 pub struct NewFactorPage<'a> {
     pub site: &'a Site,
-    pub nav: Option<Nav>,
     pub intro: &'static str,
     pub totp: Option<TotpOffer>,
     /// Or why none can be added here.
@@ -95,7 +93,6 @@ impl NewFactorPage<'_> {
 #[template(path = "recovery-codes.html")]
 struct RecoveryCodes<'a> {
     site: &'a Site,
-    nav: Option<Nav>,
     user: &'a str,
     codes: &'a [String],
     next: &'a str,
@@ -110,6 +107,6 @@ impl RecoveryCodes<'_> {
     }
 }
 
-pub fn recovery_codes(site: &Site, nav: Option<Nav>, user: &str, codes: &[String], next: &str) -> Response {
-    render(&RecoveryCodes { site, nav, user, codes, next })
+pub fn recovery_codes(site: &Site, user: &str, codes: &[String], next: &str) -> Response {
+    render(&RecoveryCodes { site, user, codes, next })
 }

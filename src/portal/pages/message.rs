@@ -6,7 +6,7 @@ use askama::Template;
 use axum::response::{IntoResponse, Response};
 use http::header::REFRESH;
 
-use super::{Heading, Nav, link, render};
+use super::{Heading, link, render};
 use crate::config::parser::Period;
 use crate::platform::base::refusal::{Reason, Refusal, Remedy};
 use crate::platform::web::{ReturnAddress, Site, headers};
@@ -18,7 +18,6 @@ pub type Way<'a> = (&'a str, String);
 #[template(path = "message.html")]
 pub struct Message<'a> {
     site: &'a Site,
-    nav: Option<Nav>,
     title: &'static str,
     text: &'a str,
     ways: Vec<Way<'a>>,
@@ -30,16 +29,12 @@ pub struct Message<'a> {
 
 impl<'a> Message<'a> {
     pub fn new(site: &'a Site, heading: Heading, text: &'a str, onward: Way<'a>) -> Self {
-        Self { site, nav: None, title: heading.text(), text, ways: vec![onward], user: None, reference: None }
+        Self { site, title: heading.text(), text, ways: vec![onward], user: None, reference: None }
     }
 
     pub fn or(mut self, others: impl IntoIterator<Item = Way<'a>>) -> Self {
         self.ways.extend(others);
         self
-    }
-
-    pub fn with_nav(self, nav: Option<Nav>) -> Self {
-        Self { nav, ..self }
     }
 
     pub fn show(self) -> Response {
@@ -64,14 +59,7 @@ pub fn signed_out(site: &Site, return_to: &ReturnAddress) -> Response {
 }
 
 /// With no `ways`, it leads to the start page.
-pub fn refusal(
-    site: &Site,
-    nav: Option<Nav>,
-    refusal: &Refusal,
-    ways: Vec<Way<'_>>,
-    user: Option<&str>,
-    request_id: &str,
-) -> Response {
+pub fn refusal(site: &Site, refusal: &Refusal, ways: Vec<Way<'_>>, user: Option<&str>, request_id: &str) -> Response {
     let heading = match refusal.reason {
         Reason::AuthRequired | Reason::AuthInvalid | Reason::AuthExpired => Heading::NotSignedIn,
         Reason::StepUpRequired if matches!(refusal.remedy, Remedy::StepUp(_)) => Heading::StepUp,
@@ -86,7 +74,7 @@ pub fn refusal(
     let mut ways = ways.into_iter();
     let onward = ways.next().unwrap_or(start_page());
     let reference = Some((refusal.reason.code(), request_id));
-    let page = Message { nav, user, reference, ..Message::new(site, heading, &text, onward).or(ways) };
+    let page = Message { user, reference, ..Message::new(site, heading, &text, onward).or(ways) };
     (refusal.reason.status(), page.show()).into_response()
 }
 

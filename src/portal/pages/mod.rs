@@ -37,7 +37,7 @@ pub use form_error::FormError;
 pub use heading::Heading;
 pub use launcher::{Tile, launcher};
 pub use message::{Message, Way, move_on, refusal, signed_out, start_page};
-pub use nav::{Nav, admin_pages};
+pub use nav::{FOR_VISITORS, Nav, admin_pages};
 pub use outcome::Outcome;
 pub use sign_in::SignInPage;
 pub use whoami::whoami;
@@ -162,13 +162,12 @@ fn render_form(page: &impl Template, refusal: Option<Refusal>) -> Response {
 #[template(path = "sign-out.html")]
 struct SignOut<'a> {
     site: &'a Site,
-    nav: Option<Nav>,
     action: String,
     back: &'a str,
 }
 
 /// `action` is where the form goes, if not to `/logout`. `back` is the page that the user came from.
-pub fn sign_out(site: &Site, nav: Option<Nav>, action: Option<&str>, back: &ReturnAddress) -> Response {
+pub fn sign_out(site: &Site, action: Option<&str>, back: &ReturnAddress) -> Response {
     let action = action.map_or_else(|| link_unless_root(site, "/logout", back), Into::into);
-    render(&SignOut { site, nav, action, back: back.as_str() })
+    render(&SignOut { site, action, back: back.as_str() })
 }

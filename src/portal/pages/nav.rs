@@ -1,8 +1,14 @@
-//! The navigation that every page for a signed-in user has, unless leaving would drop a sign-in or an app's request.
+//! The navigation that every page for a signed-in user has.
+
+use askama::Template;
 
 use crate::config::Config;
 use crate::identity::callers::VerifiedCredential;
+use crate::platform::web::Site;
 use crate::policy::{Caller, MANAGE_USERS};
+
+/// What a page's header has in place of the navigation. Only a template can write a tag, so no user's text looks like it.
+pub const FOR_VISITORS: &str = r#"<a class="start" href="/" target="_top">Start page</a>"#;
 
 pub struct AdminPage {
     /// The last segment of its path.
@@ -74,6 +80,20 @@ impl Nav {
         let user = caller.username.as_ref().or(caller.email.as_ref()).unwrap_or(&caller.user).clone();
         Self { user, own, admin }
     }
+
+    /// As it goes in the header of the page at `path`.
+    pub fn render(&self, site: &Site, path: &str) -> askama::Result<String> {
+        let asks_to_sign_out = site.own_path(path).is_some_and(|endpoint| endpoint.ends_with("/logout"));
+        Bar { site, nav: self, current: if asks_to_sign_out { "sign-out" } else { "" } }.render()
+    }
+}
+
+#[derive(Template)]
+#[template(path = "bar.html")]
+struct Bar<'a> {
+    site: &'a Site,
+    nav: &'a Nav,
+    current: &'a str,
 }
 
 impl Link {

@@ -100,7 +100,6 @@ impl<'a> Forms<'a> {
             takes_code.then_some(if factors.has_totp() { "Code from your authenticator app" } else { "Recovery code" });
         Ok(ProvePage {
             site: &call.config.site,
-            nav: None,
             user: name,
             code,
             passkey,
@@ -145,7 +144,6 @@ impl<'a> Forms<'a> {
         };
         Ok(NewFactorPage {
             site: &self.call.config.site,
-            nav: None,
             intro,
             totp,
             passkey,

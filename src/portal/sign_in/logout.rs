@@ -15,7 +15,7 @@ use crate::platform::keys::UnverifiedJwt;
 use crate::platform::store::{Records, Spent};
 use crate::platform::web::{ReturnAddress, cookies, headers};
 use crate::portal::pages;
-use crate::portal::sign_in::browser::{go_on_if_signed_in, return_address, signed_in};
+use crate::portal::sign_in::browser::{go_on_if_signed_in, return_address};
 use crate::portal::{Answer, Call, Use};
 
 /// The address to go on to waits in this cookie while the browser signs out at its provider.
@@ -30,8 +30,7 @@ pub fn came_from(call: &Call) -> ReturnAddress {
 }
 
 pub async fn ask(call: Call) -> Response {
-    signed_in(&call).await;
-    pages::sign_out(&call.config.site, call.nav(), None, &came_from(&call))
+    pages::sign_out(&call.config.site, None, &came_from(&call))
 }
 
 pub async fn signed_out(call: Call, records: Use<Records>) -> Response {

@@ -88,6 +88,5 @@ pub async fn page(
     let proof = enrolled.proof.ok_or_else(|| Refusal::internal("a first factor came with no proof"))?;
     let who = finish(waiting, FactorAnswer::Enrolled(proof)).await?;
     let (cookie, next) = open_session(&call, sign_in, who, &to).await?;
-    Ok(([(SET_COOKIE, cookie)], pages::recovery_codes(site, None, name, &enrolled.recovery_codes, &next))
-        .into_response())
+    Ok(([(SET_COOKIE, cookie)], pages::recovery_codes(site, name, &enrolled.recovery_codes, &next)).into_response())
 }

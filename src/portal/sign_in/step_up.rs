@@ -13,7 +13,7 @@ use crate::identity::session::SessionId;
 use crate::identity::sign_in::{FactorAnswer, SignIn};
 use crate::platform::base::refusal::{Demand, Reason, Refusal, Requirement};
 use crate::portal::account::factors::{self, account_name, session_holder};
-use crate::portal::pages::{self, FormError, Nav, ProvePage};
+use crate::portal::pages::{self, FormError, ProvePage};
 use crate::portal::sign_in::browser::return_address;
 use crate::portal::sign_in::factor_forms::{Forms, Submitted};
 use crate::portal::{Answer, Call, Services, Use, done};
@@ -102,11 +102,6 @@ fn launcher(call: &Call) -> String {
     format!("{}/apps", call.config.site.prefix)
 }
 
-/// There is none on the way to an app's request, which leaving would drop.
-fn nav(call: &Call) -> Option<Nav> {
-    call.nav().filter(|_| !return_address(call).as_str().contains("/oauth/authorize?"))
-}
-
 fn reports_second_factor(provider: &&Provider) -> bool {
     provider.openid().is_some_and(|openid| openid.reports_second_factor())
 }
@@ -162,7 +157,7 @@ pub async fn page(call: Call, services: State<Services>) -> Answer {
         (factors.is_empty() && !takes_password).then(|| sign_in_again(&call, provider, caller.profile.as_deref()))
     };
     let error = form.zip(refusal).map_or_else(FormError::default, |(form, refusal)| form.blame(refusal));
-    Ok(ProvePage { nav: nav(&call), takes_password, other_way, ..forms.prove(error)? }.show())
+    Ok(ProvePage { takes_password, other_way, ..forms.prove(error)? }.show())
 }
 
 pub async fn new_factor(call: Call, services: State<Services>, second_factors: Use<SecondFactors>) -> Answer {
@@ -195,7 +190,7 @@ pub async fn new_factor(call: Call, services: State<Services>, second_factors: U
                 forms.forget_offer(&second_factors).await;
                 return Ok(match added.recovery_codes.as_slice() {
                     [] => pages::redirect(StatusCode::SEE_OTHER, to.as_str()),
-                    codes => pages::recovery_codes(&call.config.site, nav(&call), forms.name, codes, to.as_str()),
+                    codes => pages::recovery_codes(&call.config.site, forms.name, codes, to.as_str()),
                 });
             }
         }
@@ -208,5 +203,5 @@ pub async fn new_factor(call: Call, services: State<Services>, second_factors: U
     let provider = call.config.provider(&services.sessions.get(&id, call.now).await?.provider);
     let provider = provider.filter(reports_second_factor).filter(|_| demand.require == Some(Requirement::SecondFactor));
     let other_way = provider.map(|_| sign_in_again(&call, provider, caller.profile.as_deref()));
-    Ok(pages::NewFactorPage { nav: nav(&call), other_way, ..forms.offer(&second_factors, intro, failed).await? }.show())
+    Ok(pages::NewFactorPage { other_way, ..forms.offer(&second_factors, intro, failed).await? }.show())
 }

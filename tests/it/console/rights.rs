@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{Page, ROLES, add_service_account, api, read, start};
 use crate::factors::Phone;
-use crate::support::{LOCAL, sleep};
+use crate::support::{ADMIN, Gateway, LOCAL, sleep};
 
 #[tokio::test]
 async fn a_helpdesk_is_offered_only_what_they_may_do() {
@@ -69,12 +69,39 @@ async fn the_small_pages_and_refusals_have_that_navigation_too() {
     let desk = gateway.signed_in("desk").await;
     let links = Page::open(&desk, "/account").await.navigation();
 
-    for path in ["/factors/new", "/device", "/step-up?max_age=0", "/logout", "/admin/audit", "/nothing"] {
+    for path in [
+        "/factors/new",
+        "/device",
+        "/step-up?max_age=0",
+        "/logout",
+        "/admin/audit",
+        "/nothing",
+        "/oauth/logout",
+        "/login?other=1",
+    ] {
         let page = Page::of(&desk, desk.navigate(&format!("/_auth{path}")).await);
         assert_eq!(page.navigation(), links, "{path}");
     }
     let visitor = gateway.client();
-    for path in ["/_auth/logout", "/_auth/nothing"] {
-        assert_eq!(Page::of(&visitor, visitor.navigate(path).await).navigation(), [], "{path}");
+    for path in ["/_auth/logout", "/_auth/nothing", "/_auth/login"] {
+        let page = Page::of(&visitor, visitor.navigate(path).await);
+        assert!(page.navigation().is_empty() && page.html.contains(">Start page</a>"), "{path}");
     }
+}
+
+#[tokio::test]
+async fn a_refusal_that_is_made_before_the_caller_is_identified_has_the_navigation() {
+    let route = "[upstreams.app]\nservers = ['builtin:whoami']\n[[routes]]\npath = '/app'\nupstream = 'app'\n";
+    let gateway = Gateway::start(&format!("{}{route}", LOCAL)).await;
+    let browser = gateway.signed_in(ADMIN).await;
+    let links = Page::open(&browser, "/account").await.navigation();
+
+    let from_another_site = browser.post("/app").navigation().header("sec-fetch-site", "cross-site").await.expect(403);
+    let wrong_method = browser.navigate("/_auth/keys/rotate").await.expect(405);
+    for reply in [browser.navigate("/no-route").await.expect(404), from_another_site, wrong_method] {
+        let page = Page::of(&browser, reply);
+        assert_eq!(page.navigation(), links, "{}", page.text());
+    }
+    let framed = browser.get("/no-route").header("sec-fetch-mode", "navigate").header("sec-fetch-dest", "iframe");
+    assert_eq!(Page::of(&browser, framed.await.expect(404)).navigation(), []);
 }

@@ -65,7 +65,7 @@ async fn deny_holds_whoever_has_signed_in_since_the_page_was_shown() {
 }
 
 #[tokio::test]
-async fn a_terminals_pages_have_the_navigation_and_the_steps_of_an_apps_request_do_not() {
+async fn a_terminals_pages_and_the_steps_of_an_apps_request_have_the_navigation() {
     let scene = Scene::start("", "consent = true").await;
     let browser = &scene.browser;
     let has_navigation = |page: &Reply| page.text().contains(r#"<nav aria-label="Pages">"#);
@@ -73,10 +73,10 @@ async fn a_terminals_pages_have_the_navigation_and_the_steps_of_an_apps_request_
     let for_app = scene.wiki().ask(browser, &[]).await;
 
     assert!(has_navigation(&for_terminal) && has_navigation(&press(browser, &for_terminal, "allow", &[]).await));
-    assert!(!has_navigation(&for_app));
+    assert!(has_navigation(&for_app));
     let mut step_up = for_app.url.join("/_auth/factors/new").unwrap();
     step_up.query_pairs_mut().append_pair("rd", for_app.url.as_str());
-    assert!(!has_navigation(&browser.navigate(step_up.as_str()).await.expect(200)));
+    assert!(has_navigation(&browser.navigate(step_up.as_str()).await.expect(200)));
 }
 
 #[tokio::test]
