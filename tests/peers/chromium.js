@@ -7,9 +7,13 @@ import { chromium } from 'playwright-core';
 import { executablePath } from './find-chromium.js';
 
 export const DESKTOP = { width: 1280, height: 720 };
+const PHONE = { width: 360, height: 640 };
+/** The dark scheme changes nothing but colours, so the other rules would find the same as in the light one. */
+const COLOURS = { runOnly: ['color-contrast', 'link-in-text-block'] };
 const LOOKS = {
-  dark: ['dark', DESKTOP],
-  phone: ['light', { width: 360, height: 640 }],
+  phone: ['light', PHONE],
+  'dark-phone': ['dark', PHONE, COLOURS],
+  dark: ['dark', DESKTOP, COLOURS],
   light: ['light', DESKTOP],
 };
 const AXE = createRequire(import.meta.url)('axe-core').source;
@@ -43,11 +47,12 @@ export async function faultsOf(page, name, part) {
   const faults = [];
   const context = part ? JSON.stringify(part) : 'document';
   await page.evaluate(AXE);
-  for (const [look, [colorScheme, viewport]] of Object.entries(LOOKS)) {
+  for (const [look, [colorScheme, viewport, rules]] of Object.entries(LOOKS)) {
     await page.emulateMedia({ colorScheme });
     await page.setViewportSize(viewport);
     // Preloading would fetch the style sheet by script, which the policy forbids.
-    const { violations } = await page.evaluate(`axe.run(${context}, { preload: false, resultTypes: ['violations'] })`);
+    const options = JSON.stringify({ preload: false, resultTypes: ['violations'], ...rules });
+    const violations = await page.evaluate(`axe.run(${context}, ${options}).then(({ violations }) => violations)`);
     for (const { id, nodes } of violations) faults.push(`${name}, ${look}: ${id} at ${nodes.map((node) => node.target)}`);
     const excess = await page.evaluate('document.documentElement.scrollWidth - document.documentElement.clientWidth');
     if (excess > 0) faults.push(`${name}, ${look}: scrolls ${excess} px sideways`);

@@ -32,6 +32,10 @@ export function survey() {
   const links = [...document.links].filter((link) => isShown(link) && !link.getAttribute('href').startsWith('#'));
   return {
     isOurs: document.querySelector('link[href*="/assets/style.css"]') !== null,
+    hasNavigation: document.querySelector('header nav') !== null,
+    // Every page has the link to the start page, so it does not show that this one leads on.
+    leadsOn: submitting.length > 0 || links.some((link) => !link.matches('header .start')),
+    refusalLinks: document.querySelector('.reference') ? links.filter((link) => link.closest('main')).map(label) : [],
     heading,
     otherNames: [document.title.split(' · ')[0], ...[...document.querySelectorAll('h2')].map(label)],
     text: document.body?.innerText ?? '',
@@ -40,6 +44,18 @@ export function survey() {
     links: links.map((link) => ({ label: label(link), href: link.href })),
     buttons: submitting.map(button),
   };
+}
+
+/** What makes a page distinct: the kinds of element that it has, and its own words. A list's length and a notice do not. */
+export function outline() {
+  const body = document.body.cloneNode(true);
+  for (const varying of body.querySelectorAll('.notice, .console [role=alert], [role=status], svg, .unseen')) varying.remove();
+  const kind = (element) => [element.tagName, element.className, element.type, element.ariaInvalid].join();
+  const kinds = [...body.querySelectorAll('header > *, main *')].map(kind);
+  for (const name of body.querySelectorAll('strong, code, bdi')) name.remove();
+  const worded = body.querySelectorAll('main button, h2, .narrow main :is(h1, p, a)');
+  const words = [...worded].map((element) => element.textContent.replace(/\S*\d\S*/g, ''));
+  return [location.pathname, ...new Set([...kinds, ...words].sort())].join('\n');
 }
 
 /** Sends an empty form, as a page of an app would. */

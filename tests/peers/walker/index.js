@@ -5,8 +5,8 @@ import { execFileSync } from 'node:child_process';
 
 import { DESKTOP, faultsOf, launch, watchForErrors } from '../chromium.js';
 import { serve } from '../control.js';
-import { countTabStops, fill, missedTabStops, post, survey } from './in-page.js';
-import { startRelay } from './relay.js';
+import { countTabStops, fill, missedTabStops, outline, post, survey } from './in-page.js';
+import { forward, startRelay } from './relay.js';
 
 const MAX_TRIALS = 1000;
 /** Chromium tabs through the parts of a date, and through its own controls after the page's last. */
@@ -35,6 +35,7 @@ const trials = [];
 const known = new Set();
 const headings = new Set();
 const otherNames = new Set();
+const refusalLinks = new Set();
 const sent = [];
 let status = 0;
 page.on('response', (response) => {
@@ -100,18 +101,26 @@ async function check({ refusal }, report, mayRefuse) {
   const summary = `${status} at ${page.url().slice(0, 90)}: ${seen.alert || seen.text.replace(/\s+/g, ' ').slice(0, 200)}`;
   const isExpected = refusal && seen.text.includes(refusal);
   if (!mayRefuse && !isExpected && (status >= 400 || seen.alert)) report(`ends in ${summary}`);
-  if (seen.isOurs && seen.links.length + seen.buttons.length === 0) report(`has no way onward: ${summary}`);
+  if (seen.isOurs && !seen.leadsOn) report(`has no way onward: ${summary}`);
   if (!seen.isOurs && status >= 400) report(`is no page: ${summary}`);
   return seen;
+}
+
+/** Asks the gateway, since a cookie may be that of a session that has ended. */
+async function isSignedIn({ session_cookie }) {
+  const session = (await profile.cookies(page.url())).find(({ name }) => name === session_cookie);
+  if (!session) return false;
+  const url = new URL('/_auth/user', page.url());
+  const headers = { host: url.host, cookie: `${session.name}=${session.value}` };
+  return (await forward({ url, method: 'GET', headers })).status === 200;
 }
 
 async function explore({ scene, steps }, seen) {
   if (!seen.isOurs) return;
   headings.add(seen.heading);
   for (const name of seen.otherNames) otherNames.add(name);
-  const buttons = [...new Set(seen.buttons.map(({ label }) => label))];
-  const look = seen.notice ? 'notice' : [status, buttons.length > 1 ? buttons : seen.heading];
-  const isNewLook = isNew('look', new URL(page.url()).pathname, look);
+  for (const label of seen.refusalLinks) refusalLinks.add(label);
+  const isNewLook = inspects && isNew('look', await page.evaluate(outline));
   // A word with a digit is an id, a secret or a count.
   const words = (seen.notice || seen.alert).replace(/\S*\d\S*/g, '');
   const isNewNotice = words !== '' && isNew('notice', new URL(page.url()).pathname, words);
@@ -147,8 +156,9 @@ function checkDoubleClick(report) {
   // A refusal is not kept, so its page is made anew, with other keys in its forms, and an interrupted form sealed anew.
   const text = (status, body) => (status < 400 ? `${body}` : `${body}`.replaceAll(/name="once" value="\w+"|resume%3D[\w-]+/g, ''));
   const essence = ({ status, headers, body }) => JSON.stringify([status, headers.location, headers['set-cookie'], text(status, body)]);
-  for (const [first, second] of relay.posts) {
-    if (essence(first) !== essence(second)) report(`answers ${first.status}, and then something else with ${second.status}`);
+  for (const [first, overlapping, late] of relay.posts) {
+    if (essence(first) !== essence(overlapping)) report(`answers ${first.status}, and at the same time something else with ${overlapping.status}`);
+    if (essence(first) !== essence(late)) report(`answers ${first.status}, and then something else with ${late.status}`);
   }
 }
 
@@ -174,13 +184,15 @@ async function run(trial) {
     await enter(scene);
     if (!steps[0]?.href) await open(scene);
     for (const step of steps.slice(0, -1)) await take(scene, step);
-    Object.assign(relay, { sendsTwice: repeats, posts: [] });
+    Object.assign(relay, { repeats, posts: [] });
     const form = last && (await take(scene, last));
-    relay.sendsTwice = false;
+    relay.repeats = false;
     if (form) sent.push(form);
     // Trying again, or signing in again as the same user, meets the same refusal.
     const mayRefuse = page.url() === scene.refused_at;
-    await explore(trial, await check(scene, report, mayRefuse));
+    const seen = await check(scene, report, mayRefuse);
+    if (seen.isOurs && !seen.hasNavigation && (await isSignedIn(scene))) report('has no navigation for someone who is signed in');
+    await explore(trial, seen);
     if (repeats && relay.posts.length > 0) {
       checkDoubleClick(report);
       await reloadAndGoBack(scene, report, mayRefuse);
@@ -212,7 +224,7 @@ serve(
       await run(trial);
       return relay.hasPosted;
     },
-    report: () => ({ faults, headings: [...headings], other_names: [...otherNames], sent }),
+    report: () => ({ faults, headings: [...headings], other_names: [...otherNames], refusal_links: [...refusalLinks], sent }),
   },
   () => browser.close(),
 );

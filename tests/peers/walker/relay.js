@@ -1,4 +1,4 @@
-// The walker's HTTP proxy. It can send a form twice, and then drops the first answer as a double click does.
+// The walker's HTTP proxy. It can repeat a form, and then drops all but the last answer as a double click does.
 
 import { once } from 'node:events';
 import { createServer, request as send } from 'node:http';
@@ -7,7 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 const BETWEEN_CLICKS_MS = 100;
 
-async function forward(request, body) {
+export async function forward(request, body) {
   const { port, pathname, search } = new URL(request.url);
   const { method, headers } = request;
   const sent = send({ host: '127.0.0.1', port, path: pathname + search, method, headers, agent: false }).end(body);
@@ -15,19 +15,24 @@ async function forward(request, body) {
   return { status: response.statusCode, headers: response.headers, body: await buffer(response) };
 }
 
+/** Two at once, so that one arrives while the other is being handled, and a third when both have been answered. */
+async function repeat(request, body) {
+  const overlapping = await Promise.all([forward(request, body), forward(request, body)]);
+  await sleep(BETWEEN_CLICKS_MS);
+  return [...overlapping, await forward(request, body)];
+}
+
 /** `ports` are those that the browser may reach. `posts` gains the answers to each POST. */
 export async function startRelay(ports) {
-  const relay = { sendsTwice: false, posts: [], hasPosted: false };
+  const relay = { repeats: false, posts: [], hasPosted: false };
   const server = createServer(async (request, response) => {
     try {
       if (!ports.includes(Number(new URL(request.url).port))) throw new Error('not a server of this test');
       const body = await buffer(request);
-      relay.hasPosted ||= request.method === 'POST';
-      const answers = [await forward(request, body)];
-      if (request.method === 'POST') {
-        if (relay.sendsTwice) answers.push(await sleep(BETWEEN_CLICKS_MS).then(() => forward(request, body)));
-        relay.posts.push(answers);
-      }
+      const isPost = request.method === 'POST';
+      relay.hasPosted ||= isPost;
+      const answers = isPost && relay.repeats ? await repeat(request, body) : [await forward(request, body)];
+      if (isPost) relay.posts.push(answers);
       const last = answers.at(-1);
       // A page that goes on by itself is held, so that it is checked like any other.
       delete last.headers.refresh;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use http::Response;
 use serde_json::json;
 
-use super::walker::{Report, Scene, Walk, Walker};
+use super::walker::{Scene, Walk, Walker};
 use crate::device::approved_pair;
 use crate::factors::Phone;
 use crate::k8shell::{Cluster, clients::confirmation};
@@ -70,7 +70,7 @@ fn port_of(address: &str) -> u16 {
 }
 
 /// `root` follows the other routes.
-pub async fn walk_all(walk: Walk, root: &str) -> Report {
+pub async fn walk_all(walk: Walk, root: &str) -> Vec<String> {
     let (app, smtp, k8shell) = tokio::join!(Backend::start(), Smtp::start("starttls"), Cluster::start(""));
     let [mut company, mut branch, mut fresh, mut laptop, mut bank] = [(); 5].map(|()| Gateway::unconfigured());
     let oidc = Oidc::start(&[&branch.origin]).await;
@@ -106,11 +106,13 @@ pub async fn walk_all(walk: Walk, root: &str) -> Report {
     laptop.configure(&format!("{TOP}{LOCAL}{SANDBOX}{routes}"));
     laptop.restart().await;
     walker.walk(&[Scene::of(ADMIN, "local").at(on(&laptop, "/_auth/login?profile=sandbox&rd=/db/")).one_step()]).await;
+    let with_no_profile = Scene::of(ADMIN, "no profile").with_cookies_of(&laptop.signed_in(ADMIN).await);
+    walker.walk(&[with_no_profile.at(on(&laptop, "/db/")).refused().shallow()]).await;
 
     walk_bank(&walker, &mut bank, &routes).await;
     walk_k8shell(&walker, &k8shell).await;
 
-    walker.report().await
+    walker.faults().await
 }
 
 /// Its cookie is strict, and every sign-in soon counts as old. No form here changes anything, so nothing is put back.
@@ -139,10 +141,18 @@ async fn walk_bank(walker: &Walker, gateway: &mut Gateway, routes: &str) {
         admin.at(url("/_auth/device")),
         admin.at(url("/payroll/")).posted().refused(),
         admin.at(url("/_auth/step-up?require=nothing")).refused(),
+        admin.at(url("/_auth/step-up?require=nothing")).posted().refused(),
         admin.signed_out().at(url("/wiki/")).posted().refused(),
         admin.signed_out().at(url("/wiki/")).pressing(&["Sign in"]),
     ];
     walker.walk(&scenes).await;
+
+    let root_is_down = "[[routes]]\npath = '/'\nupstream = 'down'\n[upstreams.down]";
+    let config_with_hosts = format!("api.hosts = ['localhost']\n{}", config("1000/1m"));
+    gateway.configure(&config_with_hosts.replace("[upstreams.down]", root_is_down));
+    gateway.reload().await;
+    let on_another_host = admin.signed_out().at(gateway.endpoint("/account"));
+    walker.walk(&[admin.at(on(gateway, "/")).refused(), on_another_host.refused()]).await;
 
     gateway.configure(&config("1/1h"));
     gateway.reload().await;
@@ -156,7 +166,7 @@ async fn walk_k8shell(walker: &Walker, cluster: &Cluster) {
     for label in [&["Allow"], &["Deny"]] {
         let (browser, page) = confirmation(cluster, label[0]).await;
         let alice = Scene::of("alice", "user").with_cookies_of(&browser);
-        walker.walk(&[alice.at(page.url.as_str()).pressing(label).one_step()]).await;
+        walker.walk(&[alice.at(page.url.as_str()).pressing(label).one_step().shallow()]).await;
     }
 }
 
@@ -227,6 +237,10 @@ async fn company_scenes(gateway: &Gateway, walker: &Walker, smtp: &Smtp, callbac
         ana.at(url("/ops/")).refused(),
         ana.at(url("/down/")).refused(),
         ana.at(url("/_auth/nothing")).refused(),
+        ana.at(url("/_auth/admin/users")).refused(),
+        ana.at(url("/_auth/oauth/logout?client_id=wiki&post_logout_redirect_uri=http://localhost/")).refused(),
+        admin.at(url("/_auth/admin/user?id=nobody")).refused(),
+        ana.signed_out().at(url("/_auth/callback?state=spent")).refused(),
         tom.at(url("/_auth/account")),
         tom.at(url("/vault/")),
         tom.clone().with_cookies_of(&tom_before_his_factor).at(url("/payroll/")),
@@ -292,9 +306,13 @@ async fn branch_scenes(gateway: &Gateway, directory: &Directory, oidc: &Oidc, ap
     ]
 }
 
-pub async fn walk_a_bad_site() -> Report {
+pub async fn walk_a_bad_site() -> Vec<String> {
     const HOME: &str = "<a href='/gone'>Gone</a><a href='/stuck'>Stuck</a><a href='/notice'>First</a><a href='/notice?bad'>Second</a>\
-         <form method='post'><button>Count</button></form>";
+         <form method='post'><button>Count</button></form>\
+         <a href='/night'>Night</a><form method='post' action='/race'><button>Race</button></form>";
+    const NIGHT: &str =
+        "<style>@media (prefers-color-scheme: dark) and (max-width: 30rem) { p { color: #eee } }</style><p>Dim</p>";
+    let racing = Arc::new(AtomicUsize::new(0));
     let sent = Arc::new(AtomicUsize::new(0));
     let site = Backend::with(move |request| {
         let (status, main) = match request.uri().path() {
@@ -306,14 +324,25 @@ pub async fn walk_a_bad_site() -> Report {
                 let notice = if request.uri().query().is_some() { "<p>Made.</p><input>" } else { "<p>Saved.</p>" };
                 (200, format!("<div role='status'>{notice}</div><a href='/'>Home</a>"))
             }
+            "/night" => (200, format!("{NIGHT}<a href='/'>Home</a>")),
+            "/race" => (200, format!("<p>{}</p><a href='/'>Home</a>", racing.fetch_add(1, Ordering::Relaxed))),
+            "/_auth/user" => (200, String::new()),
             "/stuck" => (200, String::new()),
             _ => (404, HOME.into()),
         };
         let page = format!("<!doctype html><link rel='stylesheet' href='/assets/style.css'><h1>Bad</h1>{main}");
-        async move { Response::builder().status(status).header("content-type", "text/html").body(full(page)).unwrap() }
+        let racing = (request.uri().path() == "/race").then(|| racing.clone());
+        async move {
+            // Its answers differ only while another is being handled.
+            if let Some(racing) = racing {
+                sleep(0.5).await;
+                racing.fetch_sub(1, Ordering::Relaxed);
+            }
+            Response::builder().status(status).header("content-type", "text/html").body(full(page)).unwrap()
+        }
     })
     .await;
     let walker = Walker::start(Walk { repeats: true, inspects: true }, &[port_of(&site.url)]).await;
-    walker.walk(&[Scene::of("anyone", "none").at(format!("{}/", site.url))]).await;
-    walker.report().await
+    walker.walk(&[Scene::of("anyone", "none").with_session("any").at(format!("{}/", site.url))]).await;
+    walker.faults().await
 }

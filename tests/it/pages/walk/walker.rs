@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::SemaphorePermit;
 
+use super::written::missed_by;
 use crate::support::{COOKIE, Client, Gateway, PASSWORD, Peer, chromium_turn};
 
 #[derive(Clone, Copy)]
 pub struct Walk {
-    /// Sends each form twice, reloads its result and goes Back.
+    /// Sends each form twice at once and again later, reloads its result and goes Back.
     pub repeats: bool,
-    /// Runs axe-core on each page in light, in dark and at a phone's width, and tabs through it.
+    /// Runs axe-core on each page in light and dark, at a desktop's width and a phone's, and tabs through it.
     pub inspects: bool,
 }
 
@@ -72,6 +73,10 @@ impl Scene {
         Self { cookies: cookies.map(|(name, value)| (name.into(), value.into())).collect(), ..self }
     }
 
+    pub fn with_session(self, cookie: &str) -> Self {
+        Self { cookies: vec![(COOKIE.into(), cookie.into())], ..self }
+    }
+
     pub fn signed_out(&self) -> Self {
         Self { cookies: Vec::new(), ..self.clone() }
     }
@@ -117,10 +122,12 @@ impl Scene {
 
 #[derive(Deserialize)]
 pub struct Report {
-    pub faults: Vec<String>,
+    faults: Vec<String>,
     pub headings: Vec<String>,
     /// The pages' titles and the headings of their sections.
     pub other_names: Vec<String>,
+    /// The labels of the links that refusals have offered.
+    pub refusal_links: Vec<String>,
     pub sent: Vec<Sent>,
 }
 
@@ -172,8 +179,11 @@ impl Walker {
         }
     }
 
-    pub async fn report(&self) -> Report {
-        serde_json::from_value(self.peer.call("report", json!({})).await).unwrap()
+    /// What went wrong. That includes each page and form of the source that the walk has not reached.
+    pub async fn faults(self) -> Vec<String> {
+        let report: Report = serde_json::from_value(self.peer.call("report", json!({})).await).unwrap();
+        let missed = missed_by(&report).into_iter().map(|what| format!("No scene leads to {what}"));
+        report.faults.into_iter().chain(missed).collect()
     }
 
     async fn add(&self, scenes: &[Scene]) {

@@ -1,6 +1,7 @@
 //! The headings and forms that the source has, all of which the walk must reach.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use regex_lite::Regex;
 
@@ -96,6 +97,19 @@ fn other_names(templates: &[String]) -> Vec<String> {
     names.into_iter().flatten().collect()
 }
 
+/// Refusals share a template and a few headings, and differ in the ways onward that they offer.
+fn refusal_links() -> Vec<String> {
+    let read = |path: &PathBuf| std::fs::read_to_string(path).unwrap();
+    let code: String = files_under(&root().join("src"), "rs").iter().map(read).collect();
+    let mut labels = find_all(r#"Remedy::Link\(\s*"([^"]+)""#, &code);
+    for path in ["../gateway/refusal_page.rs", "oauth/authorize.rs"] {
+        let found = find_all(r#"[ (]\("([A-Z][a-z ]+)", "#, &source(path));
+        assert!(!found.is_empty(), "the links in {path} were not found");
+        labels.extend(found);
+    }
+    labels
+}
+
 pub fn missed_by(report: &Report) -> Vec<String> {
     let files = files_under(&root().join("src/portal/pages/templates"), "html");
     let templates: Vec<_> = files.iter().map(|path| std::fs::read_to_string(path).unwrap()).collect();
@@ -106,5 +120,7 @@ pub fn missed_by(report: &Report) -> Vec<String> {
     let unsent = forms.filter(|form| !report.sent.iter().any(|sent| form.fits(sent)));
     let unseen = (fixed_headings(&templates).into_iter().filter(|heading| !report.headings.contains(heading)))
         .chain(other_names(&templates).into_iter().filter(|name| !report.other_names.contains(name)));
-    unseen.chain(unsent.map(|form| format!("{form:?}"))).collect::<BTreeSet<_>>().into_iter().collect()
+    let unoffered = refusal_links().into_iter().filter(|label| !report.refusal_links.contains(label));
+    let unoffered = unoffered.map(|label| format!("a refusal that offers {label:?}"));
+    unseen.chain(unoffered).chain(unsent.map(|form| format!("{form:?}"))).collect::<BTreeSet<_>>().into_iter().collect()
 }
