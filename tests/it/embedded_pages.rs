@@ -40,7 +40,7 @@ async fn a_frame_with_no_session_offers_a_sign_in_at_the_top_that_returns_to_the
     let ((gateway, _backend), browser) = (app().await, Browser::start().await);
     let tab = browser.open(&gateway.url("/public/portal")).await;
     tab.shows("The portal").await;
-    tab.evaluate("frames[0].document.querySelector('a').click()").await;
+    tab.evaluate("frames[0].document.querySelector('main a').click()").await;
     tab.send(&[("username", ADMIN), ("password", PASSWORD)], "Sign in", "The portal").await;
     assert_eq!(tab.evaluate("frames[0].document.body.innerText").await, "This is /inner");
 
