@@ -94,6 +94,7 @@ spec:
         - x-forwarded-token-id
         - x-forwarded-session-key
         - x-forwarded-amr
+        - x-forwarded-actor
         - x-forwarded-auth-method
         - x-forwarded-truncated
 ---

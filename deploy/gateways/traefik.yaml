@@ -31,6 +31,7 @@ spec:
       - X-Forwarded-Token-Id
       - X-Forwarded-Session-Key
       - X-Forwarded-Amr
+      - X-Forwarded-Actor
       - X-Forwarded-Auth-Method
       - X-Forwarded-Truncated
       - X-Request-Id

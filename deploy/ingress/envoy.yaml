@@ -92,6 +92,7 @@ static_resources:
                               - exact: x-forwarded-token-id
                               - exact: x-forwarded-session-key
                               - exact: x-forwarded-amr
+                              - exact: x-forwarded-actor
                               - exact: x-forwarded-auth-method
                               - exact: x-forwarded-truncated
                   - name: envoy.filters.http.router

@@ -32,6 +32,7 @@ http:
           - X-Forwarded-Token-Id
           - X-Forwarded-Session-Key
           - X-Forwarded-Amr
+          - X-Forwarded-Actor
           - X-Forwarded-Auth-Method
           - X-Forwarded-Truncated
           - X-Request-Id

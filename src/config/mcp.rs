@@ -154,11 +154,11 @@ impl Config {
         self.routes.mcp_on(Some(host), None).chain(self.routes.mcp_on(None, None))
     }
 
-    /// The routes that a token for this server opens.
+    /// The routes that a token for this API or server opens.
     pub fn routes_of<'a>(&'a self, resource: &Resource) -> impl Iterator<Item = &'a Route> {
-        self.routes
-            .mcp_on(resource.host.as_deref(), Some(&resource.server))
-            .filter(move |route| route.mcp.as_ref().is_some_and(|mcp| resource.includes(&mcp.resource)))
+        let of_server = self.routes.mcp_on(resource.host.as_deref(), Some(&resource.server));
+        let of_api = resource.audience().into_iter().flat_map(|_| self.routes.all());
+        of_server.chain(of_api).filter(move |route| route.is_opened_by(resource))
     }
 
     /// All that a token for this server may need.

@@ -12,14 +12,15 @@ use secrecy::ExposeSecret;
 use serde::Deserialize;
 
 use super::Version;
+use super::audience::{self, ApiPages};
 use super::client_claims::ClaimSection;
 use super::client_tokens::TokenRules;
 use crate::config::parser::{Checker, Diagnostic, Network, Period, Rate, SecretSource, checker};
-use crate::platform::base::refusal::{Demand, Requirement};
+use crate::platform::base::refusal::{Demand, Reason, Refusal, Requirement};
 use crate::platform::keys::{self, SigningAlgorithm};
 use crate::platform::web::client::HttpClient;
 use crate::platform::web::{RedirectUri, Site};
-use crate::policy::{Permission, Roles, Route, Routes, Scope};
+use crate::policy::{Caller, Permission, Resource, Roles, Route, Routes, Scope};
 
 const SHORT_SECRET: usize = 16;
 
@@ -29,6 +30,7 @@ pub(super) struct ClientSection {
     /// The client secret. Without one the client is public, and must use PKCE.
     pub secret: Option<SecretSource>,
     /// The app's callback URLs. Each must match exactly, but one on loopback may differ in its port.
+    #[serde(default)]
     pub redirect_uris: Vec<String>,
     /// Where the app may send a user after signing out.
     #[serde(default)]
@@ -57,6 +59,12 @@ pub(super) struct ClientSection {
     /// More claims for it, by name. Each has one of `value`, `claim` and `by_role`.
     #[serde(default)]
     pub claims: BTreeMap<String, ClaimSection>,
+    /// The APIs that it may get tokens for, each by its `audience`. One need not be behind Doorward.
+    #[serde(default)]
+    pub audiences: Vec<String>,
+    /// The upstreams whose assertions and access tokens it may exchange for tokens to its `audiences`.
+    #[serde(default)]
+    pub exchange_from: Vec<String>,
     /// Whether users are asked for consent. By default, only when the app wants an MCP server.
     pub consent: Option<bool>,
     /// The algorithm that signs its ID tokens.
@@ -102,6 +110,8 @@ pub struct ListedClient {
     /// Who may sign in to it. This is none of the routes, and has only their rules.
     pub rules: Route,
     pub tokens: TokenRules,
+    pub audiences: Vec<Resource>,
+    pub exchange_from: Vec<String>,
     /// `None` asks only before it gets an MCP server.
     pub consent: Option<bool>,
     pub algorithm: SigningAlgorithm,
@@ -114,11 +124,22 @@ impl ListedClient {
     }
 }
 
+impl ListedClient {
+    /// Whether it may hold a token for this API for this user, by today's config.
+    pub fn admit_for(&self, api: &Resource, user: &Caller) -> Result<(), Refusal> {
+        if !self.audiences.contains(api) {
+            return Err(Reason::AuthInvalid.says("This app is no longer allowed to call this API."));
+        }
+        self.rules.admit(&Caller { scopes: None, ..user.clone() }, None)
+    }
+}
+
 pub struct OAuth {
     /// In the order of their ids.
     pub clients: Vec<Arc<ListedClient>>,
     /// Whether there is an app or an MCP server to sign in to.
     pub is_on: bool,
+    pub api_pages: ApiPages,
     /// Whether a client that is not listed may register, or name its metadata document.
     pub is_open: bool,
     allows_registration: bool,
@@ -174,6 +195,7 @@ impl OAuth {
         let networks = section.metadata_networks.iter().map(|network| network.0).collect();
         let ca = section.metadata_ca.map(|path| checker.certificates("oauth.metadata_ca", &path));
         Ok(Self {
+            api_pages: ApiPages::new(&clients),
             clients,
             is_on: first.is_some(),
             is_open: mcp.is_some() && section.registration,
@@ -190,6 +212,7 @@ impl OAuth {
         self.clients.sort_by(|a, b| a.id.cmp(&b.id));
         self.is_on |= has_mcp || !self.clients.is_empty();
         self.is_open |= has_mcp && self.allows_registration;
+        self.api_pages = ApiPages::new(&self.clients);
     }
 
     pub fn client(&self, id: &str) -> Option<&ListedClient> {
@@ -227,7 +250,16 @@ fn check_client(
     let section = format!("clients.{id}");
     let version = Version::of((&section, format!("{client:?}")));
     let key = |key: &str| format!("{section}.{key}");
-    if client.redirect_uris.is_empty() {
+    let exchanges = !client.exchange_from.is_empty();
+    if exchanges && client.audiences.is_empty() {
+        return Err(Diagnostic::new(key("exchange_from"), "there is no API to get a token for", "add `audiences`"));
+    }
+    if exchanges && client.secret.is_none() {
+        return Err(Diagnostic::new(key("exchange_from"), "anyone can claim to be a public client", "add a `secret`"));
+    }
+    // A backend that only exchanges or introspects tokens signs nobody in.
+    let is_backend = client.secret.is_some() && !client.audiences.is_empty();
+    if client.redirect_uris.is_empty() && !is_backend {
         return Err(Diagnostic::new(key("redirect_uris"), "the list is empty", "add the app's callback URL"));
     }
     if client.roles.as_ref().is_some_and(Vec::is_empty) {
@@ -264,6 +296,8 @@ fn check_client(
             ..Route::default()
         },
         tokens,
+        audiences: audience::check_list(&key("audiences"), &client.audiences)?,
+        exchange_from: client.exchange_from,
         consent: client.consent,
         algorithm: client.id_token_algorithm,
         id,

@@ -136,6 +136,7 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
         super::fixed_headers::check(&format!("routes[{index}]"), tables, &taken.cloned().collect::<Vec<_>>(), checker)?;
     let listing = listing(index, &route)?;
     let mcp = super::mcp::check(index, &route, upstream, checker)?;
+    let api = super::audience::of_route(index, &route, upstream, checker)?;
     let name = upstream.map(|upstream| upstream.name.clone()).or(route.name).unwrap_or_default();
     let lists = [("allow", route.allow.as_ref().map(Vec::len)), ("roles", route.roles.as_ref().map(Vec::len))];
     let mut lists = lists.into_iter().chain([("methods", route.methods.as_ref().map(Vec::len))]);
@@ -235,6 +236,7 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
         headers,
         listing,
         mcp,
+        api,
         path_regex: route.path_regex,
         except_path_regex: route.except_path_regex,
         path,

@@ -14,13 +14,14 @@ use url::Url;
 use super::{Flags, HeaderEncoding, file};
 use crate::config::parser::{Checker, Diagnostic, checker};
 use crate::platform::web::headers::is_reserved;
-use crate::policy::FixedHeaders;
+use crate::policy::{FixedHeaders, Resource};
 
 const WHOAMI: &str = "builtin:whoami";
 
 #[derive(Clone, PartialEq)]
 pub struct Upstream {
     pub name: String,
+    pub api: Option<Resource>,
     /// Empty for `builtin:whoami`.
     pub servers: Vec<Server>,
     pub ca: Vec<CertificateDer<'static>>,
@@ -126,6 +127,7 @@ pub(super) fn check_all(
             Ok(Health { path, host, interval: interval.0 })
         });
         Ok(Upstream {
+            api: upstream.audience.map(|text| super::audience::check(&key("audience"), &text)).transpose()?,
             headers: super::fixed_headers::check(
                 &section,
                 [&upstream.request_headers, &upstream.response_headers],

@@ -1,4 +1,4 @@
-//! CORS: for the origins that a route lists, and without cookies for MCP servers and the OAuth endpoints.
+//! CORS: for the origins that a route lists, and without cookies for APIs, MCP servers and the OAuth endpoints.
 
 use axum::response::{IntoResponse, Response};
 use http::header::{
@@ -8,19 +8,21 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
+use crate::config::Config;
 use crate::platform::web::Target;
-use crate::policy::{Route, Routes};
+use crate::policy::Route;
 
 /// A preflight has no credentials, so it is answered here and never forwarded. Any other OPTIONS is authorized as usual.
-pub fn preflight(routes: &Routes, target: &Target, request: &HeaderMap) -> Option<Response> {
+pub fn preflight(config: &Config, target: &Target, request: &HeaderMap) -> Option<Response> {
     let mut answer = preflight_answer(target, request)?;
     let method = request.get(ACCESS_CONTROL_REQUEST_METHOD)?;
     let origin = request.get(ORIGIN)?.to_str().ok()?;
-    let matched = routes.find(&target.host, &Method::from_bytes(method.as_bytes()).ok()?, target.path()).ok()?;
-    if !matched.lists_origin(origin) && matched.routes().any(|route| route.mcp.is_none()) {
+    let matched = config.routes.find(&target.host, &Method::from_bytes(method.as_bytes()).ok()?, target.path()).ok()?;
+    let takes_tokens = |route: &Route| route.mcp.is_some() || config.oauth.api_pages.allow(route, origin);
+    if !matched.lists_origin(origin) && !matched.routes().all(takes_tokens) {
         return None;
     }
-    allow(matched.route(), request, answer.headers_mut());
+    allow(config, matched.route(), request, answer.headers_mut());
     Some(answer)
 }
 
@@ -49,18 +51,23 @@ pub fn allow_any(response: &mut HeaderMap) {
 }
 
 /// Refusals get these too, or the page could not read the 401.
-pub fn allow(route: &Route, request: &HeaderMap, response: &mut HeaderMap) {
+pub fn allow(config: &Config, route: &Route, request: &HeaderMap, response: &mut HeaderMap) {
     if route.mcp.is_some() && request.contains_key(ORIGIN) {
         allow_any(response);
     }
-    if route.origins.is_empty() {
+    if route.origins.is_empty() && route.api.is_none() {
         return;
     }
     response.append(VARY, HeaderValue::from_static("Origin"));
-    if let Some(origin) =
-        request.get(ORIGIN).filter(|origin| origin.to_str().is_ok_and(|text| route.lists_origin(text)))
-    {
+    let Some(origin) = request.get(ORIGIN) else { return };
+    let text = origin.to_str().unwrap_or_default();
+    if route.lists_origin(text) {
         response.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
         response.insert(ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));
+    } else if config.oauth.api_pages.allow(route, text) {
+        // Its pages have tokens. They may not use the cookie, whatever the backend says.
+        response.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
+        response.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("*"));
+        response.remove(ACCESS_CONTROL_ALLOW_CREDENTIALS);
     }
 }

@@ -74,7 +74,7 @@ pub async fn handle(
         }
     };
     if let Some(route) = log.route {
-        cors::allow(route, &head.headers, response.headers_mut());
+        cors::allow(&app.config, route, &head.headers, response.headers_mut());
     } else if log.is_for_any_page {
         cors::allow_any(response.headers_mut());
     }
@@ -122,7 +122,7 @@ async fn pass<'a>(
     if let Some(endpoint) = app.endpoints.find(&target) {
         return Box::pin(own::serve(app, endpoint, request, payload.body, log)).await;
     }
-    if let Some(answer) = cors::preflight(&app.config.routes, &target, &head.headers) {
+    if let Some(answer) = cors::preflight(&app.config, &target, &head.headers) {
         return Ok(answer.map(Body::Own));
     }
     let matched = target.route(&app.config.routes)?;
@@ -165,12 +165,6 @@ fn audit_denial(app: &App, head: &Parts, client: &Client, log: &RequestLog<'_>, 
 
 /// Its number alone would mean another route after the config is edited.
 fn describe_route(app: &App, route: &Route) -> String {
-    let backend = match &route.destination {
-        Destination::Named(name) => Some(name),
-        Destination::Upstream(_) | Destination::Profiles(_) => {
-            app.config.upstream_for(route, None).map(|(_, upstream, _)| &upstream.name)
-        }
-    };
-    let backend = backend.map(|name| format!(" to {name}")).unwrap_or_default();
+    let backend = app.config.backend_of(route).map(|name| format!(" to {name}")).unwrap_or_default();
     format!(" ({}: {}{}{backend})", route.place, route.host.as_deref().unwrap_or_default(), route.path)
 }

@@ -13,7 +13,7 @@ const INGRESS_ANSWERS: &str = "x-doorward-answers-preflight";
 /// What the ingress makes the browser's answer of. It is never a yes: anyone can send what looks like a preflight, and
 /// many backends serve a page to any method. `None` for a request that must be authorized as any other.
 pub fn answer(config: &Config, ingress: Option<Ingress>, target: &Target, request: &HeaderMap) -> Option<Response> {
-    let mut answer = cors::preflight(&config.routes, target, request)?;
+    let mut answer = cors::preflight(config, target, request)?;
     // Envoy takes only a 200 for a yes, and gives any other answer to the client.
     if ingress == Some(Ingress::Envoy) {
         return Some(answer);

@@ -84,7 +84,7 @@ impl<'a> Backend<'a> {
 
 /// The headers that say who is calling. Where an answer lacks one, the client's must not stay in its place.
 pub fn own_headers<'a>(config: &'a Config, route: &Route) -> impl Iterator<Item = &'a HeaderName> + use<'a> {
-    static CLAIMS: [HeaderName; 11] = headers::CLAIMS;
+    static CLAIMS: [HeaderName; 12] = headers::CLAIMS;
     // An included file's counts for its own upstream alone.
     let upstream = config.upstream_for(route, None).filter(|_| route.place.file.is_some());
     let included = upstream.and_then(|(_, upstream, _)| upstream.jwt_header.as_ref());

@@ -67,6 +67,25 @@ impl Caller {
         Some(self.user.as_str()).filter(|user| !user.is_empty())
     }
 
+    /// The backends that act for the user, the latest first.
+    pub fn actors(&self) -> &[String] {
+        self.delegation.as_ref().map_or(&[], |delegation| &delegation.actors)
+    }
+
+    /// The same as RFC 8693's `act`.
+    pub fn act_claim(&self) -> Option<serde_json::Value> {
+        self.actors().iter().rfold(None, |earlier, actor| {
+            let earlier = earlier.map(|earlier| ("act".to_owned(), earlier));
+            Some(
+                [("sub".to_owned(), actor.as_str().into())]
+                    .into_iter()
+                    .chain(earlier)
+                    .collect::<serde_json::Map<_, _>>()
+                    .into(),
+            )
+        })
+    }
+
     pub fn has_role(&self, role: &str) -> bool {
         self.roles.iter().any(|held| held == role)
     }

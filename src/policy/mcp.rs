@@ -7,7 +7,11 @@ use wildmatch::WildMatchPattern;
 use super::{Caller, Permission};
 use crate::platform::base::refusal::{Reason, Refusal};
 
-/// One MCP server, by the route that leads to it.
+/// An upstream's name has no colon.
+const API: &str = "api:";
+
+/// What a token is for: one MCP server, by the route that leads to it, or one API, by its audience. An API is stored as
+/// a server that no route has, so its token opens nothing on a replica that knows of no APIs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Resource {
     /// `None` for a route that every host has.
@@ -19,6 +23,29 @@ pub struct Resource {
 }
 
 impl Resource {
+    pub fn api(audience: &str) -> Self {
+        Self { host: None, path: String::new(), server: format!("{API}{audience}") }
+    }
+
+    /// `None` for an MCP server.
+    pub fn audience(&self) -> Option<&str> {
+        self.server.strip_prefix(API)
+    }
+
+    pub fn is_mcp(&self) -> bool {
+        self.audience().is_none()
+    }
+
+    /// Whether it is the API that a client means. Some clients add a final slash to a URL.
+    pub fn is_named(&self, name: &str) -> bool {
+        self.audience().is_some_and(|audience| audience.trim_end_matches('/') == name.trim_end_matches('/'))
+    }
+
+    /// For messages, such as "the API https://orders.example.com".
+    pub fn describe(&self) -> String {
+        self.audience().map_or_else(|| format!("the MCP server {}", self.server), |name| format!("the API {name}"))
+    }
+
     /// The server's routes are its own, and those below it that lead to the same upstream.
     pub fn includes(&self, other: &Self) -> bool {
         let is_below = other.path.strip_prefix(&self.path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
@@ -32,11 +59,23 @@ pub struct Delegation {
     pub client: String,
     /// With none it opens `userinfo` alone.
     pub resource: Option<Resource>,
+    /// For an exchanged token: the backends that have acted for its user, the latest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub actors: Vec<String>,
 }
 
 impl Delegation {
     pub fn new(client: String, resource: Option<Resource>) -> Self {
-        Self { client, resource }
+        Self { client, resource, actors: Vec::new() }
+    }
+
+    pub fn is_for_api(&self) -> bool {
+        self.resource.as_ref().is_some_and(|resource| !resource.is_mcp())
+    }
+
+    /// Whether it only adds an actor to those of the credential that it comes of.
+    pub fn follows(&self, earlier: &Self) -> bool {
+        self.actors.split_first().is_some_and(|(_, rest)| rest == earlier.actors)
     }
 }
 

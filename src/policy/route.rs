@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::pattern::Fit;
 use super::{AuthMethod, Caller, PathPattern, Permission};
-use super::{Mcp, PathRegex, Tools};
+use super::{Mcp, PathRegex, Resource, Tools};
 use crate::platform::base::refusal::{Demand, Requirement};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
@@ -166,6 +166,7 @@ pub struct Route {
     pub headers: FixedHeaders,
     pub listing: Option<Listing>,
     pub mcp: Option<Mcp>,
+    pub api: Option<Resource>,
 }
 
 /// Which requests a route is for. It stays the same when a reload moves the route, or changes its rules.
@@ -211,6 +212,16 @@ impl Route {
             (None, Action::Read) => &self.implied.0,
             (None, Action::Write) => &self.implied.1,
         }
+    }
+
+    pub fn is_opened_by(&self, resource: &Resource) -> bool {
+        self.api.as_ref() == Some(resource) || self.mcp.as_ref().is_some_and(|mcp| resource.includes(&mcp.resource))
+    }
+
+    /// False for a token that was issued for something else.
+    fn is_meant_by(&self, caller: &Caller) -> bool {
+        let resource = caller.delegation.as_ref().map(|delegation| delegation.resource.as_ref());
+        resource.is_none_or(|resource| resource.is_some_and(|resource| self.is_opened_by(resource)))
     }
 
     pub fn tools(&self) -> Option<&Tools> {
@@ -286,11 +297,8 @@ impl<'r> Rule<'r> {
             true => Refusal::sign_in_required(),
             false => Reason::AuthRequired.says("This route needs a credential that the request does not have."),
         })?;
-        if let Some(delegation) = &caller.delegation {
-            let bound = delegation.resource.as_ref().zip(route.mcp.as_ref());
-            if !bound.is_some_and(|(resource, mcp)| resource.includes(&mcp.resource)) {
-                return Err(Refusal::other_audience());
-            }
+        if !route.is_meant_by(caller) {
+            return Err(Refusal::other_audience());
         }
         if !route.allows(caller.method) {
             let allowed: Vec<_> = route.allow.iter().map(|allow| allow.as_str()).collect();
@@ -331,7 +339,8 @@ impl<'r> Rule<'r> {
         }
         // Each call is judged by its tool, so a credential for the server or for any of its tools may come this far.
         let is_for = |tools: &Tools| {
-            caller.delegation.is_some() || tools.permissions().any(|tool| caller.require_scope(tool, false).is_ok())
+            caller.delegation.as_ref().is_some_and(|delegation| !delegation.is_for_api())
+                || tools.permissions().any(|tool| caller.require_scope(tool, false).is_ok())
         };
         match route.permission {
             Some(_) => caller.require(route.needs(action), is_owner),
@@ -425,11 +434,11 @@ impl<'r> Matched<'r> {
             !route.is_public()
                 || (caller.name().is_some()
                     && !caller.owes_second_factor
-                    && caller.delegation.is_none()
+                    && route.is_meant_by(caller)
                     && caller.require_scope(route.needs(action), false).is_ok())
         });
-        let needs_signature =
-            caller.is_some_and(|caller| caller.method == AuthMethod::Token) && self.routes().any(|route| route.signed);
+        let needs_signature = caller.is_some_and(|caller| Allow::from(caller.method) == Allow::Token)
+            && self.routes().any(|route| route.signed);
         let permit = Permit { route, names_caller };
         Ok(if needs_signature { Authorized::OnceSigned(Unsigned(permit)) } else { Authorized::Now(permit) })
     }

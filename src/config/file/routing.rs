@@ -21,6 +21,8 @@ pub struct Upstream {
     pub ca: Option<PathBuf>,
     /// The `Host` header to send, in place of the client's.
     pub host: Option<String>,
+    /// Makes it an API, which apps can get tokens for by this name, such as `"https://orders.example.com"`.
+    pub audience: Option<String>,
     /// Also sends the caller's identity as a signed JWT in this header.
     pub jwt_header: Option<String>,
     /// `percent` suits backends that read headers as Latin-1. `plain` does not escape `,` and `%`, so the group `a,b`
@@ -108,6 +110,8 @@ pub struct Route {
     pub upstream: Option<String>,
     /// In place of `upstream`, makes this a forward-auth route. A token's scope for it starts with this name.
     pub name: Option<String>,
+    /// With `name`, makes it an API's route, as an upstream's `audience` does.
+    pub audience: Option<String>,
     /// In place of `upstream`, sends the request where the session's profile says. That must be in this list.
     pub profiles: Option<Vec<String>>,
     /// The start of `path` to remove before forwarding, such as `"/api"`.

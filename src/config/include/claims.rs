@@ -12,14 +12,14 @@ use super::address::Endpoint;
 use crate::config::parser::{Diagnostic, real_path};
 use crate::config::{Config, ListedClient, Upstream};
 use crate::platform::web::parse_host;
-use crate::policy::{Destination, Route};
+use crate::policy::{Destination, Resource, Route};
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Thing {
     Host(String),
     /// The hosts that are one label below a domain.
     Below(String),
-    /// An upstream's, a forward-auth route's or a client's. Each is the audience of some token.
+    /// An upstream's, a forward-auth route's, a client's or an API's. Each is the audience of some token.
     Name(String),
     Server(Endpoint),
     File(PathBuf),
@@ -62,11 +62,13 @@ impl Claims {
             }
             if let Destination::Named(name) = &route.destination {
                 claims.add_name(name, &key("name"));
+                claims.add_audience(route.api.as_ref(), &key("audience"));
             }
         }
         for upstream in upstreams {
             let key = format!("upstreams.{}", upstream.name);
             claims.add_name(&upstream.name, &key);
+            claims.add_audience(upstream.api.as_ref(), &format!("{key}.audience"));
             for server in upstream.servers.iter().filter_map(Endpoint::of_server) {
                 claims.add(Thing::Server(server), Hold::Alone, &format!("{key}.servers"));
             }
@@ -129,6 +131,12 @@ impl Claims {
 
     fn add_name(&mut self, name: &str, key: &str) {
         self.add(Thing::Name(name.to_ascii_lowercase()), Hold::Alone, key);
+    }
+
+    fn add_audience(&mut self, api: Option<&Resource>, key: &str) {
+        if let Some(audience) = api.and_then(Resource::audience) {
+            self.add_name(audience.trim_end_matches('/'), key);
+        }
     }
 
     fn add(&mut self, thing: Thing, hold: Hold, key: &str) {

@@ -18,8 +18,9 @@ fn route(at: usize, keys: &file::Route) -> Result<(), Diagnostic> {
         profiles,
         // It is looked up in this file alone.
         upstream: _,
-        // Claimed, since it is an audience.
+        // Claimed, since each is an audience.
         name: _,
+        audience: _,
         // It passes on nothing that Doorward would accept.
         pass_authorization: _,
         // These affect only requests for the file's own hosts.
@@ -66,6 +67,8 @@ fn route(at: usize, keys: &file::Route) -> Result<(), Diagnostic> {
 fn upstream(name: &str, keys: &file::Upstream) -> Result<(), Diagnostic> {
     let file::Upstream {
         servers,
+        // Claimed.
+        audience: _,
         // Unlike the main file's, it is not taken out of other upstreams' requests.
         jwt_header: _,
         // These affect only what the file's own servers get.
@@ -111,6 +114,9 @@ fn client(id: &str, keys: &ClientSection) -> Result<(), Diagnostic> {
         redirect_uris: _,
         post_logout_redirect_uris: _,
         backchannel_logout_uri: _,
+        // They must name this file's own backends.
+        audiences: _,
+        exchange_from: _,
         // These affect only sign-ins to this client.
         secret: _,
         ca: _,

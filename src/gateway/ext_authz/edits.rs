@@ -5,6 +5,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::wire::{self, HeaderValueOption, OkHttpResponse};
+use crate::config::Config;
 use crate::gateway::app::App;
 use crate::gateway::cors;
 use crate::gateway::proxy::{HeaderSink, Passing};
@@ -54,7 +55,7 @@ pub async fn of(app: &App, head: &Parts, client: &Client, pass: &Pass<'_>) -> Re
         }
     }
 
-    let mut response_headers_to_add = for_response(route, fixed, &head.headers);
+    let mut response_headers_to_add = for_response(&app.config, route, fixed, &head.headers);
     if backend.security_headers {
         response_headers_to_add.extend(for_security(fixed, config.site.is_https));
     }
@@ -112,10 +113,15 @@ fn hold_back<'a>(
 }
 
 /// Envoy has no way to remove a header from a response.
-fn for_response(route: &Route, fixed: [&FixedHeaders; 2], request: &HeaderMap) -> Vec<HeaderValueOption> {
+fn for_response(
+    config: &Config,
+    route: &Route,
+    fixed: [&FixedHeaders; 2],
+    request: &HeaderMap,
+) -> Vec<HeaderValueOption> {
     let mut response = HeaderMap::new();
     fixed.iter().for_each(|fixed| response.apply(&fixed.response));
-    cors::allow(route, request, &mut response);
+    cors::allow(config, route, request, &mut response);
     options(&response, |name| if name == VARY { wire::APPEND } else { wire::OVERWRITE })
 }
 

@@ -115,7 +115,7 @@ async fn check(app: &App, Question { request, client, is_readable }: Question) -
         Err(refusal) => answer_refusal(app, &head, &client, Some(&auth_request), refusal, &mut log).await,
     };
     if let Some(route) = log.route {
-        cors::allow(route, &head.headers, response.headers_mut());
+        cors::allow(&app.config, route, &head.headers, response.headers_mut());
     }
     log.status = Some(response.status());
     denial(response).await

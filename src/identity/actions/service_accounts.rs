@@ -186,30 +186,3 @@ impl Action for RevokeServiceToken {
         was_found.then_some(()).ok_or_else(|| Reason::NotFound.says("This account has no such token."))
     }
 }
-
-/// An account that has given one of its secrets gives an access token back. False if that is another account's.
-pub struct GiveUpAccessToken {
-    pub account: ServiceAccount,
-    pub token: String,
-}
-
-impl Action for GiveUpAccessToken {
-    type Actor = ();
-    type Context = BuiltinContext;
-    type Outcome = bool;
-
-    fn authorize(_: &Context) -> Result<Self::Actor, Refusal> {
-        Ok(())
-    }
-
-    async fn plan(self, (): Self::Actor, cx: &BuiltinContext, change: &mut Change) -> Result<Self::Outcome, Refusal> {
-        let Some(token) = cx.actions.credentials.find_issued(&self.token).await? else { return Ok(true) };
-        let is_own = token.provenance.account.user == self.account.user.key();
-        if let Some(withdrawal) = token.withdrawal().filter(|_| is_own) {
-            change.made_by(&token.name);
-            change.withdraw(withdrawal, "");
-            change.audit(EventKind::Logout, token.name, "an access token was given up");
-        }
-        Ok(is_own)
-    }
-}

@@ -62,6 +62,33 @@ impl Action for SignOut {
     }
 }
 
+/// A client that has authenticated gives back an access token that has no session. False if that is another's.
+pub struct GiveUpAccessToken {
+    pub holder: String,
+    pub token: String,
+}
+
+impl Action for GiveUpAccessToken {
+    type Actor = ();
+    type Context = Context;
+    type Outcome = bool;
+
+    fn authorize(_: &Context) -> Result<Self::Actor, Refusal> {
+        Ok(())
+    }
+
+    async fn plan(self, (): Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
+        let Some(token) = cx.actions.credentials.find_issued(&self.token).await? else { return Ok(true) };
+        let is_own = token.holder() == self.holder;
+        if let Some(withdrawal) = token.withdrawal().filter(|_| is_own) {
+            change.made_by(&self.holder);
+            change.withdraw(withdrawal, "");
+            change.audit(EventKind::Logout, token.name, "an access token was given up");
+        }
+        Ok(is_own)
+    }
+}
+
 pub(super) fn end(id: &SessionId, session: &Session, cx: &Context, change: &mut Change) {
     change.withdraw(cx.sessions.withdrawal(id, Some(session), cx.now), "");
     change.audit(EventKind::SessionEnded, &session.name, format!("session {}", id.as_str()));

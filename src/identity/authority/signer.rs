@@ -7,7 +7,7 @@ use arc_swap::ArcSwapOption;
 use crate::config::Settings;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
-use crate::platform::keys::{Schedule, Sealer, SigningAlgorithm, SigningKeys, StoredKeys};
+use crate::platform::keys::{Schedule, Sealer, SigningAlgorithm, SigningKeys, StoredKeys, UnverifiedJwt};
 use crate::platform::store::{OnRestore, Owner, Record, Records, Stamp, StoreError};
 
 /// An upstream's name has no colon, so no assertion has this audience.
@@ -88,7 +88,13 @@ impl Signer {
         }
     }
 
-    /// Reads them from the store. After a rotation elsewhere, a token can arrive before the news of its key.
+    /// To verify this JWT with. After a rotation elsewhere, a token can arrive before the news of its key.
+    pub async fn keys_for(&self, jwt: &UnverifiedJwt<'_>) -> Result<Arc<SigningKeys>, Refusal> {
+        let keys = self.keys().await?;
+        if keys.knows(jwt) { Ok(keys) } else { self.load().await }
+    }
+
+    /// Reads them from the store.
     pub async fn load(&self) -> Result<Arc<SigningKeys>, Refusal> {
         let stamp = self.stamp();
         let now = Time::now();

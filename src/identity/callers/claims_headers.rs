@@ -8,6 +8,7 @@ use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
+use super::VerifiedCredential;
 use crate::config::HeaderEncoding;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
@@ -79,6 +80,7 @@ fn build(caller: &Caller, more: &[(HeaderName, String)], encoding: HeaderEncodin
     writer.text(SESSION_KEY, caller.session_key.as_deref());
     writer.text(AUTH_METHOD, Some(caller.method.as_str()));
     writer.list(headers::AMR, &caller.assurance.amr);
+    writer.text(headers::ACTOR, caller.actors().first().map(String::as_str));
     let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     for (name, claim) in more {
         match caller.claims.iter().find(|(name, _)| name == claim).map(|(_, value)| value) {
@@ -188,12 +190,13 @@ impl Assertions {
 
     pub fn sign(
         &self,
-        caller: &Caller,
+        who: &VerifiedCredential,
         (issuer, audience): (&str, &str),
         header: &HeaderName,
         (stamp, keys): (Stamp, &SigningKeys),
         now: Time,
     ) -> Result<HeaderValue, Refusal> {
+        let caller = &who.caller;
         let groups_fit = json!(caller.groups).to_string().len() <= MAX_ASSERTED_GROUPS;
         let mut claims = json!({
             "iss": issuer,
@@ -208,6 +211,8 @@ impl Assertions {
             "roles": caller.roles,
             "scope": scope_text(caller),
             "token_id": caller.token_id,
+            "credential": who.credential_id(),
+            "act": caller.act_claim(),
             "profile": caller.profile,
             "session_key": caller.session_key,
             "auth_method": caller.method.as_str(),

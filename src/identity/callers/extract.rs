@@ -141,6 +141,11 @@ impl Credential {
         Self::new(CredentialForm::Network, Carrier::Connection, address.to_string().as_bytes())
     }
 
+    /// Whether it has the form of an access token that an app, an agent or a service account gets.
+    pub fn is_for_one_server(&self) -> bool {
+        self.kind == CredentialForm::OAuth
+    }
+
     /// Whether a browser sends it by itself, for any site's page that asks.
     pub fn is_ambient(&self) -> bool {
         match self.kind {
@@ -166,7 +171,7 @@ fn decode_basic(text: &[u8]) -> Option<Vec<u8>> {
 fn is_oauth_token(secret: &[u8]) -> bool {
     secret.starts_with(b"dw")
         && str::from_utf8(secret)
-            .is_ok_and(|text| Issued::has_form(text) || crate::identity::session::is_app_token(text))
+            .is_ok_and(|text| Issued::kind_of(text).is_some() || crate::identity::session::is_app_token(text))
 }
 
 /// Envoy may join a header's lines with commas, so any part may be a `Basic` pair.

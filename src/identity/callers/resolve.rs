@@ -48,23 +48,28 @@ impl Credentials {
             return Err(session::ended().because("the cookie is malformed"));
         }
         let id = self.sessions.id_of(cookie.secret(), cookie.host.as_deref()).await?;
-        let (mut session, mut stamps) = self.sessions.verify(&id, now).await?;
-        if now >= session.jwt_expires_at {
-            self.sessions.refresh(&id).await?;
-            (session, stamps) = self.sessions.verify(&id, now).await?;
-            if now >= session.jwt_expires_at {
-                return Err(Refusal::provider_unavailable("another replica has taken over the refresh"));
-            }
+        let (session, stamps) = self.refreshed(&id, now).await?;
+        self.of_session(id, stamps, &session, Time::NEVER, now).await
+    }
+
+    /// A browser's session is refreshed by the first use that finds its JWT expired. Any other is by its holder.
+    pub(super) async fn refreshed(&self, id: &SessionId, now: Time) -> Result<(Session, Vec<Stamp>), Refusal> {
+        let found = self.sessions.verify(id, now).await?;
+        if now < found.0.refresh_due_at() {
+            return Ok(found);
         }
-        let mut verified = self.of_session(id, stamps, &session, Time::NEVER, now).await?;
-        verified.fresh_until = verified.fresh_until.min(session.jwt_expires_at);
-        Ok(verified)
+        self.sessions.refresh(id).await?;
+        let (session, stamps) = self.sessions.verify(id, now).await?;
+        if now >= session.refresh_due_at() {
+            return Err(Refusal::provider_unavailable("another replica has taken over the refresh"));
+        }
+        Ok((session, stamps))
     }
 
     /// Who a session that is good in itself speaks for now.
     pub(super) async fn snapshot_of(&self, session: &Session, now: Time) -> Result<CallerSnapshot, Refusal> {
         let due_at = match session.holder {
-            Holder::Browser | Holder::Program(_) => Time::NEVER,
+            Holder::Browser | Holder::Program(_) => session.refresh_due_at(),
             Holder::Terminal { .. } => self.sessions.recheck_user(&session.user, now).await?,
             Holder::App { .. } => return self.sessions.check_grant(session, false, now).await,
         };
@@ -205,11 +210,7 @@ impl Credentials {
 
     /// `iss` is not compared: only Doorward holds the key, and a new `public_url` should sign nobody out.
     pub(super) async fn verify_access_token(&self, jwt: &UnverifiedJwt<'_>) -> Result<(SessionId, Time), Refusal> {
-        let mut keys = self.authority.signer.keys().await?;
-        if !keys.knows(jwt) {
-            keys = self.authority.signer.load().await?;
-        }
-        let verified = keys.verify(jwt).map_err(invalid_jwt)?;
+        let verified = self.authority.signer.keys_for(jwt).await?.verify(jwt).map_err(invalid_jwt)?;
         let id = verified.text("sid").and_then(SessionId::parse).filter(|_| verified.typ() == Some(ACCESS_TYPE));
         Ok((
             id.ok_or_else(|| invalid_jwt("it is not an access token".into()))?,

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::claims_headers::{Assertions, ClaimsHeaders};
 use crate::config::Version;
 use crate::identity::authority::{CallerSnapshot, Signer, UserKey};
-use crate::identity::credentials::Provenance;
+use crate::identity::credentials::{CredentialId, Provenance};
 use crate::identity::session::SessionId;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
@@ -104,8 +104,18 @@ impl VerifiedCredential {
             (None, _) => {
                 let stamp = signer.stamp();
                 let keys = signer.keys().await?;
-                self.assertions.sign(&self.caller, parties, header, (stamp, &keys), now)
+                self.assertions.sign(self, parties, header, (stamp, &keys), now)
             }
+        }
+    }
+
+    /// `None` for a credential that Doorward does not store.
+    pub fn credential_id(&self) -> Option<CredentialId> {
+        match &self.source {
+            CredentialSource::Session { id, .. } => Some(id.credential()),
+            CredentialSource::Token { .. } => self.caller.token_id.as_deref().map(CredentialId::token),
+            CredentialSource::Issued(provenance) => provenance.id.clone(),
+            CredentialSource::User { .. } | CredentialSource::External => None,
         }
     }
 

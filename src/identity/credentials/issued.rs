@@ -30,10 +30,10 @@ impl Record for Issued {
 }
 
 impl Issued {
-    /// Whether it has the form of one: its kind's prefix, and then a random secret or a longer, encrypted text.
-    pub fn has_form(text: &str) -> bool {
-        let mut rests = Kind::ALL.into_iter().filter_map(|kind| text.strip_prefix(kind.rules().prefix?));
-        rests.any(|rest| rest.len() > 100 || keys::is_secret(rest))
+    /// By its form: its kind's prefix, and then a random secret or a longer, encrypted text.
+    pub fn kind_of(text: &str) -> Option<Kind> {
+        let rest_for = |kind: Kind| text.strip_prefix(kind.rules().prefix?);
+        Kind::ALL.into_iter().find(|kind| rest_for(*kind).is_some_and(|rest| rest.len() > 100 || keys::is_secret(rest)))
     }
 
     /// The context is part of the stored format.
@@ -60,6 +60,12 @@ impl Issued {
         let text = format!("{prefix}{secret}");
         records.put(Self::id_of(&text).within_place(), &Self::new(provenance, &text, name, config)).await?;
         Ok(text)
+    }
+
+    /// The id of the client that acts with it, or else its user's.
+    pub fn holder(&self) -> &str {
+        let delegation = self.provenance.limits.delegation.as_ref();
+        delegation.and_then(|delegation| delegation.actors.first()).unwrap_or(&self.name)
     }
 
     pub fn expires_at(&self) -> Time {

@@ -20,6 +20,8 @@ pub enum Kind {
     ClientSecret,
     /// What a client secret is traded for.
     ServiceToken,
+    /// What a backend gets for its caller's credential, to call the next API with.
+    Exchanged,
     PasswordLink,
     /// A Kerberos ticket, or an external authority's JWT. Someone else has made it, and nothing is stored for it.
     Ticket,
@@ -98,9 +100,22 @@ pub(super) struct Rules {
 }
 
 impl Kind {
-    pub const ALL: [Self; 11] = {
+    pub const ALL: [Self; 12] = {
         use Kind::*;
-        [Cookie, HostCookie, Pair, Terminal, App, OfflineApp, Token, ClientSecret, ServiceToken, PasswordLink, Ticket]
+        [
+            Cookie,
+            HostCookie,
+            Pair,
+            Terminal,
+            App,
+            OfflineApp,
+            Token,
+            ClientSecret,
+            ServiceToken,
+            Exchanged,
+            PasswordLink,
+            Ticket,
+        ]
     };
 
     /// Whether every end of its source ends it.
@@ -115,7 +130,8 @@ impl Kind {
         use NeedsFactor::{Always, Never, ToGiveAdminRights};
         use Tie::{Lifelong, Reset, ResetOfToken};
 
-        const ANY: &[Kind] = &[HostCookie, Terminal, App, OfflineApp, Token, ClientSecret, PasswordLink];
+        const ANY: &[Kind] = &[HostCookie, Terminal, App, OfflineApp, Token, ClientSecret, Exchanged, PasswordLink];
+        const NO_SESSION: &[Kind] = &[Token, ClientSecret, Exchanged, PasswordLink];
         const LASTING: &[Kind] = &[Token, ClientSecret, PasswordLink];
         const ALL_POWERS: &[Power] = &[Power::Password, Power::Role, Power::FactorReset];
         const NO_WAY_IN: &[Power] = &[Power::Role, Power::FactorReset];
@@ -128,13 +144,15 @@ impl Kind {
         match self {
             Cookie       => row(ANY,             ALL_POWERS, Reset,        Sessions, Always),
             HostCookie   => row(ANY,             ALL_POWERS, Lifelong,     Sessions, Always),
-            Pair         => row(LASTING,         ALL_POWERS, Reset,        Sessions, Always),
-            Terminal     => row(LASTING,         ALL_POWERS, Reset,        Sessions, Always),
-            App          => row(&[],             &[],        Lifelong,     Sessions, Always),
-            OfflineApp   => row(&[],             &[],        Reset,        Sessions, Always),
-            Token        => row(LASTING,         ALL_POWERS, ResetOfToken, Tokens,   ToGiveAdminRights),
+            Pair         => row(NO_SESSION,      ALL_POWERS, Reset,        Sessions, Always),
+            Terminal     => row(NO_SESSION,      ALL_POWERS, Reset,        Sessions, Always),
+            App          => row(&[Exchanged],    &[],        Lifelong,     Sessions, Always),
+            OfflineApp   => row(&[Exchanged],    &[],        Reset,        Sessions, Always),
+            Token        => row(NO_SESSION,      ALL_POWERS, ResetOfToken, Tokens,   ToGiveAdminRights),
             ClientSecret => row(&[ServiceToken], &[],        ResetOfToken, Neither,  Never),
-            ServiceToken => issued("dws.", &[],  NO_WAY_IN),
+            ServiceToken => issued("dws.",   &[Exchanged], NO_WAY_IN),
+            // It starts as an app's token does, since an ingress keeps those from backends.
+            Exchanged    => issued("dwa.x.", &[Exchanged], &[]),
             PasswordLink => row(&[],             &[],        Reset,        Neither,  Never),
             Ticket       => row(LASTING,         ALL_POWERS, Reset,        Neither,  Never),
         }

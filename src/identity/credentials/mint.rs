@@ -135,7 +135,9 @@ impl Minter {
 
     fn narrow(&self, maker: &Maker, wanted: &Wanted, now: Time) -> Result<Limits, Refusal> {
         let held = &maker.provenance.limits;
-        if held.delegation.is_some() {
+        if let Some(earlier) = &held.delegation
+            && !wanted.delegation.as_ref().is_some_and(|next| next.follows(earlier))
+        {
             return Err(Refusal::other_audience());
         }
         let is_held = |wanted: &Scope| held.scopes.as_ref().is_none_or(|all| all.iter().any(|it| it.covers(wanted)));

@@ -1,5 +1,6 @@
 //! An authorization request: whether it is well-formed, and what it would grant.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -25,6 +26,7 @@ pub struct AuthorizationRequest {
     pub code_challenge: Option<String>,
     code_challenge_method: Option<String>,
     resource: Option<String>,
+    audience: Option<String>,
     prompt: Option<String>,
     max_age: Option<String>,
     acr_values: Option<String>,
@@ -32,6 +34,38 @@ pub struct AuthorizationRequest {
     pub id_token_hint: Option<String>,
     request: Option<String>,
     request_uri: Option<String>,
+}
+
+/// What a grant is to open.
+#[derive(Clone, Copy)]
+pub enum Target<'a> {
+    Api(&'a Resource),
+    /// By the route that was named.
+    Mcp(&'a Route),
+}
+
+impl<'a> Target<'a> {
+    fn resource(self) -> Option<&'a Resource> {
+        match self {
+            Self::Api(api) => Some(api),
+            Self::Mcp(route) => route.mcp.as_ref().map(|mcp| &mcp.resource),
+        }
+    }
+}
+
+/// Of the values of `resource` and `audience`. Some clients send both.
+pub fn one_resource<T: AsRef<str> + PartialEq>(values: impl Iterator<Item = T>) -> Result<Option<T>, OAuthError> {
+    let mut named = values.filter(|value| !value.as_ref().is_empty());
+    let first = named.next();
+    match named.all(|other| Some(&other) == first.as_ref()) {
+        true => Ok(first),
+        false => Err(OAuthError::new("invalid_target", "A token is for one API, so name only one.")),
+    }
+}
+
+pub fn unknown_resource() -> OAuthError {
+    let detail = "`resource` must be one of this client's `audiences`, or the URL of an MCP server here.";
+    OAuthError::new("invalid_target", detail)
 }
 
 fn words(text: &Option<String>) -> impl Iterator<Item = &str> {
@@ -112,54 +146,78 @@ impl AuthorizationRequest {
         Demand { require: [Requirement::SecondFactor, Requirement::Passkey].into_iter().find(is_named), max_age: None }
     }
 
-    /// The MCP server that is asked for. A client that is not listed can be given nothing else.
-    pub fn server<'a>(
+    /// The API or MCP server that is asked for. A client that is not listed can be given only an MCP server.
+    pub fn target<'a>(
         &self,
-        client: &OAuthClient<'_>,
+        client: &OAuthClient<'a>,
         config: &'a Config,
         host: &str,
-    ) -> Result<Option<&'a Route>, OAuthError> {
-        let found = match &self.resource {
-            Some(resource) => config.mcp_route_at(resource),
+    ) -> Result<Option<Target<'a>>, OAuthError> {
+        // Some clients send every server an `audience`.
+        let audience = self.audience.iter().filter(|_| client.listed.is_some_and(|it| !it.audiences.is_empty()));
+        let server = match one_resource(self.resource.iter().chain(audience))? {
+            Some(name) => match client.listed.and_then(|client| client.audience(name)) {
+                Some(api) => return Ok(Some(Target::Api(api))),
+                None => config.mcp_route_at(name),
+            },
             None if client.listed.is_some() => return Ok(None),
             None => config
                 .only_mcp_route(None)
                 .or_else(|| config.only_mcp_route(Some(host)))
                 .or_else(|| config.only_mcp_route_with(&words(&self.scope).collect())),
         };
-        found
-            .map(Some)
-            .ok_or_else(|| OAuthError::new("invalid_target", "`resource` must be the URL of an MCP server here."))
+        server.map(|route| Some(Target::Mcp(route))).ok_or_else(unknown_resource)
     }
 
     /// What was asked for, as far as the user has it.
     pub fn grant(
         &self,
         client: &OAuthClient<'_>,
-        server: Option<&Route>,
+        target: Option<Target<'_>>,
         user: &Caller,
         config: &Config,
     ) -> Result<AppGrant, Refusal> {
         let is_asked = |name: &&str| words(&self.scope).any(|word| word == *name);
         let mut names: Vec<_> =
             OPENID_SCOPES.into_iter().filter(|_| client.listed.is_some()).filter(is_asked).collect();
-        let resource = server.and_then(|route| route.mcp.as_ref()).map(|mcp| mcp.resource.clone());
-        if let Some(resource) = &resource {
-            names.extend(self.scopes_for(resource, user, config)?);
+        let resource = target.and_then(Target::resource);
+        match resource {
+            Some(server) if server.is_mcp() => names.extend(self.scopes_for(server, user, config)?),
+            Some(_) => names.extend(self.api_scopes(user, config)),
+            None => {}
         }
+        let scopes = names.iter().map(|name| Scope::try_from((*name).to_owned()));
+        let scopes = scopes.collect::<Result<Vec<_>, _>>().map_err(Refusal::internal)?;
+        Scope::check_list(&scopes).map_err(|_| Reason::BadRequest.says("The app asked for over 100 scopes."))?;
         Ok(AppGrant {
             client: client.id.clone(),
             title: client.title.clone(),
             is_listed: client.listed.is_some(),
-            is_offline: resource.is_some() || names.contains(&"offline_access"),
-            scopes: names
-                .into_iter()
-                .map(|name| Scope::try_from(name.to_owned()))
-                .collect::<Result<_, _>>()
-                .map_err(Refusal::internal)?,
-            resource,
+            is_offline: resource.is_some_and(Resource::is_mcp) || names.contains(&"offline_access"),
+            scopes,
+            resource: resource.cloned(),
             name: None,
         })
+    }
+
+    /// With none named, the token may do at its API all that its user may. It may name the scopes of another API, for
+    /// what its own backend does there on the user's behalf.
+    fn api_scopes(&self, user: &Caller, config: &Config) -> Vec<&str> {
+        let is_openid = |word: &str| OPENID_SCOPES.contains(&word) || ["address", "phone"].contains(&word);
+        let mut asked: Vec<_> = words(&self.scope).filter(|word| !is_openid(word)).collect();
+        if asked.is_empty() {
+            return vec!["*"];
+        }
+        asked.sort_unstable();
+        asked.dedup();
+        let unguarded = config.routes.all().iter().filter(|route| route.permission.is_none());
+        let implied: HashSet<_> =
+            unguarded.flat_map(|route| [Action::Read, Action::Write].map(|it| route.needs(it))).collect();
+        let is_held = |word: &str| {
+            word.ends_with('*') || implied.contains(word) || user.require(word.trim_end_matches(":self"), true).is_ok()
+        };
+        asked.retain(|word| Scope::try_from((*word).to_owned()).is_ok() && is_held(word));
+        asked
     }
 
     /// Many clients ask for scopes of their own making, or for none. They are offered all.

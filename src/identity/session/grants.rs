@@ -39,6 +39,10 @@ impl AppGrant {
         if self.is_offline { Kind::OfflineApp } else { Kind::App }
     }
 
+    pub fn is_for_mcp(&self) -> bool {
+        self.resource.as_ref().is_some_and(Resource::is_mcp)
+    }
+
     pub fn delegation(&self) -> Delegation {
         Delegation::new(self.client.clone(), self.resource.clone())
     }
@@ -116,7 +120,11 @@ impl Sessions {
     /// A client's `max_age` is about signing in to it, and so does not count here. A route's does, for a renewal.
     fn admit_grant(&self, grant: &AppGrant, user: &Caller, age_at: Option<Time>) -> Result<(), Refusal> {
         match self.config.oauth.client(&grant.client).filter(|_| grant.is_listed) {
-            Some(client) => client.rules.admit(user, None)?,
+            Some(client) => match grant.resource.as_ref().filter(|resource| !resource.is_mcp()) {
+                // Each of its routes judges the user at each use.
+                Some(api) => return client.admit_for(api, user),
+                None => client.rules.admit(user, None)?,
+            },
             None if self.config.oauth.is_open && !grant.is_listed => {
                 crate::policy::Route::default().admit(user, None)?
             }

@@ -121,6 +121,16 @@ impl Session {
         self.authenticated_at.unwrap_or_else(|| older::authenticated_at(self.browser(), self.created_at))
     }
 
+    /// When a use must first refresh it.
+    pub fn refresh_due_at(&self) -> Time {
+        if self.holder.pair().is_none() { self.jwt_expires_at } else { Time::NEVER }
+    }
+
+    /// When its holder's newest access token expires. `None` for a cookie.
+    pub fn access_expires_at(&self) -> Option<Time> {
+        self.holder.pair().map(|pair| pair.access_expires_at)
+    }
+
     fn browser(&self) -> Option<CredentialId> {
         self.holder.browser().map(SessionId::credential)
     }
@@ -177,7 +187,7 @@ impl Session {
 
     pub(super) fn mark_used(&mut self, now: Time, idle: Duration) {
         // An app keeps a session of its own, and need not come back while that is in use.
-        let is_app = self.holder.grant().is_some_and(|grant| grant.resource.is_none());
+        let is_app = self.holder.grant().is_some_and(|grant| !grant.is_for_mcp());
         (self.last_used_at, self.idle_at) = (now, if is_app { self.ends_at } else { now + idle });
     }
 

@@ -71,7 +71,7 @@ impl Sessions {
 
 fn describe(session: &Session) -> String {
     if let Some(grant) = session.holder.grant() {
-        let server = grant.resource.as_ref().map(|resource| format!(", for the MCP server {}", resource.server));
+        let server = grant.resource.as_ref().map(|resource| format!(", for {}", resource.describe()));
         return format!(
             "to the app {}{}, with scopes: {}",
             grant.client,

@@ -34,6 +34,8 @@ pub struct Rates {
     pub registrations: [RateLimit; 2],
     /// Of all addresses together.
     pub unknown_cookies: RateLimit,
+    /// By client and user.
+    pub exchanges: RateLimit,
     /// For each route that has a limit: by caller, or by address.
     routes: Vec<Option<RateLimit>>,
 }
@@ -70,6 +72,7 @@ impl Rates {
                 Quota::per_hour(const { NonZeroU32::new(600).unwrap() }),
                 old.map(|old| &old.unknown_cookies),
             ),
+            exchanges: kept(Quota::per_minute(const { NonZeroU32::new(6000).unwrap() }), old.map(|old| &old.exchanges)),
             registrations: [
                 kept(each, old.map(|Self { registrations: [each, _], .. }| each)),
                 kept(all, old.map(|Self { registrations: [_, all], .. }| all)),

@@ -20,11 +20,12 @@ pub const SCOPES: HeaderName = HeaderName::from_static("x-forwarded-scopes");
 pub const TOKEN_ID: HeaderName = HeaderName::from_static("x-forwarded-token-id");
 pub const SESSION_KEY: HeaderName = HeaderName::from_static("x-forwarded-session-key");
 pub const AUTH_METHOD: HeaderName = HeaderName::from_static("x-forwarded-auth-method");
+pub const ACTOR: HeaderName = HeaderName::from_static("x-forwarded-actor");
 pub const AMR: HeaderName = HeaderName::from_static("x-forwarded-amr");
 pub const TRUNCATED: HeaderName = HeaderName::from_static("x-forwarded-truncated");
 
-pub const CLAIMS: [HeaderName; 11] =
-    [USER, USERNAME, EMAIL, GROUPS, ROLES, SCOPES, TOKEN_ID, SESSION_KEY, AUTH_METHOD, AMR, TRUNCATED];
+pub const CLAIMS: [HeaderName; 12] =
+    [USER, USERNAME, EMAIL, GROUPS, ROLES, SCOPES, TOKEN_ID, SESSION_KEY, AUTH_METHOD, AMR, ACTOR, TRUNCATED];
 
 /// On the API's responses since release 0.2.0. Release 0.1.0 ignores options that it does not know, and reports success.
 pub const API_LEVEL: HeaderName = HeaderName::from_static("x-doorward-api");

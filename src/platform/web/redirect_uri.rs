@@ -79,6 +79,12 @@ impl RedirectUri {
         registered.iter().any(fits).then_some(given)
     }
 
+    /// The first page of its site, if it is on the web.
+    pub fn root(&self) -> Option<Self> {
+        let origin = Url::parse(&self.0).ok().filter(|_| self.is_web())?.origin();
+        Some(Self(origin.ascii_serialization() + "/"))
+    }
+
     pub fn with_query<'a>(&self, pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
         match form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish() {
             query if query.is_empty() => self.0.clone(),

@@ -125,7 +125,7 @@ async fn app_may_stay_signed_in(call: &Call, services: &Services, id: &str) -> R
     let Some(id) = SessionId::parse(id) else { return Ok(false) };
     let session = services.sessions.find(&id, call.now).await?;
     let Some(grant) = session.as_ref().and_then(|session| session.holder.grant()) else { return Ok(false) };
-    let signs_in = grant.resource.is_none() || (grant.is_listed && grant.has_scope("openid"));
+    let signs_in = !grant.is_for_mcp() || (grant.is_listed && grant.has_scope("openid"));
     let is_told = call.config.oauth.client(&grant.client).is_some_and(|client| client.backchannel_logout.is_some());
     Ok(signs_in && !is_told)
 }

@@ -10,7 +10,7 @@ use http::{Method, StatusCode};
 use super::{OAuthAnswer, ask_with_cookie, here_with, require_on};
 use crate::identity::authority::UserKey;
 use crate::identity::callers::{Carrier, CredentialSource, VerifiedCredential};
-use crate::identity::oauth::{AuthorizationRequest, OAuthClient, OAuthError, is_document_url};
+use crate::identity::oauth::{AuthorizationRequest, OAuthClient, OAuthError, Target, is_document_url};
 use crate::identity::session::{AppGrant, SessionId};
 use crate::platform::audit::EventKind;
 use crate::platform::base::refusal::{Demand, Reason, Refusal};
@@ -145,7 +145,7 @@ impl Flow<'_> {
         if self.is_denied {
             return Ok(self.refuse(OAuthError::new("access_denied", "The user said no.")));
         }
-        let server = request.server(client, &call.config, &call.target.host)?;
+        let target = request.target(client, &call.config, &call.target.host)?;
         let wants_new = request.prompts("login") || request.prompts("select_account");
         let Some(browser) = browser else {
             return self.sign_in(wants_new || request.max_age().is_some_and(|age| age < 2 * SKEW));
@@ -164,7 +164,7 @@ impl Flow<'_> {
                 None => self.sign_in(true),
             };
         }
-        match self.admit(&browser, server).await {
+        match self.admit(&browser, target).await {
             Ok(grant) => self.answer(&browser, grant).await,
             Err(refusal) if refusal.reason == Reason::StepUpRequired && request.prompts("none") => {
                 Err(OAuthError::of("interaction_required", refusal))
@@ -204,7 +204,7 @@ impl Flow<'_> {
         grant: &AppGrant,
         decision: Option<&Decision>,
     ) -> Result<Question, Refusal> {
-        let is_agent = grant.resource.is_some() && !self.client.is_shared();
+        let is_agent = grant.is_for_mcp() && !self.client.is_shared();
         let sessions = &self.services.sessions;
         let name = match decision.and_then(Decision::name) {
             _ if !is_agent => None,
@@ -243,18 +243,20 @@ impl Flow<'_> {
     }
 
     /// Nobody is asked to prove more and then refused anyway, so rights come first.
-    async fn admit(&self, browser: &Browser, server: Option<&Route>) -> Result<AppGrant, Refusal> {
+    async fn admit(&self, browser: &Browser, target: Option<Target<'_>>) -> Result<AppGrant, Refusal> {
         let call = self.call;
         let user = &browser.who.caller;
         let no_rules = Route::default();
-        let grant = self.request.grant(&self.client, server, user, &call.config)?;
+        let grant = self.request.grant(&self.client, target, user, &call.config)?;
         self.client.listed.map_or(&no_rules, |client| &client.rules).admit(user, Some(call.now))?;
-        if server.is_some_and(|route| !route.allows(AuthMethod::OAuth)) {
-            return Err(Reason::Forbidden
-                .says("This MCP server takes no tokens.")
-                .because("its `allow` lacks `token`"));
+        if let Some(Target::Mcp(route)) = target {
+            if !route.allows(AuthMethod::OAuth) {
+                return Err(Reason::Forbidden
+                    .says("This MCP server takes no tokens.")
+                    .because("its `allow` lacks `token`"));
+            }
+            route.admit(user, Some(call.now))?;
         }
-        server.map_or(Ok(()), |route| route.admit(user, Some(call.now)))?;
         user.meet(self.request.demand(), call.now)?;
         // Allowing an unknown client makes a credential, as creating a token does.
         let max_age = call.config.api.max_age.filter(|_| self.client.listed.is_none());
@@ -264,7 +266,7 @@ impl Flow<'_> {
 
     async fn needs_consent(&self, browser: &Browser, wanted: &AppGrant) -> Result<bool, Refusal> {
         let Some(listed) = self.client.listed else { return Ok(true) };
-        if !listed.consent.unwrap_or(wanted.resource.is_some()) {
+        if !listed.consent.unwrap_or(wanted.is_for_mcp()) {
             return Ok(false);
         }
         // Anyone can claim to be a public client, so an earlier yes does not hold for it.

@@ -58,7 +58,7 @@ pub async fn open(call: Call, records: Use<Records>) -> OAuthAnswer {
         return bad("invalid_scope", "`scope` must be up to 100 patterns, such as `app:read`.");
     };
     let mut grant = TerminalGrant::new((!scopes.is_empty()).then_some(scopes));
-    if let Some(resource) = token::resource(&call)? {
+    if let Some(resource) = token::resource(&call, None)? {
         grant.bind(&form.client_id, resource);
     }
     let wanted = (form.client_id, grant);
@@ -86,7 +86,7 @@ pub async fn collect(call: &Call, sign_in: &SignIn, client: &str, device_code: &
     {
         return bad("slow_down", "Ask less often.");
     }
-    let resource = token::resource(call)?;
+    let resource = token::resource(call, None)?;
     let Some(request) = DeviceRequest::collect(sign_in.records(), device_code, client).await? else {
         return bad("expired_token", "This code is not known, or has expired. Start again.");
     };

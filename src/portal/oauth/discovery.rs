@@ -107,6 +107,7 @@ fn metadata(call: &Call, authority: &Authority, issuer: String) -> Value {
         (true, "refresh_token"),
         (oauth.is_on, "authorization_code"),
         (true, "client_credentials"),
+        (oauth.clients.iter().any(|client| !client.exchange_from.is_empty()), super::exchange::EXCHANGE_GRANT),
     ];
     let methods = ["none", "client_secret_basic", "client_secret_post"];
     let mut metadata = json!({

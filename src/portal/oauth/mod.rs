@@ -6,6 +6,7 @@ pub mod device;
 pub mod device_page;
 pub mod discovery;
 pub mod end_session;
+mod exchange;
 pub mod token;
 
 use axum::response::{IntoResponse, Response};
@@ -19,6 +20,7 @@ use crate::identity::oauth::{OAuthError, OAuthServer};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::rate::address_key;
 use crate::platform::web::SameSite;
+use crate::policy::AuthMethod;
 use crate::portal::pages;
 
 type OAuthAnswer = Result<Response, OAuthError>;
@@ -102,7 +104,7 @@ pub async fn register(call: Call, server: Use<OAuthServer>) -> OAuthAnswer {
     Ok(json(StatusCode::CREATED, &server.register(metadata, call.now).await?)?)
 }
 
-/// The one door that an app's token opens.
+/// For an app's token. One that is for an API or an MCP server needs `openid`.
 pub async fn userinfo(call: Call, server: Use<OAuthServer>) -> Answer {
     require_on(&call)?;
     let in_form = form_urlencoded::parse(call.bytes()).filter(|(name, _)| name == "access_token");
@@ -115,8 +117,11 @@ pub async fn userinfo(call: Call, server: Use<OAuthServer>) -> Answer {
         _ => return Err(Reason::BadRequest.says("This request has two credentials. Send only one.")),
     };
     let who = call.identify_any(&credential).await?;
+    let has_openid = who.caller.scopes.iter().flatten().any(|scope| scope.as_str() == "openid");
     match (&who.source, &who.caller.delegation) {
-        (CredentialSource::Session { user, .. }, Some(delegation)) if delegation.resource.is_none() => {
+        (CredentialSource::Session { user, .. }, Some(delegation))
+            if who.caller.method == AuthMethod::OAuth && (delegation.resource.is_none() || has_openid) =>
+        {
             json(StatusCode::OK, &server.user_claims(user, &who.caller).await?)
         }
         _ => Err(Refusal::other_audience()),

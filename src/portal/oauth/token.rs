@@ -1,4 +1,6 @@
-//! The token endpoint with its four grants, and revocation (RFC 7009).
+//! The token endpoint with its grants, and revocation (RFC 7009).
+
+use std::borrow::Cow;
 
 use axum::extract::State;
 use http::StatusCode;
@@ -7,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::client_auth::{authenticate, authenticate_service, guarded, record_denial};
-use super::{OAuthAnswer, device};
-use crate::identity::actions::service_accounts::GiveUpAccessToken;
-use crate::identity::actions::sessions::SignOut;
+use super::{OAuthAnswer, device, exchange};
+use crate::config::ListedClient;
+use crate::identity::actions::sessions::{GiveUpAccessToken, SignOut};
 use crate::identity::authority::builtin::service_accounts::AccessWish;
-use crate::identity::credentials::Issued;
-use crate::identity::oauth::{OAuthError, Redemption};
+use crate::identity::credentials::{Issued, Kind};
+use crate::identity::oauth::{OAuthError, Redemption, one_resource, unknown_resource};
 use crate::identity::session::{self, AppGrant, SessionId, TokenPair};
 use crate::identity::sign_in::Proof;
 use crate::platform::audit::{Event, EventKind};
@@ -55,19 +57,31 @@ pub(super) fn form<T: DeserializeOwned>(call: &Call) -> Result<T, OAuthError> {
     call.form().map_err(|_| OAuthError::new("invalid_request", "The form is malformed."))
 }
 
-/// The MCP server that the form names.
-pub(super) fn resource(call: &Call) -> Result<Option<&Resource>, OAuthError> {
-    let mut named = form_urlencoded::parse(call.bytes()).filter(|(name, url)| name == "resource" && !url.is_empty());
-    let Some((_, url)) = named.next() else { return Ok(None) };
-    let found = call.config.mcp_route_at(&url).and_then(|route| route.mcp.as_ref()).filter(|_| named.next().is_none());
-    found
-        .map(|mcp| Some(&mcp.resource))
-        .ok_or_else(|| OAuthError::new("invalid_target", "`resource` must be the URL of one MCP server here."))
+/// What the form names as `resource`; or as `audience`, which is ignored unless the sender `has_apis` to choose from.
+pub(super) fn named_resource(call: &Call, has_apis: bool) -> Result<Option<Cow<'_, str>>, OAuthError> {
+    let pairs = form_urlencoded::parse(call.bytes());
+    one_resource(pairs.filter(|(name, _)| name == "resource" || (has_apis && name == "audience")).map(|(_, it)| it))
+}
+
+/// The API or MCP server that the form names. With no `client`, only the latter.
+pub(super) fn resource<'a>(
+    call: &'a Call,
+    client: Option<&'a ListedClient>,
+) -> Result<Option<&'a Resource>, OAuthError> {
+    let name = named_resource(call, client.is_some_and(|client| !client.audiences.is_empty()))?;
+    name.map(|name| call.config.resource_for(client, &name).ok_or_else(unknown_resource)).transpose()
 }
 
 fn check_resource(call: &Call, grant: &AppGrant) -> Result<(), OAuthError> {
-    let is_granted = resource(call)?.is_none_or(|named| grant.resource.as_ref().is_some_and(|own| own.includes(named)));
+    let named = resource(call, call.config.oauth.client(&grant.client))?;
+    let is_granted = named.is_none_or(|named| grant.resource.as_ref().is_some_and(|own| own.includes(named)));
     is_granted.then_some(()).ok_or_else(|| OAuthError::new("invalid_target", "This grant is for another `resource`."))
+}
+
+pub(super) fn parse_scopes(text: &str) -> Result<Vec<Scope>, OAuthError> {
+    let scopes = text.split_whitespace().map(|scope| Scope::try_from(scope.to_owned())).collect::<Result<Vec<_>, _>>();
+    let scopes = scopes.ok().filter(|scopes| Scope::check_list(scopes).is_ok());
+    scopes.ok_or_else(|| OAuthError::new("invalid_scope", "`scope` must be up to 100 patterns, such as `app:read`."))
 }
 
 pub async fn issue(call: Call, services: State<Services>) -> OAuthAnswer {
@@ -87,6 +101,14 @@ pub async fn issue(call: Call, services: State<Services>) -> OAuthAnswer {
         "refresh_token" => guarded(&call, refresh(&call, &services, &form)).await?,
         "authorization_code" if call.config.oauth.is_on => guarded(&call, redeem(&call, &services, &form)).await?,
         "client_credentials" => guarded(&call, for_service(&call, &services, &form)).await?,
+        exchange::EXCHANGE_GRANT if call.config.oauth.is_on => {
+            // Only this can be a guess. A backend's own address must not be held up for its users' ended sessions.
+            let client = guarded(&call, authenticate(&call, &services)).await?;
+            let answer = exchange::exchange(&call, &services.oauth, &client).await.inspect_err(|error| {
+                error.code.inspect(|_| record_denial(&call, &error.refusal));
+            });
+            return Ok(json(StatusCode::OK, &answer?)?);
+        }
         _ => {
             return Err(OAuthError::new(
                 "unsupported_grant_type",
@@ -150,12 +172,12 @@ async fn for_service(call: &Call, services: &Services, form: &Form) -> Result<To
     let (account, secret, accounts) = authenticate_service(call, services).await?;
     let held = secret.scopes.as_ref().map(|held| held.iter().map(Scope::as_str).collect::<Vec<_>>().join(" "));
     let scope = filled(form.scope.trim()).or(held.as_deref()).unwrap_or("*");
-    let scopes = scope.split_whitespace().map(|scope| Scope::try_from(scope.to_owned())).collect::<Result<Vec<_>, _>>();
-    let scopes = scopes.ok().filter(|scopes| Scope::check_list(scopes).is_ok());
-    let scopes = scopes
-        .ok_or_else(|| OAuthError::new("invalid_scope", "`scope` must be up to 100 patterns, such as `app:read`."))?;
+    let scopes = parse_scopes(scope)?;
+    let unknown = || OAuthError::new("invalid_target", "`resource` must be an API's audience, or an MCP server's URL.");
+    let name = named_resource(call, call.config.apis().next().is_some())?;
+    let resource = name.map(|name| call.config.any_resource(&name).cloned().ok_or_else(unknown)).transpose()?;
     let life = call.config.session.token_lifetime.0.min(call.now.until(secret.expires_at.unwrap_or(Time::NEVER)));
-    let wish = AccessWish { scopes, resource: resource(call)?.cloned(), until: call.now + life };
+    let wish = AccessWish { scopes, resource, until: call.now + life };
     let issued = accounts.issue_token(&account, &secret, wish, &services.authority.minter, call.now).await;
     let access_token = issued.map_err(|no| match no.reason {
         Reason::InsufficientScope => {
@@ -181,9 +203,12 @@ pub async fn revoke(call: Call, services: State<Services>) -> OAuthAnswer {
     let form: Form = form(&call)?;
     let token = filled(&form.token).ok_or_else(|| OAuthError::new("invalid_request", "`token` is missing."))?;
     let another = || OAuthError::of("invalid_grant", Reason::AuthInvalid.says("This token is another client's."));
-    if Issued::has_form(token) {
-        let (account, ..) = guarded(&call, authenticate_service(&call, &services)).await?;
-        call.act_as_visitor(GiveUpAccessToken { account, token: token.into() })
+    if let Some(kind) = Issued::kind_of(token) {
+        let holder = match kind {
+            Kind::ServiceToken => guarded(&call, authenticate_service(&call, &services)).await?.0.user.id(&call.config),
+            _ => guarded(&call, authenticate(&call, &services)).await?,
+        };
+        call.act_as_visitor(GiveUpAccessToken { holder, token: token.into() })
             .await?
             .then_some(())
             .ok_or_else(another)?;

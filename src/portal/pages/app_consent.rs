@@ -5,9 +5,10 @@ use axum::response::Response;
 
 use super::Question;
 use crate::config::Config;
+use crate::identity::oauth::OPENID_SCOPES;
 use crate::identity::session::AppGrant;
 use crate::platform::web::{RedirectUri, Site};
-use crate::policy::Caller;
+use crate::policy::{Caller, Scope};
 
 #[derive(Template)]
 #[template(path = "app-consent.html")]
@@ -30,17 +31,17 @@ impl<'a> AppConsent<'a> {
         let join = |items: Vec<&str>| Some(items.join(", ")).filter(|text| !text.is_empty());
         let seen = [("profile", "name"), ("email", "email address"), ("groups", "groups and roles")];
         let seen = seen.into_iter().filter_map(|(scope, what)| grant.has_scope(scope).then_some(what));
-        let used = grant
-            .resource
-            .iter()
-            .flat_map(|resource| config.scopes_of(resource))
-            .filter(|scope| grant.has_scope(scope));
+        let used = grant.scopes.iter().map(Scope::as_str).filter(|scope| !OPENID_SCOPES.contains(scope));
+        let used = used.map(|scope| if scope == "*" { "All that you may do there" } else { scope });
         let home = url::Url::parse(&grant.client).ok().filter(|_| !grant.is_listed);
         let facts = [
             ("Acts as", Some(user.username.as_ref().unwrap_or(&user.user).clone())),
             ("Described by", home.map(|url| url.authority().into())),
             ("Sees your", join(seen.collect())),
-            ("MCP server", grant.resource.as_ref().map(|resource| config.mcp_url(resource, ""))),
+            (
+                if grant.is_for_mcp() { "MCP server" } else { "API" },
+                grant.resource.as_ref().map(|it| config.name_of(it)),
+            ),
             ("May do", join(used.collect())),
             (
                 "Lasts",

@@ -10,6 +10,7 @@ mod snippets;
 
 const CLAIMS: [&str; 11] = [
     "x-forwarded-amr",
+    "x-forwarded-actor",
     "x-forwarded-user",
     "x-forwarded-preferred-username",
     "x-forwarded-email",

@@ -43,6 +43,7 @@ fn recipe(kind: Kind, user: User) -> Option<(Event, User)> {
         Kind::Token => Some((Event::Token(cookie), user)),
         Kind::ClientSecret => Some((Event::ClientSecret(token), Bot)),
         Kind::ServiceToken => Some((Event::ServiceToken(Newest(Kind::ClientSecret, Bot)), Bot)),
+        Kind::Exchanged => None,
         Kind::PasswordLink => Some((Event::Link(token, Bo), Bo)),
         // Doorward stores nothing for it. The tests in `kerberos` and `k8shell` have the servers that issue one.
         Kind::Ticket => None,

@@ -1,9 +1,11 @@
 //! Doorward as the sign-in for apps, agents and service accounts.
 
+mod apis;
 mod basic_op;
 mod client_claims;
 mod consent;
 mod doors;
+mod exchange;
 mod habits;
 mod lifetimes;
 mod logout;

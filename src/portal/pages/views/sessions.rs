@@ -4,7 +4,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::identity::session::{Holder, Session, SessionId};
-use crate::policy::Scope;
+use crate::policy::{Resource, Scope};
 
 /// The app or agent that holds a session.
 #[derive(Serialize, ToSchema)]
@@ -14,6 +14,8 @@ pub struct AppView {
     pub name: String,
     /// The MCP server that it may use, by its upstream's name.
     pub server: Option<String>,
+    /// The API that it may call.
+    pub audience: Option<String>,
     pub scopes: Vec<Scope>,
 }
 
@@ -64,7 +66,8 @@ impl SessionView {
             app: session.holder.grant().cloned().map(|grant| AppView {
                 client_id: grant.client,
                 name: grant.title,
-                server: grant.resource.map(|resource| resource.server),
+                audience: grant.resource.as_ref().and_then(Resource::audience).map(Into::into),
+                server: grant.resource.filter(Resource::is_mcp).map(|resource| resource.server),
                 scopes: grant.scopes,
             }),
         }

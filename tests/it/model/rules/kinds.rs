@@ -7,13 +7,14 @@ pub fn is_session(kind: Kind) -> bool {
     match kind {
         Kind::Cookie | Kind::HostCookie | Kind::Pair | Kind::Terminal | Kind::App | Kind::OfflineApp => true,
         Kind::Token | Kind::ClientSecret | Kind::ServiceToken | Kind::PasswordLink | Kind::Ticket => false,
+        Kind::Exchanged => false,
     }
 }
 
 /// Whether it works only while the credential that made it does.
 pub fn needs_its_source(kind: Kind) -> bool {
     match kind {
-        Kind::HostCookie | Kind::App | Kind::ServiceToken => true,
+        Kind::HostCookie | Kind::App | Kind::ServiceToken | Kind::Exchanged => true,
         Kind::Cookie | Kind::Pair | Kind::Terminal | Kind::OfflineApp => false,
         Kind::Token | Kind::ClientSecret | Kind::PasswordLink | Kind::Ticket => false,
     }
@@ -24,7 +25,7 @@ pub fn ends_when_disabled(kind: Kind) -> bool {
     match kind {
         Kind::Cookie | Kind::HostCookie | Kind::Pair | Kind::Terminal | Kind::App | Kind::OfflineApp => true,
         Kind::ServiceToken | Kind::PasswordLink => true,
-        Kind::Token | Kind::ClientSecret | Kind::Ticket => false,
+        Kind::Token | Kind::ClientSecret | Kind::Exchanged | Kind::Ticket => false,
     }
 }
 
@@ -32,7 +33,7 @@ pub fn ends_when_disabled(kind: Kind) -> bool {
 pub fn is_record(kind: Kind) -> bool {
     match kind {
         Kind::Cookie | Kind::HostCookie | Kind::Pair | Kind::Terminal | Kind::App | Kind::OfflineApp => true,
-        Kind::Token | Kind::ClientSecret => true,
+        Kind::Token | Kind::ClientSecret | Kind::Exchanged => true,
         Kind::ServiceToken | Kind::PasswordLink | Kind::Ticket => false,
     }
 }
@@ -43,7 +44,7 @@ pub fn rotates(kind: Kind, owner: User) -> bool {
         Kind::Pair | Kind::Terminal | Kind::App | Kind::OfflineApp => true,
         Kind::Cookie => owner == User::Cy,
         Kind::HostCookie | Kind::Token | Kind::ClientSecret | Kind::ServiceToken => false,
-        Kind::PasswordLink | Kind::Ticket => false,
+        Kind::Exchanged | Kind::PasswordLink | Kind::Ticket => false,
     }
 }
 
@@ -52,5 +53,6 @@ pub fn opens_the_api(kind: Kind) -> bool {
     match kind {
         Kind::Cookie | Kind::HostCookie | Kind::Pair | Kind::Terminal | Kind::Token | Kind::ServiceToken => true,
         Kind::App | Kind::OfflineApp | Kind::ClientSecret | Kind::PasswordLink | Kind::Ticket => false,
+        Kind::Exchanged => false,
     }
 }

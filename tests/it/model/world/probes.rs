@@ -56,6 +56,7 @@ impl World {
                 let reply = self.client.get(&self.held[at].secret).await;
                 self.compare(&self.describe(at), self.model.must(at), &reply).map(drop)
             }
+            Kind::Exchanged => unreachable!("no event makes one"),
             Kind::Ticket => unreachable!("no event makes one"),
         }
     }
@@ -135,7 +136,9 @@ impl World {
                 request.header("cookie", secret).header("sec-fetch-site", "same-origin").await
             }
             Kind::Pair | Kind::Terminal => self.send_with_pair(at, request).await,
-            Kind::App | Kind::OfflineApp | Kind::Token | Kind::ServiceToken => request.bearer(secret).await,
+            Kind::App | Kind::OfflineApp | Kind::Token | Kind::ServiceToken | Kind::Exchanged => {
+                request.bearer(secret).await
+            }
             Kind::ClientSecret | Kind::PasswordLink | Kind::Ticket => unreachable!("it is not sent in a header"),
         }
     }

@@ -1,0 +1,172 @@
+//! APIs: the `audience` of an upstream or a route, and which clients may get and exchange tokens for one.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::{Config, ListedClient, Upstream, file};
+use crate::config::parser::{Checker, Diagnostic};
+use crate::platform::web::RedirectUri;
+use crate::policy::{Destination, Resource, Route};
+
+const MAX_LENGTH: usize = 255;
+/// For each of a client's two lists.
+const MAX_LISTED: usize = 100;
+
+pub(super) fn check(key: &str, text: &str) -> Result<Resource, Diagnostic> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\#*".contains(&byte));
+    if !is_plain || !(1..=MAX_LENGTH).contains(&text.len()) || text.starts_with("doorward:") {
+        let fix = r#"write a URL or a name of up to 255 visible characters, such as "https://orders.example.com""#;
+        return Err(Diagnostic::new(key, format!("{text:.300?} cannot be an audience"), fix));
+    }
+    Ok(Resource::api(text))
+}
+
+pub(super) fn check_list(key: &str, texts: &[String]) -> Result<Vec<Resource>, Diagnostic> {
+    if texts.len() > MAX_LISTED {
+        return Err(Diagnostic::new(
+            key,
+            format!("the list can have {MAX_LISTED} items at most"),
+            "add another client",
+        ));
+    }
+    texts.iter().map(|text| check(key, text)).collect()
+}
+
+/// The API that a route belongs to.
+pub(super) fn of_route(
+    index: usize,
+    route: &file::Route,
+    upstream: Option<&Upstream>,
+    checker: &mut Checker,
+) -> Result<Option<Resource>, Diagnostic> {
+    let key = |key: &str| format!("routes[{index}].{key}");
+    let api = match (&route.audience, &route.name) {
+        (Some(text), Some(_)) => Some(check(&key("audience"), text)?),
+        (Some(_), None) => {
+            let cause = "only a forward-auth route has an audience of its own";
+            return Err(Diagnostic::new(key("audience"), cause, "move it to the route's upstream"));
+        }
+        (None, _) => upstream.filter(|_| route.profiles.is_none()).and_then(|upstream| upstream.api.clone()),
+    };
+    if api.is_some() && route.pass_authorization {
+        let cause = "Doorward does not read `Authorization` here, so the API's tokens work only in `X-API-Key`";
+        checker.warn(key("pass_authorization"), cause, "remove it");
+    }
+    Ok(api)
+}
+
+/// Which backends a file's clients may name.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reach {
+    /// An included file's. Otherwise its authors could act for any visitor at another team's API.
+    Included,
+    /// The main file's, when there is no other. An audience may be that of an API which is not behind Doorward.
+    Alone,
+    Everywhere,
+}
+
+pub(super) fn check_clients<'a>(
+    clients: &[Arc<ListedClient>],
+    routes: impl Iterator<Item = &'a Route>,
+    upstreams: &'a [Upstream],
+    reach: Reach,
+) -> Result<(), Diagnostic> {
+    let mut names: HashSet<&str> = upstreams.iter().map(|upstream| upstream.name.as_str()).collect();
+    let mut audiences: HashSet<&str> =
+        upstreams.iter().filter_map(|upstream| upstream.api.as_ref()?.audience()).collect();
+    for route in routes {
+        if let Destination::Named(name) = &route.destination {
+            names.insert(name);
+            audiences.extend(route.api.as_ref().and_then(Resource::audience));
+        }
+    }
+    for client in clients {
+        let key = |key: &str| format!("clients.{}.{key}", client.id);
+        let mut listed = client.audiences.iter().filter_map(Resource::audience);
+        if let Some(other) = listed.find(|audience| reach == Reach::Included && !audiences.contains(audience)) {
+            let cause = format!("no upstream or route of this file has the audience {other:?}");
+            return Err(Diagnostic::new(
+                key("audiences"),
+                cause,
+                "a client of another file's API goes in the main file",
+            ));
+        }
+        let is_known = |name: &str| names.contains(name) || client.audience(name).is_some();
+        if let Some(unknown) = client.exchange_from.iter().find(|name| reach != Reach::Everywhere && !is_known(name)) {
+            return Err(Diagnostic::unknown(key("exchange_from"), "upstream", unknown, names.iter().copied()));
+        }
+    }
+    Ok(())
+}
+
+/// By audience: where the pages are of the clients that may get its tokens.
+#[derive(Default)]
+pub struct ApiPages(HashMap<String, Vec<RedirectUri>>);
+
+impl ApiPages {
+    pub(super) fn new(clients: &[Arc<ListedClient>]) -> Self {
+        let mut all = HashMap::<_, Vec<_>>::new();
+        for client in clients {
+            for audience in client.audiences.iter().filter_map(Resource::audience) {
+                all.entry(audience.to_owned())
+                    .or_default()
+                    .extend(client.redirect_uris.iter().filter_map(RedirectUri::root));
+            }
+        }
+        Self(all)
+    }
+
+    /// Whether a page of this origin may call a route with a token.
+    pub fn allow(&self, route: &Route, origin: &str) -> bool {
+        let roots = route.api.as_ref().and_then(|api| self.0.get(api.audience()?));
+        roots.is_some_and(|roots| RedirectUri::among(roots, &format!("{origin}/")).is_some())
+    }
+}
+
+impl ListedClient {
+    /// Clients disagree on a URL's final slash.
+    pub fn audience(&self, name: &str) -> Option<&Resource> {
+        self.audiences.iter().find(|api| api.is_named(name))
+    }
+}
+
+impl Config {
+    /// The API or MCP server that a client means by `resource` or `audience`, if it may have it.
+    pub fn resource_for<'a>(&'a self, client: Option<&'a ListedClient>, name: &str) -> Option<&'a Resource> {
+        let of_mcp = || Some(&self.mcp_route_at(name)?.mcp.as_ref()?.resource);
+        client.and_then(|client| client.audience(name)).or_else(of_mcp)
+    }
+
+    /// Those of routes, and those that only a client names. One may come more than once.
+    pub fn apis(&self) -> impl Iterator<Item = &Resource> {
+        let of_routes = self.routes.all().iter().filter_map(|route| route.api.as_ref());
+        self.oauth.clients.iter().flat_map(|client| &client.audiences).chain(of_routes)
+    }
+
+    /// For a service account, which may narrow its token to any API.
+    pub fn any_resource(&self, name: &str) -> Option<&Resource> {
+        self.resource_for(None, name).or_else(|| self.apis().find(|api| api.is_named(name)))
+    }
+
+    /// Whether a token for this resource is one that the client's own backend is sent.
+    pub fn may_exchange(&self, client: &ListedClient, resource: &Resource) -> bool {
+        let is_listed = |name: &str| client.exchange_from.iter().any(|listed| listed == name);
+        resource.audience().is_some_and(is_listed)
+            || self.routes_of(resource).any(|route| self.backend_of(route).is_some_and(is_listed))
+    }
+
+    /// Its upstream's name, or its own.
+    pub fn backend_of<'a>(&'a self, route: &'a Route) -> Option<&'a str> {
+        match &route.destination {
+            Destination::Named(name) => Some(name),
+            Destination::Upstream(_) | Destination::Profiles(_) => {
+                self.upstream_for(route, None).map(|(_, upstream, _)| upstream.name.as_str())
+            }
+        }
+    }
+
+    /// For people to read: an API's audience, or an MCP server's URL.
+    pub fn name_of(&self, resource: &Resource) -> String {
+        resource.audience().map_or_else(|| self.mcp_url(resource, ""), Into::into)
+    }
+}
