@@ -246,7 +246,7 @@ async fn the_inspection_notices_a_bad_page() {
 
     let faults = browser.faults().await.join("\n");
 
-    for expected in ["dark: button-name", "phone: scrolls", "Content Security Policy"] {
+    for expected in ["light: button-name", "phone: scrolls", "Content Security Policy"] {
         assert!(faults.contains(expected), "{expected}: {faults}");
     }
 }
