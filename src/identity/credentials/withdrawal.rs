@@ -238,14 +238,15 @@ impl Withdrawals {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::identity::credentials::Place;
 
     #[test]
     fn a_session_that_is_spared_by_one_cut_stays_ended_by_another() {
         let at = |seconds| Time::default() + Duration::from_secs(seconds);
-        let own = CredentialId::new("session", "own");
+        let own = CredentialId::new(Place::Session, "own");
         let spared = Cut::default().followed_by(at(1), "a", Some(&own)).followed_by(at(2), "b", Some(&own));
         assert_eq!(spared.ends(Some(&own), at(0)), None);
-        assert!(spared.ends(Some(&CredentialId::new("session", "other")), at(1)).is_some());
+        assert!(spared.ends(Some(&CredentialId::new(Place::Session, "other")), at(1)).is_some());
 
         let overtaken = spared.followed_by(at(3), "admin", None).followed_by(at(4), "c", Some(&own));
         assert!(overtaken.ends(Some(&own), at(0)).is_some());
