@@ -138,13 +138,17 @@ impl Realm {
         catcher.last().header("authorization").unwrap().into()
     }
 
-    /// A gateway with this realm's keytab, not yet running. `rest` continues the table of the provider, `corp`.
+    /// The table of the provider, `corp`, which needs the file `keytab`.
+    pub fn config(kdc_port: u16) -> String {
+        format!(
+            "\n[providers.corp]\nkind = \"kerberos\"\nkeytab = \"keytab\"\nservice = \"{SERVICE}\"\n\
+             realm = \"{REALM}\"\nkdc = \"127.0.0.1:{kdc_port}\"\n"
+        )
+    }
+
+    /// A gateway with this realm's keytab, not yet running. `rest` continues the provider's table.
     pub fn gateway(&self, kdc_port: u16, top: &str, rest: &str) -> Gateway {
-        let config = format!(
-            "{top}\n[providers.corp]\nkind = \"kerberos\"\nkeytab = \"keytab\"\nservice = \"{SERVICE}\"\n\
-             realm = \"{REALM}\"\nkdc = \"127.0.0.1:{kdc_port}\"\n{rest}"
-        );
-        Gateway::new(&config).file("keytab", self.read("keytab"))
+        Gateway::new(&format!("{top}{}{rest}", Self::config(kdc_port))).file("keytab", self.read("keytab"))
     }
 
     /// A port that leads to this KDC, with each of its answers passed through `edit`.

@@ -21,6 +21,8 @@ pub enum Event {
     /// Gives the first factor, and leaves the sign-in waiting for the second.
     StartSignIn(User),
     FinishSignIn(Which),
+    /// Ed gets one from the KDC, and shows it.
+    Ticket,
 
     // Each of these makes a credential with the one that it names.
     HostCookie(Which),

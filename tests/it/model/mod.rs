@@ -1,4 +1,4 @@
-//! Events drive the real binary, with a real store, OpenID provider and directory. After each event a small model says
+//! Events drive the real binary, with a real store, OpenID provider, directory and KDC. After each event a small model says
 //! who must be in and who out, and every credential is tried. tests/README.md has the method.
 
 mod events;
@@ -20,13 +20,15 @@ enum User {
     Cy,
     /// The LDAP directory's.
     Di,
+    /// The Kerberos realm's.
+    Ed,
     /// The service account.
     Bot,
 }
 
 impl User {
-    const ALL: [Self; 5] = [Self::Ana, Self::Bo, Self::Cy, Self::Di, Self::Bot];
-    const PEOPLE: [Self; 4] = [Self::Ana, Self::Bo, Self::Cy, Self::Di];
+    const ALL: [Self; 6] = [Self::Ana, Self::Bo, Self::Cy, Self::Di, Self::Ed, Self::Bot];
+    const PEOPLE: [Self; 5] = [Self::Ana, Self::Bo, Self::Cy, Self::Di, Self::Ed];
     const WITH_PASSWORDS: [Self; 2] = [Self::Ana, Self::Bo];
 
     fn id(self) -> &'static str {
@@ -35,6 +37,7 @@ impl User {
             Self::Bo => "bo",
             Self::Cy => "company:cy",
             Self::Di => "dir:di",
+            Self::Ed => "corp:ed@EXAMPLE.TEST",
             Self::Bot => "service:bot",
         }
     }
@@ -44,7 +47,7 @@ impl User {
     }
 
     fn has_provider(self) -> bool {
-        matches!(self, Self::Cy | Self::Di)
+        matches!(self, Self::Cy | Self::Di | Self::Ed)
     }
 }
 

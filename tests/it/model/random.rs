@@ -8,7 +8,7 @@ use proptest::test_runner::{Config, RngSeed, TestCaseError, TestError, TestRunne
 
 use super::events::{Change, Event, Fault, Interruption, Which};
 use super::world::{Store, World};
-use super::{Role, User};
+use super::{Kind, Role, User};
 use crate::support::setting;
 
 fn which() -> impl Strategy<Value = Which> {
@@ -100,8 +100,22 @@ fn of_service_accounts() -> BoxedStrategy<Event> {
     .boxed()
 }
 
+/// What is made with a ticket, and what happens to its user.
+fn of_tickets() -> BoxedStrategy<Event> {
+    let ticket = Which::Newest(Kind::Ticket, User::Ed);
+    let makings = [Event::FixedToken, Event::ClientSecret, Event::MakeAdmin].map(|event| event(ticket));
+    prop_oneof![
+        4 => Just(Event::Token(ticket)),
+        1 => Just(Event::Link(ticket, User::Bo)),
+        2 => select(makings.to_vec()),
+        1 => Just(Event::SignIn(User::Ed)),
+        5 => change(|| Just(User::Ed).boxed()).prop_map(Event::Admin),
+    ]
+    .boxed()
+}
+
 fn of_all_features() -> BoxedStrategy<Event> {
-    prop_oneof![of_factors(), of_apps_and_hosts(), of_service_accounts()].boxed()
+    prop_oneof![of_factors(), of_apps_and_hosts(), of_service_accounts(), of_tickets()].boxed()
 }
 
 fn interrupted(by: Fault, after: std::ops::Range<u32>) -> BoxedStrategy<Event> {
@@ -130,6 +144,11 @@ fn with_apps_and_hosts_among_the_events_none_outlives_its_user_its_revocation_or
 #[test]
 fn with_a_service_account_among_the_events_it_keeps_nothing_that_a_revoked_token_made() {
     explore(Store::Nats, prop_oneof![5 => usual(), 4 => of_service_accounts(), 1 => of_all_features()]);
+}
+
+#[test]
+fn with_a_ticket_among_the_events_what_it_made_ends_with_its_users_other_credentials() {
+    explore(Store::Nats, prop_oneof![5 => usual(), 4 => of_tickets(), 1 => of_all_features()]);
 }
 
 #[test]

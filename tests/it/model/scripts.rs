@@ -7,7 +7,7 @@ use super::events::{Change, Fault, Interruption};
 use super::rules::Must;
 use super::world::{Outcome, Store, World};
 use super::{Kind, Role, User};
-use User::{Ana, Bo, Bot, Cy, Di};
+use User::{Ana, Bo, Bot, Cy, Di, Ed};
 
 const RESTORE: Event = Event::Restore { sign_out: false };
 
@@ -256,5 +256,22 @@ fn a_change_whose_replica_is_killed_is_finished_and_audited_once() {
         expect(world, Must::BeOut, &[Newest(Kind::Token, Ana)]);
         interrupt_each(world, &[Change::ResetCompromised(Ana)], how(7, false)).await?;
         world.play(&[Event::Interrupted(Change::ImportUsers, how(12, true))]).await
+    });
+}
+
+#[test]
+fn a_ticket_outlives_a_reset_and_a_deletion_and_revives_nothing_that_it_made_before() {
+    World::check(Store::Embedded, async |world| {
+        let ticket = Newest(Kind::Ticket, Ed);
+        let link = world.make(Event::Link(ticket, Bo)).await?;
+        world.play(&[Event::BackUp, Admin(Change::ResetCompromised(Ed)), RESTORE]).await?;
+        let token = world.make(Event::Token(ticket)).await?;
+        expect(world, Must::BeIn, &[ticket, token]);
+        expect(world, Must::BeOut, &[link]);
+
+        world.play(&[Event::BackUp, Admin(Change::Delete(Ed)), RESTORE]).await?;
+        expect(world, Must::BeIn, &[ticket]);
+        expect(world, Must::BeOut, &[token]);
+        Ok(())
     });
 }

@@ -7,13 +7,14 @@ use super::events::Which::{self, Newest};
 use super::rules::Must;
 use super::world::{Outcome, Store, World};
 use super::{Kind, Role, User};
-use User::{Ana, Bo, Bot, Cy, Di};
+use User::{Ana, Bo, Bot, Cy, Di, Ed};
 
 const BROWSER: &[Kind] = &[Kind::Cookie, Kind::HostCookie, Kind::App];
 const SESSIONS: &[Kind] = &[Kind::Cookie, Kind::HostCookie, Kind::Pair, Kind::Terminal, Kind::App, Kind::OfflineApp];
 const OF_SERVICE: &[Kind] = &[Kind::ClientSecret, Kind::ServiceToken];
 const MADE_BY_TOKEN: &[Kind] = &[Kind::ClientSecret, Kind::ServiceToken, Kind::PasswordLink];
 const TOKEN: &[Kind] = &[Kind::Token];
+const TICKET: &[Kind] = &[Kind::Ticket];
 const LINK: &[Kind] = &[Kind::PasswordLink];
 
 struct Row {
@@ -40,13 +41,13 @@ fn recipe(kind: Kind, user: User) -> Option<(Event, User)> {
         Kind::Terminal => Some((Event::Terminal(cookie), user)),
         Kind::App => Some((Event::App(cookie), user)),
         Kind::OfflineApp => Some((Event::OfflineApp(cookie), user)),
+        Kind::Token if user == Ed => Some((Event::Token(Newest(Kind::Ticket, Ed)), Ed)),
         Kind::Token => Some((Event::Token(cookie), user)),
         Kind::ClientSecret => Some((Event::ClientSecret(token), Bot)),
         Kind::ServiceToken => Some((Event::ServiceToken(Newest(Kind::ClientSecret, Bot)), Bot)),
         Kind::Exchanged => None,
         Kind::PasswordLink => Some((Event::Link(token, Bo), Bo)),
-        // Doorward stores nothing for it. The tests in `kerberos` and `k8shell` have the servers that issue one.
-        Kind::Ticket => None,
+        Kind::Ticket => Some((Event::Ticket, Ed)),
     }
 }
 
@@ -151,4 +152,20 @@ fn a_providers_refusal_ends_idle_sessions_too_and_pauses_tokens_through_a_restor
     let shut_out = |kind, user| row(&[Event::ShutOutForAWhile(Newest(kind, user))], &[SESSIONS, TOKEN, LINK], &[]);
     check(Store::Nats, Di, vec![shut_out(Kind::Cookie, Di), shut_out(Kind::Token, Di)]);
     check(Store::Nats, Cy, vec![shut_out(Kind::Cookie, Cy)]);
+}
+
+#[test]
+fn a_ticket_stops_only_for_a_disabled_user_or_a_factor_and_what_it_made_ends_like_any_other() {
+    let eds = |kind| Newest(kind, Ed);
+    let rows = vec![
+        row(&[Admin(Change::EndSessions(Ed))], &[SESSIONS], &[]),
+        row(&[Admin(Change::ResetFactors(Ed))], &[SESSIONS], &[]),
+        row(&[Admin(Change::RevokeTokens(Ed))], &[TOKEN, MADE_BY_TOKEN], &[]),
+        row(&[Admin(Change::ResetCompromised(Ed))], &[SESSIONS, TOKEN, MADE_BY_TOKEN], &[]),
+        row(&[Admin(Change::Disable(Ed))], &[SESSIONS], &[TICKET, TOKEN, LINK]),
+        // Showing the ticket is the sign-in that ends the pause of the tokens.
+        row(&[Event::ShutOutForAWhile(eds(Kind::Token))], &[SESSIONS], &[]),
+        row(&[Event::Enrol(eds(Kind::Cookie))], &[TICKET], &[]),
+    ];
+    check(Store::Nats, Ed, rows);
 }

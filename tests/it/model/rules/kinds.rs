@@ -52,7 +52,7 @@ pub fn rotates(kind: Kind, owner: User) -> bool {
 pub fn opens_the_api(kind: Kind) -> bool {
     match kind {
         Kind::Cookie | Kind::HostCookie | Kind::Pair | Kind::Terminal | Kind::Token | Kind::ServiceToken => true,
-        Kind::App | Kind::OfflineApp | Kind::ClientSecret | Kind::PasswordLink | Kind::Ticket => false,
-        Kind::Exchanged => false,
+        Kind::Ticket => true,
+        Kind::App | Kind::OfflineApp | Kind::ClientSecret | Kind::Exchanged | Kind::PasswordLink => false,
     }
 }

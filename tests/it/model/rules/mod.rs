@@ -80,6 +80,10 @@ impl Model {
     pub fn must(&self, at: usize) -> Must {
         let Credential { kind, owner, source, .. } = self.credentials[at];
         let account = self.account(owner);
+        if kind == Kind::Ticket {
+            // Each use is a sign-in with one factor, which gives a deleted user a new account.
+            return Must::be_in(account.factor.is_none() && (account.is_deleted || !account.is_disabled));
+        }
         let is_paused = kind == Kind::Token && account.is_paused;
         let is_good = self.is_held(at) && self.is_active(at) && account.is_usable() && !is_paused;
         let by_source = match source {
@@ -122,9 +126,10 @@ impl Model {
         }
     }
 
-    /// Whether the store has it, and nothing has withdrawn it.
+    /// Whether the store has it, and nothing has withdrawn it. Nothing here can take a ticket away.
     pub fn is_held(&self, at: usize) -> bool {
-        self.stored.known.contains(&at) && !self.stored.withdrawn.contains(&at)
+        let is_stored = self.stored.known.contains(&at) && !self.stored.withdrawn.contains(&at);
+        is_stored || self.credentials[at].kind == Kind::Ticket
     }
 
     /// Whether an admin can find it by its id.

@@ -72,7 +72,7 @@ pub struct World {
 }
 
 impl World {
-    /// Cy and Di are signed in, everyone but Bo is a helpdesk, and there is a backup.
+    /// Cy and Di are signed in, Ed has a ticket, everyone but Bo is a helpdesk, and there is a backup.
     async fn start(store: Store) -> Self {
         let servers = Servers::start(store).await;
         let old_jwt = |user: User| jwt(json!({ "sub": user.id(), "iat": epoch(-5), "exp": epoch(7200) }));
@@ -100,8 +100,9 @@ impl World {
         let account = world.operate("POST /service-accounts").json(&json!({ "name": "bot" })).await.expect(201);
         let secret = account.json()["secrets"][0]["id"].as_str().unwrap().to_owned();
         world.operate(&format!("DELETE /service-accounts/bot/secrets/{secret}")).await.expect(204);
-        let sign_ins = [User::Cy, User::Di].map(Event::SignIn);
-        let roles = [User::Ana, User::Cy, User::Di, User::Bot].map(|user| Change::SetRole(user, Role::Helpdesk));
+        let sign_ins = [Event::SignIn(User::Cy), Event::SignIn(User::Di), Event::Ticket];
+        let roles =
+            [User::Ana, User::Cy, User::Di, User::Ed, User::Bot].map(|user| Change::SetRole(user, Role::Helpdesk));
         for event in sign_ins.into_iter().chain(roles.map(Event::Admin)).chain([Event::BackUp]) {
             world.apply(event).await.unwrap();
         }
@@ -176,6 +177,7 @@ impl World {
             Event::SignInForPair(user) => self.sign_in_for_pair(user).await,
             Event::StartSignIn(user) => self.start_sign_in(user).await,
             Event::FinishSignIn(which) => self.finish_sign_in(which).await,
+            Event::Ticket => self.get_ticket().await,
             Event::HostCookie(which) => self.make_host_cookie(which).await,
             Event::Terminal(which) => self.make_terminal(which).await,
             Event::App(which) => self.make_app(which, Kind::App, "openid").await,

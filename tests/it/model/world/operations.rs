@@ -15,6 +15,8 @@ impl World {
         let asks = match credential.owner {
             // An app's token runs out in the time that Doorward trusts a provider's answer.
             User::Di => credential.kind != Kind::App,
+            // The KDC is not asked about a ticket, and its refusal of one session ends only that.
+            User::Ed => credential.kind == Kind::Token,
             User::Cy => matches!(credential.kind, Kind::Cookie | Kind::HostCookie),
             User::Ana | User::Bo | User::Bot => false,
         };

@@ -57,7 +57,7 @@ impl World {
                 self.compare(&self.describe(at), self.model.must(at), &reply).map(drop)
             }
             Kind::Exchanged => unreachable!("no event makes one"),
-            Kind::Ticket => unreachable!("no event makes one"),
+            Kind::Ticket => self.try_at_the_api(at).await,
         }
     }
 
@@ -139,8 +139,18 @@ impl World {
             Kind::App | Kind::OfflineApp | Kind::Token | Kind::ServiceToken | Kind::Exchanged => {
                 request.bearer(secret).await
             }
-            Kind::ClientSecret | Kind::PasswordLink | Kind::Ticket => unreachable!("it is not sent in a header"),
+            Kind::Ticket => self.send_with_ticket(at, request).await,
+            Kind::ClientSecret | Kind::PasswordLink => unreachable!("it is not sent in a header"),
         }
+    }
+
+    /// A header is good only once, so curl makes a new one from the ticket.
+    async fn send_with_ticket(&mut self, at: usize, request: Request) -> Reply {
+        let reply = request.header("authorization", &self.servers.realm.negotiate().await).await;
+        if reply.status != 503 {
+            self.model.give_first_factor(self.model.credentials[at].owner);
+        }
+        reply
     }
 
     /// Refreshes the access token when that is refused, as a client does.
@@ -169,7 +179,7 @@ impl World {
         replies.push(self.client.post("/_auth/session").json(&sign_in).await);
         for at in self.first_tried..self.held.len() {
             let kind = self.model.credentials[at].kind;
-            if (kinds::is_session(kind) || kind == Kind::Token) && !self.model.is_waiting(at) {
+            if (kinds::is_session(kind) || matches!(kind, Kind::Token | Kind::Ticket)) && !self.model.is_waiting(at) {
                 replies.push(self.call(at, "GET /", Value::Null).await);
             }
         }

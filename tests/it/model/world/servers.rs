@@ -4,10 +4,11 @@ use serde_json::{Value, json};
 
 use crate::backends::ISSUER;
 use crate::faults::relay::Relay;
+use crate::kerberos::realm::Realm;
 use crate::ldap::servers::{BASE, Directory, person};
 use crate::model::User;
 use crate::oauth_server::wiki;
-use crate::support::{EVERYONE, Gateway, LOCAL, Nats, Oidc, SECRET, sleep};
+use crate::support::{EVERYONE, Gateway, LOCAL, Nats, Oidc, PASSWORD, SECRET, sleep};
 
 pub const OTHER_HOST: &str = "wiki.test";
 /// In seconds.
@@ -48,6 +49,7 @@ pub struct Servers {
     pub nats: Option<Nats>,
     pub oidc: Oidc,
     directory: Directory,
+    pub realm: Realm,
     /// How often the master secret has been replaced.
     rotations: usize,
 }
@@ -60,13 +62,16 @@ impl Servers {
         }
         let origins = [gateway.origin.as_str()];
         let nats = async { if store == Store::Embedded { None } else { Some(Nats::start().await) } };
-        let (nats, oidc, directory) = tokio::join!(nats, Oidc::start(&origins), Directory::openldap());
+        let (nats, oidc, directory, realm) =
+            tokio::join!(nats, Oidc::start(&origins), Directory::openldap(), Realm::start());
         let relay = match store {
             Store::RelayedNats => Some(Relay::start(nats.iter().map(|nats| nats.url.as_str())).await),
             Store::Nats | Store::Embedded => None,
         };
         directory.apply(&person("di")).await;
-        let mut servers = Self { gateway, relay, nats, oidc, directory, rotations: 0 };
+        realm.admin(&["addprinc", "-pw", PASSWORD, "ed"]).await;
+        let gateway = gateway.file("keytab", realm.read("keytab"));
+        let mut servers = Self { gateway, relay, nats, oidc, directory, realm, rotations: 0 };
         servers.admit(User::Cy, true).await;
         servers.configure(&[0], TOKEN_LIFETIME);
         servers.gateway.restart().await;
@@ -82,7 +87,9 @@ impl Servers {
         let top = format!("secret = {secrets:?}\nhosts = ['{OTHER_HOST}']\n{session}\n{store}{SETTINGS}");
         let oidc = self.oidc.config("company") + "admit = { groups = ['staff'] }\n";
         let ldap = self.directory.config(&[&self.directory.urls[1]]) + EVERYONE + "user_claim = 'preferred_username'";
-        self.gateway.configure(&format!("{top}{LOCAL}{oidc}{ldap}{ISSUER}user_prefix = ''{ROUTES}{}", wiki()));
+        let kerberos = Realm::config(self.realm.port) + EVERYONE;
+        self.gateway
+            .configure(&format!("{top}{LOCAL}{oidc}{ldap}{kerberos}{ISSUER}user_prefix = ''{ROUTES}{}", wiki()));
     }
 
     pub async fn set_token_lifetime(&mut self, seconds: u32) {
@@ -94,6 +101,8 @@ impl Servers {
     pub async fn admit(&self, user: User, is_admitted: bool) {
         if user == User::Cy {
             self.oidc.account("cy", json!({ "groups": [if is_admitted { "staff" } else { "guests" }] })).await;
+        } else if user == User::Ed {
+            self.realm.admin(&["modprinc", if is_admitted { "+allow_tix" } else { "-allow_tix" }, "ed"]).await;
         } else {
             let locked_at = if is_admitted { "" } else { "000001010000Z" };
             self.directory.set(&format!("uid=di,{BASE}"), "pwdAccountLockedTime", locked_at).await;

@@ -20,7 +20,7 @@ impl World {
 
     /// The provider and the username.
     fn login_of(user: User) -> (&'static str, &'static str) {
-        if user == User::Di { ("dir", "di") } else { ("local", user.id()) }
+        user.id().split_once(':').unwrap_or(("local", user.id()))
     }
 
     /// An unused code of the user's enrolment; or if they have none, of the newest that there has been.
@@ -38,7 +38,7 @@ impl World {
                 let callback = self.servers.oidc.authorize(browser, "/_auth/login/company?rd=/", "cy").await;
                 browser.visit(&callback).await
             }
-            User::Ana | User::Bo | User::Di => {
+            User::Ana | User::Bo | User::Di | User::Ed => {
                 let (provider, username) = Self::login_of(user);
                 let form = [("provider", provider), ("username", username), ("password", &self.password_of(user))];
                 browser.post("/_auth/login").form(&form).await
@@ -79,6 +79,13 @@ impl World {
             self.keep_sign_in(Kind::Pair, user, Held::tokens(&reply)).await?;
         }
         Ok(())
+    }
+
+    pub(super) async fn get_ticket(&mut self) -> Outcome {
+        self.servers.realm.kinit("ed").await;
+        self.held.push(Held::default());
+        let at = self.model.add(Kind::Ticket, User::Ed);
+        self.try_one(at).await
     }
 
     pub(super) async fn start_sign_in(&mut self, user: User) -> Outcome {
