@@ -9,7 +9,7 @@ use crate::config::Config;
 use crate::identity::authority::builtin::factors::{FactorChange, SecondFactors, new_recovery_codes};
 use crate::identity::authority::{FactorProof, Factors, NewFactor, NewTotp, PasskeyAnswer, User};
 use crate::identity::callers::VerifiedCredential;
-use crate::identity::changes::{Change, Step};
+use crate::identity::changes::{BuiltinStep, Change};
 use crate::identity::credentials::{Kind, Power, Provenance};
 use crate::identity::session::{SessionId, Sessions};
 use crate::identity::sign_in::FactorAnswer;
@@ -146,7 +146,7 @@ impl AddFactor {
         let what = format!("{} was added.", new.describe());
         let (add, recovery_codes, proof) = new.into_change(by, is_first, cx.now);
         change.made_by(&id);
-        change.decide(Step::ChangeFactors(user.clone(), add));
+        change.decide(BuiltinStep::ChangeFactors(user.clone(), add));
         change.report_factors(&user, &id, EventKind::FactorAdded, &what);
         if self.ends_other_sessions {
             // One by one: a withdrawal of all the account's sessions would also end a sign-in that waits for this factor.
@@ -224,7 +224,7 @@ impl Action for RemoveFactor {
     ) -> Result<Self::Outcome, Refusal> {
         let what = format!("{} was removed.", cx.factor_owner(&actor).await?.factors.find(&self.0)?.describe());
         let keeps_one = cx.config.second_factor.is_required_of(&actor.who.caller);
-        change.decide(Step::ChangeFactors(actor.user.clone(), FactorChange::Remove { id: self.0, keeps_one }));
+        change.decide(BuiltinStep::ChangeFactors(actor.user.clone(), FactorChange::Remove { id: self.0, keeps_one }));
         change.report_factors(&actor.user, &actor.who.caller.user, EventKind::FactorRemoved, &what);
         Ok(())
     }
@@ -258,7 +258,7 @@ impl Action for RenewRecoveryCodes {
         }
         cx.factor_owner(&actor).await?;
         let (codes, hashes) = new_recovery_codes();
-        change.decide(Step::ChangeFactors(actor.user.clone(), FactorChange::NewRecoveryCodes(hashes)));
+        change.decide(BuiltinStep::ChangeFactors(actor.user.clone(), FactorChange::NewRecoveryCodes(hashes)));
         let what = "New recovery codes replaced the old ones.";
         change.report_factors(&actor.user, &actor.who.caller.user, EventKind::FactorAdded, what);
         Ok(codes)
@@ -301,7 +301,7 @@ impl Action for ResetFactors {
         // The phone that was lost may be signed in, and must have no time to add a factor.
         let own = admin.who.session_id().filter(|_| admin.user == key);
         change.end_sessions(&key, own.map(SessionId::credential), "the second factors were reset");
-        change.then(Step::ChangeFactors(key.clone(), FactorChange::Reset));
+        change.then(BuiltinStep::ChangeFactors(key.clone(), FactorChange::Reset));
         match cx.builtin.factors.of(&key).await?.is_empty() {
             true => change.audit(EventKind::SessionEnded, id, "all sessions"),
             false => change.report_factors(

@@ -9,7 +9,7 @@ use super::{Action, Actions, Actor, BuiltinContext, Context};
 use crate::identity::authority::builtin::links::{Links, PasswordLink};
 use crate::identity::authority::builtin::users::{FirstAdmin, NewPassword, PasswordWay, Users, dead_link};
 use crate::identity::authority::{LinkProof, NewUser, User};
-use crate::identity::changes::{Change, Step};
+use crate::identity::changes::{BuiltinStep, Change, Step};
 use crate::identity::credentials::Power;
 use crate::identity::sign_in::PasswordWish;
 use crate::platform::audit::EventKind;
@@ -132,7 +132,7 @@ async fn plan_first_admin(users: &Users, new: NewUser, change: &mut Change, now:
     let mut user = users.prepare_user(NewUser { roles: vec![ADMIN.into()], ..new }, now).await?;
     user.set_email_verified(true);
     change.audit(EventKind::UserCreated, &user.identity.subject, "the first admin");
-    change.decide(Step::CreateFirstAdmin(user.clone().into()));
+    change.decide(BuiltinStep::CreateFirstAdmin(user.clone().into()));
     Ok(Chosen::new(users, &user))
 }
 
@@ -197,12 +197,12 @@ impl Action for UseLink {
         if let Some((id, until)) = link.recovery() {
             let until = until + Duration::from_millis(fastrand::u64(..1 << 24));
             change.decide(Step::SpendLink { id: id.into(), until });
-            change.then(Step::CreateUserIfAbsent(user.clone().into()));
+            change.then(BuiltinStep::CreateUserIfAbsent(user.clone().into()));
             // Whoever had the account before must not become an admin along with it.
             user.void_password(0, cx.now);
             change.reset_as_compromised(&key, user.epoch);
             new.apply(&mut user, cx.now);
-            change.then(Step::SetPassword(new));
+            change.then(BuiltinStep::SetPassword(new));
             change.audit(EventKind::AdminRecovered, "", "");
             if !builtin.factors.of(&key).await?.is_empty() {
                 let what = "A recovery link removed all second factors.";
@@ -210,7 +210,7 @@ impl Action for UseLink {
             }
         } else {
             new.apply(&mut user, cx.now);
-            change.decide(Step::SetPassword(new));
+            change.decide(BuiltinStep::SetPassword(new));
             change.end_sessions(&key, None, "the password was reset");
             change.audit(EventKind::PasswordReset, "", "");
         }
@@ -241,7 +241,7 @@ impl Action for ConfirmRegistration {
         let user = users.registered_user(&self.token, &self.password, cx.now).await?;
         change.made_by(&user.identity.subject);
         change.audit(EventKind::UserCreated, &user.identity.subject, "by registration");
-        change.decide(Step::CreateUsers(vec![user.clone()]));
+        change.decide(BuiltinStep::CreateUsers(vec![user.clone()]));
         Ok(Chosen::new(users, &user))
     }
 

@@ -5,7 +5,7 @@ use super::tokens::{CreateToken, RevokeToken};
 use super::{Action, Actor, BuiltinContext, Context};
 use crate::identity::authority::builtin::service_accounts::NewSecret;
 use crate::identity::authority::{ServiceAccount, TokenInfo, TokenSecrets};
-use crate::identity::changes::{Change, Step};
+use crate::identity::changes::{BuiltinStep, Change};
 use crate::identity::credentials::{Kind, Wanted};
 use crate::platform::audit::EventKind;
 use crate::platform::base::refusal::{Input, Reason, Refusal};
@@ -27,13 +27,13 @@ impl BuiltinContext {
         account: &mut ServiceAccount,
         name: Option<String>,
         change: &mut Change,
-    ) -> Result<(Step, String), Refusal> {
+    ) -> Result<(BuiltinStep, String), Refusal> {
         let minted =
             self.mint(admin, Wanted::for_other(Kind::ClientSecret, account.user.as_recipient(&self.config))).await?;
         let (new, text) = NewSecret::new(minted, name, self.now);
         change.audit(EventKind::UserUpdated, account.user.id(&self.config), format!("secret {} added", new.secret.id));
         account.secrets.push(new.secret.clone());
-        Ok((Step::StoreSecret(new.into()), text))
+        Ok((BuiltinStep::StoreSecret(new.into()), text))
     }
 }
 
@@ -62,7 +62,7 @@ impl Action for CreateServiceAccount {
         let user = cx.builtin.services.prepare(&self.name, self.roles, cx.now).await?;
         let detail = format!("a service account, with roles: {}", user.roles.join(" "));
         change.audit(EventKind::UserCreated, user.id(&cx.config), detail);
-        change.decide(Step::CreateServiceAccount(user.clone().into()));
+        change.decide(BuiltinStep::CreateServiceAccount(user.clone().into()));
         let mut account = ServiceAccount { user, secrets: Vec::new() };
         let (store, secret) = cx.mint_secret(&admin, &mut account, None, change).await?;
         change.then(store);

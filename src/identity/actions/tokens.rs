@@ -7,7 +7,7 @@ use super::{Action, Actor, BuiltinContext, Context};
 use crate::identity::authority::builtin::tokens::Tokens;
 use crate::identity::authority::{NewToken, Service, TokenInfo, TokenSecrets, User, UserKey};
 use crate::identity::callers::has_signature;
-use crate::identity::changes::{Change, Step};
+use crate::identity::changes::{BuiltinStep, Change, Step};
 use crate::identity::credentials::{CredentialId, Kind, Power, Reach, Wanted, Withdraw};
 use crate::platform::audit::EventKind;
 use crate::platform::base::refusal::{Reason, Refusal};
@@ -54,7 +54,7 @@ impl CreateToken {
                 if service.is_none() {
                     cx.sessions.keep_grant(&actor.user, token.expires_at.or(Some(Time::NEVER)), cx.now).await?;
                 }
-                change.decide(Step::StoreToken(new.into()));
+                change.decide(BuiltinStep::StoreToken(new.into()));
                 (token, secrets)
             }
         };
@@ -219,7 +219,7 @@ impl Action for SetTokenActive {
         }
         let kind = if active { EventKind::TokenActivated } else { EventKind::TokenDeactivated };
         change.audit(kind, &judged.token.owner, format!("token {id}"));
-        change.then(Step::SetTokenActive { id, active });
+        change.then(BuiltinStep::SetTokenActive { id, active });
         Ok(TokenInfo { active, ..tokens.info(judged) })
     }
 }

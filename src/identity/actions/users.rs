@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Action, Actor, BuiltinContext, Context, factors};
 use crate::identity::authority::{NewUser, User, UserChange, UserKey};
 use crate::identity::callers::CredentialSource;
-use crate::identity::changes::{Change, Step};
+use crate::identity::changes::{BuiltinStep, Change};
 use crate::identity::credentials::{Kind, Power, Wanted, Withdraw};
 use crate::platform::audit::EventKind;
 use crate::platform::base::refusal::{Input, Reason, Refusal};
@@ -79,7 +79,7 @@ impl Action for CreateUser {
             Some(_) => None,
             None => Some(cx.link_for(&admin, &user).await?),
         };
-        change.decide(Step::CreateUsers(vec![user.clone()]));
+        change.decide(BuiltinStep::CreateUsers(vec![user.clone()]));
         let roles = user.all_roles(&cx.config).join(" ");
         change.audit(EventKind::UserCreated, &user.identity.subject, format!("roles: {roles}"));
         let warnings = if cx.is_trial { Vec::new() } else { users.namesake_warnings(&user.identity.subject).await };
@@ -125,7 +125,7 @@ impl Action for ImportUsers {
         }
         let count = users.len();
         change.audit(EventKind::UsersImported, "", format!("{count} users"));
-        change.decide(Step::CreateUsers(users));
+        change.decide(BuiltinStep::CreateUsers(users));
         Ok(count)
     }
 }
@@ -191,7 +191,7 @@ impl EditUser {
         if new.disabled != old.disabled {
             change.audit(if new.disabled { EventKind::UserDisabled } else { EventKind::UserEnabled }, &id, "");
         }
-        change.decide(Step::EditUser(edit));
+        change.decide(BuiltinStep::EditUser(edit));
         if new.disabled {
             change.end_sessions(&key, None, "the user was disabled");
         }
@@ -255,14 +255,14 @@ impl Action for DeleteUser {
         }
         let disable = UserChange { disabled: Some(true), ..UserChange::default() };
         let edit = cx.builtin.users.prepare_edit((&key, &user), disable, (&admin.user, &admin.who.caller)).await?;
-        change.decide(Step::EditUser(edit));
+        change.decide(BuiltinStep::EditUser(edit));
         change.end_sessions(&key, None, "the user was deleted");
         // A provider's user may sign in afresh. Any other account's name stays taken.
         if user.account().is_none() {
             change.withdraw(Withdraw::OwnTokens { user: key }, "");
         }
         change.audit(EventKind::UserDeleted, user.id(&cx.config), "");
-        change.then(Step::EraseUser(user.into()));
+        change.then(BuiltinStep::EraseUser(user.into()));
         Ok(())
     }
 }

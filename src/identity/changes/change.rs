@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 
-use super::Step;
+use super::{BuiltinStep, Step};
 use crate::identity::authority::builtin::factors::FactorChange;
 use crate::identity::credentials::{CredentialId, UserKey, Withdraw};
 use crate::platform::audit::{Event, EventKind};
@@ -54,13 +54,13 @@ impl Change {
     }
 
     /// The step at which the change happens, or is refused. The steps before it must do no harm by themselves.
-    pub fn decide(&mut self, step: Step) {
-        self.steps.push(step);
+    pub fn decide(&mut self, step: impl Into<Step>) {
+        self.steps.push(step.into());
         self.refusable = self.steps.len();
     }
 
-    pub fn then(&mut self, step: Step) {
-        self.steps.push(step);
+    pub fn then(&mut self, step: impl Into<Step>) {
+        self.steps.push(step.into());
     }
 
     /// `why` is for the records of the sessions that it ends.
@@ -75,14 +75,14 @@ impl Change {
     /// The withdrawal holds by itself: until the last step has brought the user to `epoch`, nobody signs in as them.
     pub fn reset_as_compromised(&mut self, user: &UserKey, epoch: u32) {
         self.withdraw(Withdraw::Everything { user: user.clone(), epoch }, "the account was reset as compromised");
-        self.then(Step::ChangeFactors(user.clone(), FactorChange::Reset));
-        self.then(Step::VoidPassword { user: user.clone(), epoch });
+        self.then(BuiltinStep::ChangeFactors(user.clone(), FactorChange::Reset));
+        self.then(BuiltinStep::VoidPassword { user: user.clone(), epoch });
     }
 
     /// To the audit trail, and to the user, whose id is `name`. `what` is a sentence.
     pub fn report_factors(&mut self, user: &UserKey, name: &str, kind: EventKind, what: &str) {
         self.audit(kind, name, what);
-        self.then(Step::MailFactorNotice { user: user.clone(), what: what.into() });
+        self.then(BuiltinStep::MailFactorNotice { user: user.clone(), what: what.into() });
     }
 
     pub fn audit(&mut self, kind: EventKind, target: impl Display, detail: impl Display) {

@@ -2,6 +2,7 @@
 //! forgotten only when it is made, recorded and tidied up after. Its replica holds a lease on it meanwhile. If that lease
 //! stands still, any replica resumes the change from the start.
 
+mod builtin_step;
 mod change;
 mod keys;
 mod parts;
@@ -17,6 +18,7 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::sync::oneshot;
 
+pub use builtin_step::BuiltinStep;
 pub use change::Change;
 pub use parts::Parts;
 pub use step::Step;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 
-use super::{Change, Changes, Step};
+use super::{BuiltinStep, Change, Changes, Step};
 use crate::config::Config;
 use crate::identity::authority::Authority;
 use crate::identity::session::{Commit, Plan, Planned, SessionStarter, SessionWrite, Sessions, SessionsMemory};
@@ -49,7 +49,7 @@ impl Commit for Parts {
         for (step, records) in plan.steps {
             match step {
                 Planned::Withdraw(what, why) => change.withdraw(what, why),
-                Planned::Revise(revision) => change.then(Step::ReviseUser(revision)),
+                Planned::Revise(revision) => change.then(BuiltinStep::ReviseUser(revision)),
                 Planned::Write(start @ SessionWrite::Start(_)) => change.decide(Step::Session(start)),
                 Planned::Write(write) => change.then(Step::Session(write)),
             }

@@ -2,20 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Change, Changes};
-use crate::identity::authority::builtin::factors::FactorChange;
-use crate::identity::authority::builtin::service_accounts::NewSecret;
-use crate::identity::authority::builtin::tokens::NewToken;
-use crate::identity::authority::builtin::users::{Edit, NewPassword, Revision, User, dead_link};
+use super::{BuiltinStep, Change, Changes};
+use crate::identity::authority::builtin::users::dead_link;
 use crate::identity::authority::older;
-use crate::identity::credentials::{Place, Reach, UserKey, Withdraw};
+use crate::identity::credentials::{Place, Reach, Withdraw};
 use crate::identity::session::device::{DeviceRequest, Stage, UserCode};
 use crate::identity::session::{SessionId, SessionWrite};
 use crate::platform::audit::Event;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
-use crate::platform::mail::Email;
-use crate::platform::store::{Owner, Spent};
+use crate::platform::store::Spent;
 
 #[derive(Serialize, Deserialize)]
 pub enum Step {
@@ -23,40 +19,17 @@ pub enum Step {
         what: Withdraw,
         why: String,
     },
-    /// All of them, or none.
-    CreateUsers(Vec<User>),
-    CreateFirstAdmin(Box<User>),
-    CreateServiceAccount(Box<User>),
-    CreateUserIfAbsent(Box<User>),
-    EditUser(Edit),
-    ReviseUser(Box<Revision>),
-    EraseUser(Box<User>),
-    SetPassword(NewPassword),
-    VoidPassword {
-        user: UserKey,
-        epoch: u32,
-    },
+    Builtin(BuiltinStep),
     /// `until` is this change's alone, so it tells who has used the link.
     SpendLink {
         id: String,
         until: Time,
-    },
-    ChangeFactors(UserKey, FactorChange),
-    MailFactorNotice {
-        user: UserKey,
-        what: String,
-    },
-    StoreToken(Box<NewToken>),
-    SetTokenActive {
-        id: String,
-        active: bool,
     },
     RevokeExternalToken {
         owner: String,
         id: String,
         was_listed: bool,
     },
-    StoreSecret(Box<NewSecret>),
     Session(SessionWrite),
     /// Lets a session outlive the password change that it is making.
     KeepSession {
@@ -82,35 +55,16 @@ impl Changes {
     pub(super) async fn take(&self, step: &Step, of: &Change, place: usize, now: Time) -> Result<(), Refusal> {
         let change = &of.id;
         let mark = &of.mark(place);
-        let builtin = self.authority.builtin();
         match step {
             Step::Withdraw { what, .. } => {
                 self.authority.withdrawals.record(what, change, now).await?;
                 self.remove_named(what, now).await
             }
-            Step::CreateUsers(users) => builtin?.users.insert_all(users, mark).await,
-            Step::CreateFirstAdmin(user) => builtin?.users.insert_first_admin(user, mark, now).await,
-            Step::CreateServiceAccount(user) => builtin?.services.insert(user, mark).await,
-            Step::CreateUserIfAbsent(user) => builtin?.users.create_once(user, mark).await.map(drop),
-            Step::EditUser(edit) => builtin?.users.edit(edit, mark, now).await,
-            Step::ReviseUser(revision) => builtin?.users.make_revision(revision, mark, of.is_resumed).await,
-            Step::EraseUser(user) => self.erase(user, mark, now).await,
-            Step::SetPassword(new) => builtin?.users.set_password(new, mark, now).await,
-            Step::VoidPassword { user, epoch } => builtin?.users.void_password(user, *epoch, mark, now).await,
+            Step::Builtin(step) => self.take_builtin(self.authority.builtin()?, step, of, mark, now).await,
             Step::SpendLink { id, until } => {
                 let Spent(stored) = self.records.get_or_create(id, || Ok(Spent(*until))).await?;
                 (stored == *until).then_some(()).ok_or_else(dead_link)
             }
-            Step::ChangeFactors(user, what) => builtin?.factors.change(user, what, mark).await,
-            Step::MailFactorNotice { user, what } => {
-                let user = builtin?.users.user(user).await?;
-                let id = user.id(&self.config);
-                let notice = Email::FactorsChanged { username: user.identity.username().unwrap_or(&id), what };
-                user.identity.email().inspect(|email| self.mailer.post(email, &notice));
-                Ok(())
-            }
-            Step::StoreToken(new) => builtin?.tokens.store(new, now).await,
-            Step::SetTokenActive { id, active } => builtin?.tokens.set_active(id, *active, mark).await,
             Step::RevokeExternalToken { owner, id, was_listed } => {
                 let was_found = match self.authority.external() {
                     Some(external) => external.revoke_token(owner, id, *was_listed, now).await?,
@@ -119,7 +73,6 @@ impl Changes {
                 was_found.then_some(()).ok_or_else(|| Reason::NotFound.says("You have no such token."))
             }
             Step::Session(write) => self.sessions.make(write, now).await,
-            Step::StoreSecret(new) => builtin?.services.store_secret(new, now).await,
             Step::KeepSession { id, epoch } => self.sessions.keep_through_epoch(id, *epoch).await,
             Step::BindKey { id, key } => self.sessions.bind_key(id, key).await,
             Step::AnswerTerminal(code, answer) => DeviceRequest::answer(&self.records, code, answer, mark).await,
@@ -138,7 +91,7 @@ impl Changes {
                 Some(Step::Withdraw { what: Withdraw::Credential { id, .. }, .. }) => {
                     self.authority.withdrawals.of_credential(id).await?.is_none_or(|found| found.is_by(&change.id))
                 }
-                Some(Step::ReviseUser(revision)) => {
+                Some(Step::Builtin(BuiltinStep::ReviseUser(revision))) => {
                     self.authority.builtin()?.users.has_mark(&revision.user, mark).await?
                 }
                 Some(Step::AdvanceKeys(signer)) => self.authority.signer_named(signer).has_advanced(mark).await?,
@@ -168,25 +121,5 @@ impl Changes {
             (Some(Place::Issued), _) => older::end_issued(&self.records, id, until.unwrap_or(Time::NEVER)).await,
             (Some(Place::Secret), None) | (None, _) => Ok(()),
         }
-    }
-
-    /// Each token leaves its owner's name, so that what came of it can still be revoked.
-    async fn erase(&self, user: &User, change: &str, now: Time) -> Result<(), Refusal> {
-        let builtin = self.authority.builtin()?;
-        let key = user.key();
-        for judged in builtin.tokens.stored_for(&key).await? {
-            self.authority.withdrawals.record(&judged.token.withdrawal(Reach::Nothing), change, now).await?;
-            builtin.tokens.remove(&judged.token, Reach::Nothing, now).await?;
-        }
-        for judged in builtin.services.stored_secrets(&key).await? {
-            builtin.services.remove_secret(&key, &judged.secret.id).await?;
-        }
-        for kind in self.kinds.iter().filter(|kind| kind.owner == Owner::User).collect::<Vec<_>>() {
-            self.records.erase(kind, key.as_str()).await?;
-        }
-        if user.is_service_account() {
-            builtin.services.unlist(&key).await;
-        }
-        builtin.users.erase(user, now).await
     }
 }

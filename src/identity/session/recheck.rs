@@ -9,6 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{BY_USER, Session, SessionId, SessionRecord, Sessions};
+use crate::identity::authority::builtin::users::Users;
 use crate::identity::authority::{Subject, User, UserKey};
 use crate::identity::providers::{Checkpoint, GrantAccess, Provider, Recheck, RedirectFlow, UserLookup};
 use crate::platform::base::refusal::{Reason, Refusal};
@@ -76,17 +77,17 @@ impl Sessions {
         let Some(provider) = provider.filter(|_| user.caller(&self.config).is_ok()) else { return Ok(Time::NEVER) };
         match provider.directory() {
             Some(directory) => self.look_up(&provider.name, directory, key, user, now).await,
-            None => self.recheck_with_grant(provider, key, now).await,
+            None => self.recheck_with_grant(&builtin.users, provider, key, now).await,
         }
     }
 
     async fn recheck_with_grant(
         self: &Arc<Self>,
+        users: &Users,
         provider: &Provider,
         key: &UserKey,
         mut now: Time,
     ) -> Result<Time, Refusal> {
-        let builtin = self.authority.builtin()?;
         let may_find_one = provider.redirect().is_some_and(RedirectFlow::may_grant_offline);
         for _ in 0..MAX_GRANTS {
             let kept = match self.kept_grant(key).await?.filter(|(_, session)| session.grant_needed_until.is_some()) {
@@ -95,7 +96,7 @@ impl Sessions {
             };
             let Some((id, session)) = kept else { return Ok(now + self.config.session.token_lifetime.0) };
             if now < session.jwt_expires_at {
-                if builtin.users.user(key).await?.check_confirmed(&self.config, now).is_ok() {
+                if users.user(key).await?.check_confirmed(&self.config, now).is_ok() {
                     return Ok(session.jwt_expires_at);
                 }
                 // Another grant of theirs was refused, or `confirm_within` is the shorter time. This one decides.
@@ -110,7 +111,7 @@ impl Sessions {
                 _ => now = Time::now(),
             }
         }
-        match builtin.users.user(key).await?.confirmed_at {
+        match users.user(key).await?.confirmed_at {
             Some(at) if now >= at + self.config.session.token_lifetime.0 => {
                 Err(Refusal::provider_unavailable("the provider has neither confirmed nor refused the user"))
             }

@@ -6,7 +6,7 @@ use super::failures::Typed;
 use super::lockout::{Guess, Lockout};
 use super::{SignIn, is_wrong_proof};
 use crate::identity::authority::builtin::users::{NewPassword, PasswordWay};
-use crate::identity::authority::{ExternalAuthority, PasswordCheck, Subject, User, inactive};
+use crate::identity::authority::{ExternalAuthority, PasswordCheck, Service, Subject, User, inactive};
 use crate::identity::changes::{self, Change};
 use crate::identity::providers::{PasswordFlow, Provider, ProviderState};
 use crate::identity::session::{NewSession, SessionId};
@@ -44,14 +44,17 @@ impl SignIn {
         address: IpAddr,
         now: Time,
     ) -> Result<NewSession, Refusal> {
-        if let Some(external) = self.authority.external() {
-            return self.check_password(Checker::External(external), login, password, address, now).await;
-        }
+        let users = match &self.authority.service {
+            Service::Builtin(builtin) => &builtin.users,
+            Service::External(external) => {
+                return self.check_password(Checker::External(&**external), login, password, address, now).await;
+            }
+        };
         let provider = self.choose_provider(provider, login)?;
         if let Some(flow) = provider.passwords() {
             return self.check_password(Checker::Provider(provider, flow), login, password, address, now).await;
         }
-        let check = self.authority.builtin()?.users.prepare_password_check(login).await?;
+        let check = users.prepare_password_check(login).await?;
         let new = self.check_password(Checker::Builtin(&check), login, password, address, now).await?;
         match check.user {
             Some(user) if self.has_expired(&user, now) => {
@@ -205,7 +208,7 @@ impl SignIn {
             change.then(changes::Step::KeepSession { id: id.clone(), epoch });
         }
         change.made_by(&user.identity.subject);
-        change.decide(changes::Step::SetPassword(NewPassword::new(&user, hash, PasswordWay::Change)));
+        change.decide(changes::BuiltinStep::SetPassword(NewPassword::new(&user, hash, PasswordWay::Change)));
         change.end_sessions(&old.user, spared.map(SessionId::credential), "the password was changed");
         change.audit(EventKind::PasswordChanged, "", "");
         Ok(Subject { epoch, ..old })
