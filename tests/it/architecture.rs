@@ -6,6 +6,37 @@ use crate::examples::{files_under, root};
 
 const ENTRY_POINTS: [&str; 3] = ["fuzzing.rs", "lib.rs", "main.rs"];
 
+/// Where a request enters. Each reads the clock once, and hands that time down.
+const REQUEST_ENTRIES: [&str; 3] = ["gateway/mod.rs", "gateway/forward_auth.rs", "portal/call.rs"];
+
+/// All else that may read the clock, and why.
+const CLOCK_READERS: &[(&str, &str)] = &[
+    ("gateway/guard.rs", "a stream is authorized again each time that it wakes"),
+    ("identity/session/refresh.rs", "a refresh is a task of its own, which many requests share"),
+    ("identity/session/recheck.rs", "it is part of a refresh, or has waited for one"),
+    ("identity/sign_in/mod.rs", "a session's time starts when the wait for its provider is over"),
+    ("identity/changes/mod.rs", "a change is a task of its own, and may be resumed much later"),
+    ("identity/changes/tidy.rs", "it runs after the answer"),
+    ("identity/authority/signer.rs", "keys are loaded for all requests, and rotate on a schedule"),
+    ("portal/admin/keys.rs", "it shows keys that a change has dated"),
+    ("portal/navigation.rs", "it decides only a finished page's header, maybe by a cookie that the page sets"),
+    ("identity/oauth/backchannel.rs", "a background loop"),
+    ("server/acme.rs", "a background loop"),
+    ("server/upkeep.rs", "a background loop"),
+    ("gateway/app/mod.rs", "it makes the first admin at the start"),
+    ("config/parser/key_pair.rs", "it warns of an expired certificate when the config is read"),
+    ("cli/", "commands"),
+    ("identity/backup/", "commands"),
+    ("compat/k8shell/mod.rs", "it checks a JWT that Identity has just made"),
+    ("identity/providers/kerberos/kdc.rs", "the protocol's timestamps"),
+    ("platform/mail/smtp.rs", "a TLS handshake"),
+    ("platform/audit/event.rs", "it dates a record"),
+    ("platform/audit/summary.rs", "a background loop"),
+    ("platform/telemetry/line.rs", "it dates a line of the log"),
+    ("platform/store/", "a store expires records by itself, and watches for jumps of the clock"),
+    ("platform/base/time.rs", "it is the clock"),
+];
+
 /// The first cell of each row in the table under a heading of the page.
 fn listed(heading: &str) -> Vec<String> {
     let page = std::fs::read_to_string(root().join("docs/internals/architecture.md")).unwrap();
@@ -73,6 +104,25 @@ fn a_folder_imports_only_those_below_it() {
         upward.extend(above.map(|name| format!("{path} imports {name}")));
     }
     assert_eq!(upward, [""; 0]);
+}
+
+#[test]
+fn a_request_reads_the_clock_once_where_it_enters() {
+    // `Instant` only measures waits, and may be read anywhere.
+    let ways = ["Time::now", "Utc::now", "now_utc", "UNIX_EPOCH.elapsed", "get_current_timestamp"];
+    let mut unused: BTreeSet<_> = CLOCK_READERS.iter().map(|(place, _)| *place).chain(REQUEST_ENTRIES).collect();
+    for (path, text) in listed("Modules").iter().flat_map(|wing| sources(wing)) {
+        let code = text.split("#[cfg(test)]\nmod tests").next().unwrap();
+        let reads: usize = ways.iter().map(|way| code.matches(way).count()).sum();
+        if REQUEST_ENTRIES.contains(&path.as_str()) {
+            assert_eq!(reads, 1, "{path}");
+            unused.remove(path.as_str());
+        } else if reads > 0 {
+            let reader = CLOCK_READERS.iter().find(|(place, _)| path.starts_with(place));
+            unused.remove(reader.unwrap_or_else(|| panic!("{path} reads the clock: pass it the request's `now`")).0);
+        }
+    }
+    assert!(unused.is_empty(), "these no longer read the clock: {unused:?}");
 }
 
 #[test]
