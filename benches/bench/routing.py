@@ -63,10 +63,12 @@ def _load(rig: Rig, name: str, setup: Setup) -> Figure:
     server = setup.start(rig)
     server.wait_until_quiet()
     start = server.cpu_seconds()
+    _reload(server, 0)
+    first = server.cpu_seconds() - start
     for done in range(RELOADS):
-        _reload(server, done)
-    reload = (server.cpu_seconds() - start) / RELOADS
-    note = f"a reload takes {reload * 1e3:,.0f} ms; the peak is {server.peak_mib():.0f} MiB"
+        _reload(server, done + 1)
+    later = (server.cpu_seconds() - start - first) / RELOADS
+    note = f"reloads take {first * 1e3:,.0f} ms, then {later * 1e3:,.0f}; the peak is {server.peak_mib():.0f} MiB"
     server.stop()
     return Figure(f"CPU to start with {name}", start * 1e3, "ms", 1000, note)
 
@@ -114,16 +116,17 @@ def regex_routes(rig: Rig) -> list[Case]:
 
 def reloads(rig: Rig) -> Iterator[Row | Figure]:
     """One reload a second that changes one route, under load and with open streams, beside a steady twin."""
-    for name, is_included in ((f"{FEW:,} routes in one file", False), (f"{MANY:,} routes in included files", True)):
+    for count, is_included in ((FEW, False), (MANY, False), (MANY, True)):
         with rig.part("config") as part:
-            yield from _reloading(part, name, is_included)
+            yield from _reloading(part, count, is_included)
 
 
-def _reloading(rig: Rig, name: str, is_included: bool) -> Iterator[Row | Figure]:
+def _reloading(rig: Rig, count: int, is_included: bool) -> Iterator[Row | Figure]:
+    name = f"{count:,} routes in {'included files' if is_included else 'one file'}"
     nats = Nats.start(rig)
     far_end = rig.cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
     far_end.settimeout(10)
-    apps = _apps(MANY // FILES if is_included else 1, [nginx.backend(rig).port, far_end.getsockname()[1]])
+    apps = _apps(count // FILES, [nginx.backend(rig).port, far_end.getsockname()[1]])
 
     def start(twin: str) -> tuple[Server, Path]:
         """Each twin has its own folder. Returns the file that holds the last app."""

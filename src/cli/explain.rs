@@ -67,9 +67,9 @@ impl ExplainArgs {
         let result = config.routes.find_request(&host, &method, uri.path(), is_websocket).and_then(|matched| {
             let mut seen = Vec::new();
             for route in matched.routes() {
-                if !seen.contains(&route.index) {
+                if !seen.iter().any(|other| std::ptr::eq(*other, route)) {
                     lines.extend(describe(route, config, action, if seen.is_empty() { "route" } else { "and also" }));
-                    seen.push(route.index);
+                    seen.push(route);
                 }
             }
             matched.authorize(caller.as_ref(), action, now)?;

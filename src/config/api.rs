@@ -36,8 +36,10 @@ impl Api {
         for host in &hosts {
             site.add_host(host);
             if let Some(route) = routes.all().iter().find(|route| route.serves(host)) {
-                let cause =
-                    format!("routes[{}] serves a backend on {host}, and its scripts can use the API", route.index);
+                let cause = format!(
+                    "routes[{}] serves a backend on {host}, and its scripts can use the API",
+                    route.place.number
+                );
                 checker.warn("api.hosts", cause, "give every route a `host`, and keep this one for Doorward alone");
             }
         }

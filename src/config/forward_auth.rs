@@ -1,12 +1,14 @@
 //! The keys that a route with a `name` cannot have, since the ingress carries its requests.
 
+use std::sync::Arc;
+
 use super::{ForwardAuth, file};
 use crate::config::parser::Diagnostic;
 use crate::policy::{Destination, Route};
 
 impl ForwardAuth {
-    pub(super) fn answers_verify(&self, routes: &[Route]) -> bool {
-        let is_named = |route: &Route| matches!(route.destination, Destination::Named(_));
+    pub(super) fn answers_verify(&self, routes: &[Arc<Route>]) -> bool {
+        let is_named = |route: &Arc<Route>| matches!(route.destination, Destination::Named(_));
         self.ingress.is_some() || (!self.grpc && routes.iter().any(is_named))
     }
 }

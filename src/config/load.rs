@@ -3,6 +3,7 @@
 use std::mem::take;
 use std::path::Path;
 
+use super::blocks::Blocks;
 use super::parser::{Checker, Diagnostic, Files, Purpose};
 use super::source::ConfigSource;
 use super::{Config, Flags, MainFile, Running, Upstream, file, include};
@@ -37,11 +38,17 @@ impl Config {
             let cause = "the file is empty, as if it were still being written";
             return Err(Diagnostic::new("", cause, "put the config back"));
         }
-        let environment = std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
         let name = path.map_or_else(|| "(no config file)".into(), |path| path.display().to_string());
-        let mut source = ConfigSource::parse(name, &text, environment)?;
+        let parse = |text| ConfigSource::parse(name.clone(), text, environment());
+        let (blocks, rest) = running.and_then(|running| Blocks::cut(&text, &running.config.parsed)).unzip();
+        let rest = rest.as_deref().and_then(|rest| parse(rest).ok()).filter(|rest| rest.has_overrides_of(&text));
+        let (blocks, mut source) = match blocks.zip(rest) {
+            Some(cut) => cut,
+            None => (Blocks::default(), parse(&text)?),
+        };
         let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
-        let checked = source.read(|file: file::File| {
+        let checked = source.read(|mut file: file::File| {
+            blocks.add_to(&mut file);
             let mut checker = Checker::new(folder);
             checker.files = files.clone().into();
             checker.skips_missing = flags.no_secrets;
@@ -51,7 +58,8 @@ impl Config {
             running.map_or(Ok(()), |running| config.check_reloadable(running.config))?;
             Ok((config, checker, patterns))
         });
-        let (mut config, mut checker, patterns) = checked.map_err(|problem| source.locate(problem))?;
+        let locate = blocks.locator(&source);
+        let (mut config, mut checker, patterns) = checked.map_err(&locate)?;
         config.files = checker.files.take();
         config.note_written(&source);
         if let Some(running) = running {
@@ -62,8 +70,9 @@ impl Config {
         config.warnings = take(&mut checker.warnings);
         config.advice = take(&mut checker.advice);
         config.advice.extend(advise_limits(&config.upstreams).filter(|_| path.is_some()));
-        include::add_to(&mut config, &patterns, flags, running).map_err(|problem| source.locate(problem))?;
-        config.warnings = take(&mut config.warnings).into_iter().map(|warning| source.locate(warning)).collect();
+        include::add_to(&mut config, &patterns, flags, running).map_err(&locate)?;
+        config.warnings = take(&mut config.warnings).into_iter().map(locate).collect();
+        config.parsed = blocks.into_parsed();
         Ok(config)
     }
 
@@ -90,6 +99,10 @@ impl Config {
             None => Ok(()),
         }
     }
+}
+
+fn environment() -> impl Iterator<Item = (String, String)> {
+    std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
 }
 
 fn main_text(path: &Path, files: &mut Files) -> Result<String, Diagnostic> {

@@ -90,10 +90,10 @@ pub(super) fn ways_around(routes: &Routes) -> impl Iterator<Item = Diagnostic> {
         let other = unchecked.get(&route.destination)?;
         let cause = format!(
             "routes[{}] ({}) leads to the same server, and tool calls that take it are not checked",
-            other.index, other.path
+            other.place.number, other.path
         );
         Some(Diagnostic::new(
-            format!("routes[{}].tools", route.index),
+            format!("routes[{}].tools", route.place.number),
             cause,
             "give it `mcp` and `tools` too, unless the server takes no calls there",
         ))

@@ -2,6 +2,7 @@
 
 mod api;
 mod audience;
+mod blocks;
 mod client_claims;
 mod client_tokens;
 mod file;
@@ -94,6 +95,7 @@ impl PartialEq for MasterSecrets {
 pub struct Config {
     pub settings: Arc<Settings>,
     written: written::Written,
+    parsed: blocks::Parsed,
     pub path: Option<PathBuf>,
     /// The config's own file, and all that it names.
     pub files: Files,
@@ -267,6 +269,7 @@ impl Config {
         Ok(Self {
             settings: Arc::new(settings),
             written: written::Written::default(),
+            parsed: blocks::Parsed::default(),
             listen,
             site,
             api,

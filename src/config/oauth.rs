@@ -177,7 +177,7 @@ impl OAuth {
             .keys()
             .next()
             .map(|id| format!("clients.{id}"))
-            .or(mcp.map(|route| format!("routes[{}].mcp", route.index)));
+            .or(mcp.map(|route| format!("routes[{}].mcp", route.place.number)));
         match &first {
             Some(key) if !context.is_builtin => {
                 return Err(Diagnostic::new(

@@ -1,5 +1,7 @@
 //! Checks `[[routes]]`.
 
+use std::sync::Arc;
+
 use http::HeaderName;
 use http::Method;
 use http::header::AUTHORIZATION;
@@ -49,7 +51,7 @@ pub(super) fn check_listed(
     known: Known<'_>,
     checker: &mut Checker,
 ) -> Result<Routes, Diagnostic> {
-    let checked = routes.into_iter().enumerate().map(|(at, route)| check(at, route, known, checker));
+    let checked = routes.into_iter().enumerate().map(|(at, route)| check(at, route, known, checker).map(Arc::new));
     let routes = Routes::new(checked.collect::<Result<_, _>>()?);
     checker.warnings.extend(super::route_warnings::find(&routes, known.roles));
     checker.warnings.extend(super::mcp::ways_around(&routes));
@@ -212,7 +214,6 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
     });
     let origin = |text: &String| checker::origin(&key("origins"), text).map(|url| url.origin().ascii_serialization());
     Ok(Route {
-        index,
         place: Place { file: None, number: index },
         host: route.host.map(|text| host_pattern(&key("host"), &text)).transpose()?,
         methods: methods(&key("methods"), &route.methods.unwrap_or_default())?,

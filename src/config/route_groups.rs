@@ -39,7 +39,7 @@ pub(super) type Groups<'a> = PathTree<Vec<Vec<&'a Route>>>;
 
 /// Leaves out a destination whose routes all have the same rules.
 pub(super) fn by_destination(routes: &Routes) -> HashMap<&Destination, Groups<'_>> {
-    let mut all = HashMap::<_, Vec<_>>::new();
+    let mut all = HashMap::<_, Vec<&Route>>::new();
     routes.all().iter().for_each(|route| all.entry(&route.destination).or_default().push(route));
     all.retain(|_, routes| routes.iter().zip(routes.iter().skip(1)).any(|(a, b)| Rules::of(a) != Rules::of(b)));
     all.into_iter().map(|(destination, routes)| (destination, groups(&routes))).collect()

@@ -1,5 +1,7 @@
 //! Checks that the rest of the config has what routes need, in whichever file they are.
 
+use std::sync::Arc;
+
 use http::header::AUTHORIZATION;
 
 use super::Config;
@@ -7,13 +9,13 @@ use super::parser::Diagnostic;
 use crate::policy::{AuthMethod, Destination, Route};
 
 impl Config {
-    pub(super) fn check_routes(&self, routes: &[Route]) -> Result<(), Diagnostic> {
+    pub(super) fn check_routes(&self, routes: &[Arc<Route>]) -> Result<(), Diagnostic> {
         routes.iter().try_for_each(|route| self.check_route(route))
     }
 
     fn check_route(&self, route: &Route) -> Result<(), Diagnostic> {
         let wrong = |key: &str, cause: &str, fix: &str| {
-            Err(Diagnostic::new(format!("routes[{}].{key}", route.index), cause, fix))
+            Err(Diagnostic::new(format!("routes[{}].{key}", route.place.number), cause, fix))
         };
         if self.site.own_path(route.path.as_str()).is_some() {
             let cause = format!("paths under {} are Doorward's own, so this route would never match", self.site.prefix);

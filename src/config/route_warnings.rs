@@ -75,22 +75,24 @@ impl std::fmt::Display for Request<'_> {
 }
 
 fn name(route: &Route) -> String {
-    format!("routes[{}] ({}{})", route.index, route.host.as_deref().unwrap_or_default(), route.path)
+    format!("routes[{}] ({}{})", route.place.number, route.host.as_deref().unwrap_or_default(), route.path)
 }
 
 fn key(route: &Route, key: &str) -> String {
-    format!("routes[{}]{key}", route.index)
+    format!("routes[{}]{key}", route.place.number)
 }
 
 impl<'a> RouteCheck<'a> {
     fn hidden(&self, route: &Route) -> Option<Diagnostic> {
         // A pattern that covers this one fits its text, with a `{name}` or `*` taken for a segment.
         let candidates = self.routes.candidates(route.host.as_deref().unwrap_or_default(), route.path.as_str());
-        let earlier = candidates.take_while(|earlier| earlier.index < route.index).enumerate();
+        let earlier = candidates.take_while(|earlier| earlier.place.number < route.place.number).enumerate();
         let mut affordable = earlier.take_while(|(at, _)| *at < FREE_CANDIDATES || self.may_try());
         let (_, earlier) = affordable.find(|(_, earlier)| covers(earlier, route))?;
-        let cause =
-            format!("this route never matches, because routes[{}] ({}) comes first", earlier.index, earlier.path);
+        let cause = format!(
+            "this route never matches, because routes[{}] ({}) comes first",
+            earlier.place.number, earlier.path
+        );
         Some(Diagnostic::new(key(route, ""), cause, "the first match wins, so move it above that one"))
     }
 
@@ -161,7 +163,10 @@ impl<'a> RouteCheck<'a> {
                 && other.path.matches(&Request::by(other, method, at_backend).path)
         };
         let enter_by = |other: &&Route| {
-            if other.index > guard.index && guard.serves(host_of(other)) && stripped(other) == stripped(guard) {
+            if other.place.number > guard.place.number
+                && guard.serves(host_of(other))
+                && stripped(other) == stripped(guard)
+            {
                 return None;
             }
             let found = self.weaker_route_for(&Request::by(other, method, at_backend), guard)?;
@@ -199,7 +204,7 @@ impl<'a> RouteCheck<'a> {
         let host = host_of(route);
         let path = route.path_regex.as_ref().and_then(PathRegex::example).unwrap_or_else(|| route.path.example());
         let gets_it = |method: &&Method| {
-            self.route_for(host, method, &path).is_some_and(|found| found.route().index == route.index)
+            self.route_for(host, method, &path).is_some_and(|found| found.route().place.number == route.place.number)
         };
         methods
             .iter()

@@ -25,7 +25,7 @@ impl SecondFactor {
         required_for.iter().try_for_each(|role| checker::role(KEY, role, roles))?;
         let key_of = |least| {
             let route = routes.all().iter().find(|route| route.demand.require >= Some(least))?;
-            Some(format!("routes[{}].require", route.index))
+            Some(format!("routes[{}].require", route.place.number))
         };
         let asked_at = key_of(Requirement::SecondFactor).or((!required_for.is_empty()).then(|| KEY.into()));
         if let Some(key) = asked_at.as_ref().filter(|_| !is_builtin) {

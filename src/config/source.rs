@@ -31,7 +31,7 @@ pub(super) fn move_to_top(key: &str) -> String {
 }
 
 pub(super) struct ConfigSource<'a> {
-    name: String,
+    pub name: String,
     pub text: &'a str,
     pub table: DeTable<'a>,
     overrides: Vec<Override>,
@@ -178,9 +178,16 @@ impl<'a> ConfigSource<'a> {
         diagnostic
     }
 
-    pub fn line_of_route(&self, number: usize) -> usize {
-        let route = self.table.get("routes").and_then(|routes| routes.get_ref().as_array()?.get(number));
-        self.line_number(route.map_or(0, |route| route.span().start))
+    pub fn line_of(&self, key: &str) -> usize {
+        self.line_number(self.find(key).0.map_or(0, |value| value.span().start))
+    }
+
+    /// Whether the environment means the same beside this text as beside the `whole` that it was cut from.
+    pub fn has_overrides_of(&self, whole: &str) -> bool {
+        let is_for_blocks = |change: &Override| change.path.first().is_some_and(|key| super::blocks::is_cut(key));
+        // A block may read a secret from the variable, which is then no override.
+        let is_in_blocks = |name: &str| whole.matches(name).count() > self.text.matches(name).count();
+        !self.overrides.iter().any(|change| is_for_blocks(change) || is_in_blocks(&change.variable))
     }
 
     fn line_at(&self, offset: usize) -> String {

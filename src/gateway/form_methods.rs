@@ -10,7 +10,7 @@ use crate::identity::callers::VerifiedCredential;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
 use crate::platform::web::{FORM_METHODS, FormKinds, FormWatch};
-use crate::policy::{Authorized, Matched};
+use crate::policy::{Authorized, Matched, RouteId};
 
 /// A POST that has been authorized as such.
 pub struct Form<'a> {
@@ -53,7 +53,7 @@ impl Form<'_> {
     }
 
     /// Returns the further routes whose rate limits the request would then count against.
-    fn authorize_as(&self, method: &Method) -> Result<Vec<usize>, Refusal> {
+    fn authorize_as(&self, method: &Method) -> Result<Vec<RouteId>, Refusal> {
         let mut target = self.request.target.clone();
         target.overrides.in_fields.push(method.clone());
         let matched = target.route(&self.app.config.routes)?;
@@ -66,7 +66,7 @@ impl Form<'_> {
             return Err(Reason::Forbidden.says(detail));
         }
         let mut limited = matched.rate_limited();
-        limited.retain(|index| self.matched.routes().all(|own| own.index != *index));
+        limited.retain(|id| self.matched.routes().all(|own| own.id() != *id));
         Ok(limited)
     }
 }

@@ -1,6 +1,7 @@
 //! Narrows many routes down to the few that could fit a request. It only leaves out; the routes' own test decides.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
@@ -16,7 +17,7 @@ struct Shelf {
 }
 
 impl Shelf {
-    fn index_regexes(&mut self, routes: &[Route]) {
+    fn index_regexes(&mut self, routes: &[Arc<Route>]) {
         let regex = |place: &usize| Some((*place, routes.get(*place)?.path_regex.as_ref()?));
         if self.places.iter().filter_map(regex).nth(1).is_some() {
             self.by_regex = Some(Box::new(RegexIndex::new(self.places.iter().filter_map(regex))));
@@ -34,7 +35,7 @@ pub(super) struct RouteIndex {
 }
 
 impl RouteIndex {
-    pub fn new(routes: &[Route]) -> Self {
+    pub fn new(routes: &[Arc<Route>]) -> Self {
         let mut index = Self::default();
         for (place, route) in routes.iter().enumerate() {
             let tree = match &route.host {
@@ -91,13 +92,13 @@ mod tests {
     use super::super::pattern::Fit;
     use super::*;
 
-    fn route(host: Option<&str>, path: &str, regex: Option<&str>) -> Route {
-        Route {
+    fn route(host: Option<&str>, path: &str, regex: Option<&str>) -> Arc<Route> {
+        Arc::new(Route {
             host: host.map(Into::into),
             path: path.to_owned().try_into().unwrap(),
             path_regex: regex.map(|regex| regex.to_owned().try_into().unwrap()),
             ..Route::default()
-        }
+        })
     }
 
     #[test]

@@ -31,7 +31,7 @@ pub use path_tree::PathTree;
 pub use pattern::PathPattern;
 pub use permission::{ADMIN, LOGIN, MANAGE_USERS, OWN_PERMISSIONS, Permission, Roles, Scope, USER};
 pub use route::{
-    Action, Allow, Authorized, Destination, FixedHeaders, Icon, Listing, Matched, Permit, Place, Route, Unsigned,
-    authorize_endpoint,
+    Action, Allow, Authorized, Destination, FixedHeaders, Icon, Listing, Matched, Permit, Place, Route, RouteId,
+    Unsigned, authorize_endpoint,
 };
 pub use routes::{MAX_ROUTES, Routes};

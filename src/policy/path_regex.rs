@@ -10,6 +10,8 @@ use super::pattern::Fit;
 
 /// Of a compiled expression.
 const MAX_SIZE: usize = 64 << 10;
+/// What most characters of an expression compile to.
+const STATE_SIZE: usize = 32;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
@@ -37,10 +39,12 @@ impl TryFrom<String> for PathRegex {
 impl PathRegex {
     /// About how many bytes an expression takes once it is in use. `None` if it is not valid.
     pub fn memory_for(text: &str) -> Option<usize> {
-        // regex-lite tells a size only by refusing a limit.
-        let sizes = [512, 768, 1 << 10, 3 << 9, 2 << 10, 4 << 10, 8 << 10, 16 << 10, 32 << 10, MAX_SIZE];
+        // regex-lite tells a size only by refusing a limit. The first fits unless there is a count, such as `{20}`.
+        let usual = STATE_SIZE * (text.len() + 8);
+        let larger = |size: &usize| (*size < MAX_SIZE).then(|| MAX_SIZE.min(size * 2));
+        let mut sizes = std::iter::successors(Some(usual.min(MAX_SIZE)), larger);
         let (size, regex) =
-            sizes.into_iter().find_map(|size| Some((size, RegexBuilder::new(text).size_limit(size).build().ok()?)))?;
+            sizes.find_map(|size| Some((size, RegexBuilder::new(text).size_limit(size).build().ok()?)))?;
         let letters: usize = outline::outlines(text).iter().flatten().map(|word| word.len()).sum();
         // A search needs as much again for each group, and the index has a node for each letter.
         Some(size * (1 + regex.captures_len()) + 32 * letters)

@@ -1,6 +1,7 @@
 //! A route, and whether a caller may pass it.
 
 use std::fmt;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
@@ -132,8 +133,6 @@ impl fmt::Display for Place {
 
 #[derive(Clone, Debug, Default)]
 pub struct Route {
-    /// Its place among all the routes, from 0.
-    pub index: usize,
     pub place: Place,
     pub host: Option<String>,
     pub path: PathPattern,
@@ -169,25 +168,15 @@ pub struct Route {
     pub api: Option<Resource>,
 }
 
-/// Which requests a route is for. It stays the same when a reload moves the route, or changes its rules.
-#[derive(PartialEq, Eq, Hash)]
-pub struct RouteId<'a> {
-    host: Option<&'a str>,
-    path: &'a str,
-    regexes: [Option<&'a str>; 2],
-    methods: &'a [http::Method],
-    websockets: Option<bool>,
-}
+/// A hash of which requests a route is for. It stays the same when a reload moves the route, or changes its rules.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RouteId(u64);
 
 impl Route {
-    pub fn id(&self) -> RouteId<'_> {
-        RouteId {
-            host: self.host.as_deref(),
-            path: self.path.as_str(),
-            regexes: [&self.path_regex, &self.except_path_regex].map(|regex| regex.as_ref().map(PathRegex::as_str)),
-            methods: &self.methods,
-            websockets: self.websockets,
-        }
+    pub fn id(&self) -> RouteId {
+        let regexes = [&self.path_regex, &self.except_path_regex].map(|regex| regex.as_ref().map(PathRegex::as_str));
+        let requests = (&self.host, self.path.as_str(), regexes, &self.methods, self.websockets);
+        RouteId(BuildHasherDefault::<DefaultHasher>::new().hash_one(requests))
     }
 
     pub fn is_public(&self) -> bool {
@@ -377,13 +366,12 @@ impl<'r> Matched<'r> {
         self.rules().map(|rule| rule.route)
     }
 
-    /// The places of its routes that have a rate limit, in order and each once.
-    pub fn rate_limited(&self) -> Vec<usize> {
-        let mut places: Vec<_> =
-            self.routes().filter(|route| route.rate_limit.is_some()).map(|route| route.index).collect();
-        places.sort_unstable();
-        places.dedup();
-        places
+    /// Its routes that have a rate limit, each once.
+    pub fn rate_limited(&self) -> Vec<RouteId> {
+        let mut ids: Vec<_> = self.routes().filter(|route| route.rate_limit.is_some()).map(Route::id).collect();
+        ids.sort_unstable();
+        ids.dedup();
+        ids
     }
 
     /// Makes the request meet the rules of another match too.

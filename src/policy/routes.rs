@@ -1,5 +1,7 @@
 //! All the routes, and which one a request is for.
 
+use std::sync::Arc;
+
 use super::index::RouteIndex;
 use super::pattern::Fit;
 use super::route::Rule;
@@ -10,7 +12,7 @@ use crate::platform::base::refusal::{Reason, Refusal};
 pub const MAX_ROUTES: usize = 50_000;
 
 pub struct Routes {
-    all: Vec<Route>,
+    all: Vec<Arc<Route>>,
     index: RouteIndex,
     /// The places of the MCP routes, sorted by host and then by server.
     mcp: Vec<usize>,
@@ -20,24 +22,24 @@ pub struct Routes {
 }
 
 impl Routes {
-    pub fn new(routes: Vec<Route>) -> Self {
+    pub fn new(routes: Vec<Arc<Route>>) -> Self {
         let mut mcp: Vec<_> = (0..routes.len()).filter(|place| server_at(&routes, *place).is_some()).collect();
         mcp.sort_by_key(|place| server_at(&routes, *place));
         let has_methods = routes.iter().any(|route| !route.methods.is_empty());
         Self { index: RouteIndex::new(&routes), mcp, has_methods, all: routes, closed: Hosts::default() }
     }
 
-    pub fn into_all(self) -> Vec<Route> {
+    pub fn into_all(self) -> Vec<Arc<Route>> {
         self.all
     }
 
-    pub fn all(&self) -> &[Route] {
+    pub fn all(&self) -> &[Arc<Route>] {
         &self.all
     }
 
     /// In order, all that could fit, and perhaps a few more.
     pub fn candidates<'r>(&'r self, host: &str, path: &str) -> impl Iterator<Item = &'r Route> + use<'r> {
-        self.index.candidates(host, path).filter_map(|place| self.all.get(place))
+        self.index.candidates(host, path).filter_map(|place| self.all.get(place).map(Arc::as_ref))
     }
 
     /// False only if every method would get the same routes here.
@@ -52,7 +54,7 @@ impl Routes {
     }
 
     pub fn mcp(&self) -> impl Iterator<Item = &Route> {
-        self.mcp.iter().filter_map(|place| self.all.get(*place))
+        self.mcp.iter().filter_map(|place| self.all.get(*place).map(Arc::as_ref))
     }
 
     /// The MCP routes that have just this `host`, and that lead to `server` if one is given.
@@ -64,7 +66,7 @@ impl Routes {
         };
         let start = self.mcp.partition_point(|place| order(place).is_lt());
         let end = self.mcp.partition_point(|place| order(place).is_le());
-        self.mcp.get(start..end).unwrap_or_default().iter().filter_map(|place| self.all.get(*place))
+        self.mcp.get(start..end).unwrap_or_default().iter().filter_map(|place| self.all.get(*place).map(Arc::as_ref))
     }
 
     /// The first route that fits, along with those that any other reading of the path would get.
@@ -166,7 +168,7 @@ impl Routes {
 }
 
 /// An MCP route's host and server.
-fn server_at(routes: &[Route], place: usize) -> Option<(Option<&str>, &str)> {
+fn server_at(routes: &[Arc<Route>], place: usize) -> Option<(Option<&str>, &str)> {
     let resource = &routes.get(place)?.mcp.as_ref()?.resource;
     Some((resource.host.as_deref(), &resource.server))
 }
@@ -181,10 +183,8 @@ mod tests {
 
     /// `/admin/*` and `/key` need a caller; all else is public.
     fn site() -> Routes {
-        let route = |path: &str, allow| Route {
-            path: path.to_owned().try_into().unwrap(),
-            allow: vec![allow],
-            ..Route::default()
+        let route = |path: &str, allow| {
+            Arc::new(Route { path: path.to_owned().try_into().unwrap(), allow: vec![allow], ..Route::default() })
         };
         Routes::new(vec![route("/admin/*", Allow::Session), route("/key", Allow::Session), route("/*", Allow::Anyone)])
     }

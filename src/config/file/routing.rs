@@ -11,7 +11,7 @@ use crate::config::parser::{FixedHeader, Network, OneOrMany, Period, Rate, Secre
 use crate::platform::base::refusal::Requirement;
 use crate::policy::{Allow, PathPattern, PathRegex, Permission};
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Upstream {
     /// `http://`, `https://`, `h2c://` or `unix:/path` addresses, used in turn. One that refuses a connection is tried
@@ -64,7 +64,7 @@ pub struct Upstream {
     pub response_headers: BTreeMap<String, toml::Value>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Health {
     /// The path that must answer 2xx or 3xx, within five seconds and before the next check.
@@ -86,7 +86,7 @@ pub enum HeaderEncoding {
     Plain,
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Route {
     /// The host to match, or `*.apps.example.com` for any one label; by default any. Case, port and a trailing dot are

@@ -17,7 +17,7 @@ pub(super) struct App {
     /// The file and those that it names, from which it can be checked again when they are gone.
     pub files: Arc<Files>,
     /// They are numbered within the file, and so are their upstreams.
-    pub routes: Vec<Route>,
+    pub routes: Vec<Arc<Route>>,
     pub upstreams: Vec<Upstream>,
     pub clients: Vec<Arc<ListedClient>>,
     pub claims: Claims,
@@ -70,8 +70,8 @@ impl Reader<'_> {
         let mut source = ConfigSource::parse(self.name.to_string(), text, std::iter::empty())?;
         let app = limits::check(&source.table).and_then(|()| source.read(|file| self.check(file, checker)));
         let mut app = app.map_err(|problem| source.locate(with_fix_for_apps(problem)))?;
-        for route in &mut app.routes {
-            route.place.file = Some((self.name.clone(), source.line_of_route(route.index)));
+        for place in app.routes.iter_mut().map(|route| &mut Arc::make_mut(route).place) {
+            place.file = Some((self.name.clone(), source.line_of(&format!("routes[{}]", place.number))));
         }
         app.warnings = app.warnings.into_iter().map(|warning| source.locate(warning)).collect();
         app.advice = app.advice.into_iter().map(|advice| source.locate(advice)).collect();

@@ -52,11 +52,11 @@ pub(super) struct Claim(Thing, Hold);
 pub(super) struct Claims(BTreeMap<Claim, String>);
 
 impl Claims {
-    pub fn new(routes: &[Route], upstreams: &[Upstream], clients: &[Arc<ListedClient>]) -> Self {
+    pub fn new(routes: &[Arc<Route>], upstreams: &[Upstream], clients: &[Arc<ListedClient>]) -> Self {
         let mut claims = Self::default();
         let mut last_host = None;
         for route in routes {
-            let key = |key: &str| format!("routes[{}].{key}", route.index);
+            let key = |key: &str| format!("routes[{}].{key}", route.place.number);
             if let Some(host) = route.host.as_ref().filter(|host| last_host.replace(*host) != Some(host)) {
                 claims.add_host(host, Hold::Alone, &key("host"));
             }

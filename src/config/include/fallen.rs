@@ -20,7 +20,7 @@ pub(super) fn warnings(routes: &Routes, new: &Included, old: &Included) -> Vec<D
         let Some(before) = entry.good.as_ref().filter(|before| now.is_none_or(|now| !Arc::ptr_eq(before, now))) else {
             continue;
         };
-        let kept: HashSet<_> = now.iter().flat_map(|now| &now.routes).map(Route::id).collect();
+        let kept: HashSet<_> = now.iter().flat_map(|now| &now.routes).map(|route| route.id()).collect();
         let mut tries = 0..MAX_TRIES;
         for route in before.routes.iter().filter(|route| !kept.contains(&route.id())) {
             let Some(host) = route.host.as_deref().filter(|host| !routes.closed.has(host)) else { continue };

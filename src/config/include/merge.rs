@@ -1,9 +1,11 @@
 //! Adds the included files' routes, upstreams and clients to the main file's.
 
-use super::{Included, fallen};
+use std::sync::Arc;
+
+use super::{App, Included, fallen};
 use crate::config::Config;
 use crate::config::parser::Diagnostic;
-use crate::policy::{Destination, Routes};
+use crate::policy::{Destination, Route, Routes};
 
 /// Beyond this, the hosts that were closed first are forgotten.
 const MAX_CLOSED: usize = 100_000;
@@ -33,7 +35,7 @@ pub(super) fn merge(config: &mut Config, mut included: Included, old: &Included)
         warn(config, &included);
     }
     if !included.files.is_empty() {
-        add_apps(config, &included);
+        add_apps(config, &mut included);
     }
     close_lost_hosts(config, &mut included, old);
     config.routes.closed = included.closed.iter().collect();
@@ -42,27 +44,44 @@ pub(super) fn merge(config: &mut Config, mut included: Included, old: &Included)
     config.included = included;
 }
 
-/// No host is in two files, so it matters only that the main file's routes without one come last.
-fn add_apps(config: &mut Config, included: &Included) {
-    let apps = || included.files.values().filter_map(|entry| entry.good.as_deref());
-    let mut routes = Vec::with_capacity(config.routes.all().len() + apps().map(|app| app.routes.len()).sum::<usize>());
-    for app in apps() {
-        routes.extend(app.routes.iter().cloned().map(|mut route| {
-            if let Destination::Upstream(at) = &mut route.destination {
-                *at += config.upstreams.len();
+/// An app's routes, leading to where its upstreams are among all. Configs share them until those move.
+pub(super) struct Placed {
+    app: Arc<App>,
+    first_upstream: usize,
+    routes: Vec<Arc<Route>>,
+}
+
+impl Placed {
+    fn new(app: &Arc<App>, first_upstream: usize, old: Option<Arc<Self>>) -> Arc<Self> {
+        let place = |route: &Arc<Route>| match route.destination {
+            Destination::Upstream(at) => {
+                Arc::new(Route { destination: Destination::Upstream(first_upstream + at), ..Route::clone(route) })
             }
-            route
-        }));
+            Destination::Profiles(_) | Destination::Named(_) => route.clone(),
+        };
+        let kept = old.filter(|old| Arc::ptr_eq(&old.app, app) && old.first_upstream == first_upstream);
+        let routes = || app.routes.iter().map(place).collect();
+        kept.unwrap_or_else(|| Arc::new(Self { app: app.clone(), first_upstream, routes: routes() }))
+    }
+}
+
+/// No host is in two files, so it matters only that the main file's routes without one come last.
+fn add_apps(config: &mut Config, included: &mut Included) {
+    let mut routes = Vec::new();
+    for entry in included.files.values_mut() {
+        let Some(app) = &entry.good else { continue };
+        let placed = Placed::new(app, config.upstreams.len(), entry.placed.take());
+        routes.extend_from_slice(&entry.placed.insert(placed).routes);
         config.upstreams.extend(app.upstreams.iter().cloned());
         config.warnings.extend(app.warnings.iter().cloned());
         config.advice.extend(app.advice.iter().cloned());
     }
+    let apps = included.files.values().filter_map(|entry| entry.good.as_deref());
     let has_mcp = routes.iter().any(|route| route.mcp.is_some());
-    config.oauth.add(apps().flat_map(|app| app.clients.iter().cloned()), has_mcp);
+    config.oauth.add(apps.flat_map(|app| app.clients.iter().cloned()), has_mcp);
     config.answers_verify |= config.forward_auth.answers_verify(&routes);
     config.site.add_route_hosts(included.hosts.keys().map(String::as_str));
-    routes.extend(std::mem::replace(&mut config.routes, Routes::new(Vec::new())).into_all());
-    routes.iter_mut().enumerate().for_each(|(at, route)| route.index = at);
+    routes.extend_from_slice(config.routes.all());
     config.routes = Routes::new(routes);
 }
 

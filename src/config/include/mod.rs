@@ -47,6 +47,7 @@ struct Entry {
     is_checked: bool,
     /// The version in force.
     good: Option<Arc<App>>,
+    placed: Option<Arc<merge::Placed>>,
     /// Why that is not the one on disk.
     problem: Option<Diagnostic>,
     /// The version on disk, if all that is wrong with it is what other files have.
@@ -204,7 +205,15 @@ impl Reading<'_> {
 impl Entry {
     fn new(path: &Path) -> Self {
         let name = path.to_string_lossy().replace(|letter| !is_plain(letter), "\u{fffd}");
-        Self { name: name.into(), read: Arc::default(), is_checked: false, good: None, problem: None, waiting: None }
+        Self {
+            name: name.into(),
+            read: Arc::default(),
+            is_checked: false,
+            good: None,
+            placed: None,
+            problem: None,
+            waiting: None,
+        }
     }
 }
 

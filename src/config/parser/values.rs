@@ -207,7 +207,7 @@ impl Serialize for OnByDefault {
 }
 
 /// A list, which may be written as its only item.
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct OneOrMany<T>(pub Vec<T>);
 
 impl<T> Default for OneOrMany<T> {

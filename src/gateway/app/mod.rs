@@ -144,7 +144,8 @@ impl App {
         let (changes, starter) = parts.assemble(sessions);
         let sessions = starter.sessions();
         let sign_in = Arc::new(SignIn::new(changes.clone(), starter, proxy.clone()));
-        let rates = Arc::new(Rates::new(&config, old.map(|old| (&*old.config, &*old.rates))));
+        let earlier = old.map(|old| &*old.rates);
+        let rates = Arc::new(Rates::new(&config.limits, config.oauth.registration_rate, &config.routes, earlier));
         let callers = match old.filter(|old| config.has_callers_of(&old.config)) {
             Some(old) => old.credentials.cache.clone(),
             None => Arc::new(CredentialCache::new(config.limits.cache_mib.get())),

@@ -19,13 +19,12 @@ use crate::gateway::proxy::{Body, Content, MCP_MESSAGES, Outbound, ServerPrefix}
 use crate::identity::callers::VerifiedCredential;
 use crate::platform::audit::{Event, EventKind};
 use crate::platform::base::refusal::{Reason, Refusal};
-use crate::policy::{AuthMethod, Matched, Route};
+use crate::policy::{AuthMethod, Matched, Route, Tools};
 
 /// Hides, in a server's answer, the tools that a caller may not use.
 pub struct ToolFilter {
-    app: Arc<App>,
     who: Arc<VerifiedCredential>,
-    routes: Vec<usize>,
+    rules: Vec<Tools>,
     is_asked: bool,
 }
 
@@ -66,9 +65,8 @@ pub async fn inspect(
     // A list can also come on a stream that a GET opens or resumes.
     let is_asked = message == Message::List;
     let may_list = is_asked || request.head.method == Method::GET;
-    let routes: Vec<_> =
-        matched.routes().filter(|route| may_list && route.tools().is_some()).map(|route| route.index).collect();
-    let filter = (!routes.is_empty()).then(|| ToolFilter { app: app.clone(), who: who.clone(), routes, is_asked });
+    let rules: Vec<_> = matched.routes().filter(|_| may_list).filter_map(Route::tools).cloned().collect();
+    let filter = (!rules.is_empty()).then(|| ToolFilter { who: who.clone(), rules, is_asked });
     *body = Content::Whole(bytes);
     Ok(filter)
 }
@@ -104,8 +102,7 @@ impl ToolFilter {
     fn apply(self, response: Response<Body>) -> Result<Response<Body>, Refusal> {
         let is_asked = self.is_asked;
         tool_list::filter(response, is_asked, move |tool| {
-            let mut all = self.routes.iter().filter_map(|index| self.app.config.routes.all().get(*index)?.tools());
-            all.all(|tools| tools.authorize(&self.who.caller, tool).is_ok())
+            self.rules.iter().all(|tools| tools.authorize(&self.who.caller, tool).is_ok())
         })
     }
 }

@@ -13,8 +13,9 @@ use quick_cache::sync::Cache;
 
 pub use guesses::Guesses;
 
-use crate::config::Config;
+use crate::config::Limits;
 use crate::platform::base::refusal::Refusal;
+use crate::policy::{RouteId, Routes};
 
 /// Past this many keys the least used are forgotten, and start afresh.
 const KEYS: usize = 50_000;
@@ -37,32 +38,28 @@ pub struct Rates {
     /// By client and user.
     pub exchanges: RateLimit,
     /// For each route that has a limit: by caller, or by address.
-    routes: Vec<Option<RateLimit>>,
+    routes: HashMap<RouteId, RateLimit>,
 }
 
 impl Rates {
     /// A limit that a reload leaves as it was keeps its counts.
-    pub fn new(config: &Config, old: Option<(&Config, &Self)>) -> Self {
+    pub fn new(limits: &Limits, registration_rate: Quota, routes: &Routes, old: Option<&Self>) -> Self {
         let kept = |quota, old: Option<&RateLimit>| {
             old.filter(|old| old.quota == quota).cloned().unwrap_or_else(|| RateLimit::new(quota))
         };
-        let earlier = old.iter().flat_map(|(config, rates)| config.routes.all().iter().zip(&rates.routes));
-        let mut earlier: HashMap<_, _> =
-            earlier.filter_map(|(route, limit)| limit.as_ref().map(|limit| (route.id(), limit))).collect();
-        let routes = config.routes.all().iter();
-        let routes =
-            routes.map(|route| route.rate_limit.map(|quota| kept(quota, earlier.remove(&route.id())))).collect();
-        let old = old.map(|(_, rates)| rates);
+        let limited = routes.all().iter().filter_map(|route| route.rate_limit.map(|quota| (route.id(), quota)));
+        // Of two routes for the same requests, the first is the one that matches.
+        let routes = limited.rev().map(|(id, quota)| (id, kept(quota, old.and_then(|old| old.routes.get(&id)))));
         let polls = Quota::per_second(NonZeroU32::MIN).allow_burst(const { NonZeroU32::new(3).unwrap() });
-        let each = config.oauth.registration_rate;
+        let each = registration_rate;
         let all = Quota::with_period(each.replenish_interval() / REGISTERING_ADDRESSES.get())
             .map_or(each, |all| all.allow_burst(each.burst_size().saturating_mul(REGISTERING_ADDRESSES)));
-        let guesses = config.limits.bad_credential_rate.0;
+        let guesses = limits.bad_credential_rate.0;
         let same_guesses = old.map(|old| &old.bad_credentials).filter(|old| old.each.quota == guesses);
         Self {
             bad_credentials: same_guesses.cloned().unwrap_or_else(|| Arc::new(Guesses::new(guesses))),
-            api: kept(config.limits.api_rate.0, old.map(|old| &old.api)),
-            sign_ins: kept(config.limits.sign_in_rate.0, old.map(|old| &old.sign_ins)),
+            api: kept(limits.api_rate.0, old.map(|old| &old.api)),
+            sign_ins: kept(limits.sign_in_rate.0, old.map(|old| &old.sign_ins)),
             device_polls: kept(polls, old.map(|old| &old.device_polls)),
             device_guesses: kept(
                 Quota::per_minute(const { NonZeroU32::new(20).unwrap() }),
@@ -77,13 +74,13 @@ impl Rates {
                 kept(each, old.map(|Self { registrations: [each, _], .. }| each)),
                 kept(all, old.map(|Self { registrations: [_, all], .. }| all)),
             ],
-            routes,
+            routes: routes.collect(),
         }
     }
 
-    /// Counts a request against the limits of the routes at these places.
-    pub fn take_for_routes(&self, places: &[usize], key: &str) -> Result<(), Refusal> {
-        places.iter().filter_map(|place| self.routes.get(*place)?.as_ref()).try_for_each(|limit| limit.take(key))
+    /// Counts a request against the limits of these routes.
+    pub fn take_for_routes(&self, ids: &[RouteId], key: &str) -> Result<(), Refusal> {
+        ids.iter().filter_map(|id| self.routes.get(id)).try_for_each(|limit| limit.take(key))
     }
 }
 

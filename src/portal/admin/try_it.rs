@@ -5,7 +5,7 @@ use http::{Method, Uri};
 use crate::identity::authority::{Authority, TokenInfo, TokenSecrets};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::web::parse_host;
-use crate::policy::{Action, AuthMethod, Authorized, Caller, MANAGE_USERS, OWN_PERMISSIONS, Route, authorize_endpoint};
+use crate::policy::{Action, AuthMethod, Authorized, Caller, MANAGE_USERS, OWN_PERMISSIONS, authorize_endpoint};
 use crate::portal::Call;
 use crate::portal::pages::Outcome;
 
@@ -24,7 +24,7 @@ const ENDPOINTS: [(&str, &str); 7] = [
 
 pub async fn new_token(call: &Call, authority: &Authority, (token, secrets): (TokenInfo, TokenSecrets)) -> Outcome {
     let config = &call.config;
-    let known: Vec<_> = config.routes.all().iter().flat_map(Route::scopes).chain(OWN_PERMISSIONS).collect();
+    let known: Vec<_> = config.routes.all().iter().flat_map(|route| route.scopes()).chain(OWN_PERMISSIONS).collect();
     let unknown = token.scopes.iter().filter(|scope| !known.iter().any(|needed| scope.allows(needed, true)));
     let warnings = unknown.map(|scope| format!("The scope {scope} matches nothing here, so it allows nothing."));
     let warnings = warnings.collect();

@@ -6,6 +6,7 @@ mod lost_store;
 mod pebble;
 mod reload;
 mod reload_keeps;
+mod reload_text;
 mod restore;
 mod tls;
 mod upgrade;
