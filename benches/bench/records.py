@@ -1,16 +1,17 @@
 """Reads and writes Doorward's stored records (format version 1), to fill a store faster than sign-ins can."""
 
+from __future__ import annotations
+
 import asyncio
 import hashlib
 import os
 from collections.abc import AsyncIterator, Awaitable, Iterable
 from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING
 
-import nats
-from cryptography.hazmat.primitives.ciphers.aead import AESGCMSIV
-from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF
-from nats.aio.client import Client
+# These packages are imported where they are used, so that `--help` works before they are installed.
+if TYPE_CHECKING:
+    from nats.aio.client import Client
 
 BUCKET, JOURNAL = "KV_doorward", "doorward-audit"
 KEYS, AUDIT = "$KV.doorward.", "doorward.doorward.audit"
@@ -22,6 +23,10 @@ Message = tuple[str, bytes, dict[str, str]]
 
 class Sealer:
     def __init__(self, secret: str) -> None:
+        from cryptography.hazmat.primitives.ciphers.aead import AESGCMSIV
+        from cryptography.hazmat.primitives.hashes import SHA256
+        from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
         name, key = (HKDF(SHA256(), 32, b"doorward", use).derive(secret.encode()) for use in (b"key id", b"seal"))
         self._head, self._cipher = b"\x01" + name[:4], AESGCMSIV(key)
 
@@ -39,6 +44,8 @@ def fingerprint(*parts: str) -> str:
 
 @asynccontextmanager
 async def connected(port: int) -> AsyncIterator[Client]:
+    import nats
+
     client = await nats.connect(f"nats://127.0.0.1:{port}", pending_size=0)
     try:
         yield client

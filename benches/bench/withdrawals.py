@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from statistics import median
-
-from nats.aio.msg import Msg
+from typing import TYPE_CHECKING
 
 from . import BenchError, doorward, nginx, records, say
 from .client import Headers, Request, encode, send, send_all
@@ -16,6 +15,9 @@ from .doorward import Setup
 from .nats import Nats
 from .report import Figure
 from .servers import Rig, Server
+
+if TYPE_CHECKING:
+    from nats.aio.msg import Msg
 
 MANY = 5000
 MOST_TOKENS = 500
@@ -98,7 +100,7 @@ class Fleet:
         """The milliseconds until the answer, and the kind of record of each write that was overheard before it."""
         writes: list[str] = []
 
-        async def overhear(message: Msg) -> None:
+        async def overhear(message: "Msg") -> None:
             writes.append(message.subject.removeprefix(records.KEYS).partition(".")[0])
 
         async with records.connected(self.nats.server.port) as client:

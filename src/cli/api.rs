@@ -61,8 +61,8 @@ impl Where {
                 match saved.as_slice() {
                     [only] => only.clone(),
                     [] => {
-                        let Config { api, site, .. } = Config::load(flags)?;
-                        format!("{}{}", api.origin("", &site), site.prefix)
+                        let config = Config::load(flags)?;
+                        format!("{}{}", config.api.origin("", &config.site), config.site.prefix)
                     }
                     _ => {
                         return Err(Failure::Input(format!(

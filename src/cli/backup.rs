@@ -149,7 +149,7 @@ pub async fn restore(config: Config, path: &Path, sign_out: bool) -> Result<(), 
         kinds: RECORD_KINDS,
         audit: audit.clone(),
         authority: authority.clone(),
-        mailer: Arc::new(Mailer::new(config.clone(), background.clone(), None)),
+        mailer: Arc::new(Mailer::new(config.smtp.clone(), &config.site, background.clone(), None)),
         background,
         own: Arc::default(),
     };

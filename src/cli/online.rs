@@ -108,7 +108,6 @@ async fn look_up(config: &Config, provider: &Provider, name: &str) -> Option<Res
 }
 
 pub async fn check(config: Config, user: Option<&str>) -> Result<(), String> {
-    let config = Arc::new(config);
     let mut report = Report::default();
     let answers = |outcome: Result<(), Refusal>| outcome.map(|()| "it answers".to_owned());
     let name_servers = |cause: String| {
@@ -144,7 +143,7 @@ pub async fn check(config: Config, user: Option<&str>) -> Result<(), String> {
             crate::platform::mail::smtp::send(smtp, &config.site.origin, None).await.map(|()| "it answers".into());
         report.line("smtp", outcome)?;
     }
-    let proxy = Proxy::new(&config, Vec::new(), None);
+    let proxy = Proxy::new(&config.routing, config.workers, Vec::new(), None);
     for (upstream, server, outcome) in proxy.check_online().await {
         report.line(
             &format!("upstreams.{upstream}"),

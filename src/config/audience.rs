@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::{Config, ListedClient, Upstream, file};
+use super::{ListedClient, Routing, Upstream, file};
 use crate::config::parser::{Checker, Diagnostic};
 use crate::platform::web::RedirectUri;
 use crate::policy::{Destination, Resource, Route};
@@ -67,7 +67,7 @@ pub(super) enum Reach {
 
 pub(super) fn check_clients<'a>(
     clients: &[Arc<ListedClient>],
-    routes: impl Iterator<Item = &'a Route>,
+    routes: impl Iterator<Item = &'a Arc<Route>>,
     upstreams: &'a [Upstream],
     reach: Reach,
 ) -> Result<(), Diagnostic> {
@@ -130,7 +130,7 @@ impl ListedClient {
     }
 }
 
-impl Config {
+impl Routing {
     /// The API or MCP server that a client means by `resource` or `audience`, if it may have it.
     pub fn resource_for<'a>(&'a self, client: Option<&'a ListedClient>, name: &str) -> Option<&'a Resource> {
         let of_mcp = || Some(&self.mcp_route_at(name)?.mcp.as_ref()?.resource);

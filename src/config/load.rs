@@ -69,7 +69,7 @@ impl Config {
         config.provider_order = source.names_in("providers");
         config.warnings = take(&mut checker.warnings);
         config.advice = take(&mut checker.advice);
-        config.advice.extend(advise_limits(&config.upstreams).filter(|_| path.is_some()));
+        config.advice.extend(advise_limits(&config.routing.upstreams).filter(|_| path.is_some()));
         include::add_to(&mut config, &patterns, flags, running).map_err(&locate)?;
         config.warnings = take(&mut config.warnings).into_iter().map(locate).collect();
         config.parsed = blocks.into_parsed();

@@ -1,11 +1,12 @@
 //! Checks a route's `mcp` and `tools`, and gives MCP servers their addresses.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use http::Method;
 use url::Url;
 
-use super::{Config, Upstream, file};
+use super::{Routing, Upstream, file};
 use crate::config::parser::{Checker, Diagnostic, checker};
 use crate::platform::web::{headers, parse_host};
 use crate::policy::{Allow, Mcp, Resource, Route, Routes, Tools};
@@ -114,7 +115,7 @@ fn only_server<'a>(routes: impl Iterator<Item = &'a Route>) -> Option<&'a Route>
     servers.iter().all(|(_, other)| widest.includes(other)).then_some(*route)
 }
 
-impl Config {
+impl Routing {
     /// The MCP server at a path, with or without its final slash.
     pub fn mcp_route(&self, host: &str, path: &str) -> Option<&Route> {
         let bare = path.trim_end_matches('/');
@@ -157,7 +158,7 @@ impl Config {
     /// The routes that a token for this API or server opens.
     pub fn routes_of<'a>(&'a self, resource: &Resource) -> impl Iterator<Item = &'a Route> {
         let of_server = self.routes.mcp_on(resource.host.as_deref(), Some(&resource.server));
-        let of_api = resource.audience().into_iter().flat_map(|_| self.routes.all());
+        let of_api = resource.audience().into_iter().flat_map(|_| self.routes.all()).map(Arc::as_ref);
         of_server.chain(of_api).filter(move |route| route.is_opened_by(resource))
     }
 

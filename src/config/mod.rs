@@ -21,6 +21,7 @@ mod route;
 mod route_groups;
 mod route_needs;
 mod route_warnings;
+mod routing;
 pub mod schema;
 mod second_factor;
 mod settings;
@@ -54,6 +55,7 @@ pub use oauth::{DocumentSources, ListedClient, OAuth};
 pub use oauth2_proxy::Oauth2Proxy;
 pub use parser::validity;
 pub use profile::Profile;
+pub use routing::Routing;
 pub use settings::Settings;
 pub use smtp::{Smtp, SmtpSecurity};
 pub use store::StoreSettings;
@@ -65,8 +67,7 @@ pub use written::Version;
 use crate::config::parser::{Checker, Diagnostic, Files, checker};
 use crate::identity::providers::Provider;
 use crate::platform::store::NatsOptions;
-use crate::platform::web::Site;
-use crate::policy::{ADMIN, Caller, Destination, LOGIN, Roles, Route, Routes, USER};
+use crate::policy::{ADMIN, LOGIN, Roles, USER};
 
 const MAX_WORKERS: usize = 1024;
 
@@ -93,7 +94,7 @@ impl PartialEq for MasterSecrets {
 }
 
 pub struct Config {
-    pub settings: Arc<Settings>,
+    pub routing: Arc<Routing>,
     written: written::Written,
     parsed: blocks::Parsed,
     pub path: Option<PathBuf>,
@@ -101,7 +102,6 @@ pub struct Config {
     pub files: Files,
     pub included: include::Included,
     pub listen: SocketAddr,
-    pub site: Site,
     pub api: Api,
     pub data_dir: PathBuf,
     /// Empty when the embedded store is to keep one of its own.
@@ -117,7 +117,6 @@ pub struct Config {
     pub forward_auth: ForwardAuth,
     /// Whether an ingress is named, or some route is for forward-auth and gRPC is off.
     pub answers_verify: bool,
-    pub compatibility: oauth2_proxy::Compatibility,
     pub oauth2_proxy: Option<Oauth2Proxy>,
     /// `None` for the embedded store.
     pub nats: Option<NatsOptions>,
@@ -126,13 +125,8 @@ pub struct Config {
     pub may_create_store: bool,
     pub log: Log,
     pub audit: Audit,
-    pub smtp: Option<Smtp>,
+    pub smtp: Option<Arc<Smtp>>,
     provider_order: Vec<String>,
-    pub oauth: OAuth,
-    /// Every header that the config gives Doorward to set, and that no client may therefore send.
-    pub own_headers: Vec<HeaderName>,
-    pub upstreams: Vec<Upstream>,
-    pub routes: Routes,
     /// What works, but may not be what the operator wants.
     pub warnings: Vec<Diagnostic>,
     /// Restrictions that are off by default, and worth turning on.
@@ -140,10 +134,10 @@ pub struct Config {
 }
 
 impl std::ops::Deref for Config {
-    type Target = Settings;
+    type Target = Routing;
 
-    fn deref(&self) -> &Settings {
-        &self.settings
+    fn deref(&self) -> &Routing {
+        &self.routing
     }
 }
 
@@ -199,7 +193,7 @@ impl Config {
             k8shell.is_none(),
             checker,
         )?;
-        let smtp = file.smtp.map(|smtp| Smtp::check(smtp, checker)).transpose()?;
+        let smtp = file.smtp.map(|smtp| Smtp::check(smtp, checker).map(Arc::new)).transpose()?;
         if !roles.permissions(&[USER.into()]).iter().any(|granted| granted.allows(LOGIN, false)) {
             checker.warn(
                 "roles.user",
@@ -248,10 +242,12 @@ impl Config {
         let assertion_headers =
             upstreams.iter().map(|upstream| &upstream.jwt_header).chain([&forward_auth.jwt_header]).flatten().cloned();
         let own_headers = distinct(headers.iter().map(|(name, _)| name.clone()).chain(assertion_headers));
+        let compatibility = file.oauth2_proxy.as_mut().map(|settings| settings.check(checker)).transpose()?;
         let settings = Settings {
             origin: site.origin.clone(),
-            prefix: site.prefix.clone(),
             longest_app_token: oauth.longest_token_lifetime().max(file.session.token_lifetime.0),
+            base_url: site.url(""),
+            compatibility: compatibility.unwrap_or_default(),
             session: file.session,
             second_factor,
             limits: file.limits,
@@ -267,11 +263,10 @@ impl Config {
             headers,
         };
         Ok(Self {
-            settings: Arc::new(settings),
+            routing: Arc::new(Routing { settings: Arc::new(settings), site, routes, upstreams, oauth, own_headers }),
             written: written::Written::default(),
             parsed: blocks::Parsed::default(),
             listen,
-            site,
             api,
             data_dir: flags.data_dir.clone().unwrap_or_else(|| checker.path(file.data_dir)),
             secrets: MasterSecrets(store::check_secrets(&file.secret.0, nats.is_some(), checker)?),
@@ -295,12 +290,6 @@ impl Config {
             tracing: file.tracing.map(Tracing::check).transpose()?,
             forward_auth,
             answers_verify,
-            compatibility: file
-                .oauth2_proxy
-                .as_mut()
-                .map(|settings| settings.check(checker))
-                .transpose()?
-                .unwrap_or_default(),
             oauth2_proxy: file.oauth2_proxy,
             nats,
             nats_monitors,
@@ -313,49 +302,24 @@ impl Config {
             files: Files::default(),
             included: include::Included::default(),
             provider_order: Vec::new(),
-            oauth,
-            own_headers,
-            upstreams,
-            routes,
             warnings: Vec::new(),
             advice: Vec::new(),
         })
     }
 
+    #[expect(clippy::expect_used, reason = "only loading changes a config, before any part has it")]
+    fn routing_mut(&mut self) -> &mut Routing {
+        Arc::get_mut(&mut self.routing).expect("the config is in use")
+    }
+
+    #[expect(clippy::expect_used, reason = "as for `routing_mut`")]
+    fn settings_mut(&mut self) -> &mut Settings {
+        Arc::get_mut(&mut self.routing_mut().settings).expect("the settings are in use")
+    }
+
     /// Where a running Doorward hands out backups of its embedded store.
     pub fn backup_socket(&self) -> PathBuf {
         self.data_dir.join("backup.sock")
-    }
-
-    /// Where a route takes this caller: the upstream's place, the upstream, and the profile that says so.
-    pub fn upstream_for(&self, route: &Route, caller: Option<&Caller>) -> Option<(usize, &Upstream, Option<&Profile>)> {
-        let (at, profile) = match &route.destination {
-            Destination::Upstream(at) => (*at, None),
-            Destination::Named(_) => return None,
-            Destination::Profiles(_) => {
-                self.profile(caller?.profile.as_ref()?).map(|profile| (profile.upstream, Some(profile)))?
-            }
-        };
-        Some((at, self.upstreams.get(at)?, profile))
-    }
-
-    /// Whether a token's signing secret is of use: a route asks for signatures, or a role is there to sign callbacks.
-    pub fn uses_signatures(&self) -> bool {
-        let roles: Vec<_> = self.roles.names().filter(|role| *role != ADMIN).map(String::from).collect();
-        self.routes.all().iter().any(|route| route.signed)
-            || self.roles.permissions(&roles).iter().any(|granted| granted.allows("callbacks:sign", false))
-    }
-
-    /// Where a route starts, for this caller. `None` if its host or its path leaves a choice.
-    pub fn address_of(&self, route: &Route, caller: &Caller) -> Option<String> {
-        let origin = match route.host.as_deref() {
-            Some(host) if host.starts_with('*') => return None,
-            Some(host) => self.site.origin_of(host)?,
-            None => (&self.site.origin).into(),
-        };
-        let mut url = url::Url::parse(&origin).ok()?;
-        url.set_path(&route.path.start(route.owner.zip(caller.name()))?);
-        Some(url.into())
     }
 
     /// In the file's order, for the sign-in page. Those that only the environment names come last.

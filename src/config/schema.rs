@@ -5,27 +5,42 @@ use schemars::transform::{RecursiveTransform, Transform};
 use schemars::{JsonSchema, Schema};
 use serde_json::{Value, json};
 
-use super::file;
+use super::{file, include};
 
 /// The main file's.
 pub fn of_config() -> Value {
     of::<file::File>().into()
 }
 
-/// That of a file which `include` names.
+/// That of a file which `include` names. It follows `include/keys.rs`.
 pub fn of_app() -> Value {
     let mut schema = of::<file::AppFile>();
     RecursiveTransform(without_main_files_keys).transform(&mut schema);
-    if let Some(Value::Object(route)) = schema.pointer_mut("/properties/routes/items") {
-        route.insert("required".into(), json!(["host"]));
+    let not_a_server = json!({ "type": "string", "pattern": r#"^unix:|["\\\x00-\x1f]"# });
+    let destinations = json!([{ "required": ["upstream"] }, { "required": ["name"] }]);
+    for (place, keyword, value) in [
+        ("routes", "maxItems", json!(include::MAX_OWN_ROUTES)),
+        ("routes/items", "required", json!(["host"])),
+        ("routes/items", "oneOf", destinations),
+        ("upstreams/additionalProperties/properties/servers", "not", not_a_server.clone()),
+        ("upstreams/additionalProperties/properties/servers/items", "not", not_a_server),
+        ("clients/additionalProperties/properties/consent", "const", json!(true)),
+    ] {
+        if let Some(Value::Object(keywords)) = schema.pointer_mut(&format!("/properties/{place}")) {
+            keywords.insert(keyword.into(), value);
+        }
     }
     schema.into()
 }
 
-/// An app's file has no route to a profile, and no secret from the environment.
+/// An app's file has no route to a profile, no secret from the environment, and no file outside its folder.
 fn without_main_files_keys(schema: &mut Schema) {
-    if let Some(Value::Object(keys)) = schema.get_mut("properties") {
-        keys.retain(|key, _| key != "profiles" && key != "env");
+    let Some(Value::Object(keys)) = schema.get_mut("properties") else { return };
+    keys.retain(|key, _| key != "profiles" && key != "env");
+    for (_, keywords) in keys.iter_mut().filter(|(key, _)| *key == "file" || *key == "ca") {
+        if let Value::Object(keywords) = keywords {
+            keywords.insert("not".into(), json!({ "pattern": r"^/|(^|/)\.\.(/|$)" }));
+        }
     }
 }
 

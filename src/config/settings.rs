@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use http::HeaderName;
 
+use super::oauth2_proxy::Compatibility;
 use super::second_factor::SecondFactor;
 use super::{Accounts, Issuer, K8shell, Keys, Limits, Profile, Session};
 use crate::identity::providers::{AccountSettings, Provider};
@@ -15,7 +16,9 @@ use crate::policy::{Admitted, Caller, Identity, Roles, USER, claim};
 pub struct Settings {
     /// `public_url`, with no final slash.
     pub origin: String,
-    pub(super) prefix: String,
+    /// That with `prefix`: what the URLs of Doorward's own endpoints start with.
+    pub base_url: String,
+    pub compatibility: Compatibility,
     pub session: Session,
     /// `session.token_lifetime`, or the longest that a client has in its place.
     pub longest_app_token: Duration,
@@ -37,11 +40,6 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The public URL of one of Doorward's own endpoints.
-    pub fn link(&self, endpoint: &str) -> String {
-        format!("{}{}{endpoint}", self.origin, self.prefix)
-    }
-
     pub fn provider(&self, name: &str) -> Option<&Provider> {
         self.providers.iter().find(|provider| provider.name == name)
     }

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::Arc;
 
 use toml::Spanned;
 use toml::de::DeValue;
@@ -117,17 +116,18 @@ fn is_among(key: &str, listed: &[&str]) -> bool {
 
 impl Config {
     pub(super) fn note_written(&mut self, source: &ConfigSource<'_>) {
-        self.written = Written::of(source, &self.files);
-        let Some(settings) = Arc::get_mut(&mut self.settings) else { return };
+        let written = Written::of(source, &self.files);
+        let settings = self.settings_mut();
         let mut keys = HashMap::<_, Vec<_>>::new();
         for issuer in &settings.issuers {
             let section = &issuer.admission.section;
-            let own = self.written.0.iter().filter(|(key, _)| is_within(key, section));
+            let own = written.0.iter().filter(|(key, _)| is_within(key, section));
             keys.entry(issuer.issuer.clone()).or_default().extend(own);
         }
         for issuer in &mut settings.issuers {
             issuer.version = Version::of((&issuer.issuer, keys.get(&issuer.issuer)));
         }
+        self.written = written;
     }
 
     /// Of all its clients and issuers, in order.
@@ -164,7 +164,7 @@ impl Config {
     pub(super) fn keep_from(&mut self, old: &Self) {
         let changed: Vec<_> = self.changed_keys(old).map(str::to_owned).collect();
         let is_same = |section: &str| !changed.iter().any(|key| is_within(key, section));
-        let Some(settings) = Arc::get_mut(&mut self.settings) else { return };
+        let settings = self.settings_mut();
         for provider in &mut settings.providers {
             let is_kept = is_same(&format!("providers.{}", provider.name)) && is_same("limits.provider_timeout");
             if let Some(earlier) = old.providers.iter().find(|earlier| is_kept && earlier.name == provider.name) {

@@ -146,7 +146,8 @@ impl Call {
 
     /// Where to send this caller for the API and the account pages.
     pub fn api_origin(&self) -> Cow<'_, str> {
-        let Config { api, site, .. } = &*self.config;
+        let api = &self.config.api;
+        let site = &self.config.site;
         if site.follows_host {
             site.sign_in_origin(&self.target.authority)
         } else {

@@ -5,7 +5,7 @@ use toml::de::DeTable;
 use crate::config::parser::Diagnostic;
 use crate::policy::{MAX_ROUTES, PathRegex};
 
-const MAX_OWN_ROUTES: usize = MAX_ROUTES / 4;
+pub const MAX_OWN_ROUTES: usize = MAX_ROUTES / 4;
 const MAX_REGEX_MIB: usize = 32;
 
 pub(super) fn check(file: &DeTable<'_>) -> Result<(), Diagnostic> {

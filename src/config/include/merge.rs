@@ -38,8 +38,8 @@ pub(super) fn merge(config: &mut Config, mut included: Included, old: &Included)
         add_apps(config, &mut included);
     }
     close_lost_hosts(config, &mut included, old);
-    config.routes.closed = included.closed.iter().collect();
-    config.warnings.extend(fallen::warnings(&config.routes, &included, old));
+    config.routing_mut().routes.closed = included.closed.iter().collect();
+    config.warnings.extend(fallen::warnings(&config.routing.routes, &included, old));
     config.api.withheld = included.hosts.keys().chain(&included.closed).collect();
     config.included = included;
 }
@@ -72,22 +72,22 @@ fn add_apps(config: &mut Config, included: &mut Included) {
         let Some(app) = &entry.good else { continue };
         let placed = Placed::new(app, config.upstreams.len(), entry.placed.take());
         routes.extend_from_slice(&entry.placed.insert(placed).routes);
-        config.upstreams.extend(app.upstreams.iter().cloned());
+        config.routing_mut().upstreams.extend(app.upstreams.iter().cloned());
         config.warnings.extend(app.warnings.iter().cloned());
         config.advice.extend(app.advice.iter().cloned());
     }
     let apps = included.files.values().filter_map(|entry| entry.good.as_deref());
     let has_mcp = routes.iter().any(|route| route.mcp.is_some());
-    config.oauth.add(apps.flat_map(|app| app.clients.iter().cloned()), has_mcp);
+    config.routing_mut().oauth.add(apps.flat_map(|app| app.clients.iter().cloned()), has_mcp);
     config.answers_verify |= config.forward_auth.answers_verify(&routes);
-    config.site.add_route_hosts(included.hosts.keys().map(String::as_str));
+    config.routing_mut().site.add_route_hosts(included.hosts.keys().map(String::as_str));
     routes.extend_from_slice(config.routes.all());
-    config.routes = Routes::new(routes);
+    config.routing_mut().routes = Routes::new(routes);
 }
 
 /// A host that has left its file is refused until some file names it again. It must not fall to a route with no `host`.
 fn close_lost_hosts(config: &mut Config, included: &mut Included, old: &Included) {
-    let is_orphan = |host: &String| config.site.origin_of(host).is_none();
+    let is_orphan = |host: &String| config.routing.site.origin_of(host).is_none();
     included.closed = old.closed.iter().filter(|host| is_orphan(host)).cloned().collect();
     for (host, file) in old.hosts.iter().filter(|(host, file)| included.hosts.get(*host) != Some(file)) {
         let (cause, fix) = if is_orphan(host) {

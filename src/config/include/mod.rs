@@ -20,6 +20,7 @@ use std::sync::Arc;
 use app::{App, Reader};
 use claims::Claims;
 use contest::Candidate;
+pub(super) use limits::MAX_OWN_ROUTES;
 use listing::{Listing, Patterns};
 
 use super::parser::{Diagnostic, Files, Mark, Purpose};

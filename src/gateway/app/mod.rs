@@ -125,12 +125,14 @@ impl App {
         let audit = base.audit.clone();
         let background = base.background.clone();
         let proxy = Arc::new(Proxy::new(
-            &config,
+            &config.routing,
+            config.workers,
             adapters.iter().map(|adapter| adapter.clone() as _).collect(),
             old.map(|old| &*old.proxy),
         ));
         let earlier = old.map(|old| &old.actions.changes);
-        let mailer = Arc::new(Mailer::new(config.clone(), background.clone(), earlier.map(|changes| &*changes.mailer)));
+        let old_mailer = earlier.map(|changes| &*changes.mailer);
+        let mailer = Arc::new(Mailer::new(config.smtp.clone(), &config.site, background.clone(), old_mailer));
         let parts = Parts {
             config: config.clone(),
             records: records.clone(),
@@ -168,8 +170,13 @@ impl App {
             background,
         };
         let earlier = old.map(|old| &*old.oauth);
-        let oauth =
-            Arc::new(OAuthServer::new(config.clone(), records.clone(), authority.clone(), sessions.clone(), earlier));
+        let oauth = Arc::new(OAuthServer::new(
+            config.routing.clone(),
+            records.clone(),
+            authority.clone(),
+            sessions.clone(),
+            earlier,
+        ));
         let services = Services {
             oauth: oauth.clone(),
             authority: authority.clone(),

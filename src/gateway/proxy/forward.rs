@@ -23,7 +23,7 @@ use super::sink::HeaderSink;
 use super::stream::Guard;
 use super::upload::Upload;
 use super::{framing, quick, redirect, tunnel};
-use crate::config::{Config, Upstream};
+use crate::config::{Routing, Upstream};
 use crate::identity::callers::{Carrier, VerifiedCredential};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::web::{RequestInfo, cookies, headers, is_grpc};
@@ -33,7 +33,7 @@ use crate::policy::Permit;
 const QUICK: Duration = Duration::from_secs(1);
 
 pub struct Proxy {
-    pub(super) config: Arc<Config>,
+    pub(super) config: Arc<Routing>,
     /// By upstream.
     pub(super) pools: Vec<Arc<Pool>>,
     /// Whether some upstream wants the capitals of a client's header names.
@@ -48,12 +48,17 @@ pub struct Payload {
 }
 
 impl Proxy {
-    pub fn new(config: &Arc<Config>, adapters: Vec<Arc<dyn HeaderAdapter>>, old: Option<&Self>) -> Self {
+    pub fn new(
+        config: &Arc<Routing>,
+        workers: usize,
+        adapters: Vec<Arc<dyn HeaderAdapter>>,
+        old: Option<&Self>,
+    ) -> Self {
         let earlier = old.iter().flat_map(|old| &old.pools);
         let earlier: HashMap<_, _> = earlier.map(|pool| (pool.upstream.name.as_str(), pool)).collect();
         let pool = |upstream: &Upstream| match earlier.get(upstream.name.as_str()).copied() {
             Some(pool) if pool.upstream == *upstream => pool.clone(),
-            old => Arc::new(Pool::new(upstream, config.workers, old.map(Arc::as_ref))),
+            old => Arc::new(Pool::new(upstream, workers, old.map(Arc::as_ref))),
         };
         Self {
             config: config.clone(),

@@ -4,7 +4,7 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::sink::HeaderSink;
-use crate::config::Config;
+use crate::config::Routing;
 use crate::platform::web::headers;
 
 /// The head of a request to a backend. It is built anew for each try.
@@ -57,7 +57,7 @@ pub trait Head {
 }
 
 /// Whether a backend would take this header as coming from a gateway.
-pub(super) fn is_spoofable(name: &HeaderName, config: &Config) -> bool {
+pub(super) fn is_spoofable(name: &HeaderName, config: &Routing) -> bool {
     headers::is_trusted(name)
         || config.own_headers.iter().any(|header| headers::same_name(header.as_ref(), name.as_ref()))
 }

@@ -13,7 +13,7 @@ use super::head::Head;
 use super::passing::Passing;
 use super::private::{PrivateConnections, Sender};
 use super::sink::HeaderSink;
-use crate::config::{Config, Upstream};
+use crate::config::{Routing, Upstream};
 use crate::identity::authority::Signer;
 use crate::identity::callers::{Carrier, VerifiedCredential};
 use crate::platform::base::refusal::{Reason, Refusal};
@@ -44,7 +44,7 @@ pub trait HeaderAdapter: Send + Sync {
 pub struct Outbound<'a> {
     adapters: &'a [Arc<dyn HeaderAdapter>],
     permit: Permit<'a>,
-    config: &'a Config,
+    config: &'a Routing,
     pub upstream: &'a Upstream,
     pub target: &'a Target,
     headers: &'a HeaderMap,
@@ -72,7 +72,7 @@ impl<'a> Outbound<'a> {
     #[inline]
     pub(super) fn new(
         permit: Permit<'a>,
-        config: &'a Config,
+        config: &'a Routing,
         adapters: &'a [Arc<dyn HeaderAdapter>],
         request: RequestInfo<'a>,
         credential: Option<(Carrier, &'a VerifiedCredential)>,

@@ -5,14 +5,14 @@ use http::{HeaderName, HeaderValue};
 
 use super::connection_auth::has_connection_scheme;
 use super::head::is_spoofable;
-use crate::config::Config;
+use crate::config::Routing;
 use crate::identity::callers::{Carrier, VerifiedCredential, holds_app_token, holds_own_secret};
 use crate::platform::web::headers::{self, X_API_KEY};
 use crate::platform::web::is_method_override;
 use crate::policy::{AuthMethod, FixedHeaders, Route};
 
 pub struct Passing<'a> {
-    pub config: &'a Config,
+    pub config: &'a Routing,
     pub route: &'a Route,
     /// The upstream's and the route's.
     pub fixed: [&'a FixedHeaders; 2],

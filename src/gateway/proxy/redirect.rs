@@ -5,11 +5,11 @@ use http::{Method, Response};
 use url::{Position, Url};
 
 use super::outbound::Outbound;
-use crate::config::Config;
+use crate::config::Routing;
 use crate::config::parser::checker::is_loopback;
 use crate::platform::web::headers;
 
-pub(super) fn rewrite<B>(response: &mut Response<B>, outbound: &Outbound<'_>, config: &Config) {
+pub(super) fn rewrite<B>(response: &mut Response<B>, outbound: &Outbound<'_>, config: &Routing) {
     let has_location = matches!(response.status().as_u16(), 201 | 202 | 300..400);
     for (name, value) in response.headers_mut() {
         let is_refresh = name == REFRESH;
@@ -31,7 +31,7 @@ fn refresh_address(text: &str) -> &str {
 }
 
 /// `None` if it is to stay as it is.
-fn public_address(location: &str, outbound: &Outbound<'_>, config: &Config) -> Option<String> {
+fn public_address(location: &str, outbound: &Outbound<'_>, config: &Routing) -> Option<String> {
     if location.starts_with('/') && !location.starts_with("//") && !location.starts_with("/\\") {
         return Some(format!("{}{location}", missing_prefix(location, outbound, config)?));
     }
@@ -80,7 +80,7 @@ fn public_address(location: &str, outbound: &Outbound<'_>, config: &Config) -> O
 }
 
 /// The prefix that the route strips, unless the backend has added it, or means a path of Doorward's or of another route.
-fn missing_prefix<'a>(rest: &str, outbound: &Outbound<'a>, config: &Config) -> Option<&'a str> {
+fn missing_prefix<'a>(rest: &str, outbound: &Outbound<'a>, config: &Routing) -> Option<&'a str> {
     let ((prefix, _), path) = (outbound.route().strip_prefix.as_ref()?, rest.split(['?', '#']).next()?);
     if outbound.is_mcp {
         return ServerPrefix::of(outbound)?.is_missing_from(path).then_some(prefix);

@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use super::content::{Arriving, Content};
 use super::head::is_spoofable;
 use super::stream::{BoxError, Guard, Polled};
-use crate::config::Config;
+use crate::config::Routing;
 use crate::platform::web::headers;
 
 /// A client's body on its way to a backend.
@@ -28,7 +28,7 @@ pub(super) enum Upload {
 
 pub(super) struct Uploading {
     arriving: Box<Arriving>,
-    config: Arc<Config>,
+    config: Arc<Routing>,
     configured_names: Vec<http::HeaderName>,
     /// A backend may answer early and go on reading, so the answer's guard alone would not stop an upload.
     guard: Shared<Guard>,
@@ -55,7 +55,7 @@ impl Upload {
 
     pub fn new(
         body: Content,
-        config: &Arc<Config>,
+        config: &Arc<Routing>,
         configured_names: impl FnOnce() -> Vec<http::HeaderName>,
         make_guard: impl FnOnce() -> Shared<Guard>,
     ) -> (Self, Option<oneshot::Receiver<()>>) {

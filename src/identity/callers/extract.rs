@@ -5,8 +5,7 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::config::Config;
-use crate::config::Issuer;
+use crate::config::{Issuer, Routing, Settings};
 use crate::identity::authority::ACCESS_AUDIENCE;
 use crate::identity::credentials::Issued;
 use crate::platform::base::refusal::{Reason, Refusal};
@@ -64,7 +63,7 @@ impl Credential {
     pub fn find(
         headers: &HeaderMap,
         target: &Target,
-        config: &Config,
+        config: &Routing,
         sources: CredentialPlaces<'_>,
     ) -> Result<Option<Self>, Refusal> {
         let presented = |carrier, secret: &[u8]| Self::presented(carrier, secret, config);
@@ -96,7 +95,7 @@ impl Credential {
         }
     }
 
-    pub fn presented(carrier: Carrier, secret: &[u8], config: &Config) -> Self {
+    pub fn presented(carrier: Carrier, secret: &[u8], config: &Settings) -> Self {
         let kind = match secret {
             _ if config.is_token(secret) => CredentialForm::Token,
             _ if is_oauth_token(secret) => CredentialForm::OAuth,
@@ -106,7 +105,7 @@ impl Credential {
     }
 
     /// `None` for a value that cannot be meant for Doorward, and so is the backend's. As a rule, any `Bearer` could be.
-    fn in_authorization(value: &[u8], config: &Config) -> Option<Self> {
+    fn in_authorization(value: &[u8], config: &Settings) -> Option<Self> {
         let (scheme, rest) = value.split_at(value.iter().position(u8::is_ascii_whitespace).unwrap_or(value.len()));
         let is = |name: &str| scheme.eq_ignore_ascii_case(name.as_bytes());
         let rest = rest.trim_ascii();
@@ -183,7 +182,7 @@ fn has_word(value: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> bool {
 }
 
 /// Whether a secret of Doorward's is anywhere in an `Authorization` value, even where it counts for nothing.
-pub fn holds_own_secret(value: &[u8], config: &Config) -> bool {
+pub fn holds_own_secret(value: &[u8], config: &Settings) -> bool {
     has_word(value, |word| names_doorward(word, config) || crate::identity::session::is_refresh_token(word))
 }
 
@@ -196,7 +195,7 @@ pub fn holds_app_token(value: &[u8]) -> bool {
 
 /// Whether it has the whole form of a token of ours, or is a JWT for Doorward. A backend's own password may start as a
 /// token does.
-fn names_doorward(secret: &[u8], config: &Config) -> bool {
+fn names_doorward(secret: &[u8], config: &Settings) -> bool {
     let Ok(text) = str::from_utf8(secret) else { return false };
     let is_token = config.token_prefixes.iter().any(|prefix| text.strip_prefix(prefix).is_some_and(keys::is_secret));
     is_token

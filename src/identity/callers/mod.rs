@@ -22,7 +22,7 @@ pub use issuers::Issuers;
 pub use signature::has_signature;
 pub use verified::{CredentialSource, ProviderTokens, VerifiedCredential};
 
-use crate::config::{Config, Version};
+use crate::config::{Routing, Version};
 use crate::identity::authority::{ACCESS_AUDIENCE, Authority, UserKey, invalid_token};
 use crate::identity::changes::Changes;
 use crate::identity::credentials::{Account, Kind, Limits, Lineage, Maker, Provenance};
@@ -40,7 +40,7 @@ use crate::platform::telemetry::metrics;
 const TOUCH_RETRY: Duration = Duration::from_secs(10);
 
 pub struct Credentials {
-    config: Arc<Config>,
+    config: Arc<Routing>,
     records: Arc<Records>,
     authority: Arc<Authority>,
     sessions: Arc<Sessions>,
@@ -58,7 +58,7 @@ impl Credentials {
         Self {
             issuers: Issuers::new(changes.config.settings.clone()),
             versions: changes.config.versions(),
-            config: changes.config.clone(),
+            config: changes.config.routing.clone(),
             records: changes.records.clone(),
             authority: changes.authority.clone(),
             sessions: changes.sessions.clone(),

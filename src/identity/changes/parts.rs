@@ -32,7 +32,15 @@ pub struct Parts {
 impl Parts {
     pub fn assemble(self, memory: Arc<SessionsMemory>) -> (Arc<Changes>, SessionStarter) {
         let Self { config, records, audit, authority, background, .. } = self.clone();
-        let starter = Sessions::start_up(config, records, audit, authority, background, memory, Box::new(self.clone()));
+        let starter = Sessions::start_up(
+            config.routing.clone(),
+            records,
+            audit,
+            authority,
+            background,
+            memory,
+            Box::new(self.clone()),
+        );
         (self.with(starter.sessions()), starter)
     }
 

@@ -22,7 +22,7 @@ pub use metadata_documents::is_document_url;
 pub use registration::{ClientMetadata, Registration};
 pub use request::{AuthorizationRequest, Target, one_resource, unknown_resource};
 
-use crate::config::Config;
+use crate::config::Routing;
 pub use crate::config::{OPENID_SCOPES, PROFILE_CLAIMS};
 use crate::identity::authority::Authority;
 use crate::identity::session::Sessions;
@@ -30,7 +30,7 @@ use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::store::Records;
 
 pub struct OAuthServer {
-    config: Arc<Config>,
+    config: Arc<Routing>,
     records: Arc<Records>,
     authority: Arc<Authority>,
     sessions: Arc<Sessions>,
@@ -39,7 +39,7 @@ pub struct OAuthServer {
 
 impl OAuthServer {
     pub fn new(
-        config: Arc<Config>,
+        config: Arc<Routing>,
         records: Arc<Records>,
         authority: Arc<Authority>,
         sessions: Arc<Sessions>,

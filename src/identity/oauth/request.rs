@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::{OAuthClient, OAuthError, OPENID_SCOPES};
-use crate::config::Config;
+use crate::config::Routing;
 use crate::identity::session::AppGrant;
 use crate::platform::base::refusal::{Demand, Reason, Refusal, Requirement};
 use crate::platform::keys;
@@ -150,7 +150,7 @@ impl AuthorizationRequest {
     pub fn target<'a>(
         &self,
         client: &OAuthClient<'a>,
-        config: &'a Config,
+        config: &'a Routing,
         host: &str,
     ) -> Result<Option<Target<'a>>, OAuthError> {
         // Some clients send every server an `audience`.
@@ -175,7 +175,7 @@ impl AuthorizationRequest {
         client: &OAuthClient<'_>,
         target: Option<Target<'_>>,
         user: &Caller,
-        config: &Config,
+        config: &Routing,
     ) -> Result<AppGrant, Refusal> {
         let is_asked = |name: &&str| words(&self.scope).any(|word| word == *name);
         let mut names: Vec<_> =
@@ -202,7 +202,7 @@ impl AuthorizationRequest {
 
     /// With none named, the token may do at its API all that its user may. It may name the scopes of another API, for
     /// what its own backend does there on the user's behalf.
-    fn api_scopes(&self, user: &Caller, config: &Config) -> Vec<&str> {
+    fn api_scopes(&self, user: &Caller, config: &Routing) -> Vec<&str> {
         let is_openid = |word: &str| OPENID_SCOPES.contains(&word) || ["address", "phone"].contains(&word);
         let mut asked: Vec<_> = words(&self.scope).filter(|word| !is_openid(word)).collect();
         if asked.is_empty() {
@@ -221,7 +221,7 @@ impl AuthorizationRequest {
     }
 
     /// Many clients ask for scopes of their own making, or for none. They are offered all.
-    fn scopes_for<'a>(&self, resource: &Resource, user: &Caller, config: &'a Config) -> Result<Vec<&'a str>, Refusal> {
+    fn scopes_for<'a>(&self, resource: &Resource, user: &Caller, config: &'a Routing) -> Result<Vec<&'a str>, Refusal> {
         let asked: Vec<_> = words(&self.scope).filter_map(|word| Scope::try_from(word.to_owned()).ok()).collect();
         let is_asked = |name: &str| asked.iter().any(|scope| scope.allows(name, false));
         let routes = || config.routes_of(resource);

@@ -32,7 +32,7 @@ pub use record::{Alias, Session, SessionId, SessionRecord};
 pub use start::{Derived, NewSession, SessionStarter};
 pub use terminal::{MAX_NAME, TerminalGrant};
 
-use crate::config::{Config, Settings};
+use crate::config::{Routing, Settings};
 use crate::identity::authority::{Authority, Jwt, UserKey};
 use crate::identity::credentials::{Kind, Maker, Standing, Wanted};
 use crate::platform::audit::{Audit, Event};
@@ -50,7 +50,7 @@ const BY_PROVIDER_SID: Index = Index("provider-sessions");
 pub struct Sessions {
     this: Weak<Self>,
     audit: Arc<Audit>,
-    config: Arc<Config>,
+    config: Arc<Routing>,
     records: Arc<Records>,
     authority: Arc<Authority>,
     background: Background,
@@ -81,7 +81,7 @@ impl SessionsMemory {
 impl Sessions {
     /// They come with the only means of starting one, which is for the sign-in.
     pub(super) fn start_up(
-        config: Arc<Config>,
+        config: Arc<Routing>,
         records: Arc<Records>,
         audit: Arc<Audit>,
         authority: Arc<Authority>,

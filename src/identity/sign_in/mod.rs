@@ -19,7 +19,7 @@ pub use password::PasswordWish;
 pub use pending::{PendingSignIn, StoredReturn};
 pub use second_factor::{FactorAnswer, Unfinished, WaitingSignIn};
 
-use crate::config::{Config, Profile};
+use crate::config::{Profile, Routing};
 use crate::identity::authority::PasskeyAnswer;
 use crate::identity::authority::{Authority, LinkProof, SessionOwner, Subject, UserKey};
 use crate::identity::changes::Changes;
@@ -126,7 +126,7 @@ pub trait ProfileProbe: Send + Sync {
 }
 
 pub struct SignIn {
-    config: Arc<Config>,
+    config: Arc<Routing>,
     records: Arc<Records>,
     audit: Arc<Audit>,
     authority: Arc<Authority>,
@@ -139,7 +139,7 @@ pub struct SignIn {
 impl SignIn {
     pub fn new(changes: Arc<Changes>, starter: SessionStarter, backends: Arc<dyn ProfileProbe>) -> Self {
         Self {
-            config: changes.config.clone(),
+            config: changes.config.routing.clone(),
             records: changes.records.clone(),
             audit: changes.audit.clone(),
             authority: changes.authority.clone(),

@@ -10,8 +10,9 @@ use lettre::Message;
 use lettre::message::header::ContentType;
 use tokio::sync::Semaphore;
 
-use crate::config::Config;
+use crate::config::Smtp;
 use crate::platform::base::background::Background;
+use crate::platform::web::Site;
 
 const AT_ONCE: usize = 4;
 const MAX_WAITING: usize = 1000;
@@ -48,9 +49,7 @@ pub enum Email<'a> {
 }
 
 impl Email<'_> {
-    fn subject_and_text(&self, config: &Config) -> (String, String) {
-        let site = &config.site;
-        let name = &config.site.name;
+    fn subject_and_text(&self, Sender { name, origin, base_url }: &Sender) -> (String, String) {
         const IGNORE: &str = "If that was not you, ignore this email.";
         match self {
             Self::Reset { username, link } => (
@@ -67,7 +66,7 @@ impl Email<'_> {
             ),
             Self::Welcome { username } => (
                 format!("Welcome to {name}"),
-                format!("Your account is ready. Sign in with the username {username} at:\n\n{}/", site.origin),
+                format!("Your account is ready. Sign in with the username {username} at:\n\n{origin}/"),
             ),
             Self::Verification { username, link } => (
                 format!("Confirm your email for {name}"),
@@ -84,23 +83,29 @@ impl Email<'_> {
             Self::AlreadyRegistered { username } => (
                 format!("You already have a {name} account"),
                 format!(
-                    "Someone tried to register with this address, which belongs to {username}. To reset its password:\n\n{}\n\n{IGNORE}",
-                    site.url("/password/forgot")
+                    "Someone tried to register with this address, which belongs to {username}. To reset its password:\n\n{base_url}/password/forgot\n\n{IGNORE}"
                 ),
             ),
             Self::NameTaken { username } => (
                 format!("Choose another username for {name}"),
                 format!(
-                    "Someone registered the username {username} with this address, but it is taken. Try another:\n\n{}\n\n{IGNORE}",
-                    site.url("/register")
+                    "Someone registered the username {username} with this address, but it is taken. Try another:\n\n{base_url}/register\n\n{IGNORE}"
                 ),
             ),
         }
     }
 }
 
+/// The site, as emails name it.
+struct Sender {
+    name: String,
+    origin: String,
+    base_url: String,
+}
+
 pub struct Mailer {
-    config: Arc<Config>,
+    smtp: Option<Arc<Smtp>>,
+    sender: Sender,
     background: Background,
     sending: Arc<Semaphore>,
     waiting: Arc<Semaphore>,
@@ -108,9 +113,10 @@ pub struct Mailer {
 
 impl Mailer {
     /// The emails that `old` is still sending count against its limits too.
-    pub fn new(config: Arc<Config>, background: Background, old: Option<&Self>) -> Self {
+    pub fn new(smtp: Option<Arc<Smtp>>, site: &Site, background: Background, old: Option<&Self>) -> Self {
         Self {
-            config,
+            smtp,
+            sender: Sender { name: site.name.clone(), origin: site.origin.clone(), base_url: site.url("") },
             background,
             sending: old.map_or_else(|| Arc::new(Semaphore::new(AT_ONCE)), |old| old.sending.clone()),
             waiting: old.map_or_else(|| Arc::new(Semaphore::new(MAX_WAITING)), |old| old.waiting.clone()),
@@ -134,13 +140,14 @@ impl Mailer {
         message: &Email<'_>,
         retries: &'static [Duration],
     ) -> impl Future<Output = bool> + Send + use<> {
-        let (subject, text) = message.subject_and_text(&self.config);
-        let config = self.config.clone();
+        let (subject, text) = message.subject_and_text(&self.sender);
+        let smtp = self.smtp.clone();
+        let origin = self.sender.origin.clone();
         let to = to.to_owned();
         let sending = self.sending.clone();
         let place = self.waiting.clone().try_acquire_owned();
         async move {
-            let Some(smtp) = &config.smtp else { return false };
+            let Some(smtp) = &smtp else { return false };
             let attempt = || async {
                 place.as_ref().map_err(|_| "too many emails are waiting")?;
                 let message = Message::builder()
@@ -155,7 +162,7 @@ impl Mailer {
                 let message = message.map_err(|error| error.to_string())?;
                 // Someone is waiting for one that has no retries, so it does not queue behind the others.
                 let _turn = if retries.is_empty() { None } else { Some(sending.acquire().await) };
-                smtp::send(smtp, &config.site.origin, Some(message)).await
+                smtp::send(smtp, &origin, Some(message)).await
             };
             let sent = attempt.retry(retries.iter().copied()).when(|_| place.is_ok()).await;
             sent.inspect_err(|reason| tracing::error!(subject, reason, "an email could not be sent; check `[smtp]`"))

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::device::DEVICE_GRANT;
 use super::require_on;
-use crate::config::Config;
+use crate::config::{Config, Routing};
 use crate::identity::authority::Authority;
 use crate::identity::oauth::{OPENID_SCOPES, PROFILE_CLAIMS};
 use crate::platform::base::refusal::Reason;
@@ -101,7 +101,9 @@ pub async fn openid(call: Call, authority: Use<Authority>) -> Answer {
 }
 
 fn metadata(call: &Call, authority: &Authority, issuer: String) -> Value {
-    let (Config { api, oauth, site, .. }, base) = (&*call.config, super::device::base(call));
+    let Routing { oauth, site, .. } = &*call.config.routing;
+    let api = &call.config.api;
+    let base = super::device::base(call);
     let grants = [
         (api.device_flow, DEVICE_GRANT),
         (true, "refresh_token"),

@@ -75,8 +75,17 @@ async fn an_apps_file_has_a_schema_of_its_own() {
         (app, ""),
         ("roles.editor = ['*']", "'roles' was unexpected"),
         ("[[routes]]\nname = 'a'", "\"host\" is a required"),
-        ("[[routes]]\nhost = 'a'\nprofiles = ['a']", "'profiles' was unexpected"),
+        ("[[routes]]\nhost = 'a'\nname = 'a'\nprofiles = ['a']", "'profiles' was unexpected"),
         ("clients.a = { redirect_uris = [], secret = { env = 'A' } }", "'env' was unexpected"),
+        ("[[routes]]\nhost = 'a'", "'oneOf'"),
+        ("[[routes]]\nhost = 'a'\nname = 'a'\nupstream = 'a'", "'oneOf'"),
+        ("clients.a = { redirect_uris = ['https://a/'], consent = false }", "true was expected"),
+        ("clients.a = { redirect_uris = ['https://a/'], consent = true, secret.file = './a/..b' }", ""),
+        ("clients.a = { redirect_uris = ['https://a/'], secret.file = 'a/../../b' }", "is not allowed"),
+        ("upstreams.a = { servers = ['https://a', 'h2c://b'], ca = 'ca.pem' }", ""),
+        ("upstreams.a = { servers = 'https://a', ca = '/etc/ca.pem' }", "is not allowed"),
+        ("upstreams.a.servers = 'unix:/a'", "is not allowed"),
+        ("upstreams.a.servers = ['http://a', 'unix:/a']", "is not allowed"),
     ];
     assert_verdicts(&["--app"], &cases).await;
 }

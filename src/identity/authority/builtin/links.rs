@@ -83,7 +83,7 @@ impl Record for LinksUntil {
 
 fn address_of(link: &PasswordLink, sealer: &Sealer, config: &Settings) -> Result<String, Refusal> {
     let purpose = if link.maker.as_ref().is_some_and(|maker| !maker.is_admin) { DELEGATED } else { RESET };
-    Ok(config.link(&format!("/password/reset?token={}", sealer.seal_text(purpose, link)?)))
+    Ok(format!("{}/password/reset?token={}", config.base_url, sealer.seal_text(purpose, link)?))
 }
 
 /// Needs no store, so it works while a running Doorward holds the embedded one.

@@ -53,7 +53,7 @@ impl Users {
         }
         let until = now.max(self.records.replaced_at().await?) + LINK_LIFE;
         let token = self.records.sealer().seal_text(PURPOSE, &until)?;
-        Ok(FirstAdmin::ByLink(self.config.link(&format!("/setup?token={token}"))))
+        Ok(FirstAdmin::ByLink(format!("{}/setup?token={token}", self.config.base_url)))
     }
 
     /// Fails, so as to be tried again, until the admin who was claimed exists.

@@ -82,7 +82,10 @@ impl Users {
             let token = self.records.sealer().seal_text(REGISTER, &registration)?;
             mailer.post(
                 email,
-                &Email::Verification { username, link: &self.config.link(&format!("/register/confirm?token={token}")) },
+                &Email::Verification {
+                    username,
+                    link: &format!("{}/register/confirm?token={token}", self.config.base_url),
+                },
             );
         }
         Ok(())
