@@ -3,7 +3,7 @@
 use clap::Args;
 use http::Uri;
 
-use crate::config::Config;
+use crate::config::{Config, Issuer};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::refusal::Requirement;
 use crate::platform::base::time::Time;
@@ -29,6 +29,9 @@ pub struct ExplainArgs {
     /// Makes the credential a bearer JWT
     #[arg(long, conflicts_with = "scopes")]
     jwt: bool,
+    /// Makes the credential a bearer JWT of this issuer. With --jwt alone, the prefix of --user chooses the issuer
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["scopes", "profile", "factor", "from"])]
+    issuer: Option<String>,
     /// The profile that the session has
     #[arg(long, conflicts_with_all = ["scopes", "jwt"])]
     profile: Option<String>,
@@ -85,10 +88,11 @@ impl ExplainArgs {
         if self.from.is_some() {
             return Ok(Some(Caller { method: AuthMethod::Network, address: self.from, ..Caller::default() }));
         }
+        let is_jwt = self.jwt || self.issuer.is_some();
         if self.user.is_none()
             && self.roles.is_empty()
             && self.scopes.is_empty()
-            && !self.jwt
+            && !is_jwt
             && self.profile.is_none()
             && self.factor.is_none()
         {
@@ -101,14 +105,21 @@ impl ExplainArgs {
             ));
         }
         let scopes: Vec<_> = self.scopes.iter().cloned().map(Scope::try_from).collect::<Result<_, _>>()?;
-        let (method, scopes) = match (self.jwt, scopes.is_empty()) {
+        let (method, scopes) = match (is_jwt, scopes.is_empty()) {
             (true, _) => (AuthMethod::Jwt, None),
             (false, true) => (AuthMethod::Session, None),
             (false, false) => (AuthMethod::Token, Some(scopes)),
         };
         let user = self.user.clone().unwrap_or("someone".into());
         let identity = Identity { subject: user.clone(), claims: Default::default() };
-        let admitted = Admitted { user, roles: self.roles.clone(), forwarded_groups: Vec::new() };
+        let mut admitted = Admitted { user, roles: self.roles.clone(), forwarded_groups: Vec::new() };
+        let issuer = self.issuer(config)?;
+        if let Some(issuer) = issuer {
+            let prefix = &issuer.admission.user_prefix;
+            let subject = identity.subject.strip_prefix(prefix).unwrap_or(&identity.subject);
+            admitted.user = format!("{prefix}{subject}");
+            admitted.roles.extend(issuer.roles_of(subject));
+        }
         let at = now - self.age;
         let assurance = self
             .factor
@@ -118,7 +129,8 @@ impl ExplainArgs {
         let profile = self.profile.clone();
         let mut caller =
             Caller { method, scopes, profile, authenticated_at, assurance, ..config.caller(&identity, admitted) };
-        caller.owes_second_factor = !self.jwt && config.second_factor.is_owed_by(&caller);
+        caller.delegation = issuer.and_then(Issuer::delegation);
+        caller.owes_second_factor = !is_jwt && config.second_factor.is_owed_by(&caller);
         if let Some(name) = &self.profile {
             config
                 .profile(name)
@@ -127,6 +139,24 @@ impl ExplainArgs {
                 .map_err(|refusal| refusal.to_string())?;
         }
         Ok(Some(caller))
+    }
+
+    fn issuer<'a>(&self, config: &'a Config) -> Result<Option<&'a Issuer>, String> {
+        let could_be = |issuer: &&Issuer| match (&self.issuer, &self.user) {
+            (Some(name), _) => issuer.name() == name,
+            (None, Some(user)) => self.jwt && user.starts_with(&issuer.admission.user_prefix),
+            (None, None) => self.jwt,
+        };
+        let found: Vec<_> = config.issuers.iter().filter(could_be).collect();
+        let names = || config.issuers.iter().map(Issuer::name).collect::<Vec<_>>().join(", ");
+        match (&found[..], &self.issuer) {
+            ([], Some(name)) => Err(format!("there is no issuer {name:?}; there are: {}", names())),
+            ([only], _) => Ok(Some(only)),
+            _ if found.iter().any(|issuer| issuer.delegation().is_some()) => {
+                Err(format!("the answer depends on the JWT's issuer; add --issuer with one of: {}", names()))
+            }
+            _ => Ok(None),
+        }
     }
 }
 

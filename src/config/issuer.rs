@@ -1,14 +1,14 @@
 //! Checks `[issuers]`: those whose bearer JWTs are accepted.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
-use super::Version;
+use super::{Config, Version};
 use crate::config::parser::{
     AdmissionKeys, CaKey, ClaimKeys, Diagnostic, KeyGroup, OneOrMany, SecretSource, Section, checker, keys_of, table_of,
 };
@@ -16,9 +16,8 @@ use crate::identity::providers::Discovery;
 use crate::platform::keys::Algorithm;
 use crate::platform::keys::{Jwks, MIN_SECRET_LENGTH, PublicKey};
 use crate::platform::web::Site;
-use crate::platform::web::client::HttpClient;
-use crate::policy::Admission;
-use crate::policy::{ClaimRules, Glob};
+use crate::platform::web::client::{HttpClient, ServerToken};
+use crate::policy::{Admission, ClaimRules, Delegation, Glob};
 
 const KEYS: &[KeyGroup] =
     &[Settings::json_schema, CaKey::json_schema, AdmissionKeys::json_schema, ClaimKeys::json_schema];
@@ -37,6 +36,9 @@ struct Settings {
     discovery_url: Option<String>,
     /// A shared secret of 32 characters or more, in place of discovery.
     secret: Option<SecretSource>,
+    /// A bearer token to send for discovery and keys. It goes only to the server in `jwks_url`, `discovery_url` or else
+    /// `issuer`. Its file may be rotated.
+    token: Option<SecretSource>,
     /// The algorithms to accept; by default all that fit the key.
     algorithms: Option<Vec<Algorithm>>,
     /// Also accepts ID tokens. Any app that receives one with this audience can then act as its user.
@@ -45,6 +47,8 @@ struct Settings {
     /// Each role and the subjects that get it, with `*` as a wildcard.
     #[serde(default)]
     subject_roles: BTreeMap<String, Vec<Glob>>,
+    /// Its JWTs open only these upstreams, or forward-auth routes by their `name`. By default they open all.
+    upstreams: Option<Vec<String>>,
 }
 
 impl JsonSchema for Issuer {
@@ -71,7 +75,26 @@ pub struct Issuer {
     /// Whether its ID tokens are credentials too.
     pub id_tokens: bool,
     /// Each role, and the subjects that get it.
-    pub subject_roles: BTreeMap<String, Vec<Glob>>,
+    subject_roles: BTreeMap<String, Vec<Glob>>,
+    upstreams: Option<Arc<[String]>>,
+}
+
+impl Issuer {
+    pub fn name(&self) -> &str {
+        self.admission.section.trim_start_matches("issuers.")
+    }
+
+    /// The roles that `subject_roles` gives.
+    pub fn roles_of(&self, subject: &str) -> impl Iterator<Item = String> {
+        let fitting = self.subject_roles.iter().filter(|(_, patterns)| patterns.iter().any(|it| it.matches(subject)));
+        fitting.map(|(role, _)| role.clone())
+    }
+
+    /// What its JWTs are limited to.
+    pub fn delegation(&self) -> Option<Box<Delegation>> {
+        let upstreams = Some(self.upstreams.clone()?);
+        Some(Box::new(Delegation { upstreams, ..Delegation::new(self.name().into(), None) }))
+    }
 }
 
 pub enum IssuerKeys {
@@ -88,7 +111,9 @@ pub(super) fn check(section: &mut Section<'_>, site: &Site, earlier: &[Issuer]) 
         return Err(section.error("issuer", cause, "write the `iss` of the tokens to accept"));
     }
     let keys = keys(section, &settings)?;
-    let Settings { issuer, audience: OneOrMany(audiences), algorithms, id_tokens, subject_roles, .. } = settings;
+    let token = token(section, &settings, &keys)?;
+    let Settings { issuer, audience: OneOrMany(audiences), algorithms, id_tokens, subject_roles, upstreams, .. } =
+        settings;
     if let (IssuerKeys::Fixed(key), Some(algorithms)) = (&keys, &algorithms)
         && key.clone().only(algorithms).is_none()
         && !section.checker.stand_ins.borrow().contains(&section.key("public_key"))
@@ -109,7 +134,16 @@ pub(super) fn check(section: &mut Section<'_>, site: &Site, earlier: &[Issuer]) 
     for role in subject_roles.keys() {
         checker::role(&section.key(&format!("subject_roles.{role}")), role, section.roles)?;
     }
-    let http = section.http_client()?;
+    if upstreams.as_ref().is_some_and(Vec::is_empty) {
+        return Err(section.error("upstreams", "an empty list could mean all or none", "fill it, or remove the key"));
+    }
+    upstreams.iter().flatten().try_for_each(|name| checker::name(&section.key("upstreams"), name))?;
+    if upstreams.is_none() {
+        let cause = "a JWT that is meant for one API also opens all the others";
+        section.checker.advice.push(section.error("upstreams", cause, "list those that its JWTs are for"));
+    }
+    let mut http = section.http_client()?;
+    http.token = token;
     Ok(Issuer {
         issuer,
         version: Version::default(),
@@ -121,7 +155,48 @@ pub(super) fn check(section: &mut Section<'_>, site: &Site, earlier: &[Issuer]) 
         claim_rules,
         id_tokens,
         subject_roles,
+        upstreams: upstreams.map(Into::into),
     })
+}
+
+/// Runs once the included files are in. One of those may come and go, and must not take the main file down with it.
+pub(super) fn check_upstreams(config: &Config) -> Result<Vec<Diagnostic>, Diagnostic> {
+    let mut warnings = Vec::new();
+    if config.issuers.iter().all(|issuer| issuer.upstreams.is_none()) {
+        return Ok(warnings);
+    }
+    let upstreams = config.upstreams.iter().map(|upstream| upstream.name.as_str());
+    let known: BTreeSet<_> = upstreams.chain(config.routes.all().iter().map(|route| route.name())).collect();
+    for issuer in &config.issuers {
+        let key = format!("{}.upstreams", issuer.admission.section);
+        for name in issuer.upstreams.iter().flat_map(|names| names.iter()).filter(|name| !known.contains(name.as_str()))
+        {
+            if !config.included.is_on() {
+                return Err(Diagnostic::unknown(key, "upstream", name, known.into_iter()));
+            }
+            let cause = format!("no file has the upstream {name:?}, so any included file can take that name");
+            warnings.push(Diagnostic::new(&key, cause, "remove it, unless its file is still to come"));
+        }
+    }
+    Ok(warnings)
+}
+
+fn token(section: &Section<'_>, settings: &Settings, keys: &IssuerKeys) -> Result<Option<ServerToken>, Diagnostic> {
+    let Some(source) = &settings.token else { return Ok(None) };
+    if matches!(keys, IssuerKeys::Fixed(_)) {
+        return Err(section.error("token", "with `public_key` or `secret`, nothing is fetched", "remove it"));
+    }
+    let address = settings.jwks_url.as_ref().or(settings.discovery_url.as_ref()).unwrap_or(&settings.issuer);
+    let server = checker::web_url(&section.key("token"), address)?;
+    if server.scheme() != "https" && !checker::is_loopback(&server) {
+        return Err(section.error("token", format!("it would go to {server} in the clear"), "use https"));
+    }
+    let token = section.checker.live_secret(&section.key("token"), source.clone())?;
+    if !token.current().expose_secret().trim().bytes().all(|byte| byte.is_ascii_graphic()) {
+        let fix = "give the token alone, on one line and without `Bearer`";
+        return Err(section.error("token", "it has a space or another character that no token has", fix));
+    }
+    Ok(Some(ServerToken { server, read: Box::new(move || token.read_again()) }))
 }
 
 fn keys(section: &mut Section<'_>, settings: &Settings) -> Result<IssuerKeys, Diagnostic> {

@@ -71,6 +71,8 @@ impl Config {
         config.advice = take(&mut checker.advice);
         config.advice.extend(advise_limits(&config.routing.upstreams).filter(|_| path.is_some()));
         include::add_to(&mut config, &patterns, flags, running).map_err(&locate)?;
+        let unknown_upstreams = super::issuer::check_upstreams(&config).map_err(&locate)?;
+        config.warnings.extend(unknown_upstreams);
         config.warnings = take(&mut config.warnings).into_iter().map(locate).collect();
         config.parsed = blocks.into_parsed();
         Ok(config)

@@ -208,7 +208,7 @@ impl ForwardAuthRequest {
         let pass = Pass { permit, presented: result.presented, now };
         if let Some(who) = pass.who() {
             if !is_known {
-                if who.caller.delegation.is_some() {
+                if who.caller.delegation.as_ref().is_some_and(|delegation| delegation.upstreams.is_none()) {
                     return Err(Refusal::other_audience());
                 }
                 // Nor is the method; nor the address, unless the config names the header that the ingress sets.

@@ -33,7 +33,8 @@ impl Pass<'_> {
 
     pub fn has_oauth_token(&self) -> bool {
         self.presented.as_ref().is_some_and(|(credential, who)| {
-            credential.kind == CredentialForm::OAuth || who.caller.delegation.is_some()
+            credential.kind == CredentialForm::OAuth
+                || who.caller.delegation.as_ref().is_some_and(|it| it.upstreams.is_none())
         })
     }
 }

@@ -53,7 +53,7 @@ impl Resource {
     }
 }
 
-/// What an OAuth client's token is limited to.
+/// What an OAuth client's token, or an issuer's JWT, is limited to.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Delegation {
     pub client: String,
@@ -62,11 +62,14 @@ pub struct Delegation {
     /// For an exchanged token: the backends that have acted for its user, the latest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub actors: Vec<String>,
+    /// For an issuer's JWT, all that it opens. `client` is then the issuer's name.
+    #[serde(skip)]
+    pub upstreams: Option<std::sync::Arc<[String]>>,
 }
 
 impl Delegation {
     pub fn new(client: String, resource: Option<Resource>) -> Self {
-        Self { client, resource, actors: Vec::new() }
+        Self { client, resource, actors: Vec::new(), upstreams: None }
     }
 
     pub fn is_for_api(&self) -> bool {

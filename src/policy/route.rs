@@ -179,6 +179,11 @@ impl Route {
         RouteId(BuildHasherDefault::<DefaultHasher>::new().hash_one(requests))
     }
 
+    /// That of its upstream, or its own `name`.
+    pub fn name(&self) -> &str {
+        self.implied.0.strip_suffix(":read").unwrap_or_default()
+    }
+
     pub fn is_public(&self) -> bool {
         self.allow.contains(&Allow::Anyone)
     }
@@ -209,8 +214,10 @@ impl Route {
 
     /// False for a token that was issued for something else.
     fn is_meant_by(&self, caller: &Caller) -> bool {
-        let resource = caller.delegation.as_ref().map(|delegation| delegation.resource.as_ref());
-        resource.is_none_or(|resource| resource.is_some_and(|resource| self.is_opened_by(resource)))
+        caller.delegation.as_ref().is_none_or(|delegation| match &delegation.resource {
+            Some(resource) => self.is_opened_by(resource),
+            None => delegation.upstreams.as_ref().is_some_and(|names| names.iter().any(|name| name == self.name())),
+        })
     }
 
     pub fn tools(&self) -> Option<&Tools> {
@@ -287,7 +294,14 @@ impl<'r> Rule<'r> {
             false => Reason::AuthRequired.says("This route needs a credential that the request does not have."),
         })?;
         if !route.is_meant_by(caller) {
-            return Err(Refusal::other_audience());
+            return Err(match caller.delegation.as_ref().filter(|delegation| delegation.upstreams.is_some()) {
+                Some(issuer) => Refusal::other_audience().because(format!(
+                    "`issuers.{}.upstreams` does not list {}",
+                    issuer.client,
+                    route.name()
+                )),
+                None => Refusal::other_audience(),
+            });
         }
         if !route.allows(caller.method) {
             let allowed: Vec<_> = route.allow.iter().map(|allow| allow.as_str()).collect();

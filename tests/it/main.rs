@@ -86,3 +86,4 @@ mod ways_in;
 mod websocket_routes;
 mod wildcard_hosts;
 mod withdrawals;
+mod workloads;

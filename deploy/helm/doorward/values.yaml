@@ -22,6 +22,10 @@ config: ""
 #   wiki: { configMap: wiki-routes, secret: wiki-secrets }
 include: {}
 
+# Gives Doorward's pods the token of their namespace's default service account, for an issuer's `token`.
+# See docs/guides/workloads.md.
+mountServiceAccountToken: false
+
 # More than one needs NATS.
 replicas: 1
 

@@ -51,6 +51,7 @@ pub async fn inspect(
             matched.routes().filter_map(Route::tools).try_for_each(|tools| tools.authorize(&who.caller, tool));
         let server = matched.routes().find_map(|route| route.mcp.as_ref()).map_or("", |mcp| &mcp.resource.server);
         let (kind, client) = match (&who.caller.delegation, &who.caller.token_id) {
+            (Some(delegation), _) if delegation.upstreams.is_some() => ("issuer", delegation.client.as_str()),
             // A terminal chooses its own `client_id`.
             (Some(delegation), _) if who.caller.method == AuthMethod::Jwt => ("terminal", delegation.client.as_str()),
             (Some(delegation), _) => ("client", delegation.client.as_str()),

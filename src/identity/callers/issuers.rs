@@ -74,12 +74,12 @@ impl Issuers {
         issuer.claim_rules.apply(&mut claims, Some(verified.claims()));
         let identity = Identity::new(claims).map_err(invalid_jwt)?;
         let mut admitted = issuer.admission.admit(&identity)?;
-        for (role, subjects) in &issuer.subject_roles {
-            if subjects.iter().any(|pattern| pattern.matches(&identity.subject)) {
-                admitted.roles.push(role.clone());
-            }
-        }
-        let caller = Caller { method: AuthMethod::Jwt, ..self.config.caller(&identity, admitted) };
+        admitted.roles.extend(issuer.roles_of(&identity.subject));
+        let caller = Caller {
+            method: AuthMethod::Jwt,
+            delegation: issuer.delegation(),
+            ..self.config.caller(&identity, admitted)
+        };
         let fresh_until = if matches!(*issuer.keys, IssuerKeys::Fixed(_)) { Time::NEVER } else { now + VERIFY_AGAIN };
         let named = IssuerJwt { user: &caller.user, issuer: &issuer.issuer, subject: &identity.subject, issued_at };
         let stamps = authority.check_named_user(named).await?;

@@ -100,7 +100,7 @@ impl OAuthServer {
         let wanted = Wanted {
             scopes: scopes.clone(),
             until: Some(expires_at),
-            delegation: Some(Delegation { client: client.id.clone(), resource: Some(api.clone()), actors }),
+            delegation: Some(Delegation { actors, ..Delegation::new(client.id.clone(), Some(api.clone())) }),
             ..Wanted::new(Kind::Exchanged)
         };
         let minted = self.authority.minter.mint(subject, wanted, now).await.map_err(refused)?;

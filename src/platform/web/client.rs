@@ -6,24 +6,34 @@ use std::time::Duration;
 use http::header::ACCEPT;
 use http::{HeaderMap, Method, StatusCode};
 use rustls::pki_types::CertificateDer;
+use secrecy::{ExposeSecret, SecretString};
 use serde::de::DeserializeOwned;
+use url::Url;
 
 use crate::platform::base::refusal::{Refusal, with_sources};
 use crate::platform::keys::Trust;
 
 const MAX_REPLY: usize = 1 << 20;
 
+/// A bearer token that one server wants before it shows its documents.
+pub struct ServerToken {
+    /// Only this URL's origin is sent the token.
+    pub server: Url,
+    pub read: Box<dyn Fn() -> SecretString + Send + Sync>,
+}
+
 pub struct HttpClient {
     /// The config section that it serves, for messages.
     pub section: String,
     ca: Vec<CertificateDer<'static>>,
     pub timeout: Duration,
+    pub token: Option<ServerToken>,
     client: OnceLock<Result<reqwest::Client, String>>,
 }
 
 impl HttpClient {
     pub fn new(section: &str, ca: &[CertificateDer<'static>], timeout: Duration) -> Self {
-        Self { section: section.into(), ca: ca.to_vec(), timeout, client: OnceLock::new() }
+        Self { section: section.into(), ca: ca.to_vec(), timeout, token: None, client: OnceLock::new() }
     }
 
     pub fn fault(&self, cause: impl std::fmt::Display) -> Refusal {
@@ -32,7 +42,12 @@ impl HttpClient {
 
     pub fn request(&self, method: Method, url: &str) -> Result<reqwest::RequestBuilder, Refusal> {
         let client = self.client.get_or_init(|| {
-            reqwest::Client::builder()
+            let mut builder = reqwest::Client::builder();
+            // `HTTP_PROXY` would carry a token for loopback to another machine, in the clear.
+            if self.token.as_ref().is_some_and(|token| token.server.scheme() == "http") {
+                builder = builder.no_proxy();
+            }
+            builder
                 .tls_backend_preconfigured(Trust::new(&self.ca).client_config())
                 .user_agent(concat!("doorward/", env!("CARGO_PKG_VERSION")))
                 // A redirect would carry a secret to an address that nobody configured.
@@ -60,9 +75,12 @@ impl HttpClient {
 
     pub async fn get<T: DeserializeOwned>(&self, url: &str) -> Result<T, Refusal> {
         // Kubernetes serves its keys only under their own type.
-        self.send(accepting(self.request(Method::GET, url)?, "application/json, application/jwk-set+json"))
-            .await?
-            .json()
+        let mut request = accepting(self.request(Method::GET, url)?, "application/json, application/jwk-set+json");
+        let is_for_it = |token: &&ServerToken| Url::parse(url).is_ok_and(|url| url.origin() == token.server.origin());
+        if let Some(token) = self.token.as_ref().filter(is_for_it) {
+            request = request.bearer_auth((token.read)().expose_secret().trim());
+        }
+        self.send(request).await?.json()
     }
 
     pub async fn get_as(&self, url: &str, access_token: &str) -> Result<Reply<'_>, Refusal> {

@@ -89,7 +89,7 @@ fn place(config: &Config, route: &Route, owner: &Caller) -> String {
     let address = route.permission.as_ref().and_then(|_| config.address_of(route, owner));
     match address.as_deref().and_then(|address| address.split_once("://")) {
         Some((_, address)) => address.trim_end_matches('/').into(),
-        None => route.implied.0.trim_end_matches(":read").into(),
+        None => route.name().into(),
     }
 }
 

@@ -1,7 +1,7 @@
 //! Both ends of a forwarded request, for tests that need to control them: special backends, and clients to match.
 
 mod certificates;
-mod issuer;
+pub mod issuer;
 mod link;
 mod puppet;
 mod server;

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::gateways::{RECIPES, Stack};
 use super::helm::{render, variants};
+use super::workloads::a_service_accounts_token_opens_its_own_api;
 use super::{in_repository, items, parse, read, succeeds, tool};
 use crate::support::{Client, Folder, Program, eventually, free_port};
 
@@ -22,9 +23,11 @@ const CUSTOM_KINDS: [(&str, &str); 5] = [
     ),
 ];
 
-struct Cluster {
+pub struct Cluster {
     _servers: [Program; 2],
-    folder: Folder,
+    pub folder: Folder,
+    /// Its `iss` is this too, as in a cluster that kubeadm has made.
+    pub address: String,
 }
 
 impl Cluster {
@@ -38,18 +41,18 @@ impl Cluster {
         );
         let etcd = folder.serve(&line, store_port).await;
 
-        let identity = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+        let identity = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
         folder.write("tls.crt", identity.cert.pem()).write("tls.key", identity.signing_key.serialize_pem());
         folder.write("tokens.csv", format!("{TOKEN},admin,admin,system:masters"));
+        let address = format!("https://localhost:{port}");
         let line = format!(
             "kube-apiserver --etcd-servers {store} --bind-address 127.0.0.1 --advertise-address 127.0.0.1 \
              --secure-port {port} --endpoint-reconciler-type none --tls-cert-file tls.crt --tls-private-key-file tls.key \
-             --token-auth-file tokens.csv --service-account-issuer https://127.0.0.1 \
+             --token-auth-file tokens.csv --authorization-mode RBAC --service-account-issuer {address} \
              --service-account-key-file tls.crt --service-account-signing-key-file tls.key"
         );
         let server = folder.serve(&line, port).await;
 
-        let address = format!("https://127.0.0.1:{port}");
         let config = json!({
             "current-context": "test",
             "contexts": [{ "name": "test", "context": { "cluster": "test", "user": "test", "namespace": "doorward" } }],
@@ -59,7 +62,7 @@ impl Cluster {
         folder.write(".kube/config", config.to_string());
         eventually("the API server is ready", async || folder.run("kubectl get --raw /readyz").await.code == Some(0))
             .await;
-        Self { _servers: [etcd, server], folder }
+        Self { _servers: [etcd, server], folder, address }
     }
 
     /// Gives what the server has against the manifests. An unknown field is an error, and so is a warning.
@@ -143,6 +146,7 @@ async fn a_real_api_server_accepts_every_manifest_and_traefik_runs_its_recipe_fr
     }
 
     traefik_guards_an_app(&cluster).await;
+    a_service_accounts_token_opens_its_own_api(&cluster).await;
 }
 
 async fn traefik_guards_an_app(cluster: &Cluster) {

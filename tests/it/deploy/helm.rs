@@ -230,6 +230,11 @@ async fn the_chart_refuses_impossible_values_and_says_what_to_change() {
     for (values, words) in [
         (json!({ "replicas": 2 }), "The embedded store serves one replica"),
         (json!({ "replicas": "two" }), "replicas must be a whole number"),
+        (json!({ "mountServiceAccountToken": "yes" }), "must be true or false"),
+        (
+            json!({ "config": "issuers.a.ca = '/var/run/secrets/kubernetes.io/serviceaccount/ca.crt'" }),
+            "set mountServiceAccountToken to true",
+        ),
         (json!({ "secret": { "value": "short" } }), "at least 32 characters"),
         (json!({ "secret": { "value": SECRET, "existingSecret": "mine" } }), "or secret.value, not both"),
         (json!({ "nats": { "url": "nats://nats" } }), "need one master secret"),

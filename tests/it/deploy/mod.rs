@@ -8,6 +8,7 @@ mod helm;
 mod metrics;
 mod online;
 mod package;
+mod workloads;
 
 use std::path::{Path, PathBuf};
 use std::process::Output;

@@ -1,9 +1,11 @@
 //! The same requests get the same decisions from the proxy, and through each real ingress.
 
 use futures_util::future::join_all;
+use serde_json::json;
 
 use super::servers::Ingress;
 use super::{ROUTES, trusting};
+use crate::backends::issuer::{ISSUER, jwt};
 use crate::support::{ADMIN, Backend, Gateway, LOCAL, free_port, raw};
 
 const WAYS: [&str; 6] = ["proxy", "nginx", "caddy", "traefik", "envoy", "envoy_grpc"];
@@ -29,6 +31,10 @@ networks = ["203.0.113.0/24"]
 path = "/live"
 upstream = "live"
 websocket_query = "token"
+
+[[routes]]
+path = "/orders/*"
+upstream = "live"
 "#;
 
 const PAGE: &str = "Sec-Fetch-Mode: navigate|Sec-Fetch-Dest: document|Accept: text/html";
@@ -79,6 +85,10 @@ const TABLE: &[(&str, &str, &str)] = &[
     ("POST /live?token=$WRITER", "Sec-WebSocket-Version: 13", "401"),
     ("GET /live?token=$WRITER", "Sec-WebSocket-Key: MDEyMzQ1Njc4OWFiY2RlZg==", "401"),
     ("GET /live?token=$WRITER", "Upgrade: websocket", "401"),
+    ("GET /app/a", "Authorization: Bearer $WORKLOAD", "200 ci:robot"),
+    ("GET /public/a", "Authorization: Bearer $WORKLOAD", "200 ci:robot"),
+    ("GET /orders/a", "Authorization: Bearer $WORKLOAD", "401"),
+    ("GET /orders/a", "$ANA", "200 ana"),
     ("GET /limited", "", "200 nobody"),
     ("GET /limited", "X-Forwarded-For: 192.0.2.7", "429"),
 ];
@@ -87,6 +97,7 @@ const TABLE: &[(&str, &str, &str)] = &[
 async fn differences(way: &str) -> Vec<String> {
     let backend = Backend::start().await;
     let routes = format!("{ROUTES}{MORE_ROUTES}[upstreams.live]\nservers = ['{}']\n", backend.url);
+    let routes = format!("{routes}{ISSUER}upstreams = ['app']\n");
     let gateway = Gateway::start(&match way {
         "proxy" => {
             let routes = routes.replace("name = \"open\"", "name = \"app\"").replace("name = ", "upstream = ");
@@ -103,6 +114,7 @@ async fn differences(way: &str) -> Vec<String> {
         ("$ADMIN", format!("Cookie: {}", gateway.cookie(ADMIN).await)),
         ("$READER", gateway.personal_token("ana", &["app:read"]).await.1),
         ("$WRITER", gateway.personal_token("ana", &["*"]).await.1),
+        ("$WORKLOAD", jwt(json!({}))),
         ("$PAGE", PAGE.into()),
         ("$SOCKET", SOCKET.into()),
     ];

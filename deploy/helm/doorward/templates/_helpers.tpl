@@ -33,7 +33,6 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{/* What the pods of Doorward and of NATS have in common. Takes a list: the root, and the name of a selector. */}}
 {{- define "doorward.pod" -}}
 {{- $root := first . -}}
-automountServiceAccountToken: false
 enableServiceLinks: false
 securityContext: {{ toJson $root.Values.podSecurityContext }}
 imagePullSecrets: {{ toJson $root.Values.imagePullSecrets }}

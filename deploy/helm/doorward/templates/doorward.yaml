@@ -72,6 +72,7 @@ spec:
       annotations: {{ toJson $annotations }}
     spec:
       {{- include "doorward.pod" (list . "doorward.selector") | nindent 6 }}
+      automountServiceAccountToken: {{ toJson .Values.mountServiceAccountToken }}
       terminationGracePeriodSeconds: {{ int .Values.terminationGracePeriodSeconds }}
       containers:
         - name: doorward

@@ -55,6 +55,7 @@ spec:
         checksum/config: {{ include "doorward.natsConfig" . | sha256sum | quote }}
     spec:
       {{- include "doorward.pod" (list . "doorward.natsSelector") | nindent 6 }}
+      automountServiceAccountToken: false
       terminationGracePeriodSeconds: 60
       containers:
         - name: nats

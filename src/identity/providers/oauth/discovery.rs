@@ -18,6 +18,7 @@ use crate::platform::web::client::HttpClient;
 const MAX_AGE: Duration = Duration::from_secs(3600);
 /// How soon an old document is fetched again after that failed.
 const RETRY: Duration = Duration::from_secs(60);
+const KUBERNETES_KEYS: &str = "/openid/v1/jwks";
 
 #[derive(Deserialize)]
 pub struct Metadata {
@@ -135,7 +136,18 @@ impl Discovery {
     }
 
     pub async fn jwks(&self, http: &HttpClient) -> Result<JwksDocument, Refusal> {
-        http.get(self.metadata(http).await?.jwks_uri.as_str()).await
+        let metadata = self.metadata(http).await?;
+        let named = &metadata.jwks_uri;
+        // Kubernetes names the address of one API server, which the token must not go to. It has the same keys at the
+        // address that discovery used.
+        let is_moved = |server: &&Url| named.path() == KUBERNETES_KEYS && named.origin() != server.origin();
+        let Some(server) = http.token.as_ref().map(|token| &token.server).filter(is_moved) else {
+            return http.get(named.as_str()).await;
+        };
+        match http.get(&format!("{}{KUBERNETES_KEYS}", &server[..Position::BeforePath])).await {
+            Ok(document) => Ok(document),
+            Err(refusal) => http.get(named.as_str()).await.map_err(|_| refusal),
+        }
     }
 
     pub fn mismatch(&self, found: &str, http: &HttpClient) -> Refusal {
