@@ -3,6 +3,7 @@
 mod apis;
 mod basic_op;
 mod client_claims;
+mod common_apps;
 mod consent;
 mod doors;
 mod exchange;
