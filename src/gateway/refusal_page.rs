@@ -12,6 +12,7 @@ use crate::config::Config;
 use crate::gateway::app::App;
 use crate::identity::callers::VerifiedCredential;
 use crate::platform::base::refusal::{Reason, Refusal, Remedy};
+use crate::platform::base::time::Time;
 use crate::platform::web::{Client, RequestInfo, ReturnAddress, Site, Target};
 use crate::policy::{Destination, Route};
 use crate::portal::Reader;
@@ -56,7 +57,9 @@ pub async fn add_navigation(
     }
     let Ok(target) = Target::parse(head, client, &app.config.site) else { return response };
     let request = RequestInfo { headers: &head.headers, target: &target, client };
-    Reader { config: &app.config, credentials: &app.credentials, request, known }.add_navigation(response).await
+    Reader { config: &app.config, credentials: &app.credentials, request, known, now: Time::now() }
+        .add_navigation(response)
+        .await
 }
 
 fn is_get(head: &Parts) -> bool {

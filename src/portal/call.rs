@@ -194,7 +194,7 @@ impl Call {
 
     pub(super) fn reader(&self) -> Reader<'_> {
         let known = self.who.get().cloned();
-        Reader { config: &self.config, credentials: &self.credentials, request: self.request(), known }
+        Reader { config: &self.config, credentials: &self.credentials, request: self.request(), known, now: self.now }
     }
 
     pub fn caller_name(&self) -> Option<&str> {

@@ -1,7 +1,6 @@
 //! Puts the navigation on each page that a signed-in person gets, so that no handler can forget it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::body::{Body, to_bytes};
 use axum::extract::Request;
@@ -18,9 +17,6 @@ use crate::identity::callers::{Credential, CredentialForm, CredentialPlaces, Cre
 use crate::platform::base::time::Time;
 use crate::platform::web::{RequestInfo, ResponseFormat, headers};
 
-/// A session's provider may be down, and the page that offers another way in must not wait for it.
-const PATIENCE: Duration = Duration::from_secs(2);
-
 /// Whoever a page is for. Finding out who they are decides nothing but the page's header.
 pub struct Reader<'a> {
     pub config: &'a Config,
@@ -28,6 +24,7 @@ pub struct Reader<'a> {
     pub request: RequestInfo<'a>,
     /// Who has been identified already.
     pub known: Option<Arc<VerifiedCredential>>,
+    pub now: Time,
 }
 
 pub(super) fn is_page(response: &Response) -> bool {
@@ -52,7 +49,7 @@ impl Reader<'_> {
         let target = self.request.target;
         let who = self.who(response.headers()).await;
         let nav = who.and_then(|who| Nav::of_session(self.config, &who, &target.host));
-        let Some(bar) = nav.and_then(|nav| nav.render(&self.config.site, target.path()).ok()) else { return response };
+        let Some(bar) = nav.and_then(|nav| nav.render(&self.config.site, target).ok()) else { return response };
         let (head, body) = response.into_parts();
         let Ok(body) = to_bytes(body, usize::MAX).await else {
             return StatusCode::INTERNAL_SERVER_ERROR.into_response();
@@ -76,7 +73,6 @@ impl Reader<'_> {
         let RequestInfo { target, client, .. } = self.request;
         let found = Credential::find(headers, target, self.config, CredentialPlaces::USUAL).ok()?;
         let cookie = found.filter(|credential| credential.kind == CredentialForm::Cookie)?;
-        let identify = self.credentials.identify(&cookie, client.address, Time::now());
-        tokio::time::timeout(PATIENCE, identify).await.ok()?.ok()
+        self.credentials.look_at_cookie(&cookie, client.address, self.now).await.ok()
     }
 }

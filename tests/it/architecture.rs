@@ -19,7 +19,7 @@ const CLOCK_READERS: &[(&str, &str)] = &[
     ("identity/changes/tidy.rs", "it runs after the answer"),
     ("identity/authority/signer.rs", "keys are loaded for all requests, and rotate on a schedule"),
     ("portal/admin/keys.rs", "it shows keys that a change has dated"),
-    ("portal/navigation.rs", "it decides only a finished page's header, maybe by a cookie that the page sets"),
+    ("gateway/refusal_page.rs", "it decides only the header of a page that has been refused"),
     ("identity/oauth/backchannel.rs", "a background loop"),
     ("server/acme.rs", "a background loop"),
     ("server/upkeep.rs", "a background loop"),

@@ -291,7 +291,7 @@ impl Import {
         {
             set(section, &format!("auth_params.{key}"), value.as_str());
         }
-        for key in ["prompt", "acr_values", "resource"] {
+        for key in ["prompt", "acr_values"] {
             if let Some(value) = self.options.text(key) {
                 set(section, &format!("auth_params.{key}"), value)
             }

@@ -22,9 +22,16 @@ impl Import {
         let text = |key| section.get(key).and_then(Value::as_str).unwrap_or_default();
         let asked = self.options.text("scope").unwrap_or(default.into());
         let mut scopes: Vec<_> = asked.split_whitespace().collect();
+        let mut resource = self.options.text("resource");
         if provider == "azure" && text("issuer").contains("v2.0") {
-            // That endpoint refuses it, so oauth2-proxy leaves it out too.
+            // That endpoint refuses these, so oauth2-proxy leaves them out too.
             scopes.retain(|scope| *scope != "groups");
+            resource = None;
+        }
+        if provider == "adfs" && resource.is_some() {
+            self.note(
+                "`resource` is now sent as a parameter of its own, and not before the first scope. AD FS reads both.",
+            );
         }
         let needed: &[&str] = match text("kind") {
             "github" => &["read:org", "user:email"],
@@ -47,6 +54,9 @@ impl Import {
         if !scopes.is_empty() {
             set(section, "scopes", scopes);
         }
+        if let Some(resource) = resource {
+            set(section, "auth_params.resource", resource);
+        }
     }
 
     fn note_no_offline_access(&mut self) {
@@ -55,7 +65,13 @@ impl Import {
              personal access tokens and terminals for `confirm_within`. Shorten that, or add the scope to `scopes`; Keycloak \
              26.1 and later then lose single sign-on.",
         );
-        if self.get("session.token_lifetime").is_none() {
+        if self.get("session.token_lifetime").is_some() {
+            self.note(
+                "`cookie_refresh`: Entra ID, Okta and Dex give no refresh token without `offline_access`. oauth2-proxy then ended a \
+                 session when its token expired. Doorward cannot ask about that session again, so it lasts for `session.lifetime`, \
+                 even if its user is removed. Add the scope, or shorten that.",
+            );
+        } else {
             self.note(
                 "A session that has a refresh token now ends when the provider's own session does. At Keycloak, set SSO Session \
                  Idle (30 minutes by default) to as long as a user may stay away.",

@@ -78,6 +78,23 @@ impl Credentials {
         self.identify_since(credential, Some(from), now, now).await
     }
 
+    /// Who holds a cookie, for showing their name. This is no use of it, and never waits for its provider.
+    pub async fn look_at_cookie(
+        &self,
+        cookie: &Credential,
+        from: IpAddr,
+        now: Time,
+    ) -> Result<Arc<VerifiedCredential>, Refusal> {
+        if let Some(known) = self.cached(&CacheKey::of(cookie), now)? {
+            return Ok(known);
+        }
+        self.guesses.check(from)?;
+        let id = self.sessions.id_of(cookie.secret(), cookie.host.as_deref()).await?;
+        let found = self.sessions.verify(&id, now).await;
+        let (session, stamps) = found.inspect_err(|no| _ = (!no.is_fault()).then(|| self.guesses.count(from)))?;
+        self.of_session(id, stamps, &session, Time::NEVER, now).await.map(Arc::new)
+    }
+
     /// For a stream. A bearer JWT need only have been unexpired when it was `opened_at`, and a ticket is not shown
     /// twice.
     pub async fn identify_again(

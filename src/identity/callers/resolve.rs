@@ -84,7 +84,7 @@ impl Credentials {
         Ok(snapshot)
     }
 
-    async fn of_session(
+    pub(super) async fn of_session(
         &self,
         id: SessionId,
         stamps: Vec<Stamp>,

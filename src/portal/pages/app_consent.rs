@@ -5,7 +5,7 @@ use axum::response::Response;
 
 use super::Question;
 use crate::config::Config;
-use crate::identity::oauth::OPENID_SCOPES;
+use crate::config::OPENID_SCOPES;
 use crate::identity::session::AppGrant;
 use crate::platform::web::{RedirectUri, Site};
 use crate::policy::{Caller, Scope};

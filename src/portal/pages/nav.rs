@@ -1,10 +1,11 @@
 //! The navigation that every page for a signed-in user has.
 
 use askama::Template;
+use http::Method;
 
 use crate::config::Config;
 use crate::identity::callers::VerifiedCredential;
-use crate::platform::web::Site;
+use crate::platform::web::{ReturnAddress, Site, Target};
 use crate::policy::{Caller, MANAGE_USERS};
 
 /// What a page's header has in place of the navigation. Only a template can write a tag, so no user's text looks like it.
@@ -81,10 +82,13 @@ impl Nav {
         Self { user, own, admin }
     }
 
-    /// As it goes in the header of the page at `path`.
-    pub fn render(&self, site: &Site, path: &str) -> askama::Result<String> {
-        let asks_to_sign_out = site.own_path(path).is_some_and(|endpoint| endpoint.ends_with("/logout"));
-        Bar { site, nav: self, current: if asks_to_sign_out { "sign-out" } else { "" } }.render()
+    /// As it goes in the header of this page.
+    pub fn render(&self, site: &Site, page: &Target) -> askama::Result<String> {
+        let asks_to_sign_out = site.own_path(page.path()).is_some_and(|endpoint| endpoint.ends_with("/logout"));
+        // Whoever stays signed in after all comes back here, if this page can be loaded again.
+        let here = page.uri.path_and_query().filter(|_| page.method == Method::GET).map(|here| here.as_str());
+        let sign_out = super::link_unless_root(site, "/logout", &ReturnAddress::on_host(here, &page.authority, site));
+        Bar { site, nav: self, current: if asks_to_sign_out { "sign-out" } else { "" }, sign_out }.render()
     }
 }
 
@@ -94,6 +98,7 @@ struct Bar<'a> {
     site: &'a Site,
     nav: &'a Nav,
     current: &'a str,
+    sign_out: String,
 }
 
 impl Link {

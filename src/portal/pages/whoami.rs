@@ -20,6 +20,7 @@ struct Whoami<'a> {
     site: &'a Site,
     name: Option<&'a String>,
     nav: Option<Nav>,
+    sign_out: String,
     method: &'a str,
     path: &'a str,
     added: Vec<(&'a String, &'a String)>,
@@ -43,7 +44,8 @@ pub fn whoami(config: &Config, caller: Option<&Caller>, outbound: &Outbound<'_>,
         let name = headers.get("x-forwarded-preferred-username").or(headers.get("x-forwarded-user"));
         let (passed, added) = headers.iter().partition(|(name, _)| request.contains_key(*name) || *name == "host");
         let nav = name.and(caller).map(|caller| Nav::new(config, caller, &outbound.target.host));
-        render(&Whoami { site, name, nav, method, path, added, passed })
+        let sign_out = format!("{}/logout", site.prefix);
+        render(&Whoami { site, name, nav, sign_out, method, path, added, passed })
     } else {
         let text = format!("{:#}\n", json!({ "method": method, "path": path, "headers": headers }));
         ([(CONTENT_TYPE, "application/json")], text).into_response()

@@ -211,6 +211,22 @@ async fn each_difference_in_behaviour_is_named_for_the_configs_that_meet_it() {
 }
 
 #[tokio::test]
+async fn a_resource_is_sent_only_where_it_was_and_a_check_that_cannot_be_made_is_named() {
+    let base = "client_id = 'app'\nclient_secret = 's'\nemail_domains = 'example.com'\nprovider = 'azure'\n";
+    for (version, sent) in [("v1", json!("api://app")), ("v2.0", json!(null))] {
+        let more = format!("oidc_issuer_url = 'https://id.example.com/{version}'\nresource = 'api://app'");
+        assert_eq!(import(&format!("{base}{more}")).await.get("providers.azure.auth_params.resource"), sent);
+    }
+    let base = format!("{base}oidc_issuer_url = 'https://id.example.com'\n");
+    let refreshes = "cookie_refresh = '1h'\n";
+    let offline = format!("{refreshes}scope = 'openid offline_access'");
+    for (more, is_named) in [(refreshes, true), (&offline, false), ("", false)] {
+        let notes = import(&format!("{base}{more}")).await.notes;
+        assert_eq!(notes.contains("even if its user is removed"), is_named, "{notes}");
+    }
+}
+
+#[tokio::test]
 async fn a_sign_in_asks_for_the_scopes_that_it_did_and_each_addition_is_named() {
     let base = "client_id = 'app'\nclient_secret = 's'\nemail_domains = 'example.com'\n\
                 oidc_issuer_url = 'https://id.example.com/v2.0'\n";

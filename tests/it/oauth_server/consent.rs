@@ -17,6 +17,14 @@ async fn user_of(scene: &Scene, tokens: &Reply) -> String {
 }
 
 #[tokio::test]
+async fn someone_who_stays_signed_in_after_all_is_back_at_the_consent_page() {
+    let scene = Scene::start("", "consent = true").await;
+    let consent = scene.browser.navigate(&scene.wiki().url(&[])).await.expect(200);
+    let question = scene.browser.navigate(link(&consent, "Sign out").as_str()).await.expect(200);
+    assert_eq!(link(&question, "Stay signed in"), consent.url);
+}
+
+#[tokio::test]
 async fn allow_asks_again_when_the_account_or_the_access_is_not_what_the_page_showed() {
     let scene = Scene::start("", "").await;
     let browser = &scene.browser;

@@ -137,7 +137,8 @@ async function explore({ scene, steps }, seen) {
   // Only forms change what a page shows, so a trial starts at the last link before its first form.
   const queue = (step) => trials.push({ scene, steps: step.href && !hasPosted ? [step] : [...steps, step] });
   for (const link of seen.links) {
-    if (link.href.startsWith('http') && isNew(viewer, link.href)) queue(link);
+    // The navigation's Sign out is one link, though it names each page as the way back.
+    if (link.href.startsWith('http') && isNew(viewer, link.href.replace(/\/logout\?rd=.*/, '/logout'))) queue(link);
   }
   if (scene.presses.length > 0 && !steps[0]?.href) {
     if (steps.length === scene.presses.length) return;
