@@ -115,6 +115,6 @@ spec:
       middlewares: [{ name: doorward-clean }, { name: doorward }]
       services: [{ name: app, port: 3000 }]
     # The token of an agent or a service account is for Doorward alone.
-    - match: Host(`app.example.com`) && HeaderRegexp(`Authorization`, `(^|\s)dw[as]\.`)
+    - match: Host(`app.example.com`) && HeaderRegexp(`Authorization`, `(^|\s)(dw[as]\.|eyJkdyI6ImEi)`)
       middlewares: [{ name: doorward-clean }, { name: doorward }, { name: doorward-drop-token }]
       services: [{ name: app, port: 3000 }]

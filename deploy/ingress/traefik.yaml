@@ -66,7 +66,7 @@ http:
       tls: {}
     # A token for one app or MCP server, or a service account's, is for Doorward alone.
     app-oauth:
-      rule: Host(`app.example.com`) && HeaderRegexp(`Authorization`, `(^|\s)dw[as]\.`)
+      rule: Host(`app.example.com`) && HeaderRegexp(`Authorization`, `(^|\s)(dw[as]\.|eyJkdyI6ImEi)`)
       middlewares: [doorward, doorward-drop-token]
       service: app
       tls: {}

@@ -46,7 +46,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 pub use api::Api;
 pub use client_claims::PROFILE_CLAIMS;
-pub use client_tokens::{Lifetimes, OPENID_SCOPES};
+pub use client_tokens::{AccessTokenFormat, Lifetimes, OPENID_SCOPES};
 pub use file::{Accounts, Audit, HeaderEncoding, Ingress, Keys, Limits, Log, LogFormat, Session};
 pub use include::{MainFile, Running};
 pub use issuer::{Issuer, IssuerKeys};

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use super::Version;
 use super::audience::{self, ApiPages};
 use super::client_claims::ClaimSection;
-use super::client_tokens::TokenRules;
+use super::client_tokens::{self, AccessTokenFormat, TokenRules};
 use crate::config::parser::{Checker, Diagnostic, Network, Period, Rate, SecretSource, checker};
 use crate::platform::base::refusal::{Demand, Reason, Refusal, Requirement};
 use crate::platform::keys::{self, SigningAlgorithm};
@@ -52,6 +52,9 @@ pub(super) struct ClientSection {
     /// The scopes that it is given whether or not it asks for them.
     #[serde(default)]
     pub default_scopes: Vec<Scope>,
+    /// With `jwt`, an API that is not behind Doorward can verify its access tokens without asking (RFC 9068).
+    #[serde(default)]
+    pub access_token_format: AccessTokenFormat,
     /// The lifetime of its access tokens and ID tokens; by default `session.token_lifetime`.
     pub token_lifetime: Option<Period>,
     /// How long after a sign-in it can still refresh, in place of `session.lifetime` and `session.idle`.
@@ -67,7 +70,7 @@ pub(super) struct ClientSection {
     pub exchange_from: Vec<String>,
     /// Whether users are asked for consent. By default, only when the app wants an MCP server.
     pub consent: Option<bool>,
-    /// The algorithm that signs its ID tokens.
+    /// The algorithm that signs its ID tokens, and its access tokens if they are JWTs.
     #[serde(default)]
     pub id_token_algorithm: SigningAlgorithm,
 }
@@ -192,6 +195,7 @@ impl OAuth {
             _ => {}
         }
         let clients = check_clients(clients, context.roles, context.timeout, checker)?;
+        client_tokens::check_jwt_audiences(&clients)?;
         let networks = section.metadata_networks.iter().map(|network| network.0).collect();
         let ca = section.metadata_ca.map(|path| checker.certificates("oauth.metadata_ca", &path));
         Ok(Self {

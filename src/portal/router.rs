@@ -1,6 +1,6 @@
 //! Which handler answers which endpoint.
 
-use super::oauth::{self, authorize, device, device_page, discovery, end_session, token};
+use super::oauth::{self, authorize, device, device_page, discovery, end_session, introspect, token};
 use super::services::WithBuiltin;
 use super::sign_in::registration;
 use super::{account::apps, account::factors, admin::service_accounts, sign_in::second_factor, sign_in::step_up};
@@ -102,6 +102,7 @@ fn common_routes() -> Router<Services> {
         .route("/oauth/jwks.json", get(discovery::jwks))
         .route("/oauth/authorize", get(authorize::authorize).post(authorize::authorize))
         .route("/oauth/userinfo", get(oauth::userinfo).post(oauth::userinfo))
+        .route("/oauth/introspect", post(introspect::introspect))
         .route("/oauth/register", post(oauth::register))
         .route("/oauth/logout", get(end_session::log_out).post(end_session::log_out))
         .route("/oauth/token", post(token::issue))

@@ -21,6 +21,8 @@ enum Thing {
     Below(String),
     /// An upstream's, a forward-auth route's, a client's or an API's. Each is the audience of some token.
     Name(String),
+    /// The `aud` of ID tokens or of JWT access tokens, which the same keys sign.
+    JwtAudience(String),
     Server(Endpoint),
     File(PathBuf),
 }
@@ -31,6 +33,7 @@ impl fmt::Display for Thing {
             Self::Host(host) => write!(f, "the host {host}"),
             Self::Below(domain) => write!(f, "a host that fits *.{domain}"),
             Self::Name(name) => write!(f, "the name `{name}`"),
+            Self::JwtAudience(name) => write!(f, "the JWT audience `{name}`"),
             Self::Server(server) => write!(f, "the server {server}"),
             Self::File(path) => write!(f, "the file {}", path.display()),
         }
@@ -104,6 +107,12 @@ impl Claims {
     fn add_client(&mut self, client: &ListedClient) {
         let key = |key: &str| format!("clients.{}.{key}", client.id);
         self.add_name(&client.id, &format!("clients.{}", client.id));
+        if client.gets_id_tokens() {
+            self.add(Thing::JwtAudience(client.id.clone()), Hold::Alone, &format!("clients.{}", client.id));
+        }
+        for audience in client.jwt_audiences() {
+            self.add(Thing::JwtAudience(audience.into()), Hold::Alone, &key("audiences"));
+        }
         let logout = client.backchannel_logout.as_ref().map(|(url, _)| (url.as_str(), "backchannel_logout_uri"));
         let sign_ins = client.redirect_uris.iter().map(|uri| (uri.as_str(), "redirect_uris"));
         let sign_outs = client.post_logout_redirect_uris.iter().map(|uri| (uri.as_str(), "post_logout_redirect_uris"));

@@ -105,6 +105,7 @@ fn client(id: &str, keys: &ClientSection) -> Result<(), Diagnostic> {
     let ClientSection {
         consent,
         // `client_tokens::check_included` keeps these within the main file's.
+        access_token_format: _,
         claims: _,
         token_lifetime: _,
         refresh_lifetime: _,

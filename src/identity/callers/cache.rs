@@ -52,7 +52,14 @@ impl CredentialCache {
 
     /// A session's own access token is a JWT too, but nobody can make those at will.
     pub fn insert(&self, key: CacheKey, entry: Arc<VerifiedCredential>) {
-        let is_new_jwt = key.0 == CredentialForm::Jwt && entry.session_id().is_none() && !self.main.contains_key(&key);
+        let is_others_jwt = match key.0 {
+            CredentialForm::Jwt => entry.session_id().is_none(),
+            CredentialForm::OAuth => entry.source.user().is_none(),
+            CredentialForm::Cookie | CredentialForm::Token | CredentialForm::Negotiate | CredentialForm::Network => {
+                false
+            }
+        };
+        let is_new_jwt = is_others_jwt && !self.main.contains_key(&key);
         if is_new_jwt { &self.on_trial } else { &self.main }.insert(key, entry);
     }
 

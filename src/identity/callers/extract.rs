@@ -5,6 +5,7 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use secrecy::{ExposeSecret, SecretString};
 
+use super::signed_tokens::SIGNED_PREFIX;
 use crate::config::{Issuer, Routing, Settings};
 use crate::identity::authority::ACCESS_AUDIENCE;
 use crate::identity::credentials::Issued;
@@ -168,9 +169,9 @@ fn decode_basic(text: &[u8]) -> Option<Vec<u8>> {
 }
 
 fn is_oauth_token(secret: &[u8]) -> bool {
-    secret.starts_with(b"dw")
-        && str::from_utf8(secret)
-            .is_ok_and(|text| Issued::kind_of(text).is_some() || crate::identity::session::is_app_token(text))
+    let is_opaque = |text: &str| Issued::kind_of(text).is_some() || crate::identity::session::is_app_token(text);
+    (secret.starts_with(b"dw") && str::from_utf8(secret).is_ok_and(is_opaque))
+        || secret.starts_with(SIGNED_PREFIX.as_bytes())
 }
 
 /// Envoy may join a header's lines with commas, so any part may be a `Basic` pair.

@@ -7,6 +7,7 @@ mod in_use;
 mod issuers;
 mod resolve;
 mod signature;
+mod signed_tokens;
 mod verified;
 
 use std::net::IpAddr;
@@ -93,6 +94,11 @@ impl Credentials {
         let found = self.sessions.verify(&id, now).await;
         let (session, stamps) = found.inspect_err(|no| _ = (!no.is_fault()).then(|| self.guesses.count(from)))?;
         self.of_session(id, stamps, &session, Time::NEVER, now).await.map(Arc::new)
+    }
+
+    /// For a client that has authenticated and asks about someone else's token, which so is no guess of its own.
+    pub async fn inspect(&self, credential: &Credential, now: Time) -> Result<Arc<VerifiedCredential>, Refusal> {
+        self.identify_since(credential, None, now, now).await
     }
 
     /// For a stream. A bearer JWT need only have been unexpired when it was `opened_at`, and a ticket is not shown

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::signed_tokens::SIGNED_PREFIX;
 use super::{Credential, CredentialForm, CredentialSource, Credentials, ProviderTokens, VerifiedCredential};
 use crate::identity::authority::builtin::tokens::{JudgedToken, Tokens, naming_token};
 use crate::identity::authority::{
@@ -24,6 +25,9 @@ impl Credentials {
                 })
             }
             CredentialForm::Token => self.resolve_token(credential.secret(), now).await,
+            CredentialForm::OAuth if credential.secret().starts_with(SIGNED_PREFIX) => {
+                self.resolve_signed(credential.secret(), now).await
+            }
             CredentialForm::OAuth => self.resolve_oauth_token(credential.secret(), now).await,
             CredentialForm::Jwt => self.resolve_jwt(credential.secret(), now).await,
             CredentialForm::Negotiate => self.resolve_ticket(credential.secret(), now).await,
@@ -165,7 +169,7 @@ impl Credentials {
         Ok(resolved)
     }
 
-    async fn resolve_oauth_token(&self, text: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
+    pub(super) async fn resolve_oauth_token(&self, text: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
         if !session::is_app_token(text) {
             return self.resolve_issued(text, now).await;
         }
@@ -173,7 +177,7 @@ impl Credentials {
         self.of_session(id, stamps, &session, expires_at, now).await
     }
 
-    async fn resolve_jwt(&self, text: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
+    pub(super) async fn resolve_jwt(&self, text: &str, now: Time) -> Result<VerifiedCredential, Refusal> {
         let jwt = UnverifiedJwt::parse(text).map_err(invalid_jwt)?;
         if let Some(external) = self.authority.external().filter(|external| external.issued(&jwt)) {
             let (snapshot, expires_at) = external.resolve_jwt(&jwt, now).await?;

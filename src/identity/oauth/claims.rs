@@ -74,11 +74,6 @@ impl OAuthServer {
         let caller = self.sessions.check_grant(&session, false, now).await?.caller;
         let grant = session.holder.grant().filter(|grant| grant.has_scope("openid"));
         let Some(client) = grant.and_then(|grant| self.config.oauth.client(&grant.client)) else { return Ok(None) };
-        let class = match (caller.assurance.passkey_at, caller.assurance.second_factor_at) {
-            (Some(_), _) => Requirement::Passkey.as_str(),
-            (None, Some(_)) => Requirement::SecondFactor.as_str(),
-            (None, None) => "single_factor",
-        };
         let own = [
             ("iss", json!(self.issuer())),
             ("aud", json!(client.id)),
@@ -86,14 +81,11 @@ impl OAuthServer {
             ("exp", json!(self.sessions.token_expiry(&session, now).seconds())),
             ("jti", json!(keys::encode(keys::random::<16>()))),
             ("sid", json!(id)),
-            ("auth_time", json!(session.authenticated_at().seconds())),
-            ("acr", json!(class)),
-            ("amr", json!(Some(&caller.assurance.amr).filter(|methods| !methods.is_empty()))),
             ("nonce", json!(nonce)),
             ("at_hash", json!(keys::sha256(access_token).first_chunk::<16>().map(keys::encode))),
         ];
         let mut claims = self.user_claims(&session.user, &caller).await?;
-        claims.extend(own.into_iter().filter(|(_, value)| !value.is_null()).map(|(name, value)| (name.into(), value)));
+        claims.extend(present(own).chain(proof_claims(&caller)));
         self.authority.id_signer(client.algorithm).keys().await?.sign(ID_TOKEN, &claims, now).map(Some)
     }
 
@@ -115,4 +107,23 @@ impl OAuthServer {
         }
         Ok(None)
     }
+}
+
+/// Leaves out those that are null.
+pub(super) fn present<const N: usize>(claims: [(&str, Value); N]) -> impl Iterator<Item = (String, Value)> {
+    claims.into_iter().filter(|(_, value)| !value.is_null()).map(|(name, value)| (name.into(), value))
+}
+
+/// When and how the user proved who they are. A token that comes of no sign-in has none of these.
+pub(super) fn proof_claims(caller: &Caller) -> impl Iterator<Item = (String, Value)> {
+    let class = match (caller.assurance.passkey_at, caller.assurance.second_factor_at) {
+        (Some(_), _) => Requirement::Passkey.as_str(),
+        (None, Some(_)) => Requirement::SecondFactor.as_str(),
+        (None, None) => "single_factor",
+    };
+    present([
+        ("auth_time", json!(caller.authenticated_at.map(Time::seconds))),
+        ("acr", json!(caller.authenticated_at.map(|_| class))),
+        ("amr", json!(Some(&caller.assurance.amr).filter(|methods| !methods.is_empty()))),
+    ])
 }

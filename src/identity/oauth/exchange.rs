@@ -96,7 +96,8 @@ impl OAuthServer {
         }
         let for_apis = |scope: &&Scope| !OPENID_SCOPES.contains(&scope.as_str());
         let scopes = scopes.as_ref().or(held.scopes.as_ref()).map(|all| all.iter().filter(for_apis).cloned().collect());
-        let expires_at = held.until.unwrap_or(Time::NEVER).min(now + self.config.session.token_lifetime.0);
+        let life = client.tokens.lifetimes.token.unwrap_or(self.config.session.token_lifetime.0);
+        let expires_at = held.until.unwrap_or(Time::NEVER).min(now + life);
         let wanted = Wanted {
             scopes: scopes.clone(),
             until: Some(expires_at),

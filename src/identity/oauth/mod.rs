@@ -1,5 +1,6 @@
 //! The rules of Doorward as an OAuth and OpenID server: clients, requests, codes, claims and back-channel logout.
 
+mod access_tokens;
 mod backchannel;
 mod claims;
 mod clients;

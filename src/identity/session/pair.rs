@@ -75,7 +75,7 @@ pub fn is_clients_token(text: &str) -> bool {
 }
 
 impl Session {
-    /// A token for one app or server is no JWT, so nothing that trusts our signing keys can take it for its own.
+    /// A token for one app or server is opaque, so nothing that trusts our signing keys can take it for a session's.
     fn app_token(&self, key: &str, id: &SessionId, expiry_millis: u64) -> Option<String> {
         let prefix = match &self.holder {
             Holder::App { .. } => APP_ACCESS_PREFIX,
@@ -88,6 +88,11 @@ impl Session {
     fn refresh_token(&self, id: &SessionId, generation: u32) -> Option<String> {
         let prefix = if self.holder.grant().is_some() { APP_REFRESH_PREFIX } else { PREFIX };
         Some(make_token(&self.holder.pair()?.key, prefix, id, generation.into()))
+    }
+
+    /// Whether its refresh token of this generation is still unused.
+    pub fn is_newest(&self, generation: u32) -> bool {
+        self.holder.pair().is_some_and(|pair| pair.generation == generation)
     }
 
     fn pair(&self) -> Result<&Pair, Refusal> {
@@ -214,7 +219,7 @@ impl Sessions {
         let next = next?;
         let mut is_changed = false;
         let advance = |session: &mut Session| {
-            is_changed = session.holder.pair().is_some_and(|pair| pair.generation == generation);
+            is_changed = session.is_newest(generation);
             if is_changed {
                 session.jwt.clone_from(&next.jwt);
                 session.jwt_expires_at = next.jwt_expires_at;

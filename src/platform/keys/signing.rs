@@ -218,6 +218,16 @@ impl SigningKeys {
         jsonwebtoken::encode(&header, claims, &key.private).map_err(Refusal::internal)
     }
 
+    /// The same, with a header that starts with `mark`: a field, as JSON.
+    pub fn sign_marked(&self, mark: &str, typ: &str, claims: &impl Serialize, now: Time) -> Result<String, Refusal> {
+        let key = self.signing(now).ok_or_else(|| Refusal::internal("there is no signing key"))?;
+        let header = format!(r#"{{{mark},"typ":"{typ}","alg":"{:?}","kid":"{}"}}"#, key.algorithm, key.id);
+        let claims = serde_json::to_vec(claims).map_err(Refusal::internal)?;
+        let message = format!("{}.{}", super::encode(header), super::encode(claims));
+        let signature = jsonwebtoken::crypto::sign(message.as_bytes(), &key.private, key.algorithm);
+        Ok(format!("{message}.{}", signature.map_err(Refusal::internal)?))
+    }
+
     pub fn knows(&self, jwt: &UnverifiedJwt<'_>) -> bool {
         jwt.candidates(&self.public).next().is_some()
     }

@@ -72,7 +72,7 @@ pub async fn exchange(call: &Call, oauth: &OAuthServer, client: &str) -> Result<
     call.audit.record(event.detail(detail).from(&call.client));
     let scope = made.scopes.map_or("*".into(), |scopes| scopes.iter().map(Scope::as_str).collect::<Vec<_>>().join(" "));
     Ok(json!({
-        "access_token": made.token,
+        "access_token": oauth.in_format_of(&client.id, made.token, &call.credentials, call.now).await?,
         "issued_token_type": ACCESS_TOKEN,
         "token_type": "Bearer",
         "expires_in": call.now.until(made.expires_at).as_secs(),

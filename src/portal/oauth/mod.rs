@@ -7,6 +7,7 @@ pub mod device_page;
 pub mod discovery;
 pub mod end_session;
 mod exchange;
+pub mod introspect;
 pub mod token;
 
 use axum::response::{IntoResponse, Response};

@@ -149,8 +149,9 @@ async fn redeem(call: &Call, services: &Services, form: &Form) -> Result<Tokens,
     check_resource(call, &code.grant)?;
     let proof = Proof::Authorization(code.browser.clone(), id.clone(), Box::new(code.grant.clone()));
     let who = sign_in.advance(call.attempt(None), proof, call.now).await?.into_result()?;
-    let pair = sign_in.start_with_pair(call.note_sign_in(who), call.request()).await?;
+    let mut pair = sign_in.start_with_pair(call.note_sign_in(who), call.request()).await?;
     oauth.confirm(&given, &code, call.now).await?;
+    pair.access_token = oauth.in_format_of(&client, pair.access_token, &call.credentials, call.now).await?;
     let id_token = oauth.id_token(&id, &pair.access_token, code.nonce.as_deref(), call.now).await?;
     oauth.watch(&id, call.now).await?;
     Ok(for_app(pair, &code.grant, id_token))
@@ -162,8 +163,9 @@ async fn refresh(call: &Call, services: &Services, form: &Form) -> Result<Tokens
     let (id, session, _) = sessions.of_refresh_token(&form.refresh_token, call.now).await?;
     let grant = session.holder.grant().cloned().ok_or_else(session::ended)?;
     check_resource(call, &grant)?;
-    let pair = sessions.rotate(&form.refresh_token, Some(&client), &call.client, call.now).await?;
+    let mut pair = sessions.rotate(&form.refresh_token, Some(&client), &call.client, call.now).await?;
     oauth.keep_client(&client, call.now).await?;
+    pair.access_token = oauth.in_format_of(&client, pair.access_token, &call.credentials, call.now).await?;
     let id_token = oauth.id_token(&id, &pair.access_token, None, call.now).await?;
     Ok(for_app(pair, &grant, id_token))
 }
@@ -202,6 +204,7 @@ async fn for_service(call: &Call, services: &Services, form: &Form) -> Result<To
 pub async fn revoke(call: Call, services: State<Services>) -> OAuthAnswer {
     let form: Form = form(&call)?;
     let token = filled(&form.token).ok_or_else(|| OAuthError::new("invalid_request", "`token` is missing."))?;
+    let token = &call.credentials.unwrapped(token).await?;
     let another = || OAuthError::of("invalid_grant", Reason::AuthInvalid.says("This token is another client's."));
     if let Some(kind) = Issued::kind_of(token) {
         let holder = match kind {

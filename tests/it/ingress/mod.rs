@@ -8,7 +8,7 @@ mod questions;
 mod servers;
 mod snippets;
 
-const CLAIMS: [&str; 11] = [
+const CLAIMS: [&str; 12] = [
     "x-forwarded-amr",
     "x-forwarded-actor",
     "x-forwarded-user",

@@ -226,7 +226,10 @@ async fn a_browser_steps_up_and_comes_back_and_a_program_gets_the_challenge(kind
 }
 
 async fn an_mcp_client_finds_the_metadata_and_the_server_never_gets_its_token(kind: &str) {
-    let more = format!("{LOCAL}{}[[routes]]\npath = '/mcp'\nname = 'tools'\nmcp = true\n", crate::oauth_server::wiki());
+    let more = format!(
+        "{LOCAL}{}access_token_format = 'jwt'\n[[routes]]\npath = '/mcp'\nname = 'tools'\nmcp = true\n",
+        crate::oauth_server::wiki()
+    );
     let stack = Stack::start(kind, free_port(), &more).await;
     let (client, server) = (Client::new(), stack.url("/mcp"));
     let refused = client.post(&server).await.expect(401);
@@ -260,7 +263,8 @@ async fn an_mcp_client_finds_the_metadata_and_the_server_never_gets_its_token(ki
     let terminal = crate::oauth_server::Terminal::open(&stack.gateway, &[("resource", &server)]).await;
     let allow = browser.post("/_auth/device");
     allow.form(&[("user_code", &terminal.0.string("user_code")), ("decision", "allow")]).await.expect(200);
-    for tokens in [agent.sign_in(&browser, &[]).await, terminal.collect(&stack.gateway, &[]).await] {
+    let jwt = crate::oauth_server::App::wiki(&stack.gateway).sign_in(&browser, &[("resource", &server)]).await;
+    for tokens in [jwt, agent.sign_in(&browser, &[]).await, terminal.collect(&stack.gateway, &[]).await] {
         let token = tokens.string("access_token");
         let seen = client.post(&server).bearer(&token).await.echo();
         assert_eq!((seen.header("x-forwarded-user"), seen.header("authorization")), (Some(ADMIN), None));

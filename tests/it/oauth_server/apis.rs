@@ -74,7 +74,7 @@ impl Scene {
         self.gateway.reload().await;
     }
 
-    fn forward_auth(&self, path: &str) -> Request {
+    pub(super) fn forward_auth(&self, path: &str) -> Request {
         let asked = self.get("/_auth/verify").header("x-forwarded-method", "GET");
         asked.header("x-forwarded-host", "127.0.0.1").header("x-forwarded-uri", path)
     }

@@ -5,7 +5,8 @@ use crate::backends::{ISSUER, jwt};
 
 #[tokio::test]
 async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
-    let scene = Scene::start("trusted_proxies = ['127.0.0.1']\nforward_auth.ingress = 'traefik'", ISSUER).await;
+    let more = wiki().replace("clients.wiki", "clients.signed") + "access_token_format = 'jwt'\n" + ISSUER;
+    let scene = Scene::start("trusted_proxies = ['127.0.0.1']\nforward_auth.ingress = 'traefik'", &more).await;
     let (wiki, offline) = (scene.wiki(), [("scope", "openid offline_access")]);
     let (app, (agent, for_mcp)) = (wiki.sign_in(&scene.browser, &offline).await, scene.agent().await);
     let for_other = App::register(&scene, "/other/mcp").await.sign_in(&scene.browser, &[]).await;
@@ -20,6 +21,10 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
     let fixed =
         admin(&scene, "POST /service-accounts/ci/tokens", json!({ "name": "x", "scopes": ["*"] })).await.expect(201);
     let (access, refresh) = scene.token_pair("ada").await;
+    let signed = async |resource: &str| {
+        let app = App { id: "signed".into(), ..wiki.clone() };
+        app.sign_in(&scene.browser, &[("resource", resource)]).await.string("access_token")
+    };
 
     let routes = "route forward-auth mcp other-mcp";
     let person = format!("{routes} api page");
@@ -33,6 +38,8 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
         ("an app's access token", app.string("access_token"), "userinfo"),
         ("an agent's access token", for_mcp.string("access_token"), "mcp"),
         ("that for the other server", for_other.string("access_token"), "other-mcp"),
+        ("an app's JWT access token", signed("").await, "userinfo"),
+        ("the same, for one server", signed(&scene.url("/mcp")).await, "mcp userinfo"),
         ("an ID token", app.string("id_token"), ""),
         ("a client secret", service.secret.clone(), ""),
         ("a cookie's value", scene.browser.cookie("doorward_session").unwrap(), ""),
@@ -75,7 +82,7 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
         assert_eq!(opened.join(" "), if *what == "a cookie's value" { "cookie" } else { intended }, "{what}");
     }
 
-    for token in [app.string("access_token"), for_mcp.string("access_token")] {
+    for token in [app.string("access_token"), for_mcp.string("access_token"), signed("").await] {
         assert_eq!(scene.get("/public").bearer(&token).await.echo().header("x-forwarded-user"), None);
         assert!(!scene.browser.get("/passes").bearer(&token).await.expect(200).text().contains(&token));
         for path in ["/mcp/../", "/mcp/%2e%2e/", "/mcpx", "/other"] {

@@ -14,6 +14,7 @@ mod mcp;
 mod mcp_clients;
 mod mcp_habits;
 mod mcp_sdks;
+mod outside_apis;
 mod reloads;
 mod relying_parties;
 mod rfc9700;
