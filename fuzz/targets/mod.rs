@@ -1,18 +1,23 @@
 //! The fuzz targets, and what they share. `fuzz/run` gives them to libFuzzer, and the test below runs each briefly.
 
+mod access_tokens;
+mod audiences;
 mod backend_responses;
 mod config_file;
 mod cookies;
 mod credentials;
 mod forwarding;
+mod gateway;
 mod ldap;
 mod mcp;
 mod oauth2_proxy_alpha;
 mod oauth2_proxy_options;
+mod oauth_forms;
 mod paths;
 mod records;
 mod redirect_uris;
 mod scopes;
+mod subject_patterns;
 mod user_files;
 
 use http::request::Parts;
@@ -24,7 +29,9 @@ use crate::config::{Config, Flags};
 type Target = fn(&[u8]);
 
 /// Each has a folder of that name in `fuzz/seeds`.
-pub const TARGETS: [(&str, Target); 14] = [
+pub const TARGETS: [(&str, Target); 18] = [
+    ("access_tokens", access_tokens::run),
+    ("audiences", audiences::run),
     ("backend_responses", backend_responses::run),
     ("config_file", config_file::run),
     ("cookies", cookies::run),
@@ -34,10 +41,12 @@ pub const TARGETS: [(&str, Target); 14] = [
     ("mcp", mcp::run),
     ("oauth2_proxy_alpha", oauth2_proxy_alpha::run),
     ("oauth2_proxy_options", oauth2_proxy_options::run),
+    ("oauth_forms", oauth_forms::run),
     ("paths", paths::run),
     ("records", records::run),
     ("redirect_uris", redirect_uris::run),
     ("scopes", scopes::run),
+    ("subject_patterns", subject_patterns::run),
     ("user_files", user_files::run),
 ];
 
