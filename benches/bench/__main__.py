@@ -57,6 +57,7 @@ ON_EMPTY_STORE: dict[str, Callable[[Rig], Found]] = {
     "loading": routing.loading,
     "reloads": routing.reloads,
     "require": costs.require,
+    "api-tokens": costs.api_tokens,
     "forward-auth": costs.forward_auth,
     "ext-authz": ext_authz.ext_authz,
     "tls": costs.tls,

@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-from . import doorward, keys, nginx, peers
+from . import apis, doorward, keys, nginx, peers
 from .case import Case, Goal, Varied
 from .doorward import Setup
 from .nats import Nats
@@ -98,6 +98,16 @@ def require(rig: Rig) -> list[Case]:
     doorward.add_second_factor(server, cookie)
     base = Case("Doorward, no require", other, "session", cookie, path="/sans/")
     return [base, Case("Doorward, require", server, "session", cookie, base, Goal(1.05), "/with/")]
+
+
+def api_tokens(rig: Rig) -> list[Case]:
+    """An app's token for an API and an exchanged one, beside a personal token."""
+    setup = Setup(nginx.backend(rig).port, Nats.start(rig), apis.CONFIG)
+    server = setup.start(rig)
+    personal, others = apis.tokens(server)
+    base = Case("Doorward, a personal token at an API", setup.start(rig, "other"), "token", personal)
+    goal = Goal(apis.MOST_COST)
+    return [base, *(Case(f"Doorward, {name}", server, "oauth", token, base, goal) for name, token in others.items())]
 
 
 def forward_auth(rig: Rig) -> list[Case]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from statistics import median
 
-from . import BenchError, costs, doorward, keys, load, nginx, peers, tools
+from . import BenchError, apis, costs, doorward, keys, load, nginx, peers, tools
 from .case import Case
 from .client import Headers, Request, send_all
 from .doorward import Setup
@@ -75,7 +75,24 @@ def counts(rig: Rig) -> Iterator[Figure]:
         calls = _number(r"(\d+) total", strace.communicate()[1])
     yield Figure("System calls for a request", calls / tally.requests, "calls")
 
-    def instructions(credential: Headers, requests: int) -> int:
+    for name, credential in (("cookie", case.credential), ("token", doorward.create_token(server, case.credential)[1])):
+        each = _instructions(rig, setup, credential)
+        yield Figure(f"Instructions for a request with a {name}, outside the kernel", each, "instructions", 20_000)
+
+    server.stop()
+    setup = replace(setup, extra=apis.CONFIG)
+    personal, others = apis.tokens(setup.start(rig, "api"))
+    base = _instructions(rig, setup, personal)
+    for name, token in others.items():
+        each = _instructions(rig, setup, token)
+        note = f"{each:,.0f} against {base:,.0f}"
+        yield Figure(f"Instructions with {name}, beside a personal one", each / base, "times", apis.MOST_COST, note)
+
+
+def _instructions(rig: Rig, setup: Setup, credential: Headers) -> float:
+    """For one request. Starting and stopping cost the same in both runs, and cancel out."""
+
+    def total(requests: int) -> int:
         under = [str(tools.debian("valgrind", "valgrind")), "--tool=cachegrind", "--cache-sim=no"]
         counted = replace(setup, under=under).start(rig, "counted")
         # Alone, or each connection would miss the cache, and some runs would count more misses than others.
@@ -85,9 +102,7 @@ def counts(rig: Rig) -> Iterator[Figure]:
         counted.stop()
         return _number(r"I +refs: +([\d,]+)", counted.log.read_text())
 
-    for name, credential in (("cookie", case.credential), ("token", doorward.create_token(server, case.credential)[1])):
-        each = (instructions(credential, MANY) - instructions(credential, FEW)) / (MANY - FEW)
-        yield Figure(f"Instructions for a request with a {name}, outside the kernel", each, "instructions", 20_000)
+    return (total(MANY) - total(FEW)) / (MANY - FEW)
 
 
 def _number(pattern: str, text: str) -> int:
