@@ -52,6 +52,8 @@ metadata: { name: doorward-drop-token, namespace: app }
 spec:
   headers:
     customRequestHeaders: { Authorization: "" }
+    # Traefik cannot copy Doorward's CORS headers. `*` allows no cookie, and a page with a token passed a preflight.
+    customResponseHeaders: { Access-Control-Allow-Origin: "*", Access-Control-Expose-Headers: "*" }
 ---
 apiVersion: traefik.io/v1alpha1
 kind: Middleware

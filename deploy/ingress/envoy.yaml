@@ -33,6 +33,24 @@ static_resources:
                   request_headers_to_add:
                     - header: { key: x-forwarded-host, value: "%REQ(:authority)%" }
                       append_action: OVERWRITE_IF_EXISTS_OR_ADD
+                  # Doorward's CORS headers go on the backend's response, unless that has its own.
+                  response_headers_to_add:
+                    - header:
+                        key: access-control-allow-origin
+                        value: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:access-control-allow-origin)%"
+                      append_action: ADD_IF_ABSENT
+                    - header:
+                        key: access-control-allow-credentials
+                        value: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:access-control-allow-credentials)%"
+                      append_action: ADD_IF_ABSENT
+                    - header:
+                        key: access-control-expose-headers
+                        value: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:access-control-expose-headers)%"
+                      append_action: ADD_IF_ABSENT
+                    - header:
+                        key: vary
+                        value: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:vary)%"
+                      append_action: APPEND_IF_EXISTS_OR_ADD
                   virtual_hosts:
                     # Copy this for each host, that of `public_url` too, with a cluster for its app.
                     - name: app
@@ -95,6 +113,8 @@ static_resources:
                               - exact: x-forwarded-actor
                               - exact: x-forwarded-auth-method
                               - exact: x-forwarded-truncated
+                          dynamic_metadata_from_headers:
+                            patterns: [{ prefix: access-control- }, { exact: vary }]
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

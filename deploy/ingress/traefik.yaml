@@ -15,6 +15,8 @@ http:
     doorward-drop-token:
       headers:
         customRequestHeaders: { Authorization: "" }
+        # Traefik cannot copy Doorward's CORS headers. `*` allows no cookie, and a page with a token passed a preflight.
+        customResponseHeaders: { Access-Control-Allow-Origin: "*", Access-Control-Expose-Headers: "*" }
 
     doorward-ask:
       forwardAuth:
@@ -73,6 +75,12 @@ http:
     # Traefik cannot turn an auth answer into a CORS preflight's, so Doorward itself gets those of a route's `origins`.
     app-preflight:
       rule: Host(`app.example.com`) && Method(`OPTIONS`) && Header(`Origin`, `https://spa.example.com`)
+      service: doorward
+      tls: {}
+    # The same for a page that calls an API with a token. Leave this out if your backend answers such preflights itself.
+    app-token-preflight:
+      rule: >-
+        Host(`app.example.com`) && Method(`OPTIONS`) && HeaderRegexp(`Access-Control-Request-Headers`, `authorization`)
       service: doorward
       tls: {}
 

@@ -323,6 +323,8 @@ fn traefiks_file_removes_the_same_headers_as_its_kubernetes_recipe() {
     for key in ["authResponseHeaders", "authResponseHeadersRegex"] {
         assert_eq!(in_file[key], in_recipe[key]);
     }
+    let for_tokens = "doorward-drop-token";
+    assert_eq!(file["http"]["middlewares"][for_tokens], find(&recipe, "Middleware", for_tokens).unwrap()["spec"]);
 }
 
 #[tokio::test]

@@ -1,5 +1,6 @@
 //! Forward-auth, and one sign-in for many hosts.
 
+mod cors;
 mod decisions;
 mod envoy;
 mod grpc;

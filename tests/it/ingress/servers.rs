@@ -23,6 +23,8 @@ http {
     fastcgi_temp_path fastcgi;
     uwsgi_temp_path uwsgi;
     scgi_temp_path scgi;
+    add_header X-Site inherited always;
+    include "$SNIPPETS/nginx/doorward-cors.conf";
     upstream doorward { server $GATEWAY; }
     server {
         listen 127.0.0.1:$PORT;
