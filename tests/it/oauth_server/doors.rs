@@ -3,10 +3,25 @@
 use super::*;
 use crate::backends::{ISSUER, jwt};
 
+/// An API that `wiki` may call, and that exchanges what it is sent for a token to itself.
+fn orders_api(backend: &Backend) -> String {
+    let upstream = backend.upstream().replace("upstreams.app", "upstreams.orders");
+    format!(
+        "audiences = ['orders']
+         [clients.orders]\nsecret = '{SECRET}'\naudiences = ['orders']\nexchange_from = ['orders']
+         {upstream}audience = 'orders'\njwt_header = 'X-Assertion'
+         [[routes]]\npath = '/orders'\nupstream = 'orders'\n"
+    )
+}
+
 #[tokio::test]
 async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
-    let more = wiki().replace("clients.wiki", "clients.signed") + "access_token_format = 'jwt'\n" + ISSUER;
-    let scene = Scene::start("trusted_proxies = ['127.0.0.1']\nforward_auth.ingress = 'traefik'", &more).await;
+    let backend = Backend::start().await;
+    let signed =
+        wiki().replace("clients.wiki", "clients.signed") + "access_token_format = 'jwt'\naudiences = ['orders']\n";
+    let more = format!("{}{signed}{ISSUER}", orders_api(&backend));
+    let top = "trusted_proxies = ['127.0.0.1']\nforward_auth.ingress = 'traefik'";
+    let scene = Scene::before(backend, Gateway::unconfigured(), top, &more).await;
     let (wiki, offline) = (scene.wiki(), [("scope", "openid offline_access")]);
     let (app, (agent, for_mcp)) = (wiki.sign_in(&scene.browser, &offline).await, scene.agent().await);
     let for_other = App::register(&scene, "/other/mcp").await.sign_in(&scene.browser, &[]).await;
@@ -25,10 +40,18 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
         let app = App { id: "signed".into(), ..wiki.clone() };
         app.sign_in(&scene.browser, &[("resource", resource)]).await.string("access_token")
     };
+    let for_api = async |scope: &str| {
+        wiki.sign_in(&scene.browser, &[("resource", "orders"), ("scope", scope)]).await.string("access_token")
+    };
+    let assertion = scene.browser.get("/orders").await.echo().header("x-assertion").unwrap().to_owned();
+    let exchanged = scene.exchange("orders", &assertion, "orders", &[]).await.expect(200).string("access_token");
 
-    let routes = "route forward-auth mcp other-mcp";
+    let routes = "route forward-auth mcp other-mcp orders orders-forward-auth";
+    let orders = "orders orders-forward-auth exchange";
     let person = format!("{routes} api page");
     let table = [
+        // First, since it soon expires.
+        ("an assertion", assertion, "exchange"),
         ("a terminal's access token", access, &*person),
         ("a personal token", scene.browser.create_token().await, &person),
         ("another issuer's JWT", jwt(json!({ "sub": "job" })), &format!("{routes} api")),
@@ -40,6 +63,11 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
         ("that for the other server", for_other.string("access_token"), "other-mcp"),
         ("an app's JWT access token", signed("").await, "userinfo"),
         ("the same, for one server", signed(&scene.url("/mcp")).await, "mcp userinfo"),
+        ("the same, for an API", signed("orders").await, &format!("{orders} userinfo")),
+        ("an API's token", for_api("orders:read").await, orders),
+        ("the same, with openid", for_api("openid").await, &format!("{orders} userinfo")),
+        ("a client credentials token for one API", grant("orders").await, orders),
+        ("an exchanged token", exchanged.clone(), orders),
         ("an ID token", app.string("id_token"), ""),
         ("a client secret", service.secret.clone(), ""),
         ("a cookie's value", scene.browser.cookie("doorward_session").unwrap(), ""),
@@ -49,17 +77,14 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
         ("an agent's refresh token", for_mcp.string("refresh_token"), "agent-refresh"),
     ];
     for (what, token, intended) in &table {
-        let asked = [("x-forwarded-method", "GET"), ("x-forwarded-host", "127.0.0.1"), ("x-forwarded-uri", "/")];
         let doors = [
             ("route", scene.get("/").bearer(token)),
-            (
-                "forward-auth",
-                asked.iter().fold(scene.get("/_auth/verify").bearer(token), |request, (name, value)| {
-                    request.header(name, value)
-                }),
-            ),
+            ("forward-auth", scene.forward_auth("/").bearer(token)),
             ("mcp", scene.post("/mcp").bearer(token).json(&tool_call("add"))),
             ("other-mcp", scene.post("/other/mcp").bearer(token).json(&tool_call("add"))),
+            ("orders", scene.get("/orders").bearer(token)),
+            ("orders-forward-auth", scene.forward_auth("/orders").bearer(token)),
+            ("exchange", scene.exchange("orders", token, "orders", &[])),
             ("api", scene.get("/_auth/user").bearer(token)),
             ("page", scene.get("/_auth/account").bearer(token)),
             ("userinfo", scene.get("/_auth/oauth/userinfo").bearer(token)),
@@ -74,7 +99,7 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
             let reply = request.await;
             assert!(
                 matches!(reply.status, 200 | 400 | 401 | 403)
-                    && !(door.contains("mcp") && reply.text().contains(token.as_str())),
+                    && !((door.contains("mcp") || door == "orders") && reply.text().contains(token.as_str())),
                 "{what}: {reply:?}"
             );
             opened.extend((reply.status == 200).then_some(door));
@@ -82,7 +107,13 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
         assert_eq!(opened.join(" "), if *what == "a cookie's value" { "cookie" } else { intended }, "{what}");
     }
 
-    for token in [app.string("access_token"), for_mcp.string("access_token"), signed("").await] {
+    for token in [
+        for_api("openid").await,
+        exchanged,
+        app.string("access_token"),
+        for_mcp.string("access_token"),
+        signed("").await,
+    ] {
         assert_eq!(scene.get("/public").bearer(&token).await.echo().header("x-forwarded-user"), None);
         assert!(!scene.browser.get("/passes").bearer(&token).await.expect(200).text().contains(&token));
         for path in ["/mcp/../", "/mcp/%2e%2e/", "/mcpx", "/other"] {

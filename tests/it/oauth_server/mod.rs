@@ -1,5 +1,7 @@
 //! Doorward as the sign-in for apps, agents and service accounts.
 
+mod api_recipes;
+mod api_upgrade;
 mod apis;
 mod basic_op;
 mod client_claims;
