@@ -71,3 +71,13 @@ pub fn allow(config: &Config, route: &Route, request: &HeaderMap, response: &mut
         response.remove(ACCESS_CONTROL_ALLOW_CREDENTIALS);
     }
 }
+
+/// For an ingress to put on a backend's response, from which it cannot remove `Access-Control-Allow-Credentials`. So a
+/// page that may not use the cookie gets `*`, which no browser accepts together with one.
+pub fn allow_through_ingress(config: &Config, route: &Route, request: &HeaderMap, response: &mut HeaderMap) {
+    allow(config, route, request, response);
+    let origin = request.get(ORIGIN).and_then(|origin| origin.to_str().ok());
+    if origin.is_some_and(|origin| !route.lists_origin(origin) && config.oauth.api_pages.allow(route, origin)) {
+        response.insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    }
+}

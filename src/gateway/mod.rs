@@ -74,7 +74,10 @@ pub async fn handle(
         }
     };
     if let Some(route) = log.route {
-        cors::allow(&app.config, route, &head.headers, response.headers_mut());
+        match auth_request.is_some() && response.status().is_success() {
+            true => cors::allow_through_ingress(&app.config, route, &head.headers, response.headers_mut()),
+            false => cors::allow(&app.config, route, &head.headers, response.headers_mut()),
+        }
     } else if log.is_for_any_page {
         cors::allow_any(response.headers_mut());
     }

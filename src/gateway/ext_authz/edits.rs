@@ -121,7 +121,7 @@ fn for_response(
 ) -> Vec<HeaderValueOption> {
     let mut response = HeaderMap::new();
     fixed.iter().for_each(|fixed| response.apply(&fixed.response));
-    cors::allow(config, route, request, &mut response);
+    cors::allow_through_ingress(config, route, request, &mut response);
     options(&response, |name| if name == VARY { wire::APPEND } else { wire::OVERWRITE })
 }
 

@@ -9,15 +9,19 @@ const API: &str = "[[routes]]\npath = '/api/*'\nname = 'api'\naudience = 'api'\n
 const APPS_ORIGIN: &str = "https://wiki.example.com";
 const LISTED_ORIGIN: &str = "https://spa.test";
 
-/// With the query `own`, it allows the page and its cookie itself.
+/// With the query `own`, it allows the page and its cookie itself. With `half`, it allows cookies and names no origin,
+/// as Express's `cors` does for an origin that it does not list.
 async fn backend() -> Backend {
     Backend::with(async |request: http::Request<_>| {
-        let origin = request.headers().get("origin").filter(|_| request.uri().query() == Some("own")).cloned();
+        let query = request.uri().query().map(String::from);
+        let origin = request.headers().get("origin").filter(|_| query.as_deref() == Some("own")).cloned();
         let mut response = Backend::echo(request).await;
         let headers = response.headers_mut();
         headers.insert("vary", "Accept".parse().unwrap());
         if let Some(origin) = origin {
             headers.insert("access-control-allow-origin", origin);
+        }
+        if query.is_some() {
             headers.insert("access-control-allow-credentials", "true".parse().unwrap());
         }
         response
@@ -54,22 +58,22 @@ async fn pages_read_the_backends_responses(kind: &str) {
     assert_eq!(allowed(&preflight("https://other.test").await), ["", ""]);
     assert_eq!(backend.hits(), 0);
 
-    let for_tokens = if kind == "traefik" { "*" } else { APPS_ORIGIN };
     let answer = from(APPS_ORIGIN, "POST", "/api/a").bearer(&token).await.expect(200);
-    assert_eq!(allowed(&answer), [for_tokens, ""]);
+    assert_eq!(allowed(&answer), ["*", ""]);
     assert_eq!(lines(&answer, "access-control-expose-headers"), "*");
     let vary = lines(&answer, "vary");
-    assert!(vary.contains("Accept") && (vary.contains("Origin") || for_tokens == "*"), "{answer:?}");
+    assert!(vary.contains("Accept") && (vary.contains("Origin") || kind == "traefik"), "{answer:?}");
     assert_eq!(answer.header("x-site"), (kind == "nginx").then_some("inherited"));
     assert_eq!(answer.echo().header("authorization"), None);
-    assert_eq!(allowed(&from(APPS_ORIGIN, "POST", "/api/a?own").bearer(&token).await.expect(200))[0], for_tokens);
+    let [origin, _] = allowed(&from(APPS_ORIGIN, "POST", "/api/a?own").bearer(&token).await.expect(200));
+    assert!(["*", APPS_ORIGIN].contains(&origin.as_str()), "{origin}");
 
     let cookie = gateway.cookie(ADMIN).await;
     let with_cookie = async |origin, path| from(origin, "GET", path).header("cookie", &cookie).await.expect(200);
     assert_eq!(allowed(&with_cookie(LISTED_ORIGIN, "/shared/a?own").await), [LISTED_ORIGIN, "true"]);
     let added = if kind == "traefik" { ["", ""] } else { [LISTED_ORIGIN, "true"] };
     assert_eq!(allowed(&with_cookie(LISTED_ORIGIN, "/shared/a").await), added);
-    assert_eq!(allowed(&with_cookie(APPS_ORIGIN, "/api/a").await)[1], "");
+    assert_ne!(allowed(&with_cookie(APPS_ORIGIN, "/api/a?half").await), [APPS_ORIGIN, "true"]);
     let plain = with_cookie(APPS_ORIGIN, "/app/a").await;
     assert!(plain.headers.keys().all(|name| !name.as_str().starts_with("access-control-")), "{plain:?}");
     assert_eq!(lines(&plain, "vary"), "Accept");
