@@ -29,6 +29,11 @@ pub enum Event {
     Terminal(Which),
     App(Which),
     OfflineApp(Which),
+    /// As those two, with a token for the API.
+    ApiApp(Which),
+    OfflineApiApp(Which),
+    /// The API trades it for a token to the next, which is itself.
+    Exchange(Which),
     Token(Which),
     /// A token of a token.
     Child(Which),

@@ -87,6 +87,17 @@ fn of_apps_and_hosts() -> BoxedStrategy<Event> {
     .boxed()
 }
 
+fn of_apis() -> BoxedStrategy<Event> {
+    prop_oneof![
+        2 => person().prop_map(Event::SignIn),
+        2 => which().prop_map(Event::ApiApp),
+        2 => which().prop_map(Event::OfflineApiApp),
+        10 => which().prop_map(Event::Exchange),
+        2 => which().prop_map(Event::RevokeAsClient),
+    ]
+    .boxed()
+}
+
 fn of_service_accounts() -> BoxedStrategy<Event> {
     prop_oneof![
         2 => which().prop_map(Event::Token),
@@ -115,7 +126,7 @@ fn of_tickets() -> BoxedStrategy<Event> {
 }
 
 fn of_all_features() -> BoxedStrategy<Event> {
-    prop_oneof![of_factors(), of_apps_and_hosts(), of_service_accounts(), of_tickets()].boxed()
+    prop_oneof![of_factors(), of_apps_and_hosts(), of_apis(), of_service_accounts(), of_tickets()].boxed()
 }
 
 fn interrupted(by: Fault, after: std::ops::Range<u32>) -> BoxedStrategy<Event> {
@@ -139,6 +150,11 @@ fn with_second_factors_among_the_events_no_credential_is_stronger_than_its_proof
 #[test]
 fn with_apps_and_hosts_among_the_events_none_outlives_its_user_its_revocation_or_its_session() {
     explore(Store::Nats, prop_oneof![6 => usual(), 3 => of_apps_and_hosts(), 1 => of_all_features()]);
+}
+
+#[test]
+fn with_exchanges_among_the_events_no_token_outlives_or_outranks_its_source() {
+    explore(Store::Nats, prop_oneof![4 => usual(), 4 => of_apis(), 2 => of_all_features()]);
 }
 
 #[test]

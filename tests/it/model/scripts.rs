@@ -275,3 +275,26 @@ fn a_ticket_outlives_a_reset_and_a_deletion_and_revives_nothing_that_it_made_bef
         Ok(())
     });
 }
+
+#[test]
+fn a_chain_of_exchanges_has_a_limit_ends_from_a_revoked_token_on_and_gains_nothing_from_a_factor() {
+    World::check(Store::Nats, async |world| {
+        let cookie = world.make(Event::SignIn(Ana)).await?;
+        let mut chain = vec![cookie];
+        for _ in 0..10 {
+            chain.push(world.make(Event::Exchange(chain[chain.len() - 1])).await?);
+        }
+        world.play(&[Event::Exchange(chain[10]), Event::Exchange(Newest(Kind::Ticket, Ed))]).await?;
+        world.play(&[Event::BackUp, Event::RevokeAsClient(chain[3]), RESTORE]).await?;
+        expect(world, Must::BeIn, &chain[..3]);
+        expect(world, Must::BeOut, &chain[3..]);
+
+        let weak = world.make(Event::ApiApp(cookie)).await?;
+        world.play(&[Event::Enrol(cookie), Event::Exchange(weak), Event::Exchange(cookie)]).await?;
+
+        let cys = world.make(Event::Exchange(Newest(Kind::Cookie, Cy))).await?;
+        world.play(&[Event::ShutOutForAWhile(cys)]).await?;
+        expect(world, Must::BeOut, &[cys, Newest(Kind::Cookie, Cy)]);
+        Ok(())
+    });
+}

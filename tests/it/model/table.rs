@@ -39,29 +39,38 @@ fn recipe(kind: Kind, user: User) -> Option<(Event, User)> {
         Kind::Pair if user == Cy => None,
         Kind::Pair => Some((Event::SignInForPair(user), user)),
         Kind::Terminal => Some((Event::Terminal(cookie), user)),
-        Kind::App => Some((Event::App(cookie), user)),
-        Kind::OfflineApp => Some((Event::OfflineApp(cookie), user)),
+        Kind::App => Some((Event::ApiApp(cookie), user)),
+        Kind::OfflineApp => Some((Event::OfflineApiApp(cookie), user)),
         Kind::Token if user == Ed => Some((Event::Token(Newest(Kind::Ticket, Ed)), Ed)),
         Kind::Token => Some((Event::Token(cookie), user)),
         Kind::ClientSecret => Some((Event::ClientSecret(token), Bot)),
         Kind::ServiceToken => Some((Event::ServiceToken(Newest(Kind::ClientSecret, Bot)), Bot)),
+        // `equip` makes them of each of the others.
         Kind::Exchanged => None,
         Kind::PasswordLink => Some((Event::Link(token, Bo), Bo)),
         Kind::Ticket => Some((Event::Ticket, Ed)),
     }
 }
 
-/// Makes one credential of each kind. Around them are others, for which only the model speaks.
+/// Makes one credential of each kind, and exchanges each twice in a row. Those tokens count as its kind, since they must
+/// stop just when it does. Around them are others, for which only the model speaks.
 async fn equip(world: &mut World, user: User) -> Outcome<Vec<(Kind, Which)>> {
     let other = world.make(Event::SignIn(user)).await?;
     for event in [Event::FixedToken(other), Event::ClientSecret(other), Event::Link(other, Bo)] {
         world.make(event).await?;
     }
+    world.make(Event::App(other)).await?;
+    world.make(Event::OfflineApp(other)).await?;
     let mut all = Vec::new();
     for kind in Kind::ALL {
         if let Some((event, owner)) = recipe(kind, user) {
             world.make(event).await?;
-            all.push((kind, world.pin(Newest(kind, owner))));
+            let mut last = world.pin(Newest(kind, owner));
+            all.push((kind, last));
+            for _ in 0..if world.can_be_exchanged(last) { 2 } else { 0 } {
+                last = world.make(Event::Exchange(last)).await?;
+                all.push((kind, last));
+            }
         }
     }
     let fixed = world.make(Event::FixedToken(Newest(Kind::Token, user))).await?;

@@ -131,6 +131,11 @@ impl App {
         }
     }
 
+    /// Another client, with the same secret and redirect URI.
+    pub fn named(self, id: &str) -> Self {
+        Self { id: id.into(), ..self }
+    }
+
     fn public(gateway: &Gateway, id: &str, resource: &str) -> Self {
         let (id, redirect_uri, resource) = (id.into(), "http://127.0.0.1:4000/cb".into(), resource.into());
         Self { id, secret: String::new(), redirect_uri, resource, ..Self::wiki(gateway) }

@@ -5,6 +5,7 @@ use super::{Credential, Model, Must, kinds};
 use crate::model::{Kind, Role, User};
 
 const MAX_SECRETS: usize = 2;
+const MAX_ACTORS: usize = 10;
 
 impl Model {
     /// It is from before its user's second factor.
@@ -27,6 +28,21 @@ impl Model {
     /// A credential for the owner of `with`.
     pub fn may_make_own(&self, with: usize) -> Must {
         self.may_hand_on(with, false)
+    }
+
+    /// Whether it can get the API an assertion. A provider's user keeps their short token pairs, which the test could
+    /// lengthen only by asking the provider less often.
+    pub fn can_be_exchanged(&self, at: usize) -> bool {
+        let Credential { kind, owner, is_for_api, is_waiting, .. } = self.credentials[at];
+        let is_short = matches!(kind, Kind::Pair | Kind::Terminal) && owner.has_provider();
+        (is_for_api || kinds::opens_the_api(kind)) && self.is_held(at) && !is_waiting && !is_short
+    }
+
+    pub fn may_exchange(&self, with: usize) -> Must {
+        let kind = self.credentials[with].kind;
+        let actors = self.line(with).filter(|at| self.credentials[*at].kind == Kind::Exchanged).count();
+        let lacks_factor = kinds::is_session(kind) && self.lacks_factor(with);
+        self.must(with).and_if(kind != Kind::Ticket && !lacks_factor && actors < MAX_ACTORS)
     }
 
     pub fn may_make_link(&self, with: usize, subject: User) -> Must {
@@ -58,11 +74,18 @@ impl Model {
         if (kind, owner) == (Kind::Cookie, User::Cy) {
             self.provider = AtProvider::default();
         }
-        self.push(Credential { kind, owner, source: None, is_limited: false, is_waiting: false })
+        self.push(Credential { kind, owner, source: None, is_for_api: false, is_limited: false, is_waiting: false })
     }
 
     pub fn add_waiting_sign_in(&mut self, owner: User) {
-        self.push(Credential { kind: Kind::Cookie, owner, source: None, is_limited: false, is_waiting: true });
+        self.push(Credential {
+            kind: Kind::Cookie,
+            owner,
+            source: None,
+            is_for_api: false,
+            is_limited: false,
+            is_waiting: true,
+        });
     }
 
     /// It has the owner, the limit and the second factor of its source.
@@ -73,11 +96,16 @@ impl Model {
         }
     }
 
+    pub fn add_for_api(&mut self, kind: Kind, with: usize) {
+        self.add_own(kind, with);
+        self.credentials.last_mut().unwrap().is_for_api = true;
+    }
+
     /// For an account that the owner of `with` manages.
     pub fn add_for(&mut self, owner: User, kind: Kind, with: usize) {
         let maker = &self.credentials[with];
         let is_limited = if maker.owner == owner { maker.is_limited } else { self.role_of(with) != Role::Admin };
-        self.push(Credential { kind, owner, source: Some(with), is_limited, is_waiting: false });
+        self.push(Credential { kind, owner, source: Some(with), is_for_api: false, is_limited, is_waiting: false });
     }
 
     fn push(&mut self, credential: Credential) -> usize {

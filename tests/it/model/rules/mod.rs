@@ -43,6 +43,8 @@ pub struct Credential {
     pub owner: User,
     /// The credential that made it. `None` after a sign-in, and for what the operator made.
     pub source: Option<usize>,
+    /// It opens the API behind Doorward, and not Doorward's own.
+    pub is_for_api: bool,
     /// A helpdesk made it for another account, or made what it came of. It never gives the role `admin`.
     is_limited: bool,
     /// It is a sign-in that has not given its second factor yet.

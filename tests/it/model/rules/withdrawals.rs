@@ -93,7 +93,10 @@ impl Model {
 
     /// One credential, with those that work only while it does.
     pub fn withdraw(&mut self, root: usize) {
-        self.withdraw_where(|at, own| at == root || (own.source == Some(root) && kinds::needs_its_source(own.kind)));
+        let needed =
+            |at: &usize| self.credentials[*at].source.filter(|_| kinds::needs_its_source(self.credentials[*at].kind));
+        let doomed = self.select(|at, _| std::iter::successors(Some(at), needed).any(|own| own == root));
+        self.stored.withdrawn.extend(doomed);
     }
 
     /// `spared` is the session that changes the password.
@@ -124,10 +127,14 @@ impl Model {
         self.select(|_, own| own.owner == user && own.kind == Kind::Token)
     }
 
+    /// This credential, the one that made it, and so on.
+    pub(super) fn line(&self, at: usize) -> impl Iterator<Item = usize> {
+        std::iter::successors(Some(at), |at| self.credentials[*at].source)
+    }
+
     /// These credentials, and all that came of them at any depth.
     fn with_descendants(&self, roots: &[usize]) -> Vec<usize> {
-        let line = |at| std::iter::successors(Some(at), |at: &usize| self.credentials[*at].source);
-        self.select(|at, _| line(at).any(|ancestor| roots.contains(&ancestor)))
+        self.select(|at, _| self.line(at).any(|ancestor| roots.contains(&ancestor)))
     }
 
     fn withdraw_with_descendants(&mut self, roots: &[usize]) {
@@ -140,6 +147,8 @@ impl Model {
         for at in self.with_descendants(&[root]) {
             match self.credentials[at].kind {
                 Kind::Token => self.stored.pauses.insert((at, number)),
+                // It is out while its source is, and may come back with it.
+                Kind::Exchanged => self.stored.unsure.insert(at),
                 _ => self.stored.withdrawn.insert(at),
             };
         }

@@ -8,7 +8,6 @@ use crate::factors::Phone;
 use crate::model::Kind;
 use crate::model::events::Which;
 use crate::model::rules::{Must, kinds};
-use crate::oauth_server::App;
 
 fn is_own_session(kind: Kind) -> bool {
     kinds::is_session(kind) && kinds::opens_the_api(kind)
@@ -28,7 +27,8 @@ impl World {
     }
 
     pub(super) async fn revoke_as_client(&mut self, which: Which) -> Outcome {
-        let is_oauth = |kind| matches!(kind, Kind::Terminal | Kind::App | Kind::OfflineApp | Kind::ServiceToken);
+        let is_oauth =
+            |kind| matches!(kind, Kind::Terminal | Kind::App | Kind::OfflineApp | Kind::ServiceToken | Kind::Exchanged);
         // The answer is 200 for any token, so it would not tell whether one in doubt was revoked.
         let Some(at) = self.model.pick(which, is_oauth).filter(|at| self.model.must(*at) == Must::BeIn) else {
             return Ok(());
@@ -39,7 +39,7 @@ impl World {
         let request = match credential.kind {
             Kind::ServiceToken => self.as_service(credential.source.unwrap(), "revoke", token),
             Kind::Terminal => self.client.post("/_auth/oauth/revoke").form(&[token]),
-            _ => App::wiki(&self.servers.gateway).post("revoke", &[token], &[]),
+            kind => self.client_of(kind, credential.is_for_api).post("revoke", &[token], &[]),
         };
         self.compare(&format!("revoking {}", self.describe(at)), Must::BeIn, &request.await)?;
         self.model.withdraw(at);

@@ -7,7 +7,7 @@ use super::{Held, Outcome, World};
 use crate::model::events::Which;
 use crate::model::rules::{Must, kinds};
 use crate::model::{Kind, User};
-use crate::oauth_server::{App, answer};
+use crate::oauth_server::answer;
 use crate::support::{PASSWORD, Reply};
 
 fn new_token() -> Value {
@@ -69,13 +69,18 @@ impl World {
         Ok(())
     }
 
-    pub(super) async fn make_app(&mut self, which: Which, kind: Kind, scope: &str) -> Outcome {
+    pub(super) async fn make_app(&mut self, which: Which, kind: Kind, api: Option<&str>) -> Outcome {
         let Some(with) = self.pick_browser(which) else { return Ok(()) };
-        let app = App::wiki(&self.servers.gateway);
-        let reply = only_if_sent_to("code=", self.send(with, self.client.get(&app.url(&[("scope", scope)]))).await);
+        let app = self.client_of(kind, api.is_some());
+        let scope = if kind == Kind::OfflineApp { "openid offline_access" } else { "openid" };
+        let url = app.url(&[("scope", scope), ("resource", api.unwrap_or_default())]);
+        let reply = only_if_sent_to("code=", self.send(with, self.client.get(&url)).await);
         if self.compare_making("an app's grant", with, self.model.may_make_own(with), &reply)? {
             self.held.push(Held::tokens(&app.redeem(&answer(&reply)["code"], &[]).await.expect(200)));
-            self.model.add_own(kind, with);
+            match api {
+                Some(_) => self.model.add_for_api(kind, with),
+                None => self.model.add_own(kind, with),
+            }
         }
         Ok(())
     }

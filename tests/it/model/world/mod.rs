@@ -1,5 +1,6 @@
 //! Does each event to the real Doorward and to the model, and compares their answers.
 
+mod apis;
 mod changes;
 mod holders;
 mod interruptions;
@@ -21,8 +22,8 @@ use crate::factors::Phone;
 use crate::mocks::keys::epoch;
 use crate::support::{ADMIN, Client, PASSWORD, Reply, Request};
 use interruptions::Verdict;
-use servers::Servers;
 pub use servers::Store;
+use servers::{API, Servers};
 
 /// The error says how Doorward differs from the model.
 pub type Outcome<T = ()> = Result<T, String>;
@@ -156,6 +157,11 @@ impl World {
         Which::Made(self.model.pick(which, |_| true).unwrap())
     }
 
+    pub fn can_be_exchanged(&self, which: Which) -> bool {
+        let at = self.model.pick(which, |_| true).unwrap();
+        self.model.can_be_exchanged(at) && self.model.may_exchange(at) == Must::BeIn
+    }
+
     /// What the model says of a credential.
     pub fn must(&self, which: Which) -> Must {
         self.model.must(self.model.pick(which, |_| true).unwrap())
@@ -180,8 +186,11 @@ impl World {
             Event::Ticket => self.get_ticket().await,
             Event::HostCookie(which) => self.make_host_cookie(which).await,
             Event::Terminal(which) => self.make_terminal(which).await,
-            Event::App(which) => self.make_app(which, Kind::App, "openid").await,
-            Event::OfflineApp(which) => self.make_app(which, Kind::OfflineApp, "openid offline_access").await,
+            Event::App(which) => self.make_app(which, Kind::App, None).await,
+            Event::OfflineApp(which) => self.make_app(which, Kind::OfflineApp, None).await,
+            Event::ApiApp(which) => self.make_app(which, Kind::App, Some(API)).await,
+            Event::OfflineApiApp(which) => self.make_app(which, Kind::OfflineApp, Some(API)).await,
+            Event::Exchange(which) => self.exchange(which).await,
             Event::Token(which) => {
                 self.make_token(which, |kind| kinds::opens_the_api(kind) && kind != Kind::Token).await
             }

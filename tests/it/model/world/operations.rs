@@ -13,8 +13,9 @@ impl World {
     fn asks_provider(&self, at: usize) -> bool {
         let credential = &self.model.credentials[at];
         let asks = match credential.owner {
+            _ if credential.kind == Kind::Exchanged => self.asks_provider(credential.source.unwrap()),
             // An app's token runs out in the time that Doorward trusts a provider's answer.
-            User::Di => credential.kind != Kind::App,
+            User::Di => credential.kind != Kind::App || credential.is_for_api,
             // The KDC is not asked about a ticket, and its refusal of one session ends only that.
             User::Ed => credential.kind == Kind::Token,
             User::Cy => matches!(credential.kind, Kind::Cookie | Kind::HostCookie),

@@ -50,13 +50,13 @@ impl World {
             Kind::Cookie | Kind::HostCookie | Kind::Pair | Kind::Terminal | Kind::Token | Kind::ServiceToken => {
                 self.try_at_the_api(at).await
             }
-            Kind::App | Kind::OfflineApp => self.try_app(at).await,
+            Kind::App | Kind::OfflineApp if !self.model.credentials[at].is_for_api => self.try_app(at).await,
+            Kind::App | Kind::OfflineApp | Kind::Exchanged => self.try_api_token(at).await,
             Kind::ClientSecret => self.try_secret(at).await,
             Kind::PasswordLink => {
                 let reply = self.client.get(&self.held[at].secret).await;
                 self.compare(&self.describe(at), self.model.must(at), &reply).map(drop)
             }
-            Kind::Exchanged => unreachable!("no event makes one"),
             Kind::Ticket => self.try_at_the_api(at).await,
         }
     }
@@ -68,10 +68,14 @@ impl World {
             return Ok(());
         }
         self.compare_caller(at, &reply)?;
+        self.try_where_a_factor_is_needed(at).await
+    }
+
+    pub(super) async fn try_where_a_factor_is_needed(&mut self, at: usize) -> Outcome {
         if !self.phones.is_empty() {
             let reply = self.call(at, "GET /strong", Value::Null).await;
             let what = format!("{}, where a factor is needed,", self.describe(at));
-            self.compare(&what, must.and_if(self.model.is_strong(at)), &reply)?;
+            self.compare(&what, self.model.must(at).and_if(self.model.is_strong(at)), &reply)?;
         }
         Ok(())
     }
@@ -161,15 +165,22 @@ impl World {
             if reply.status != 401 || reply.json()["code"] == "step_up_required" {
                 break;
             }
-            let body = json!({ "refresh_token": self.held[at].refresh_token });
-            let refreshed = self.client.post("/_auth/session/refresh").json(&body).await;
+            let refreshed = self.refresh_pair(at).await;
             if refreshed.status != 200 {
                 return refreshed;
             }
-            self.held[at] = Held { id: self.held[at].id.clone(), ..Held::tokens(&refreshed) };
             reply = request.clone().bearer(&self.held[at].secret).await;
         }
         reply
+    }
+
+    pub(super) async fn refresh_pair(&mut self, at: usize) -> Reply {
+        let body = json!({ "refresh_token": self.held[at].refresh_token });
+        let refreshed = self.client.post("/_auth/session/refresh").json(&body).await;
+        if refreshed.status == 200 {
+            self.held[at] = Held { id: self.held[at].id.clone(), ..Held::tokens(&refreshed) };
+        }
+        refreshed
     }
 
     /// While the store is lost, nobody is let in and nobody is told that their credential is bad.
@@ -179,7 +190,9 @@ impl World {
         replies.push(self.client.post("/_auth/session").json(&sign_in).await);
         for at in self.first_tried..self.held.len() {
             let kind = self.model.credentials[at].kind;
-            if (kinds::is_session(kind) || matches!(kind, Kind::Token | Kind::Ticket)) && !self.model.is_waiting(at) {
+            if (kinds::is_session(kind) || matches!(kind, Kind::Token | Kind::Exchanged | Kind::Ticket))
+                && !self.model.is_waiting(at)
+            {
                 replies.push(self.call(at, "GET /", Value::Null).await);
             }
         }

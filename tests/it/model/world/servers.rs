@@ -11,11 +11,13 @@ use crate::oauth_server::wiki;
 use crate::support::{EVERYONE, Gateway, LOCAL, Nats, Oidc, PASSWORD, SECRET, sleep};
 
 pub const OTHER_HOST: &str = "wiki.test";
+pub const API: &str = "api";
 /// In seconds.
 pub const TOKEN_LIFETIME: u32 = 2;
 
 const SETTINGS: &str = "
 trusted_proxies = ['127.0.0.1/32']
+forward_auth.ingress = 'traefik'
 roles.helpdesk = ['admin:users']
 accounts.allow_delete = true
 session.refresh_grace = '0s'
@@ -25,6 +27,8 @@ limits = { login_attempts = 1000, sign_in_rate = '100000/1m', api_rate = '100000
 const ROUTES: &str = "
 [upstreams.app]
 servers = ['builtin:whoami']
+audience = 'api'
+jwt_header = 'X-Assertion'
 
 [[routes]]
 path = '/strong'
@@ -32,8 +36,19 @@ upstream = 'app'
 require = 'second_factor'
 
 [[routes]]
+path = '/api'
+upstream = 'app'
+allow = ['session', 'token', 'negotiate']
+
+[[routes]]
 upstream = 'app'
 ";
+
+/// An app, one that calls the API, and the API's own. Tokens for the API do not expire during a test.
+fn clients() -> String {
+    let for_api = |id| wiki().replace("clients.wiki", id) + &format!("audiences = ['{API}']\ntoken_lifetime = '1h'\n");
+    format!("{}{}{}exchange_from = ['app']", wiki(), for_api("clients.shop"), for_api("clients.backend"))
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Store {
@@ -89,7 +104,7 @@ impl Servers {
         let ldap = self.directory.config(&[&self.directory.urls[1]]) + EVERYONE + "user_claim = 'preferred_username'";
         let kerberos = Realm::config(self.realm.port) + EVERYONE;
         self.gateway
-            .configure(&format!("{top}{LOCAL}{oidc}{ldap}{kerberos}{ISSUER}user_prefix = ''{ROUTES}{}", wiki()));
+            .configure(&format!("{top}{LOCAL}{oidc}{ldap}{kerberos}{ISSUER}user_prefix = ''{ROUTES}{}", clients()));
     }
 
     pub async fn set_token_lifetime(&mut self, seconds: u32) {
