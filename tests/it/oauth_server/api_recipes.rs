@@ -35,8 +35,8 @@ async fn oidc_client_ts_calls_an_api_on_another_origin_and_reads_the_refusal_aft
     let addresses = [
         ("https://auth.example.com", &*gateway.origin),
         ("https://store.example.com", &app),
-        ("https://orders.example.com", &format!("http://orders.localhost:{}", gateway.port)),
-        ("orders.example.com", "orders.localhost"),
+        ("https://orders.example.com", &format!("http://localhost:{}", gateway.port)),
+        ("orders.example.com", "localhost"),
         ("http://orders:8080", &backend.url),
     ];
     let recipe = Recipe::in_page(PAGE, "\n## An app calls an API", &addresses);

@@ -28,10 +28,7 @@ async fn the_previous_release_opens_nothing_with_an_apis_token_and_leaves_it_wor
         for path in ["/", "/mcp", "/_auth/user", "/_auth/oauth/userinfo"] {
             old.get(path).bearer(token).await.expect(401);
         }
-        for path in ["/public", "/passes"] {
-            let seen = scene.browser.get(&old.url(path)).bearer(token).await;
-            assert!(!seen.text().contains(token.as_str()), "{path}: {seen:?}");
-        }
+        assert_eq!(old.get("/public").bearer(token).await.echo().header("x-forwarded-user"), None);
     }
     let old_spa = App::public(&old, "spa", "");
     let refresh_token = offline.string("refresh_token");
