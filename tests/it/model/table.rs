@@ -52,7 +52,7 @@ fn recipe(kind: Kind, user: User) -> Option<(Event, User)> {
     }
 }
 
-/// Makes one credential of each kind, and exchanges each twice in a row. Those tokens count as its kind, since they must
+/// Makes one credential of each kind, and exchanges each. What comes of that counts as the same kind, since it must
 /// stop just when it does. Around them are others, for which only the model speaks.
 async fn equip(world: &mut World, user: User) -> Outcome<Vec<(Kind, Which)>> {
     let other = world.make(Event::SignIn(user)).await?;
@@ -67,7 +67,11 @@ async fn equip(world: &mut World, user: User) -> Outcome<Vec<(Kind, Which)>> {
             world.make(event).await?;
             let mut last = world.pin(Newest(kind, owner));
             all.push((kind, last));
-            for _ in 0..if world.can_be_exchanged(last) { 2 } else { 0 } {
+            let exchanges = match kind {
+                Kind::Token => 2,
+                _ => usize::from(world.can_be_exchanged(last)),
+            };
+            for _ in 0..exchanges {
                 last = world.make(Event::Exchange(last)).await?;
                 all.push((kind, last));
             }
