@@ -82,15 +82,15 @@ async fn a_key_is_published_for_as_long_as_a_token_that_it_signed() {
     let longer = Scene::config(&scene.backend, "", "token_lifetime = '12h'");
     reconfigure(&mut scene.gateway, &longer).await;
     let token = scene.wiki().sign_in(&scene.browser, &[]).await.string("id_token");
-    let key = part(&token, 0)["kid"].as_str().unwrap().to_owned();
+    let short_token = scene.access_token(ADMIN).await;
     admin(&scene, "POST /keys/rotate", json!({})).await.expect(200);
-    for (hours, is_published) in [(11, true), (13, false)] {
-        set_clock(&scene, &format!("+{hours}h"));
-        let later = part(&token, 1)["iat"].as_u64().unwrap() + hours * 3600;
-        eventually("the clock has moved", async || {
-            part(&scene.access_token(ADMIN).await, 1)["iat"].as_u64().unwrap() >= later
-        })
-        .await;
-        assert_eq!(scene.get("/_auth/oauth/jwks.json").await.text().contains(&key), is_published, "{hours}");
-    }
+    let is_published = async |token: &str| {
+        scene.get("/_auth/oauth/jwks.json").await.expect(200).text().contains(part(token, 0)["kid"].as_str().unwrap())
+    };
+
+    set_clock(&scene, "+11h");
+    eventually("the short token's key is gone", async || !is_published(&short_token).await).await;
+    assert!(is_published(&token).await);
+    set_clock(&scene, "+13h");
+    eventually("the long token's key is gone", async || !is_published(&token).await).await;
 }
