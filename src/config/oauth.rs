@@ -17,18 +17,25 @@ use super::client_claims::ClaimSection;
 use super::client_tokens::{self, AccessTokenFormat, TokenRules};
 use crate::config::parser::{Checker, Diagnostic, Network, Period, Rate, SecretSource, checker};
 use crate::platform::base::refusal::{Demand, Reason, Refusal, Requirement};
-use crate::platform::keys::{self, SigningAlgorithm};
+use crate::platform::keys::{self, Jwks, SigningAlgorithm};
 use crate::platform::web::client::HttpClient;
 use crate::platform::web::{RedirectUri, Site};
-use crate::policy::{Caller, Permission, Resource, Roles, Route, Routes, Scope};
+use crate::policy::{Caller, Listing, Permission, Resource, Roles, Route, Routes, Scope};
 
 const SHORT_SECRET: usize = 16;
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ClientSection {
-    /// The client secret. Without one the client is public, and must use PKCE.
+    /// The client secret. Without it or `jwks_url` the client is public, and must use PKCE.
     pub secret: Option<SecretSource>,
+    /// The URL of the app's JSON Web Key Set. It then authenticates with `private_key_jwt`, in place of `secret`.
+    pub jwks_url: Option<String>,
+    /// Lets it sign users in with the device flow. It then needs no `redirect_uris`.
+    #[serde(default)]
+    pub device_flow: bool,
+    /// The app's address. It lists the app in the launcher, for those who may use it.
+    pub url: Option<String>,
     /// The app's callback URLs. Each must match exactly, but one on loopback may differ in its port.
     #[serde(default)]
     pub redirect_uris: Vec<String>,
@@ -37,7 +44,7 @@ pub(super) struct ClientSection {
     pub post_logout_redirect_uris: Vec<String>,
     /// Where the app is told that a sign-in has ended.
     pub backchannel_logout_uri: Option<String>,
-    /// A PEM file with the CA of `backchannel_logout_uri`.
+    /// A PEM file with the CA of `backchannel_logout_uri` and `jwks_url`.
     pub ca: Option<PathBuf>,
     /// What users see on the consent and account pages; by default `NAME`.
     pub title: Option<String>,
@@ -107,6 +114,10 @@ pub struct ListedClient {
     version: Version,
     pub title: String,
     pub secret_hash: Option<String>,
+    pub keys: Option<ClientKeys>,
+    pub has_device_flow: bool,
+    /// Its address, and how the launcher shows it.
+    pub tile: Option<(String, Listing)>,
     pub redirect_uris: Vec<RedirectUri>,
     pub post_logout_redirect_uris: Vec<RedirectUri>,
     pub backchannel_logout: Option<(String, HttpClient)>,
@@ -120,10 +131,17 @@ pub struct ListedClient {
     pub algorithm: SigningAlgorithm,
 }
 
+/// What a client has published, for `private_key_jwt`.
+pub struct ClientKeys {
+    pub url: String,
+    pub http: HttpClient,
+    pub jwks: Jwks,
+}
+
 impl ListedClient {
     /// Whether it must prove who it is.
     pub fn is_confidential(&self) -> bool {
-        self.secret_hash.is_some()
+        self.secret_hash.is_some() || self.keys.is_some()
     }
 }
 
@@ -258,14 +276,19 @@ fn check_client(
     if exchanges && client.audiences.is_empty() {
         return Err(Diagnostic::new(key("exchange_from"), "there is no API to get a token for", "add `audiences`"));
     }
-    if exchanges && client.secret.is_none() {
-        return Err(Diagnostic::new(key("exchange_from"), "anyone can claim to be a public client", "add a `secret`"));
+    let is_confidential = client.secret.is_some() || client.jwks_url.is_some();
+    if exchanges && !is_confidential {
+        return Err(Diagnostic::new(key("exchange_from"), "anyone can claim to be a public client", "add a `secret` or `jwks_url`"));
     }
     // A backend that only exchanges or introspects tokens signs nobody in.
-    let is_backend = client.secret.is_some() && !client.audiences.is_empty();
-    if client.redirect_uris.is_empty() && !is_backend {
-        return Err(Diagnostic::new(key("redirect_uris"), "the list is empty", "add the app's callback URL"));
+    let is_backend = is_confidential && !client.audiences.is_empty();
+    if client.redirect_uris.is_empty() && !client.device_flow && !is_backend {
+        let fix = "add the app's callback URL, or `device_flow = true`";
+        return Err(Diagnostic::new(key("redirect_uris"), "the list is empty or missing", fix));
     }
+    let keys = published_keys(&section, &client, timeout, checker)?;
+    let title = client.title.clone().unwrap_or_else(|| id.clone());
+    let url = client.url.as_ref().map(|text| checker::web_url(&key("url"), text)).transpose()?;
     if client.roles.as_ref().is_some_and(Vec::is_empty) {
         return Err(Diagnostic::new(
             key("roles"),
@@ -284,7 +307,10 @@ fn check_client(
     let logout = client.backchannel_logout_uri.map(|text| checker::web_url(&key("backchannel_logout_uri"), &text));
     Ok(ListedClient {
         version,
-        title: client.title.unwrap_or_else(|| id.clone()),
+        tile: url.map(|url| (url.into(), Listing { title: title.clone(), description: None, icon: None })),
+        title,
+        keys,
+        has_device_flow: client.device_flow,
         secret_hash: secret.map(|secret| keys::fingerprint(&[secret.expose_secret()])),
         redirect_uris: addresses(&key("redirect_uris"), client.redirect_uris, checker)?,
         post_logout_redirect_uris: addresses(
@@ -306,6 +332,25 @@ fn check_client(
         algorithm: client.id_token_algorithm,
         id,
     })
+}
+
+fn published_keys(
+    section: &str,
+    client: &ClientSection,
+    timeout: Duration,
+    checker: &mut Checker,
+) -> Result<Option<ClientKeys>, Diagnostic> {
+    let Some(text) = &client.jwks_url else { return Ok(None) };
+    let key = format!("{section}.jwks_url");
+    if client.secret.is_some() {
+        return Err(Diagnostic::new(key, "the client also has a `secret`", "keep just one of the two"));
+    }
+    let url = checker::web_url(&key, text)?;
+    if url.scheme() == "http" && !checker::is_loopback(&url) {
+        checker.warn(key, "over plain http, anyone on the network path can pose as this client", "use https");
+    }
+    let http = HttpClient::new(section, &checker.ca(section, client.ca.as_deref())?, timeout);
+    Ok(Some(ClientKeys { url: url.into(), http, jwks: Jwks::default() }))
 }
 
 fn addresses(key: &str, texts: Vec<String>, checker: &mut Checker) -> Result<Vec<RedirectUri>, Diagnostic> {

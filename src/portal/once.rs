@@ -118,7 +118,8 @@ pub async fn mark_forms(request: Request, next: Next) -> Answer {
     let mut page = String::with_capacity(body.len());
     for up_to_tag in String::from_utf8_lossy(&body).split_inclusive('>') {
         page += up_to_tag;
-        if up_to_tag.contains("<form ") && up_to_tag.contains(r#" method="post""#) {
+        let is_own = up_to_tag.contains("<form ") && !up_to_tag.contains("<form data-outside ");
+        if is_own && up_to_tag.contains(r#" method="post""#) {
             let key = hex::encode(keys::random::<16>());
             page += &format!(r#"<input type="hidden" name="once" value="{key}{viewer}">"#);
         }

@@ -39,6 +39,7 @@ pub const RECORD_KINDS: &[RecordKind] = &[
     RecordKind::of::<sign_in::StoredReturn>(),
     RecordKind::of::<sign_in::Failures>(),
     RecordKind::of::<oauth::Registration>(),
+    RecordKind::of::<oauth::AgentWithKeys>(),
     RecordKind::of::<oauth::Code>(),
     RecordKind::of::<oauth::Cursor>(),
     RecordKind::of::<keys::StoredKeys>(),

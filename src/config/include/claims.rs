@@ -114,9 +114,12 @@ impl Claims {
             self.add(Thing::JwtAudience(audience.into()), Hold::Alone, &key("audiences"));
         }
         let logout = client.backchannel_logout.as_ref().map(|(url, _)| (url.as_str(), "backchannel_logout_uri"));
+        let keys = client.keys.as_ref().map(|keys| (keys.url.as_str(), "jwks_url"));
+        let called = logout.into_iter().chain(keys);
+        let tile = client.tile.as_ref().map(|(url, _)| (url.as_str(), "url"));
         let sign_ins = client.redirect_uris.iter().map(|uri| (uri.as_str(), "redirect_uris"));
         let sign_outs = client.post_logout_redirect_uris.iter().map(|uri| (uri.as_str(), "post_logout_redirect_uris"));
-        for (text, name) in sign_ins.chain(sign_outs).chain(logout) {
+        for (text, name) in sign_ins.chain(sign_outs).chain(tile).chain(called.clone()) {
             let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
             let host = url.as_ref().and_then(|url| parse_host(url.host_str()?));
             // For a browser, these are its own machine.
@@ -124,8 +127,8 @@ impl Claims {
                 self.add_host(&host, Hold::Shared, &key(name));
             }
         }
-        if let Some(server) = logout.and_then(|(url, _)| Endpoint::of_url(url)) {
-            self.add(Thing::Server(server), Hold::Shared, &key("backchannel_logout_uri"));
+        for (server, name) in called.filter_map(|(url, name)| Some((Endpoint::of_url(url)?, name))) {
+            self.add(Thing::Server(server), Hold::Shared, &key(name));
         }
     }
 

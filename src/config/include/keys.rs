@@ -115,11 +115,14 @@ fn client(id: &str, keys: &ClientSection) -> Result<(), Diagnostic> {
         redirect_uris: _,
         post_logout_redirect_uris: _,
         backchannel_logout_uri: _,
+        jwks_url: _,
+        url: _,
         // They must name this file's own backends.
         audiences: _,
         exchange_from: _,
         // These affect only sign-ins to this client.
         secret: _,
+        device_flow: _,
         ca: _,
         title: _,
         roles: _,

@@ -1,8 +1,12 @@
 //! Who a client is: one that the config lists, one that has registered, or one that is its metadata document's URL.
 
-use super::{OAuthError, OAuthServer, is_document_url};
+use std::sync::Arc;
+
+use super::metadata_documents::DocumentKeys;
+use super::{ClientAssertion, OAuthError, OAuthServer, is_document_url};
 use crate::config::ListedClient;
 use crate::platform::base::refusal::{Reason, Refusal};
+use crate::platform::base::time::Time;
 use crate::platform::keys;
 use crate::platform::web::RedirectUri;
 
@@ -11,13 +15,14 @@ pub struct OAuthClient<'a> {
     pub title: String,
     pub redirect_uris: Vec<RedirectUri>,
     pub(super) secret_hash: Option<String>,
+    pub(super) document_keys: Option<Arc<DocumentKeys>>,
     pub listed: Option<&'a ListedClient>,
 }
 
 impl OAuthClient<'_> {
     /// Whether it runs on a server, for all its users. Any other may be installed on several of a user's devices.
     pub fn is_shared(&self) -> bool {
-        self.listed.is_some() && self.secret_hash.is_some()
+        self.listed.is_some_and(ListedClient::is_confidential)
     }
 
     /// Whether it has registered itself, as each install does.
@@ -35,6 +40,7 @@ pub struct ClientProof {
     pub id: String,
     /// The ways to read its secret. None for a public client.
     pub secrets: Vec<String>,
+    pub assertion: Option<ClientAssertion>,
 }
 
 impl ClientProof {
@@ -63,6 +69,7 @@ impl OAuthServer {
                 title: listed.title.clone(),
                 redirect_uris: listed.redirect_uris.clone(),
                 secret_hash: listed.secret_hash.clone(),
+                document_keys: None,
                 listed: Some(listed),
             })),
             None if self.config.oauth.is_open => self.registered_client(id).await,
@@ -70,14 +77,16 @@ impl OAuthServer {
         }
     }
 
-    pub async fn authenticate(&self, proof: &ClientProof) -> Result<(), OAuthError> {
-        let hash = match self.config.oauth.is_open && is_document_url(&proof.id) {
-            true => None,
-            false => {
-                self.known_client(&proof.id).await?.ok_or_else(|| proof.refused("there is no such client"))?.secret_hash
-            }
-        };
-        match hash {
+    pub async fn authenticate(&self, proof: &ClientProof, now: Time) -> Result<(), OAuthError> {
+        if self.config.oauth.is_open && is_document_url(&proof.id) {
+            return self.authenticate_agent(proof, now).await;
+        }
+        let client = self.known_client(&proof.id).await?.ok_or_else(|| proof.refused("there is no such client"))?;
+        if let Some(keys) = client.listed.and_then(|listed| listed.keys.as_ref()) {
+            return self.check_assertion(proof, &keys.jwks, keys.http.get(&keys.url), now).await;
+        }
+        match client.secret_hash {
+            _ if proof.assertion.is_some() => Err(proof.refused("it sent a `client_assertion`, and has no `jwks_url`")),
             Some(hash) if proof.secrets.iter().any(|secret| keys::same(keys::fingerprint(&[secret]), &hash)) => Ok(()),
             Some(_) => Err(proof.refused("its secret is wrong or missing")),
             None if proof.secrets.is_empty() => Ok(()),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{AuthorizationRequest, OAuthError, OAuthServer};
+use super::{AuthorizationRequest, OAuthClient, OAuthError, OAuthServer};
 use crate::identity::session::{AppGrant, SessionId};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
@@ -53,13 +53,14 @@ fn invalid(detail: &'static str) -> OAuthError {
 impl OAuthServer {
     pub async fn issue_code(
         &self,
-        (request, redirect_uri): (&AuthorizationRequest, &RedirectUri),
+        (client, request, redirect_uri): (&OAuthClient<'_>, &AuthorizationRequest, &RedirectUri),
         grant: AppGrant,
         browser: SessionId,
         kept_answer: Option<String>,
         now: Time,
     ) -> Result<String, Refusal> {
-        self.keep_client(&grant.client, now).await?;
+        self.keep_client(&client.id, now).await?;
+        self.note_keys_of(client, now).await?;
         let code = keys::random_secret();
         let nonce = request.nonce.clone();
         let challenge = request.code_challenge.clone();

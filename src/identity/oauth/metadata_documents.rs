@@ -8,19 +8,22 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use quick_cache::sync::Cache;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use tokio::sync::Semaphore;
+use serde::de::DeserializeOwned;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use url::{Host, Url};
 
 use super::{ClientMetadata, OAuthClient};
 use crate::config::DocumentSources;
 use crate::platform::base::refusal::{Reason, Refusal, with_sources};
-use crate::platform::keys::Trust;
+use crate::platform::keys::{Jwks, JwksDocument, Trust};
 use crate::platform::web::RedirectUri;
 
 const MAX_URL: usize = 512;
 const MAX_SIZE: usize = 32 << 10;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const KEPT: Duration = Duration::from_secs(300);
+/// How long a failure is remembered.
+const RETRY: Duration = Duration::from_secs(1);
 static FETCHES: Semaphore = Semaphore::const_new(32);
 
 /// IANA's special-purpose ranges, multicast, and the address of Azure's host agent.
@@ -82,15 +85,63 @@ impl Resolve for PublicOnly {
     }
 }
 
+fn take_turn() -> Result<SemaphorePermit<'static>, Refusal> {
+    let busy = |_| Refusal::rate_limited("Too many apps are being looked up. Try again shortly.", TIMEOUT);
+    FETCHES.try_acquire().map_err(busy)
+}
+
 pub fn is_document_url(id: &str) -> bool {
     id.starts_with("https://") && id.len() <= MAX_URL
+}
+
+/// The keys of a client whose document asks for `private_key_jwt`.
+pub(super) struct DocumentKeys {
+    url: Url,
+    /// Whether `url` is the document's own, which has them in `jwks`.
+    is_inline: bool,
+    /// Whether the document also offers `none`, as ChatGPT's does.
+    pub is_optional: bool,
+    pub jwks: Jwks,
+}
+
+impl DocumentKeys {
+    /// `None` for a public client.
+    fn of(metadata: &ClientMetadata, document: Url) -> Result<Option<Self>, String> {
+        let preferred = &metadata.token_endpoint_auth_method;
+        let supported = metadata.token_endpoint_auth_methods_supported.iter().flatten();
+        let offers = |name: &str| supported.clone().chain(preferred).any(|method| method == name);
+        let is_optional = offers("none");
+        let (url, is_inline) = match (&metadata.jwks_uri, &metadata.jwks) {
+            _ if !offers("private_key_jwt") && (is_optional || preferred.is_none()) => return Ok(None),
+            _ if !offers("private_key_jwt") => {
+                return Err("its `token_endpoint_auth_method` must be none or private_key_jwt".into());
+            }
+            (Some(text), None) => (plain_url(text).ok_or("its `jwks_uri` must be an https URL with no login")?, false),
+            (None, Some(_)) => (document, true),
+            (None, None) if is_optional => return Ok(None),
+            _ => return Err("for private_key_jwt it must have either `jwks_uri` or `jwks`".into()),
+        };
+        Ok(Some(Self { url, is_inline, is_optional, jwks: Jwks::default() }))
+    }
+}
+
+fn plain_url(text: &str) -> Option<Url> {
+    let is_plain = |url: &Url| url.fragment().is_none() && !url.authority().contains('@');
+    Url::parse(text).ok().filter(|url| is_document_url(text) && is_plain(url))
+}
+
+#[derive(Clone)]
+struct Described {
+    title: String,
+    redirect_uris: Vec<RedirectUri>,
+    keys: Option<Arc<DocumentKeys>>,
 }
 
 pub(super) struct Documents {
     sources: Arc<DocumentSources>,
     http: OnceLock<Result<reqwest::Client, String>>,
-    /// By URL: until when it is kept, and the client's name and addresses.
-    known: Cache<String, (Instant, String, Vec<RedirectUri>)>,
+    /// By URL: until when it is kept, and what it says or why it cannot be used.
+    known: Cache<String, (Instant, Result<Described, String>)>,
 }
 
 impl Documents {
@@ -101,53 +152,61 @@ impl Documents {
     }
 
     pub async fn client(&self, id: &str) -> Result<OAuthClient<'static>, Refusal> {
-        let (_, title, redirect_uris) = match self.known.get(id).filter(|(until, ..)| Instant::now() < *until) {
-            Some(known) => known,
+        let found = match self.known.get(id).filter(|(until, _)| Instant::now() < *until) {
+            Some((_, found)) => found,
             None => {
-                let _turn = FETCHES.try_acquire().map_err(|_| {
-                    Refusal::rate_limited("Too many apps are being looked up. Try again shortly.", TIMEOUT)
-                })?;
-                // Only the log says why, since that would tell what is behind an address.
-                let (title, uris) = self.read(id).await.map_err(|cause| {
-                    let detail = "The description of the app that sent you here cannot be used. The log says why.";
-                    Reason::BadRequest.says(detail).because(format!("the metadata document {id:?}: {cause}"))
-                })?;
-                let known = (Instant::now() + KEPT, title, uris);
-                self.known.insert(id.into(), known.clone());
-                known
+                let _turn = take_turn()?;
+                let found = self.read(id).await;
+                let life = if found.is_ok() { KEPT } else { RETRY };
+                self.known.insert(id.into(), (Instant::now() + life, found.clone()));
+                found
             }
         };
-        Ok(OAuthClient { id: id.into(), title, redirect_uris, secret_hash: None, listed: None })
+        // Only the log says why, since that would tell what is behind an address.
+        let Described { title, redirect_uris, keys } = found.map_err(|cause| {
+            let detail = "The description of the app that sent you here cannot be used. The log says why.";
+            Reason::BadRequest.says(detail).because(format!("the metadata document {id:?}: {cause}"))
+        })?;
+        Ok(OAuthClient { id: id.into(), title, redirect_uris, secret_hash: None, document_keys: keys, listed: None })
     }
 
-    async fn read(&self, id: &str) -> Result<(String, Vec<RedirectUri>), String> {
-        let is_plain = |url: &Url| {
-            url.as_str() == id && url.path() != "/" && url.fragment().is_none() && !url.authority().contains('@')
+    pub async fn keys(&self, keys: &DocumentKeys) -> Result<JwksDocument, Refusal> {
+        #[derive(serde::Deserialize)]
+        struct Inline {
+            jwks: JwksDocument,
+        }
+        let _turn = take_turn()?;
+        let fetched = match keys.is_inline {
+            true => self.get(&keys.url, "a document with a key set").await.map(|Inline { jwks }| jwks),
+            false => self.get(&keys.url, "a key set").await,
         };
-        let url = Url::parse(id)
-            .ok()
-            .filter(is_plain)
-            .ok_or("its URL must be in plain form, with a path and no login or fragment")?;
+        fetched.map_err(|cause| Refusal::provider_unavailable(format!("the keys at {:?}: {cause}", keys.url.as_str())))
+    }
+
+    async fn read(&self, id: &str) -> Result<Described, String> {
+        let url = plain_url(id).filter(|url| url.as_str() == id && url.path() != "/");
+        let url = url.ok_or("its URL must be in plain form, with a path and no login or fragment")?;
+        let metadata: ClientMetadata = self.get(&url, "client metadata").await?;
+        if metadata.client_id.as_deref() != Some(id) {
+            return Err("its `client_id` is not its URL".into());
+        }
+        let keys = DocumentKeys::of(&metadata, url)?.map(Arc::new);
+        let (title, redirect_uris) = metadata.check().map_err(|error| error.refusal.to_string())?;
+        Ok(Described { title, redirect_uris, keys })
+    }
+
+    async fn get<T: DeserializeOwned>(&self, url: &Url, what: &str) -> Result<T, String> {
+        let body = self.fetch(url.clone()).await?;
+        serde_json::from_slice(body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&body))
+            .map_err(|error| format!("it is not {what}: {:.200}", error.to_string()))
+    }
+
+    async fn fetch(&self, url: Url) -> Result<Vec<u8>, String> {
         match url.host() {
             Some(Host::Ipv4(address)) => check_address(address.into(), &self.sources)?,
             Some(Host::Ipv6(address)) => check_address(address.into(), &self.sources)?,
             _ => {}
         }
-        let body = self.fetch(url).await?;
-        let metadata: ClientMetadata = serde_json::from_slice(body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&body))
-            .map_err(|error| format!("it is not client metadata: {:.200}", error.to_string()))?;
-        if metadata.client_id.as_deref() != Some(id) {
-            return Err("its `client_id` is not its URL".into());
-        }
-        let mut methods =
-            metadata.token_endpoint_auth_methods_supported.iter().flatten().chain(&metadata.token_endpoint_auth_method);
-        if metadata.token_endpoint_auth_method.is_some() && !methods.any(|method| method == "none") {
-            return Err("its `token_endpoint_auth_method` must be \"none\"".into());
-        }
-        metadata.check().map_err(|error| error.refusal.to_string())
-    }
-
-    async fn fetch(&self, url: Url) -> Result<Vec<u8>, String> {
         let failed = |error: reqwest::Error| with_sources(&error.without_url());
         let http = self.http.get_or_init(|| {
             reqwest::Client::builder()

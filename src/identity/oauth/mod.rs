@@ -3,6 +3,7 @@
 mod access_tokens;
 mod backchannel;
 mod claims;
+mod client_assertions;
 mod clients;
 mod codes;
 mod exchange;
@@ -16,6 +17,7 @@ use metadata_documents::Documents;
 
 pub use backchannel::Cursor;
 pub use claims::Hint;
+pub use client_assertions::{AgentWithKeys, ClientAssertion};
 pub use clients::{ClientProof, OAuthClient};
 pub use codes::{Code, Redemption};
 pub use exchange::Exchange;

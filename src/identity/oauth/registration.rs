@@ -27,6 +27,8 @@ pub struct ClientMetadata {
     redirect_uris: Option<Vec<String>>,
     pub(super) token_endpoint_auth_method: Option<String>,
     pub(super) token_endpoint_auth_methods_supported: Option<Vec<String>>,
+    pub(super) jwks_uri: Option<String>,
+    pub(super) jwks: Option<Value>,
     grant_types: Option<Vec<String>>,
     response_types: Option<Vec<String>>,
 }
@@ -120,6 +122,7 @@ impl OAuthServer {
             title,
             redirect_uris,
             secret_hash,
+            document_keys: None,
             listed: None,
         }))
     }

@@ -85,7 +85,7 @@ impl AuthorizationRequest {
         })
     }
 
-    pub fn check(&self, client: &OAuthClient<'_>) -> Result<(), OAuthError> {
+    pub fn check(&self, client: &OAuthClient<'_>, redirect_uri: &RedirectUri) -> Result<(), OAuthError> {
         let challenge = self.code_challenge.as_deref();
         let method = self.code_challenge_method.as_deref();
         let has_pkce = challenge.is_some_and(keys::is_secret) && method == Some("S256");
@@ -100,9 +100,9 @@ impl AuthorizationRequest {
                 "`response_type` must be code.",
             ),
             (
-                words(&self.response_mode).any(|mode| mode != "query"),
+                words(&self.response_mode).any(|mode| mode != "query") && !self.wants_form_post(redirect_uri),
                 "invalid_request",
-                "`response_mode` must be query.",
+                "`response_mode` must be query, or form_post for an http or https address.",
             ),
             (
                 needs_pkce && !has_pkce,
@@ -130,6 +130,11 @@ impl AuthorizationRequest {
     pub fn add_scopes(&mut self, client: &OAuthClient<'_>) {
         let defaults = client.listed.iter().flat_map(|listed| &listed.tokens.default_scopes).map(Scope::as_str);
         self.scope = Some(words(&self.scope).chain(defaults).collect::<Vec<_>>().join(" "));
+    }
+
+    /// A browser cannot post to an app's own scheme.
+    pub fn wants_form_post(&self, redirect_uri: &RedirectUri) -> bool {
+        self.response_mode.as_deref() == Some("form_post") && redirect_uri.is_web()
     }
 
     pub fn prompts(&self, prompt: &str) -> bool {

@@ -27,7 +27,7 @@ pub struct AppGrant {
     pub resource: Option<Resource>,
     /// OpenID's, and the resource's permissions.
     pub scopes: Vec<Scope>,
-    /// Whether it has a refresh token, and outlasts the browser's session.
+    /// Whether it outlasts the browser's session.
     pub is_offline: bool,
     /// Tells one install of an agent from another.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -1,4 +1,6 @@
-//! `/apps`: the routes with a `title` that the caller may open.
+//! `/apps`: the routes with a `title`, and the clients with a `url`, that the caller may open.
+
+use std::collections::HashSet;
 
 use http::{Method, StatusCode, Uri};
 use url::Url;
@@ -33,7 +35,17 @@ pub async fn launcher(call: Call) -> Answer {
         Some(Tile::new(listing, address, |image| would_load(&call, &who.caller, image)))
             .filter(|tile| may_open(route, tile))
     });
-    let tiles: Vec<_> = listed.collect();
+    let mut tiles: Vec<_> = listed.collect();
+    let of_routes: HashSet<_> = tiles.iter().map(|tile| tile.address.clone()).collect();
+    for client in &config.oauth.clients {
+        let Some((address, listing)) = client.tile.as_ref().filter(|(url, _)| !of_routes.contains(url)) else {
+            continue;
+        };
+        let refusal = client.rules.admit(&who.caller, None).err();
+        if refusal.is_none_or(|refusal| refusal.reason == Reason::StepUpRequired) {
+            tiles.push(Tile::new(listing, address.clone(), |_| false));
+        }
+    }
     Ok(pages::launcher(&config.site, &tiles, Nav::new(config, &who.caller, &call.target.host)))
 }
 

@@ -18,7 +18,7 @@ use crate::platform::base::time::Time;
 use crate::platform::web::RedirectUri;
 use crate::policy::{AuthMethod, Route};
 use crate::portal::once::Once;
-use crate::portal::pages::{self, AppConsent, Decision, Question};
+use crate::portal::pages::{self, AppConsent, AppReply, Decision, Question};
 use crate::portal::{Answer, Call, Services};
 
 /// Our parameter that says when the user was sent to sign in again. The app still judges `auth_time` itself.
@@ -141,7 +141,7 @@ struct Flow<'a> {
 impl Flow<'_> {
     async fn run(&self, browser: Option<Browser>) -> OAuthAnswer {
         let Self { call, request, client, .. } = self;
-        request.check(client)?;
+        request.check(client, &self.redirect_uri)?;
         if self.is_denied {
             return Ok(self.refuse(OAuthError::new("access_denied", "The user said no.")));
         }
@@ -193,9 +193,9 @@ impl Flow<'_> {
         }
         let kept_answer = Once::of(call).await?.map(|once| once.id);
         let session = browser.session.clone();
-        let code =
-            self.services.oauth.issue_code((request, redirect_uri), grant, session, kept_answer, call.now).await?;
-        Ok(pages::redirect(StatusCode::SEE_OTHER, &self.back(&[("code", &code)])))
+        let asked = (&self.client, request, redirect_uri);
+        let code = self.services.oauth.issue_code(asked, grant, session, kept_answer, call.now).await?;
+        Ok(self.go_back(self.reply(vec![("code", code)])))
     }
 
     async fn question(
@@ -288,18 +288,16 @@ impl Flow<'_> {
     /// Apps seldom show why a sign-in failed, and cannot offer another account. So the user is told here.
     fn no_access(&self, browser: &Browser, error: OAuthError) -> Response {
         let site = &self.call.config.site;
-        let actions = vec![
-            ("Use another account", pages::sign_in_address(site, None, &here(self.call), None, true)),
-            ("Back to the app", self.back_with(&error)),
-        ];
+        let other_account = ("Use another account", pages::sign_in_address(site, None, &here(self.call), None, true));
         let caller = &browser.who.caller;
         let user = caller.email.as_deref().or(caller.username.as_deref()).or(caller.name());
         let request_id = self.call.client.request_id.to_str().unwrap_or_default();
-        self.record(pages::refusal(site, &error.refusal, actions, user, request_id), error.refusal)
+        let page = self.error_reply(&error).after_refusal(site, &error.refusal, other_account, user, request_id);
+        self.record(page, error.refusal)
     }
 
     fn refuse(&self, error: OAuthError) -> Response {
-        self.record(pages::redirect(StatusCode::SEE_OTHER, &self.back_with(&error)), error.refusal)
+        self.record(self.go_back(self.error_reply(&error)), error.refusal)
     }
 
     /// In the log, and for a denial in the audit trail too.
@@ -311,14 +309,19 @@ impl Flow<'_> {
         response
     }
 
-    fn back_with(&self, error: &OAuthError) -> String {
-        self.back(&[("error", error.code.unwrap_or("server_error")), ("error_description", &error.description())])
+    fn error_reply(&self, error: &OAuthError) -> AppReply<'_> {
+        let code = error.code.unwrap_or("server_error");
+        self.reply(vec![("error", code.into()), ("error_description", error.description())])
     }
 
-    /// The app's address, with this answer.
-    fn back(&self, answer: &[(&str, &str)]) -> String {
-        let issuer = self.services.oauth.issuer();
-        let state = self.request.state.as_deref().map(|state| ("state", state));
-        self.redirect_uri.with_query(answer.iter().copied().chain(state).chain([("iss", issuer.as_str())]))
+    fn reply(&self, mut fields: Vec<(&'static str, String)>) -> AppReply<'_> {
+        fields.extend(self.request.state.clone().map(|state| ("state", state)));
+        fields.push(("iss", self.services.oauth.issuer()));
+        AppReply { to: &self.redirect_uri, fields, is_posted: self.request.wants_form_post(&self.redirect_uri) }
+    }
+
+    fn go_back(&self, reply: AppReply<'_>) -> Response {
+        let may_be_framed = self.request.prompts("none") && self.client.listed.is_some();
+        reply.send(&self.call.config.site, may_be_framed)
     }
 }

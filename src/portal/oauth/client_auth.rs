@@ -7,26 +7,60 @@ use serde::Deserialize;
 use super::token::{filled, form};
 use crate::identity::authority::ServiceAccount;
 use crate::identity::authority::builtin::service_accounts::{ClientSecret, ServiceAccounts};
-use crate::identity::oauth::{ClientProof, OAuthError};
+use crate::identity::oauth::{ClientAssertion, ClientProof, OAuthError};
 use crate::platform::audit::{Event, EventKind};
-use crate::platform::base::refusal::Refusal;
+use crate::platform::base::refusal::{Reason, Refusal};
 use crate::portal::{Call, Services};
+
+const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Form {
     client_id: String,
     client_secret: String,
+    client_assertion_type: String,
+    client_assertion: String,
+}
+
+fn client_proof(call: &Call) -> Result<ClientProof, OAuthError> {
+    let form: Form = form(call)?;
+    let proof = secret_proof(call, &form)?;
+    if form.client_assertion.is_empty() {
+        return Ok(proof);
+    }
+    if !proof.secrets.is_empty() {
+        return Err(OAuthError::new("invalid_request", "Send a secret or a `client_assertion`, not both."));
+    }
+    if form.client_assertion_type != JWT_BEARER {
+        let refusal = Reason::AuthInvalid.says(format!("`client_assertion_type` must be {JWT_BEARER}."));
+        return Err(OAuthError::of("invalid_client", refusal));
+    }
+    let assertion = ClientAssertion { text: form.client_assertion, audiences: own_addresses(call) };
+    let id = filled(&proof.id).map(Into::into).or_else(|| assertion.claimed_client()).unwrap_or_default();
+    Ok(ClientProof { id, secrets: Vec::new(), assertion: Some(assertion) })
+}
+
+/// The issuer, the token endpoint and this endpoint, in each way that the metadata gives them.
+fn own_addresses(call: &Call) -> Vec<String> {
+    let site = &call.config.site;
+    let mut origins = vec![site.origin.clone(), call.api_origin().into()];
+    origins.extend(site.origin_of(&call.target.host).map(String::from));
+    origins.sort();
+    origins.dedup();
+    let token_endpoint = format!("{}/oauth/token", site.prefix);
+    let paths = ["", &site.prefix, &token_endpoint, call.target.path()];
+    origins.iter().flat_map(|origin| paths.map(|path| format!("{origin}{path}"))).collect()
 }
 
 /// From `Authorization: Basic`, or from the form.
-fn client_proof(call: &Call) -> Result<ClientProof, OAuthError> {
-    let form: Form = form(call)?;
+fn secret_proof(call: &Call, form: &Form) -> Result<ClientProof, OAuthError> {
     let header = call.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     let Some((_, encoded)) = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic")) else {
         return Ok(ClientProof {
             id: form.client_id.clone(),
             secrets: filled(&form.client_secret).map(Into::into).into_iter().collect(),
+            assertion: None,
         });
     };
     let pair =
@@ -38,6 +72,7 @@ fn client_proof(call: &Call) -> Result<ClientProof, OAuthError> {
     let proof = ClientProof {
         id: decode(id),
         secrets: filled(secret).into_iter().flat_map(|raw| [raw.into(), decode(raw)]).collect(),
+        assertion: None,
     };
     let agrees = filled(&form.client_id).is_none_or(|id| id == proof.id)
         && filled(&form.client_secret).is_none_or(|secret| proof.secrets.iter().any(|own| own == secret));
@@ -72,7 +107,7 @@ pub(super) fn record_denial(call: &Call, refusal: &Refusal) {
 /// Returns the client's id.
 pub(super) async fn authenticate(call: &Call, services: &Services) -> Result<String, OAuthError> {
     let proof = client_proof(call)?;
-    services.oauth.authenticate(&proof).await.map(|()| proof.id)
+    services.oauth.authenticate(&proof, call.now).await.map(|()| proof.id)
 }
 
 /// Returns the account, the secret that it gave, and where both are kept.
@@ -82,7 +117,7 @@ pub(super) async fn authenticate_service<'a>(
 ) -> Result<(ServiceAccount, ClientSecret, &'a ServiceAccounts), OAuthError> {
     let proof = client_proof(call)?;
     let Some(name) = ServiceAccount::name_in(&proof.id) else {
-        services.oauth.authenticate(&proof).await?;
+        services.oauth.authenticate(&proof, call.now).await?;
         return Err(OAuthError::new("unauthorized_client", "Only a service account may do this."));
     };
     let unknown = || proof.refused("there is no such service account");

@@ -111,7 +111,8 @@ fn metadata(call: &Call, authority: &Authority, issuer: String) -> Value {
         (true, "client_credentials"),
         (oauth.clients.iter().any(|client| !client.exchange_from.is_empty()), super::exchange::EXCHANGE_GRANT),
     ];
-    let methods = ["none", "client_secret_basic", "client_secret_post"];
+    let methods = ["none", "client_secret_basic", "client_secret_post", "private_key_jwt"];
+    let algorithms = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"];
     let mut metadata = json!({
         "issuer": issuer,
         "token_endpoint": format!("{base}/oauth/token"),
@@ -121,7 +122,9 @@ fn metadata(call: &Call, authority: &Authority, issuer: String) -> Value {
         "grant_types_supported": grants.into_iter().filter_map(|(is_on, grant)| is_on.then_some(grant)).collect::<Vec<_>>(),
         "response_types_supported": [],
         "token_endpoint_auth_methods_supported": methods,
+        "token_endpoint_auth_signing_alg_values_supported": algorithms,
         "revocation_endpoint_auth_methods_supported": methods,
+        "revocation_endpoint_auth_signing_alg_values_supported": algorithms,
     });
     let claims =
         ["sub", "preferred_username", "email", "email_verified", "groups", "roles", "auth_time", "acr", "amr", "sid"];
@@ -135,7 +138,7 @@ fn metadata(call: &Call, authority: &Authority, issuer: String) -> Value {
         "client_id_metadata_document_supported": oauth.is_open,
         "jwks_uri": format!("{base}/oauth/jwks.json"),
         "response_types_supported": ["code"],
-        "response_modes_supported": ["query"],
+        "response_modes_supported": ["query", "form_post"],
         "code_challenge_methods_supported": ["S256"],
         "authorization_response_iss_parameter_supported": issuer == site.url(""),
         "subject_types_supported": ["public"],

@@ -119,14 +119,16 @@ pub async fn issue(call: Call, services: State<Services>) -> OAuthAnswer {
     Ok(json(StatusCode::OK, &tokens)?)
 }
 
-fn for_app(pair: TokenPair, grant: &AppGrant, id_token: Option<String>) -> Tokens {
+fn for_app(call: &Call, pair: TokenPair, grant: &AppGrant, id_token: Option<String>) -> Tokens {
     let TokenPair { access_token, refresh_token, token_type, expires_in } = pair;
+    // Without `offline_access` it ends with the browser's session.
+    let is_confidential = call.config.oauth.client(&grant.client).is_some_and(ListedClient::is_confidential);
     Tokens {
         access_token,
         token_type,
         expires_in,
         scope: grant.scope_text(),
-        refresh_token: grant.is_offline.then_some(refresh_token),
+        refresh_token: (grant.is_offline || is_confidential).then_some(refresh_token),
         id_token,
     }
 }
@@ -154,7 +156,7 @@ async fn redeem(call: &Call, services: &Services, form: &Form) -> Result<Tokens,
     pair.access_token = oauth.in_format_of(&client, pair.access_token, &call.credentials, call.now).await?;
     let id_token = oauth.id_token(&id, &pair.access_token, code.nonce.as_deref(), call.now).await?;
     oauth.watch(&id, call.now).await?;
-    Ok(for_app(pair, &code.grant, id_token))
+    Ok(for_app(call, pair, &code.grant, id_token))
 }
 
 /// The new token has the grant's scopes, whatever `scope` says, and the answer names them.
@@ -167,7 +169,7 @@ async fn refresh(call: &Call, services: &Services, form: &Form) -> Result<Tokens
     oauth.keep_client(&client, call.now).await?;
     pair.access_token = oauth.in_format_of(&client, pair.access_token, &call.credentials, call.now).await?;
     let id_token = oauth.id_token(&id, &pair.access_token, None, call.now).await?;
-    Ok(for_app(pair, &grant, id_token))
+    Ok(for_app(call, pair, &grant, id_token))
 }
 
 async fn for_service(call: &Call, services: &Services, form: &Form) -> Result<Tokens, OAuthError> {

@@ -3,6 +3,7 @@
 #[derive(Clone, Copy)]
 pub enum Heading {
     MovingOn,
+    BackToApp,
     SignedOut,
     MailSent,
     FormInterrupted,
@@ -22,6 +23,7 @@ impl Heading {
     pub(super) fn text(self) -> &'static str {
         match self {
             Self::MovingOn => "One moment",
+            Self::BackToApp => "Back to the app",
             Self::SignedOut => "Signed out",
             Self::MailSent => "Check your email",
             Self::FormInterrupted => "Confirm it is you first",

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use askama::Template;
 use axum::response::{IntoResponse, Response};
+use http::StatusCode;
 use http::header::REFRESH;
 
 use super::{Heading, link, render};
@@ -14,6 +15,13 @@ use crate::platform::web::{ReturnAddress, Site, headers};
 /// A link's label and address.
 pub type Way<'a> = (&'a str, String);
 
+/// A button that posts hidden fields to another site.
+pub(super) struct OutsideForm<'a> {
+    pub label: &'a str,
+    pub action: &'a str,
+    pub fields: &'a [(&'static str, String)],
+}
+
 #[derive(Template)]
 #[template(path = "message.html")]
 pub struct Message<'a> {
@@ -21,6 +29,8 @@ pub struct Message<'a> {
     title: &'static str,
     text: &'a str,
     ways: Vec<Way<'a>>,
+    /// If there is no other way, the page sends it by itself.
+    form: Option<OutsideForm<'a>>,
     /// Who is signed in.
     user: Option<&'a str>,
     /// A refusal's code and request id, to quote to the operator.
@@ -29,7 +39,35 @@ pub struct Message<'a> {
 
 impl<'a> Message<'a> {
     pub fn new(site: &'a Site, heading: Heading, text: &'a str, onward: Way<'a>) -> Self {
-        Self { site, title: heading.text(), text, ways: vec![onward], user: None, reference: None }
+        Self {
+            site,
+            title: heading.text(),
+            text,
+            ways: vec![onward],
+            form: None,
+            user: None,
+            reference: None,
+        }
+    }
+
+    pub(super) fn sending(site: &'a Site, heading: Heading, form: OutsideForm<'a>) -> Self {
+        Self { ways: Vec::new(), ..Self::new(site, heading, "", start_page()).or_form(form) }
+    }
+
+    pub(super) fn of_refusal(
+        site: &'a Site,
+        refusal: &Refusal,
+        text: &'a str,
+        onward: Way<'a>,
+        user: Option<&'a str>,
+        request_id: &'a str,
+    ) -> Self {
+        let reference = Some((refusal.reason.code(), request_id));
+        Self { user, reference, ..Self::new(site, heading_of(refusal), text, onward) }
+    }
+
+    pub(super) fn or_form(self, form: OutsideForm<'a>) -> Self {
+        Self { form: Some(form), ..self }
     }
 
     pub fn or(mut self, others: impl IntoIterator<Item = Way<'a>>) -> Self {
@@ -39,6 +77,10 @@ impl<'a> Message<'a> {
 
     pub fn show(self) -> Response {
         render(&self)
+    }
+
+    pub(super) fn show_with(self, status: StatusCode) -> Response {
+        (status, self.show()).into_response()
     }
 }
 
@@ -59,8 +101,22 @@ pub fn signed_out(site: &Site, return_to: &ReturnAddress) -> Response {
 }
 
 /// With no `ways`, it leads to the start page.
-pub fn refusal(site: &Site, refusal: &Refusal, ways: Vec<Way<'_>>, user: Option<&str>, request_id: &str) -> Response {
-    let heading = match refusal.reason {
+pub fn refusal(
+    site: &Site,
+    refusal: &Refusal,
+    ways: Vec<Way<'_>>,
+    user: Option<&str>,
+    request_id: &str,
+) -> Response {
+    let text = explain(refusal);
+    let mut ways = ways.into_iter();
+    let onward = ways.next().unwrap_or(start_page());
+    let page = Message::of_refusal(site, refusal, &text, onward, user, request_id);
+    page.or(ways).show_with(refusal.reason.status())
+}
+
+fn heading_of(refusal: &Refusal) -> Heading {
+    match refusal.reason {
         Reason::AuthRequired | Reason::AuthInvalid | Reason::AuthExpired => Heading::NotSignedIn,
         Reason::StepUpRequired if matches!(refusal.remedy, Remedy::StepUp(_)) => Heading::StepUp,
         Reason::StepUpRequired | Reason::SecondFactorRequired => Heading::SignInAgain,
@@ -69,13 +125,7 @@ pub fn refusal(site: &Site, refusal: &Refusal, ways: Vec<Way<'_>>, user: Option<
         Reason::RateLimited => Heading::RateLimited,
         _ if refusal.is_fault() => Heading::Unavailable,
         _ => Heading::Failed,
-    };
-    let text = explain(refusal);
-    let mut ways = ways.into_iter();
-    let onward = ways.next().unwrap_or(start_page());
-    let reference = Some((refusal.reason.code(), request_id));
-    let page = Message { user, reference, ..Message::new(site, heading, &text, onward).or(ways) };
-    (refusal.reason.status(), page.show()).into_response()
+    }
 }
 
 /// A person does not see `Retry-After`, so the time to wait takes the place of the general advice.

@@ -1,6 +1,7 @@
 //! HTML pages. They are rendered here, work without JavaScript, and load nothing from elsewhere.
 
 mod app_consent;
+mod app_reply;
 mod consent;
 pub mod console;
 mod factors;
@@ -29,6 +30,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 pub use app_consent::AppConsent;
+pub use app_reply::AppReply;
 pub use consent::{Consent, Decision, Question, answered_before, consent_given, device_code, terminal_refused};
 pub use factors::{NewFactorPage, ProvePage, TotpOffer, TypedFactor, demand_link, recovery_codes};
 pub use fields::Fields;
@@ -52,6 +54,7 @@ pub fn asset(site: &Site, name: &str) -> Option<(&'static str, Bytes)> {
     let (content_type, text) = match name {
         "style.css" => ("text/css; charset=utf-8", include_str!("assets/style.css")),
         "sign-in.js" => (SCRIPT, include_str!("assets/sign-in.js")),
+        "form-post.js" => (SCRIPT, include_str!("assets/form-post.js")),
         "passkeys.js" => (SCRIPT, include_str!("assets/passkeys.js")),
         "passwords.js" => (SCRIPT, include_str!("assets/passwords.js")),
         "recovery-codes.js" => (SCRIPT, include_str!("assets/recovery-codes.js")),

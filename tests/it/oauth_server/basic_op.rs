@@ -24,7 +24,7 @@ async fn discovery_leads_to_keys_that_verify_an_rs256_id_token() {
     let reply = scene.wiki().ask(&scene.browser, &[("nonce", "n-0S6 é")]).await.expect(303);
     assert_eq!([&answer(&reply)["state"], &answer(&reply)["iss"]], ["a b&c", &scene.endpoint("")]);
     let tokens = scene.wiki().redeem(&answer(&reply)["code"], &[]).await.expect(200);
-    assert_eq!((tokens.header("cache-control"), tokens.json().get("refresh_token")), (Some("no-store"), None));
+    assert_eq!(tokens.header("cache-control"), Some("no-store"));
 
     let (keys, jwt) = (scene.get(&metadata.string("jwks_uri")).await, tokens.string("id_token"));
     assert!(!keys.text().contains("\"d\""));

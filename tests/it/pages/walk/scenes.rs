@@ -69,9 +69,18 @@ fn port_of(address: &str) -> u16 {
     url::Url::parse(address).unwrap().port().unwrap()
 }
 
+/// As apps do, it redirects after an answer that is posted to it.
+async fn app_with_callback() -> Backend {
+    Backend::with(async |request: http::Request<hyper::body::Incoming>| match request.method().as_str() {
+        "POST" => Response::builder().status(303).header("location", "/").body(full("")).unwrap(),
+        _ => Backend::echo(request).await,
+    })
+    .await
+}
+
 /// `root` follows the other routes.
 pub async fn walk_all(walk: Walk, root: &str) -> Vec<String> {
-    let (app, smtp, k8shell) = tokio::join!(Backend::start(), Smtp::start("starttls"), Cluster::start(""));
+    let (app, smtp, k8shell) = tokio::join!(app_with_callback(), Smtp::start("starttls"), Cluster::start(""));
     let [mut company, mut branch, mut fresh, mut laptop, mut bank] = [(); 5].map(|()| Gateway::unconfigured());
     let oidc = Oidc::start(&[&branch.origin]).await;
     let ports = [
@@ -234,6 +243,8 @@ async fn company_scenes(gateway: &Gateway, walker: &Walker, smtp: &Smtp, callbac
         ana.at(url("/payroll/")),
         ana.at(authorize("wiki")),
         ana.at(authorize("ops")).refused(),
+        ana.at(authorize("wiki") + "&response_mode=form_post").pressing(&["Allow", "Continue"]),
+        ana.at(authorize("ops") + "&response_mode=form_post").pressing(&["Back to the app"]).refused(),
         ana.at(url("/ops/")).refused(),
         ana.at(url("/down/")).refused(),
         ana.at(url("/_auth/nothing")).refused(),

@@ -1,0 +1,3 @@
+// Sends an app its answer. Without JavaScript, the user presses the button.
+
+document.querySelector("form")?.submit();
