@@ -278,7 +278,11 @@ fn check_client(
     }
     let is_confidential = client.secret.is_some() || client.jwks_url.is_some();
     if exchanges && !is_confidential {
-        return Err(Diagnostic::new(key("exchange_from"), "anyone can claim to be a public client", "add a `secret` or `jwks_url`"));
+        return Err(Diagnostic::new(
+            key("exchange_from"),
+            "anyone can claim to be a public client",
+            "add a `secret` or `jwks_url`",
+        ));
     }
     // A backend that only exchanges or introspects tokens signs nobody in.
     let is_backend = is_confidential && !client.audiences.is_empty();

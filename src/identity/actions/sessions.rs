@@ -4,8 +4,8 @@ use super::{Action, Actor, Context};
 use crate::identity::callers::Credential;
 use crate::identity::changes::{Change, Step};
 use crate::identity::credentials::{Kind, Wanted};
-use crate::identity::session::device::{DeviceRequest, Stage, UserCode};
-use crate::identity::session::{Session, SessionId};
+use crate::identity::session::device::{Approval, DeviceRequest, Stage, UserCode};
+use crate::identity::session::{AppGrant, Session, SessionId};
 use crate::platform::audit::EventKind;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::keys;
@@ -185,6 +185,8 @@ pub struct AnswerTerminal {
     pub request: DeviceRequest,
     pub is_yes: bool,
     pub name: String,
+    /// For a yes to a listed client.
+    pub grant: Option<AppGrant>,
 }
 
 impl Action for AnswerTerminal {
@@ -199,11 +201,11 @@ impl Action for AnswerTerminal {
     async fn plan(self, actor: Self::Actor, cx: &Context, change: &mut Change) -> Result<Self::Outcome, Refusal> {
         if self.is_yes {
             // The terminal's session is minted again when it is collected.
-            cx.mint(&actor, Wanted::new(Kind::Terminal)).await?;
+            cx.mint(&actor, Wanted::new(self.grant.as_ref().map_or(Kind::Terminal, AppGrant::kind))).await?;
         }
         let by = actor.who.session_id().ok_or_else(not_a_session)?.clone();
-        let answer =
-            if self.is_yes { Stage::Approved { user: actor.user, by, name: Some(self.name) } } else { Stage::Denied };
+        let approval = Approval { user: actor.user, by, name: Some(self.name), grant: self.grant.map(Box::new) };
+        let answer = if self.is_yes { Stage::Approved(approval) } else { Stage::Denied };
         change.decide(Step::AnswerTerminal(self.code, answer));
         if self.is_yes {
             change.audit(

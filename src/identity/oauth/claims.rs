@@ -72,11 +72,11 @@ impl OAuthServer {
     ) -> Result<Option<String>, Refusal> {
         let session = self.sessions.get(id, now).await?;
         let caller = self.sessions.check_grant(&session, false, now).await?.caller;
-        let grant = session.holder.grant().filter(|grant| grant.has_scope("openid"));
-        let Some(client) = grant.and_then(|grant| self.config.oauth.client(&grant.client)) else { return Ok(None) };
+        let Some(grant) = session.holder.grant().filter(|grant| grant.has_scope("openid")) else { return Ok(None) };
+        let algorithm = self.config.oauth.client(&grant.client).map(|client| client.algorithm).unwrap_or_default();
         let own = [
             ("iss", json!(self.issuer())),
-            ("aud", json!(client.id)),
+            ("aud", json!(grant.client)),
             ("iat", json!(now.seconds())),
             ("exp", json!(self.sessions.token_expiry(&session, now).seconds())),
             ("jti", json!(keys::encode(keys::random::<16>()))),
@@ -86,7 +86,7 @@ impl OAuthServer {
         ];
         let mut claims = self.user_claims(&session.user, &caller).await?;
         claims.extend(present(own).chain(proof_claims(&caller)));
-        self.authority.id_signer(client.algorithm).keys().await?.sign(ID_TOKEN, &claims, now).map(Some)
+        self.authority.id_signer(algorithm).keys().await?.sign(ID_TOKEN, &claims, now).map(Some)
     }
 
     /// `None` for one that is not ours, or whose key has been retired.

@@ -183,8 +183,7 @@ impl AuthorizationRequest {
         config: &Routing,
     ) -> Result<AppGrant, Refusal> {
         let is_asked = |name: &&str| words(&self.scope).any(|word| word == *name);
-        let mut names: Vec<_> =
-            OPENID_SCOPES.into_iter().filter(|_| client.listed.is_some()).filter(is_asked).collect();
+        let mut names: Vec<_> = OPENID_SCOPES.into_iter().filter(is_asked).collect();
         let resource = target.and_then(Target::resource);
         match resource {
             Some(server) if server.is_mcp() => names.extend(self.scopes_for(server, user, config)?),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{SessionId, TerminalGrant};
+use super::{AppGrant, SessionId, TerminalGrant};
 use crate::identity::authority::UserKey;
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
@@ -60,6 +60,10 @@ pub struct DeviceRequest {
     pub client: String,
     #[serde(flatten)]
     pub grant: TerminalGrant,
+    /// For a listed client, the parameters that say what it wants. Then `grant` has no scopes, so that a replica that
+    /// knows of no such clients gives a token that opens nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub app_parameters: Option<String>,
     pub address: IpAddr,
     pub stage: Stage,
     /// The change that gave the answer.
@@ -71,9 +75,25 @@ pub struct DeviceRequest {
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Stage {
     Waiting,
-    Approved { user: UserKey, by: SessionId, name: Option<String> },
+    Approved(Approval),
     Denied,
     Collected,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Approval {
+    pub user: UserKey,
+    pub by: SessionId,
+    pub name: Option<String>,
+    /// What a listed client has been allowed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grant: Option<Box<AppGrant>>,
+}
+
+pub enum DeviceWish {
+    Terminal(TerminalGrant),
+    /// With the parameters of a listed client.
+    App(String),
 }
 
 impl Record for DeviceRequest {
@@ -90,14 +110,20 @@ impl DeviceRequest {
     /// Returns the user code, and the device code that only the terminal knows.
     pub async fn open(
         records: &Records,
-        (client, grant): (String, TerminalGrant),
+        client: String,
+        wish: DeviceWish,
         address: IpAddr,
         now: Time,
     ) -> Result<(UserCode, String), Refusal> {
         let secret = keys::random_secret();
+        let (grant, app_parameters) = match wish {
+            DeviceWish::Terminal(grant) => (grant, None),
+            DeviceWish::App(parameters) => (TerminalGrant::new(Some(Vec::new())), Some(parameters)),
+        };
         let request = Self {
             client,
             grant,
+            app_parameters,
             address,
             stage: Stage::Waiting,
             answered_in: None,
@@ -148,7 +174,7 @@ impl DeviceRequest {
         let take = |request: &mut Self| {
             let is_holder = keys::same(&request.secret_hash, keys::fingerprint(&[secret])) && request.client == client;
             before = is_holder.then(|| std::mem::replace(&mut request.stage, Stage::Collected));
-            matches!(before, Some(Stage::Approved { .. }))
+            matches!(before, Some(Stage::Approved(_)))
         };
         Ok(records.update(&code.id(), take).await?.zip(before).map(|(request, stage)| Self { stage, ..request }))
     }

@@ -125,6 +125,33 @@ pub async fn authorize(call: Call, services: State<Services>) -> Answer {
     }
 }
 
+/// Nobody is asked to prove more and then refused anyway, so rights come first.
+pub(super) async fn admit(
+    call: &Call,
+    who: &VerifiedCredential,
+    request: &AuthorizationRequest,
+    client: &OAuthClient<'_>,
+    target: Option<Target<'_>>,
+) -> Result<AppGrant, Refusal> {
+    let user = &who.caller;
+    let no_rules = Route::default();
+    let grant = request.grant(client, target, user, &call.config)?;
+    client.listed.map_or(&no_rules, |client| &client.rules).admit(user, Some(call.now))?;
+    if let Some(Target::Mcp(route)) = target {
+        if !route.allows(AuthMethod::OAuth) {
+            return Err(Reason::Forbidden
+                .says("This MCP server takes no tokens.")
+                .because("its `allow` lacks `token`"));
+        }
+        route.admit(user, Some(call.now))?;
+    }
+    user.meet(request.demand(), call.now)?;
+    // Allowing an unknown client makes a credential, as creating a token does.
+    let max_age = call.config.api.max_age.filter(|_| client.listed.is_none());
+    user.meet(Demand { require: None, max_age }, call.now)?;
+    call.check_may_make(who, grant.kind()).await.map(|()| grant)
+}
+
 /// A request whose client and address are good.
 struct Flow<'a> {
     call: &'a Call,
@@ -164,7 +191,7 @@ impl Flow<'_> {
                 None => self.sign_in(true),
             };
         }
-        match self.admit(&browser, target).await {
+        match admit(call, &browser.who, request, client, target).await {
             Ok(grant) => self.answer(&browser, grant).await,
             Err(refusal) if refusal.reason == Reason::StepUpRequired && request.prompts("none") => {
                 Err(OAuthError::of("interaction_required", refusal))
@@ -240,28 +267,6 @@ impl Flow<'_> {
             Some(hint) => Ok(hint.subject == oauth.subject(&browser.user).await?),
             None => self.has_signed_in_again(browser).await,
         }
-    }
-
-    /// Nobody is asked to prove more and then refused anyway, so rights come first.
-    async fn admit(&self, browser: &Browser, target: Option<Target<'_>>) -> Result<AppGrant, Refusal> {
-        let call = self.call;
-        let user = &browser.who.caller;
-        let no_rules = Route::default();
-        let grant = self.request.grant(&self.client, target, user, &call.config)?;
-        self.client.listed.map_or(&no_rules, |client| &client.rules).admit(user, Some(call.now))?;
-        if let Some(Target::Mcp(route)) = target {
-            if !route.allows(AuthMethod::OAuth) {
-                return Err(Reason::Forbidden
-                    .says("This MCP server takes no tokens.")
-                    .because("its `allow` lacks `token`"));
-            }
-            route.admit(user, Some(call.now))?;
-        }
-        user.meet(self.request.demand(), call.now)?;
-        // Allowing an unknown client makes a credential, as creating a token does.
-        let max_age = call.config.api.max_age.filter(|_| self.client.listed.is_none());
-        user.meet(Demand { require: None, max_age }, call.now)?;
-        call.check_may_make(&browser.who, grant.kind()).await.map(|()| grant)
     }
 
     async fn needs_consent(&self, browser: &Browser, wanted: &AppGrant) -> Result<bool, Refusal> {

@@ -41,6 +41,12 @@ fn client_proof(call: &Call) -> Result<ClientProof, OAuthError> {
     Ok(ClientProof { id, secrets: Vec::new(), assertion: Some(assertion) })
 }
 
+/// The id that the request gives, in the form or else in its proof. Nothing has been checked.
+pub(super) fn claimed_id(call: &Call) -> String {
+    let in_form = form::<Form>(call).ok().map(|form| form.client_id).filter(|id| !id.is_empty());
+    in_form.or_else(|| Some(client_proof(call).ok()?.id)).unwrap_or_default()
+}
+
 /// The issuer, the token endpoint and this endpoint, in each way that the metadata gives them.
 fn own_addresses(call: &Call) -> Vec<String> {
     let site = &call.config.site;

@@ -3,6 +3,7 @@
 use axum::extract::State;
 use http::StatusCode;
 
+use super::app_device;
 use super::device::require_device_flow;
 use crate::identity::actions::Actor;
 use crate::identity::actions::sessions::AnswerTerminal;
@@ -84,7 +85,7 @@ async fn take_code(
     };
     let earlier_answer = match request.stage {
         Stage::Waiting => None,
-        Stage::Approved { .. } | Stage::Collected => Some(true),
+        Stage::Approved(_) | Stage::Collected => Some(true),
         Stage::Denied => Some(false),
     };
     if let Some(is_allowed) = earlier_answer {
@@ -92,13 +93,21 @@ async fn take_code(
         let refusal = differs.then(|| Reason::NotFound.says("This code has already been answered."));
         return Ok(pages::answered_before(site, is_allowed, refusal));
     }
+    let grant = match decision.as_ref().is_none_or(Decision::is_yes) {
+        true => app_device::grant_by(call, services, &account.who, &request).await?,
+        false => None,
+    };
+    let decision =
+        decision.filter(|it| !grant.as_ref().is_some_and(|grant| it.is_for_other_scopes(&grant.scope_text())));
     let suggested = services.sessions.name_for_terminal(&account.user, &request.client).await?;
     let name = decision.as_ref().and_then(Decision::name).unwrap_or(suggested);
     let Some(decision) = decision else {
-        let question = Question { name: Some(name), here: address(call, Some(&code)), is_asked_again };
-        let page = Consent::for_device(&call.config, &account.who.caller, &code, &request, question);
+        let question =
+            Question { name: grant.is_none().then_some(name), here: address(call, Some(&code)), is_asked_again };
+        let asked = (&request, grant.as_ref());
+        let page = Consent::for_device(&call.config, &account.who.caller, &code, asked, question);
         return Ok(page.show());
     };
-    call.act(AnswerTerminal { code, request, is_yes: decision.is_yes(), name }).await?;
+    call.act(AnswerTerminal { code, request, is_yes: decision.is_yes(), name, grant }).await?;
     Ok(pages::consent_given(site, decision.is_yes()))
 }

@@ -47,7 +47,7 @@ impl Request {
     }
 }
 
-/// Any site can link here. So the user is asked, unless the hint shows an app that this very session signed in to.
+/// Any site can link here. So the user is asked, unless the hint shows a listed app that this session signed in to.
 async fn must_ask(call: &Call, services: &Services, hint: Option<&Hint>) -> Result<bool, Refusal> {
     let Some(cookie) = call.credential()?.filter(|credential| credential.kind == CredentialForm::Cookie) else {
         return Ok(false);
@@ -55,7 +55,7 @@ async fn must_ask(call: &Call, services: &Services, hint: Option<&Hint>) -> Resu
     let find = async |id| services.sessions.find(id, call.now).await;
     let id = services.sessions.id_of(cookie.secret(), cookie.host.as_deref()).await?;
     let Some(session) = find(&id).await? else { return Ok(false) };
-    let Some(hint) = hint else { return Ok(true) };
+    let Some(hint) = hint.filter(|hint| call.config.oauth.client(&hint.client).is_some()) else { return Ok(true) };
     // An app may revoke its tokens first.
     let is_this_session = find(&hint.grant)
         .await?

@@ -1,5 +1,6 @@
 //! The OAuth server's endpoints, for terminals, apps, agents and service accounts.
 
+mod app_device;
 pub mod authorize;
 mod client_auth;
 pub mod device;

@@ -8,8 +8,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::client_auth::{authenticate, authenticate_service, guarded, record_denial};
-use super::{OAuthAnswer, device, exchange};
+use super::client_auth::{authenticate, authenticate_service, claimed_id, guarded, record_denial};
+use super::{OAuthAnswer, app_device, device, exchange};
 use crate::config::ListedClient;
 use crate::identity::actions::sessions::{GiveUpAccessToken, SignOut};
 use crate::identity::authority::builtin::service_accounts::AccessWish;
@@ -38,7 +38,7 @@ struct Form {
 }
 
 #[derive(Serialize)]
-struct Tokens {
+pub(super) struct Tokens {
     access_token: String,
     token_type: &'static str,
     expires_in: u64,
@@ -72,7 +72,7 @@ pub(super) fn resource<'a>(
     name.map(|name| call.config.resource_for(client, &name).ok_or_else(unknown_resource)).transpose()
 }
 
-fn check_resource(call: &Call, grant: &AppGrant) -> Result<(), OAuthError> {
+pub(super) fn check_resource(call: &Call, grant: &AppGrant) -> Result<(), OAuthError> {
     let named = resource(call, call.config.oauth.client(&grant.client))?;
     let is_granted = named.is_none_or(|named| grant.resource.as_ref().is_some_and(|own| own.includes(named)));
     is_granted.then_some(()).ok_or_else(|| OAuthError::new("invalid_target", "This grant is for another `resource`."))
@@ -87,6 +87,9 @@ pub(super) fn parse_scopes(text: &str) -> Result<Vec<Scope>, OAuthError> {
 pub async fn issue(call: Call, services: State<Services>) -> OAuthAnswer {
     let form: Form = form(&call)?;
     let tokens = match form.grant_type.as_str() {
+        device::DEVICE_GRANT if device::is_for_app(&call, &claimed_id(&call)) => {
+            app_device::collect(&call, &services, &form.device_code).await?
+        }
         device::DEVICE_GRANT => {
             return device::collect(&call, &services.sign_in, &form.client_id, &form.device_code).await;
         }
@@ -119,7 +122,7 @@ pub async fn issue(call: Call, services: State<Services>) -> OAuthAnswer {
     Ok(json(StatusCode::OK, &tokens)?)
 }
 
-fn for_app(call: &Call, pair: TokenPair, grant: &AppGrant, id_token: Option<String>) -> Tokens {
+pub(super) fn for_app(call: &Call, pair: TokenPair, grant: &AppGrant, id_token: Option<String>) -> Tokens {
     let TokenPair { access_token, refresh_token, token_type, expires_in } = pair;
     // Without `offline_access` it ends with the browser's session.
     let is_confidential = call.config.oauth.client(&grant.client).is_some_and(ListedClient::is_confidential);

@@ -4,10 +4,11 @@ use askama::Template;
 use axum::response::Response;
 use serde::Deserialize;
 
+use super::app_consent::facts_of;
 use super::{FormError, Heading, Message, render, render_form, sign_in_address};
 use crate::config::Config;
-use crate::identity::session::MAX_NAME;
 use crate::identity::session::device::{DeviceRequest, UserCode};
+use crate::identity::session::{AppGrant, MAX_NAME};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::web::Site;
 use crate::policy::{Caller, Scope};
@@ -64,6 +65,8 @@ pub struct Consent<'a> {
     site: &'a Site,
     code: Option<String>,
     question: Option<Question>,
+    /// What a listed client would get.
+    grant: Option<&'a AppGrant>,
     facts: Vec<(&'static str, String)>,
 }
 
@@ -72,18 +75,15 @@ impl<'a> Consent<'a> {
         config: &'a Config,
         caller: &Caller,
         code: &UserCode,
-        request: &DeviceRequest,
+        (request, grant): (&DeviceRequest, Option<&'a AppGrant>),
         question: Question,
     ) -> Self {
-        let scopes = request.grant.scopes().map(|all| all.iter().map(Scope::as_str).collect::<Vec<_>>().join(", "));
-        let mut facts = vec![("Signs in as", caller.username.clone().unwrap_or_else(|| caller.user.clone()))];
-        facts.extend(request.grant.resource().map(|server| ("Opens only", config.mcp_url(server, ""))));
-        facts.extend([
-            ("May do", scopes.map_or("Everything that you can".into(), |scopes| format!("Only {scopes}"))),
-            ("Calls itself", request.client.clone()),
-            ("Asked from", request.address.to_string()),
-        ]);
-        Self { site: &config.site, code: Some(code.to_string()), question: Some(question), facts }
+        let mut facts = match grant {
+            Some(grant) => [vec![("App", grant.title.clone())], facts_of(config, caller, grant)].concat(),
+            None => terminal_facts(config, caller, request),
+        };
+        facts.push(("Asked from", request.address.to_string()));
+        Self { site: &config.site, code: Some(code.to_string()), question: Some(question), grant, facts }
     }
 
     pub fn for_cli(site: &'a Site, username: &str) -> Self {
@@ -91,12 +91,23 @@ impl<'a> Consent<'a> {
             ("Signs in as", username.into()),
             ("Gets", "A personal access token, which lasts until it expires or is revoked".into()),
         ];
-        Self { site, code: None, question: None, facts }
+        Self { site, code: None, question: None, grant: None, facts }
     }
 
     pub fn show(self) -> Response {
         render(&self)
     }
+}
+
+fn terminal_facts(config: &Config, caller: &Caller, request: &DeviceRequest) -> Vec<(&'static str, String)> {
+    let scopes = request.grant.scopes().map(|all| all.iter().map(Scope::as_str).collect::<Vec<_>>().join(", "));
+    let mut facts = vec![("Signs in as", caller.username.clone().unwrap_or_else(|| caller.user.clone()))];
+    facts.extend(request.grant.resource().map(|server| ("Opens only", config.mcp_url(server, ""))));
+    facts.extend([
+        ("May do", scopes.map_or("Everything that you can".into(), |scopes| format!("Only {scopes}"))),
+        ("Calls itself", request.client.clone()),
+    ]);
+    facts
 }
 
 fn answered<'a>(site: &'a Site, is_allowed: bool, text: &'a str) -> Message<'a> {

@@ -39,15 +39,7 @@ pub struct Message<'a> {
 
 impl<'a> Message<'a> {
     pub fn new(site: &'a Site, heading: Heading, text: &'a str, onward: Way<'a>) -> Self {
-        Self {
-            site,
-            title: heading.text(),
-            text,
-            ways: vec![onward],
-            form: None,
-            user: None,
-            reference: None,
-        }
+        Self { site, title: heading.text(), text, ways: vec![onward], form: None, user: None, reference: None }
     }
 
     pub(super) fn sending(site: &'a Site, heading: Heading, form: OutsideForm<'a>) -> Self {
@@ -101,13 +93,7 @@ pub fn signed_out(site: &Site, return_to: &ReturnAddress) -> Response {
 }
 
 /// With no `ways`, it leads to the start page.
-pub fn refusal(
-    site: &Site,
-    refusal: &Refusal,
-    ways: Vec<Way<'_>>,
-    user: Option<&str>,
-    request_id: &str,
-) -> Response {
+pub fn refusal(site: &Site, refusal: &Refusal, ways: Vec<Way<'_>>, user: Option<&str>, request_id: &str) -> Response {
     let text = explain(refusal);
     let mut ways = ways.into_iter();
     let onward = ways.next().unwrap_or(start_page());

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::gateways::{RECIPES, Stack};
 use super::helm::{render, variants};
+use super::kubectl::Provider;
 use super::workloads::a_service_accounts_token_opens_its_own_api;
 use super::{in_repository, items, parse, read, succeeds, tool};
 use crate::support::{Client, Folder, Program, eventually, free_port};
@@ -31,7 +32,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    async fn start() -> Self {
+    async fn start(provider: &Provider) -> Self {
         let folder = Folder::new();
         let [store_port, peer_port, port] = [(); 3].map(|()| free_port());
         let store = format!("http://127.0.0.1:{store_port}");
@@ -43,12 +44,14 @@ impl Cluster {
 
         let identity = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
         folder.write("tls.crt", identity.cert.pem()).write("tls.key", identity.signing_key.serialize_pem());
+        folder.write("authentication.yaml", provider.authentication_config());
         folder.write("tokens.csv", format!("{TOKEN},admin,admin,system:masters"));
         let address = format!("https://localhost:{port}");
         let line = format!(
             "kube-apiserver --etcd-servers {store} --bind-address 127.0.0.1 --advertise-address 127.0.0.1 \
              --secure-port {port} --endpoint-reconciler-type none --tls-cert-file tls.crt --tls-private-key-file tls.key \
              --token-auth-file tokens.csv --authorization-mode RBAC --service-account-issuer {address} \
+             --authentication-config authentication.yaml \
              --service-account-key-file tls.crt --service-account-signing-key-file tls.key"
         );
         let server = folder.serve(&line, port).await;
@@ -120,7 +123,9 @@ fn definition(api: &str, kind: &str) -> Value {
 
 #[tokio::test]
 async fn a_real_api_server_accepts_every_manifest_and_traefik_runs_its_recipe_from_it() {
-    let cluster = Cluster::start().await;
+    let provider = Provider::start().await;
+    let cluster = Cluster::start(&provider).await;
+    provider.an_id_token_from_the_device_flow_gets_its_roles_rights(&cluster).await;
     let labels = json!({ "pod-security.kubernetes.io/warn": "restricted" });
     let namespace =
         |name| json!({ "apiVersion": "v1", "kind": "Namespace", "metadata": { "name": name, "labels": labels } });

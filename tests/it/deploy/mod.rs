@@ -5,6 +5,7 @@ mod envoy;
 mod files;
 mod gateways;
 mod helm;
+mod kubectl;
 mod metrics;
 mod online;
 mod package;

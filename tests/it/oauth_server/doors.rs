@@ -19,12 +19,13 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
     let backend = Backend::start().await;
     let signed =
         wiki().replace("clients.wiki", "clients.signed") + "access_token_format = 'jwt'\naudiences = ['orders']\n";
-    let more = format!("{}{signed}{ISSUER}", orders_api(&backend));
+    let more = format!("device_flow = true\n{}{signed}{ISSUER}", orders_api(&backend));
     let top = "trusted_proxies = ['127.0.0.1']\nforward_auth.ingress = 'traefik'";
     let scene = Scene::before(backend, Gateway::unconfigured(), top, &more).await;
     let (wiki, offline) = (scene.wiki(), [("scope", "openid offline_access")]);
     let (app, (agent, for_mcp)) = (wiki.sign_in(&scene.browser, &offline).await, scene.agent().await);
-    let for_other = App::register(&scene, "/other/mcp").await.sign_in(&scene.browser, &[]).await;
+    let for_other = App::register(&scene, "/other/mcp").await.sign_in(&scene.browser, &[("scope", "")]).await;
+    let by_device = wiki.sign_in_by_device(&scene.browser, &[]).await;
     let account = admin(&scene, "POST /service-accounts", json!({ "name": "ci" })).await.expect(201);
     let service = App { id: account.string("client_id"), secret: account.string("client_secret"), ..wiki.clone() };
     let grant = async |resource: &str| {
@@ -59,7 +60,8 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
         ("a client credentials token", grant("").await, &format!("{routes} api")),
         ("the same, for one server", grant(&scene.url("/mcp")).await, "mcp"),
         ("an app's access token", app.string("access_token"), "userinfo"),
-        ("an agent's access token", for_mcp.string("access_token"), "mcp"),
+        ("the same, from the device flow", by_device.string("access_token"), "userinfo"),
+        ("an agent's access token", for_mcp.string("access_token"), "mcp userinfo"),
         ("that for the other server", for_other.string("access_token"), "other-mcp"),
         ("an app's JWT access token", signed("").await, "userinfo"),
         ("the same, for one server", signed(&scene.url("/mcp")).await, "mcp userinfo"),
@@ -69,11 +71,13 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
         ("a client credentials token for one API", grant("orders").await, orders),
         ("an exchanged token", exchanged.clone(), orders),
         ("an ID token", app.string("id_token"), ""),
+        ("an agent's ID token", for_mcp.string("id_token"), ""),
         ("a client secret", service.secret.clone(), ""),
         ("a cookie's value", scene.browser.cookie("doorward_session").unwrap(), ""),
         ("a code", wiki.code(&scene.browser, &[]).await, "redeem"),
         ("a terminal's refresh token", refresh, "refresh app-refresh agent-refresh"),
         ("an app's refresh token", app.string("refresh_token"), "app-refresh"),
+        ("one without `offline_access`", by_device.string("refresh_token"), "app-refresh"),
         ("an agent's refresh token", for_mcp.string("refresh_token"), "agent-refresh"),
     ];
     for (what, token, intended) in &table {

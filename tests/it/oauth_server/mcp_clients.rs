@@ -35,7 +35,7 @@ async fn registration_checks_addresses_is_rate_limited_and_an_unused_client_goes
     };
     let page = editor.ask(&scene.browser, &[]).await.expect(200).text();
     assert!(page.contains("Editor") && page.contains(uri) && page.contains(&scene.url("/mcp")), "{page}");
-    let tokens = editor.sign_in(&scene.browser, &[]).await;
+    let tokens = editor.sign_in(&scene.browser, &[("scope", "")]).await;
     assert_eq!((tokens.string("scope").as_str(), tokens.json().get("id_token")), ("tools:use", None));
 
     let (unused, _) = (App::register(&scene, "/mcp").await, App::register(&scene, "/mcp").await);
@@ -60,6 +60,22 @@ async fn a_resource_must_be_an_mcp_server_here_and_the_same_throughout() {
     expect_error(agent.redeem(&code, &[("resource", &scene.url("/other/mcp"))]).await, 400, "invalid_target");
     // A listed app is trusted with who its user is, and not with their tools.
     scene.wiki().ask(&scene.browser, &[("resource", &scene.url("/mcp"))]).await.expect(200);
+}
+
+#[tokio::test]
+async fn an_agent_gets_the_openid_scopes_that_its_user_is_shown_and_cannot_sign_them_out() {
+    let scene = Scene::start("", "").await;
+    let agent = App::register(&scene, "/mcp").await;
+    let asked = [("scope", "openid email offline_access"), ("nonce", "n")];
+    assert!(agent.ask(&scene.browser, &asked).await.expect(200).text().contains("email address"));
+    let tokens = agent.sign_in(&scene.browser, &asked).await;
+    assert_eq!(tokens.string("scope"), "openid email offline_access tools:use");
+    assert_eq!([&claims(&tokens)["aud"], &claims(&tokens)["nonce"]], [&*agent.id, "n"]);
+    let info = agent.userinfo(&tokens).await.expect(200).json();
+    assert_eq!(info, json!({ "sub": claims(&tokens)["sub"], "email": "ada@example.com" }));
+
+    scene.browser.visit(&format!("/_auth/oauth/logout?id_token_hint={}", tokens.string("id_token"))).await.expect(200);
+    scene.browser.get("/").await.expect(200);
 }
 
 #[derive(Default)]

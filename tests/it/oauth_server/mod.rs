@@ -3,6 +3,7 @@
 mod api_recipes;
 mod api_upgrade;
 mod apis;
+mod app_device;
 mod basic_op;
 mod client_claims;
 mod client_keys;
@@ -33,6 +34,8 @@ use std::collections::HashMap;
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
 use url::Url;
+
+pub use app_device::tokens_by_device;
 
 use crate::support::{ADMIN, Backend, Client, Gateway, LOCAL, PASSWORD, Reply, Request};
 

@@ -1,3 +1,4 @@
 // Sends an app its answer. Without JavaScript, the user presses the button.
 
-document.querySelector("form")?.submit();
+const form = document.querySelector("form[data-outside]");
+if (form instanceof HTMLFormElement) form.submit();

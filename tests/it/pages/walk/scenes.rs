@@ -183,7 +183,8 @@ fn company_config(callback: &str, smtp: &Smtp, routes: &str) -> String {
     let client = |name| format!("[clients.{name}]\nsecret = 'a-secret-for-{name}'\nredirect_uris = ['{callback}']\n");
     format!(
         "{TOP}roles.helpdesk = ['admin:users']\naccounts.allow_delete = true\nlimits.sign_in_rate = '1000/1m'\n\
-         {LOCAL}registration = true\n{}{}consent = true\n{}roles = ['admin']\n{routes}",
+         {LOCAL}registration = true\n{}{}consent = true\n{}roles = ['admin']\n\
+         [clients.kube]\ndevice_flow = true\n{routes}",
         smtp.config,
         client("wiki"),
         client("ops"),
@@ -219,6 +220,7 @@ async fn company_scenes(gateway: &Gateway, walker: &Walker, smtp: &Smtp, callbac
     approved_pair(gateway, &ana_browser, "").await;
     let terminal = gateway.post("/_auth/oauth/device").form(&[("client_id", "doorward-cli")]).await.expect(200);
     let ana = Scene::of("ana", "user").with_cookies_of(&ana_browser).typing("user_code", &terminal.string("user_code"));
+    let of_app = gateway.post("/_auth/oauth/device").form(&[("client_id", "kube"), ("scope", "openid")]).await;
     let authorize = |client| {
         let asked = App::wiki(gateway).url(&[("client_id", client), ("redirect_uri", callback)]);
         asked.replace(&gateway.origin, &url(""))
@@ -240,6 +242,8 @@ async fn company_scenes(gateway: &Gateway, walker: &Walker, smtp: &Smtp, callbac
         ana.at(url("/_auth/logout")),
         ana.at(url("/_auth/oauth/logout")),
         ana.at(url("/_auth/device")),
+        ana.at(of_app.string("verification_uri_complete")).pressing(&["Allow"]),
+        ana.at(of_app.string("verification_uri_complete")).pressing(&["Deny"]),
         ana.at(url("/payroll/")),
         ana.at(authorize("wiki")),
         ana.at(authorize("ops")).refused(),
