@@ -24,6 +24,8 @@ async fn two_files_share_no_host_name_or_server_whichever_comes_first() {
         (at_host("*.docs.test."), "*.docs.test"),
         (at_host("board.test"), "the host board.test"),
         (client("x", "https://wiki.apps.test:8443/in", ""), "the host wiki.apps.test"),
+        (client("x", "https://x.test/", "jwks_url = 'https://a.docs.test/'"), "*.docs.test"),
+        (client("x", "https://x.test/", "url = 'https://a.docs.test/'"), "*.docs.test"),
         (client("x", "https://x.test/", "post_logout_redirect_uris = ['https://a.docs.test/']"), "*.docs.test"),
         (app("Wiki", "x.test", WHOAMI, ""), "the name `wiki`"),
         (app("docs", "x.test", WHOAMI, ""), "the name `docs`"),

@@ -162,6 +162,22 @@ async fn a_new_key_is_taken_up_at_once_and_made_up_keys_cause_few_fetches() {
     refresh(&app, &tokens, &assertion(&app, &new)).await.expect(200);
 }
 
+#[tokio::test]
+async fn a_backend_with_keys_exchanges_tokens() {
+    let key = Key::new(Algorithm::ES256);
+    let publisher = Server::start(Publisher::of(&key), None).await;
+    let mut scene = Scene::with_apis().await;
+    let with_keys = format!("[clients.shop]\njwks_url = '{}/keys'", publisher.origin);
+    let config = apis::config(&scene.backend).replace(&format!("[clients.shop]\nsecret = '{SECRET}'"), &with_keys);
+    crate::operations::reconfigure(&mut scene.gateway, &config).await;
+    let seen = scene.browser.get("/shop/1").await.echo();
+    let exchange = |changes| scene.exchange("shop", seen.header("x-assertion").unwrap(), apis::ORDERS, changes);
+    let signed = assertion(&as_shop(&scene), &key);
+    let changes = [&proof(&signed)[..], &[("client_secret", "")]].concat();
+    exchange(&changes[3..]).await.expect(401);
+    exchange(&changes).await.expect(200);
+}
+
 const DOCUMENTS: &str = "oauth = { metadata_networks = ['127.0.0.1'], metadata_ca = 'ca.pem' }";
 
 #[tokio::test]
