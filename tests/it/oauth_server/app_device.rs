@@ -43,7 +43,6 @@ async fn the_client_gets_its_own_grant_with_an_id_token_and_other_names_still_ge
     let page = terminal.page(&scene.browser).await.text();
     assert!(["Cluster", "email address, groups and roles"].iter().all(|fact| page.contains(fact)), "{page}");
     terminal.allow(&scene.browser, &[]).await;
-    expect_error(terminal.collect(&scene, &[]).await, 400, "expired_token");
     let offline = kube.poll(&terminal, &[]).await.expect(200);
     expect_error(kube.poll(&terminal, &[]).await, 400, "invalid_grant");
     let found = claims(&offline);
@@ -60,6 +59,7 @@ async fn the_client_gets_its_own_grant_with_an_id_token_and_other_names_still_ge
     let online = kube.sign_in_by_device(&scene.browser, &[]).await;
     let late = kube.open_device(&[]).await;
     late.allow(&scene.browser, &[]).await;
+    expect_error(late.collect(&scene, &[]).await, 400, "expired_token");
     scene.browser.delete("/_auth/session").await.expect(204);
     expect_error(kube.poll(&late, &[]).await, 400, "invalid_grant");
     kube.userinfo(&online).await.expect(401);
