@@ -77,7 +77,7 @@ impl ListedClient {
     }
 
     pub(super) fn gets_id_tokens(&self) -> bool {
-        !self.redirect_uris.is_empty()
+        !self.redirect_uris.is_empty() || self.has_device_flow
     }
 }
 

@@ -65,7 +65,8 @@ pub(super) async fn collect(call: &Call, services: &Services, device_code: &str)
     let id = SessionId::of_code(device_code);
     let proof = Proof::Authorization(approval.by, id.clone(), grant.clone());
     let who = sign_in.advance(call.attempt(None), proof, call.now).await?.into_result()?;
-    let pair = sign_in.start_with_pair(call.note_sign_in(who), call.request()).await?;
+    let mut pair = sign_in.start_with_pair(call.note_sign_in(who), call.request()).await?;
+    pair.access_token = oauth.in_format_of(&client, pair.access_token, &call.credentials, call.now).await?;
     let id_token = oauth.id_token(&id, &pair.access_token, request.nonce.as_deref(), call.now).await?;
     oauth.watch(&id, call.now).await?;
     Ok(token::for_app(call, pair, &grant, id_token))

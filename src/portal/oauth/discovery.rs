@@ -133,6 +133,7 @@ fn metadata(call: &Call, authority: &Authority, issuer: String) -> Value {
         "userinfo_endpoint": format!("{base}/oauth/userinfo"),
         "introspection_endpoint": format!("{base}/oauth/introspect"),
         "introspection_endpoint_auth_methods_supported": methods.iter().filter(|method| **method != "none").collect::<Vec<_>>(),
+        "introspection_endpoint_auth_signing_alg_values_supported": algorithms,
         "end_session_endpoint": site.url("/oauth/logout"),
         "registration_endpoint": oauth.is_open.then(|| format!("{base}/oauth/register")),
         "client_id_metadata_document_supported": oauth.is_open,

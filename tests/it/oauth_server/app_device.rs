@@ -137,12 +137,17 @@ async fn a_confidential_client_authenticates_to_open_and_to_collect() {
 #[tokio::test]
 async fn it_can_ask_for_one_of_its_own_apis() {
     let backend = Backend::start().await;
-    let gateway = Gateway::start(&format!("{}\n{KUBE}audiences = ['{ORDERS}']", apis::config(&backend))).await;
+    let gateway = Gateway::start(&format!(
+        "{}\n{KUBE}audiences = ['{ORDERS}']\naccess_token_format = 'jwt'",
+        apis::config(&backend)
+    ))
+    .await;
     let browser = gateway.signed_in(ADMIN).await;
     let kube = App::public(&gateway, "kube", "");
     for name in ["resource", "audience"] {
         expect_error(kube.post("device", &[(name, BILLING)], &[]).await, 400, "invalid_target");
         let token = kube.sign_in_by_device(&browser, &[(name, ORDERS)]).await.string("access_token");
+        assert_eq!(part(&token, 1)["aud"], ORDERS);
         gateway.get("/orders/1").bearer(&token).await.expect(200);
         gateway.get("/billing/1").bearer(&token).await.expect(401);
     }

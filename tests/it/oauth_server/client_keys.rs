@@ -163,7 +163,7 @@ async fn a_new_key_is_taken_up_at_once_and_made_up_keys_cause_few_fetches() {
 }
 
 #[tokio::test]
-async fn a_backend_with_keys_exchanges_tokens() {
+async fn a_backend_with_keys_exchanges_and_introspects_tokens() {
     let key = Key::new(Algorithm::ES256);
     let publisher = Server::start(Publisher::of(&key), None).await;
     let mut scene = Scene::with_apis().await;
@@ -175,7 +175,12 @@ async fn a_backend_with_keys_exchanges_tokens() {
     let signed = assertion(&as_shop(&scene), &key);
     let changes = [&proof(&signed)[..], &[("client_secret", "")]].concat();
     exchange(&changes[3..]).await.expect(401);
-    exchange(&changes).await.expect(200);
+    let token = exchange(&changes).await.expect(200).string("access_token");
+
+    let app = as_shop(&scene);
+    app.post("introspect", &[("token", &token)], &[]).await.expect(401);
+    let found = app.post("introspect", &[("token", &token)], &proof(&assertion(&app, &key))).await.expect(200);
+    assert_eq!(found.json()["active"], true);
 }
 
 const DOCUMENTS: &str = "oauth = { metadata_networks = ['127.0.0.1'], metadata_ca = 'ca.pem' }";
