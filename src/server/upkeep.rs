@@ -15,6 +15,7 @@ const TIDY_EVERY: Duration = Duration::from_secs(2);
 const LOOK_UP_EVERY: Duration = Duration::from_secs(5);
 const RESUME_EVERY: Duration = Duration::from_secs(2);
 const CHECK_KEYS_EVERY: Duration = Duration::from_secs(1);
+const RETRY_KEYS_AFTER: Duration = Duration::from_secs(60);
 
 pub async fn forever(base: Arc<Base>) {
     tokio::join!(
@@ -35,8 +36,10 @@ async fn every<F: Future<Output = ()>>(pause: Duration, base: &Base, round: impl
 }
 
 async fn advance_keys(app: Arc<App>) {
-    if app.base.is_prepared.load(Ordering::SeqCst) {
-        _ = app.actions.changes.advance_keys(Time::now()).await;
+    if app.base.is_prepared.load(Ordering::SeqCst) && app.actions.changes.advance_keys(Time::now()).await.is_err() {
+        // Each try may leave a change to be resumed.
+        drop(app);
+        sleep(RETRY_KEYS_AFTER).await;
     }
 }
 

@@ -11,6 +11,7 @@ use crate::config::Settings;
 use crate::identity::credentials::{
     Account, CredentialId, Hop, Issued, Kind, Limits, Lineage, Place, Provenance, UserKey,
 };
+use crate::identity::providers::ProviderState;
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
 use crate::platform::keys::{self, Sealer};
@@ -33,6 +34,11 @@ pub fn authenticated_at(browser: Option<CredentialId>, created_at: Time) -> Time
 /// Whether a session that records no proof owes one. Release 0.1.0 asks for no second factor, even if its user has one.
 pub fn owes_factor(factors: &Factors, created_at: Time) -> bool {
     factors.all.iter().any(|factor| factor.created_at <= created_at)
+}
+
+/// Release 0.1.0 neither says whether a session's grant is offline, nor keeps one for its user's tokens.
+pub fn may_have_unkept_grant(state: &ProviderState) -> bool {
+    state.grant.as_ref().is_some_and(|grant| grant.access.is_none())
 }
 
 /// Other accounts' tokens that a credential came of, each with its owner. The nearest is last.

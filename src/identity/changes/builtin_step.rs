@@ -11,8 +11,9 @@ use crate::identity::authority::builtin::users::{Edit, NewPassword, Revision, Us
 use crate::identity::credentials::{Reach, UserKey};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
+use crate::platform::keys;
 use crate::platform::mail::Email;
-use crate::platform::store::Owner;
+use crate::platform::store::{Owner, Spent};
 
 #[derive(Serialize, Deserialize)]
 pub enum BuiltinStep {
@@ -72,7 +73,11 @@ impl Changes {
                 let user = builtin.users.user(user).await?;
                 let id = user.id(&self.config);
                 let notice = Email::FactorsChanged { username: user.identity.username().unwrap_or(&id), what };
-                user.identity.email().inspect(|email| self.mailer.post(email, &notice));
+                if let Some(email) = user.identity.email()
+                    && self.records.create(&keys::fingerprint(&[mark]), &Spent(self.waits_until(of))).await?
+                {
+                    self.mailer.post(email, &notice);
+                }
                 Ok(())
             }
             BuiltinStep::StoreToken(new) => builtin.tokens.store(new, now).await,

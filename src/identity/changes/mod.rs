@@ -58,14 +58,15 @@ struct Recorder<'a> {
 }
 
 impl Recorder<'_> {
-    async fn queue(&self, mut events: Vec<Event>) -> Result<oneshot::Receiver<()>, Refusal> {
+    /// The records are in the log and the queue when this returns. The result resolves once they are stored.
+    async fn queue(&self, mut events: Vec<Event>) -> Result<impl Future<Output = Result<(), Refusal>>, Refusal> {
         self.lease.confirm().await?;
         events.retain(|event| !self.known.contains(&event.fingerprint()));
-        self.audit.record_all(events).await
+        Ok(self.audit.record_all(&events))
     }
 
     async fn record(&self, events: Vec<Event>) -> Result<(), Refusal> {
-        self.queue(events).await?.await.map_err(Refusal::internal)
+        self.queue(events).await?.await
     }
 }
 
@@ -154,8 +155,8 @@ impl Changes {
         }
         let stored = recorder.queue(self.records_of(change).await?).await?;
         waiting.tell(Ok(()));
-        let recorded = async { stored.await.map_err(Refusal::internal) };
-        tokio::try_join!(recorded, Box::pin(self.tidy(change, recorder)))?;
+        let (recorded, tidied) = tokio::join!(stored, Box::pin(self.tidy(change, recorder)));
+        recorded.and(tidied)?;
         self.forget(&change.id, parts).await
     }
 

@@ -56,10 +56,16 @@ impl Record for Outcome {
     }
 }
 
+impl Change {
+    fn is_sign_in(&self) -> bool {
+        matches!(self.steps.first(), Some(Step::Session(SessionWrite::Start(_))))
+    }
+}
+
 impl Changes {
     pub(super) fn waits_until(&self, change: &Change) -> Time {
-        match (change.steps.first(), &self.records.store) {
-            (Some(Step::Session(SessionWrite::Start(_))), Store::Nats(_)) => change.author.at + SIGN_IN_LIFE_ON_NATS,
+        match self.records.store {
+            Store::Nats(_) if change.is_sign_in() => change.author.at + SIGN_IN_LIFE_ON_NATS,
             _ => change.author.at + UNFINISHED_LIFE,
         }
     }
@@ -82,7 +88,11 @@ impl Changes {
         for place in 1..parts {
             text += &part(place).await?.map(|part| part.text).unwrap_or_default();
         }
-        let change = serde_json::from_str(&text).map_err(Refusal::internal)?;
+        let mut change: Change = serde_json::from_str(&text).map_err(Refusal::internal)?;
+        if change.is_sign_in() {
+            // If its other steps were not taken, nobody was given the session, so it must replace no other.
+            change.steps.truncate(1);
+        }
         Ok(Some((Change { is_resumed: true, ..change }, parts)))
     }
 

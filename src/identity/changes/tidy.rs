@@ -1,5 +1,5 @@
 //! What follows a withdrawal: recording and deleting each credential that it has ended, and having apps told. Access has
-//! ended before this starts. Each change tidies only what it has withdrawn itself, so nothing is recorded twice.
+//! ended before this starts. Each change tidies only what it is the first to claim, so nothing is recorded twice.
 
 use std::collections::{HashMap, HashSet};
 
@@ -45,7 +45,7 @@ impl Changes {
             may_need_no_grant.insert(user);
         }
         for (user, browsers) in ended_sessions {
-            self.sessions.sign_out_of_apps(user, &browsers, now).await?;
+            self.sessions.sign_out_of_apps(user, &browsers, &change.id, now).await?;
         }
         for user in may_need_no_grant {
             self.sessions.keep_grant(user, None, now).await?;
@@ -62,6 +62,7 @@ impl Changes {
         now: Time,
     ) -> Result<(), Refusal> {
         for some in self.sessions.withdrawn_by(&change.id, user).await?.chunks(BATCH) {
+            let some = &self.sessions.claim_all(some, &change.id, now).await?;
             let events = some.iter().map(|(id, session)| session.end_event(id, change.author.clone(), why));
             recorder.record(events.collect()).await?;
             self.sessions.remove_all(some, now).await?;
@@ -83,20 +84,25 @@ impl Changes {
             let kind = if standing.has_ended() { EventKind::TokenRevoked } else { EventKind::TokenDeactivated };
             change.event(kind, &token.owner, format!("token {}", token.id))
         };
+        // A request or a backup may read a token before it goes and its origin after, and an admin may yet name it.
+        let claim = async |JudgedToken { token, standing, .. }: &JudgedToken| match standing.has_ended() {
+            true => self.authority.withdrawals.claim(&token.withdrawal(Reach::Itself), &change.id, now).await,
+            false => Ok(true),
+        };
         let put_away = async |JudgedToken { token, standing, .. }: &JudgedToken| {
             if !standing.has_ended() {
                 return builtin.tokens.set_active(&token.id, false, &change.id).await;
             }
-            // A request or a backup may read the token before this and its origin after, and an admin may yet name it.
-            self.authority.withdrawals.record(&token.withdrawal(Reach::Itself), &change.id, now).await?;
             builtin.tokens.remove(token, Reach::ItselfAndDescendants, now).await
         };
         for account in builtin.origins.accounts_reached_by(user).await? {
             let mut tokens = builtin.tokens.stored_for(&account).await?;
             tokens.retain(|it| is_ours(&it.standing.verdict) && (it.token.active || it.standing.has_ended()));
             for some in tokens.chunks(BATCH) {
-                recorder.record(some.iter().map(event).collect()).await?;
-                try_join_all(some.iter().map(&put_away).collect::<Vec<_>>()).await?;
+                let claims = try_join_all(some.iter().map(&claim).collect::<Vec<_>>()).await?;
+                let ours: Vec<_> = some.iter().zip(claims).filter_map(|(it, is_ours)| is_ours.then_some(it)).collect();
+                recorder.record(ours.iter().copied().map(event).collect()).await?;
+                try_join_all(ours.into_iter().map(&put_away).collect::<Vec<_>>()).await?;
             }
             // A secret cannot be activated again, so a pause removes it.
             for judged in builtin.services.stored_secrets(&account).await? {

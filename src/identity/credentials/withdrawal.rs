@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{CredentialId, UserKey};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
-use crate::platform::store::{OnRestore, Owner, Record, Records, SinceBackup, Stamp};
+use crate::platform::store::{Marks, OnRestore, Owner, Record, Records, SinceBackup, Stamp};
 
 const CACHED: usize = 20_000;
 
@@ -145,6 +145,9 @@ pub struct AccountWithdrawals {
     pub(super) everything: Cut,
     /// The user's epoch after their last reset as compromised.
     pub reset_epoch: u32,
+    /// A change that is resumed after a later one must not cut again, and end what was made since.
+    #[serde(default)]
+    marks: Marks,
 }
 
 impl Record for AccountWithdrawals {
@@ -162,6 +165,7 @@ impl AccountWithdrawals {
             own_tokens: self.own_tokens.max(stored.own_tokens),
             everything: self.everything.max(stored.everything),
             reset_epoch: self.reset_epoch.max(stored.reset_epoch),
+            marks: stored.marks,
         })
     }
 
@@ -193,7 +197,7 @@ impl Withdrawals {
     /// Recording it again for the same `change` does nothing more.
     pub async fn record(&self, what: &Withdraw, change: &str, now: Time) -> Result<(), Refusal> {
         type Slot = fn(&mut AccountWithdrawals) -> &mut Cut;
-        let (user, slot, except, epoch): (_, Slot, _, _) = match what {
+        let (user, sort, slot, except, epoch): (_, _, Slot, _, _) = match what {
             Withdraw::Credential { id, owner, reach, until } => {
                 let extend = |old: Option<Withdrawal>| {
                     let mut next = old.unwrap_or_else(|| Withdrawal { until: *until, ..Withdrawal::default() });
@@ -203,15 +207,15 @@ impl Withdrawals {
                 };
                 return self.records.upsert(id.as_str(), extend).await.map(drop);
             }
-            Withdraw::Sessions { user, except } => (user, |all| &mut all.sessions, except.as_ref(), 0),
-            Withdraw::Tokens { user } => (user, |all| &mut all.tokens, None, 0),
-            Withdraw::OwnTokens { user } => (user, |all| &mut all.own_tokens, None, 0),
-            Withdraw::Everything { user, epoch } => (user, |all| &mut all.everything, None, *epoch),
+            Withdraw::Sessions { user, except } => (user, "sessions", |all| &mut all.sessions, except.as_ref(), 0),
+            Withdraw::Tokens { user } => (user, "tokens", |all| &mut all.tokens, None, 0),
+            Withdraw::OwnTokens { user } => (user, "own", |all| &mut all.own_tokens, None, 0),
+            Withdraw::Everything { user, epoch } => (user, "all", |all| &mut all.everything, None, *epoch),
         };
         let cut = |old: Option<AccountWithdrawals>| {
             let mut next = old.unwrap_or_default();
             let at = now.max(next.latest() + Duration::from_millis(1));
-            if slot(&mut next).change != change {
+            if slot(&mut next).change != change && next.marks.add(&format!("{change}.{sort}")) {
                 *slot(&mut next) = slot(&mut next).followed_by(at, change, except);
             }
             next.reset_epoch = next.reset_epoch.max(epoch);
@@ -220,10 +224,11 @@ impl Withdrawals {
         self.records.upsert(user.as_str(), cut).await.map(drop)
     }
 
-    /// Keeps whose a credential was, unless a withdrawal says so already. It ends nothing.
-    pub async fn leave_trace(&self, id: &CredentialId, owner: (UserKey, String), until: Time) -> Result<(), Refusal> {
-        let trace = Withdrawal { owner: Some(owner), until: Some(until), ..Withdrawal::default() };
-        self.records.create(id.as_str(), &trace).await.map(drop)
+    /// Gives a credential that a wider withdrawal has ended one of its own. False if another change has done so first.
+    pub async fn claim(&self, what: &Withdraw, change: &str, now: Time) -> Result<bool, Refusal> {
+        self.record(what, change, now).await?;
+        let Withdraw::Credential { id, .. } = what else { return Ok(true) };
+        Ok(self.of_credential(id).await?.is_none_or(|found| found.is_by(change)))
     }
 
     pub async fn of_credential(&self, id: &CredentialId) -> Result<Option<Withdrawal>, Refusal> {

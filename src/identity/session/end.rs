@@ -70,19 +70,34 @@ impl Sessions {
         Ok(())
     }
 
-    /// Each leaves its user's name, so that the audit trail can say who tries it again.
+    /// Gives each of these ended sessions a withdrawal of its own, which also tells the audit trail who tries it again.
+    /// Returns those that no other change has taken first.
+    pub(in crate::identity) async fn claim_all(
+        &self,
+        sessions: &[(SessionId, Session)],
+        change: &str,
+        now: Time,
+    ) -> Result<Many, Refusal> {
+        let claim = async |(id, session): &(SessionId, Session)| {
+            let is_ours =
+                self.authority.withdrawals.claim(&self.withdrawal(id, Some(session), now), change, now).await?;
+            Ok::<_, Refusal>(is_ours.then(|| (id.clone(), session.clone())))
+        };
+        let mut claimed = Vec::new();
+        for some in sessions.chunks(AT_ONCE) {
+            claimed.extend(try_join_all(some.iter().map(&claim).collect::<Vec<_>>()).await?.into_iter().flatten());
+        }
+        Ok(claimed)
+    }
+
     pub(in crate::identity) async fn remove_all(
         &self,
         sessions: &[(SessionId, Session)],
         now: Time,
     ) -> Result<(), Refusal> {
-        let remove = async |(id, session): &(SessionId, Session)| {
-            let owner = (session.user.clone(), session.name.clone());
-            self.authority.withdrawals.leave_trace(&id.credential(), owner, session.ends_at).await?;
-            self.remove_records(id, session, now).await
-        };
         for some in sessions.chunks(AT_ONCE) {
-            try_join_all(some.iter().map(&remove).collect::<Vec<_>>()).await?;
+            let removals: Vec<_> = some.iter().map(|(id, session)| self.remove_records(id, session, now)).collect();
+            try_join_all(removals).await?;
         }
         Ok(())
     }
@@ -100,6 +115,7 @@ impl Sessions {
         &self,
         user: &UserKey,
         browsers: &HashSet<SessionId>,
+        change: &str,
         now: Time,
     ) -> Result<(), Refusal> {
         let mut grants = self.grants_from(browsers, user).await?;
@@ -107,6 +123,7 @@ impl Sessions {
             self.check_app_sign_in_now(id, grant, now).await?;
         }
         grants.retain(|(_, grant)| grant.holder.kind().ends_with_its_source());
+        self.claim_all(&grants, change, now).await?;
         self.remove_all(&grants, now).await
     }
 

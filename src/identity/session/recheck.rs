@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{BY_USER, Session, SessionId, SessionRecord, Sessions};
 use crate::identity::authority::builtin::users::Users;
-use crate::identity::authority::{Subject, User, UserKey};
+use crate::identity::authority::{Subject, User, UserKey, older};
 use crate::identity::providers::{Checkpoint, GrantAccess, Provider, Recheck, RedirectFlow, UserLookup};
 use crate::platform::base::refusal::{Reason, Refusal};
 use crate::platform::base::time::Time;
@@ -187,11 +187,9 @@ impl Sessions {
         Ok(kept)
     }
 
-    /// An older session does not say whether its grant is offline, and may end before any of its user's tokens asks for
-    /// one. Returns whether this is such a session.
+    /// Keeps a grant that may be needed, before its session ends. Returns whether this is such a session.
     pub(super) async fn adopt_old_grant(&self, session: &Session, now: Time) -> bool {
-        let is_unsorted = session.state.grant.as_ref().is_some_and(|grant| grant.access.is_none());
-        let is_due = is_unsorted && session.grant_needed_until.is_none();
+        let is_due = older::may_have_unkept_grant(&session.state) && session.grant_needed_until.is_none();
         if is_due {
             _ = self.keep_grant(&session.user, None, now).await;
         }

@@ -6,13 +6,17 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
+use tokio::time::timeout;
 
 use super::{ACTIONS, Audit, BATCH, Event, Message};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
+use crate::platform::store::StoreError;
 
 /// How far the journal may be out of the order of time, as when replicas' clocks differ.
 const DISORDER: Duration = Duration::from_secs(120);
+/// How long a change waits for its records, before it is left to be resumed.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Work on this replica that has more to record.
 #[derive(Default)]
@@ -38,16 +42,24 @@ impl Audit {
         work
     }
 
-    /// Queues records of actions and drops none. The result resolves once they are stored.
-    pub async fn record_all(&self, events: Vec<Event>) -> Result<oneshot::Receiver<()>, Refusal> {
+    /// Queues records of actions at once, and resolves when they are stored. If that fails or is no longer waited for,
+    /// they leave the queue, so that whoever resumes their change can store them without a duplicate.
+    pub fn record_all(&self, events: &[Event]) -> impl Future<Output = Result<(), Refusal>> + use<> {
+        events.iter().for_each(Event::log);
         let queue = self.queues.iter().find(|queue| queue.journal.name == ACTIONS.name);
-        let sender = &queue.ok_or_else(|| Refusal::internal("the audit trail has no queue for actions"))?.sender;
-        let (done, stored) = oneshot::channel();
-        let events = events.into_iter().inspect(Event::log).map(|event| Message::Event(Box::new(event)));
-        for message in events.chain([Message::Flush(done)]) {
-            sender.send(message).await.map_err(Refusal::internal)?;
+        let send = |some: &[Event]| {
+            let (done, stored) = oneshot::channel();
+            queue.map(|queue| queue.sender.try_send(Message::Awaited(some.into(), done)));
+            stored
+        };
+        let all: Vec<_> = events.chunks(BATCH).map(send).collect();
+        async {
+            for stored in all {
+                let failed = || StoreError::Unavailable("the audit trail takes no records".into());
+                timeout(PATIENCE, stored).await.ok().and_then(Result::ok).ok_or_else(failed)?;
+            }
+            Ok(())
         }
-        Ok(stored)
     }
 
     /// The fingerprints of the stored actions that are dated `at`.

@@ -3,6 +3,7 @@
 //! Strangers can cause failures and denials at will, and refreshes and tool calls are many. Each of those has a queue and a journal
 //! of its own, so that none can crowd out the record of an action.
 
+mod batch;
 mod durable;
 mod event;
 mod key;
@@ -20,6 +21,7 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
+use batch::{Batch, Message};
 pub use event::{Event, EventKind};
 pub use key::{AuditKey, backup_name};
 pub use search::Filter;
@@ -47,12 +49,6 @@ const GATHER: Duration = Duration::from_millis(10);
 const RETRY: Duration = Duration::from_millis(500);
 const TRIM_EVERY: Duration = Duration::from_secs(600);
 const CONTEXT: &str = "purpose:audit";
-
-enum Message {
-    Event(Box<Event>),
-    /// Answered once all that came before it is stored.
-    Flush(oneshot::Sender<()>),
-}
 
 struct Queue {
     journal: Journal,
@@ -184,7 +180,7 @@ impl Audit {
     /// For a restore: stores records of one journal as they were, without logging them.
     pub async fn put_back(&self, events: Vec<Event>) -> Result<(), Refusal> {
         let Some(journal) = events.first().map(|event| event.event.journal()) else { return Ok(()) };
-        self.store(journal, &keys::random_secret(), &events).await
+        self.store(journal, &keys::random_secret(), &events.iter().collect::<Vec<_>>()).await
     }
 
     /// For a restore: has every replica take up the keys that it has added.
@@ -214,29 +210,29 @@ impl Audit {
                     continue;
                 }
             };
-            if matches!(first, Message::Event(_)) && queue.len() < BATCH {
+            if !matches!(first, Message::Flush(_)) && queue.len() < BATCH {
                 sleep(GATHER).await;
             }
-            let mut events = Vec::new();
-            let mut waiting = Vec::new();
-            for message in std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok())).take(BATCH) {
-                match message {
-                    Message::Event(event) => events.push(*event),
-                    Message::Flush(done) => waiting.push(done),
-                }
+            let mut batch = Batch::default();
+            batch.add(first);
+            while batch.len() < BATCH
+                && let Ok(message) = queue.try_recv()
+            {
+                batch.add(message);
             }
             let id = keys::encode(keys::random::<12>());
-            while !events.is_empty() && self.store(journal, &id, &events).await.is_err() {
+            while batch.len() > 0 && self.store(journal, &id, &batch.events()).await.is_err() {
                 sleep(RETRY).await;
                 _ = self.records.store.open_journal(journal, **self.retention.load()).await;
+                batch.drop_abandoned();
             }
-            waiting.into_iter().for_each(|done| _ = done.send(()));
-            self.summaries.note_written(events.len());
+            self.summaries.note_written(batch.len());
+            batch.tell_stored();
         }
     }
 
     /// The same `id` for the same records lets NATS drop what a second try repeats.
-    async fn store(&self, journal: Journal, id: &str, events: &[Event]) -> Result<(), Refusal> {
+    async fn store(&self, journal: Journal, id: &str, events: &[&Event]) -> Result<(), Refusal> {
         let sealer = self.sealer().await?;
         let sealed: Result<Vec<_>, _> = match journal.name == TOOL_CALLS.name {
             true => events.chunks(EVENTS_AN_ENTRY).map(|events| sealer.seal(CONTEXT, &events)).collect(),

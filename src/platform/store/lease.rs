@@ -89,13 +89,13 @@ impl<'a> Lease<'a> {
         }
     }
 
-    /// False when another replica has taken over.
+    /// False when another replica has taken over, even if that has finished the work and released it since.
     async fn beat(&self) -> Result<bool, Refusal> {
-        let count = |stored: Option<LeaseRecord>| match stored {
-            Some(other) if other.holder != self.own.holder => other,
-            own => LeaseRecord { beat: own.map_or(0, |own| own.beat.wrapping_add(1)), ..self.own },
+        let count = |stored: &mut LeaseRecord| {
+            stored.beat = stored.beat.wrapping_add(1);
+            stored.holder == self.own.holder
         };
-        Ok(self.records.upsert(&self.id, count).await?.holder == self.own.holder)
+        Ok(self.records.update(&self.id, count).await?.is_some_and(|stored| stored.holder == self.own.holder))
     }
 
     /// Fails if this process has stalled, and another has taken over meanwhile.

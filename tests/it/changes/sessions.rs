@@ -5,6 +5,7 @@ use futures_util::future::join_all;
 use serde_json::json;
 
 use crate::logout::{logout_token, post_logout};
+use crate::oauth_server::Terminal;
 use crate::support::{ADMIN, DEADLINE, Gateway, LOCAL, Nats, PASSWORD, Request, SECRET, Site, eventually, sleep};
 use crate::withdrawals::office::{Office, Store};
 
@@ -160,4 +161,88 @@ async fn a_scheduled_rotation_and_resealing_are_audited_once_after_a_crash() {
     assert_eq!(gateway.audit_records(&admin, "event=keys_rotated").await.len(), keys - 2);
     assert_eq!(gateway.audit_records(&admin, "event=records_resealed").await.len(), 1);
     assert_eq!(gateway.api(&admin, "POST /keys/reseal").await.expect(200).json()["resealed"], 0);
+}
+
+#[tokio::test]
+async fn a_replica_that_wakes_after_its_change_was_taken_over_records_nothing_again() {
+    let office = Office::start(Store::Nats, "").await;
+    let nats = office.nats.as_ref().unwrap();
+    office.add_user("ana", &[]).await;
+    let sleeper = office.twin().started().await;
+    let (_listener, mut writes) = nats.overhear("$KV.doorward.session.>".into()).await;
+
+    let stall = async {
+        writes.next().await;
+        sleeper.pause();
+        all_finished(nats).await;
+        sleeper.resume();
+    };
+    _ = tokio::join!(sign_in(&sleeper, "ana").try_send(), stall);
+    sleeper.stop().await;
+
+    assert_eq!(office.recorded("event=sign_in&user=ana").await, 1);
+}
+
+#[tokio::test]
+async fn changes_go_on_while_the_journal_takes_nothing_and_each_is_then_recorded_once_and_made_once() {
+    let office = Office::start(Store::Nats, "").await;
+    let nats = office.nats.as_ref().unwrap();
+    office.add_user("ana", &[]).await;
+    let old = office.personal_token("ana", &["*"]).await.1;
+    all_finished(nats).await;
+    let jetstream = nats.jetstream().await;
+    let mut streams = jetstream.streams();
+    let mut journal = loop {
+        let config = streams.next().await.unwrap().unwrap().config;
+        if config.name.ends_with("audit") {
+            break config;
+        }
+    };
+    // Doorward would mend its own stream's settings, so another stream takes its subject.
+    let subjects = std::mem::replace(&mut journal.subjects, vec!["elsewhere".into()]);
+    jetstream.update_stream(&journal).await.unwrap();
+    let rival = async_nats::jetstream::stream::Config {
+        name: "rival".into(),
+        subjects: subjects.clone(),
+        max_message_size: 1,
+        ..Default::default()
+    };
+    jetstream.create_stream(rival).await.unwrap();
+
+    for _ in 0..2 {
+        office.as_admin("DELETE /users/ana/tokens").await.expect(204);
+    }
+    let new = office.personal_token("ana", &["*"]).await.1;
+    office.log_line(&["resuming a change"]).await;
+    jetstream.delete_stream("rival").await.unwrap();
+    journal.subjects = subjects;
+    jetstream.update_stream(&journal).await.unwrap();
+    all_finished(nats).await;
+
+    office.api(&old, "GET /user").await.expect(401);
+    office.api(&new, "GET /user").await.expect(200);
+    for (event, count) in [("sign_in", 2), ("token_created", 2), ("token_revoked", 1)] {
+        assert_eq!(office.recorded(&format!("event={event}&user=ana")).await, count, "{event}");
+    }
+}
+
+#[tokio::test]
+async fn two_ends_of_all_sessions_at_once_record_each_session_once() {
+    let office = Office::start(Store::Nats, "").await;
+    let nats = office.nats.as_ref().unwrap();
+    office.add_user("ana", &[]).await;
+    let browser = office.signed_in("ana").await;
+    for _ in 0..70 {
+        let terminal = Terminal::open(&office, &[]).await;
+        let page = terminal.0.string("verification_uri_complete");
+        browser.post(&page).form(&[("decision", "allow")]).await.expect(200);
+        terminal.collect(&office, &[]).await.expect(200);
+    }
+
+    for _ in 0..3 {
+        office.as_admin("DELETE /users/ana/sessions").await.expect(204);
+    }
+    all_finished(nats).await;
+
+    assert_eq!(office.recorded("event=session_ended&user=ana").await, 71 + 3);
 }

@@ -70,7 +70,10 @@ impl Users {
             let holds = match revision.answer {
                 // The provider may have refused them since, which leaves no trace on a user who is suspended.
                 Answer::Confirmed { .. } => !is_resumed && self.news(before, after) == revision.news,
-                Answer::NotAdmitted { .. } | Answer::Refused { .. } => before.is_some_and(|user| !user.is_refused()),
+                Answer::NotAdmitted { .. } | Answer::Refused { .. } => before.is_some_and(|user| {
+                    let is_overtaken = is_resumed && user.confirmed_at > Some(revision.at);
+                    !user.is_refused() && !is_overtaken
+                }),
             };
             holds && after.marks.add(mark)
         };
