@@ -79,6 +79,11 @@ impl<'a> ConfigSource<'a> {
         Ok(source)
     }
 
+    /// Those that environment variables set.
+    pub fn overridden_keys(&self) -> impl Iterator<Item = String> {
+        self.overrides.iter().map(|change| change.path.join("."))
+    }
+
     /// Runs `check` again whenever an override that was taken for text may be of another type.
     pub fn read<F: DeserializeOwned, T>(
         &mut self,

@@ -85,6 +85,8 @@ impl Written {
         for (key, value) in source.table.iter().filter(|(key, _)| is_counted(key.get_ref())) {
             written.add(key.get_ref().to_string(), value, source.text);
         }
+        // A variable stops being an override while something reads it as a secret.
+        written.0.extend(source.overridden_keys().filter(|key| is_counted(key)).map(|key| (key, [0; 32])));
         written
     }
 
@@ -152,7 +154,9 @@ impl Config {
     pub fn has_callers_of(&self, old: &Self) -> bool {
         // An external authority's callers depend on its own watch, which new settings start again.
         let harmless = if self.has_builtin_authority() { KEEPS_CALLERS } else { &[] };
-        self.origin == old.origin
+        // Password accounts come and go unwritten, with the last issuer.
+        self.providers.len() == old.providers.len()
+            && self.origin == old.origin
             && self.changed_keys(old).all(|key| is_among(key, UNRELATED) || is_among(key, harmless))
     }
 

@@ -20,6 +20,18 @@ const KEY: &str = "secret = 'a secret of thirty-two characters'";
 const NEW_APP: &str = "[upstreams.a]\nservers = 'builtin:whoami'\n[[routes]]\npath = '/new'\nupstream = 'a'\n";
 
 #[tokio::test]
+async fn the_first_issuer_takes_the_place_of_password_accounts_for_cached_callers_too() {
+    let mut gateway = Gateway::start(LOCAL).await;
+    let (_, token) = gateway.personal_token(ADMIN, &["*"]).await;
+    reconfigure(&mut gateway, "").await;
+    gateway.get("/").bearer(&token).await.expect(200);
+
+    reconfigure(&mut gateway, &issuer("ci", KEY)).await;
+
+    gateway.get("/").bearer(&token).await.expect(401);
+}
+
+#[tokio::test]
 async fn callers_stay_cached_and_connections_open_until_their_own_settings_change() {
     let server = Server::plain("http").await;
     let metrics = Metrics::new();
