@@ -1,16 +1,19 @@
 //! For the records of a change, which must reach the store exactly once even if its replica dies.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
+use super::batch::Awaited;
 use super::{ACTIONS, Audit, BATCH, Event, Message};
 use crate::platform::base::refusal::Refusal;
 use crate::platform::base::time::Time;
+use crate::platform::keys;
 use crate::platform::store::StoreError;
 
 /// How far the journal may be out of the order of time, as when replicas' clocks differ.
@@ -47,18 +50,23 @@ impl Audit {
     pub fn record_all(&self, events: &[Event]) -> impl Future<Output = Result<(), Refusal>> + use<> {
         events.iter().for_each(Event::log);
         let queue = self.queues.iter().find(|queue| queue.journal.name == ACTIONS.name);
+        let until = Instant::now() + PATIENCE;
+        let mut copies = HashMap::<_, usize>::new();
+        let mut name = |event: &Event| {
+            let fingerprint = event.fingerprint();
+            let copy = copies.entry(fingerprint).and_modify(|count| *count += 1).or_default();
+            (format!("{}.{copy}", keys::encode(fingerprint)), event.clone())
+        };
         let send = |some: &[Event]| {
             let (done, stored) = oneshot::channel();
-            queue.map(|queue| queue.sender.try_send(Message::Awaited(some.into(), done)));
+            let awaited = Awaited { events: some.iter().map(&mut name).collect(), until, done };
+            queue.map(|queue| queue.sender.try_send(Message::Awaited(awaited)));
             stored
         };
         let all: Vec<_> = events.chunks(BATCH).map(send).collect();
-        async {
-            for stored in all {
-                let failed = || StoreError::Unavailable("the audit trail takes no records".into());
-                timeout(PATIENCE, stored).await.ok().and_then(Result::ok).ok_or_else(failed)?;
-            }
-            Ok(())
+        async move {
+            let stored = timeout_at(until, try_join_all(all)).await.ok().and_then(Result::ok);
+            stored.map(drop).ok_or_else(|| StoreError::Unavailable("the audit trail takes no records".into()).into())
         }
     }
 

@@ -180,7 +180,7 @@ impl Audit {
     /// For a restore: stores records of one journal as they were, without logging them.
     pub async fn put_back(&self, events: Vec<Event>) -> Result<(), Refusal> {
         let Some(journal) = events.first().map(|event| event.event.journal()) else { return Ok(()) };
-        self.store(journal, &keys::random_secret(), &events.iter().collect::<Vec<_>>()).await
+        self.store(journal, &keys::random_secret(), &events).await
     }
 
     /// For a restore: has every replica take up the keys that it has added.
@@ -220,19 +220,31 @@ impl Audit {
             {
                 batch.add(message);
             }
+            let count = batch.len();
             let id = keys::encode(keys::random::<12>());
-            while batch.len() > 0 && self.store(journal, &id, &batch.events()).await.is_err() {
+            while self.store_batch(journal, &id, &mut batch).await.is_err() {
                 sleep(RETRY).await;
                 _ = self.records.store.open_journal(journal, **self.retention.load()).await;
-                batch.drop_abandoned();
             }
-            self.summaries.note_written(batch.len());
-            batch.tell_stored();
+            self.summaries.note_written(count);
+            batch.tell_flushes();
         }
     }
 
+    async fn store_batch(&self, journal: Journal, id: &str, batch: &mut Batch) -> Result<(), Refusal> {
+        batch.drop_abandoned();
+        if !batch.awaited.is_empty() {
+            let sealer = self.sealer().await?;
+            let seal = |(id, event): &(String, Event)| Ok((id.clone(), sealer.seal(CONTEXT, event)?.into()));
+            let entries: Result<_, Refusal> = batch.awaited.iter().flat_map(|it| &it.events).map(seal).collect();
+            self.records.store.append(journal, entries?).await?;
+            batch.tell_changes();
+        }
+        if batch.plain.is_empty() { Ok(()) } else { self.store(journal, id, &batch.plain).await }
+    }
+
     /// The same `id` for the same records lets NATS drop what a second try repeats.
-    async fn store(&self, journal: Journal, id: &str, events: &[&Event]) -> Result<(), Refusal> {
+    async fn store(&self, journal: Journal, id: &str, events: &[Event]) -> Result<(), Refusal> {
         let sealer = self.sealer().await?;
         let sealed: Result<Vec<_>, _> = match journal.name == TOOL_CALLS.name {
             true => events.chunks(EVENTS_AN_ENTRY).map(|events| sealer.seal(CONTEXT, &events)).collect(),

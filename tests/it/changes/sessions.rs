@@ -5,7 +5,7 @@ use futures_util::future::join_all;
 use serde_json::json;
 
 use crate::logout::{logout_token, post_logout};
-use crate::oauth_server::Terminal;
+use crate::oauth_server::App;
 use crate::support::{ADMIN, DEADLINE, Gateway, LOCAL, Nats, PASSWORD, Request, SECRET, Site, eventually, sleep};
 use crate::withdrawals::office::{Office, Store};
 
@@ -232,11 +232,9 @@ async fn two_ends_of_all_sessions_at_once_record_each_session_once() {
     let nats = office.nats.as_ref().unwrap();
     office.add_user("ana", &[]).await;
     let browser = office.signed_in("ana").await;
-    for _ in 0..70 {
-        let terminal = Terminal::open(&office, &[]).await;
-        let page = terminal.0.string("verification_uri_complete");
-        browser.post(&page).form(&[("decision", "allow")]).await.expect(200);
-        terminal.collect(&office, &[]).await.expect(200);
+    let wiki = App::wiki(&office);
+    for _ in 0..150 {
+        wiki.sign_in(&browser, &[("scope", "openid offline_access")]).await;
     }
 
     for _ in 0..3 {
@@ -244,5 +242,5 @@ async fn two_ends_of_all_sessions_at_once_record_each_session_once() {
     }
     all_finished(nats).await;
 
-    assert_eq!(office.recorded("event=session_ended&user=ana").await, 71 + 3);
+    assert_eq!(office.recorded("event=session_ended&user=ana").await, 151 + 3);
 }
