@@ -3,6 +3,8 @@
 mod access_tokens;
 mod audiences;
 mod backend_responses;
+mod client_assertions;
+mod client_documents;
 mod config_file;
 mod cookies;
 mod credentials;
@@ -29,10 +31,12 @@ use crate::config::{Config, Flags};
 type Target = fn(&[u8]);
 
 /// Each has a folder of that name in `fuzz/seeds`.
-pub const TARGETS: [(&str, Target); 18] = [
+pub const TARGETS: [(&str, Target); 20] = [
     ("access_tokens", access_tokens::run),
     ("audiences", audiences::run),
     ("backend_responses", backend_responses::run),
+    ("client_assertions", client_assertions::run),
+    ("client_documents", client_documents::run),
     ("config_file", config_file::run),
     ("cookies", cookies::run),
     ("credentials", credentials::run),

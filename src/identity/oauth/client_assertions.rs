@@ -38,7 +38,7 @@ impl ClientAssertion {
     }
 
     /// Returns its `jti`, and when it stops being good.
-    fn check<'a>(&self, jwt: &'a VerifiedJwt, client: &str, now: Time) -> Result<(&'a str, Time), String> {
+    pub fn check<'a>(&self, jwt: &'a VerifiedJwt, client: &str, now: Time) -> Result<(&'a str, Time), String> {
         if [jwt.text("iss"), jwt.text("sub")] != [Some(client); 2] {
             return Err("its `iss` and `sub` must both be the client's id".into());
         }

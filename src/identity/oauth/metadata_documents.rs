@@ -95,8 +95,8 @@ pub fn is_document_url(id: &str) -> bool {
 }
 
 /// The keys of a client whose document asks for `private_key_jwt`.
-pub(super) struct DocumentKeys {
-    url: Url,
+pub struct DocumentKeys {
+    pub url: Url,
     /// Whether `url` is the document's own, which has them in `jwks`.
     is_inline: bool,
     /// Whether the document also offers `none`, as ChatGPT's does.
@@ -106,7 +106,7 @@ pub(super) struct DocumentKeys {
 
 impl DocumentKeys {
     /// `None` for a public client.
-    fn of(metadata: &ClientMetadata, document: Url) -> Result<Option<Self>, String> {
+    pub fn of(metadata: &ClientMetadata, document: Url) -> Result<Option<Self>, String> {
         let preferred = &metadata.token_endpoint_auth_method;
         let supported = metadata.token_endpoint_auth_methods_supported.iter().flatten();
         let offers = |name: &str| supported.clone().chain(preferred).any(|method| method == name);

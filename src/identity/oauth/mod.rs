@@ -21,6 +21,8 @@ pub use client_assertions::{AgentWithKeys, ClientAssertion};
 pub use clients::{ClientProof, OAuthClient};
 pub use codes::{Code, Redemption};
 pub use exchange::Exchange;
+#[cfg(any(fuzzing, test))]
+pub use metadata_documents::DocumentKeys;
 pub use metadata_documents::is_document_url;
 pub use registration::{ClientMetadata, Registration};
 pub use request::{AuthorizationRequest, Target, one_resource, unknown_resource};
