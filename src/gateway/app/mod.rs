@@ -244,7 +244,10 @@ impl App {
             let directory = builtin.users.directory.clone();
             tokio::spawn(async move { directory.sweep_emails().await });
         }
-        let link = self.actions.ensure_admin(Time::now()).await?;
+        let now = Time::now();
+        // If this fails, the keys that there are still sign, and the upkeep tries again.
+        _ = self.actions.changes.advance_keys(now).await;
+        let link = self.actions.ensure_admin(now).await?;
         self.base.is_prepared.store(true, Ordering::SeqCst);
         Ok(link)
     }
