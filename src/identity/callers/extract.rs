@@ -169,7 +169,7 @@ fn decode_basic(text: &[u8]) -> Option<Vec<u8>> {
 }
 
 fn is_oauth_token(secret: &[u8]) -> bool {
-    let is_opaque = |text: &str| Issued::kind_of(text).is_some() || crate::identity::session::is_app_token(text);
+    let is_opaque = |text: &str| crate::identity::session::is_app_token(text) || Issued::kind_of(text).is_some();
     (secret.starts_with(b"dw") && str::from_utf8(secret).is_ok_and(is_opaque))
         || secret.starts_with(SIGNED_PREFIX.as_bytes())
 }

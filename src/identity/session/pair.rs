@@ -64,9 +64,11 @@ fn parse_app_token(token: &str) -> Option<(SessionId, u64)> {
     parse(APP_ACCESS_PREFIX, token).or_else(|| parse(BOUND_ACCESS_PREFIX, token))
 }
 
-/// Whether it has the form of an access token that is for one app or MCP server.
+/// Whether it has the form of an access token that is for one app, API or MCP server. Each of its requests asks this,
+/// so it looks only at where the session's id ends.
 pub fn is_app_token(text: &str) -> bool {
-    parse_app_token(text).is_some()
+    let rest = text.strip_prefix(BOUND_ACCESS_PREFIX).or_else(|| text.strip_prefix(APP_ACCESS_PREFIX));
+    rest.is_some_and(|rest| rest.as_bytes().get(64) == Some(&b'.'))
 }
 
 /// Whether it has the form of either token of a client that must authenticate. A terminal does not.
