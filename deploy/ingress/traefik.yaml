@@ -74,13 +74,16 @@ http:
       tls: {}
     # Traefik cannot turn an auth answer into a CORS preflight's, so Doorward itself gets those of a route's `origins`.
     app-preflight:
-      rule: Host(`app.example.com`) && Method(`OPTIONS`) && Header(`Origin`, `https://spa.example.com`)
+      rule: >-
+        Host(`app.example.com`) && !PathPrefix(`/_auth/verify`)
+        && Method(`OPTIONS`) && Header(`Origin`, `https://spa.example.com`)
       service: doorward
       tls: {}
     # The same for a page that calls an API with a token. Leave this out if your backend answers such preflights itself.
     app-token-preflight:
       rule: >-
-        Host(`app.example.com`) && Method(`OPTIONS`) && HeaderRegexp(`Access-Control-Request-Headers`, `authorization`)
+        Host(`app.example.com`) && !PathPrefix(`/_auth/verify`)
+        && Method(`OPTIONS`) && HeaderRegexp(`Access-Control-Request-Headers`, `authorization`)
       service: doorward
       tls: {}
 

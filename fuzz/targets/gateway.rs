@@ -7,7 +7,7 @@ use tokio::runtime::{Builder, Runtime};
 use super::config;
 use crate::gateway::app::{App, Base};
 
-/// The client `shop` may exchange and introspect.
+/// The client `shop` may exchange, introspect and use the device flow.
 const CLIENT: &str = "
 limits = { api_rate = '1000000/1s', sign_in_rate = '1000000/1s', bad_credential_rate = '1000000/1s' }
 [clients.shop]
@@ -16,6 +16,7 @@ redirect_uris = ['https://shop.example.com/']
 audiences = ['https://orders.example.com']
 exchange_from = ['app']
 access_token_format = 'jwt'
+device_flow = true
 ";
 
 static GATEWAY: LazyLock<(Runtime, Arc<App>)> = LazyLock::new(|| {

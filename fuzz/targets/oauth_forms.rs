@@ -12,7 +12,7 @@ use crate::portal::LogFields;
 pub fn run(input: &[u8]) {
     let Some(at) = input.iter().position(|byte| *byte == b'\n') else { return };
     let (authorization, form) = input.split_at(at);
-    for endpoint in ["/oauth/token", "/oauth/introspect"] {
+    for endpoint in ["/oauth/token", "/oauth/introspect", "/oauth/device"] {
         gateway::with(async |app| post(app, endpoint, authorization, form.trim_ascii()).await);
     }
 }
@@ -35,6 +35,7 @@ async fn post(app: &App, endpoint: &str, authorization: &[u8], form: &[u8]) {
     let body = axum::body::to_bytes(response.into_body(), 4096).await.unwrap();
     let answer: Value = serde_json::from_slice(&body).unwrap();
     match status {
+        200 if endpoint == "/oauth/device" => assert!(answer["device_code"].is_string(), "{answer}"),
         200 => assert_eq!(answer, json!({ "active": false })),
         _ => assert!(matches!(status, 400 | 401) && answer["error"].is_string(), "{status} {answer}"),
     }

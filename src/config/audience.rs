@@ -108,7 +108,7 @@ impl ApiPages {
         let mut all = HashMap::<_, Vec<_>>::new();
         for client in clients {
             for audience in client.audiences.iter().filter_map(Resource::audience) {
-                all.entry(audience.to_owned())
+                all.entry(audience.trim_end_matches('/').to_owned())
                     .or_default()
                     .extend(client.redirect_uris.iter().filter_map(RedirectUri::root));
             }
@@ -118,7 +118,7 @@ impl ApiPages {
 
     /// Whether a page of this origin may call a route with a token.
     pub fn allow(&self, route: &Route, origin: &str) -> bool {
-        let roots = route.api.as_ref().and_then(|api| self.0.get(api.audience()?));
+        let roots = route.api.as_ref().and_then(|api| self.0.get(api.audience()?.trim_end_matches('/')));
         roots.is_some_and(|roots| RedirectUri::among(roots, &format!("{origin}/")).is_some())
     }
 }
@@ -141,6 +141,12 @@ impl Routing {
     pub fn apis(&self) -> impl Iterator<Item = &Resource> {
         let of_routes = self.routes.all().iter().filter_map(|route| route.api.as_ref());
         self.oauth.clients.iter().flat_map(|client| &client.audiences).chain(of_routes)
+    }
+
+    /// Whether the main file has one. An included file must not change how another team's requests are read.
+    pub fn has_main_api(&self) -> bool {
+        self.oauth.clients.iter().any(|client| !client.tokens.is_included && !client.audiences.is_empty())
+            || self.routes.all().iter().any(|route| route.api.is_some() && route.place.file.is_none())
     }
 
     /// For a service account, which may narrow its token to any API.

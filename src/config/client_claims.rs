@@ -57,6 +57,10 @@ enum Source {
 pub struct ClientClaims(Vec<(String, Source)>);
 
 impl ClientClaims {
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(name, _)| name.as_str())
+    }
+
     /// `section` is the key of the whole table.
     pub(super) fn check<'a>(
         section: &str,

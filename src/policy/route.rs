@@ -209,7 +209,8 @@ impl Route {
     }
 
     pub fn is_opened_by(&self, resource: &Resource) -> bool {
-        self.api.as_ref() == Some(resource) || self.mcp.as_ref().is_some_and(|mcp| resource.includes(&mcp.resource))
+        self.api.as_ref().zip(resource.audience()).is_some_and(|(api, audience)| api.is_named(audience))
+            || self.mcp.as_ref().is_some_and(|mcp| resource.includes(&mcp.resource))
     }
 
     /// False for a token that was issued for something else.

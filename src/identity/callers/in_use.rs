@@ -55,7 +55,8 @@ impl Credentials {
         let mut snapshot = self.snapshot_of(&session, now).await?;
         snapshot.stamps.extend(stamps);
         let mut provenance = session.provenance(&id);
-        provenance.limits.until = session.access_expires_at();
+        let end = self.sessions.final_end(&session);
+        provenance.limits.until = Some(session.access_expires_at().map_or(end, |expiry| expiry.min(end)));
         Ok((provenance, snapshot))
     }
 

@@ -15,7 +15,7 @@ use crate::platform::keys::Claims;
 use crate::policy::{AuthMethod, Caller, LOGIN, OWN_PERMISSIONS, Resource, Route, Scope};
 
 /// As for the scopes that a credential is given.
-const MAX_SCOPE_BYTES: usize = 4096;
+const MAX_SCOPE_BYTES: usize = 2500;
 /// A JWT with more bytes of groups than this might not fit in a header.
 const MAX_GROUP_BYTES: usize = 2000;
 
@@ -91,10 +91,14 @@ impl OAuthServer {
         // A terminal chooses its client's id itself.
         let is_clients = who.caller.method == AuthMethod::OAuth || matches!(who.source, CredentialSource::Issued(_));
         let Some(delegation) = who.caller.delegation.as_ref().filter(|_| is_clients) else { return false };
-        // An included file can give its upstream the audience of an outside API, and its client any claims.
-        let is_from_team = self.config.oauth.client(&delegation.client).is_some_and(|it| it.tokens.is_included);
         let is_for_asker = delegation.resource.as_ref().and_then(Resource::audience).and_then(|it| asker.audience(it));
-        delegation.client == asker.id || (is_for_asker.is_some() && (asker.tokens.is_included || !is_from_team))
+        delegation.client == asker.id || (is_for_asker.is_some() && self.may_believe(asker, &delegation.client))
+    }
+
+    /// An included file can give its upstream the audience of an outside API, and its client any claims. So the main
+    /// file's clients take no token that such a client `holder` has got.
+    pub(super) fn may_believe(&self, asker: &ListedClient, holder: &str) -> bool {
+        asker.tokens.is_included || self.config.oauth.client(holder).is_none_or(|it| !it.tokens.is_included)
     }
 
     async fn token_claims(&self, who: &VerifiedCredential) -> Result<Claims, Refusal> {

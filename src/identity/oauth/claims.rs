@@ -78,7 +78,7 @@ impl OAuthServer {
             ("iss", json!(self.issuer())),
             ("aud", json!(grant.client)),
             ("iat", json!(now.seconds())),
-            ("exp", json!(self.sessions.token_expiry(&session, now).seconds())),
+            ("exp", json!(self.sessions.token_expiry(&session, now).await?.seconds())),
             ("jti", json!(keys::encode(keys::random::<16>()))),
             ("sid", json!(id)),
             ("nonce", json!(nonce)),

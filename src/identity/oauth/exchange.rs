@@ -17,6 +17,8 @@ pub struct Exchange<'a> {
     pub api: &'a Resource,
     /// `None` for those of the user's credential.
     pub scopes: Option<Vec<Scope>>,
+    /// When the token that was shown expires.
+    pub until: Time,
 }
 
 pub struct Exchanged {
@@ -65,7 +67,9 @@ impl OAuthServer {
         who: &VerifiedCredential,
     ) -> Result<CredentialId, OAuthError> {
         let is_meant = |Delegation { client: holder, resource, .. }: &Delegation| {
-            resource.as_ref().is_some_and(|resource| *holder == client.id || self.config.may_exchange(client, resource))
+            let is_for_backend =
+                |resource| self.config.may_exchange(client, resource) && self.may_believe(client, holder);
+            resource.as_ref().is_some_and(|resource| *holder == client.id || is_for_backend(resource))
         };
         let id = who.credential_id().filter(|_| who.caller.delegation.as_deref().is_some_and(is_meant));
         id.ok_or_else(|| bad_subject("This token is not for an API in this client's `exchange_from`."))
@@ -86,7 +90,7 @@ impl OAuthServer {
     }
 
     pub async fn exchange(&self, subject: &Maker, asked: Exchange<'_>, now: Time) -> Result<Exchanged, OAuthError> {
-        let Exchange { client, api, scopes } = asked;
+        let Exchange { client, api, scopes, until } = asked;
         let held = &subject.provenance.limits;
         client.admit_for(api, &subject.caller).map_err(refused)?;
         let earlier = held.delegation.iter().flat_map(|delegation| &delegation.actors);
@@ -97,7 +101,7 @@ impl OAuthServer {
         let for_apis = |scope: &&Scope| !OPENID_SCOPES.contains(&scope.as_str());
         let scopes = scopes.as_ref().or(held.scopes.as_ref()).map(|all| all.iter().filter(for_apis).cloned().collect());
         let life = client.tokens.lifetimes.token.unwrap_or(self.config.session.token_lifetime.0);
-        let expires_at = held.until.unwrap_or(Time::NEVER).min(now + life);
+        let expires_at = held.until.unwrap_or(Time::NEVER).min(until).min(now + life);
         let wanted = Wanted {
             scopes: scopes.clone(),
             until: Some(expires_at),

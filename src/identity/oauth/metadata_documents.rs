@@ -116,9 +116,11 @@ impl DocumentKeys {
             _ if !offers("private_key_jwt") => {
                 return Err("its `token_endpoint_auth_method` must be none or private_key_jwt".into());
             }
-            (Some(text), None) => (plain_url(text).ok_or("its `jwks_uri` must be an https URL with no login")?, false),
+            (Some(text), None) if !is_optional || plain_url(text).is_some() => {
+                (plain_url(text).ok_or("its `jwks_uri` must be an https URL with no login")?, false)
+            }
             (None, Some(_)) => (document, true),
-            (None, None) if is_optional => return Ok(None),
+            _ if is_optional => return Ok(None),
             _ => return Err("for private_key_jwt it must have either `jwks_uri` or `jwks`".into()),
         };
         Ok(Some(Self { url, is_inline, is_optional, jwks: Jwks::default() }))
@@ -152,10 +154,14 @@ impl Documents {
     }
 
     pub async fn client(&self, id: &str) -> Result<OAuthClient<'static>, Refusal> {
-        let found = match self.known.get(id).filter(|(until, _)| Instant::now() < *until) {
-            Some((_, found)) => found,
-            None => {
+        let found = match self.known.get(id) {
+            Some((until, found)) if Instant::now() < until => found,
+            outdated => {
                 let _turn = take_turn()?;
+                // One request fetches it again, and the others go by the last answer meanwhile.
+                if let Some((_, last @ Ok(_))) = outdated {
+                    self.known.insert(id.into(), (Instant::now() + TIMEOUT, last));
+                }
                 let found = self.read(id).await;
                 let life = if found.is_ok() { KEPT } else { RETRY };
                 self.known.insert(id.into(), (Instant::now() + life, found.clone()));

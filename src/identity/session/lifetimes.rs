@@ -36,9 +36,13 @@ impl Sessions {
         session.ends_at.min(session.created_at + self.lifetime(session))
     }
 
-    /// Of a token that an app gets now. Others may check it without asking, so it does not outlast its grant.
-    pub fn token_expiry(&self, grant: &Session, now: Time) -> Time {
-        (now + self.token_lifetime(grant)).min(self.final_end(grant))
+    /// Of a token that an app gets now. Others may check it without asking, so it outlasts nothing that it rests on.
+    pub async fn token_expiry(&self, grant: &Session, now: Time) -> Result<Time, Refusal> {
+        let mut end = self.final_end(grant);
+        if let Some(browser) = grant.holder.browser().filter(|_| grant.holder.kind().ends_with_its_source()) {
+            end = end.min(self.final_end(&self.get(browser, now).await?));
+        }
+        Ok(end.min(now + self.token_lifetime(grant)))
     }
 
     /// Asks the provider about the browser's session behind a grant, if that is due. Returns when it is next due.

@@ -125,7 +125,7 @@ impl Sessions {
         now: Time,
     ) -> Result<(), Refusal> {
         let is_app = session.holder.grant().is_some();
-        let expires_at = if is_app { self.token_expiry(session, now) } else { session.jwt_expires_at };
+        let expires_at = if is_app { self.token_expiry(session, now).await? } else { session.jwt_expires_at };
         let access = match session.app_token(&pair.key, id, expires_at.millis()) {
             Some(text) => Jwt { text, expires_at },
             None => self.authority.access_token(session.owner(), id.as_str(), expires_at, now).await?,

@@ -7,6 +7,7 @@ use super::token::{filled, form, named_resource, parse_scopes};
 use crate::identity::callers::{Carrier, Credential};
 use crate::identity::oauth::{Exchange, OAuthError, OAuthServer};
 use crate::platform::audit::{Event, EventKind};
+use crate::platform::base::time::Time;
 use crate::policy::Scope;
 use crate::portal::Call;
 
@@ -55,17 +56,18 @@ pub async fn exchange(call: &Call, oauth: &OAuthServer, client: &str) -> Result<
 
     // Libraries call any token an access token, and an access token may be a JWT. So the token itself decides.
     let presented = Credential::presented(Carrier::Authorization, form.subject_token.as_bytes(), &call.config);
-    let id = match presented.is_for_one_server() {
+    let (id, until) = match presented.is_for_one_server() {
         true => {
-            let who = call.identify_any(&presented).await.map_err(|no| OAuthError::of("invalid_request", no))?;
-            oauth.credential_behind(client, &who)?
+            let who = call.credentials.inspect(&presented, call.now).await;
+            let who = who.map_err(|no| OAuthError::of("invalid_request", no))?;
+            (oauth.credential_behind(client, &who)?, who.expires_at)
         }
-        false => oauth.asserted_credential(client, &form.subject_token, call.now).await?,
+        false => (oauth.asserted_credential(client, &form.subject_token, call.now).await?, Time::NEVER),
     };
     let subject = oauth.subject_of_exchange(&call.credentials, &id, call.now).await?;
     let user = &subject.caller.user;
     call.rates.exchanges.take(&format!("{} {user}", client.id))?;
-    let made = oauth.exchange(&subject, Exchange { client, api, scopes }, call.now).await?;
+    let made = oauth.exchange(&subject, Exchange { client, api, scopes, until }, call.now).await?;
 
     let detail = format!("exchanged by {} for a token to {}", client.id, call.config.name_of(api));
     let event = Event::new(EventKind::Refresh).by(user).on(id.as_str().replacen('.', " ", 1));

@@ -181,7 +181,9 @@ async fn for_service(call: &Call, services: &Services, form: &Form) -> Result<To
     let scope = filled(form.scope.trim()).or(held.as_deref()).unwrap_or("*");
     let scopes = parse_scopes(scope)?;
     let unknown = || OAuthError::new("invalid_target", "`resource` must be an API's audience, or an MCP server's URL.");
-    let name = named_resource(call, call.config.apis().next().is_some())?;
+    let is_meant = |audience: &str| call.config.has_main_api() || call.config.apis().any(|api| api.is_named(audience));
+    let mut fields = form_urlencoded::parse(call.bytes());
+    let name = named_resource(call, fields.any(|(name, value)| name == "audience" && is_meant(&value)))?;
     let resource = name.map(|name| call.config.any_resource(&name).cloned().ok_or_else(unknown)).transpose()?;
     let life = call.config.session.token_lifetime.0.min(call.now.until(secret.expires_at.unwrap_or(Time::NEVER)));
     let wish = AccessWish { scopes, resource, until: call.now + life };

@@ -42,6 +42,7 @@ pub(super) fn facts_of(config: &Config, user: &Caller, grant: &AppGrant) -> Vec<
     let join = |items: Vec<&str>| Some(items.join(", ")).filter(|text| !text.is_empty());
     let seen = [("profile", "name"), ("email", "email address"), ("groups", "groups and roles")];
     let seen = seen.into_iter().filter_map(|(scope, what)| grant.has_scope(scope).then_some(what));
+    let seen = seen.chain(config.oauth.client(&grant.client).into_iter().flat_map(|it| it.tokens.claims.names()));
     let used = grant.scopes.iter().map(Scope::as_str).filter(|scope| !OPENID_SCOPES.contains(scope));
     let used = used.map(|scope| if scope == "*" { "All that you may do there" } else { scope });
     let home = url::Url::parse(&grant.client).ok().filter(|_| !grant.is_listed);

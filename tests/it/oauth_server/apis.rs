@@ -227,3 +227,12 @@ async fn a_config_that_misuses_audiences_is_refused_with_its_cause() {
         gateway.run(&["check"]).await.expect(2, cause);
     }
 }
+
+#[tokio::test]
+async fn a_final_slash_makes_no_other_audience() {
+    let mut scene = Scene::with_apis().await;
+    scene.reload_with(&format!("'{SHOP}', '{ORDERS}']"), &format!("'{ORDERS}/']")).await;
+    let token = scene.api_token(ORDERS, "openid").await;
+    let reply = scene.get("/orders/1").header("origin", SPA_ORIGIN).bearer(&token).await.expect(200);
+    assert_eq!(reply.header("access-control-allow-origin"), Some(SPA_ORIGIN));
+}

@@ -13,11 +13,11 @@ const DEVICE_GRANT: &str = "urn:ietf:params:oauth:grant-type:device_code";
 const KUBE: &str = "[clients.kube]\ndevice_flow = true\n";
 
 impl App {
-    async fn open_device(&self, changes: Pairs<'_>) -> Terminal {
+    pub async fn open_device(&self, changes: Pairs<'_>) -> Terminal {
         Terminal(self.post("device", &[("scope", "openid")], changes).await.expect(200))
     }
 
-    fn poll(&self, terminal: &Terminal, changes: Pairs<'_>) -> Request {
+    pub fn poll(&self, terminal: &Terminal, changes: Pairs<'_>) -> Request {
         self.post("token", &[("grant_type", DEVICE_GRANT), ("device_code", &terminal.0.string("device_code"))], changes)
     }
 

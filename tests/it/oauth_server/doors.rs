@@ -19,7 +19,12 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
     let backend = Backend::start().await;
     let signed =
         wiki().replace("clients.wiki", "clients.signed") + "access_token_format = 'jwt'\naudiences = ['orders']\n";
-    let more = format!("device_flow = true\n{}{signed}{ISSUER}", orders_api(&backend));
+    let signing_backend = format!(
+        "[clients.relay]\nsecret = '{SECRET}'\naudiences = ['orders']\nexchange_from = ['orders']\naccess_token_format = 'jwt'\n"
+    );
+    let workload = ISSUER.replace("issuers.ci", "issuers.jobs").replace("ci.example", "jobs.example");
+    let workload = workload + "upstreams = ['orders']\n";
+    let more = format!("device_flow = true\n{}{signed}{signing_backend}{ISSUER}{workload}", orders_api(&backend));
     let top = "trusted_proxies = ['127.0.0.1']\nforward_auth.ingress = 'traefik'";
     let scene = Scene::before(backend, Gateway::unconfigured(), top, &more).await;
     let (wiki, offline) = (scene.wiki(), [("scope", "openid offline_access")]);
@@ -47,8 +52,10 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
     let assertion = scene.browser.get("/orders").await.echo().header("x-assertion").unwrap().to_owned();
     let exchanged = scene.exchange("orders", &assertion, "orders", &[]).await.expect(200).string("access_token");
 
+    let exchanged_jwt = scene.exchange("relay", &assertion, "orders", &[]).await.expect(200).string("access_token");
+
     let routes = "route forward-auth mcp other-mcp orders orders-forward-auth";
-    let orders = "orders orders-forward-auth exchange";
+    let orders = "orders orders-forward-auth exchange introspect";
     let person = format!("{routes} api page");
     let table = [
         // First, since it soon expires.
@@ -56,6 +63,11 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
         ("a terminal's access token", access, &*person),
         ("a personal token", scene.browser.create_token().await, &person),
         ("another issuer's JWT", jwt(json!({ "sub": "job" })), &format!("{routes} api")),
+        (
+            "the same, kept to one upstream",
+            jwt(json!({ "sub": "job", "iss": "https://jobs.example" })),
+            "orders orders-forward-auth",
+        ),
         ("a service account's token", fixed.string("token"), &format!("{routes} api")),
         ("a client credentials token", grant("").await, &format!("{routes} api")),
         ("the same, for one server", grant(&scene.url("/mcp")).await, "mcp"),
@@ -70,6 +82,7 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
         ("the same, with openid", for_api("openid").await, &format!("{orders} userinfo")),
         ("a client credentials token for one API", grant("orders").await, orders),
         ("an exchanged token", exchanged.clone(), orders),
+        ("the same, as a JWT", exchanged_jwt, orders),
         ("an ID token", app.string("id_token"), ""),
         ("an agent's ID token", for_mcp.string("id_token"), ""),
         ("a client secret", service.secret.clone(), ""),
@@ -89,6 +102,7 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
             ("orders", scene.get("/orders").bearer(token)),
             ("orders-forward-auth", scene.forward_auth("/orders").bearer(token)),
             ("exchange", scene.exchange("orders", token, "orders", &[])),
+            ("introspect", App { id: "orders".into(), ..wiki.clone() }.post("introspect", &[("token", token)], &[])),
             ("api", scene.get("/_auth/user").bearer(token)),
             ("page", scene.get("/_auth/account").bearer(token)),
             ("userinfo", scene.get("/_auth/oauth/userinfo").bearer(token)),
@@ -106,7 +120,8 @@ async fn only_the_intended_pairs_open_and_no_backend_gets_a_token() {
                     && !((door.contains("mcp") || door == "orders") && reply.text().contains(token.as_str())),
                 "{what}: {reply:?}"
             );
-            opened.extend((reply.status == 200).then_some(door));
+            let is_open = reply.status == 200 && (door != "introspect" || reply.json()["active"] == true);
+            opened.extend(is_open.then_some(door));
         }
         assert_eq!(opened.join(" "), if *what == "a cookie's value" { "cookie" } else { intended }, "{what}");
     }

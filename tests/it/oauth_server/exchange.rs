@@ -175,3 +175,20 @@ async fn an_exchanged_token_ends_when_its_client_gives_it_back_or_loses_its_righ
     let subject = assertion(scene.browser.get("/shop/1")).await;
     expect_error(scene.exchange("shop", &subject, ORDERS, &[]).await, 400, "invalid_request");
 }
+
+#[tokio::test]
+async fn a_clients_long_tokens_do_not_outlast_the_session_and_bad_subjects_do_not_lock_it_out() {
+    let mut scene = Scene::with_apis().await;
+    let text =
+        super::apis::config(&scene.backend).replace("[clients.shop]\n", "[clients.shop]\ntoken_lifetime = '8h'\n");
+    scene.gateway.configure(&format!("session.lifetime = '2h'\nlimits.bad_credential_rate = '2/1h'\n{text}"));
+    scene.gateway.reload().await;
+    for letter in ["a", "b", "c", "d"] {
+        let made_up = format!("dwa.x.{}", letter.repeat(43));
+        expect_error(scene.exchange("shop", &made_up, ORDERS, &[]).await, 400, "invalid_request");
+    }
+
+    let made = scene.exchange("shop", &assertion(scene.browser.get("/shop/1")).await, ORDERS, &[]).await.expect(200);
+
+    assert!((3600..=7200).contains(&made.json()["expires_in"].as_u64().unwrap()), "{made:?}");
+}

@@ -13,7 +13,7 @@
 {{- if and (gt (int .Values.replicas) 1) (not $usesNats) -}}
   {{- fail "The embedded store serves one replica: set replicas to 1, or set nats.url or nats.deploy" -}}
 {{- end -}}
-{{- if not (kindIs "bool" .Values.mountServiceAccountToken) -}}
+{{- if not (kindIs "bool" (default false .Values.mountServiceAccountToken)) -}}
   {{- fail "mountServiceAccountToken must be true or false" -}}
 {{- end -}}
 {{- if and (regexMatch `(?m)^[^#\n]*/var/run/secrets/kubernetes.io/serviceaccount/` (toString .Values.config)) (not .Values.mountServiceAccountToken) (not .Values.extraVolumeMounts) -}}

@@ -72,7 +72,7 @@ spec:
       annotations: {{ toJson $annotations }}
     spec:
       {{- include "doorward.pod" (list . "doorward.selector") | nindent 6 }}
-      automountServiceAccountToken: {{ toJson .Values.mountServiceAccountToken }}
+      automountServiceAccountToken: {{ toJson (default false .Values.mountServiceAccountToken) }}
       terminationGracePeriodSeconds: {{ int .Values.terminationGracePeriodSeconds }}
       containers:
         - name: doorward

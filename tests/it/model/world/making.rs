@@ -73,6 +73,17 @@ impl World {
         let Some(with) = self.pick_browser(which) else { return Ok(()) };
         let app = self.client_of(kind, api.is_some());
         let scope = if kind == Kind::OfflineApp { "openid offline_access" } else { "openid" };
+        // Every other grant of the wiki's comes by the device flow.
+        if api.is_none() && self.held.len().is_multiple_of(2) {
+            let device = app.open_device(&[("scope", scope)]).await;
+            let allow = self.client.post(&device.0.string("verification_uri_complete")).form(&[("decision", "allow")]);
+            let reply = self.send(with, allow).await;
+            if self.compare_making("a device's grant", with, self.model.may_make_own(with), &reply)? {
+                self.held.push(Held::tokens(&app.poll(&device, &[]).await.expect(200)));
+                self.model.add_own(kind, with);
+            }
+            return Ok(());
+        }
         let url = app.url(&[("scope", scope), ("resource", api.unwrap_or_default())]);
         let reply = only_if_sent_to("code=", self.send(with, self.client.get(&url)).await);
         if self.compare_making("an app's grant", with, self.model.may_make_own(with), &reply)? {

@@ -47,7 +47,8 @@ upstream = 'app'
 /// An app, one that calls the API, and the API's own. Tokens for the API do not expire during a test.
 fn clients() -> String {
     let for_api = |id| wiki().replace("clients.wiki", id) + &format!("audiences = ['{API}']\ntoken_lifetime = '1h'\n");
-    format!("{}{}{}exchange_from = ['app']", wiki(), for_api("clients.shop"), for_api("clients.backend"))
+    let with_devices = wiki() + "device_flow = true\nrefresh_lifetime = '90d'\n";
+    format!("{with_devices}{}{}exchange_from = ['app']", for_api("clients.shop"), for_api("clients.backend"))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
