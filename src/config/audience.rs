@@ -1,9 +1,9 @@
 //! APIs: the `audience` of an upstream or a route, and which clients may get and exchange tokens for one.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::{ListedClient, Routing, Upstream, file};
+use super::{Config, ListedClient, Routing, Upstream, file};
 use crate::config::parser::{Checker, Diagnostic};
 use crate::platform::web::RedirectUri;
 use crate::policy::{Destination, Resource, Route};
@@ -55,48 +55,76 @@ pub(super) fn of_route(
     Ok(api)
 }
 
-/// Which backends a file's clients may name.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reach {
-    /// An included file's. Otherwise its authors could act for any visitor at another team's API.
-    Included,
-    /// The main file's, when there is no other. An audience may be that of an API which is not behind Doorward.
-    Alone,
-    Everywhere,
-}
-
-pub(super) fn check_clients<'a>(
-    clients: &[Arc<ListedClient>],
-    routes: impl Iterator<Item = &'a Arc<Route>>,
-    upstreams: &'a [Upstream],
-    reach: Reach,
-) -> Result<(), Diagnostic> {
-    let mut names: HashSet<&str> = upstreams.iter().map(|upstream| upstream.name.as_str()).collect();
-    let mut audiences: HashSet<&str> =
-        upstreams.iter().filter_map(|upstream| upstream.api.as_ref()?.audience()).collect();
-    for route in routes {
-        if let Destination::Named(name) = &route.destination {
-            names.insert(name);
-            audiences.extend(route.api.as_ref().and_then(Resource::audience));
-        }
-    }
+/// An included file's client names only that file's backends. Otherwise its authors could act for any visitor at another
+/// team's API.
+pub(super) fn check_included(clients: &[Arc<ListedClient>], routes: &[Arc<Route>]) -> Result<(), Diagnostic> {
+    let is_own = |name: &str| routes.iter().any(|route| route.api.as_ref().is_some_and(|api| api.is_named(name)));
     for client in clients {
         let key = |key: &str| format!("clients.{}.{key}", client.id);
-        let mut listed = client.audiences.iter().filter_map(Resource::audience);
-        if let Some(other) = listed.find(|audience| reach == Reach::Included && !audiences.contains(audience)) {
-            let cause = format!("no upstream or route of this file has the audience {other:?}");
+        if let Some(other) = client.audiences.iter().filter_map(Resource::audience).find(|name| !is_own(name)) {
+            let cause = format!("no route of this file has the audience {other:?}");
             return Err(Diagnostic::new(
                 key("audiences"),
                 cause,
                 "a client of another file's API goes in the main file",
             ));
         }
-        let is_known = |name: &str| names.contains(name) || client.audience(name).is_some();
-        if let Some(unknown) = client.exchange_from.iter().find(|name| reach != Reach::Everywhere && !is_known(name)) {
-            return Err(Diagnostic::unknown(key("exchange_from"), "upstream", unknown, names.iter().copied()));
+        let is_known = |name: &str| is_own(name) || routes.iter().any(|route| route.name() == name);
+        if let Some(unknown) = client.exchange_from.iter().find(|name| !is_known(name)) {
+            let names = routes.iter().map(|route| route.name()).collect::<BTreeSet<_>>();
+            return Err(Diagnostic::unknown(key("exchange_from"), "upstream", unknown, names.into_iter()));
         }
     }
     Ok(())
+}
+
+/// Runs once the included files are in, since the main file's clients may name their backends. Returns warnings.
+pub(super) fn check_names(config: &Config) -> Result<Vec<Diagnostic>, Diagnostic> {
+    let mut warnings = Vec::new();
+    let clients = || config.oauth.clients.iter().filter(|client| !client.audiences.is_empty());
+    if clients().next().is_none() {
+        return Ok(warnings);
+    }
+    let routes: BTreeMap<_, _> = config.routes.all().iter().map(|route| (route.name(), route)).collect();
+    for client in clients() {
+        let key = |key: &str| format!("clients.{}.{key}", client.id);
+        for name in client.audiences.iter().filter_map(Resource::audience) {
+            if routes.get(name).is_some_and(|route| !route.api.as_ref().is_some_and(|api| api.is_named(name))) {
+                let cause =
+                    format!("{name:?} is an upstream's name and not its `audience`, so such a token does not open it");
+                warnings.push(Diagnostic::new(
+                    key("audiences"),
+                    cause,
+                    "give the upstream an `audience`, and list that",
+                ));
+            }
+        }
+        for name in client.exchange_from.iter().filter(|name| client.audience(name).is_none()) {
+            let key = key("exchange_from");
+            match routes.get(name.as_str()) {
+                None if !config.included.is_on() => {
+                    return Err(Diagnostic::unknown(key, "upstream", name, routes.into_keys()));
+                }
+                None => {
+                    let cause = format!("no file has the upstream {name:?}, so any included file can take that name");
+                    warnings.push(Diagnostic::new(key, cause, "remove it, unless its file is still to come"));
+                }
+                Some(route) if !is_sent_assertions(config, route) => {
+                    let cause = format!("{name:?} is sent no assertion to exchange");
+                    warnings.push(Diagnostic::new(key, cause, "give it a `jwt_header`"));
+                }
+                Some(_) => {}
+            }
+        }
+    }
+    Ok(warnings)
+}
+
+fn is_sent_assertions(config: &Config, route: &Route) -> bool {
+    match config.upstream_for(route, None) {
+        Some((_, upstream, _)) => upstream.jwt_header.is_some(),
+        None => config.forward_auth.jwt_header.is_some() || !matches!(route.destination, Destination::Named(_)),
+    }
 }
 
 /// By audience: where the pages are of the clients that may get its tokens.
@@ -157,18 +185,7 @@ impl Routing {
     /// Whether a token for this resource is one that the client's own backend is sent.
     pub fn may_exchange(&self, client: &ListedClient, resource: &Resource) -> bool {
         let is_listed = |name: &str| client.exchange_from.iter().any(|listed| listed == name);
-        resource.audience().is_some_and(is_listed)
-            || self.routes_of(resource).any(|route| self.backend_of(route).is_some_and(is_listed))
-    }
-
-    /// Its upstream's name, or its own.
-    pub fn backend_of<'a>(&'a self, route: &'a Route) -> Option<&'a str> {
-        match &route.destination {
-            Destination::Named(name) => Some(name),
-            Destination::Upstream(_) | Destination::Profiles(_) => {
-                self.upstream_for(route, None).map(|(_, upstream, _)| upstream.name.as_str())
-            }
-        }
+        resource.audience().is_some_and(is_listed) || self.routes_of(resource).any(|route| is_listed(route.name()))
     }
 
     /// For people to read: an API's audience, or an MCP server's URL.

@@ -73,6 +73,8 @@ impl Config {
         include::add_to(&mut config, &patterns, flags, running).map_err(&locate)?;
         let unknown_upstreams = super::issuer::check_upstreams(&config).map_err(&locate)?;
         config.warnings.extend(unknown_upstreams);
+        let odd_names = super::audience::check_names(&config).map_err(&locate)?;
+        config.warnings.extend(odd_names);
         config.warnings = take(&mut config.warnings).into_iter().map(locate).collect();
         config.parsed = blocks.into_parsed();
         Ok(config)

@@ -184,8 +184,6 @@ impl Config {
         let context =
             oauth::Context { site: &site, routes: &routes, roles: &roles, timeout, is_builtin: k8shell.is_none() };
         let oauth = OAuth::check(file.oauth, file.clients, &context, checker)?;
-        let reach = if file.include.is_empty() { audience::Reach::Alone } else { audience::Reach::Everywhere };
-        audience::check_clients(&oauth.clients, routes.all().iter(), &upstreams, reach)?;
         let second_factor = second_factor::SecondFactor::check(
             file.second_factor,
             (&site, &api),

@@ -160,14 +160,17 @@ fn audit_denial(app: &App, head: &Parts, client: &Client, log: &RequestLog<'_>, 
         let user = log.fields.who.as_ref().map(|who| who.caller.user.as_str()).or(refusal.account.as_deref());
         let target = Target::parse(head, client, &app.config.site);
         let target = target.map_or_else(|_| format!("{} {}", head.method, head.uri.path()), |it| it.describe());
-        let route = log.route.map(|route| describe_route(app, route)).unwrap_or_default();
+        let route = log.route.map(describe_route).unwrap_or_default();
         let detail = format!("{}: {:.300}{route}", refusal.reason.code(), refusal.to_string());
         Event::new(EventKind::Denied).from(client).by(user.unwrap_or_default()).on(target).detail(detail)
     });
 }
 
 /// Its number alone would mean another route after the config is edited.
-fn describe_route(app: &App, route: &Route) -> String {
-    let backend = app.config.backend_of(route).map(|name| format!(" to {name}")).unwrap_or_default();
+fn describe_route(route: &Route) -> String {
+    let backend = match route.destination {
+        Destination::Upstream(_) | Destination::Named(_) => format!(" to {}", route.name()),
+        Destination::Profiles(_) => String::new(),
+    };
     format!(" ({}: {}{}{backend})", route.place, route.host.as_deref().unwrap_or_default(), route.path)
 }

@@ -105,6 +105,7 @@ impl Caller {
         let when = demand.max_age.map(|age| format!(" within the last {}", humantime::format_duration(age)));
         let advice = match (self.method, demand.max_age) {
             (AuthMethod::Session, _) => "",
+            _ if !self.actors().is_empty() => " The credential that the first backend was called with must meet that.",
             (AuthMethod::OAuth, _) => " Connect the app again.",
             _ if self.is_service_account => " A service account cannot do this.",
             (AuthMethod::Token, None) => " Create a new token, in a session that has used one.",

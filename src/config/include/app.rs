@@ -96,7 +96,7 @@ impl Reader<'_> {
         main.check_routes(routes.all())?;
         let clients = oauth::check_clients(file.clients, &main.roles, main.limits.provider_timeout.0, checker)?;
         clients.iter().try_for_each(|client| client_tokens::check_included(client, main))?;
-        audience::check_clients(&clients, routes.all().iter(), &upstreams, audience::Reach::Included)?;
+        audience::check_included(&clients, routes.all())?;
         let mut claims = Claims::new(routes.all(), &upstreams, &clients);
         for (server, key) in claims.servers() {
             if let Some(objection) = server.objection(main) {

@@ -46,8 +46,9 @@ impl OAuthServer {
         text: &str,
         now: Time,
     ) -> Result<CredentialId, OAuthError> {
-        let not_ours =
-            |cause: String| refused(Reason::AuthInvalid.says("This is no assertion of ours.").because(cause));
+        let detail =
+            "`subject_token` must be the assertion that your backend was sent, or an access token for its API.";
+        let not_ours = |cause: String| refused(Reason::AuthInvalid.says(detail).because(cause));
         let jwt = UnverifiedJwt::parse(text).map_err(not_ours)?;
         let assertion = self.authority.signer.keys_for(&jwt).await?.verify(&jwt).map_err(not_ours)?;
         if assertion.typ() != Some("JWT") || !assertion.has_audience(&client.exchange_from) {

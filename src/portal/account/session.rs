@@ -144,13 +144,18 @@ pub async fn end_users(call: Call, Named(id): Named) -> Answer {
     call.act(EndAllSessions(id)).await.and_then(|()| done())
 }
 
-/// An app has a session for each time that the user signed in to it. This gives its newest.
+/// An app has a session for each time that the user signed in to it. This gives its newest, with the scopes of them all.
 pub async fn apps_of(sessions: &Sessions, user: &UserKey) -> Result<Vec<SessionView>, Refusal> {
-    let mut newest: Vec<(SessionId, Session)> = Vec::new();
+    let mut rows: Vec<(Session, SessionView)> = Vec::new();
     for (id, session) in sessions.grants_of(user).await?.into_iter().rev() {
-        if !newest.iter().any(|(_, known)| known.is_for_same_install(&session)) {
-            newest.push((id, session));
+        let row = rows.iter_mut().find(|(newest, _)| newest.is_for_same_install(&session));
+        match row.and_then(|(_, view)| view.app.as_mut()) {
+            Some(app) => {
+                let more = session.holder.scopes().into_iter().flatten().filter(|scope| !app.scopes.contains(scope));
+                app.scopes.extend(more.cloned().collect::<Vec<_>>());
+            }
+            None => rows.push((session.clone(), SessionView::new(&id, session, None))),
         }
     }
-    Ok(newest.into_iter().map(|(id, session)| SessionView::new(&id, session, None)).collect())
+    Ok(rows.into_iter().map(|(_, view)| view).collect())
 }

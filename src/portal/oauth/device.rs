@@ -63,6 +63,11 @@ fn terminal_grant(call: &Call) -> Result<TerminalGrant, OAuthError> {
             "This app must use the authorization code flow, unless it has `device_flow = true`.",
         );
     }
+    if form_urlencoded::parse(call.bytes())
+        .any(|(name, value)| name == "audience" && call.config.apis().any(|api| api.is_named(&value)))
+    {
+        return bad("invalid_target", "Only a listed client with `device_flow = true` can get a token for an API.");
+    }
     // Stock clients ask for OpenID's scopes out of habit.
     let named = form.scope.split_whitespace().filter(|scope| *scope == "groups" || !OPENID_SCOPES.contains(scope));
     let scopes = named.map(|scope| Scope::try_from(scope.to_owned())).collect::<Result<Vec<_>, _>>();

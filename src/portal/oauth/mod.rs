@@ -66,7 +66,7 @@ fn require_on(call: &Call) -> Result<(), Refusal> {
         true => {
             "No app can sign in here yet. Add a [clients.NAME] section with the app's `redirect_uris` to the config."
         }
-        false => "With [k8shell], Identity keeps the accounts, and Doorward is no OpenID provider.",
+        false => "Another service keeps the accounts here, so Doorward is no OpenID provider.",
     };
     let off = || Reason::NotFound.says(detail).because("the config has no [clients], and no route with `mcp`");
     call.config.oauth.is_on.then_some(()).ok_or_else(off)

@@ -51,7 +51,7 @@ pub(super) fn facts_of(config: &Config, user: &Caller, grant: &AppGrant) -> Vec<
         ("Described by", home.map(|url| url.authority().into())),
         ("Sees your", join(seen.collect())),
         (if grant.is_for_mcp() { "MCP server" } else { "API" }, grant.resource.as_ref().map(|it| config.name_of(it))),
-        ("May do", join(used.collect())),
+        ("May do", join(used.collect()).or(grant.resource.as_ref().map(|_| "Nothing there".into()))),
         (
             "Lasts",
             grant

@@ -236,3 +236,27 @@ async fn a_final_slash_makes_no_other_audience() {
     let reply = scene.get("/orders/1").header("origin", SPA_ORIGIN).bearer(&token).await.expect(200);
     assert_eq!(reply.header("access-control-allow-origin"), Some(SPA_ORIGIN));
 }
+
+#[tokio::test]
+async fn check_warns_of_a_chain_that_cannot_work() {
+    let config = format!(
+        "include = ['*.app']\npublic_url = 'https://auth.example.com'\n[upstreams.app]\nservers = 'builtin:whoami'
+         [clients.x]\nsecret = '{SECRET}'\naudiences = ['app']\nexchange_from = ['ap']
+         [clients.y]\nsecret = '{SECRET}'\naudiences = ['other']\nexchange_from = ['app']"
+    );
+    for warning in ["not its `audience`", "no file has the upstream \"ap\"", "is sent no assertion"] {
+        Gateway::new(&config).run(&["check"]).await.expect(0, warning);
+    }
+}
+
+#[tokio::test]
+async fn a_terminal_that_asks_for_an_api_gets_nothing_wider_and_an_apps_row_shows_all_that_it_holds() {
+    let scene = Scene::with_apis().await;
+    let asked = scene.post("/_auth/oauth/device").form(&[("client_id", "tool"), ("audience", ORDERS)]).await;
+    expect_error(asked, 400, "invalid_target");
+
+    scene.api_token(ORDERS, "openid").await;
+    scene.api_token(ORDERS, "openid orders:read").await;
+    let page = scene.browser.navigate("/_auth/account").await.expect(200).text();
+    assert!(page.contains("<code>orders:read</code> <code>*</code>"), "{page}");
+}
