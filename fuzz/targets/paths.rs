@@ -65,7 +65,7 @@ fn check_path(path: &str) {
         config
             .routes
             .find(HOST, &Method::GET, path)
-            .is_ok_and(|matched| matched.authorize(None, Action::Read, Default::default()).is_ok())
+            .is_ok_and(|matched| matched.authorize(None, None, Action::Read, Default::default()).is_ok())
     };
     let (must_be_public, must_not_be_admin) = (is_open(&ONLY_PUBLIC_IS_OPEN), is_open(&ONLY_ADMIN_IS_SHUT));
     if !must_be_public && !must_not_be_admin {

@@ -30,13 +30,13 @@ pub struct ExplainArgs {
     #[arg(long, conflicts_with = "scopes")]
     jwt: bool,
     /// Makes the credential a bearer JWT of this issuer. With --jwt alone, the prefix of --user chooses the issuer
-    #[arg(long, value_name = "NAME", conflicts_with_all = ["scopes", "profile", "factor", "from"])]
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["scopes", "profile", "factor"])]
     issuer: Option<String>,
     /// The profile that the session has
     #[arg(long, conflicts_with_all = ["scopes", "jwt"])]
     profile: Option<String>,
     /// What the session has given, or the one that made the token
-    #[arg(long, value_name = "FACTOR", conflicts_with_all = ["jwt", "from"])]
+    #[arg(long, value_name = "FACTOR", conflicts_with = "jwt")]
     factor: Option<Requirement>,
     /// How long ago the user last proved who they are
     #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
@@ -44,8 +44,8 @@ pub struct ExplainArgs {
     /// On an MCP server's route: the tool that is called
     #[arg(long, value_name = "NAME")]
     tool: Option<String>,
-    /// Makes the caller a local one with no credential, at this address
-    #[arg(long, value_name = "ADDR", conflicts_with_all = ["scopes", "jwt", "user", "roles", "profile"])]
+    /// The address that the request comes from
+    #[arg(long, value_name = "ADDR")]
     from: Option<std::net::IpAddr>,
 }
 
@@ -65,7 +65,8 @@ impl ExplainArgs {
         let is_websocket = matches!(uri.scheme_str(), Some("ws" | "wss"));
         let action = Action::of(&method, is_websocket);
         let now = Time::now();
-        let caller = self.caller(config, now)?;
+        let mut caller = self.caller(config, now)?;
+        let address = self.from.map(|address| address.to_canonical());
         let mut lines = Vec::new();
         let result = config.routes.find_request(&host, &method, uri.path(), is_websocket).and_then(|matched| {
             let mut seen = Vec::new();
@@ -75,7 +76,10 @@ impl ExplainArgs {
                     seen.push(route);
                 }
             }
-            matched.authorize(caller.as_ref(), action, now)?;
+            if caller.is_none() && address.is_some() && matched.route().allows(AuthMethod::Network) {
+                caller = Some(Caller { method: AuthMethod::Network, address, ..Caller::default() });
+            }
+            matched.authorize(caller.as_ref(), address, action, now)?;
             let Some((caller, tool)) = caller.as_ref().zip(self.tool.as_ref()) else { return Ok(()) };
             matched.routes().filter_map(Route::tools).try_for_each(|tools| tools.authorize(caller, tool))
         });
@@ -85,9 +89,6 @@ impl ExplainArgs {
     }
 
     fn caller(&self, config: &Config, now: Time) -> Result<Option<Caller>, String> {
-        if self.from.is_some() {
-            return Ok(Some(Caller { method: AuthMethod::Network, address: self.from, ..Caller::default() }));
-        }
         let is_jwt = self.jwt || self.issuer.is_some();
         if self.user.is_none()
             && self.roles.is_empty()
@@ -175,7 +176,10 @@ fn describe(route: &Route, config: &Config, action: Action, label: &'static str)
         (None, _) if route.tools().is_some() => vec!["any caller".to_owned()],
         (None, _) => vec![format!("any caller; a token needs the scope {}", route.needs(action))],
     };
-    needs.extend((!route.roles.is_empty()).then(|| format!("the role {}", route.roles.join(" or "))));
+    let source = if route.has_default_roles { ", by access.default_roles" } else { "" };
+    needs.extend((!route.roles.is_empty()).then(|| format!("the role {}{source}", route.roles.join(" or "))));
+    let networks: Vec<_> = route.from.iter().map(ToString::to_string).collect();
+    needs.extend((!networks.is_empty()).then(|| format!("an address (--from) in {}", networks.join(" or "))));
     needs.extend(route.demand.require.map(|require| format!("require = {}", require.as_str())));
     needs.extend(
         route

@@ -243,7 +243,29 @@ fn check(config: &Config) -> Result<(), String> {
         count(config.issuers.len(), "issuer"),
         if config.nats.is_some() { "NATS" } else { "embedded" },
     ))?;
-    config.advice.iter().try_for_each(|advice| print(&format!("recommended: {advice}")))
+    config.advice.iter().try_for_each(|advice| print(&format!("recommended: {advice}")))?;
+
+    const MOST_SHOWN: usize = 10;
+    let (routes, clients) = config.open_to_every_user();
+    if routes.is_empty() && clients.is_empty() {
+        return Ok(());
+    }
+    print(&format!(
+        "any signed-in user can reach {} and {}:",
+        count(routes.len(), "route"),
+        count(clients.len(), "client")
+    ))?;
+    let routes = routes
+        .iter()
+        .map(|route| format!("{}: {}{}", route.place, route.host.as_deref().unwrap_or_default(), route.path));
+    let clients = clients.iter().map(|client| format!("clients.{}", client.id));
+    for names in [routes.collect::<Vec<_>>(), clients.collect()] {
+        names.iter().take(MOST_SHOWN).try_for_each(|name| print(&format!("  {name}")))?;
+        if names.len() > MOST_SHOWN {
+            print(&format!("  and {} more", names.len() - MOST_SHOWN))?;
+        }
+    }
+    Ok(())
 }
 
 /// Unlike `println!`, it does not panic when the reader has gone.

@@ -1,5 +1,6 @@
 //! The configuration, checked once into types that cannot be wrong.
 
+mod access;
 mod api;
 mod audience;
 mod blocks;
@@ -152,6 +153,7 @@ impl Config {
             return Err(Diagnostic::new("workers", "there can be 1024 at most", "leave it out, for one to a core"));
         }
         let roles = check_roles(std::mem::take(&mut file.roles))?;
+        let default_roles = access::default_roles(file.access.default_roles.take(), &roles, checker)?;
         for key in file.headers.keys().filter(|key| source::TOP_LEVEL.contains(&key.as_str())) {
             checker.warn(format!("headers.{key}"), "this is taken for a header's name", source::move_to_top(key));
         }
@@ -169,6 +171,7 @@ impl Config {
             upstreams: &upstreams,
             profiles: &profiles,
             roles: &roles,
+            default_roles: &default_roles,
             claims_headers: &headers,
             forward_auth: &forward_auth,
         };
@@ -181,8 +184,14 @@ impl Config {
         }
         let (providers, issuers) = sign_in::check_all(&mut file, &site, &roles, checker)?;
         let timeout = file.limits.provider_timeout.0;
-        let context =
-            oauth::Context { site: &site, routes: &routes, roles: &roles, timeout, is_builtin: k8shell.is_none() };
+        let context = oauth::Context {
+            site: &site,
+            routes: &routes,
+            roles: &roles,
+            default_roles: &default_roles,
+            timeout,
+            is_builtin: k8shell.is_none(),
+        };
         let oauth = OAuth::check(file.oauth, file.clients, &context, checker)?;
         let second_factor = second_factor::SecondFactor::check(
             file.second_factor,
@@ -258,6 +267,7 @@ impl Config {
             profiles,
             k8shell,
             roles,
+            default_roles,
             headers,
         };
         Ok(Self {

@@ -182,6 +182,7 @@ pub(super) struct Context<'a> {
     pub site: &'a Site,
     pub routes: &'a Routes,
     pub roles: &'a Roles,
+    pub default_roles: &'a [String],
     pub timeout: Duration,
     pub is_builtin: bool,
 }
@@ -212,7 +213,7 @@ impl OAuth {
             }
             _ => {}
         }
-        let clients = check_clients(clients, context.roles, context.timeout, checker)?;
+        let clients = check_clients(clients, context.roles, context.default_roles, context.timeout, checker)?;
         client_tokens::check_jwt_audiences(&clients)?;
         let networks = section.metadata_networks.iter().map(|network| network.0).collect();
         let ca = section.metadata_ca.map(|path| checker.certificates("oauth.metadata_ca", &path));
@@ -255,16 +256,19 @@ impl OAuth {
 pub(super) fn check_clients(
     clients: BTreeMap<String, ClientSection>,
     roles: &Roles,
+    default_roles: &[String],
     timeout: Duration,
     checker: &mut Checker,
 ) -> Result<Vec<Arc<ListedClient>>, Diagnostic> {
-    clients.into_iter().map(|(id, client)| check_client(id, client, roles, timeout, checker).map(Arc::new)).collect()
+    let check = |(id, client)| check_client(id, client, roles, default_roles, timeout, checker).map(Arc::new);
+    clients.into_iter().map(check).collect()
 }
 
 fn check_client(
     id: String,
     client: ClientSection,
     known_roles: &Roles,
+    default_roles: &[String],
     timeout: Duration,
     checker: &mut Checker,
 ) -> Result<ListedClient, Diagnostic> {
@@ -328,7 +332,8 @@ fn check_client(
             permission: client.permission,
             demand: Demand { require: client.require, max_age: client.max_age.map(|age| age.0) },
             ..Route::default()
-        },
+        }
+        .or_default_roles(default_roles),
         tokens,
         audiences: audience::check_list(&key("audiences"), &client.audiences)?,
         exchange_from: client.exchange_from,

@@ -19,6 +19,7 @@ pub(super) struct Known<'a> {
     pub upstreams: &'a [Upstream],
     pub profiles: &'a [Profile],
     pub roles: &'a Roles,
+    pub default_roles: &'a [String],
     pub claims_headers: &'a [(HeaderName, String)],
     pub forward_auth: &'a super::ForwardAuth,
 }
@@ -141,7 +142,9 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
     let api = super::audience::of_route(index, &route, upstream, checker)?;
     let name = upstream.map(|upstream| upstream.name.clone()).or(route.name).unwrap_or_default();
     let lists = [("allow", route.allow.as_ref().map(Vec::len)), ("roles", route.roles.as_ref().map(Vec::len))];
-    let mut lists = lists.into_iter().chain([("methods", route.methods.as_ref().map(Vec::len))]);
+    let mut lists = lists
+        .into_iter()
+        .chain([("methods", route.methods.as_ref().map(Vec::len)), ("from", route.from.as_ref().map(Vec::len))]);
     if let Some((name, _)) = lists.find(|(_, length)| *length == Some(0)) {
         return Err(Diagnostic::new(key(name), "an empty list could mean all or none", "fill it, or remove the key"));
     }
@@ -213,18 +216,20 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
         Ok((prefix.trim_end_matches('/').to_owned(), segments))
     });
     let origin = |text: &String| checker::origin(&key("origins"), text).map(|url| url.origin().ascii_serialization());
-    Ok(Route {
+    let checked = Route {
         place: Place { file: None, number: index },
         host: route.host.map(|text| host_pattern(&key("host"), &text)).transpose()?,
         methods: methods(&key("methods"), &route.methods.unwrap_or_default())?,
         destination,
         networks: checker.local_networks(&key("networks"), &route.networks),
+        from: route.from.iter().flatten().map(|network| network.0).collect(),
         signed: route.signed,
         strip_prefix: strip_prefix.transpose()?,
         allow,
         permission: route.permission,
         implied: (format!("{name}:read"), format!("{name}:write")),
         roles: required_roles,
+        has_default_roles: false,
         demand,
         owner: owner.transpose()?,
         rate_limit: route.rate_limit.map(|rate| rate.0),
@@ -241,7 +246,8 @@ fn check(index: usize, route: file::Route, known: Known<'_>, checker: &mut Check
         path_regex: route.path_regex,
         except_path_regex: route.except_path_regex,
         path,
-    })
+    };
+    Ok(checked.or_default_roles(known.default_roles))
 }
 
 fn listing(index: usize, route: &file::Route) -> Result<Option<Listing>, Diagnostic> {

@@ -10,6 +10,7 @@ use crate::policy::{Allow, Destination, PathTree, Route, Routes};
 pub(super) struct Rules<'a> {
     allow: &'a [Allow],
     networks: &'a [ipnet::IpNet],
+    from: &'a [ipnet::IpNet],
     roles: &'a [String],
     permission: Option<&'a str>,
     require: Option<&'a str>,
@@ -23,6 +24,7 @@ impl<'a> Rules<'a> {
         Self {
             allow: &route.allow,
             networks: &route.networks,
+            from: &route.from,
             roles: &route.roles,
             permission: route.permission.as_ref().map(|permission| permission.as_str()),
             require: route.demand.require.map(|requirement| requirement.as_str()),

@@ -197,7 +197,7 @@ impl<'a> RouteCheck<'a> {
     /// Requests that do get this route, if it guards anything.
     fn examples(&self, route: &'a Route) -> Vec<Request<'a>> {
         let methods = match route.methods.as_slice() {
-            _ if route.is_public() => return Vec::new(),
+            _ if route.is_public() && route.from.is_empty() => return Vec::new(),
             [] => &[Method::GET, Method::POST],
             listed => listed,
         };
@@ -221,6 +221,13 @@ impl<'a> RouteCheck<'a> {
 
     /// Whether some caller passes `route` whom `guard` refuses. It may read only what is in [`Rules`].
     fn is_weaker(&self, route: &Route, guard: &Route) -> bool {
+        let is_in_from = |network: &ipnet::IpNet| guard.from.iter().any(|allowed| allowed.contains(network));
+        let sources =
+            if route.from.is_empty() && route.allow == [Allow::Network] { &route.networks } else { &route.from };
+        let is_wider = !guard.from.is_empty() && (sources.is_empty() || !sources.iter().all(is_in_from));
+        if is_wider || guard.is_public() {
+            return is_wider;
+        }
         let all_roles = |test: &dyn Fn(&String) -> bool| !route.roles.is_empty() && route.roles.iter().all(test);
         let lacks_permission = guard.permission.as_ref().is_some_and(|needed| {
             let grants = |role: &String| {

@@ -35,6 +35,8 @@ pub struct Settings {
     pub max_token_lifetime: Option<Duration>,
     pub profiles: Vec<Profile>,
     pub roles: Roles,
+    /// Routes and clients have these among their own rules already.
+    pub(super) default_roles: Vec<String>,
     /// More claims headers, each with its claim.
     pub headers: Vec<(HeaderName, String)>,
 }

@@ -1,6 +1,7 @@
 //! Identifies and authorises a request that has a route. The proxy and forward-auth both come through here.
 
 use http::header::AUTHORIZATION;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::request::Parts;
@@ -21,6 +22,8 @@ pub struct AuthRequest<'a> {
     pub head: &'a Parts,
     pub target: &'a Target,
     pub client: &'a Client,
+    /// The client's, if it is known well enough for a route's `from`.
+    pub address: Option<IpAddr>,
     /// False when an ingress will forward it, and cannot be told to take a credential out of the query.
     pub can_edit_query: bool,
     pub action: Action,
@@ -64,7 +67,7 @@ pub async fn authorize_request<'r>(
     limit_rate(app, matched, who, request.client)?;
     let presented = presented?;
     let authorized = matched
-        .authorize(who.map(|who| &who.caller), action, now)
+        .authorize(who.map(|who| &who.caller), request.address, action, now)
         .map_err(|refusal| with_remedy(app, refusal, matched.route(), request, who))?;
     let foreign_origin =
         foreign.filter(|_| presented.as_ref().is_some_and(|(credential, _)| credential.is_ambient())).map(Into::into);

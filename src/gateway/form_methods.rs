@@ -60,7 +60,8 @@ impl Form<'_> {
         if let Some(origin) = self.foreign_origin.filter(|origin| !matched.lists_origin(origin)) {
             return Err(Refusal::cross_origin(origin));
         }
-        let authorized = matched.authorize(self.who.map(|who| &who.caller), target.action(), self.now)?;
+        let caller = self.who.map(|who| &who.caller);
+        let authorized = matched.authorize(caller, self.request.address, target.action(), self.now)?;
         if matches!(authorized, Authorized::OnceSigned(_)) && !self.is_signed {
             let detail = format!("This needs a signature. Send the request as {method}, and sign it.");
             return Err(Reason::Forbidden.says(detail));

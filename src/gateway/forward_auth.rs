@@ -123,12 +123,17 @@ impl ForwardAuthRequest {
                     .ok()
                     .filter(Matched::is_public)
             };
-            public("").filter(|_| hosts.iter().all(|host| public(host).is_some()))
+            let mut matched = public("")?;
+            for host in &hosts {
+                matched.narrow_by(&public(host)?);
+            }
+            Some(matched)
         };
-        let mut said = [ORIGINAL_METHOD, FORWARDED_METHOD].into_iter().flat_map(|name| head.headers.get_all(name));
-        find(&head.method).filter(|_| {
-            said.all(|name| Method::from_bytes(name.as_bytes()).is_ok_and(|method| find(&method).is_some()))
-        })
+        let mut matched = find(&head.method)?;
+        for name in [ORIGINAL_METHOD, FORWARDED_METHOD].into_iter().flat_map(|name| head.headers.get_all(name)) {
+            matched.narrow_by(&find(&Method::from_bytes(name.as_bytes()).ok()?)?);
+        }
+        Some(matched)
     }
 
     /// The answer over HTTP.
@@ -202,7 +207,9 @@ impl ForwardAuthRequest {
             false if is_own_page || is_plainly_a_read(&head.headers) => Action::Read,
             false => Action::Write,
         };
-        let request = AuthRequest { head, target: &target, client, can_edit_query, action };
+        // The address of a request that is not known counts only if the config names the header that the ingress sets.
+        let address = (client.is_reported && (is_known || config.client_ip_header.is_some())).then_some(client.address);
+        let request = AuthRequest { head, target: &target, client, address, can_edit_query, action };
         let result = authorize_request(app, request, &matched, now, log).await?;
         let Authorized::Now(permit) = result.authorized else { return Err(Refusal::internal("the route is signed")) };
         let pass = Pass { permit, presented: result.presented, now };
@@ -211,11 +218,11 @@ impl ForwardAuthRequest {
                 if who.caller.delegation.as_ref().is_some_and(|delegation| delegation.upstreams.is_none()) {
                     return Err(Refusal::other_audience());
                 }
-                // Nor is the method; nor the address, unless the config names the header that the ingress sets.
-                if who.caller.address.is_some() && !(config.client_ip_header.is_some() && client.is_reported) {
+                if who.caller.address.is_some() && address.is_none() {
                     return Err(Refusal::sign_in_required());
                 }
-                matched.authorize(Some(&who.caller), Action::Write, now)?;
+                // Its method is not known either.
+                matched.authorize(Some(&who.caller), address, Action::Write, now)?;
             }
             let query = self.auth_query.as_deref().unwrap_or_default();
             app.adapters.iter().try_for_each(|adapter| adapter.check_auth_query(query, &who.caller))?;

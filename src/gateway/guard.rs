@@ -1,5 +1,6 @@
 //! Keeps authorizing a stream or WebSocket for as long as it is open.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,6 +19,7 @@ const SHORTEST_WAIT: Duration = Duration::from_millis(50);
 pub struct Stream {
     pub app: Arc<App>,
     pub target: Target,
+    pub address: Option<IpAddr>,
     /// `None` for one that passed as nobody.
     pub presented: Option<(Credential, Arc<VerifiedCredential>)>,
     /// The other site's page that opened it with our cookie.
@@ -69,7 +71,7 @@ impl Stream {
         if let Some(origin) = self.foreign_origin.as_ref().filter(|origin| !matched.lists_origin(origin)) {
             return Err(Refusal::cross_origin(origin));
         }
-        matched.authorize_again(self.presented.as_ref().map(|(_, who)| &who.caller), self.target.action())
+        matched.authorize_again(self.presented.as_ref().map(|(_, who)| &who.caller), self.address, self.target.action())
     }
 
     /// Returns when the credential expires for this stream.

@@ -120,7 +120,8 @@ async fn pass<'a>(
     log: &mut RequestLog<'a>,
 ) -> Result<Response<Body>, Refusal> {
     let target = Target::parse(head, client, &app.config.site)?;
-    let request = AuthRequest { head, target: &target, client, can_edit_query: true, action: target.action() };
+    let address = client.known_address();
+    let request = AuthRequest { head, target: &target, client, address, can_edit_query: true, action: target.action() };
 
     if let Some(endpoint) = app.endpoints.find(&target) {
         return Box::pin(own::serve(app, endpoint, request, payload.body, log)).await;

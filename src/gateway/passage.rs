@@ -148,6 +148,7 @@ impl<'a> Passage<'a> {
         Stream {
             app: self.app.clone(),
             target: self.request.target.detached(),
+            address: self.request.address,
             presented: self.presented.clone(),
             foreign_origin: self.foreign_origin.clone(),
             opened_at: self.now,

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
@@ -142,6 +143,8 @@ pub struct Route {
     pub methods: Vec<http::Method>,
     pub destination: Destination,
     pub networks: Vec<ipnet::IpNet>,
+    /// If there are any, every request must come from one of these, whoever sends it.
+    pub from: Vec<ipnet::IpNet>,
     pub signed: bool,
     /// The prefix that the backend does not see, and how many segments it has.
     pub strip_prefix: Option<(String, usize)>,
@@ -151,6 +154,8 @@ pub struct Route {
     pub implied: (String, String),
     /// The caller needs one of these, if there are any.
     pub roles: Vec<String>,
+    /// Whether those are `access.default_roles`, which ask nothing of a local caller who has no account.
+    pub has_default_roles: bool,
     /// Which segment of the path must name the caller.
     pub owner: Option<usize>,
     pub demand: Demand,
@@ -186,6 +191,23 @@ impl Route {
 
     pub fn is_public(&self) -> bool {
         self.allow.contains(&Allow::Anyone)
+    }
+
+    /// Gives it these roles if it names no rule of its own.
+    pub fn or_default_roles(self, roles: &[String]) -> Self {
+        let has_rule = self.is_public() || !self.roles.is_empty() || self.permission.is_some() || self.owner.is_some();
+        if has_rule || roles.is_empty() { self } else { Self { roles: roles.into(), has_default_roles: true, ..self } }
+    }
+
+    /// For a route that has `from`.
+    #[cold]
+    fn check_address(&self, address: Option<IpAddr>) -> Result<(), Refusal> {
+        let cause = match address {
+            Some(address) if self.from.iter().any(|network| network.contains(&address)) => return Ok(()),
+            Some(address) => format!("{address} is not in `{}.from`", self.place),
+            None => format!("{} has `from`, and the client's address is not known", self.place),
+        };
+        Err(Reason::Forbidden.says("This route is not open to your network.").because(cause))
     }
 
     pub fn allows(&self, method: AuthMethod) -> bool {
@@ -334,7 +356,8 @@ impl<'r> Rule<'r> {
 
     fn check_rights(&self, caller: &Caller, action: Action) -> Result<(), Refusal> {
         let route = self.route;
-        if !route.roles.is_empty() && !route.roles.iter().any(|role| caller.has_role(role)) {
+        let is_exempt = || route.has_default_roles && caller.name().is_none();
+        if !route.roles.is_empty() && !route.roles.iter().any(|role| caller.has_role(role)) && !is_exempt() {
             return Err(Refusal::lacks("role", &route.roles.join(" or ")));
         }
         let is_owner = self.owner.is_some() && self.owner.as_deref() == caller.name();
@@ -395,6 +418,11 @@ impl<'r> Matched<'r> {
         self.others.extend(other.others);
     }
 
+    /// Makes the request meet the `from` of another match too.
+    pub fn narrow_by(&mut self, other: &Self) {
+        self.others.extend(other.rules().filter(|rule| !rule.route.from.is_empty()).cloned());
+    }
+
     fn rules(&self) -> impl Iterator<Item = &Rule<'r>> {
         std::iter::once(&self.first).chain(&self.others)
     }
@@ -407,23 +435,38 @@ impl<'r> Matched<'r> {
         self.routes().all(|route| route.lists_origin(origin))
     }
 
-    /// The only source of a [`Permit`].
-    pub fn authorize(&self, caller: Option<&Caller>, action: Action, now: Time) -> Result<Authorized<'r>, Refusal> {
-        self.check_rules(caller, action, Some(now))
+    /// The only source of a [`Permit`]. `address` is the client's, if that is known.
+    pub fn authorize(
+        &self,
+        caller: Option<&Caller>,
+        address: Option<IpAddr>,
+        action: Action,
+        now: Time,
+    ) -> Result<Authorized<'r>, Refusal> {
+        self.check_rules(caller, address, action, Some(now))
     }
 
     /// For a stream that is open. It met `max_age` when it opened.
-    pub fn authorize_again(&self, caller: Option<&Caller>, action: Action) -> Result<(), Refusal> {
-        self.check_rules(caller, action, None).map(drop)
+    pub fn authorize_again(
+        &self,
+        caller: Option<&Caller>,
+        address: Option<IpAddr>,
+        action: Action,
+    ) -> Result<(), Refusal> {
+        self.check_rules(caller, address, action, None).map(drop)
     }
 
     fn check_rules(
         &self,
         caller: Option<&Caller>,
+        address: Option<IpAddr>,
         action: Action,
         age_at: Option<Time>,
     ) -> Result<Authorized<'r>, Refusal> {
         for rule in self.rules() {
+            if !rule.route.from.is_empty() {
+                rule.route.check_address(address)?;
+            }
             rule.check(caller, action)?;
         }
         if let Some(caller) = caller {

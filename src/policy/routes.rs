@@ -117,7 +117,8 @@ impl Routes {
             let cause = "the request is not known, and no route guards anything; set `forward_auth.ingress`";
             Reason::Forbidden.says("This route cannot be reached this way.").because(cause)
         })?;
-        Ok(Matched { first, others: guarded.collect() })
+        let narrowed = self.all.iter().filter(|route| route.is_public() && !route.from.is_empty());
+        Ok(Matched { first, others: guarded.chain(narrowed.map(|route| Rule::new(route, ""))).collect() })
     }
 
     /// Adds to `also` the earlier routes that a server which ignores case or a final slash would choose.
@@ -192,7 +193,7 @@ mod tests {
     fn is_open(path: &str) -> bool {
         site()
             .find("h", &http::Method::GET, path)
-            .and_then(|matched| matched.authorize(None, Action::Read, Default::default()))
+            .and_then(|matched| matched.authorize(None, None, Action::Read, Default::default()))
             .is_ok()
     }
 

@@ -1,5 +1,6 @@
 //! The integration tests, in one binary so that they link once. They drive the real `doorward` over real sockets.
 
+mod access;
 mod accounts;
 mod admin;
 mod admission;

@@ -120,6 +120,9 @@ pub(super) struct File {
     /// Each role and its permission patterns, such as `analyst = ["reports:*"]`.
     #[serde(default)]
     pub roles: BTreeMap<String, Vec<Scope>>,
+    /// Who may use the routes and clients that name no rule.
+    #[serde(default)]
+    pub access: Access,
     /// More claims for backends: `X-Org = "org"` sends the claim `org` as `X-Org`. A nested claim is a dotted path.
     #[serde(default)]
     pub headers: BTreeMap<String, String>,
@@ -163,6 +166,14 @@ fn default_prefix() -> String {
 
 fn default_data_dir() -> PathBuf {
     "data".into()
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Access {
+    /// The `roles` of each route and client that has no `roles`, `permission`, `owner` or `allow = ["anyone"]`. Without
+    /// it, any signed-in user passes those.
+    pub default_roles: Option<Vec<String>>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

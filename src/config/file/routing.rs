@@ -121,10 +121,9 @@ pub struct Route {
     // A route with `profiles` may not list what it cannot take, so its check must see whether the key is there.
     #[schemars(extend("default" = Allow::DEFAULT))]
     pub allow: Option<Vec<Allow>>,
-    /// The permission that the caller needs. Without it, any authenticated caller passes, but a token needs the
-    /// upstream's scope.
+    /// The permission that the caller needs. Without it, a token needs the upstream's scope.
     pub permission: Option<Permission>,
-    /// The caller needs one of these roles.
+    /// The caller needs one of these roles. A route that names no rule gets `access.default_roles`.
     pub roles: Option<Vec<String>>,
     /// The `{name}` segment of `path` that must equal the caller's `X-Forwarded-User`, unless the caller is an admin.
     pub owner: Option<String>,
@@ -140,6 +139,8 @@ pub struct Route {
     pub websocket_query: Option<String>,
     /// The networks of local callers, with `allow = ["network"]`.
     pub networks: Vec<Network>,
+    /// Requests must come from these networks, also on a public route. The caller must still be allowed.
+    pub from: Option<Vec<Network>>,
     /// A request with a token must carry a signature of its body.
     pub signed: bool,
     /// Adds a `Basic` challenge to a program's 401, for `git` and WebDAV clients. Browsers never get it.

@@ -89,12 +89,14 @@ impl Reader<'_> {
             upstreams: &upstreams,
             profiles: &[],
             roles: &main.roles,
+            default_roles: &main.default_roles,
             claims_headers: &main.headers,
             forward_auth: &main.forward_auth,
         };
         let routes = route::check_listed(file.routes, known, checker)?;
         main.check_routes(routes.all())?;
-        let clients = oauth::check_clients(file.clients, &main.roles, main.limits.provider_timeout.0, checker)?;
+        let timeout = main.limits.provider_timeout.0;
+        let clients = oauth::check_clients(file.clients, &main.roles, &main.default_roles, timeout, checker)?;
         clients.iter().try_for_each(|client| client_tokens::check_included(client, main))?;
         audience::check_included(&clients, routes.all())?;
         let mut claims = Claims::new(routes.all(), &upstreams, &clients);

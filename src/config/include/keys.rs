@@ -40,6 +40,7 @@ fn route(at: usize, keys: &file::Route) -> Result<(), Diagnostic> {
         websockets: _,
         websocket_query: _,
         networks: _,
+        from: _,
         signed: _,
         basic_challenge: _,
         request_headers: _,

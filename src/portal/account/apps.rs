@@ -23,7 +23,7 @@ pub async fn launcher(call: Call) -> Answer {
         let Some(matched) = matched.ok().filter(|matched| matched.route().destination == route.destination) else {
             return false;
         };
-        let refusal = matched.authorize(Some(&who.caller), Action::Read, call.now).err();
+        let refusal = matched.authorize(Some(&who.caller), call.client.known_address(), Action::Read, call.now).err();
         refusal.is_none_or(|refusal| refusal.reason == Reason::StepUpRequired)
     };
     let listed = config.routes.all().iter().filter_map(|route| {
@@ -60,7 +60,9 @@ fn would_load(call: &Call, caller: &Caller, image: &Url) -> bool {
     let has_cookie = host == call.target.host || (site.shares_cookie(&host) && site.shares_cookie(&call.target.host));
     // An ingress may serve a path that has no route.
     let matched = call.config.routes.find(&host, &Method::GET, image.path()).ok();
-    matched.is_none_or(|matched| matched.authorize(has_cookie.then_some(caller), Action::Read, call.now).is_ok())
+    let address = call.client.known_address();
+    matched
+        .is_none_or(|matched| matched.authorize(has_cookie.then_some(caller), address, Action::Read, call.now).is_ok())
 }
 
 /// The prefix alone.

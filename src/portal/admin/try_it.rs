@@ -60,7 +60,8 @@ fn open_route(call: &Call, holder: &Caller) -> Option<(&'static str, String)> {
         let address = config.address_of(route, holder)?;
         let uri = address.parse::<Uri>().ok()?;
         let matched = config.routes.find(&uri.host().and_then(parse_host)?, &Method::GET, uri.path()).ok()?;
-        let Authorized::Now(permit) = matched.authorize(Some(holder), Action::Read, call.now).ok()? else {
+        let from = call.client.known_address();
+        let Authorized::Now(permit) = matched.authorize(Some(holder), from, Action::Read, call.now).ok()? else {
             return None;
         };
         let route = permit.route();

@@ -7,7 +7,7 @@ use crate::device::approved_pair;
 use crate::mocks::keys::epoch;
 use crate::support::{ADMIN, Client, EVERYONE, Gateway, LOCAL, PASSWORD, Reply, Site, sleep};
 
-const KEYS: [&str; 4] = ["api.hosts", "api.max_age", "api.device_flow", "tokens.max_lifetime"];
+const KEYS: [&str; 5] = ["access.default_roles", "api.hosts", "api.max_age", "api.device_flow", "tokens.max_lifetime"];
 
 fn wanted(expires_in: Value) -> Value {
     json!({ "name": "script", "scopes": ["*"], "expires_in": expires_in })

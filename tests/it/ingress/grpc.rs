@@ -131,6 +131,17 @@ async fn a_bad_message_fails_its_call_and_a_bad_request_is_refused_to_its_client
 }
 
 #[tokio::test]
+async fn from_judges_the_address_that_envoy_saw() {
+    let route =
+        "[[routes]]\npath = '/office'\nname = 'app'\nallow = ['anyone']\nfrom = ['10.0.0.0/8', '127.0.0.0/8']\n";
+    let gateway = Gateway::start(&config("", route)).await;
+    for (source, outcome) in [("10.1.2.3", "pass"), ("192.0.2.7", "403"), ("", "403")] {
+        let message = question(source, "/office", &[("x-forwarded-for", "10.9.9.9")]);
+        assert_eq!(ask(&gateway, &message).await.outcome(), outcome, "{source}");
+    }
+}
+
+#[tokio::test]
 async fn only_a_trusted_proxy_may_call_and_only_for_itself() {
     let mut gateway = Gateway::start(&config("", "")).await;
     let message = question("192.0.2.7", "/public/a", &[]);

@@ -1,0 +1,4 @@
+//! Who can reach what.
+
+mod default_roles;
+mod from;
