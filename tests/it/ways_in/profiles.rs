@@ -82,6 +82,21 @@ fn claims(pair: &Reply) -> Value {
 }
 
 #[tokio::test]
+async fn the_default_roles_bind_a_user_with_a_profile_and_not_a_session_with_no_user() {
+    let mut rig = Rig::start().await;
+    let ann = sign_in(&rig.gateway, "ann", "reporting").await.string("access_token");
+    let tool = rig.by_name("sandbox").await.string("access_token");
+    rig.gateway.get("/db/rows").bearer(&ann).await.expect(200);
+
+    rig.gateway.configure(&format!("{}\n[access]\ndefault_roles = ['admin']", rig.config));
+    rig.gateway.reload().await;
+
+    rig.gateway.get("/db/rows").bearer(&ann).await.expect(403);
+    rig.gateway.get("/db/rows").bearer(&tool).await.expect(200);
+    rig.gateway.get("/plain/a").bearer(&tool).await.expect(403);
+}
+
+#[tokio::test]
 async fn anyone_can_list_the_names_and_nothing_else() {
     let rig = Rig::start().await;
 
