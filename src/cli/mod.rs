@@ -3,12 +3,15 @@
 mod admin;
 mod api;
 mod backup;
+mod described;
 mod explain;
 pub(crate) mod import;
+mod judge;
 mod keyring;
 mod login;
 mod online;
 mod people;
+mod policy_test;
 mod reach;
 mod service_accounts;
 mod table;
@@ -68,8 +71,10 @@ enum Command {
         #[arg(long, conflicts_with = "online")]
         no_secrets: bool,
     },
-    /// Show which route a request matches, what it needs, and whether a caller would pass
-    Explain(explain::ExplainArgs),
+    /// Show what a request's route or a client needs, and whether a caller would pass. It needs no secrets
+    Explain(Box<explain::ExplainArgs>),
+    /// Run a file of policy cases: exit 0, 1 if a case fails, or 2 for a bad file. It needs no secrets and no store
+    Test { file: PathBuf },
     /// Print the JSON Schema of the configuration, with which an editor completes and checks it
     Schema {
         /// Print the one for an app's file, which `include` names
@@ -171,9 +176,10 @@ pub fn main() -> ExitCode {
 fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let Options { config, listen, upstream, pass_authorization, data_dir } = options;
-    let no_secrets = matches!(command, Some(Command::Check { no_secrets: true, .. }));
+    let only_judges = matches!(command, Some(Command::Explain(_) | Command::Test { .. }));
+    let no_secrets = only_judges || matches!(command, Some(Command::Check { no_secrets: true, .. }));
     // One team's mistake must not stop a backup, or an admin's recovery.
-    let skips_bad_files = !matches!(command, None | Some(Command::Serve | Command::Check { .. } | Command::Explain(_)));
+    let skips_bad_files = !only_judges && !matches!(command, None | Some(Command::Serve | Command::Check { .. }));
     let flags = Flags { config, listen, upstream, pass_authorization, data_dir, no_secrets, skips_bad_files };
     let gateway = |url: &str| login::Gateway::new(url).map_err(Failure::Input);
     let command = async {
@@ -200,6 +206,7 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
             Command::Restore { file, sign_out } => backup::restore(Config::load(&flags)?, &file, sign_out).await?,
             Command::Store(Store::Init) => backup::init(&Config::load(&flags)?).await?,
             Command::Explain(request) => print(&request.answer(&Config::load(&flags)?).map_err(Failure::Input)?)?,
+            Command::Test { file } => policy_test::run(&Config::load(&flags)?, &file)?,
             Command::Schema { app } => {
                 print(&format!("{:#}", if app { schema::of_app() } else { schema::of_config() }))?
             }
@@ -255,9 +262,7 @@ fn check(config: &Config) -> Result<(), String> {
         count(routes.len(), "route"),
         count(clients.len(), "client")
     ))?;
-    let routes = routes
-        .iter()
-        .map(|route| format!("{}: {}{}", route.place, route.host.as_deref().unwrap_or_default(), route.path));
+    let routes = routes.iter().map(|route| explain::name_of(route));
     let clients = clients.iter().map(|client| format!("clients.{}", client.id));
     for names in [routes.collect::<Vec<_>>(), clients.collect()] {
         names.iter().take(MOST_SHOWN).try_for_each(|name| print(&format!("  {name}")))?;

@@ -96,6 +96,10 @@ pub fn in_the_manual() -> Vec<(String, String)> {
         let text = std::fs::read_to_string(&page).unwrap_or_else(|error| panic!("{}: {error}", page.display()));
         for (at, fence) in text.match_indices("```toml") {
             let (config, _) = text[at + fence.len()..].split_once("```").unwrap();
+            // A policy test is no config. `access::policy_tests` runs it.
+            if config.contains("[[cases]]") {
+                continue;
+            }
             blocks.push((format!("{}:{}", page.display(), text[..at].lines().count() + 1), config.into()));
         }
     }

@@ -1,4 +1,6 @@
 //! Who can reach what.
 
+mod agreement;
 mod default_roles;
 mod from;
+mod policy_tests;
