@@ -8,7 +8,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use cookie::Cookie;
 use http::header::{CONTENT_TYPE, COOKIE, SET_COOKIE};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 
 use super::Call;
 use super::pages::{FOR_VISITORS, Nav};
@@ -49,7 +49,10 @@ impl Reader<'_> {
         let target = self.request.target;
         let who = self.who(response.headers()).await;
         let nav = who.and_then(|who| Nav::of_session(self.config, &who, &target.host));
-        let Some(bar) = nav.and_then(|nav| nav.render(&self.config.site, target).ok()) else { return response };
+        let can_come_back = target.method == Method::GET && response.status().is_success();
+        let Some(bar) = nav.and_then(|nav| nav.render(&self.config.site, target, can_come_back).ok()) else {
+            return response;
+        };
         let (head, body) = response.into_parts();
         let Ok(body) = to_bytes(body, usize::MAX).await else {
             return StatusCode::INTERNAL_SERVER_ERROR.into_response();

@@ -157,7 +157,7 @@ async fn the_newest_grant_decides_when_an_older_one_is_refused() {
 #[tokio::test]
 async fn a_grant_is_kept_through_a_disabling_and_no_longer_than_a_token_needs_it() {
     let (site, _second, nats) = Site::replicated(QUICK, &format!("{EVERYONE}{LOCAL}")).await;
-    let (_, admin) = site.gateway.personal_token("admin", &["*"]).await;
+    let admin = site.gateway.signed_in("admin").await.create_token().await;
     let stored = async |cookie: &str| {
         let id = hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, cookie.as_bytes()));
         nats.bucket().await.get(format!("session.{id}")).await.unwrap().is_some()

@@ -1,7 +1,6 @@
 //! The navigation that every page for a signed-in user has.
 
 use askama::Template;
-use http::Method;
 
 use crate::config::Config;
 use crate::identity::callers::VerifiedCredential;
@@ -83,10 +82,10 @@ impl Nav {
     }
 
     /// As it goes in the header of this page.
-    pub fn render(&self, site: &Site, page: &Target) -> askama::Result<String> {
+    pub fn render(&self, site: &Site, page: &Target, can_come_back: bool) -> askama::Result<String> {
         let asks_to_sign_out = site.own_path(page.path()).is_some_and(|endpoint| endpoint.ends_with("/logout"));
-        // Whoever stays signed in after all comes back here, if this page can be loaded again.
-        let here = page.uri.path_and_query().filter(|_| page.method == Method::GET).map(|here| here.as_str());
+        // Whoever stays signed in after all comes back here.
+        let here = page.uri.path_and_query().filter(|_| can_come_back).map(|here| here.as_str());
         let sign_out = super::link_unless_root(site, "/logout", &ReturnAddress::on_host(here, &page.authority, site));
         Bar { site, nav: self, current: if asks_to_sign_out { "sign-out" } else { "" }, sign_out }.render()
     }
