@@ -102,6 +102,8 @@ pub(super) fn check_names(config: &Config) -> Result<Vec<Diagnostic>, Diagnostic
         for name in client.exchange_from.iter().filter(|name| client.audience(name).is_none()) {
             let key = key("exchange_from");
             match routes.get(name.as_str()) {
+                // A profile may lead to it.
+                None if config.upstreams.iter().any(|upstream| upstream.name == *name) => {}
                 None if !config.included.is_on() => {
                     return Err(Diagnostic::unknown(key, "upstream", name, routes.into_keys()));
                 }

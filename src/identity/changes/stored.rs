@@ -90,8 +90,14 @@ impl Changes {
         }
         let mut change: Change = serde_json::from_str(&text).map_err(Refusal::internal)?;
         if change.is_sign_in() {
-            // If its other steps were not taken, nobody was given the session, so it must replace no other.
-            change.steps.truncate(1);
+            // If its other steps were not all taken, nobody was given the session, so it must replace no other.
+            let undone = change.steps.split_off(1).into_iter().filter_map(|step| match step {
+                Step::Session(SessionWrite::MoveApps { user, from, to }) => {
+                    Some(Step::Session(SessionWrite::MoveApps { user, from: to, to: from }))
+                }
+                _ => None,
+            });
+            change.steps.extend(undone);
         }
         Ok(Some((Change { is_resumed: true, ..change }, parts)))
     }

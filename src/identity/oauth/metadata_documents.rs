@@ -137,6 +137,7 @@ struct Described {
     title: String,
     redirect_uris: Vec<RedirectUri>,
     keys: Option<Arc<DocumentKeys>>,
+    fetched_at: Instant,
 }
 
 pub(super) struct Documents {
@@ -159,8 +160,10 @@ impl Documents {
             outdated => {
                 let _turn = take_turn()?;
                 // One request fetches it again, and the others go by the last answer meanwhile.
-                if let Some((_, last @ Ok(_))) = outdated {
-                    self.known.insert(id.into(), (Instant::now() + TIMEOUT, last));
+                if let Some((_, Ok(last))) = outdated
+                    && last.fetched_at.elapsed() < 2 * KEPT
+                {
+                    self.known.insert(id.into(), (Instant::now() + TIMEOUT, Ok(last)));
                 }
                 let found = self.read(id).await;
                 let life = if found.is_ok() { KEPT } else { RETRY };
@@ -169,7 +172,7 @@ impl Documents {
             }
         };
         // Only the log says why, since that would tell what is behind an address.
-        let Described { title, redirect_uris, keys } = found.map_err(|cause| {
+        let Described { title, redirect_uris, keys, .. } = found.map_err(|cause| {
             let detail = "The description of the app that sent you here cannot be used. The log says why.";
             Reason::BadRequest.says(detail).because(format!("the metadata document {id:?}: {cause}"))
         })?;
@@ -198,7 +201,7 @@ impl Documents {
         }
         let keys = DocumentKeys::of(&metadata, url)?.map(Arc::new);
         let (title, redirect_uris) = metadata.check().map_err(|error| error.refusal.to_string())?;
-        Ok(Described { title, redirect_uris, keys })
+        Ok(Described { title, redirect_uris, keys, fetched_at: Instant::now() })
     }
 
     async fn get<T: DeserializeOwned>(&self, url: &Url, what: &str) -> Result<T, String> {

@@ -173,8 +173,19 @@ impl Sessions {
     }
 
     /// From a browser's session to the one that replaces it.
-    pub(super) async fn move_apps(&self, user: &UserKey, from: &SessionId, to: &SessionId) -> Result<(), Refusal> {
-        for (id, _) in self.grants_from(&[from.clone()].into(), user).await? {
+    /// They stay where they are if `to` has ended.
+    pub(super) async fn move_apps(
+        &self,
+        user: &UserKey,
+        from: &SessionId,
+        to: &SessionId,
+        now: Time,
+    ) -> Result<(), Refusal> {
+        let grants = self.grants_from(&[from.clone()].into(), user).await?;
+        if grants.is_empty() || self.find(to, now).await?.is_none() {
+            return Ok(());
+        }
+        for (id, _) in grants {
             self.records.update(id.as_str(), |grant: &mut Session| grant.move_to(to)).await?;
         }
         Ok(())

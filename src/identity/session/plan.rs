@@ -76,7 +76,7 @@ impl Sessions {
         match write {
             SessionWrite::Start(start) => self.start(start, now).await,
             SessionWrite::StepUp { id, more, password_at } => self.add_proof(id, more, *password_at).await,
-            SessionWrite::MoveApps { user, from, to } => self.move_apps(user, from, to).await,
+            SessionWrite::MoveApps { user, from, to } => self.move_apps(user, from, to, now).await,
             SessionWrite::KeepGrant(user) => self.keep_grant(user, None, now).await.map(drop),
             SessionWrite::ReleaseGrant(id) => self.release_grant(id).await,
             SessionWrite::LimitSessions(user) => self.limit_sessions(user, now).await,

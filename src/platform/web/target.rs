@@ -64,8 +64,6 @@ pub struct Client {
     pub via_trusted_proxy: bool,
     /// Whether a trusted proxy named it, and did so readably.
     pub is_reported: bool,
-    /// Whether a trusted proxy passed the request along without doing so. `address` is then a proxy's.
-    is_hidden: bool,
     pub worker: usize,
 }
 
@@ -79,7 +77,6 @@ impl Client {
             request_id: new_request_id(),
             via_trusted_proxy: is_trusted(&peer.address),
             is_reported: false,
-            is_hidden: false,
             worker: peer.worker,
         };
         if !client.via_trusted_proxy {
@@ -97,13 +94,6 @@ impl Client {
             }
         }
         client.forwarded_for = headers::value(chain);
-        let is_forwarded = || {
-            [X_FORWARDED_FOR, X_FORWARDED_PROTO, X_FORWARDED_HOST]
-                .iter()
-                .chain(named_in)
-                .any(|name| headers.contains_key(name))
-        };
-        client.is_hidden = !client.is_reported && is_forwarded();
         if let Some(scheme) = headers::items(headers, &X_FORWARDED_PROTO).next_back() {
             client.is_https = scheme.eq_ignore_ascii_case("https") || scheme.eq_ignore_ascii_case("wss");
         }
@@ -117,7 +107,7 @@ impl Client {
 
     /// The address that a route's `from` judges. A proxy's own must not stand in for its clients'.
     pub fn known_address(&self) -> Option<IpAddr> {
-        (!self.is_hidden).then_some(self.address)
+        (self.is_reported || !self.via_trusted_proxy).then_some(self.address)
     }
 }
 

@@ -56,6 +56,10 @@ async fn it_narrows_and_never_replaces_a_sign_in_in_the_proxy_in_forward_auth_an
         }
     }
     gateway.get("/_auth/verify/board/a").await.expect(403);
+    let beside_the_proxy = "routes = [{ upstream = 'app', allow = ['anyone'], from = ['127.0.0.0/8'] }]";
+    let silent = Gateway::start(&format!("trusted_proxies = ['127.0.0.1']\n{beside_the_proxy}")).await;
+    silent.get("/").await.expect(403);
+    silent.get("/").header("x-forwarded-for", "127.0.0.2").await.expect(200);
     for (path, address, is_signed_in, status) in cases.into_iter().filter(|case| [INSIDE, OUTSIDE].contains(&case.1)) {
         let mut args = vec!["explain", "GET", path, "--from", address];
         args.extend(is_signed_in.then_some("--user=admin"));
