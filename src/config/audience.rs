@@ -57,21 +57,28 @@ pub(super) fn of_route(
 
 /// An included file's client names only that file's backends. Otherwise its authors could act for any visitor at another
 /// team's API.
-pub(super) fn check_included(clients: &[Arc<ListedClient>], routes: &[Arc<Route>]) -> Result<(), Diagnostic> {
-    let is_own = |name: &str| routes.iter().any(|route| route.api.as_ref().is_some_and(|api| api.is_named(name)));
+pub(super) fn check_included(
+    clients: &[Arc<ListedClient>],
+    routes: &[Arc<Route>],
+    upstreams: &[Upstream],
+) -> Result<(), Diagnostic> {
+    let of_routes = routes.iter().map(|route| (route.name(), route.api.as_ref()));
+    let of_upstreams = upstreams.iter().map(|upstream| (upstream.name.as_str(), upstream.api.as_ref()));
+    let own: Vec<_> = of_upstreams.chain(of_routes).collect();
+    let is_own = |name: &str| own.iter().any(|(_, api)| api.is_some_and(|api| api.is_named(name)));
     for client in clients {
         let key = |key: &str| format!("clients.{}.{key}", client.id);
         if let Some(other) = client.audiences.iter().filter_map(Resource::audience).find(|name| !is_own(name)) {
-            let cause = format!("no route of this file has the audience {other:?}");
+            let cause = format!("no upstream or route of this file has the audience {other:?}");
             return Err(Diagnostic::new(
                 key("audiences"),
                 cause,
                 "a client of another file's API goes in the main file",
             ));
         }
-        let is_known = |name: &str| is_own(name) || routes.iter().any(|route| route.name() == name);
+        let is_known = |name: &str| is_own(name) || own.iter().any(|(own, _)| *own == name);
         if let Some(unknown) = client.exchange_from.iter().find(|name| !is_known(name)) {
-            let names = routes.iter().map(|route| route.name()).collect::<BTreeSet<_>>();
+            let names = own.iter().map(|(name, _)| *name).collect::<BTreeSet<_>>();
             return Err(Diagnostic::unknown(key("exchange_from"), "upstream", unknown, names.into_iter()));
         }
     }

@@ -98,7 +98,7 @@ impl Reader<'_> {
         let timeout = main.limits.provider_timeout.0;
         let clients = oauth::check_clients(file.clients, &main.roles, &main.default_roles, timeout, checker)?;
         clients.iter().try_for_each(|client| client_tokens::check_included(client, main))?;
-        audience::check_included(&clients, routes.all())?;
+        audience::check_included(&clients, routes.all(), &upstreams)?;
         let mut claims = Claims::new(routes.all(), &upstreams, &clients);
         for (server, key) in claims.servers() {
             if let Some(objection) = server.objection(main) {
